@@ -1,0 +1,147 @@
+"""Discrete choices by subjects on occasions."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from jaxchoice.data import layouts
+from jaxchoice.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ChoiceData:
+    """Validated choices. Build one with `from_long` or `from_wide`.
+
+    A "row" is an available alternative on an occasion. Rows are sorted by subject, occasion and
+    alternative, and the outside option, if any, is the last alternative.
+    """
+
+    attributes: pd.DataFrame  # indexed by the source's row labels, for messages
+    occasion: Int[np.ndarray, " row"]
+    alternative: Int[np.ndarray, " row"]
+    subject: Int[np.ndarray, " occasion"]
+    choice: Int[np.ndarray, " occasion"] | None
+    subjects: pd.Index
+    occasions: pd.Index  # each occasion's label within its subject
+    alternatives: pd.Index
+    has_outside: bool
+    has_subjects: bool  # if not, each occasion counts as a subject of its own
+
+    @classmethod
+    def from_long(
+        cls,
+        table: pd.DataFrame,
+        *,
+        alternative: str,
+        subject: str | None = None,
+        occasion: str | None = None,
+        chosen: str | None = None,
+        available: str | None = None,
+        outside: object = None,
+    ) -> "ChoiceData":
+        """Read a table with a row for each alternative on each occasion.
+
+        The arguments name columns, except `outside`, which is the outside option's label. An
+        absent row is an unavailable alternative. If the outside option has no rows at all, it is
+        always available, and is the choice wherever no row is marked. Leave out `chosen` for
+        data that are only to be predicted.
+        """
+        keys = subject, occasion, alternative, chosen, available
+        return cls(*layouts.parse_long(table, *keys, outside))
+
+    @classmethod
+    def from_wide(
+        cls,
+        table: pd.DataFrame,
+        *,
+        choice: str | None = None,
+        subject: str | None = None,
+        occasion: str | None = None,
+        available: str | None = None,
+        outside: object = None,
+        alternatives: Iterable[object] | None = None,
+    ) -> "ChoiceData":
+        """Read a table with a row for each occasion, and columns such as `price.nabisco`.
+
+        `price_nabisco` works too. `available` is the prefix of yes/no columns. Alternatives are
+        found from `choice` and the column names, or can be listed, as they must be where there
+        is no `choice`. Without `occasion`, a subject's rows are taken to be in time order.
+        """
+        listed = None if alternatives is None else list(alternatives)
+        keys = choice, subject, occasion, available
+        return cls(*layouts.parse_wide(table, *keys, outside, listed))
+
+    @property
+    def available(self) -> Bool[np.ndarray, "occasion alt"]:
+        """Which alternatives each occasion offers."""
+        mask = np.zeros((len(self.occasions), len(self.alternatives)), bool)
+        mask[self.occasion, self.alternative] = True
+        return mask
+
+    @property
+    def inside(self) -> pd.Index:
+        """The alternatives other than the outside option."""
+        return self.alternatives[: len(self.alternatives) - self.has_outside]
+
+    def choices(self) -> Int[np.ndarray, " occasion"]:
+        """Each occasion's chosen alternative, for uses that cannot do without it."""
+        if self.choice is None:
+            raise InputError(
+                "These data hold no choices. Name the `chosen` column (long layout) or the "
+                "`choice` column (wide layout)."
+            )
+        return self.choice
+
+    def keys(self) -> pd.DataFrame:
+        """Each row's subject, occasion and alternative, and whether it was chosen."""
+        keys = {
+            "subject": self.subjects[self.subject[self.occasion]],
+            "occasion": self.occasions[self.occasion],
+            "alternative": self.alternatives[self.alternative],
+        }
+        if self.choice is not None:
+            keys["chosen"] = (self.choice[self.occasion] == self.alternative).astype(int)
+        return pd.DataFrame(keys)
+
+    def to_long(self) -> pd.DataFrame:
+        """The keys and the attributes, as a long table."""
+        keys = self.keys()
+        attributes = self.attributes.drop(columns=keys.columns, errors="ignore")
+        return pd.concat([keys, attributes.reset_index(drop=True)], axis=1)
+
+    def take(self, keep: Bool[np.ndarray, " occasion"]) -> "ChoiceData":
+        """The flagged occasions. Subjects left with none go; all alternatives stay."""
+        if not keep.any():
+            raise InputError("That selection leaves no occasions. Keep at least one.")
+        kept_rows = keep[self.occasion]
+        subjects, subject = np.unique(self.subject[keep], return_inverse=True)
+        return replace(
+            self,
+            attributes=self.attributes[kept_rows],
+            occasion=(np.cumsum(keep) - 1)[self.occasion[kept_rows]],
+            alternative=self.alternative[kept_rows],
+            subject=subject,
+            choice=None if self.choice is None else self.choice[keep],
+            subjects=self.subjects[subjects],
+            occasions=self.occasions[keep],
+        )
+
+    @property
+    def turn(self) -> Int[np.ndarray, " occasion"]:
+        """Each occasion's place among its subject's, from zero."""
+        return np.arange(self.subject.size) - np.searchsorted(self.subject, self.subject)
+
+    def split_last(self, occasions: int = 1) -> tuple["ChoiceData", "ChoiceData"]:
+        """Hold out each subject's last occasions, but never its first: (training, held out)."""
+        counts = np.bincount(self.subject)[self.subject]
+        held_out = self.turn >= np.maximum(counts - occasions, 1)
+        return self.take(~held_out), self.take(held_out)
+
+    def __repr__(self) -> str:
+        return (
+            f"ChoiceData({len(self.subjects)} subjects, {len(self.occasions)} occasions, "
+            f"{len(self.alternatives)} alternatives)"
+        )

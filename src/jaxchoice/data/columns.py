@@ -1,0 +1,80 @@
+"""Reading one column as ids, as yes/no flags or as a regressor."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxchoice.data.labels import encode, spell
+from jaxchoice.errors import InputError, listing, rows, suggestion
+
+YES = {"1", "1.0", "true", "t", "yes", "y"}
+NO = {"0", "0.0", "false", "f", "no", "n"}
+MISSING_NUMBER = {"na", "n/a", "#n/a", "nan", "null", ".", "-"}
+# Digits with separators, a currency sign or a per cent sign: surely meant as a number.
+NUMBER_LIKE = r"['(+\-\u2212$€£¥\s]*[.,]?\d[\d.,'\u2019\s]*(?:[eE][+-]?\d+)?[%$€£¥)\-\s]*"
+
+
+def column(table: pd.DataFrame, name: str, role: str) -> pd.Series:
+    """The named column, which the caller wants `role`."""
+    if name not in table.columns:
+        advice = suggestion(name, table.columns)
+        raise InputError(f"The data have no column '{name}' ({role}). {advice}")
+    return table[name]
+
+
+def ids(table: pd.DataFrame, name: str, role: str) -> tuple[Int[np.ndarray, " row"], pd.Index]:
+    """Codes and labels of a column in which no value may be missing."""
+    codes, labels = encode(column(table, name, f"given as {role}"))
+    if (codes < 0).any():
+        raise InputError(
+            f"Column '{name}' is empty in {rows(table.index[codes < 0])}. "
+            f"Give every row its {role}, or remove those rows."
+        )
+    return codes, labels
+
+
+def flags(table: pd.DataFrame, name: str, role: str) -> Bool[np.ndarray, " row"]:
+    """A column of 1/0, true/false or yes/no."""
+    values = column(table, name, f"given as {role}")
+    codes, labels = encode(values)
+    words = pd.Index([spell(label).casefold() for label in labels] + [""])
+    bad = ~words.isin(YES | NO)[codes]
+    if bad.any():
+        found = listing(f"'{word}'" if word else "nothing" for word in words[codes[bad]].unique())
+        raise InputError(
+            f"Column '{name}' holds {found} in {rows(table.index[bad])}. "
+            "Write 1 or 0, true or false, or yes or no."
+        )
+    return words.isin(YES)[codes]
+
+
+def categories(values: pd.Series) -> pd.Categorical:
+    """A column as a factor with text levels."""
+    codes, labels = encode(values)
+    return pd.Categorical.from_codes(codes, pd.Index(map(spell, labels), dtype=object))
+
+
+def regressor(values: pd.Series, name: str) -> Float[np.ndarray, " row"] | pd.Categorical:
+    """A column as numbers, or as a factor if it holds words. Missing values stay missing."""
+    if pd.api.types.is_numeric_dtype(values):
+        return values.to_numpy(float, na_value=np.nan)
+    factor = categories(values)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return factor
+    words = factor.categories.str.casefold()
+    numbers = np.array(pd.to_numeric(words, errors="coerce"), float)
+    missing = words.isin(MISSING_NUMBER)
+    if (words.isin({"true", "false"}) | missing).all():
+        return np.append(np.where(missing, np.nan, words == "true"), np.nan)[factor.codes]
+    # One slip in a column of prices must not turn it into a factor with a level for each price.
+    numeric = ~np.isnan(numbers) | np.asarray(words.str.fullmatch(NUMBER_LIKE), bool)
+    if 2 * numeric.sum() < (~missing).sum():
+        return factor
+    bad = np.append(np.isnan(numbers) & ~missing, False)[factor.codes]
+    if bad.any():
+        raise InputError(
+            f"Column '{name}' should hold numbers, but has '{factor[bad][0]}' in "
+            f"{rows(values.index[bad])}. Write plain numbers (for a file with decimal commas, set "
+            f'decimal = ","), or write C({name}) in the formula if the values are categories.'
+        )
+    return np.append(numbers, np.nan)[factor.codes]

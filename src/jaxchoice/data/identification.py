@@ -1,0 +1,72 @@
+"""What choices can tell about regressors: only differences within a choice set matter."""
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Bool, Float
+
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.errors import InputError, listing
+
+TOLERANCE = 1e-10
+
+
+def centred(
+    data: ChoiceData, matrix: Float[np.ndarray, "row term"]
+) -> Float[np.ndarray, "row term"]:
+    """Each regressor less its mean on the occasion."""
+    starts = np.searchsorted(data.occasion, np.arange(len(data.occasions)))
+    means = np.add.reduceat(matrix, starts) / np.bincount(data.occasion)[:, None]
+    return matrix - means[data.occasion]
+
+
+def spreads(
+    data: ChoiceData, matrix: Float[np.ndarray, "row term"], names: list[str]
+) -> Float[np.ndarray, " term"]:
+    """Each regressor's standard deviation within choice sets, which must not be zero."""
+    spread = np.sqrt((centred(data, matrix) ** 2).mean(0))
+    flat = spread <= 1e-13 * np.abs(matrix).max(0)
+    if flat.any():
+        raise InputError(
+            f"'{names[np.argmax(flat)]}' is the same for all alternatives on every occasion, so "
+            "choices say nothing about it. Take it out of the formula, or interact it with "
+            "something that differs between alternatives."
+        )
+    return spread
+
+
+def refuse_collinear(
+    data: ChoiceData,
+    matrix: Float[np.ndarray, "row term"],
+    names: list[str],
+    free_constants: Bool[np.ndarray, " alt"],
+) -> None:
+    """Refuse regressors that the others and the constants explain. A prior would hide that."""
+    x = centred(data, matrix)
+    x /= np.linalg.norm(x, axis=0)
+    _refuse_singular(x.T @ x, names, "", "Take one of them out of the formula.")
+    if not names or not free_constants.any():
+        return
+    available = data.available[:, free_constants].astype(float)
+    sizes = np.bincount(data.occasion)[:, None]
+    dummies = np.diag(available.sum(0)) - available.T @ (available / sizes)
+    cross = np.column_stack(
+        [np.bincount(data.alternative, column, free_constants.size) for column in x.T]
+    )[free_constants]
+    _refuse_singular(
+        x.T @ x - cross.T @ scipy.linalg.pinvh(dummies, rtol=1e-12) @ cross,
+        names,
+        " with the alternatives' constants",
+        "Take a term out of the formula, set constants = false, or hold its mean at zero by "
+        "giving it a beta_variance of 0.",
+    )
+
+
+def _refuse_singular(
+    gram: Float[np.ndarray, "term term"], names: list[str], other: str, remedy: str
+) -> None:
+    values, vectors = np.linalg.eigh(gram)
+    involved = np.abs(vectors[:, values < TOLERANCE]).max(1, initial=0) > 1e-4
+    if involved.any():
+        terms = listing(f"'{name}'" for name, hit in zip(names, involved, strict=True) if hit)
+        verb = "are" if involved.sum() > 1 else "is"
+        raise InputError(f"Within choice sets, {terms} {verb} collinear{other}. {remedy}")

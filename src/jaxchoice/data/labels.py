@@ -1,0 +1,58 @@
+"""Ids and labels. Whatever their type, two are the same if they are spelt the same."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from jaxchoice.errors import InputError, suggestion
+
+
+def spell(label: object) -> str:
+    """A label as text. A whole float is its integer, since pandas widens ids without asking."""
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        return str(int(label))
+    return str(label).strip()
+
+
+def natural_order(text: str) -> tuple[float, list[object]]:
+    """A sort key that puts numbers in order of size, and 'week 2' before 'week 10'."""
+    number = float(text) if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", text) else np.inf
+    pieces = re.split(r"([0-9]+)", text)
+    return number, [(len(p), p) if i % 2 else p for i, p in enumerate(pieces)]
+
+
+def label_index(texts: Iterable[str]) -> pd.Index:
+    """An index of integers if every label is the plain spelling of one, and else of text."""
+    texts = list(texts)
+    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in texts):
+        return pd.Index([int(text) for text in texts], dtype="int64")
+    return pd.Index(texts, dtype=object)
+
+
+def encode(values: pd.Series) -> tuple[Int[np.ndarray, " row"], pd.Index]:
+    """Codes and sorted labels, with -1 for a missing value. A categorical keeps its own order."""
+    ordered = isinstance(values.dtype, pd.CategoricalDtype)
+    codes, distinct = pd.factorize(values, sort=ordered)
+    texts = [spell(value) for value in distinct]
+    kept = list(dict.fromkeys(text for text in texts if text))
+    if not ordered:
+        kept.sort(key=natural_order)
+    places = pd.Index(kept, dtype=object).get_indexer(texts)
+    return np.append(places, -1)[codes], label_index(kept)
+
+
+def places(wanted: Iterable[object], labels: Iterable[object]) -> Int[np.ndarray, " wanted"]:
+    """Where each wanted label stands among `labels`, or -1."""
+    known = pd.Index([spell(label) for label in labels], dtype=object)
+    return known.get_indexer([spell(label) for label in wanted])
+
+
+def place(wanted: object, labels: Iterable[object], what: str) -> int:
+    """Where one label stands. If it is absent, the error says that it is not `what`."""
+    found = int(places([wanted], labels)[0])
+    if found < 0:
+        raise InputError(f"'{wanted}' is not {what}. {suggestion(wanted, labels)}")
+    return found

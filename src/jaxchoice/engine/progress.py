@@ -1,0 +1,40 @@
+"""The progress bar."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich import progress
+from rich.console import Console
+
+
+@contextmanager
+def progress_bar(sweeps: int, show: bool) -> Iterator[Callable[[str, int], None]]:
+    """Yield `report(stage, sweeps done)`. A log file gets a line at every tenth, not a bar."""
+    console = Console(stderr=True)
+    live = console.is_terminal or console.is_jupyter
+    bar = progress.Progress(
+        progress.TextColumn("{task.description:<10}"),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TimeRemainingColumn(),
+        progress.TextColumn("left"),
+        console=console,
+        transient=True,
+        disable=not (show and live),
+        refresh_per_second=2,
+    )
+    task, logged = bar.add_task("Starting", total=sweeps), -1
+
+    def report(stage: str, done: int) -> None:
+        nonlocal logged
+        bar.update(task, description=stage, completed=done)
+        if show and not live and 10 * done // sweeps > logged:
+            logged, left = 10 * done // sweeps, bar.tasks[0].time_remaining
+            console.out(f"{stage}: {done / sweeps:.0%}" + (f", {left:.0f} s left" if left else ""))
+
+    if show and live:
+        with bar:
+            yield report
+    else:
+        yield report

@@ -1,0 +1,40 @@
+"""The error and the warning that users see, and help in wording them."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad data or settings. The message names the cause and the remedy."""
+
+
+class SamplingWarning(UserWarning):
+    """A run has not converged, has hit its truncation or has met numerical trouble."""
+
+
+def listing(items: Iterable[object], limit: int = 5) -> str:
+    """The first few items, then how many more there are."""
+    items = list(items)
+    shown = ", ".join(str(item) for item in items[:limit])
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
+
+
+def rows(labels: Iterable[object]) -> str:
+    """'row 3', or 'rows 3, 8, ...' without repeats."""
+    distinct = list(dict.fromkeys(labels))
+    return f"row{'s' if len(distinct) > 1 else ''} {listing(distinct)}"
+
+
+def nearest(word: object, choices: Iterable[object]) -> str | None:
+    """The choice that `word` is a likely misspelling of, if any."""
+    by_fold = {str(choice).casefold(): str(choice) for choice in choices}
+    close = difflib.get_close_matches(str(word).casefold(), by_fold, n=1)
+    return by_fold[close[0]] if close else None
+
+
+def suggestion(word: object, choices: Iterable[object]) -> str:
+    """A sentence giving the nearest valid spelling, or else the choices."""
+    choices = list(choices)
+    if meant := nearest(word, choices):
+        return f"Did you mean '{meant}'?"
+    return f"Choose from: {listing(choices, 15)}." if choices else "There are none."

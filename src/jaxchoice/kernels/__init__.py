@@ -1,0 +1,1 @@
+"""Reusable MCMC blocks: pure functions of a key, arrays and pytrees."""

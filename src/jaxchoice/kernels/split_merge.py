@@ -1,0 +1,73 @@
+"""A split-merge move for a stick-breaking mixture of independent Bernoulli vectors."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxchoice.kernels.hmc import acceptance_probability
+from jaxchoice.kernels.sticks import labels_log_prior
+
+
+def split_merge(
+    key: PRNGKeyArray,
+    labels: Int[Array, " unit"],
+    bits: Bool[Array, "unit item"],
+    shapes: Float[Array, "2 item"],
+    concentration: Float[Array, ""],
+    capacity: int,
+) -> tuple[Int[Array, " unit"], Float[Array, ""]]:
+    """Split a cluster or merge two, with the Beta(*shapes) probabilities and sticks summed out.
+
+    As in Jain and Neal (2004), two units are picked: if they share a cluster it is split between
+    them, and otherwise the second's cluster joins the first's. A few rounds of soft two-means
+    give the probabilities with which a split allocates the rest, all at once. Probabilities and
+    sticks must be redrawn afterwards. Returns the labels and the acceptance probability.
+    """
+    units = labels.size
+    x = bits.astype(shapes.dtype)
+    uniform = jax.random.uniform(key, (units + 4,), shapes.dtype)
+    first = (uniform[0] * units).astype(int)
+    second = (first + 1 + (uniform[1] * (units - 1)).astype(int)) % units
+    splitting = labels[first] == labels[second]
+    members = (labels == labels[first]) | (labels == labels[second])
+    anchors = jnp.arange(units) == jnp.stack([first, second])[:, None]
+    free = members & ~anchors.any(0)
+
+    def counts(groups: Array) -> tuple[Array, Array]:
+        ones = groups @ x
+        return shapes[0] + ones, shapes[1] + groups.sum(1, keepdims=True) - ones
+
+    def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        groups, _ = carry
+        a, b = counts(groups)
+        level = jnp.log(b / (a + b)).sum(1) + jnp.log(groups.sum(1))
+        slope = jnp.log(a / b)
+        odds = x @ (slope[1] - slope[0]) + level[1] - level[0]
+        return anchors + free * jax.nn.sigmoid(jnp.stack([-odds, odds])), odds
+
+    _, odds = jax.lax.fori_loop(0, 4, refine, (anchors.astype(x.dtype), jnp.zeros_like(x[:, 0])))
+    proposed = anchors[1] | (free & (uniform[4:] < jax.nn.sigmoid(odds)))
+    leaves = jnp.where(splitting, proposed, labels == labels[second])
+
+    def sizes_of(labels: Array) -> Array:
+        return jnp.zeros(capacity, x.dtype).at[labels].add(1)
+
+    merged = jnp.where(members, labels[first], labels)
+    empty = sizes_of(merged) == 0
+    # Early labels carry most of the prior, so a new cluster prefers them.
+    preference = jnp.where(empty, 0.6 ** jnp.cumsum(empty), 0)
+    totals = jnp.cumsum(preference)
+    target = jnp.where(splitting, jnp.argmax(totals > uniform[2] * totals[-1]), labels[second])
+    split = jnp.where(leaves, target, merged)
+
+    a, b = counts(jnp.stack([members & ~leaves, leaves, members, members & False]).astype(x.dtype))
+    evidence = (gammaln(a) + gammaln(b) - gammaln(a + b)).sum(1)
+    priors = jax.vmap(lambda labels: labels_log_prior(sizes_of(labels), concentration))(
+        jnp.stack([split, merged])
+    )
+    log_proposal = jnp.where(free, jax.nn.log_sigmoid(jnp.where(leaves, odds, -odds)), 0).sum()
+    log_proposal += jnp.log(preference[target] / totals[-1])  # NaN, so rejected, if none is empty
+    for_split = evidence[:2].sum() - evidence[2:].sum() + priors[0] - priors[1] - log_proposal
+    acceptance = acceptance_probability(jnp.where(splitting, for_split, -for_split))
+    return jnp.where((uniform[3] < acceptance) == splitting, split, merged), acceptance

@@ -1,0 +1,1 @@
+"""Model families, and the protocol through which everything above knows them."""

@@ -1,0 +1,126 @@
+"""The family's two public models."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import pydantic
+
+from jaxchoice.data import identification
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.formula import Formula
+from jaxchoice.data.labels import label_index, spell
+from jaxchoice.errors import InputError
+from jaxchoice.models import sets
+from jaxchoice.models.logit import simulate, starting
+from jaxchoice.models.logit.priors import ConsiderationPrior, LogitPrior
+from jaxchoice.models.logit.problem import LogitProblem
+from jaxchoice.models.logit.utility import Utility, random_terms
+from jaxchoice.models.protocol import Model, Simulation
+
+
+class Logit(Model):
+    """The multinomial logit (MNL), or with `random` the hierarchical logit (MNL_R).
+
+    Args:
+        utility: A formula, such as "price + display".
+        random: The terms whose coefficients vary over subjects, as a formula; True for all.
+        constants: Whether each alternative but the base has a constant.
+        base: The alternative whose constant is zero. The default is the outside option if there
+            is one, and else the last alternative.
+        prior: A `LogitPrior`, or a dict of its keys.
+    """
+
+    kind: ClassVar[str] = "logit"
+
+    utility: str = ""
+    random: str | bool = ""
+    constants: bool = True
+    base: Annotated[str, pydantic.BeforeValidator(spell)] | None = None
+    prior: LogitPrior = LogitPrior()
+
+    def __init__(self, /, utility: str = "", **settings: Any) -> None:
+        super().__init__(utility=utility, **{k: v for k, v in settings.items() if v is not None})
+
+    @pydantic.model_validator(mode="after")
+    def _check_formulas(self) -> Self:
+        random_terms(Formula(self.utility), self.random)
+        return self
+
+    def bind(self, data: ChoiceData) -> LogitProblem:
+        data.choices()
+        problem = self._problem(data)
+        utility, estimated = problem.utility, np.asarray(problem.taste_prior.beta_variance > 0)
+        names = [name for name, free in zip(utility.names, estimated, strict=True) if free]
+        if not (names or utility.random or self.constants or problem.set_prior):
+            raise InputError("The model has nothing to estimate. Give it a utility or constants.")
+        identification.refuse_collinear(data, utility.matrix[:, estimated], names, utility.free)
+        return problem
+
+    def _problem(self, data: ChoiceData) -> LogitProblem:
+        utility = Utility.build(data, self.utility, self.random, self.constants, self.base)
+        prior = self.prior.for_terms(utility.names, utility.spread, utility.random)
+        base = spell(data.alternatives[~utility.free][0]) if self.constants else None
+        resolved = self.model_copy(update={"prior": prior, "base": base})
+        arrays = prior.taste_arrays(utility.names, utility.random, utility.free)
+        return LogitProblem(resolved, utility, arrays)
+
+    def simulate(self, **settings: Any) -> Simulation:
+        """Simulate a panel. See `SimulationSettings` for the keys."""
+        chosen = simulate.SimulationSettings(**settings)
+        return simulate.simulate(chosen, Formula(self.utility).columns, self._problem)
+
+
+class ConsiderationLogit(Logit):
+    """The logit within a latent consideration set (MNL_C), or with `random` MNL_RC.
+
+    It takes the arguments of `Logit`, with a `ConsiderationPrior`, and one more.
+
+    Args:
+        max_clusters: The most clusters that the mixture over sets may use. By default there is
+            room for as many as the data want. One gives independent consideration.
+    """
+
+    kind: ClassVar[str] = "consideration_logit"
+
+    max_clusters: Annotated[int, pydantic.Field(ge=1, le=1000)] | None = None
+    prior: ConsiderationPrior = ConsiderationPrior()
+
+    def _problem(self, data: ChoiceData) -> LogitProblem:
+        problem = super()._problem(data)
+        prior = problem.model.prior.for_alternatives(data.inside)  # type: ignore[attr-defined]
+        return replace(
+            problem,
+            model=problem.model.model_copy(update={"prior": prior}),
+            set_prior=prior.set_arrays(data.inside),
+            max_clusters=self.max_clusters,
+        )
+
+    def prior_set_probabilities(
+        self,
+        alternatives: Iterable[object],
+        named: Iterable[Iterable[object]] | None = None,
+        *,
+        given_non_empty: bool = True,
+        draws: int = 10_000,
+        seed: int = 1,
+    ) -> pd.DataFrame:
+        """Simulate the prior over sets: a row for each draw, and a column for each set.
+
+        `named` lists the sets wanted; the default is every non-empty set of `alternatives`.
+        """
+        inside = label_index(map(spell, alternatives))
+        prior, rng = self.prior.set_arrays(inside), np.random.default_rng(seed)
+        capacity = self.max_clusters or starting.first_capacity(
+            self.prior.concentration_shape, self.prior.concentration_rate, 100
+        )
+        names, masks = sets.named_sets(inside, named)
+        batches = []
+        for start in range(0, draws, 500):
+            _, weights, attention = simulate.prior_mixtures(
+                rng, prior, capacity, min(500, draws - start)
+            )
+            batches.append(sets.set_probabilities(weights, attention, masks, given_non_empty))
+        return pd.DataFrame(np.concatenate(batches), columns=names)

@@ -1,0 +1,111 @@
+"""Predictions for new data, averaged over labelled draws one at a time in bounded memory."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from jaxtyping import Float, Int
+
+from jaxchoice.data import padding
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.labels import places
+from jaxchoice.errors import InputError, rows, suggestion
+from jaxchoice.models.logit import predictive
+from jaxchoice.models.logit.predictive import Draw, Occasions
+from jaxchoice.models.logit.state import TastePrior
+from jaxchoice.models.logit.utility import Utility
+
+# Sets and new subjects are simulated, so draws are reused until there are this many in all.
+SIMULATIONS = 2000
+
+
+@jax.jit
+def _probabilities(key: Any, number: int, new: Occasions, draw: Draw) -> Any:
+    return predictive.choice_probabilities(jax.random.fold_in(key, number), new, draw)
+
+
+@jax.jit
+def _sequences(key: Any, number: int, new: Occasions, draw: Draw, chosen: Any) -> Any:
+    return predictive.sequence_log_probabilities(jax.random.fold_in(key, number), new, draw, chosen)
+
+
+def probabilities(
+    utility: Utility, prior: TastePrior, draws: xr.Dataset, data: ChoiceData, seed: int
+) -> Float[np.ndarray, " row"]:
+    """Each row's probability, given that a choice is made on its occasion."""
+    new, column = _occasions(utility, draws, data)
+    key, total = jax.random.key(seed), np.zeros(new.available.shape)
+    for number, draw in enumerate(_each_draw(utility, prior, draws, new)):
+        total += np.asarray(_probabilities(key, number, new, draw))
+    return (total / total.sum(1, keepdims=True))[data.occasion, column[data.alternative]]
+
+
+def log_predictive(
+    utility: Utility, prior: TastePrior, draws: xr.Dataset, data: ChoiceData, seed: int
+) -> Float[np.ndarray, " subject"]:
+    """The paper's equation 13, given that a choice is made on every occasion."""
+    new, column = _occasions(utility, draws, data)
+    key, chosen = jax.random.key(seed), column[data.choices()]
+    total = np.full((2, len(data.subjects)), -np.inf)
+    for number, draw in enumerate(_each_draw(utility, prior, draws, new)):
+        total = np.logaddexp(total, np.asarray(_sequences(key, number, new, draw, chosen)))
+    return total[0] - total[1]
+
+
+def _occasions(
+    utility: Utility, draws: xr.Dataset, data: ChoiceData
+) -> tuple[Occasions, Int[np.ndarray, " alt"]]:
+    """New data on the fit's axes, and the column that each of their alternatives has there."""
+    trained = utility.data
+    column = places(data.alternatives, trained.alternatives)
+    unknown = column < 0
+    if unknown.any() and (utility.free.any() or "inclusion" in draws):
+        label = data.alternatives[unknown][0]
+        where = rows(data.attributes.index[data.alternative == np.argmax(unknown)])
+        raise InputError(
+            f"The alternative '{label}', in {where}, was not in the fitted data, so nothing is "
+            f"known about its appeal. Correct or remove it. {suggestion(label, trained.alternatives)}"
+        )
+    column[unknown] = len(trained.alternatives) + np.arange(unknown.sum())
+    padding.refuse_oversize(data, len(utility.names))
+    alts = len(trained.alternatives) + unknown.sum()
+    x = np.zeros((len(data.occasions), len(utility.names), alts))
+    x[data.occasion, :, column[data.alternative]] = utility.matrix_for(data)
+    available = np.zeros((len(x), alts), bool)
+    available[:, column] = data.available
+    fitted = places(data.subjects, trained.subjects)
+    if not (data.has_subjects and trained.has_subjects):
+        fitted[:] = -1
+    return Occasions(*jax.device_put((x, available, data.subject, fitted))), column
+
+
+def _each_draw(
+    utility: Utility, prior: TastePrior, draws: xr.Dataset, new: Occasions
+) -> Iterator[Draw]:
+    arrays = {name: draws[name].values for name in draws.data_vars}
+    random, alts = utility.random, new.available.shape[1]
+    terms = places(draws["term"].values, utility.names) if "beta" in arrays else []
+    indices = list(np.ndindex(draws.sizes["chain"], draws.sizes["draw"]))
+    simulated = "inclusion" in arrays or (random and (np.asarray(new.fitted) < 0).any())
+    repeats = -(-SIMULATIONS // len(indices)) if simulated else 1
+
+    def with_outside(values: np.ndarray) -> np.ndarray:
+        extra = ((0, 0), (0, alts - values.shape[1]))
+        return np.pad(values.astype(float), extra, constant_values=1)
+
+    for index in indices:
+        at = {name: values[index] for name, values in arrays.items()}
+        beta, constants, correlation = np.array(prior.beta_mean), np.zeros(alts), np.eye(random)
+        beta[terms] = at.get("beta", 0)
+        constants[np.flatnonzero(utility.free)] = at.get("constant", 0)
+        correlation.T[np.triu_indices(random, 1)] = at.get("corr", 0)
+        cholesky = at.get("sd", np.zeros(0))[:, None] * np.linalg.cholesky(correlation)
+        fields: list[Any] = [beta, constants, cholesky]
+        fields.append(at.get("coefficient", np.zeros((len(utility.data.subjects), 0))))
+        if "inclusion" in at:
+            inclusion, attention = map(with_outside, (at["inclusion"], at["cluster_attention"]))
+            fields += [inclusion, at["cluster_weight"], attention]
+        yield from itertools.repeat(Draw(*fields), repeats)

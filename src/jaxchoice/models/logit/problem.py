@@ -1,0 +1,146 @@
+"""A logit model bound to data: names and priors in, labelled draws out."""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from jaxchoice.data import padding
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.errors import listing
+from jaxchoice.models.logit import prediction, starting, tuning
+from jaxchoice.models.logit.density import make_panel
+from jaxchoice.models.logit.sampler import LogitSampler
+from jaxchoice.models.logit.state import SetPrior, State, TastePrior
+from jaxchoice.models.logit.utility import Utility
+from jaxchoice.models.protocol import Draws, Model
+
+DIMENSIONS = {
+    "beta": ["term"],
+    "constant": ["non_base"],
+    "sd": ["random_term"],
+    "corr": ["pair"],
+    "attention": ["alternative"],
+    "clusters": [],
+    "concentration": [],
+    "coefficient": ["subject", "random_term"],
+    "inclusion": ["subject", "alternative"],
+    "cluster": ["subject"],
+    "cluster_weight": ["component"],
+    "cluster_attention": ["component", "alternative"],
+}
+# The share of draws that may use the last cluster before the truncation is said to matter.
+TOLERATED_AT_CAPACITY = 0.02
+
+_make_panel = jax.jit(make_panel, static_argnames="subjects")
+
+
+@dataclass(frozen=True, eq=False)
+class LogitProblem:
+    """See `jaxchoice.models.protocol.Problem`."""
+
+    model: Model
+    utility: Utility
+    taste_prior: TastePrior
+    set_prior: SetPrior | None = None
+    max_clusters: int | None = None
+
+    @property
+    def data(self) -> ChoiceData:
+        data = self.utility.data
+        return replace(data, attributes=data.attributes[self.utility.formula.columns])
+
+    def describe(self) -> dict[str, str]:
+        utility, data = self.utility, self.utility.data
+        picks = np.bincount(data.choices(), minlength=len(data.alternatives))
+        parts = ("R" if utility.random else "") + ("" if self.set_prior is None else "C")
+        lines = {"Variant": f"MNL_{parts}" if parts else "MNL"}
+        if self.max_clusters == 1:
+            lines["Variant"] += ", with independent consideration"
+        if utility.free.any():
+            lines["Base"] = str(data.alternatives[~utility.free][0])
+        if (picks == 0).any():
+            lines["Never chosen"] = listing(data.alternatives[picks == 0], 10)
+        for k in utility.written_order:
+            kind = "random" if k < utility.random else "fixed"
+            low, high = utility.matrix[:, k].min(), utility.matrix[:, k].max()
+            lines[f"Term {utility.names[k]}"] = (
+                f"{kind}; from {low:.4g} to {high:.4g}; sd {utility.spread[k]:.4g} within occasions"
+            )
+        return lines
+
+    def start(
+        self, method: str, chains: int, rng: np.random.Generator
+    ) -> tuple[LogitSampler, list[State]]:
+        utility, subjects = self.utility, len(self.utility.data.subjects)
+        panel = jax.device_get(
+            _make_panel(*padding.in_blocks(utility.data, utility.matrix), subjects=subjects)
+        )
+        capacity = self.max_clusters or 0
+        if self.set_prior is not None and not capacity:
+            capacity = starting.first_capacity(*map(float, self.set_prior.concentration), subjects)
+        priors = self.taste_prior, self.set_prior
+        states = [
+            starting.first_state(rng, panel, *priors, utility.spread, capacity)
+            for _ in range(chains)
+        ]
+        sampler = LogitSampler(
+            panel,
+            *priors,
+            tuning.tune(panel, self.taste_prior, states, None, memory=0.0),
+            method=method,
+            free_betas=tuple((self.taste_prior.beta_variance > 0).tolist()),
+            has_constants=bool(utility.free.any()),
+            may_grow=self.set_prior is not None and self.max_clusters is None,
+        )
+        return sampler, states
+
+    def label(self, draws: Draws) -> xr.Dataset:
+        utility, data = self.utility, self.utility.data
+        random_terms = utility.names[: utility.random]
+        # Terms go back to the formula's order, and whatever is held fixed is left out.
+        terms = [k for k in utility.written_order if self.taste_prior.beta_variance[k] > 0]
+        kept = {"beta": terms, "constant": np.flatnonzero(utility.free)}
+        coords = {
+            "term": [utility.names[k] for k in terms],
+            "non_base": data.alternatives[utility.free],
+            "random_term": random_terms,
+            "pair": [f"{a},{b}" for a, b in itertools.combinations(random_terms, 2)],
+            "alternative": data.inside,
+            "subject": data.subjects,
+        }
+        variables = {}
+        for name, dims in DIMENSIONS.items():
+            if name in draws:
+                values = draws[name][..., kept[name]] if name in kept else draws[name]
+                if values.size:
+                    variables[name] = (["chain", "draw", *dims], values)
+        labelled = xr.Dataset(variables)
+        labelled = labelled.assign_coords(
+            {dim: pd.Index(coords[dim]).tolist() for dim in labelled.dims if dim in coords}
+        )
+        if "inclusion" in labelled and data.has_outside:
+            labelled["inclusion"].attrs["outside"] = str(data.alternatives[-1])
+        return labelled
+
+    def warnings(self, stats: Draws) -> list[str]:
+        share = stats["at_capacity"].mean() if "at_capacity" in stats else 0
+        if share <= TOLERATED_AT_CAPACITY:
+            return []
+        return [
+            f"The last available cluster was in use in {share:.0%} of draws, so the limit on their "
+            "number shapes the result. Set a larger max_clusters, or leave it unset and lengthen "
+            "the warm-up, during which it grows."
+        ]
+
+    def predict(self, draws: xr.Dataset, data: ChoiceData, seed: int) -> Float[np.ndarray, " row"]:
+        return prediction.probabilities(self.utility, self.taste_prior, draws, data, seed)
+
+    def log_predictive(
+        self, draws: xr.Dataset, data: ChoiceData, seed: int
+    ) -> Float[np.ndarray, " subject"]:
+        return prediction.log_predictive(self.utility, self.taste_prior, draws, data, seed)

@@ -1,0 +1,167 @@
+"""The moves of Chib and Shimizu (2023), with the corrections listed in the docs.
+
+The moves on utility take a panel that offers only what is considered.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxchoice.kernels import hierarchy, sticks
+from jaxchoice.kernels.hmc import acceptance_probability
+from jaxchoice.kernels.tailored import EXTRA_UNIFORMS, tailored_step
+from jaxchoice.models.logit import density
+from jaxchoice.models.logit.density import Panel
+from jaxchoice.models.logit.set_moves import redraw_mixture
+from jaxchoice.models.logit.state import Mixture, SetPrior, TastePrior, Tastes, Tuning
+from jaxchoice.random import categorical, open_uniform
+
+
+def move_beta(
+    key: PRNGKeyArray,
+    panel: Panel,
+    prior: TastePrior,
+    tuning: Tuning,
+    tastes: Tastes,
+    free: tuple[bool, ...],
+) -> tuple[Tastes, Float[Array, ""]]:
+    """A tailored move on the `free` betas, with the subjects' deviations fixed (section A.6)."""
+    blocks, terms, slots, alts = panel.x.shape
+    moving = np.flatnonzero(free)
+    mean, variance = prior.beta_mean[moving], prior.beta_variance[moving]
+
+    def placed(beta: Array) -> Tastes:
+        return tastes._replace(beta=tastes.beta.at[moving].set(beta))
+
+    def log_density(beta: Array) -> Array:
+        value = density.log_likelihood(panel, placed(beta).coefficients, tastes.constants)
+        return value.sum() - ((beta - mean) ** 2 / variance).sum() / 2
+
+    def curvature(beta: Array) -> tuple[Array, Array]:
+        odds = density.relative_odds(panel, placed(beta).coefficients, tastes.constants)
+        denominator = density.denominators(panel, odds)
+        weighted = panel.x * (odds * (1 / denominator)[..., None])[:, None]
+        mean_x = weighted.sum(-1)
+        flat = (blocks, terms, slots * alts)
+        square = jnp.einsum("bkm,blm->bkl", weighted.reshape(flat), panel.x.reshape(flat)).sum(0)
+        information = (square - jnp.einsum("bkt,blt->kl", mean_x, mean_x))[np.ix_(moving, moving)]
+        gradient = -mean_x.sum((0, 2))[moving] - (beta - mean) / variance
+        return gradient, information + jnp.diag(1 / variance)
+
+    uniform = open_uniform(key, (moving.size + EXTRA_UNIFORMS,), tastes.beta.dtype)
+    beta, acceptance = tailored_step(
+        uniform, log_density, curvature, tastes.beta[moving], tuning.anchor_beta[moving]
+    )
+    return placed(beta), acceptance
+
+
+def move_subjects(
+    key: PRNGKeyArray,
+    panel: Panel,
+    prior: TastePrior,
+    tastes: Tastes,
+) -> tuple[Tastes, Float[Array, " subject"]]:
+    """A random walk with the population's covariance, then that covariance (A.7 and A.8)."""
+    key_walk, key_accept, key_cholesky = jax.random.split(key, 3)
+
+    def log_density(deviations: Array) -> Array:
+        coefficients = tastes._replace(deviations=deviations).coefficients
+        standard = solve_triangular(tastes.cholesky, deviations.T, lower=True)
+        value = density.log_likelihood(panel, coefficients, tastes.constants)
+        return value - (standard**2).sum(0) / 2
+
+    noise = jax.random.normal(key_walk, tastes.deviations.shape, tastes.beta.dtype)
+    candidate = tastes.deviations + noise @ tastes.cholesky.T
+    acceptance = acceptance_probability(log_density(candidate) - log_density(tastes.deviations))
+    accepted = open_uniform(key_accept, acceptance.shape, noise.dtype) < acceptance
+    deviations = jnp.where(accepted[:, None], candidate, tastes.deviations)
+    cholesky = hierarchy.draw_cholesky(key_cholesky, deviations, prior.covariance)
+    return tastes._replace(deviations=deviations, cholesky=cholesky), acceptance
+
+
+def move_constants(
+    key: PRNGKeyArray,
+    panel: Panel,
+    prior: TastePrior,
+    tuning: Tuning,
+    tastes: Tastes,
+) -> tuple[Tastes, Float[Array, ""]]:
+    """Tailored moves on one constant at a time, in random order (A.9)."""
+    key_order, key_noise = jax.random.split(key)
+    alts = tastes.constants.size
+    odds = density.relative_odds(panel, tastes.coefficients, tastes.constants)
+    denominator = density.denominators(panel, odds)
+    columns, picks = odds.reshape(-1, alts).T, panel.picks.sum(0)
+
+    def move(denominator: Array, turn: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        j, uniform = turn
+        old = tastes.constants[j]
+        rest = jnp.maximum(denominator - columns[j], 0)
+
+        def log_density(at: Array) -> Array:
+            value = picks[j] * at[0] - jnp.log(rest + columns[j] * jnp.exp(at[0] - old)).sum()
+            return value - at[0] ** 2 / prior.constant_variance / 2
+
+        def curvature(at: Array) -> tuple[Array, Array]:
+            own = columns[j] * jnp.exp(at[0] - old)
+            share = own / (rest + own)
+            gradient = picks[j] - share.sum() - at / prior.constant_variance
+            return gradient, (share @ (1 - share) + 1 / prior.constant_variance).reshape(1, 1)
+
+        new, acceptance = tailored_step(
+            uniform, log_density, curvature, old[None], tuning.anchor_constants[j][None]
+        )
+        new = jnp.where(prior.free[j], new[0], old)
+        return rest + columns[j] * jnp.exp(new - old), (new, acceptance * prior.free[j])
+
+    order = jax.random.permutation(key_order, alts)
+    uniform = open_uniform(key_noise, (alts, 1 + EXTRA_UNIFORMS), odds.dtype)
+    _, (moved, acceptance) = jax.lax.scan(move, denominator.ravel(), (order, uniform))
+    constants = tastes.constants.at[order].set(moved)
+    return tastes._replace(constants=constants), acceptance.sum() / prior.free.sum()
+
+
+def flip_sets(
+    key: PRNGKeyArray, panel: Panel, tastes: Tastes, mixture: Mixture
+) -> tuple[Mixture, Float[Array, ""]]:
+    """Algorithm 1: propose each membership from its prior, one alternative at a time."""
+    key_order, key_noise = jax.random.split(key)
+    inside = mixture.attention_logits.shape[1]
+    odds = density.relative_odds(panel, tastes.coefficients, tastes.constants)
+    considered = density.within_sets(panel, mixture.sets).available
+    denominator = density.denominators(panel, jnp.where(considered, odds, 0))
+    columns = jnp.moveaxis(odds, 2, 0)
+    uniform = jax.random.uniform(key_noise, (2, inside, mixture.labels.size), odds.dtype)
+    attention = jax.nn.sigmoid(mixture.attention_logits)[mixture.labels].T
+    proposed = (uniform[0] < attention) | (panel.picks[:, :inside].T > 0)
+    before = mixture.sets.T
+
+    def flip(denominator: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
+        sign = (proposed[j].astype(odds.dtype) - before[j])[panel.owner, None]
+        # The chosen alternative always adds one, whatever rounding the subtraction suffers.
+        candidate = jnp.maximum(denominator + jnp.where(sign == 0, 0, sign * columns[j]), 1)
+        log_ratio = density.by_subject(panel, jnp.log((denominator / candidate).prod(1)))
+        acceptance = acceptance_probability(log_ratio)
+        accepted = uniform[1, j] < acceptance
+        denominator = jnp.where(accepted[panel.owner, None], candidate, denominator)
+        return denominator, (jnp.where(accepted, proposed[j], before[j]), acceptance)
+
+    order = jax.random.permutation(key_order, inside)
+    _, (after, acceptance) = jax.lax.scan(flip, denominator, order)
+    return mixture._replace(sets=before.at[order].set(after).T), acceptance.mean()
+
+
+def move_mixture(key: PRNGKeyArray, prior: SetPrior, mixture: Mixture) -> Mixture:
+    """The conjugate draws, then the labels by Walker's (2007) slice sampler (A.1 to A.5)."""
+    key_redraw, key_slice, key_labels = jax.random.split(key, 3)
+    mixture = redraw_mixture(key_redraw, prior, mixture)
+    logits = mixture.attention_logits
+    log_weights = sticks.log_weights_of(mixture.stick_logits)
+    uniform = open_uniform(key_slice, mixture.labels.shape, logits.dtype)
+    level = log_weights[mixture.labels] + jnp.log(uniform)
+    fits = mixture.sets[:, : logits.shape[1]].astype(logits.dtype) @ logits.T
+    fits += jax.nn.log_sigmoid(-logits).sum(1)
+    labels = categorical(key_labels, jnp.where(log_weights >= level[:, None], fits, -jnp.inf))
+    return mixture._replace(labels=labels)

@@ -1,0 +1,150 @@
+"""The family's two sweeps, assembled from its moves."""
+
+import dataclasses
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxchoice.kernels import sticks
+from jaxchoice.kernels.hmc import adapt_step_size
+from jaxchoice.models.logit import density, published, starting, tuning
+from jaxchoice.models.logit.density import Panel, within_sets
+from jaxchoice.models.logit.set_moves import move_sets
+from jaxchoice.models.logit.state import SetPrior, State, TastePrior, Tuning
+from jaxchoice.models.logit.taste_moves import move_constants, move_tastes
+
+
+class LogitSampler(eqx.Module):
+    """A sampler for any of MNL, MNL_R, MNL_C and MNL_RC. A plain logit has no `set_prior`."""
+
+    panel: Panel
+    taste_prior: TastePrior
+    set_prior: SetPrior | None
+    tuning: Tuning
+    method: str = eqx.field(static=True)
+    free_betas: tuple[bool, ...] = eqx.field(static=True)
+    has_constants: bool = eqx.field(static=True)
+    may_grow: bool = eqx.field(static=True)  # whether warm-up may add clusters
+
+    def step(
+        self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]
+    ) -> tuple[State, dict[str, Array]]:
+        """One sweep, and each move's mean acceptance probability."""
+        sweep = self._published_sweep if self.method == "published" else self._default_sweep
+        state, acceptance = sweep(key, state)
+        step_sizes = {
+            move: adapt_step_size(size, acceptance[move], gain)
+            if self.method == "default" and move in acceptance
+            else size
+            for move, size in state.step_sizes.items()
+        }
+        stats = {f"accept_{move}": value.mean() for move, value in acceptance.items()}
+        if state.mixture is not None and state.mixture.stick_logits.size:
+            stats["at_capacity"] = (state.mixture.labels == state.mixture.stick_logits.size).any()
+            stats["concentration"] = state.mixture.concentration
+        return state._replace(step_sizes=step_sizes), stats
+
+    def _default_sweep(self, key: PRNGKeyArray, state: State) -> tuple[State, dict[str, Array]]:
+        key_tastes, key_exposure, key_sets = jax.random.split(key, 3)
+        panel, prior, sizes, mixture = self.panel, self.taste_prior, state.step_sizes, state.mixture
+        tastes, acceptance = move_tastes(
+            key_tastes, within_sets(panel, state.sets), prior, self.tuning, state.tastes, sizes
+        )
+        constants = tastes.constants
+        # Traced whatever happens next; the compiler drops it where nothing below uses it.
+        exposure = density.draw_exposure(
+            key_exposure, panel, tastes.coefficients, constants, state.sets
+        )
+        if mixture is not None and self.set_prior is not None:
+            constants, mixture, more = move_sets(
+                key_sets, panel, prior, self.set_prior, constants, mixture, exposure, sizes
+            )
+            acceptance |= more
+        elif self.has_constants and constants.size > tuning.FEW_ALTERNATIVES:
+            constants, acceptance["alternatives"] = move_constants(
+                key_sets, panel, prior, constants, exposure, sizes["alternatives"]
+            )
+        return State(tastes._replace(constants=constants), mixture, sizes), acceptance
+
+    def _published_sweep(self, key: PRNGKeyArray, state: State) -> tuple[State, dict[str, Array]]:
+        keys = jax.random.split(key, 5)
+        panel, prior = within_sets(self.panel, state.sets), self.taste_prior
+        tastes, mixture, acceptance = state.tastes, state.mixture, {}
+        if any(self.free_betas):
+            tastes, acceptance["beta"] = published.move_beta(
+                keys[0], panel, prior, self.tuning, tastes, self.free_betas
+            )
+        if tastes.cholesky.size:
+            tastes, acceptance["subjects"] = published.move_subjects(
+                keys[1], panel, prior, tastes
+            )
+        if self.has_constants:
+            tastes, acceptance["constants"] = published.move_constants(
+                keys[2], panel, prior, self.tuning, tastes
+            )
+        if mixture is not None and self.set_prior is not None:
+            mixture, acceptance["sets"] = published.flip_sets(keys[3], self.panel, tastes, mixture)
+            mixture = published.move_mixture(keys[4], self.set_prior, mixture)
+        return State(tastes, mixture, state.step_sizes), acceptance
+
+    def population(self, state: State) -> dict[str, Array]:
+        """The quantities in a summary, with terms in the sampler's order."""
+        tastes, mixture = state.tastes, state.mixture
+        sd = jnp.linalg.norm(tastes.cholesky, axis=1)
+        unit = tastes.cholesky / sd[:, None]
+        kept = {
+            "beta": tastes.beta,
+            "constant": tastes.constants,
+            "sd": sd,
+            "corr": (unit @ unit.T)[np.triu_indices(sd.size, 1)],
+        }
+        if mixture is None:
+            return kept
+        capacity, inside = mixture.attention_logits.shape
+        weights = jnp.exp(sticks.log_weights_of(mixture.stick_logits))
+        kept["attention"] = weights @ jax.nn.sigmoid(mixture.attention_logits)
+        if inside == tastes.constants.size:  # with no outside option, a set cannot be empty
+            log_empty = jax.nn.log_sigmoid(-mixture.attention_logits).sum(1)
+            kept["attention"] /= weights @ -jnp.expm1(log_empty)
+        if capacity > 1:
+            kept["clusters"] = (mixture.labels == jnp.arange(capacity)[:, None]).any(1).sum()
+            kept["concentration"] = mixture.concentration
+        return kept
+
+    def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
+        """Subjects' coefficients and inclusion probabilities, and the mixture itself."""
+        tastes, mixture = state.tastes, state.mixture
+        kept = {"coefficient": tastes.coefficients[:, : len(tastes.cholesky)]}
+        if mixture is None:
+            return kept
+        logits = mixture.attention_logits
+        inside = logits.shape[1]
+        exposure = density.draw_exposure(
+            key, self.panel, tastes.coefficients, tastes.constants, mixture.sets
+        )
+        # Given the exposure, memberships are independent, so their probabilities describe the
+        # whole law of the set. That is far less noisy than the set itself.
+        inclusion = density.inclusion_probability(
+            exposure[:, :inside], logits[mixture.labels], self.panel.picks[:, :inside] > 0
+        )
+        return kept | {
+            "inclusion": inclusion.astype(jnp.float32),
+            "cluster": mixture.labels.astype(jnp.int16),
+            "cluster_weight": jnp.exp(sticks.log_weights_of(mixture.stick_logits)),
+            "cluster_attention": jax.nn.sigmoid(logits).astype(jnp.float32),
+        }
+
+    def adapt(
+        self, states: list[State], stats: dict[str, np.ndarray], progress: float
+    ) -> tuple[Self, list[State]]:
+        """Refit the preconditioners, and make room for more clusters if they are wanted."""
+        panel, prior, previous = jax.device_get((self.panel, self.taste_prior, self.tuning))
+        tuned = tuning.tune(panel, prior, states, previous, memory=min(0.85, 4 * progress))
+        # Early on, the concentration still reflects the random start.
+        if self.may_grow and 0.2 < progress < 0.9:
+            states = starting.with_room(states, stats)
+        return dataclasses.replace(self, tuning=tuned), states

@@ -1,0 +1,219 @@
+"""Simulated panels. Whatever the settings leave open is drawn from the model's prior."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Annotated, ClassVar
+
+import numpy as np
+import pandas as pd
+import pydantic
+import scipy.stats
+import xarray as xr
+from jaxtyping import Bool, Float, Int
+
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.errors import InputError
+from jaxchoice.models import naming, sets
+from jaxchoice.models.logit import starting
+from jaxchoice.models.logit.priors import by_name
+from jaxchoice.models.logit.problem import LogitProblem
+from jaxchoice.models.logit.state import SetPrior
+from jaxchoice.models.protocol import Simulation
+from jaxchoice.settings import Count, NonNegative, Positive, Probability, Seed, Settings
+
+OUTSIDE = "none"
+MOST_ROWS = 10**8
+
+
+class Segment(Settings):
+    """One cluster of the mixture over sets."""
+
+    section: ClassVar[str] = "simulate.segments"
+
+    weight: Positive = 1.0
+    attention: Probability | list[Probability] | None = None
+    exceptions: dict[str | int, Probability] = pydantic.Field(default_factory=dict)
+
+
+class SimulationSettings(Settings):
+    """The size of a simulated panel, and any true values. Regressors are independent normals."""
+
+    section: ClassVar[str] = "simulate"
+
+    subjects: Count = 100
+    occasions: Count | tuple[Count, Count] = 10
+    alternatives: Annotated[int, pydantic.Field(ge=2)] = 4
+    outside: bool = False
+    availability: Annotated[float, pydantic.Field(ge=0.01, le=1)] = 1.0
+    regressor_sd: Positive | dict[str, Positive] = 1.0
+    beta: float | dict[str, float] | None = None
+    constants: float | dict[str | int, float] | None = None
+    sd: NonNegative | dict[str, NonNegative] | None = None
+    correlation: Annotated[float, pydantic.Field(gt=-1, lt=1)] | None = None
+    segments: Count | list[Segment] | None = None
+    seed: Seed = 1
+
+
+def prior_mixtures(
+    rng: np.random.Generator, prior: SetPrior, capacity: int, draws: int
+) -> tuple[
+    Float[np.ndarray, " draw"],
+    Float[np.ndarray, "draw cluster"],
+    Float[np.ndarray, "draw cluster inside"],
+]:
+    """Concentrations, weights and attention probabilities from the prior."""
+    concentration = rng.gamma(prior.concentration.shape, 1 / prior.concentration.rate, draws)
+    sticks = rng.beta(1, concentration[:, None], (draws, capacity))
+    sticks[:, -1] = 1
+    weights = sticks * np.cumprod(np.column_stack([np.ones(draws), 1 - sticks[:, :-1]]), axis=1)
+    a, b = prior.shapes
+    return concentration, weights, rng.beta(a, b, (draws, capacity, a.size))
+
+
+def simulate(
+    settings: SimulationSettings, columns: list[str], bind: Callable[[ChoiceData], LogitProblem]
+) -> Simulation:
+    """Simulate regressors for `columns`, bind the model to them, and simulate its choices."""
+    rng = np.random.default_rng(settings.seed)
+    data = _regressors(rng, settings, columns)
+    problem = bind(data)
+    truth, latent, coefficients = _tastes(rng, settings, problem)
+    considered = np.ones((len(data.subjects), len(data.alternatives)), bool)
+    if problem.set_prior is not None:
+        population, labels, inside = _sets(rng, settings, problem, problem.set_prior)
+        considered[:, : inside.shape[1]] = inside
+        truth |= population
+        latent |= {"inclusion": inside, "cluster": labels}
+    elif settings.segments is not None:
+        raise InputError("[simulate] segments needs the kind 'consideration_logit'. Change one.")
+
+    considered = considered[data.subject]
+    offered = np.zeros_like(considered)
+    # An occasion with nothing to choose would leave no record, so its offer is drawn again.
+    while (again := ~(offered & considered).any(1)).any():
+        offered[again] = rng.random(offered[again].shape) < settings.availability
+        offered[:, len(data.inside) :] = True
+    systematic = (problem.utility.matrix * coefficients[data.subject[data.occasion]]).sum(1)
+    utility = systematic.reshape(offered.shape) + truth["constant"] + rng.gumbel(size=offered.shape)
+    kept = offered.ravel()
+    observed = replace(
+        data,
+        attributes=data.attributes[kept],
+        occasion=data.occasion[kept],
+        alternative=data.alternative[kept],
+        choice=np.where(offered & considered, utility, -np.inf).argmax(1),
+    )
+
+    def labelled(values: dict[str, np.ndarray]) -> xr.Dataset:
+        return problem.label({name: np.asarray(v)[None, None] for name, v in values.items()})
+
+    names, values = naming.flatten(labelled(truth))
+    return Simulation(
+        observed,
+        pd.Series(values[:, 0, 0], pd.Index(names, name="parameter"), name="truth"),
+        labelled(latent).isel(chain=0, draw=0, missing_dims="ignore"),
+    )
+
+
+def _regressors(
+    rng: np.random.Generator, settings: SimulationSettings, columns: list[str]
+) -> ChoiceData:
+    span = np.atleast_1d(settings.occasions)
+    if settings.subjects * int(span.max()) * settings.alternatives > MOST_ROWS:
+        raise InputError(f"[simulate] asks for more than {MOST_ROWS:,} rows. Make it smaller.")
+    counts = rng.integers(span.min(), span.max() + 1, settings.subjects)
+    alts = settings.alternatives
+    table = pd.DataFrame(
+        {
+            "subject": np.repeat(np.arange(1, settings.subjects + 1), counts * alts),
+            "occasion": np.concatenate([np.arange(count) + 1 for count in counts]).repeat(alts),
+            "alternative": np.tile(np.arange(1, alts + 1), counts.sum()),
+        }
+    )
+    drawn = [column for column in columns if column not in table]
+    what = "a column of the utility, as [simulate] regressor_sd needs"
+    for column, sd in zip(drawn, by_name(settings.regressor_sd, drawn, 1, what), strict=True):
+        table[column] = rng.normal(0, sd, len(table))
+    return ChoiceData.from_long(
+        table,
+        subject="subject",
+        occasion="occasion",
+        alternative="alternative",
+        outside=OUTSIDE if settings.outside else None,
+    )
+
+
+def _tastes(
+    rng: np.random.Generator, settings: SimulationSettings, problem: LogitProblem
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], Float[np.ndarray, "subject term"]]:
+    utility, prior = problem.utility, problem.taste_prior
+    names, random, data = utility.names, utility.random, utility.data
+    need = "as [simulate] needs"
+    from_prior = rng.normal(prior.beta_mean, np.sqrt(prior.beta_variance))
+    beta = by_name(settings.beta, names, from_prior, f"a term of the utility, {need}")
+    constants = np.zeros(utility.free.size)
+    constants[utility.free] = by_name(
+        settings.constants,
+        data.alternatives[utility.free],
+        rng.normal(0, np.sqrt(prior.constant_variance), utility.free.sum()),
+        f"an alternative with a constant, {need}",
+    )
+    truth = {"beta": beta, "constant": constants}
+    coefficients = np.tile(beta, (len(data.subjects), 1))
+    if not random:
+        return truth, {}, coefficients
+
+    law = scipy.stats.invwishart(float(prior.covariance.df), np.diag(prior.covariance.scale))
+    covariance = np.atleast_2d(law.rvs(random_state=rng))
+    sd = np.sqrt(np.diag(covariance))
+    correlation = covariance / np.outer(sd, sd)
+    if settings.correlation is not None:
+        if settings.correlation * (random - 1) <= -1:
+            raise InputError(
+                f"[simulate] {random} coefficients cannot all have a correlation of "
+                f"{settings.correlation}. Make it more than {-1 / (random - 1):.3g}."
+            )
+        correlation = np.where(np.eye(random), 1, settings.correlation)
+    sd = by_name(settings.sd, names[:random], sd, f"a random term, {need}")
+    noise = rng.normal(size=(len(coefficients), random))
+    coefficients[:, :random] += sd * (noise @ np.linalg.cholesky(correlation).T)
+    truth |= {"sd": sd, "corr": correlation[np.triu_indices(random, 1)]}
+    return truth, {"coefficient": coefficients[:, :random]}, coefficients
+
+
+def _sets(
+    rng: np.random.Generator, settings: SimulationSettings, problem: LogitProblem, prior: SetPrior
+) -> tuple[dict[str, np.ndarray], Int[np.ndarray, " subject"], Bool[np.ndarray, "subject inside"]]:
+    data, segments = problem.utility.data, settings.segments
+    subjects, truth = len(data.subjects), {}
+    if isinstance(segments, int):
+        segments = [Segment()] * segments
+    capacity = len(segments or []) or problem.max_clusters
+    capacity = capacity or starting.first_capacity(*map(float, prior.concentration), subjects)
+    concentration, weights, attention = (x[0] for x in prior_mixtures(rng, prior, capacity, 1))
+    if segments:
+        weights = np.array([segment.weight for segment in segments])
+        weights /= weights.sum()
+        for row, segment in zip(attention, segments, strict=True):
+            if isinstance(segment.attention, list) and len(segment.attention) != row.size:
+                raise InputError(f"[simulate.segments] attention needs {row.size} values, or one.")
+            level = row if segment.attention is None else segment.attention
+            what = "an alternative, as [simulate.segments] exceptions needs"
+            row[:] = by_name(segment.exceptions, data.inside, level, what)
+    elif capacity > 1:
+        truth["concentration"] = concentration
+
+    possible = 1 if data.has_outside else sets.non_empty(weights[None], attention[None])[0]
+    if possible < 1e-3:
+        raise InputError("[simulate] gives sets that are nearly all empty. Raise the attention.")
+    labels, inside = np.zeros(subjects, int), np.zeros((subjects, attention.shape[1]), bool)
+    again = np.ones(subjects, bool)
+    # A subject with an empty set makes no choices, so it is never seen.
+    while again.any():
+        labels[again] = rng.choice(capacity, again.sum(), p=weights)
+        inside[again] = rng.random(inside[again].shape) < attention[labels[again]]
+        again = ~inside.any(1) & (not data.has_outside)
+    truth["attention"] = weights @ attention / possible
+    if problem.max_clusters != 1:
+        truth["clusters"] = np.unique(labels).size
+    return truth, labels, inside

@@ -1,0 +1,87 @@
+"""First states, and room for clusters. This is host work, in NumPy."""
+
+from typing import Any
+
+import numpy as np
+import scipy.stats
+from jaxtyping import Float
+
+from jaxchoice.kernels.sticks import capacity_for
+from jaxchoice.models.logit.density import Panel
+from jaxchoice.models.logit.state import Mixture, SetPrior, State, TastePrior, Tastes
+
+MOST_CLUSTERS = 200
+
+
+def first_capacity(shape: float, rate: float, subjects: int) -> int:
+    """Room for any concentration that its prior finds plausible."""
+    concentration = scipy.stats.gamma.ppf(0.975, shape, scale=1 / rate)
+    return min(capacity_for(concentration, subjects), MOST_CLUSTERS)
+
+
+def first_state(
+    rng: np.random.Generator,
+    panel: Panel,
+    taste_prior: TastePrior,
+    set_prior: SetPrior | None,
+    spread: Float[np.ndarray, " term"],
+    capacity: int,
+) -> State:
+    """A state scattered more widely than a posterior, but where the likelihood is finite."""
+    (subjects, alts), random = panel.picks.shape, taste_prior.covariance.scale.size
+    widest = np.abs(panel.x).max((0, 2, 3))
+    scale = np.minimum(0.5 / spread, 30 / widest / np.sqrt(max(spread.size, 1)))
+    beta = scale * rng.normal(size=spread.size)
+    beta = np.where(taste_prior.beta_variance > 0, beta, taste_prior.beta_mean)
+    log_shares = np.log((panel.picks.sum(0) + 0.5) / (panel.available.sum((0, 1)) + 1))
+    constants = log_shares - log_shares[np.argmin(taste_prior.free)] + rng.normal(0, 0.5, alts)
+    sd = scale[:random] * np.exp(rng.uniform(-0.7, 0.7, random))
+    own: Any = beta, constants * taste_prior.free, np.diag(sd), rng.normal(size=(subjects, random))
+    tastes = Tastes(*own[:3], own[3] * sd)
+    step_sizes: Any = {
+        "subjects": np.full(subjects, 0.7),
+        "population": np.full(1, 0.5),
+        "alternatives": np.full(alts, 0.4),
+        "weights": np.full(1, 0.1),
+    }
+    mixture = None if set_prior is None else _first_mixture(rng, panel, set_prior, capacity)
+    return State(tastes, mixture, step_sizes)
+
+
+def _first_mixture(
+    rng: np.random.Generator, panel: Panel, prior: SetPrior, capacity: int
+) -> Mixture:
+    subjects, alts = panel.picks.shape
+    a, b = np.asarray(prior.shapes)
+    sets = np.array(panel.picks > 0)
+    sets[:, : a.size] |= rng.random((subjects, a.size)) < rng.uniform(0.2, 1.2) * a / (a + b)
+    sets[:, a.size : alts] = True
+    # Spare clusters die out quickly, while missing ones are slow to appear, so start with many.
+    labels = rng.integers(rng.integers(capacity // 4 + 1, capacity // 2 + 2), size=subjects)
+    members = np.eye(capacity)[labels].T
+    counts, sizes = members @ sets[:, : a.size], members.sum(1)
+    logits = np.log(a + counts) - np.log(b + sizes[:, None] - counts)
+    concentration = np.array(rng.gamma(prior.concentration.shape + 1) / prior.concentration.rate)
+    sticks = np.log(1 + sizes[:-1]) - np.log(concentration + subjects - np.cumsum(sizes)[:-1])
+    fields: Any = sets, labels, logits, sticks, concentration
+    return Mixture(*fields)
+
+
+def with_room(states: list[State], stats: dict[str, np.ndarray]) -> list[State]:
+    """Add empty clusters if the last one is in use, or soon would be."""
+    mixtures = [state.mixture for state in states if state.mixture is not None]
+    capacity, subjects = len(mixtures[0].attention_logits), mixtures[0].labels.size
+    concentration = stats["concentration"]
+    overflow = subjects * (concentration / (1 + concentration)) ** (capacity - 1)
+    if capacity >= MOST_CLUSTERS or (overflow.mean() < 0.02 and stats["at_capacity"].mean() < 0.03):
+        return states
+    wanted = capacity_for(float(np.quantile(concentration, 0.95)), subjects, overflow=0.005)
+    extra = min(max(wanted, capacity * 4 // 3 + 1), MOST_CLUSTERS) - capacity
+
+    def grown(mixture: Mixture) -> Mixture:
+        # Any finite values will do: every sweep redraws the empty clusters.
+        logits: Any = np.pad(mixture.attention_logits, ((0, extra), (0, 0)), "edge")
+        sticks: Any = np.pad(mixture.stick_logits, (0, extra))
+        return mixture._replace(attention_logits=logits, stick_logits=sticks)
+
+    return [s._replace(mixture=grown(m)) for s, m in zip(states, mixtures, strict=True)]

@@ -1,0 +1,138 @@
+"""The default sampler's moves on the utility, given the consideration sets."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxchoice.kernels import hierarchy
+from jaxchoice.kernels.hmc import Point, hmc_step
+from jaxchoice.models.logit.density import Panel, Score, score
+from jaxchoice.models.logit.state import TastePrior, Tastes, Tuning
+
+
+def move_tastes(
+    key: PRNGKeyArray,
+    panel: Panel,
+    prior: TastePrior,
+    tuning: Tuning,
+    tastes: Tastes,
+    step_sizes: dict[str, Array],
+) -> tuple[Tastes, dict[str, Array]]:
+    """Update the population non-centred, then the subjects, then the population centred.
+
+    The centred (conjugate) update mixes well where subjects' own data are strong, and the
+    non-centred one where they are weak; interweaving them (Yu and Meng 2011) covers both.
+    `panel` offers only what is considered. Returns the tastes and acceptance probabilities.
+    """
+    key_population, key_subjects, key_mean, key_cholesky = jax.random.split(key, 4)
+    random = tastes.deviations.shape[1]
+    acceptance = {}
+    current = score(panel, tastes.coefficients, tastes.constants)
+    if tuning.directions.size:
+        tastes, current, acceptance["population"] = _move_population(
+            key_population, panel, prior, tuning, tastes, current, step_sizes["population"]
+        )
+    if not random:
+        return tastes, acceptance
+
+    def as_point(at: Score) -> Point:
+        return Point(at.value, at.coefficients[:, :random])
+
+    def likelihood(deviations: Array) -> Point:
+        coefficients = tastes._replace(deviations=deviations).coefficients
+        return as_point(score(panel, coefficients, tastes.constants))
+
+    deviations, acceptance["subjects"] = hierarchy.move_subjects(
+        key_subjects,
+        likelihood,
+        as_point(current),
+        tastes.deviations,
+        tastes.cholesky,
+        tuning.subject_information,
+        step_sizes["subjects"],
+        tuning.subject_steps,
+    )
+    own = tastes.beta[:random] + deviations
+    mean = hierarchy.draw_mean(
+        key_mean, own, tastes.cholesky, prior.beta_mean[:random], prior.beta_variance[:random]
+    )
+    cholesky = hierarchy.draw_cholesky(key_cholesky, own - mean, prior.covariance)
+    beta = tastes.beta.at[:random].set(mean)
+    return Tastes(beta, tastes.constants, cholesky, own - mean), acceptance
+
+
+def _move_population(
+    key: PRNGKeyArray,
+    panel: Panel,
+    prior: TastePrior,
+    tuning: Tuning,
+    tastes: Tastes,
+    current: Score,
+    step_size: Float[Array, "1"],
+) -> tuple[Tastes, Score, Float[Array, "1"]]:
+    """HMC on beta, the Cholesky factor and the constants, with standardised deviations fixed."""
+    terms, random = tastes.beta.size, len(tastes.cholesky)
+    triangle = np.tril_indices(random)
+    beta_precision = jnp.where(prior.beta_variance > 0, 1 / prior.beta_variance, 0)
+    standard = solve_triangular(tastes.cholesky, tastes.deviations.T, lower=True).T
+
+    def shifted(shift: Array) -> Tastes:
+        change = tuning.directions @ shift[0]
+        beta, lower, constants = jnp.split(change, [terms, terms + triangle[0].size])
+        cholesky = tastes.cholesky.at[triangle].add(lower)
+        return Tastes(
+            tastes.beta + beta, tastes.constants + constants, cholesky, standard @ cholesky.T
+        )
+
+    def with_prior(at: Tastes, likelihood: Score) -> Point:
+        beta_pull = (at.beta - prior.beta_mean) * beta_precision
+        constant_pull = at.constants / prior.constant_variance
+        log_prior, cholesky_gradient = jax.value_and_grad(hierarchy.cholesky_log_prior)(
+            at.cholesky, prior.covariance
+        )
+        log_prior -= (beta_pull @ (at.beta - prior.beta_mean) + constant_pull @ at.constants) / 2
+        cholesky_gradient += likelihood.coefficients[:, :random].T @ standard
+        gradient = jnp.concatenate(
+            [
+                likelihood.coefficients.sum(0) - beta_pull,
+                cholesky_gradient[triangle],
+                likelihood.constants - constant_pull,
+            ]
+        )
+        point = Point(likelihood.value.sum() + log_prior, gradient @ tuning.directions, likelihood)
+        return jax.tree.map(lambda leaf: leaf[None], point)  # the population is a single unit
+
+    def target(shift: Array) -> Point:
+        at = shifted(shift)
+        return with_prior(at, score(panel, at.coefficients, at.constants))
+
+    start = with_prior(tastes, current)
+    shift, end, acceptance = hmc_step(key, target, start, step_size, tuning.population_steps)
+    return shifted(shift), jax.tree.map(lambda leaf: leaf[0], end.cache), acceptance
+
+
+def move_constants(
+    key: PRNGKeyArray,
+    panel: Panel,
+    prior: TastePrior,
+    constants: Float[Array, " alt"],
+    exposure: Float[Array, "subject alt"],
+    step_size: Float[Array, " alt"],
+) -> tuple[Float[Array, " alt"], Float[Array, " alt"]]:
+    """Move all of a plain logit's constants at once given the exposure, each on its own."""
+    picks, total = panel.picks.sum(0), exposure.sum(0)
+    scale = prior.free / jnp.sqrt(picks + 1 / prior.constant_variance + 0.5)
+
+    def target(shift: Array) -> Point:
+        change = scale * shift[:, 0]
+        at, expected = constants + change, total * jnp.exp(change)
+        pull = at / prior.constant_variance
+        gradient = scale * (picks - expected - pull)
+        return Point(picks * change - expected - pull * at / 2, gradient[:, None])
+
+    start = target(jnp.zeros_like(constants)[:, None])
+    # Short steps cost nothing here, and three of them make about a quarter turn.
+    shift, _, acceptance = hmc_step(key, target, start, step_size / 2.5, 3)
+    return constants + scale * shift[:, 0], acceptance

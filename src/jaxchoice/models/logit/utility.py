@@ -1,0 +1,77 @@
+"""The utility's terms and constants, worked out for some data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxchoice.data import identification, padding
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.formula import Formula, Term
+from jaxchoice.data.labels import place
+from jaxchoice.errors import InputError, suggestion
+
+
+def random_terms(formula: Formula, random: str | bool) -> list[Term]:
+    """The terms that `random` names, each of which must be in the utility."""
+    if isinstance(random, bool):
+        return formula.terms if random else []
+    terms = Formula(random).terms
+    for term in terms:
+        if term not in formula.terms:
+            name, known = ":".join(sorted(term)), [":".join(sorted(t)) for t in formula.terms]
+            raise InputError(
+                f"[model] random names '{name}', which is not in the utility. Add it there too. "
+                + suggestion(name, known)
+            )
+    return terms
+
+
+@dataclass(frozen=True, eq=False)
+class Utility:
+    """Columns are in the sampler's order: the `random` ones first."""
+
+    data: ChoiceData
+    formula: Formula
+    levels: dict[str, list[str]]
+    names: list[str]
+    matrix: Float[np.ndarray, "row term"]
+    spread: Float[np.ndarray, " term"]
+    order: Int[np.ndarray, " term"]  # each column's place in the formula
+    random: int
+    free: Bool[np.ndarray, " alt"]  # the alternatives that have a constant
+
+    @classmethod
+    def build(
+        cls, data: ChoiceData, text: str, random: str | bool, constants: bool, base: object
+    ) -> "Utility":
+        """Evaluate the formula. The base is the last alternative unless one is named."""
+        formula = Formula(text)
+        padding.refuse_oversize(data, len(formula.terms))
+        design = formula.design(data)
+        padding.refuse_oversize(data, len(design.names))
+        varying = random_terms(formula, random)
+        is_random = np.array([term in varying for term in design.terms], bool)
+        order = np.argsort(~is_random, kind="stable")
+        names, matrix = [design.names[k] for k in order], design.matrix[:, order]
+        free = np.full(len(data.alternatives), constants)
+        what = "an alternative, so it cannot be the base"
+        free[-1 if base is None else place(base, data.alternatives, what)] = False
+        spread = identification.spreads(data, matrix, names)
+        count = int(is_random.sum())
+        return cls(data, formula, design.levels, names, matrix, spread, order, count, free)
+
+    @property
+    def written_order(self) -> Int[np.ndarray, " term"]:
+        """The columns in the order that the formula has them."""
+        return np.argsort(self.order)
+
+    def matrix_for(self, data: ChoiceData) -> Float[np.ndarray, "new_row term"]:
+        """The same columns for new data."""
+        design = self.formula.design(data, self.levels)
+        if changed := set(self.levels) - set(design.levels):
+            raise InputError(
+                f"Column '{min(changed)}' held categories in the fitted data, but holds numbers "
+                "here. Write it as the fitted data did."
+            )
+        return design.matrix[:, self.order]

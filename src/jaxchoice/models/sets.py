@@ -1,0 +1,59 @@
+"""Probabilities of consideration sets under a mixture of independent memberships."""
+
+import itertools
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from jaxchoice.data.labels import place, spell
+from jaxchoice.errors import InputError
+
+MOST_TO_ENUMERATE = 12
+
+
+def named_sets(
+    inside: pd.Index, sets: Iterable[Iterable[object]] | None, outside: object = None
+) -> tuple[list[str], Bool[np.ndarray, "set inside"]]:
+    """Names and memberships of the given sets, or of all of them, smallest first.
+
+    The outside option is in every set and in no name, so with one the empty set counts too.
+    """
+    if sets is None:
+        if len(inside) > MOST_TO_ENUMERATE:
+            raise InputError(
+                f"{len(inside)} alternatives make too many sets to list. Name the sets you want."
+            )
+        sizes = range(outside is None, len(inside) + 1)
+        sets = [members for size in sizes for members in itertools.combinations(inside, size)]
+    masks = []
+    for members in sets:
+        if isinstance(members, str) or not isinstance(members, Iterable):
+            raise InputError(f"Each set must be a list of alternatives, as in [[{members!r}]].")
+        members = [m for m in members if outside is None or spell(m) != spell(outside)]
+        chosen = [place(member, inside, "an alternative") for member in members]
+        masks.append(np.isin(np.arange(len(inside)), chosen))
+    return [f"{{{', '.join(map(str, inside[mask]))}}}" for mask in masks], np.array(masks)
+
+
+def non_empty(
+    weights: Float[np.ndarray, "draw cluster"], attention: Float[np.ndarray, "draw cluster inside"]
+) -> Float[np.ndarray, " draw"]:
+    """The probability that a set holds anything."""
+    with np.errstate(divide="ignore"):
+        return -(weights * np.expm1(np.log1p(-attention).sum(-1))).sum(-1)
+
+
+def set_probabilities(
+    weights: Float[np.ndarray, "draw cluster"],
+    attention: Float[np.ndarray, "draw cluster inside"],
+    masks: Bool[np.ndarray, "set inside"],
+    given_non_empty: bool,
+) -> Float[np.ndarray, "draw set"]:
+    """Each set's probability at each draw."""
+    columns = [(weights * np.where(m, attention, 1 - attention).prod(-1)).sum(-1) for m in masks]
+    probabilities = np.column_stack(columns)
+    if given_non_empty:
+        probabilities *= masks.any(1) / non_empty(weights, attention)[:, None]
+    return probabilities

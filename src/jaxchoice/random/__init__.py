@@ -1,0 +1,9 @@
+"""Random variates, as pure functions that work under `jit` and `vmap`."""
+
+from jaxchoice.random.categorical import categorical
+from jaxchoice.random.gamma import log_gamma, logit_beta
+from jaxchoice.random.normal import normal_quantile, open_uniform
+from jaxchoice.random.splitmix import splitmix_key
+from jaxchoice.random.wishart import inverse_wishart_cholesky
+
+__all__ = ["categorical", "inverse_wishart_cholesky", "log_gamma", "logit_beta", "normal_quantile", "open_uniform", "splitmix_key"]

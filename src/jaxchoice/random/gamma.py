@@ -1,0 +1,54 @@
+"""Gamma and beta variates, on scales where tiny shapes do not underflow."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxchoice.random.normal import normal_quantile, open_uniform
+
+
+def _attempt(d: Float[Array, " size"], uniform: Float[Array, "2 size"]) -> Float[Array, " size"]:
+    """The log of a Gamma(d + 1/3) variate over `d`, or NaN where the candidate is rejected."""
+    normal = normal_quantile(uniform[0])
+    root = 1 + normal / jnp.sqrt(9 * d)
+    log_cube = 3 * jnp.log(root)
+    accepted = uniform[1] < jnp.exp(normal**2 / 2 + d * (1 - root**3 + log_cube))
+    return jnp.where(accepted, log_cube, jnp.nan)
+
+
+def log_gamma(key: PRNGKeyArray, shape: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """Draw the logs of Gamma(shape, 1) variates; NaN where the shape is not positive.
+
+    This is the rejection method of Marsaglia and Tsang (2000), applied to the whole array at
+    once. On CPU `jax.random.gamma` loops over the elements, which is several times slower.
+    """
+    flat = shape.ravel()
+    valid = (flat > 0) & jnp.isfinite(flat)
+    small = flat < 1
+    d = jnp.where(valid, flat + small, 1) - 1 / 3
+    first = open_uniform(jax.random.fold_in(key, 0), (3, flat.size), d.dtype)
+    # Under 5% of attempts fail, so in a large array only the first round is for everyone.
+    large = flat.size > 64
+    pool = flat.size // 16 + 8 if large else flat.size
+
+    def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        round_, draws = carry
+        uniform = open_uniform(jax.random.fold_in(key, round_), (2, pool), d.dtype)
+        if not large:
+            return round_ + 1, jnp.where(jnp.isnan(draws), _attempt(d, uniform), draws)
+        (pending,) = jnp.nonzero(jnp.isnan(draws), size=pool, fill_value=flat.size)
+        return round_ + 1, draws.at[pending].set(_attempt(d[pending], uniform), mode="drop")
+
+    draws = _attempt(d, first[1:]) if large else jnp.full_like(d, jnp.nan)
+    _, draws = jax.lax.while_loop(lambda c: jnp.isnan(c[1]).any(), retry, (jnp.array(1), draws))
+    # Gamma(a) is Gamma(a + 1) times U^(1/a).
+    draws += jnp.log(d) + jnp.where(small, jnp.log(first[0]) / flat, 0)
+    return jnp.where(valid, draws, jnp.nan).reshape(shape.shape)
+
+
+def logit_beta(
+    key: PRNGKeyArray, a: Float[Array, "*#batch"], b: Float[Array, "*#batch"]
+) -> Float[Array, "*batch"]:
+    """Draw log(x / (1 - x)) for x ~ Beta(a, b), which keeps the digits of both tails."""
+    first, second = log_gamma(key, jnp.stack(jnp.broadcast_arrays(a, b)))
+    return first - second
