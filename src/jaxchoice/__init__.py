@@ -1,0 +1,52 @@
+"""Bayesian choice models in JAX.
+
+Names are imported on first use, so that the command line starts without loading JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jaxchoice.errors import InputError, SamplingWarning
+
+if TYPE_CHECKING:
+    from jaxchoice.data import datasets
+    from jaxchoice.data.choice_data import ChoiceData
+    from jaxchoice.models.logit.model import ConsiderationLogit, Logit
+    from jaxchoice.results.fit import Fit, load
+    from jaxchoice.results.sampling import sample
+    from jaxchoice.workflow.config import read_config
+
+_HOMES = {
+    "ChoiceData": "data.choice_data",
+    "ConsiderationLogit": "models.logit.model",
+    "Fit": "results.fit",
+    "Logit": "models.logit.model",
+    "load": "results.fit",
+    "read_config": "workflow.config",
+    "sample": "results.sampling",
+}
+
+__all__ = [
+    "ChoiceData",
+    "ConsiderationLogit",
+    "Fit",
+    "InputError",
+    "Logit",
+    "SamplingWarning",
+    "datasets",
+    "load",
+    "read_config",
+    "sample",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "datasets":
+        return import_module("jaxchoice.data.datasets")
+    if name in _HOMES:
+        return getattr(import_module(f"jaxchoice.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'jaxchoice' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -2,6 +2,8 @@
 
 import difflib
 from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
 
 
 class InputError(ValueError):
@@ -21,7 +23,9 @@ def listing(items: Iterable[object], limit: int = 5) -> str:
 
 def rows(labels: Iterable[object]) -> str:
     """'row 3', or 'rows 3, 8, ...' without repeats."""
-    distinct = list(dict.fromkeys(labels))
+    distinct: list[Any] = list(dict.fromkeys(labels))
+    if all(isinstance(label, Integral) for label in distinct):
+        distinct.sort()
     return f"row{'s' if len(distinct) > 1 else ''} {listing(distinct)}"
 
 

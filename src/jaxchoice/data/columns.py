@@ -73,7 +73,7 @@ def regressor(values: pd.Series, name: str) -> Float[np.ndarray, " row"] | pd.Ca
     bad = np.append(np.isnan(numbers) & ~missing, False)[factor.codes]
     if bad.any():
         raise InputError(
-            f"Column '{name}' should hold numbers, but has '{factor[bad][0]}' in "
+            f"Column '{name}' should hold numbers, but has text such as '{factor[bad][0]}' in "
             f"{rows(values.index[bad])}. Write plain numbers (for a file with decimal commas, set "
             f'decimal = ","), or write C({name}) in the formula if the values are categories.'
         )

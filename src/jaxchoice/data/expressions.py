@@ -34,6 +34,8 @@ OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Gt: np.greater,
     ast.GtE: np.greater_equal,
 }
+# A name in backticks or with dots. String literals are matched too, so as to pass over them.
+AWKWARD_NAME = r"""`[^`]*`|'[^']*'|"[^"]*"|\b[^\W\d]\w*(?:\.\w+)+"""
 
 
 class Expression:
@@ -43,7 +45,7 @@ class Expression:
         self.text = text
         self._quoted: dict[str, str] = {}
         try:
-            source = re.sub("`([^`]*)`", self._quote, f"`{text}`" if is_column else text)
+            source = re.sub(AWKWARD_NAME, self._quote, f"`{text}`" if is_column else text)
             self._tree = ast.parse(source, mode="eval").body
         except SyntaxError:
             raise self._refusal() from None
@@ -54,8 +56,10 @@ class Expression:
         self._value(self._tree, None)
 
     def _quote(self, match: re.Match[str]) -> str:
+        if match[0][0] in "'\"":
+            return match[0]
         alias = f"_column_{len(self._quoted)}_"
-        self._quoted[alias] = match[1]
+        self._quoted[alias] = match[0].strip("`")
         return alias
 
     def _refusal(self) -> InputError:

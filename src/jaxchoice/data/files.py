@@ -11,7 +11,11 @@ import pandas as pd
 
 from jaxchoice.errors import InputError, rows
 
-MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 
 
 def read_text(path: Path, encoding: str | None = None, remedy: str = "") -> str:
@@ -70,7 +74,7 @@ def read_table(
 
 
 def _with_points(values: pd.Series, name: str) -> pd.Series:
-    """Turn decimal commas into points, where a point of the file's own would be a thousands mark."""
+    """Turn decimal commas into points. A point of the file's own may be a thousands mark."""
     grouped = values.str.fullmatch(r"\s*-?\d+(\.\d{3})+\s*", na=False).astype(bool)
     if grouped.any():
         raise InputError(

@@ -5,7 +5,7 @@ that `Expression` has already evaluated, so a formula cannot run code.
 """
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import formulaic
 import numpy as np
@@ -19,6 +19,15 @@ from jaxchoice.errors import InputError, rows
 
 MOST_LEVELS = 500
 Term = frozenset[str]
+# A stand-in as formulaic names its columns: f0, f1[2] or f1[T.2].
+CODED_FACTOR = r"(f\d+)(?:\[(?:T\.)?(\d+)\])?"
+
+
+class Coding(NamedTuple):
+    """What the training data settle about a formula's columns."""
+
+    levels: dict[str, list[str]]  # of each categorical factor, base first
+    traits: set[str]  # the factors that never differ within an occasion
 
 
 class Design(NamedTuple):
@@ -27,7 +36,7 @@ class Design(NamedTuple):
     matrix: Float[np.ndarray, "row column"]
     names: list[str]
     terms: list[Term]  # the term that each column comes from
-    levels: dict[str, list[str]]  # of each categorical factor, base first
+    coding: Coding
 
 
 class Formula:
@@ -51,54 +60,73 @@ class Formula:
         self.terms = [Term(factors) for factors in self._ordered]
         self.columns = list(dict.fromkeys(c for f in self.factors.values() for c in f.columns))
 
-    def design(self, data: ChoiceData, levels: dict[str, list[str]] | None = None) -> Design:
-        """Evaluate the formula. New data are coded with the `levels` of the training data."""
+    def design(self, data: ChoiceData, coding: Coding | None = None) -> Design:
+        """Evaluate the formula. New data take the `coding` of the training data."""
         if not self.terms:
-            return Design(np.zeros((len(data.attributes), 0)), [], [], {})
+            return Design(np.zeros((len(data.attributes), 0)), [], [], Coding({}, set()))
+        values, lacking, found = self._evaluate(data, coding)
+        aliases = {text: f"f{number}" for number, text in enumerate(self.factors)}
+        # Choices ignore what is common to an occasion. Like the intercept, a chooser's traits are
+        # put in so that interactions with them are coded against a base, and then taken out.
+        traits = (coding or found).traits
+        common = [[f for f in term if f in traits] for term in self._ordered]
+        common = [term for term in common if term and Term(term) not in self.terms]
+        stand_in = " + ".join(":".join(map(aliases.__getitem__, t)) for t in common + self._ordered)
+        coded = formulaic.model_matrix(
+            formulaic.Formula(stand_in, _ordering="none"),
+            pd.DataFrame({aliases[text]: column for text, column in values.items()}),
+            context={},
+            output="numpy",
+        )
+        texts = {alias: text for text, alias in aliases.items()}
+        names, terms, columns = [], [], []
+        for term, numbers in coded.model_spec.term_indices.items():
+            written = Term(texts.get(factor.expr, "1") for factor in term.factors)
+            for number in numbers if written in self.terms else []:
+                column = coded.model_spec.column_names[number]
+                pieces = [(texts[a], n) for a, n in re.findall(CODED_FACTOR, column)]
+                names.append(":".join(self._name(*piece, found) for piece in pieces))
+                terms.append(written)
+                blank = np.any([lacking[text] for text, _ in pieces], axis=0)
+                columns.append(np.where(blank, 0.0, coded[:, number]))
+        return Design(np.column_stack(columns), names, terms, found)
+
+    def _name(self, text: str, level: str, coding: Coding) -> str:
+        return self.factors[text].name + (f"={coding.levels[text][int(level)]}" if level else "")
+
+    def _evaluate(
+        self, data: ChoiceData, coding: Coding | None
+    ) -> tuple[dict[str, Any], dict[str, np.ndarray], Coding]:
+        """Each factor's values with categories numbered, where it has none, and its coding."""
         # An outside option has no attributes to speak of: what it lacks adds nothing to utility.
         excused = data.has_outside & (data.alternative == len(data.alternatives) - 1)
-        aliases = {text: f"f{number}" for number, text in enumerate(self.factors)}
-        frame, lacking, found = {}, {}, {}
+        first = np.searchsorted(data.occasion, data.occasion)
+        values, lacking, found = {}, {}, Coding({}, set())
         for text, factor in self.factors.items():
-            values = factor.evaluate(data.attributes)
-            if isinstance(values, pd.Categorical):
-                lacking[text] = values.isna()
-                found[text] = _levels(factor, values, data, levels)
-                codes = values.set_categories(found[text]).codes
-                values = pd.Categorical.from_codes(codes.clip(0), range(len(found[text])))
+            raw = factor.evaluate(data.attributes)
+            if isinstance(raw, pd.Categorical):
+                levels = found.levels[text] = _levels(factor, raw, data, coding)
+                raw = raw.set_categories(levels).codes
+                lacking[text] = raw < 0
+                values[text] = pd.Categorical.from_codes(raw.clip(0), range(len(levels)))
             else:
-                lacking[text] = ~np.isfinite(values)
-                values = np.where(lacking[text], 0, values)
-            frame[aliases[text]] = values
+                lacking[text] = ~np.isfinite(raw)
+                values[text] = np.where(lacking[text], 0, raw)
             if (bad := lacking[text] & ~excused).any():
                 raise InputError(_gap_message(factor, data, bad))
-
-        stand_in = " + ".join(":".join(aliases[f] for f in term) for term in self._ordered)
-        coded = formulaic.model_matrix(stand_in, pd.DataFrame(frame), context={}, output="numpy")
-        texts = {alias: text for text, alias in aliases.items()}
-        names, terms, matrix = [], [], np.array(coded, float)[:, 1:]
-        for number, column in enumerate(coded.model_spec.column_names[1:]):
-            pieces = [(texts[a], n) for a, n in re.findall(r"(f\d+)(?:\[(?:T\.)?(\d+)\])?", column)]
-            names.append(
-                ":".join(
-                    self.factors[text].name + (f"={found[text][int(level)]}" if level else "")
-                    for text, level in pieces
-                )
-            )
-            terms.append(Term(text for text, _ in pieces))
-            for text, _ in pieces:
-                matrix[lacking[text], number] = 0
-        return Design(matrix, names, terms, found)
+            if (raw == raw[first]).all():
+                found.traits.add(text)
+        return values, lacking, found
 
 
 def _levels(
     factor: Expression,
     values: pd.Categorical,
     data: ChoiceData,
-    fitted: dict[str, list[str]] | None,
+    fitted: Coding | None,
 ) -> list[str]:
     if fitted is not None:
-        known = fitted.get(factor.text, [])
+        known = fitted.levels.get(factor.text, [])
         if (new := ~values.isin(known) & ~values.isna()).any():
             raise InputError(
                 f"Column '{factor.name}' has the value '{values[new][0]}', which the fitted data "
@@ -118,7 +146,7 @@ def _gap_message(factor: Expression, data: ChoiceData, bad: np.ndarray) -> str:
     what = f"Column '{factor.name}'" if [factor.name] == factor.columns else f"'{factor.text}'"
     first = data.alternatives[data.alternative[bad][0]]
     return (
-        f"{what} is missing or not finite in {rows(data.attributes.index[bad].sort_values())} "
+        f"{what} is missing or not finite in {rows(data.attributes.index[bad])} "
         f"(for alternative '{first}', say). Fill in the values, or mark those alternatives "
         "unavailable."
     )

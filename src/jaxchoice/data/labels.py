@@ -17,11 +17,11 @@ def spell(label: object) -> str:
     return str(label).strip()
 
 
-def natural_order(text: str) -> tuple[float, list[object]]:
+def natural_order(text: str) -> tuple[float, list[str], str]:
     """A sort key that puts numbers in order of size, and 'week 2' before 'week 10'."""
     number = float(text) if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", text) else np.inf
     pieces = re.split(r"([0-9]+)", text)
-    return number, [(len(p), p) if i % 2 else p for i, p in enumerate(pieces)]
+    return number, [p.zfill(30) if i % 2 else p for i, p in enumerate(pieces)], text
 
 
 def label_index(texts: Iterable[str]) -> pd.Index:

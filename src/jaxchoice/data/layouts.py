@@ -151,7 +151,9 @@ def parse_long(
     person, time = np.divmod(pairs, len(times))
     flags = outside is not None, subject is not None
     return _sorted(
-        Parts(attributes, event, option, person, choice, subjects, times[time], alternatives, *flags)
+        Parts(
+            attributes, event, option, person, choice, subjects, times[time], alternatives, *flags
+        )
     )
 
 

@@ -62,7 +62,9 @@ def _chain(sampler: Sampler, key: PRNGKeyArray, state: PyTree, plan: Plan) -> tu
             return step(jax.random.fold_in(key_sweeps, number), carry[0], task.gain)
 
         stats = zeros(jax.eval_shape(step, key_sweeps, state, task.gain)[1])
-        state, stats = jax.lax.fori_loop(task.first, task.first + task.sweeps, sweep, (state, stats))
+        state, stats = jax.lax.fori_loop(
+            task.first, task.first + task.sweeps, sweep, (state, stats)
+        )
         population, details = draw_shapes(sampler, state)
         population = jax.lax.cond(
             task.sweeps > 0, lambda: sampler.population(state), lambda: zeros(population)
@@ -109,6 +111,11 @@ class Chains:
             lowered = _one_chain.lower(self.sampler, self._own_keys[0], self._states[0], plan)
         self._program = lowered.compile()
         self.compile_seconds += time.perf_counter() - started
+
+    def working_bytes(self) -> int:
+        """The inputs and scratch space of one call of the compiled program."""
+        memory: Any = self._program.memory_analysis()
+        return int(memory.argument_size_in_bytes + memory.temp_size_in_bytes) if memory else 0
 
     def states(self) -> list[PyTree]:
         """Each chain's state, on the host."""

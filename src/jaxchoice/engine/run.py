@@ -28,6 +28,7 @@ class RawRun:
     detailed_draws: Int[np.ndarray, " detailed"]
     seconds: dict[str, float]
     device: str
+    working_bytes: int
 
 
 def warmup_windows(warmup: int) -> Iterator[range]:
@@ -66,7 +67,9 @@ def run_chains(problem: Problem, options: SamplerOptions, show_progress: bool) -
         started = time.perf_counter()
         report("Compiling", 0)
         chains = Chains(options.seed, options.chains, device, vmapped)
-        chains.load(*problem.start(options.method, options.chains, np.random.default_rng(options.seed)))
+        chains.load(
+            *problem.start(options.method, options.chains, np.random.default_rng(options.seed))
+        )
         for window in warmup_windows(options.warmup):
             sweep = np.array(window)
             plan = Plan(sweep, np.ones_like(sweep), 2 / (sweep + 10) ** 0.6, sweep < 0)
@@ -85,7 +88,8 @@ def run_chains(problem: Problem, options: SamplerOptions, show_progress: bool) -
         "warmup": warmed - started - chains.compile_seconds,
         "sampling": time.perf_counter() - warmed,
     }
-    return RawRun(*output, detailed, seconds, f"{device.platform} ({device.device_kind})")
+    name = "cpu" if device.platform == "cpu" else f"{device.platform} ({device.device_kind})"
+    return RawRun(*output, detailed, seconds, name, chains.working_bytes())
 
 
 def _execute(
@@ -93,13 +97,15 @@ def _execute(
 ) -> Output:
     """Run a plan of any length in chunks, streaming each into arrays on the host."""
     whole = Output({}, {}, {})
-    lengths = Output(len(plan.first), plan.detailed.sum(), len(plan.first))  # type: ignore[arg-type]
+    lengths = len(plan.first), int(plan.detailed.sum()), len(plan.first)
     start, length = 0, min(10, chains.slots)
     while start < len(plan.first):
         began = time.perf_counter()
         piece = Plan(*(column[start : start + length] for column in plan))
         offsets = start, plan.detailed[:start].sum(), start
-        for kept, new, size, at in zip(whole, chains.advance(piece, pool), lengths, offsets, strict=True):
+        for kept, new, size, at in zip(
+            whole, chains.advance(piece, pool), lengths, offsets, strict=True
+        ):
             for name, values in new.items():
                 if name not in kept:
                     kept[name] = np.empty((len(values), size, *values.shape[2:]), values.dtype)

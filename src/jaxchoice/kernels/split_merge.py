@@ -6,7 +6,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxchoice.kernels.hmc import acceptance_probability
-from jaxchoice.kernels.sticks import labels_log_prior
+from jaxchoice.kernels.sticks import cluster_sizes, labels_log_prior
 
 
 def split_merge(
@@ -51,7 +51,7 @@ def split_merge(
     leaves = jnp.where(splitting, proposed, labels == labels[second])
 
     def sizes_of(labels: Array) -> Array:
-        return jnp.zeros(capacity, x.dtype).at[labels].add(1)
+        return cluster_sizes(labels, capacity, x.dtype)
 
     merged = jnp.where(members, labels[first], labels)
     empty = sizes_of(merged) == 0

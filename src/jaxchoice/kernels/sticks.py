@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice.kernels.hmc import hmc_step_by_force
-from jaxchoice.random import logit_beta
 
 
 class ConcentrationPrior(NamedTuple):
@@ -26,6 +26,22 @@ class ConcentrationPrior(NamedTuple):
 def capacity_for(concentration: float, units: int, overflow: float = 0.02) -> int:
     """The capacity at which the prior expects `overflow` units in the last cluster."""
     return 1 + math.ceil(math.log(units / overflow) / math.log1p(1 / concentration))
+
+
+def cluster_sizes(
+    labels: Int[Array, " unit"], capacity: int, dtype: DTypeLike
+) -> Float[Array, " cluster"]:
+    """How many units have each label."""
+    return jnp.zeros(capacity, dtype).at[labels].add(1)
+
+
+def tally(
+    labels: Int[Array, " unit"], flags: Float[Array, "unit item"], capacity: int
+) -> tuple[Float[Array, " cluster"], Float[Array, "cluster item"]]:
+    """Each cluster's size, and how many of its members have each flag."""
+    return cluster_sizes(labels, capacity, flags.dtype), jax.ops.segment_sum(
+        flags, labels, capacity
+    )
 
 
 def _from_here_on(sizes: Float[Array, " cluster"]) -> Float[Array, " cluster"]:
@@ -74,13 +90,6 @@ def log_weights_of(stick_logits: Float[Array, " stick"]) -> Float[Array, " stick
     """The clusters' log weights, from the logits of the shares broken off."""
     left = jnp.cumsum(jax.nn.log_sigmoid(-stick_logits))
     return jnp.pad(left, (1, 0)) + jnp.pad(jax.nn.log_sigmoid(stick_logits), (0, 1))
-
-
-def draw_sticks(
-    key: PRNGKeyArray, sizes: Float[Array, " cluster"], concentration: Float[Array, ""]
-) -> Float[Array, " cluster-1"]:
-    """Draw the sticks' logits given the cluster sizes."""
-    return logit_beta(key, *stick_shapes(sizes, concentration))
 
 
 def swap_labels(

@@ -30,7 +30,7 @@ def tailored_step(
     """
     dim = position.size
 
-    def newton(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def newton(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         count, mode, _, _ = carry
         gradient, precision = curvature(mode)
         step = gradient / precision[0] if dim == 1 else jnp.linalg.solve(precision, gradient)

@@ -13,7 +13,7 @@ import xarray as xr
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxchoice.data.choice_data import ChoiceData
-from jaxchoice.errors import InputError, suggestion
+from jaxchoice.errors import InputError
 from jaxchoice.settings import Settings
 
 # Named arrays on the host, with the axes (chain, draw, ...).
@@ -68,9 +68,7 @@ class Problem(Protocol):
     def warnings(self, stats: Draws) -> list[str]:
         """Troubles particular to this model, each with what to try."""
 
-    def predict(
-        self, draws: xr.Dataset, data: ChoiceData, seed: int
-    ) -> Float[np.ndarray, " row"]:
+    def predict(self, draws: xr.Dataset, data: ChoiceData, seed: int) -> Float[np.ndarray, " row"]:
         """The predictive probability of each row of new data, from draws that have details."""
 
     def log_predictive(
@@ -89,30 +87,16 @@ class Simulation:
 
 
 class Model(Settings):
-    """A model's settings. A subclass that sets `kind` is found by configs and saved runs."""
+    """A model's settings, with its hyperparameters, if any, in a field named `prior`."""
 
     section: ClassVar[str] = "model"
     kind: ClassVar[str]
-    _kinds: ClassVar[dict[str, type["Model"]]] = {}
 
-    @classmethod
-    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
-        if "kind" in cls.__dict__:
-            Model._kinds[cls.kind] = cls
-
-    @staticmethod
-    def from_table(table: dict[str, Any]) -> "Model":
-        """The model that `table()` describes."""
-        values = dict(table)
-        kind = values.pop("kind", None)
-        if not isinstance(kind, str) or kind not in Model._kinds:
-            fault = "needs the key 'kind'" if kind is None else f"kind cannot be {kind!r}"
-            raise InputError(f"[model] {fault}. {suggestion(kind or '', Model._kinds)}")
-        return Model._kinds[kind](**values)
-
-    def table(self) -> dict[str, Any]:
-        """The kind and the settings, as plain data."""
-        return {"kind": self.kind, **super().table()}
+    def sections(self) -> dict[str, Any]:
+        """The [model] and [prior] tables of a config for this model."""
+        model = {"kind": self.kind, **self.table()}
+        prior = {"prior": model.pop("prior")} if "prior" in model else {}
+        return {"model": model, **prior}
 
     def bind(self, data: ChoiceData) -> Problem:
         """Check the data against this model, and resolve the defaults that depend on them."""

@@ -6,4 +6,12 @@ from jaxchoice.random.normal import normal_quantile, open_uniform
 from jaxchoice.random.splitmix import splitmix_key
 from jaxchoice.random.wishart import inverse_wishart_cholesky
 
-__all__ = ["categorical", "inverse_wishart_cholesky", "log_gamma", "logit_beta", "normal_quantile", "open_uniform", "splitmix_key"]
+__all__ = [
+    "categorical",
+    "inverse_wishart_cholesky",
+    "log_gamma",
+    "logit_beta",
+    "normal_quantile",
+    "open_uniform",
+    "splitmix_key",
+]

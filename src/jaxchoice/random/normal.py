@@ -1,4 +1,4 @@
-"""Uniforms drawn in bulk, and normals made from them: each separate random call is slow to compile."""
+"""Uniforms to draw in bulk, and normals made from them. Every random call costs compile time."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 
-def open_uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
+def open_uniform(
+    key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike
+) -> Float[Array, "..."]:
     """Uniforms strictly between zero and one, so that their logs and quantiles are finite."""
     return jax.random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2
 

@@ -42,7 +42,8 @@ class Logit(Model):
     prior: LogitPrior = LogitPrior()
 
     def __init__(self, /, utility: str = "", **settings: Any) -> None:
-        super().__init__(utility=utility, **{k: v for k, v in settings.items() if v is not None})
+        given = {key: value for key, value in settings.items() if value is not None}
+        super().__init__(**{"utility": utility, **given})
 
     @pydantic.model_validator(mode="after")
     def _check_formulas(self) -> Self:
@@ -113,9 +114,7 @@ class ConsiderationLogit(Logit):
         """
         inside = label_index(map(spell, alternatives))
         prior, rng = self.prior.set_arrays(inside), np.random.default_rng(seed)
-        capacity = self.max_clusters or starting.first_capacity(
-            self.prior.concentration_shape, self.prior.concentration_rate, 100
-        )
+        capacity = self.max_clusters or starting.first_capacity(prior, 100)
         names, masks = sets.named_sets(inside, named)
         batches = []
         for start in range(0, draws, 500):

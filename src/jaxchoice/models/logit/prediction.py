@@ -65,9 +65,10 @@ def _occasions(
     if unknown.any() and (utility.free.any() or "inclusion" in draws):
         label = data.alternatives[unknown][0]
         where = rows(data.attributes.index[data.alternative == np.argmax(unknown)])
+        advice = suggestion(label, trained.alternatives)
         raise InputError(
             f"The alternative '{label}', in {where}, was not in the fitted data, so nothing is "
-            f"known about its appeal. Correct or remove it. {suggestion(label, trained.alternatives)}"
+            f"known about its appeal. Correct or remove it. {advice}"
         )
     column[unknown] = len(trained.alternatives) + np.arange(unknown.sum())
     padding.refuse_oversize(data, len(utility.names))
@@ -87,7 +88,7 @@ def _each_draw(
 ) -> Iterator[Draw]:
     arrays = {name: draws[name].values for name in draws.data_vars}
     random, alts = utility.random, new.available.shape[1]
-    terms = places(draws["term"].values, utility.names) if "beta" in arrays else []
+    terms = places(draws["term"].values if "beta" in arrays else [], utility.names)
     indices = list(np.ndindex(draws.sizes["chain"], draws.sizes["draw"]))
     simulated = "inclusion" in arrays or (random and (np.asarray(new.fitted) < 0).any())
     repeats = -(-SIMULATIONS // len(indices)) if simulated else 1

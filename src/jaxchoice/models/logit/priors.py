@@ -11,7 +11,7 @@ from jaxchoice.data.labels import place
 from jaxchoice.errors import InputError
 from jaxchoice.kernels.hierarchy import CovariancePrior
 from jaxchoice.kernels.sticks import ConcentrationPrior
-from jaxchoice.models.logit.state import SetPrior, TastePrior
+from jaxchoice.models.logit.state import SetPrior, TastePrior, on_host
 from jaxchoice.settings import NonNegative, Positive, Settings
 
 Interior = Annotated[float, pydantic.Field(gt=0, lt=1)]
@@ -79,18 +79,15 @@ class LogitPrior(Settings):
         self, names: list[str], random: int, free: Bool[np.ndarray, " alt"]
     ) -> TastePrior:
         """The arrays of a prior that `for_terms` has completed."""
-        covariance: Any = (
-            np.array(self.covariance_df or 1.0),
-            by_name(self.covariance_scale, names[:random], np.nan, "a term"),
-        )
-        fields: Any = (
+        scale = by_name(self.covariance_scale, names[:random], np.nan, "a term")
+        return on_host(
+            TastePrior,
             by_name(self.beta_mean, names, np.nan, "a term"),
             by_name(self.beta_variance, names, np.nan, "a term"),
             np.array(self.constant_variance),
             free,
-            CovariancePrior(*covariance),
+            on_host(CovariancePrior, np.array(self.covariance_df or 1.0), scale),
         )
-        return TastePrior(*fields)
 
 
 class ConsiderationPrior(LogitPrior):
@@ -106,7 +103,9 @@ class ConsiderationPrior(LogitPrior):
         """This prior with the expected set size resolved."""
         if isinstance(self.attention_mean, float):
             if self.set_size is not None:
-                raise InputError("[prior] set_size and attention_mean both set one thing. Keep one.")
+                raise InputError(
+                    "[prior] set_size and attention_mean both set one thing. Keep one."
+                )
             return self
         size = min(30, 0.4 * len(inside)) if self.set_size is None else self.set_size
         if size >= len(inside):
@@ -121,6 +120,6 @@ class ConsiderationPrior(LogitPrior):
         size = self.for_alternatives(inside).set_size or np.nan
         what = "an alternative, as [prior] attention_mean needs"
         mean = by_name(self.attention_mean, inside, size / len(inside), what)
-        shapes: Any = self.attention_strength * np.stack([mean, 1 - mean])
-        gamma: Any = np.array(self.concentration_shape), np.array(self.concentration_rate)
-        return SetPrior(shapes, ConcentrationPrior(*gamma))
+        gamma = np.array(self.concentration_shape), np.array(self.concentration_rate)
+        shapes = self.attention_strength * np.stack([mean, 1 - mean])
+        return on_host(SetPrior, shapes, on_host(ConcentrationPrior, *gamma))

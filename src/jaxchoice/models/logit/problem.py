@@ -34,7 +34,7 @@ DIMENSIONS = {
     "cluster_attention": ["component", "alternative"],
 }
 # The share of draws that may use the last cluster before the truncation is said to matter.
-TOLERATED_AT_CAPACITY = 0.02
+TOLERATED_AT_CAPACITY = 0.05
 
 _make_panel = jax.jit(make_panel, static_argnames="subjects")
 
@@ -82,7 +82,7 @@ class LogitProblem:
         )
         capacity = self.max_clusters or 0
         if self.set_prior is not None and not capacity:
-            capacity = starting.first_capacity(*map(float, self.set_prior.concentration), subjects)
+            capacity = starting.first_capacity(self.set_prior, subjects)
         priors = self.taste_prior, self.set_prior
         states = [
             starting.first_state(rng, panel, *priors, utility.spread, capacity)
@@ -95,6 +95,7 @@ class LogitProblem:
             method=method,
             free_betas=tuple((self.taste_prior.beta_variance > 0).tolist()),
             has_constants=bool(utility.free.any()),
+            with_visits=self.set_prior is not None and tuning.locks_in(panel, self.set_prior),
             may_grow=self.set_prior is not None and self.max_clusters is None,
         )
         return sampler, states
@@ -104,7 +105,7 @@ class LogitProblem:
         random_terms = utility.names[: utility.random]
         # Terms go back to the formula's order, and whatever is held fixed is left out.
         terms = [k for k in utility.written_order if self.taste_prior.beta_variance[k] > 0]
-        kept = {"beta": terms, "constant": np.flatnonzero(utility.free)}
+        kept = {"beta": terms, "constant": np.flatnonzero(utility.free).tolist()}
         coords = {
             "term": [utility.names[k] for k in terms],
             "non_base": data.alternatives[utility.free],

@@ -3,11 +3,13 @@
 The moves on utility take a panel that offers only what is considered.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxchoice.kernels import hierarchy, sticks
 from jaxchoice.kernels.hmc import acceptance_probability
@@ -95,7 +97,7 @@ def move_constants(
     denominator = density.denominators(panel, odds)
     columns, picks = odds.reshape(-1, alts).T, panel.picks.sum(0)
 
-    def move(denominator: Array, turn: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def move(denominator: Array, turn: Any) -> tuple[Array, Any]:
         j, uniform = turn
         old = tastes.constants[j]
         rest = jnp.maximum(denominator - columns[j], 0)
@@ -138,7 +140,7 @@ def flip_sets(
     proposed = (uniform[0] < attention) | (panel.picks[:, :inside].T > 0)
     before = mixture.sets.T
 
-    def flip(denominator: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
+    def flip(denominator: Array, j: Array) -> tuple[Array, Any]:
         sign = (proposed[j].astype(odds.dtype) - before[j])[panel.owner, None]
         # The chosen alternative always adds one, whatever rounding the subtraction suffers.
         candidate = jnp.maximum(denominator + jnp.where(sign == 0, 0, sign * columns[j]), 1)

@@ -12,10 +12,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxchoice.kernels import sticks
 from jaxchoice.kernels.hmc import adapt_step_size
 from jaxchoice.models.logit import density, published, starting, tuning
+from jaxchoice.models.logit.alternative_moves import move_constants, move_constants_and_attention
 from jaxchoice.models.logit.density import Panel, within_sets
 from jaxchoice.models.logit.set_moves import move_sets
 from jaxchoice.models.logit.state import SetPrior, State, TastePrior, Tuning
-from jaxchoice.models.logit.taste_moves import move_constants, move_tastes
+from jaxchoice.models.logit.taste_moves import move_tastes
 
 
 class LogitSampler(eqx.Module):
@@ -28,6 +29,7 @@ class LogitSampler(eqx.Module):
     method: str = eqx.field(static=True)
     free_betas: tuple[bool, ...] = eqx.field(static=True)
     has_constants: bool = eqx.field(static=True)
+    with_visits: bool = eqx.field(static=True)  # see `tuning.locks_in`
     may_grow: bool = eqx.field(static=True)  # whether warm-up may add clusters
 
     def step(
@@ -43,32 +45,51 @@ class LogitSampler(eqx.Module):
             for move, size in state.step_sizes.items()
         }
         stats = {f"accept_{move}": value.mean() for move, value in acceptance.items()}
+        if "accept_split_merge" in stats:  # a low rate is normal, and no sign of a stuck chain
+            stats["split_merge_rate"] = stats.pop("accept_split_merge")
         if state.mixture is not None and state.mixture.stick_logits.size:
             stats["at_capacity"] = (state.mixture.labels == state.mixture.stick_logits.size).any()
             stats["concentration"] = state.mixture.concentration
         return state._replace(step_sizes=step_sizes), stats
 
     def _default_sweep(self, key: PRNGKeyArray, state: State) -> tuple[State, dict[str, Array]]:
-        key_tastes, key_exposure, key_sets = jax.random.split(key, 3)
+        key_tastes, key_exposure, key_alternatives, key_sets = jax.random.split(key, 4)
         panel, prior, sizes, mixture = self.panel, self.taste_prior, state.step_sizes, state.mixture
         tastes, acceptance = move_tastes(
             key_tastes, within_sets(panel, state.sets), prior, self.tuning, state.tastes, sizes
         )
         constants = tastes.constants
-        # Traced whatever happens next; the compiler drops it where nothing below uses it.
+        if mixture is None and not (
+            self.has_constants and constants.size > tuning.FEW_ALTERNATIVES
+        ):
+            return State(tastes, None, sizes), acceptance
+
         exposure = density.draw_exposure(
             key_exposure, panel, tastes.coefficients, constants, state.sets
         )
-        if mixture is not None and self.set_prior is not None:
-            constants, mixture, more = move_sets(
-                key_sets, panel, prior, self.set_prior, constants, mixture, exposure, sizes
-            )
-            acceptance |= more
-        elif self.has_constants and constants.size > tuning.FEW_ALTERNATIVES:
+        if mixture is None or self.set_prior is None:
             constants, acceptance["alternatives"] = move_constants(
-                key_sets, panel, prior, constants, exposure, sizes["alternatives"]
+                key_alternatives, panel, prior, constants, exposure, sizes["alternatives"]
             )
-        return State(tastes._replace(constants=constants), mixture, sizes), acceptance
+            return State(tastes._replace(constants=constants), None, sizes), acceptance
+
+        priors, size = (prior, self.set_prior), sizes["alternatives"]
+        change, logits, acceptance["alternatives"] = move_constants_and_attention(
+            key_alternatives, panel, *priors, constants, mixture, exposure, size
+        )
+        inside = logits.shape[1]
+        mixture, more = move_sets(
+            key_sets,
+            self.set_prior,
+            mixture._replace(attention_logits=logits),
+            (exposure * jnp.exp(change))[:, :inside],
+            panel.picks[:, :inside] > 0,
+            sizes["weights"],
+            self.with_visits,
+        )
+        return State(
+            tastes._replace(constants=constants + change), mixture, sizes
+        ), acceptance | more
 
     def _published_sweep(self, key: PRNGKeyArray, state: State) -> tuple[State, dict[str, Array]]:
         keys = jax.random.split(key, 5)
@@ -79,9 +100,7 @@ class LogitSampler(eqx.Module):
                 keys[0], panel, prior, self.tuning, tastes, self.free_betas
             )
         if tastes.cholesky.size:
-            tastes, acceptance["subjects"] = published.move_subjects(
-                keys[1], panel, prior, tastes
-            )
+            tastes, acceptance["subjects"] = published.move_subjects(keys[1], panel, prior, tastes)
         if self.has_constants:
             tastes, acceptance["constants"] = published.move_constants(
                 keys[2], panel, prior, self.tuning, tastes

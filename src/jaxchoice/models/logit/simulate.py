@@ -189,7 +189,7 @@ def _sets(
     if isinstance(segments, int):
         segments = [Segment()] * segments
     capacity = len(segments or []) or problem.max_clusters
-    capacity = capacity or starting.first_capacity(*map(float, prior.concentration), subjects)
+    capacity = capacity or starting.first_capacity(prior, subjects)
     concentration, weights, attention = (x[0] for x in prior_mixtures(rng, prior, capacity, 1))
     if segments:
         weights = np.array([segment.weight for segment in segments])
@@ -212,7 +212,7 @@ def _sets(
     while again.any():
         labels[again] = rng.choice(capacity, again.sum(), p=weights)
         inside[again] = rng.random(inside[again].shape) < attention[labels[again]]
-        again = ~inside.any(1) & (not data.has_outside)
+        again = (inside.sum(1) == 0) & (not data.has_outside)
     truth["attention"] = weights @ attention / possible
     if problem.max_clusters != 1:
         truth["clusters"] = np.unique(labels).size

@@ -8,14 +8,15 @@ from jaxtyping import Float
 
 from jaxchoice.kernels.sticks import capacity_for
 from jaxchoice.models.logit.density import Panel
-from jaxchoice.models.logit.state import Mixture, SetPrior, State, TastePrior, Tastes
+from jaxchoice.models.logit.state import Mixture, SetPrior, State, TastePrior, Tastes, on_host
 
 MOST_CLUSTERS = 200
 
 
-def first_capacity(shape: float, rate: float, subjects: int) -> int:
+def first_capacity(prior: SetPrior, subjects: int) -> int:
     """Room for any concentration that its prior finds plausible."""
-    concentration = scipy.stats.gamma.ppf(0.975, shape, scale=1 / rate)
+    shape, rate = prior.concentration
+    concentration = scipy.stats.gamma.ppf(0.995, shape, scale=1 / rate)
     return min(capacity_for(concentration, subjects), MOST_CLUSTERS)
 
 
@@ -36,8 +37,8 @@ def first_state(
     log_shares = np.log((panel.picks.sum(0) + 0.5) / (panel.available.sum((0, 1)) + 1))
     constants = log_shares - log_shares[np.argmin(taste_prior.free)] + rng.normal(0, 0.5, alts)
     sd = scale[:random] * np.exp(rng.uniform(-0.7, 0.7, random))
-    own: Any = beta, constants * taste_prior.free, np.diag(sd), rng.normal(size=(subjects, random))
-    tastes = Tastes(*own[:3], own[3] * sd)
+    deviations = rng.normal(0, sd, (subjects, random))
+    tastes = on_host(Tastes, beta, constants * taste_prior.free, np.diag(sd), deviations)
     step_sizes: Any = {
         "subjects": np.full(subjects, 0.7),
         "population": np.full(1, 0.5),
@@ -63,8 +64,7 @@ def _first_mixture(
     logits = np.log(a + counts) - np.log(b + sizes[:, None] - counts)
     concentration = np.array(rng.gamma(prior.concentration.shape + 1) / prior.concentration.rate)
     sticks = np.log(1 + sizes[:-1]) - np.log(concentration + subjects - np.cumsum(sizes)[:-1])
-    fields: Any = sets, labels, logits, sticks, concentration
-    return Mixture(*fields)
+    return on_host(Mixture, sets, labels, logits, sticks, concentration)
 
 
 def with_room(states: list[State], stats: dict[str, np.ndarray]) -> list[State]:
@@ -73,7 +73,7 @@ def with_room(states: list[State], stats: dict[str, np.ndarray]) -> list[State]:
     capacity, subjects = len(mixtures[0].attention_logits), mixtures[0].labels.size
     concentration = stats["concentration"]
     overflow = subjects * (concentration / (1 + concentration)) ** (capacity - 1)
-    if capacity >= MOST_CLUSTERS or (overflow.mean() < 0.02 and stats["at_capacity"].mean() < 0.03):
+    if capacity >= MOST_CLUSTERS or (max(overflow.mean(), stats["at_capacity"].mean()) < 0.04):
         return states
     wanted = capacity_for(float(np.quantile(concentration, 0.95)), subjects, overflow=0.005)
     extra = min(max(wanted, capacity * 4 // 3 + 1), MOST_CLUSTERS) - capacity

@@ -1,12 +1,20 @@
 """The priors and unknowns of the logit family, as pytrees."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxchoice.kernels.hierarchy import CovariancePrior
 from jaxchoice.kernels.sticks import ConcentrationPrior
+
+Record = TypeVar("Record")
+
+
+def on_host(record: Callable[..., Record], *fields: Any) -> Record:
+    """A record of NumPy arrays, which become the JAX arrays that it declares once on a device."""
+    return record(*fields)
 
 
 class TastePrior(NamedTuple):

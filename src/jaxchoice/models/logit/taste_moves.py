@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxchoice.kernels import hierarchy
 from jaxchoice.kernels.hmc import Point, hmc_step
@@ -111,28 +111,3 @@ def _move_population(
     start = with_prior(tastes, current)
     shift, end, acceptance = hmc_step(key, target, start, step_size, tuning.population_steps)
     return shifted(shift), jax.tree.map(lambda leaf: leaf[0], end.cache), acceptance
-
-
-def move_constants(
-    key: PRNGKeyArray,
-    panel: Panel,
-    prior: TastePrior,
-    constants: Float[Array, " alt"],
-    exposure: Float[Array, "subject alt"],
-    step_size: Float[Array, " alt"],
-) -> tuple[Float[Array, " alt"], Float[Array, " alt"]]:
-    """Move all of a plain logit's constants at once given the exposure, each on its own."""
-    picks, total = panel.picks.sum(0), exposure.sum(0)
-    scale = prior.free / jnp.sqrt(picks + 1 / prior.constant_variance + 0.5)
-
-    def target(shift: Array) -> Point:
-        change = scale * shift[:, 0]
-        at, expected = constants + change, total * jnp.exp(change)
-        pull = at / prior.constant_variance
-        gradient = scale * (picks - expected - pull)
-        return Point(picks * change - expected - pull * at / 2, gradient[:, None])
-
-    start = target(jnp.zeros_like(constants)[:, None])
-    # Short steps cost nothing here, and three of them make about a quarter turn.
-    shift, _, acceptance = hmc_step(key, target, start, step_size / 2.5, 3)
-    return constants + scale * shift[:, 0], acceptance

@@ -1,22 +1,34 @@
 """Warm-up work on the host, in NumPy so that it costs no compilation: preconditioners."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
 from jaxchoice.models.logit.density import Panel
-from jaxchoice.models.logit.state import State, TastePrior, Tuning
+from jaxchoice.models.logit.state import SetPrior, State, TastePrior, Tuning, on_host
 
 # Up to this many alternatives, each constant is a direction of the population move.
 FEW_ALTERNATIVES = 12
 # A quarter turn of a whitened normal's orbit forgets the start; a little less is cheaper.
 TRAJECTORY_LENGTH = 1.4
 MOST_STEPS = 12
+LOCK_IN = 2.0
 
 
-def host_coefficients(state: State) -> Float[np.ndarray, "subject term"]:
+def locks_in(panel: Panel, prior: SetPrior) -> bool:
+    """Whether drawn attention holds subjects in their clusters enough to be worth summing out.
+
+    A subject's own choice of an item raises its cluster's attention by up to (a + 1) / a, where a
+    is the prior's first shape. This multiplies that advantage over all that a subject chose.
+    """
+    a = np.asarray(prior.shapes[0])
+    return bool(((panel.picks[:, : a.size] > 0) @ np.log1p(1 / a)).mean() > LOCK_IN)
+
+
+def _coefficients(state: State) -> Float[np.ndarray, "subject term"]:
     """Each subject's coefficients, for a state held in NumPy arrays."""
     tastes = state.tastes
     fixed = tastes.beta.size - tastes.deviations.shape[1]
@@ -29,7 +41,7 @@ def _information(
     """Fisher information about each subject's deviations, and about the population move."""
     tastes, owner = state.tastes, np.asarray(panel.owner)
     (subjects, random), terms, alts = tastes.deviations.shape, tastes.beta.size, prior.free.size
-    utility = np.einsum("bk,bktj->btj", host_coefficients(state)[owner], panel.x) + tastes.constants
+    utility = np.einsum("bk,bktj->btj", _coefficients(state)[owner], panel.x) + tastes.constants
     offered = panel.available if state.sets is None else panel.available & state.sets[owner, None]
     utility = np.where(offered, utility, -1e300)
     odds = np.exp(utility - utility.max(-1, keepdims=True))
@@ -96,7 +108,8 @@ def tune(
 
     The information varies from draw to draw, so a share `memory` of the last estimate is kept.
     """
-    subject, population = 0.0, 0.0
+    subject: Any = 0.0
+    population: Any = 0.0
     for state in states:
         own, shared = _information(panel, prior, state)
         subject, population = subject + own / len(states), population + shared / len(states)
@@ -106,7 +119,8 @@ def tune(
         subject += memory * (previous.subject_information - subject)
         population += memory * (previous.population_information - population)
     whiten = np.linalg.inv(np.linalg.cholesky(population))
-    return Tuning(
+    return on_host(
+        Tuning,
         subject,
         population,
         basis @ whiten.T,

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data import identification, padding
 from jaxchoice.data.choice_data import ChoiceData
-from jaxchoice.data.formula import Formula, Term
+from jaxchoice.data.formula import Coding, Formula, Term
 from jaxchoice.data.labels import place
 from jaxchoice.errors import InputError, suggestion
 
@@ -33,7 +33,7 @@ class Utility:
 
     data: ChoiceData
     formula: Formula
-    levels: dict[str, list[str]]
+    coding: Coding
     names: list[str]
     matrix: Float[np.ndarray, "row term"]
     spread: Float[np.ndarray, " term"]
@@ -59,7 +59,7 @@ class Utility:
         free[-1 if base is None else place(base, data.alternatives, what)] = False
         spread = identification.spreads(data, matrix, names)
         count = int(is_random.sum())
-        return cls(data, formula, design.levels, names, matrix, spread, order, count, free)
+        return cls(data, formula, design.coding, names, matrix, spread, order, count, free)
 
     @property
     def written_order(self) -> Int[np.ndarray, " term"]:
@@ -68,8 +68,8 @@ class Utility:
 
     def matrix_for(self, data: ChoiceData) -> Float[np.ndarray, "new_row term"]:
         """The same columns for new data."""
-        design = self.formula.design(data, self.levels)
-        if changed := set(self.levels) - set(design.levels):
+        design = self.formula.design(data, self.coding)
+        if changed := set(self.coding.levels) - set(design.coding.levels):
             raise InputError(
                 f"Column '{min(changed)}' held categories in the fitted data, but holds numbers "
                 "here. Write it as the fitted data did."

@@ -1,0 +1,1 @@
+"""Studies that reproduce published results. Run one with `python -m experiments.NAME`."""

@@ -1,0 +1,89 @@
+"""Speed of the consideration logit. Run it on a quiet machine.
+
+`samplers` compares `default` with `published` at the cereal panel's size. `growth` times one
+chain as the alternatives, and then the subjects, grow tenfold. Every fit gets a fresh process, so
+that compile times and peak memory are its own.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pandas as pd
+
+import jaxchoice as jc
+from experiments.cereal import CONFIG
+from experiments.common import fit, report
+
+# ru_maxrss is in bytes on macOS and in kilobytes elsewhere.
+MEGABYTE = 2**20 if sys.platform == "darwin" else 2**10
+GROWTH = [(180, 73), (200, 100), (200, 300), (200, 1000), (600, 100), (2000, 100)]
+
+
+def _measure(overrides: list[str]) -> tuple[dict[str, float], pd.DataFrame]:
+    config = jc.read_config(CONFIG, overrides)
+    options = config.options
+    result = fit(config.model, config.data().split_last(1)[0], options, " ".join(overrides[:2]))
+    seconds, sweeps = result.seconds, options.chains * options.draws * options.thin
+    return {
+        **{f"{stage} s": value for stage, value in seconds.items()},
+        "ms a sweep": 1000 * seconds["sampling"] / sweeps,
+        "sweep's arrays MB": result.record["working_bytes"] / 2**20,
+        "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / MEGABYTE,
+    }, result.summary()
+
+
+def measure(overrides: list[str]) -> tuple[dict[str, float], pd.DataFrame]:
+    """One fit's costs and summary. "ms a sweep" is wall time over all chains' sweeps."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measure, overrides).result()
+
+
+def samplers() -> None:
+    """The smallest bulk ESS over the population's parameters, per second of sampling."""
+    rows, summaries = {}, {}
+    # The published sampler needs a longer run for its ESS to be estimated at all.
+    for method, thin in [("default", 1), ("published", 2)]:
+        overrides = [f"sampler.method={method}", f"sampler.thin={thin}"]
+        costs, summary = measure([*overrides, f"sampler.warmup={1000 * thin}"])
+        ess, summaries[method] = summary["ess_bulk"], summary
+        by_group = ess.groupby(ess.index.str.partition("[").get_level_values(0), sort=False).min()
+        rows[method] = costs | {
+            "largest R-hat": summary["r_hat"].max(),
+            "smallest ESS": ess.min(),
+            "s to ESS 400, projected": costs["compile s"]
+            + costs["warmup s"]
+            + costs["sampling s"] * 400 / ess.min(),
+            "ESS/s": ess.min() / costs["sampling s"],
+            **{f"ESS/s, {name}": value / costs["sampling s"] for name, value in by_group.items()},
+        }
+    first, second = summaries.values()
+    z = (first["mean"] - second["mean"]) / np.hypot(first["mcse"], second["mcse"])
+    print(f"Largest gap between the {z.size} posterior means: {z.abs().max():.1f} standard errors")
+    table = pd.DataFrame(rows).rename_axis("measure")
+    report("benchmark_samplers", table.assign(ratio=table["default"] / table["published"]))
+
+
+def growth() -> None:
+    """Time and memory for one chain, with the prior and the room for clusters held fixed."""
+    rows = {}
+    for subjects, alternatives in GROWTH:
+        sizes = [f"simulate.subjects={subjects}", f"simulate.alternatives={alternatives}"]
+        fixed = [f"prior.set_size={0.41 * alternatives}", "model.max_clusters=23"]
+        short = ["sampler.chains=1", "sampler.warmup=150", "sampler.draws=200"]
+        rows[subjects, alternatives] = measure(
+            [*sizes, *fixed, *short, "sampler.subject_draws=10"]
+        )[0]
+    report("benchmark_growth", pd.DataFrame(rows).T.rename_axis(["n", "J"]))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", nargs="?", choices=["samplers", "growth"], help="default: both")
+    part = parser.parse_args().part
+    for study in (samplers, growth):
+        if part in (None, study.__name__):
+            study()

@@ -1,0 +1,5 @@
+import sys
+
+from jaxchoice.cli import main
+
+sys.exit(main())

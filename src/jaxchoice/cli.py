@@ -1,0 +1,127 @@
+"""The command line. Commands import their work lazily, so that `--help` need not load JAX."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import cyclopts
+
+from jaxchoice.errors import InputError
+
+app = cyclopts.App(
+    name="jaxchoice",
+    help="Bayesian choice models in JAX.",
+    default_parameter=cyclopts.Parameter(negative=()),
+    result_action="return_value",
+)
+
+Overrides = Annotated[
+    list[str] | None,
+    cyclopts.Parameter(
+        name="--set",
+        help="Replace config values, as section.key=value.",
+        consume_multiple=True,
+        json_list=False,
+    ),
+]
+Overwrite = Annotated[bool, cyclopts.Parameter(help="Replace earlier output.")]
+
+
+@app.command
+def run(
+    config: Path,
+    /,
+    *,
+    out: Path | None = None,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+    quiet: bool = False,
+) -> None:
+    """Fit a model and save the run.
+
+    Args:
+        config: A TOML file.
+        out: The run folder. The default is runs/ and the config's name.
+        quiet: Show no progress.
+    """
+    from jaxchoice.workflow import commands
+
+    commands.run(config, out, overrides or [], overwrite, quiet)
+
+
+@app.command
+def check(config: Path, /, *, overrides: Overrides = None) -> None:
+    """Validate a config and show how its data were read, without sampling.
+
+    Args:
+        config: A TOML file.
+    """
+    from jaxchoice.workflow import commands
+
+    commands.check(config, overrides or [])
+
+
+@app.command
+def simulate(
+    config: Path,
+    /,
+    *,
+    out: Path | None = None,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write simulated data, their true values and a config that fits them.
+
+    Args:
+        config: A TOML file with a simulate table.
+        out: The folder to write. The default is runs/ and the config's name with "-simulated".
+    """
+    from jaxchoice.workflow import commands
+
+    commands.simulate(config, out, overrides or [], overwrite)
+
+
+@app.command
+def summary(run: Path, /, *, plots: bool = False) -> None:
+    """Show a saved run's warnings and estimates.
+
+    Args:
+        run: A run folder.
+        plots: Also write its figures there, as PNG files.
+    """
+    from jaxchoice.workflow import commands
+
+    commands.summary(run, plots)
+
+
+@app.command
+def predict(
+    run: Path, data: Path | None = None, *, out: Path | None = None, overwrite: Overwrite = False
+) -> None:
+    """Write choice probabilities for known and new subjects.
+
+    Args:
+        run: A run folder.
+        data: A file laid out like the fitted data, with or without choices. The default is the
+            fitted data.
+        out: The CSV file to write. The default is predictions.csv in the run folder.
+    """
+    from jaxchoice.workflow import commands
+
+    commands.predict(run, data, out, overwrite)
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run a command and return its exit status: 2 for bad input, 1 if the system failed it."""
+    try:
+        app(arguments, exit_on_error=False, print_error=False)
+    except (InputError, cyclopts.CycloptsError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2
+    except OSError as error:
+        print(f"Error: {error}. Check the path and the free space.", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    return 0

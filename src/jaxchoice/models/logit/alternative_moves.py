@@ -1,0 +1,107 @@
+"""Moves on every alternative at once, given the exposure that makes them independent."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxchoice.kernels.hmc import hmc_step_by_force
+from jaxchoice.kernels.sticks import tally
+from jaxchoice.models.logit.density import Panel
+from jaxchoice.models.logit.state import Mixture, SetPrior, TastePrior
+
+LEAPFROG_STEPS = 3
+
+
+def _constant_scale(picks: Float[Array, " alt"], prior: TastePrior) -> Float[Array, " alt"]:
+    """Roughly each constant's standard deviation given the exposure; zero if it is held fixed."""
+    return prior.free / jnp.sqrt(picks + 1 / prior.constant_variance + 0.5)
+
+
+def move_constants(
+    key: PRNGKeyArray,
+    panel: Panel,
+    prior: TastePrior,
+    constants: Float[Array, " alt"],
+    exposure: Float[Array, "subject alt"],
+    step_size: Float[Array, " alt"],
+) -> tuple[Float[Array, " alt"], Float[Array, " alt"]]:
+    """Move all of a plain logit's constants at once given the exposure, each on its own."""
+    picks, total = panel.picks.sum(0), exposure.sum(0)
+    scale = _constant_scale(picks, prior)
+
+    def log_density(shift: Array) -> Array:
+        change = scale * shift[:, 0]
+        log_prior = -((constants + change) ** 2) / prior.constant_variance / 2
+        return picks * change - total * jnp.exp(change) + log_prior
+
+    force = jax.grad(lambda shift: log_density(shift).sum())
+    # In one dimension the step adapts to its ceiling, and three such would overshoot.
+    shift, acceptance = hmc_step_by_force(
+        key, log_density, force, 1, step_size / 2.5, LEAPFROG_STEPS
+    )
+    return constants + scale * shift[:, 0], acceptance
+
+
+def move_constants_and_attention(
+    key: PRNGKeyArray,
+    panel: Panel,
+    taste_prior: TastePrior,
+    prior: SetPrior,
+    constants: Float[Array, " alt"],
+    mixture: Mixture,
+    exposure: Float[Array, "subject alt"],
+    step_size: Float[Array, " alt"],
+) -> tuple[Float[Array, " alt"], Float[Array, "cluster inside"], Float[Array, " alt"]]:
+    """Move each alternative's constant together with its attention in every cluster, by HMC.
+
+    "Seldom seen but liked" and "often seen but disliked" explain much the same choices. With the
+    sets summed out, a chain can travel along that ridge. Returns the change in the constants,
+    the attention logits and the acceptance probabilities.
+    """
+    inside = mixture.attention_logits.shape[1]
+    # An outside option rides along as a column that is surely considered and cannot move.
+    outside = ((0, 0), (0, constants.size - inside))
+    latent = jnp.arange(constants.size) < inside
+    logits = jnp.pad(mixture.attention_logits, outside)
+    a, b = jnp.pad(prior.shapes, outside, constant_values=1)
+    sure = (panel.picks > 0) | ~latent
+
+    sizes, choosers = tally(mixture.labels, sure.astype(logits.dtype), len(logits))
+    sizes = sizes[:, None]
+    picks = panel.picks.sum(0)
+    # Rough curvatures. They may depend on the labels and the data, but not on what moves.
+    constant_scale = _constant_scale(picks, taste_prior)
+    rate = (a + choosers) / (a + b + sizes)
+    precision = (a + choosers) * (1 - rate) * 0.6 + 0.3
+    logit_scale = (latent & (sizes > 0)) / jnp.sqrt(precision)
+
+    def placed(shift: Array) -> tuple[Array, Array, Array, Array]:
+        change, at = constant_scale * shift[:, 0], logits + logit_scale * shift[:, 1:].T
+        w = exposure * jnp.exp(change)
+        return change, at, w, at[mixture.labels] - w
+
+    def log_density(shift: Array) -> Array:
+        change, at, _, log_odds = placed(shift)
+        # log(1 - q + q exp(-w)) is log(1 - q) + softplus(log_odds), and log(q exp(-w)) is
+        # log(1 - q) + log_odds.
+        rest = jnp.exp(jnp.where(sure, -jnp.inf, -jnp.abs(log_odds)))
+        value = jnp.log(1 + rest).sum(0) + jnp.where(sure | (log_odds > 0), log_odds, 0).sum(0)
+        value += (a * at - (sizes + a + b) * jax.nn.softplus(at)).sum(0)
+        return (
+            value + picks * change - (constants + change) ** 2 / taste_prior.constant_variance / 2
+        )
+
+    def force(shift: Array) -> Array:
+        change, at, w, log_odds = placed(shift)
+        included = jnp.where(sure, 1, jax.nn.sigmoid(log_odds))
+        on_constant = picks - (included * w).sum(0)
+        on_constant -= (constants + change) / taste_prior.constant_variance
+        counts = jax.ops.segment_sum(included, mixture.labels, len(logits))
+        on_logits = counts + a - (sizes + a + b) * jax.nn.sigmoid(at)
+        return jnp.vstack([constant_scale * on_constant, logit_scale * on_logits]).T
+
+    shift, acceptance = hmc_step_by_force(
+        key, log_density, force, 1 + len(logits), step_size, LEAPFROG_STEPS
+    )
+    logits += logit_scale * shift[:, 1:].T
+    return constant_scale * shift[:, 0], logits[:, :inside], acceptance

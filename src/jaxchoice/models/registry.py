@@ -1,0 +1,29 @@
+"""Finding a model from the `kind` that a config or a saved run names."""
+
+from typing import Any
+
+from jaxchoice.errors import InputError, suggestion
+from jaxchoice.models.logit.model import ConsiderationLogit, Logit
+from jaxchoice.models.protocol import Model
+
+_KINDS: dict[str, type[Model]] = {model.kind: model for model in (Logit, ConsiderationLogit)}
+
+
+def register(model: type[Model]) -> type[Model]:
+    """A class decorator that lets configs and `load` find a model of your own."""
+    _KINDS[model.kind] = model
+    return model
+
+
+def model_from(sections: dict[str, Any]) -> Model:
+    """The model that a config's [model] and [prior] tables describe."""
+    values = dict(sections.get("model", {}))
+    if "prior" in sections:
+        if "prior" in values:
+            raise InputError("The prior is given both in [model] and in [prior]. Keep one.")
+        values["prior"] = sections["prior"]
+    kind = values.pop("kind", None)
+    if not isinstance(kind, str) or kind not in _KINDS:
+        fault = "needs the key 'kind'" if kind is None else f"kind cannot be {kind!r}"
+        raise InputError(f"[model] {fault}. {suggestion(kind or '', _KINDS)}")
+    return _KINDS[kind](**values)

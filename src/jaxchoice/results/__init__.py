@@ -1,0 +1,1 @@
+"""The `Fit`: summaries, prediction, plots and storage."""

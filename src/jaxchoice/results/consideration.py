@@ -1,0 +1,99 @@
+"""What a fit says about consideration sets. It reads named draws, whichever model made them."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from jaxchoice.data.labels import place
+from jaxchoice.errors import InputError
+from jaxchoice.models import sets
+
+
+def pooled(draws: xr.DataArray) -> Float[np.ndarray, "sample *rest"]:
+    """Values with the chain and draw axes joined."""
+    return draws.values.reshape(-1, *draws.shape[2:])
+
+
+def intervals(draws: Float[np.ndarray, "sample item"], index: pd.Index) -> pd.DataFrame:
+    """The mean, sd and 95% interval of each column."""
+    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
+    columns = {"mean": draws.mean(0), "sd": draws.std(0), "q2.5": low, "q97.5": high}
+    return pd.DataFrame(columns, index)
+
+
+class Consideration:
+    """Reached as `fit.consideration`. Unless there is an outside option, population
+    probabilities are conditional on a set that is not empty.
+    """
+
+    def __init__(self, posterior: xr.Dataset, details: xr.Dataset) -> None:
+        if "inclusion" not in details:
+            raise InputError("This model has no consideration sets. Fit a ConsiderationLogit.")
+        self._posterior, self._details = posterior, details
+        self._subjects = pd.Index(details["subject"].values, name="subject")
+        self._alternatives = pd.Index(details["alternative"].values, name="alternative")
+        self._outside = details["inclusion"].attrs.get("outside")
+
+    def inclusion(self) -> pd.DataFrame:
+        """The probability that each subject considers each alternative."""
+        mean = pooled(self._details["inclusion"]).mean(0, dtype=float)
+        return pd.DataFrame(mean, self._subjects, self._alternatives)
+
+    def estimated_sets(self, threshold: float = 0.5) -> pd.Series:
+        """Each subject's alternatives whose inclusion probability is above the threshold."""
+        members = [self._alternatives[row].tolist() for row in self.inclusion().values > threshold]
+        return pd.Series(members, self._subjects, name="set")
+
+    def subject_set_probabilities(
+        self, subject: object, named: Iterable[Iterable[object]] | None = None
+    ) -> pd.Series:
+        """The probability that one subject's set is each of the `named` sets (default: all)."""
+        row = place(subject, self._subjects, "a subject of this fit")
+        names, masks = sets.named_sets(self._alternatives, named, self._outside)
+        inclusion = pooled(self._details["inclusion"].isel(subject=[row])).astype(float)
+        draws = sets.set_probabilities(np.ones((len(inclusion), 1)), inclusion, masks, False)
+        return pd.Series(draws.mean(0), pd.Index(names, name="set"), name="probability")
+
+    def set_probabilities(self, named: Iterable[Iterable[object]] | None = None) -> pd.DataFrame:
+        """The population's share with each of the `named` sets (default: all), with intervals."""
+        names, masks = sets.named_sets(self._alternatives, named, self._outside)
+        draws = sets.set_probabilities(*self._mixture(), masks, self._outside is None)
+        return intervals(draws, pd.Index(names, name="set"))
+
+    def attention(self) -> pd.DataFrame:
+        """The population's share that considers each alternative, with intervals."""
+        return intervals(pooled(self._posterior["attention"]), self._alternatives)
+
+    def joint_attention(self) -> pd.DataFrame:
+        """The population's share that considers both of each pair; attention on the diagonal."""
+        weights, attention = self._mixture()
+        if self._outside is None:
+            weights = weights / sets.non_empty(weights, attention)[:, None]
+        flat = attention.reshape(weights.size, -1)
+        weighted = flat * weights.reshape(-1, 1) / len(weights)
+        joint = weighted.T @ flat
+        np.fill_diagonal(joint, weighted.sum(0))
+        return pd.DataFrame(joint, self._alternatives, self._alternatives)
+
+    def co_clustering(self) -> pd.DataFrame:
+        """The probability that two subjects share a cluster."""
+        labels = pooled(self._details["cluster"])
+        together = np.zeros((len(self._subjects),) * 2, np.int32)
+        for draw in labels:
+            together += draw[:, None] == draw
+        return pd.DataFrame(together / len(labels), self._subjects, self._subjects)
+
+    def cluster_counts(self) -> pd.Series:
+        """The posterior probability of each number of occupied clusters."""
+        counts = pooled(self._posterior["clusters"]) if "clusters" in self._posterior else [1]
+        shares = pd.Series(counts, name="clusters").value_counts(normalize=True)
+        return shares.sort_index().rename("probability")
+
+    def _mixture(
+        self,
+    ) -> tuple[Float[np.ndarray, "sample cluster"], Float[np.ndarray, "sample cluster inside"]]:
+        attention = pooled(self._details["cluster_attention"]).astype(float)
+        return pooled(self._details["cluster_weight"]), attention

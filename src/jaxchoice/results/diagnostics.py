@@ -1,0 +1,83 @@
+"""Summaries of draws, and plain verdicts on whether to trust them."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from jaxchoice.errors import listing
+from jaxchoice.models.naming import flatten
+from jaxchoice.models.protocol import Draws
+
+LARGEST_R_HAT = 1.01
+SMALLEST_ESS = 400
+STUCK_ACCEPTANCE = 0.01
+
+
+def summarise(posterior: xr.Dataset) -> pd.DataFrame:
+    """A row for each parameter. Diagnostics follow Vehtari et al. (2021).
+
+    They are NaN for a quantity that never changed.
+    """
+    names, draws = flatten(posterior)
+    # R-hat compares chains, so a lone chain is compared with itself, half against half.
+    half = draws.shape[2] // 2
+    chains = draws if draws.shape[1] > 1 else draws[:, 0, : 2 * half].reshape(-1, 2, half)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        low, high = np.quantile(draws, [0.025, 0.975], axis=(1, 2))
+        table = pd.DataFrame(
+            {
+                "mean": draws.mean((1, 2)),
+                "sd": draws.std((1, 2), ddof=1),
+                "q2.5": low,
+                "q97.5": high,
+                "mcse": array_stats.mcse(draws, method="mean"),
+                "ess_bulk": array_stats.ess(draws, method="bulk"),
+                "ess_tail": array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
+                "r_hat": array_stats.rhat(chains),
+            },
+            index=pd.Index(names, name="parameter"),
+        )
+    table.loc[np.ptp(draws, axis=(1, 2)) == 0, "mcse":] = np.nan
+    return table
+
+
+def verdicts(summary: pd.DataFrame, stats: Draws) -> list[str]:
+    """What is wrong with a run, worst first, each with what to try."""
+    found = []
+    broken = summary.index[~np.isfinite(summary["mean"])]
+    if len(broken):
+        found.append(
+            f"Numerical trouble: some draws of {listing(broken)} are not finite. Do not use this "
+            "run. Look for extreme values in the data, and for priors in the wrong units."
+        )
+    # A count may rightly stay put, but nothing continuous does.
+    frozen = summary.index[summary["r_hat"].isna() & (summary["mean"] % 1 > 0)]
+    stuck = [
+        name.removeprefix("accept_")
+        for name, values in stats.items()
+        if name.startswith("accept_") and values.mean(1).min() < STUCK_ACCEPTANCE
+    ]
+    if stuck or len(frozen):
+        found.append(
+            f"A chain is stuck: it almost never moved {listing([*stuck, *frozen])}. Lengthen the "
+            "warm-up, and look for extreme values in the data."
+        )
+    r_hat = summary["r_hat"][summary["r_hat"] >= LARGEST_R_HAT].sort_values(ascending=False)
+    if len(r_hat):
+        worst = listing((f"{name} ({value:.3f})" for name, value in r_hat.items()), 3)
+        found.append(
+            f"The chains do not agree yet: R-hat is {LARGEST_R_HAT} or more for {worst}. Raise "
+            "draws (or thin) and warmup. If that does not help, the posterior may have several "
+            "modes: look at the trace plot."
+        )
+    ess = summary["ess_bulk"][summary["ess_bulk"] < SMALLEST_ESS].sort_values()
+    if len(ess):
+        worst = listing((f"{name} ({value:.0f})" for name, value in ess.items()), 3)
+        found.append(
+            f"Too few effective draws: ESS is under {SMALLEST_ESS} for {worst}. Try about "
+            f"{np.ceil(1.2 * SMALLEST_ESS / ess.iloc[0]):.0f} times the draws (or thin)."
+        )
+    return found

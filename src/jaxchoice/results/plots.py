@@ -1,0 +1,97 @@
+"""Figures. They are made without pyplot, so they need no display and leave no global state."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy.cluster import hierarchy
+from scipy.spatial.distance import squareform
+
+from jaxchoice.results.consideration import Consideration
+
+MOST_TICKS = 40
+
+
+def literal(label: object) -> str:
+    """A label that matplotlib will not read as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def trace(
+    names: list[str], draws: Float[np.ndarray, "parameter chain draw"], summary: pd.DataFrame
+) -> Figure:
+    """Each parameter's chains, beside their histograms."""
+    figure = Figure(figsize=(10, 0.6 + 1.35 * len(names)), layout="constrained")
+    grid = figure.subplots(len(names), 2, sharey="row", width_ratios=[5, 1], squeeze=False)
+    for name, chains, (path, spread) in zip(names, draws, grid, strict=True):
+        finite = chains[np.isfinite(chains)]
+        bins = np.histogram_bin_edges(finite, 30)
+        if finite.size and (finite % 1 == 0).all():
+            bins = np.arange(finite.min() - 0.5, finite.max() + 1)
+        for chain in chains:
+            path.plot(chain, linewidth=0.5, alpha=0.7)
+            spread.hist(chain, bins, orientation="horizontal", histtype="step")
+        row = summary.loc[name]
+        path.set_title(literal(name), loc="left", fontsize=10)
+        path.set_title(f"R-hat {row.r_hat:.3f}, ESS {row.ess_bulk:.0f}", loc="right", fontsize=9)
+        path.margins(x=0)
+        spread.set_xticks([])
+    grid[-1, 0].set_xlabel("Draw (a colour for each chain)")
+    return figure
+
+
+def _ticks(axis: Axis, labels: Iterable[object], **style: object) -> None:
+    texts = [literal(label) for label in labels]
+    step = math.ceil(len(texts) / MOST_TICKS)
+    axis.set_ticks(range(0, len(texts), step), texts[::step], fontsize=8, **style)  # type: ignore[arg-type]
+
+
+def _alike_together(together: Float[np.ndarray, "subject subject"]) -> Int[np.ndarray, " subject"]:
+    if len(together) < 2:
+        return np.arange(len(together))
+    return hierarchy.leaves_list(hierarchy.linkage(squareform(1 - together), "average"))
+
+
+def _probability_map(axes: Axes, values: np.ndarray, title: str) -> None:
+    image = axes.imshow(
+        values, vmin=0, vmax=1, cmap="Blues", aspect="auto", interpolation="nearest"
+    )
+    axes.figure.colorbar(image, ax=axes, label="Probability")
+    axes.set(title=title, ylabel="Subjects, grouped by cluster", yticks=[])
+
+
+def consideration(results: Consideration) -> Figure:
+    """Attention, each subject's inclusion probabilities, co-clustering and the cluster count."""
+    figure = Figure(figsize=(13, 8.5), layout="constrained")
+    (shares, counts), (included, pairs) = figure.subplots(
+        2, 2, width_ratios=[3, 2], height_ratios=[2, 3]
+    )
+    attention = results.attention().sort_values("mean", ascending=False)
+    position = np.arange(len(attention))
+    shares.vlines(position, attention["q2.5"], attention["q97.5"], alpha=0.5)
+    shares.plot(position, attention["mean"], "o", markersize=4)
+    shares.set(title="Share who consider each alternative, with 95% intervals")
+    shares.set(ylim=(0, 1.02), xlim=(-0.5, len(attention) - 0.5))
+
+    number = results.cluster_counts()
+    counts.bar(number.index, number)
+    counts.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    counts.set(title="Number of clusters", ylabel="Probability")
+
+    together = results.co_clustering().to_numpy()
+    order = _alike_together(together)
+    inclusion = results.inclusion()[attention.index].to_numpy()
+    _probability_map(included, inclusion[order], "Who considers what")
+    _probability_map(pairs, together[np.ix_(order, order)], "Who shares a cluster")
+    pairs.set(xlabel="Subjects, in the same order", xticks=[])
+    for axes in (shares, included):
+        _ticks(axes.xaxis, attention.index, rotation=90 if len(attention) > 8 else 0)
+    if len(attention) > MOST_TICKS:
+        included.set_xlabel("Alternatives, most considered first (not all are labelled)")
+    return figure

@@ -1,0 +1,91 @@
+"""The run folder. It holds TOML, JSON, CSV and netCDF only, so opening it runs no code."""
+
+import json
+import os
+import tempfile
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+import xarray as xr
+
+from jaxchoice.errors import InputError
+
+FORMAT_VERSION = 1
+# Written last, so a folder that has it holds a whole run.
+RECORD = "run.json"
+CONFIG = "config.toml"
+POSTERIOR = "posterior.nc"
+SUMMARY = "summary.csv"
+
+
+def claim(folder: Path, overwrite: bool) -> None:
+    """Make sure that a run can be written here without losing anything."""
+    taken = [name for name in (RECORD, POSTERIOR, CONFIG, SUMMARY) if (folder / name).exists()]
+    if taken and not overwrite:
+        raise InputError(
+            f"{folder} already holds {taken[0]}. Choose another folder, or ask to replace it "
+            "with --overwrite (in Python, overwrite=True)."
+        )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another.") from None
+
+
+@contextmanager
+def staged(folder: Path) -> Iterator[Path]:
+    """A scratch folder whose files replace the run's only once all of them are written."""
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as scratch:
+        yield Path(scratch)
+        (folder / RECORD).unlink(missing_ok=True)
+        for name in sorted(os.listdir(scratch), key=lambda name: name == RECORD):
+            Path(scratch, name).replace(folder / name)
+
+
+def write(
+    folder: Path, groups: dict[str, xr.Dataset], config: dict[str, Any], record: dict[str, Any]
+) -> None:
+    """Write the draws, the config and the record."""
+    squeezed = {
+        f"/{group}": {
+            name: {"zlib": True, "complevel": 1}
+            for name, variable in dataset.data_vars.items()
+            if variable.size > 10_000 and variable.dtype.kind in "biuf"
+        }
+        for group, dataset in groups.items()
+    }
+    xr.DataTree.from_dict(groups).to_netcdf(
+        folder / POSTERIOR, engine="h5netcdf", encoding=squeezed
+    )
+    (folder / CONFIG).write_text(tomli_w.dumps(config), encoding="utf-8")
+    text = json.dumps({"format_version": FORMAT_VERSION, **record}, indent=2, ensure_ascii=False)
+    (folder / RECORD).write_text(text + "\n", encoding="utf-8")
+
+
+def read(folder: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any], dict[str, Any]]:
+    """The draws, the config and the record of a saved run."""
+    if not (folder / RECORD).is_file():
+        raise InputError(f"{folder} is not a finished run: it has no {RECORD}. Check the path.")
+    try:
+        record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
+        version = int(record.pop("format_version"))
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"{folder} has format version {version}, and this jaxchoice reads up to "
+                f"{FORMAT_VERSION}. Upgrade jaxchoice."
+            )
+        config = tomllib.loads((folder / CONFIG).read_text(encoding="utf-8"))
+        with xr.open_datatree(folder / POSTERIOR, engine="h5netcdf") as tree:
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(
+            f"The run in {folder} is damaged ({error}). Restore it from a copy, or run it again."
+        ) from None
+    return groups, config, record

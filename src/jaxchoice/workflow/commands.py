@@ -1,0 +1,92 @@
+"""What each command does."""
+
+from pathlib import Path
+
+import tomli_w
+
+from jaxchoice.data.files import write_table
+from jaxchoice.engine.run import memory_needed
+from jaxchoice.errors import InputError
+from jaxchoice.results import storage
+from jaxchoice.results.fit import load, log_score
+from jaxchoice.results.sampling import fit_problem
+from jaxchoice.workflow import display
+from jaxchoice.workflow.config import read_config
+from jaxchoice.workflow.sources import DataSource, source_for
+
+RUNS = Path("runs")
+
+
+def _refuse_existing(paths: list[Path], overwrite: bool) -> None:
+    for path in paths:
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} already exists. Choose another --out, or add --overwrite.")
+
+
+def run(path: Path, out: Path | None, overrides: list[str], overwrite: bool, quiet: bool) -> None:
+    """Fit a config and save the run."""
+    config, out = read_config(path, overrides), out or RUNS / path.stem
+    problem = config.model.bind(config.data())
+    storage.claim(out, overwrite)
+    fit = fit_problem(problem, config.options, not quiet, config.source_table())
+    fit.save(out, overwrite=overwrite)
+    print(f"{display.describe_fit(fit)}\nSaved in {out}")
+
+
+def check(path: Path, overrides: list[str]) -> None:
+    """Validate a config and its data, and show how they were read."""
+    config = read_config(path, overrides)
+    problem, options = config.model.bind(config.data()), config.options
+    memory = memory_needed(problem, options)
+    lines = display.describe_data(problem.data) | problem.describe()
+    lines["Sampler"] = (
+        f"{options.method}; {options.chains} chains of {options.warmup:,} warm-up and "
+        f"{options.draws * options.thin:,} further sweeps"
+    )
+    lines["Memory"] = ", ".join(f"{what} {size / 2**20:,.1f} MB" for what, size in memory.items())
+    prior = tomli_w.dumps({"prior": problem.model.table().get("prior", {})})
+    print(f"{display.labelled_lines(lines)}\n\n{prior}\nThe config and its data are in order.")
+
+
+def simulate(path: Path, out: Path | None, overrides: list[str], overwrite: bool) -> None:
+    """Write simulated data, the true values, and a config that fits those data."""
+    config, out = read_config(path, overrides), out or RUNS / f"{path.stem}-simulated"
+    data_file, truth_file, config_file = out / "data.csv", out / "truth.csv", out / "fit.toml"
+    _refuse_existing([data_file, truth_file, config_file], overwrite)
+    simulation = config.simulate()
+    write_table(simulation.data.to_long(), data_file)
+    write_table(simulation.truth.reset_index(), truth_file)
+    tables = {
+        "data": source_for(simulation.data, data_file.name).table(),
+        **config.model.sections(),
+        "sampler": config.options.table(),
+    }
+    config_file.write_text(tomli_w.dumps(tables), encoding="utf-8")
+    print(display.labelled_lines(display.describe_data(simulation.data)))
+    print(f"Wrote {data_file}, {truth_file} and {config_file}")
+
+
+def summary(folder: Path, plots: bool) -> None:
+    """Print a saved run's verdict and summary, and draw its figures if asked."""
+    fit = load(folder)
+    print(display.describe_fit(fit))
+    if plots:
+        for name, figure in fit.figures().items():
+            figure.savefig(folder / f"{name}.png", dpi=120)
+            print(f"Wrote {folder / name}.png")
+
+
+def predict(folder: Path, path: Path | None, out: Path | None, overwrite: bool) -> None:
+    """Write choice probabilities for a file laid out like the fitted data, or for those data."""
+    fit, out = load(folder), out or folder / "predictions.csv"
+    _refuse_existing([out], overwrite)
+    data = fit.data
+    if path is not None:
+        table = fit.source.get("data")
+        source = source_for(fit.data, str(path)) if table is None else DataSource(**table)
+        data = source.read_new(path, fit.data)
+    predictions = fit.predict(data)
+    write_table(predictions, out)
+    print(f"Wrote {len(data.occasions):,} occasions to {out}")
+    if path is not None and data.choice is not None:
+        print(f"Log score: {log_score(predictions):.4f} an occasion")

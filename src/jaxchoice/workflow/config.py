@@ -1,0 +1,90 @@
+"""TOML configs."""
+
+import os
+import tomllib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.files import read_text
+from jaxchoice.engine.options import SamplerOptions
+from jaxchoice.errors import InputError, suggestion
+from jaxchoice.models.protocol import Model, Simulation
+from jaxchoice.models.registry import model_from
+from jaxchoice.workflow.sources import DataSource
+
+SECTIONS = ("data", "simulate", "model", "prior", "sampler")
+
+
+@dataclass(frozen=True)
+class Config:
+    """A validated config. It has either `source` or `simulation`."""
+
+    model: Model
+    options: SamplerOptions
+    source: DataSource | None
+    simulation: dict[str, Any] | None
+
+    def simulate(self) -> Simulation:
+        """Simulate from [model], with any keys of [simulate.model] in place of its own."""
+        if self.simulation is None:
+            raise InputError("The config has no [simulate] table. Add one in place of [data].")
+        settings = dict(self.simulation)
+        own = settings.pop("model", {})
+        if not isinstance(own, dict):
+            raise InputError("[simulate] model must be a table. Write [simulate.model].")
+        # Another kind of model may not share this one's keys, so it inherits none.
+        table = own if "kind" in own else {"kind": self.model.kind} | self.model.table() | own
+        return model_from({"model": table}).simulate(**settings)
+
+    def data(self) -> ChoiceData:
+        """The data, read or simulated."""
+        return self.simulate().data if self.source is None else self.source.read()
+
+    def source_table(self) -> dict[str, Any]:
+        """The table that says where the data came from."""
+        return (
+            {"simulate": self.simulation} if self.source is None else {"data": self.source.table()}
+        )
+
+
+def read_config(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Config:
+    """Read a config, with overrides of the form "section.key=value"."""
+    path = Path(path)
+    try:
+        tables = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Correct it there.") from None
+    if isinstance(tables.get("data"), dict) and isinstance(tables["data"].get("path"), str):
+        tables["data"]["path"] = str(path.parent / Path(tables["data"]["path"]).expanduser())
+    for override in overrides:
+        _override(tables, override)
+    for name, table in tables.items():
+        if not isinstance(table, dict):
+            raise InputError(f"'{name}' stands outside any table. Put it under a [heading].")
+        if name not in SECTIONS:
+            raise InputError(f"A config has no table [{name}]. {suggestion(name, SECTIONS)}")
+    if ("data" in tables) == ("simulate" in tables):
+        raise InputError("A config needs either a [data] or a [simulate] table. Give exactly one.")
+    source = DataSource(**tables["data"]) if "data" in tables else None
+    if source is not None and source.path is not None:
+        source = source.model_copy(update={"path": str(Path(source.path).resolve())})
+    options = SamplerOptions(**tables.get("sampler", {}))
+    return Config(model_from(tables), options, source, tables.get("simulate"))
+
+
+def _override(tables: dict[str, Any], override: str) -> None:
+    address, equals, text = override.partition("=")
+    *parents, key = (part.strip() for part in address.split("."))
+    if not (equals and parents):
+        raise InputError(f"'{override}' is not section.key=value, as in sampler.draws=2000.")
+    for parent in parents:
+        if not isinstance(tables.get(parent), dict):
+            tables[parent] = {}
+        tables = tables[parent]
+    try:
+        tables[key] = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:  # the shell has eaten the quotes of a string
+        tables[key] = text

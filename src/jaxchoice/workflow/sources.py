@@ -1,0 +1,101 @@
+"""A config's [data] table: where the data are and how to read them."""
+
+import inspect
+from pathlib import Path
+from typing import ClassVar, Literal, Self
+
+import pandas as pd
+import pydantic
+
+from jaxchoice.data import datasets
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.files import read_table
+from jaxchoice.errors import InputError, suggestion
+from jaxchoice.settings import Settings
+
+LAYOUTS = {
+    "long": ("subject", "occasion", "alternative", "chosen", "available", "outside"),
+    "wide": ("subject", "occasion", "choice", "available", "outside", "alternatives"),
+}
+REQUIRED = {"long": ("alternative", "chosen"), "wide": ("choice",)}
+
+
+class DataSource(Settings):
+    """A file or an example dataset, and the names of its key columns."""
+
+    section: ClassVar[str] = "data"
+
+    path: str | None = None
+    dataset: str | None = None
+    options: dict[str, int] | None = None  # the example dataset's own arguments
+    encoding: str | None = None
+    decimal: Literal[".", ","] = "."
+    layout: Literal["long", "wide"] = "long"
+    subject: str | None = None
+    occasion: str | None = None
+    alternative: str | None = None
+    chosen: str | None = None
+    choice: str | None = None
+    available: str | None = None
+    outside: str | int | None = None
+    alternatives: list[str | int] | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _check_keys(self) -> Self:
+        if (self.path is None) == (self.dataset is None):
+            raise InputError("[data] needs either path or dataset. Give exactly one.")
+        if self.dataset is not None and self.dataset not in datasets.BY_NAME:
+            advice = suggestion(self.dataset, datasets.BY_NAME)
+            raise InputError(f"[data] dataset cannot be '{self.dataset}'. {advice}")
+        known = inspect.signature(datasets.BY_NAME[self.dataset]).parameters if self.dataset else {}
+        for key in self.options or {}:
+            if key not in known:
+                raise InputError(f"[data] options has no key '{key}'. {suggestion(key, known)}")
+        for layout, keys in LAYOUTS.items():
+            for key in keys:
+                if key not in LAYOUTS[self.layout] and getattr(self, key) is not None:
+                    raise InputError(
+                        f"[data] {key} belongs to the {layout} layout, but layout is "
+                        f'"{self.layout}". Set layout = "{layout}", or use the keys '
+                        f"{', '.join(LAYOUTS[self.layout])}."
+                    )
+        for key in REQUIRED[self.layout]:
+            if getattr(self, key) is None:
+                raise InputError(f"[data] needs the key '{key}' in the {self.layout} layout.")
+        return self
+
+    def read(self) -> ChoiceData:
+        """The data to fit."""
+        if self.dataset is not None:
+            return self._parse(datasets.BY_NAME[self.dataset](**self.options or {}))
+        return self._parse(self._table(Path(str(self.path))))
+
+    def read_new(self, path: Path, fitted: ChoiceData) -> ChoiceData:
+        """A file laid out like the fitted data, which may lack the choices."""
+        table = self._table(path)
+        absent: dict[str, object] = {
+            key: None for key in ("chosen", "choice") if getattr(self, key) not in table
+        }
+        if "choice" in absent and self.layout == "wide":
+            absent["alternatives"] = list(fitted.alternatives)
+        return self.model_copy(update=absent)._parse(table)
+
+    def _table(self, path: Path) -> pd.DataFrame:
+        ids = self.subject, self.occasion, self.alternative, self.choice
+        return read_table(path, self.encoding, self.decimal, [name for name in ids if name])
+
+    def _parse(self, table: pd.DataFrame) -> ChoiceData:
+        parse = ChoiceData.from_long if self.layout == "long" else ChoiceData.from_wide
+        return parse(table, **{key: getattr(self, key) for key in LAYOUTS[self.layout]})
+
+
+def source_for(data: ChoiceData, path: str) -> DataSource:
+    """How to read back a file written from `data.to_long()`."""
+    return DataSource(
+        path=path,
+        subject="subject",
+        occasion="occasion",
+        alternative="alternative",
+        chosen="chosen",
+        outside=str(data.alternatives[-1]) if data.has_outside else None,
+    )

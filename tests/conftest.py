@@ -1,0 +1,31 @@
+import jax
+import pytest
+from jaxtyping import install_import_hook
+
+# Check the pure layers' shape annotations at run time.
+install_import_hook(
+    [
+        "jaxchoice.random",
+        "jaxchoice.kernels",
+        "jaxchoice.models.logit.density",
+        "jaxchoice.models.logit.predictive",
+    ],
+    "beartype.beartype",
+)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the long studies")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--slow"):
+        for item in items:
+            if "slow" in item.keywords:
+                item.add_marker(pytest.mark.skip(reason="a long study: add --slow"))
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield

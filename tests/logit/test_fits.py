@@ -1,0 +1,75 @@
+"""Whole fits of awkward panels."""
+
+import numpy as np
+import pytest
+from checks import LARGEST_Z, assert_same_posterior
+
+import jaxchoice as jc
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
+
+
+def test_default_and_published_agree_and_recover_the_truth():
+    """Unbalanced, with varying offers, an outside option and an alternative that nobody chose."""
+    model = jc.ConsiderationLogit("size + price", random="price", max_clusters=6)
+    simulation = model.simulate(
+        subjects=60,
+        occasions=(1, 9),
+        alternatives=5,
+        outside=True,
+        availability=0.8,
+        beta={"price": -1.0, "size": 0.6},
+        sd=0.7,
+        constants=0.5,
+        segments=[{"attention": [0.9, 0.8, 0.2, 0.3, 0]}, {"attention": [0.2, 0.3, 0.9, 0.8, 0]}],
+    )
+    assert model.bind(simulation.data).describe()["Never chosen"] == "5"
+    options = {"chains": 2, "warmup": 500, "draws": 3000, "progress": False}
+    default = jc.sample(model, simulation.data, **options).summary()
+    published = jc.sample(model, simulation.data, method="published", thin=5, **options).summary()
+    assert list(default.index[:2]) == ["beta[size]", "beta[price]"]
+    assert min(default["ess_bulk"].min(), published["ess_bulk"].min()) > 100
+    assert_same_posterior(default, published)
+    known = ["beta[size]", "beta[price]", "sd[price]"]
+    z = (default["mean"] - simulation.truth)[known] / default["sd"][known]
+    assert z.abs().max() < LARGEST_Z
+
+
+def test_plain_logit_matches_quadrature_and_ignores_units():
+    model = jc.Logit("price")
+    data = model.simulate(subjects=30, occasions=2, alternatives=2, beta=-1, constants=0.5).data
+    x = data.attributes["price"].to_numpy().reshape(-1, 2)
+    beta, constant = np.meshgrid(np.linspace(-5, 2, 300), np.linspace(-3, 4, 300))
+    gap = beta[..., None] * (x[:, 0] - x[:, 1]) + constant[..., None]
+    spread = np.sqrt(((x - x.mean(1, keepdims=True)) ** 2).mean())
+    log_prior = -((beta * spread / 2.5) ** 2) / 2 - constant**2 / 18
+    weight = np.exp(log_prior - np.logaddexp(0, gap * (2 * data.choice - 1)).sum(-1))
+    expected = np.array([(weight * v).sum() / weight.sum() for v in (beta, constant)])
+
+    keys = {"subject": "subject", "occasion": "occasion", "alternative": "alternative"}
+    for unit in (1, 100):
+        table = data.to_long().eval(f"price = price * {unit} + 1e6")
+        scaled = jc.ChoiceData.from_long(table, chosen="chosen", **keys)
+        summary = jc.sample(model, scaled, progress=False).summary()
+        z = (summary["mean"] - expected / [unit, 1]) / summary["mcse"]
+        assert z.abs().max() < LARGEST_Z
+
+
+@pytest.mark.slow
+def test_camera_matches_bayesm():
+    from experiments import camera
+
+    try:
+        table = camera.compare()
+    except jc.InputError as error:
+        pytest.skip(str(error))
+    assert table["z"].abs().max() < LARGEST_Z
+
+
+@pytest.mark.slow
+def test_cracker_converges():
+    config = jc.read_config("configs/cracker.toml")
+    fit = jc.sample(config.model, config.data(), progress=False, **config.options.table())
+    summary = fit.summary(["beta", "constant"])
+    assert summary["r_hat"].max() < 1.01
+    assert summary["ess_bulk"].min() >= 400

@@ -1,0 +1,239 @@
+"""The joint-distribution test of Geweke (2004), for whole sweeps.
+
+Many replicates start at exact draws of (parameters, choices), made here in NumPy. Each then
+alternates a sweep with fresh choices. If the sweep is right the joint law never changes, so every
+statistic has the same mean at the end as at the start. Replicates are independent, which makes the
+standard errors exact.
+
+A subject with nothing to choose from leaves no data, and any observed choice rules that event out.
+So the sampler's target is also the posterior under the prior restricted to draws in which everyone
+can always choose, and the starts are drawn from that restriction by rejection.
+"""
+
+import dataclasses
+from functools import cache
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.special
+import scipy.stats
+from checks import LARGEST_Z, z_scores
+
+import jaxchoice as jc
+from jaxchoice.data.padding import in_blocks
+from jaxchoice.kernels import hierarchy
+from jaxchoice.models.logit.density import make_panel
+from jaxchoice.models.logit.state import Mixture, State, Tastes
+from jaxchoice.random import splitmix_key
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+REPLICATES, SWEEPS = 12_000, 12
+TASTES = {
+    "beta_mean": {"a": 0.4, "b": -0.2, "c": 0.3},
+    "beta_variance": {"a": 0.6, "b": 1.0, "c": 0.8},
+    "constant_variance": 1.2,
+    "covariance_df": 6,
+    "covariance_scale": {"a": 2.0, "c": 4.0},
+}
+SETS = {
+    "attention_mean": {1: 0.35, 2: 0.6},
+    "attention_strength": 1.5,
+    "concentration_shape": 3,
+    "concentration_rate": 2,
+}
+# name: (model, inside alternatives, outside option)
+CASES = {
+    "mixture": (
+        jc.ConsiderationLogit("a + b + c", random="a + c", max_clusters=4, prior=TASTES | SETS),
+        4,
+        None,
+    ),
+    "mixture without visits, outside option": (
+        jc.ConsiderationLogit("a", random=True, max_clusters=3, prior=SETS | {"beta_variance": 1}),
+        3,
+        "none",
+    ),
+    "independent, outside option": (
+        jc.ConsiderationLogit("a", max_clusters=1, base=2, prior={"beta_variance": 1.0} | SETS),
+        3,
+        "none",
+    ),
+    "many alternatives, a mean held fixed": (
+        jc.Logit(
+            "a + b + c",
+            random="a + c",
+            prior=TASTES | {"beta_variance": {"a": 0.6, "b": 1.0, "c": 0.0}},
+        ),
+        13,
+        None,
+    ),
+}
+
+
+def tiny_data(inside, outside):
+    """Unbalanced, with one history long enough to need several blocks, and varying offers."""
+    rng = np.random.default_rng(0)
+    rows = []
+    for subject, occasions in enumerate([1, 2, 7, 2, 1]):
+        for occasion in range(occasions):
+            absent = rng.integers(2 * inside) + 1
+            offered = [j for j in range(1, inside + 1) if j != absent]
+            rows += [(subject, occasion, j, j == offered[0], *rng.normal(size=3)) for j in offered]
+    table = pd.DataFrame(rows, columns=["i", "t", "j", "y", "a", "b", "c"])
+    keys = {"subject": "i", "occasion": "t", "alternative": "j", "chosen": "y"}
+    return jc.ChoiceData.from_long(table, outside=outside, **keys)
+
+
+def prior_states(rng, sampler, template, available, owner):
+    size = 12 * REPLICATES if template.mixture is not None else REPLICATES
+    prior, (subjects, random) = sampler.taste_prior, template.tastes.deviations.shape
+    alts = prior.free.size
+    cholesky = np.zeros((size, 0, 0))
+    if random:
+        law = scipy.stats.invwishart(float(prior.covariance.df), np.diag(prior.covariance.scale))
+        cholesky = np.linalg.cholesky(law.rvs(size, random_state=rng).reshape(size, random, -1))
+    tastes = Tastes(
+        rng.normal(prior.beta_mean, np.sqrt(prior.beta_variance), (size, prior.beta_mean.size)),
+        rng.normal(0, np.sqrt(prior.constant_variance), (size, alts)) * prior.free,
+        cholesky,
+        rng.normal(size=(size, subjects, random)) @ cholesky.swapaxes(1, 2),
+    )
+    if template.mixture is None:
+        return tastes, None
+
+    (capacity, inside), sets_prior = template.mixture.attention_logits.shape, sampler.set_prior
+    alpha = rng.gamma(sets_prior.concentration.shape, 1 / sets_prior.concentration.rate, size)
+    left = rng.random((size, capacity - 1)) ** (1 / alpha[:, None])  # 1 - Beta(1, alpha)
+    labels = (rng.random((size, subjects, 1)) < np.cumprod(left, axis=1)[:, None]).sum(-1)
+    first, second = (np.log(rng.gamma(s, size=(size, capacity, inside))) for s in sets_prior.shapes)
+    attention = np.take_along_axis(scipy.special.expit(first - second), labels[..., None], 1)
+    sets = np.ones((size, subjects, alts), bool)
+    sets[..., :inside] = rng.random(attention.shape) < attention
+    mixture = Mixture(sets, labels, first - second, -scipy.special.logit(left), alpha)
+    able = ((sets[:, owner, None] & available).any(-1) | ~available.any(-1)).all((1, 2))
+    assert able.sum() >= REPLICATES
+    return jax.tree.map(lambda leaf: leaf[able][:REPLICATES], (tastes, mixture))
+
+
+def statistics(state, panel):
+    """Bounded functions of the parameters, the latent variables and the choices together."""
+    tastes, mixture = state.tastes, state.mixture
+    standard = jnp.linalg.solve(tastes.cholesky, tastes.deviations.T)
+    slopes = panel.x.sum((2, 3)) * tastes.coefficients[panel.owner]
+    values = {
+        "beta": tastes.beta,
+        "constants": tastes.constants,
+        "constant level": tastes.constants.mean(),
+        "cholesky": tastes.cholesky,
+        "deviations": tastes.deviations,
+        "standard": (standard**2).mean(1) - 1,
+        "fit of slopes": slopes.sum(0) / 20,
+        "fit of constants": (panel.picks @ tastes.constants).sum() / 13,
+    }
+    if mixture is not None:
+        own = mixture.attention_logits[mixture.labels]
+        considered = mixture.sets[:, : own.shape[1]]
+        together = mixture.labels == mixture.labels[:, None]
+        values |= {
+            "sets": considered,
+            "set size": considered.mean(),
+            "labels": mixture.labels.mean() / 2,
+            "together": together.mean(),
+            "together and alike": (together & (considered == considered[:, None]).all(-1)).mean(),
+            "attention": mixture.attention_logits / 3,
+            "fit of attention": (jnp.tanh(own / 2) * (considered - 0.5)).mean(),
+            "ridge": jnp.tanh(own / 2).mean(0) * tastes.constants[: own.shape[1]],
+            "sticks": mixture.stick_logits / 2,
+            "concentration": jnp.log(mixture.concentration),
+            "concentration and together": jnp.log(mixture.concentration) * together.mean(),
+        }
+    bounded = {name: jnp.tanh(jnp.ravel(value).astype(float)) for name, value in values.items()}
+    return bounded | {f"{name} squared": value**2 for name, value in bounded.items()}
+
+
+def build(case, method):
+    """A function from a sampler to each statistic's worst z score, and the right sampler."""
+    model, inside, outside = CASES[case]
+    problem = model.bind(tiny_data(inside, outside))
+    rng = np.random.default_rng(1)
+    sampler, (template,) = problem.start(method, 1, rng)
+    if sampler.set_prior is not None:
+        sampler = dataclasses.replace(sampler, with_visits=case == "mixture")
+    x, available, _, owner = blocks = in_blocks(problem.utility.data, problem.utility.matrix)
+    assert owner.size > owner.max() + 1
+    starts = prior_states(rng, sampler, template, available, owner)
+    x, available, _, owner = map(jnp.asarray, blocks)
+
+    def new_choices(key, state):
+        utility = jnp.einsum("btjk,bk->btj", x, state.tastes.coefficients[owner])
+        offered = available if state.sets is None else available & state.sets[owner, None]
+        chosen = jax.random.categorical(
+            key, jnp.where(offered, utility + state.tastes.constants, -1e9)
+        )
+        return make_panel(x, available, chosen, owner, len(state.tastes.deviations))
+
+    def replicate(sampler, key, start):
+        def turn(state, key):
+            key_choices, key_sweep = jax.random.split(key)
+            panel = new_choices(key_choices, state)
+            current = dataclasses.replace(sampler, panel=panel)
+            moved, _ = current.step(key_sweep, state, jnp.array(0.0))
+            return moved, (statistics(state, panel), statistics(moved, panel))
+
+        state = State(*start, jax.tree.map(jnp.asarray, template.step_sizes))
+        _, (before, after) = jax.lax.scan(turn, state, jax.random.split(key, SWEEPS))
+        return jax.tree.map(lambda b, a: (b[0], a[-1]), before, after)
+
+    run = jax.jit(jax.vmap(replicate, (None, 0, 0)))
+
+    def worst(sampler):
+        pairs = jax.device_get(run(sampler, jax.random.split(splitmix_key(2), REPLICATES), starts))
+        # A sweep that did nothing would keep any law, so check that this one moves.
+        for name in {"beta", "constants", "cholesky", "sets", "attention"} & set(pairs):
+            first, last = pairs[name]
+            assert np.var(last - first, axis=0).sum() >= 0.5 * np.var(first, axis=0).sum(), name
+        z = {name: np.abs(z_scores(b - a)).max() for name, (a, b) in pairs.items() if a.size}
+        return pd.Series(z).sort_values(ascending=False, na_position="first")
+
+    return worst, sampler
+
+
+built = cache(build)
+
+
+@pytest.mark.parametrize("method", ["default", "published"])
+@pytest.mark.parametrize("case", CASES)
+def test_sweep_keeps_the_joint_distribution(case, method):
+    worst, sampler = built(case, method)
+    z = worst(sampler)
+    assert z.iloc[0] < LARGEST_Z, z.head()
+
+
+@pytest.mark.parametrize("method", ["default", "published"])
+@pytest.mark.parametrize(
+    ("where", "error"),
+    [
+        pytest.param(lambda s: s.taste_prior.covariance.df, 1.0, id="degrees of freedom"),
+        pytest.param(lambda s: s.set_prior.concentration.shape, -1.0, id="Jacobian of a log"),
+        pytest.param(lambda s: s.set_prior.shapes, 0.15, id="attention prior"),
+    ],
+)
+def test_a_planted_error_is_caught(method, where, error):
+    worst, sampler = built("mixture", method)
+    assert worst(eqx.tree_at(where, sampler, where(sampler) + error)).iloc[0] > 2 * LARGEST_Z
+
+
+def test_a_dropped_cholesky_jacobian_is_caught(monkeypatch):
+    right = hierarchy.cholesky_log_prior
+
+    def wrong(cholesky, prior):
+        return right(cholesky, prior) - jnp.array([2.0, 1.0]) @ jnp.log(jnp.diag(cholesky))
+
+    monkeypatch.setattr(hierarchy, "cholesky_log_prior", wrong)
+    worst, sampler = build("many alternatives, a mean held fixed", "default")
+    assert worst(sampler).iloc[0] > 2 * LARGEST_Z

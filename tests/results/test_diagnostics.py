@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+from jaxchoice.results.diagnostics import summarise, verdicts
+
+NOISE = np.random.default_rng(0).normal(size=(4, 1000))
+
+
+def judge(values, **stats):
+    return verdicts(summarise(xr.Dataset({"x": (("chain", "draw"), values)})), stats)
+
+
+def test_independent_draws_pass_and_so_does_a_count_that_stays_put():
+    assert judge(NOISE, accept_x=np.full((4, 9), 0.7)) == []
+    assert judge(np.full((4, 1000), 2)) == []
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        (NOISE + np.arange(4)[:, None], "do not agree"),
+        (NOISE[:1] + np.linspace(0, 2, 1000), "do not agree"),
+        (np.repeat(np.arange(4)[:, None], 1000, axis=1), "do not agree"),
+        (NOISE[:, :50], "Too few effective draws"),
+        (np.where(NOISE > 3, np.nan, NOISE), "Numerical trouble"),
+        (np.full((4, 1000), 0.37), "stuck"),
+    ],
+)
+def test_troubles_are_named(values, message):
+    assert any(message in verdict for verdict in judge(values))
+
+
+def test_one_stuck_chain_is_named():
+    acceptance = np.array([[0.7], [0.7], [0.0], [0.7]])
+    assert "never moved population" in judge(NOISE, accept_population=acceptance)[0]
