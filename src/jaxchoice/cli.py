@@ -1,5 +1,6 @@
 """The command line. Commands import their work lazily, so that `--help` need not load JAX."""
 
+import io
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -113,6 +114,8 @@ def predict(
 
 def main(arguments: list[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for bad input, 1 if the system failed it."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not crash a plain terminal
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(arguments, exit_on_error=False, print_error=False)
     except (InputError, cyclopts.CycloptsError) as error:

@@ -21,6 +21,7 @@ def read(tmp_path, content, **settings):
         (CLEAN, {}),
         (CLEAN.encode("utf-8-sig"), {}),
         (CLEAN.encode("utf-16"), {}),
+        (CLEAN.replace("é", "e\u0301"), {}),
         (CLEAN.encode("cp1252"), {"encoding": "cp1252"}),
         (CLEAN.replace("\n", "\r\n"), {}),
         (CLEAN.replace("\n", "\r"), {}),

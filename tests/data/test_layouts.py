@@ -126,6 +126,7 @@ def test_split_last_keeps_every_subjects_first_occasion(long):
         (4, "bought", 2, "'bought' holds '2' in row 4"),
         (4, "bought", None, "'bought' holds nothing in row 4"),
         (6, "brand", "x", "'brand' repeats an alternative within an occasion, in rows 5, 6"),
+        (5, "brand", "X", "'brand' has 'X' in row 5, and 'x' elsewhere"),
         (2, "who", None, "'who' is empty in row 2"),
         (
             5,

@@ -84,13 +84,16 @@ def exact(newcomer=False):
 @cache
 def fitted(method):
     options = {"chains": 2, "warmup": 300, "draws": 12_000, "subject_draws": 12_000}
-    return jc.sample(MODEL, as_data(HISTORIES, X), method=method, progress=False, **options)
+    # The enumeration is of the truncated model, so the truncation may bind; nothing else may warn.
+    with pytest.warns(jc.SamplingWarning, match="last available cluster"):
+        fit = jc.sample(MODEL, as_data(HISTORIES, X), method=method, progress=False, **options)
+    assert len(fit.warnings) == 1
+    return fit
 
 
 @pytest.mark.parametrize("method", ["default", "published"])
 def test_each_subjects_posterior_over_all_15_sets(method):
     fit, posterior = fitted(method), exact()
-    assert fit.warnings == [] or "last available cluster" in fit.warnings[0]
     for axis, name in enumerate(HISTORIES, 1):
         expected = posterior.sum(tuple({0, 1, 2, 3} - {axis}))
         got = fit.consideration.subject_set_probabilities(name).to_numpy()

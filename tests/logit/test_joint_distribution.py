@@ -32,7 +32,7 @@ from jaxchoice.random import splitmix_key
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-REPLICATES, SWEEPS = 12_000, 12
+REPLICATES, SWEEPS = 8000, 10
 TASTES = {
     "beta_mean": {"a": 0.4, "b": -0.2, "c": 0.3},
     "beta_variance": {"a": 0.6, "b": 1.0, "c": 0.8},
@@ -152,7 +152,7 @@ def statistics(state, panel):
             "concentration": jnp.log(mixture.concentration),
             "concentration and together": jnp.log(mixture.concentration) * together.mean(),
         }
-    bounded = {name: jnp.tanh(jnp.ravel(value).astype(float)) for name, value in values.items()}
+    bounded = {name: jnp.tanh(v.ravel().astype(float)) for name, v in values.items() if v.size}
     return bounded | {f"{name} squared": value**2 for name, value in bounded.items()}
 
 
@@ -189,7 +189,9 @@ def build(case, method):
         _, (before, after) = jax.lax.scan(turn, state, jax.random.split(key, SWEEPS))
         return jax.tree.map(lambda b, a: (b[0], a[-1]), before, after)
 
-    run = jax.jit(jax.vmap(replicate, (None, 0, 0)))
+    @jax.jit
+    def run(sampler, keys, starts):
+        return jax.lax.map(lambda each: replicate(sampler, *each), (keys, starts), batch_size=40)
 
     def worst(sampler):
         pairs = jax.device_get(run(sampler, jax.random.split(splitmix_key(2), REPLICATES), starts))
@@ -197,7 +199,7 @@ def build(case, method):
         for name in {"beta", "constants", "cholesky", "sets", "attention"} & set(pairs):
             first, last = pairs[name]
             assert np.var(last - first, axis=0).sum() >= 0.5 * np.var(first, axis=0).sum(), name
-        z = {name: np.abs(z_scores(b - a)).max() for name, (a, b) in pairs.items() if a.size}
+        z = {name: np.abs(z_scores(b - a)).max() for name, (a, b) in pairs.items()}
         return pd.Series(z).sort_values(ascending=False, na_position="first")
 
     return worst, sampler

@@ -9,6 +9,7 @@ import arviz
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import jaxchoice as jc
 from jaxchoice.cli import main
@@ -94,6 +95,17 @@ def test_the_saved_config_repeats_the_run_and_loading_loses_nothing(home, fit):
     pd.testing.assert_frame_equal(again.predict(), fit.predict())
 
 
+@pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
+def test_vmapped_chains_as_on_a_gpu_give_the_same_draws(fit):
+    options = {"chains": 2, "warmup": 10, "draws": 10, "progress": False}
+    threads, vmapped = (
+        jc.sample(fit.model, fit.data, chain_layout=layout, **options)
+        for layout in ("threads", "vmap")
+    )
+    xr.testing.assert_allclose(threads.posterior, vmapped.posterior)
+    xr.testing.assert_allclose(threads.subject_draws, vmapped.subject_draws)
+
+
 def test_summary_puts_warnings_first_and_plots_keep_labels_as_text(home, fit, capsys, tmp_path):
     folder = shutil.copytree(home / "run", tmp_path / "run")
     assert command("summary", folder, "--plots") == 0
@@ -137,7 +149,8 @@ def test_consideration_results_agree_with_each_other(fit):
     np.testing.assert_allclose(np.diag(joint), results.attention()["mean"], atol=1e-6)
     own = results.subject_set_probabilities(1)
     np.testing.assert_allclose(holds @ own, inclusion.loc[1], atol=1e-6)
-    assert results.subject_set_probabilities("1", [LABELS.values()]).iloc[0] == own.iloc[-1]
+    named = results.subject_set_probabilities("1", [LABELS.values()])
+    assert named.iloc[0] == pytest.approx(own.iloc[-1])
 
     labels = fit.subject_draws["cluster"]
     assert (

@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import os
+import unicodedata
 from collections.abc import Collection
 from pathlib import Path
 
@@ -33,7 +34,9 @@ def read_text(path: Path, encoding: str | None = None, remedy: str = "") -> str:
         text = "\0"
     if "\0" in text:
         raise InputError(f"{path} is not {encoding or 'UTF-8'} text. Save it as UTF-8{remedy}.")
-    return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    # Composed form, so that an accent matches however the system that saved it spells it.
+    text = unicodedata.normalize("NFC", text.removeprefix("\ufeff"))
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_table(

@@ -1,6 +1,7 @@
 """Ids and labels. Whatever their type, two are the same if they are spelt the same."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -14,7 +15,7 @@ def spell(label: object) -> str:
     """A label as text. A whole float is its integer, since pandas widens ids without asking."""
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
-    return str(label).strip()
+    return unicodedata.normalize("NFC", str(label)).strip()
 
 
 def natural_order(text: str) -> tuple[float, list[str], str]:

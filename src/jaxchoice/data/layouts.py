@@ -1,6 +1,7 @@
 """Long and wide tables to one validated form."""
 
 import re
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -67,6 +68,22 @@ def _sorted(parts: Parts) -> Parts:
     )
 
 
+def _refuse_respellings(
+    values: pd.Series, option: np.ndarray, labels: pd.Index, event: np.ndarray
+) -> None:
+    """Labels that differ only in case or width, and never meet, are one alternative mistyped."""
+    folded = pd.Series([unicodedata.normalize("NFKC", spell(x)).casefold() for x in labels])
+    for _, group in folded[folded.duplicated(keep=False)].groupby(folded):
+        among = np.isin(option, group.index)
+        if np.unique(event[among]).size == among.sum():
+            rare, *_, usual = sorted(group.index, key=lambda j: (option == j).sum())
+            raise InputError(
+                f"Column '{values.name}' has '{labels[rare]}' in "
+                f"{rows(values.index[option == rare])}, and '{labels[usual]}' elsewhere. Spell "
+                "them alike, or give them clearly different names."
+            )
+
+
 def parse_long(
     table: pd.DataFrame,
     subject: str | None,
@@ -103,6 +120,7 @@ def parse_long(
             f"{rows(table.index[repeated])}. Keep one row for each, or check that the subject "
             "and occasion columns tell occasions apart."
         )
+    _refuse_respellings(table[alternative], option, alternatives, event)
     offered = np.ones(len(table), bool)
     if available is not None:
         offered = columns.flags(table, available, "available")

@@ -67,6 +67,6 @@ _SPLITMIX = define_prng_impl(
 
 def splitmix_key(seed: int) -> PRNGKeyArray:
     """A key for `jax.random`. It must be made and used with JAX's 64-bit types enabled."""
-    if not jax.config.jax_enable_x64:
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise ValueError("SplitMix needs 64-bit integers. Work inside `jax.enable_x64(True)`.")
-    return jax.random.key(seed, impl=_SPLITMIX)  # type: ignore[arg-type]
+    return jax.random.key(seed, impl=_SPLITMIX)

@@ -173,7 +173,7 @@ def cluster_log_likelihood(
     size = -(-inside // groups)
     floor = float(jnp.finfo(exposure.dtype).tiny) ** (1 / size)
 
-    def grouped(values: Array, fill: float) -> Array:
+    def grouped(values: Array, fill: int) -> Array:
         padded = jnp.pad(values, ((0, 0), (0, groups * size - inside)), constant_values=fill)
         return padded.reshape(-1, groups, size).transpose(2, 1, 0)
 

@@ -1,13 +1,13 @@
 """Predictions for new data, averaged over labelled draws one at a time in bounded memory."""
 
-import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxchoice.data import padding
 from jaxchoice.data.choice_data import ChoiceData
@@ -17,19 +17,29 @@ from jaxchoice.models.logit import predictive
 from jaxchoice.models.logit.predictive import Draw, Occasions
 from jaxchoice.models.logit.state import TastePrior
 from jaxchoice.models.logit.utility import Utility
+from jaxchoice.random import splitmix_key
 
 # Sets and new subjects are simulated, so draws are reused until there are this many in all.
 SIMULATIONS = 2000
 
 
 @jax.jit
-def _probabilities(key: Any, number: int, new: Occasions, draw: Draw) -> Any:
-    return predictive.choice_probabilities(jax.random.fold_in(key, number), new, draw)
+def _add_probabilities(total: Array, key: Array, span: Any, new: Occasions, draw: Draw) -> Array:
+    def add(number: Array, total: Array) -> Array:
+        return total + predictive.choice_probabilities(jax.random.fold_in(key, number), new, draw)
+
+    return jax.lax.fori_loop(span[0], span[1], add, total)
 
 
 @jax.jit
-def _sequences(key: Any, number: int, new: Occasions, draw: Draw, chosen: Any) -> Any:
-    return predictive.sequence_log_probabilities(jax.random.fold_in(key, number), new, draw, chosen)
+def _add_sequences(
+    total: Array, key: Array, span: Any, new: Occasions, draw: Draw, chosen: Array
+) -> Array:
+    def add(number: Array, total: Array) -> Array:
+        own = jax.random.fold_in(key, number)
+        return jnp.logaddexp(total, predictive.sequence_log_probabilities(own, new, draw, chosen))
+
+    return jax.lax.fori_loop(span[0], span[1], add, total)
 
 
 def probabilities(
@@ -37,9 +47,9 @@ def probabilities(
 ) -> Float[np.ndarray, " row"]:
     """Each row's probability, given that a choice is made on its occasion."""
     new, column = _occasions(utility, draws, data)
-    key, total = jax.random.key(seed), np.zeros(new.available.shape)
-    for number, draw in enumerate(_each_draw(utility, prior, draws, new)):
-        total += np.asarray(_probabilities(key, number, new, draw))
+    key, total = splitmix_key(seed), np.zeros(new.available.shape)
+    for span, draw in _each_draw(utility, prior, draws, new):
+        total = np.asarray(_add_probabilities(total, key, span, new, draw))
     return (total / total.sum(1, keepdims=True))[data.occasion, column[data.alternative]]
 
 
@@ -48,10 +58,10 @@ def log_predictive(
 ) -> Float[np.ndarray, " subject"]:
     """The paper's equation 13, given that a choice is made on every occasion."""
     new, column = _occasions(utility, draws, data)
-    key, chosen = jax.random.key(seed), column[data.choices()]
+    key, chosen = splitmix_key(seed), column[data.choices()]
     total = np.full((2, len(data.subjects)), -np.inf)
-    for number, draw in enumerate(_each_draw(utility, prior, draws, new)):
-        total = np.logaddexp(total, np.asarray(_sequences(key, number, new, draw, chosen)))
+    for span, draw in _each_draw(utility, prior, draws, new):
+        total = np.asarray(_add_sequences(total, key, span, new, draw, chosen))
     return total[0] - total[1]
 
 
@@ -85,7 +95,8 @@ def _occasions(
 
 def _each_draw(
     utility: Utility, prior: TastePrior, draws: xr.Dataset, new: Occasions
-) -> Iterator[Draw]:
+) -> Iterator[tuple[Int[np.ndarray, "2"], Draw]]:
+    """Each draw, with the first and last numbers of the simulations that use it."""
     arrays = {name: draws[name].values for name in draws.data_vars}
     random, alts = utility.random, new.available.shape[1]
     terms = places(draws["term"].values if "beta" in arrays else [], utility.names)
@@ -97,7 +108,7 @@ def _each_draw(
         extra = ((0, 0), (0, alts - values.shape[1]))
         return np.pad(values.astype(float), extra, constant_values=1)
 
-    for index in indices:
+    for number, index in enumerate(indices):
         at = {name: values[index] for name, values in arrays.items()}
         beta, constants, correlation = np.array(prior.beta_mean), np.zeros(alts), np.eye(random)
         beta[terms] = at.get("beta", 0)
@@ -109,4 +120,4 @@ def _each_draw(
         if "inclusion" in at:
             inclusion, attention = map(with_outside, (at["inclusion"], at["cluster_attention"]))
             fields += [inclusion, at["cluster_weight"], attention]
-        yield from itertools.repeat(Draw(*fields), repeats)
+        yield repeats * np.array([number, number + 1]), Draw(*fields)
