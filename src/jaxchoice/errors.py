@@ -29,10 +29,10 @@ def rows(labels: Iterable[object]) -> str:
     return f"row{'s' if len(distinct) > 1 else ''} {listing(distinct)}"
 
 
-def nearest(word: object, choices: Iterable[object]) -> str | None:
+def nearest(word: object, choices: Iterable[object], likeness: float = 0.6) -> str | None:
     """The choice that `word` is a likely misspelling of, if any."""
     by_fold = {str(choice).casefold(): str(choice) for choice in choices}
-    close = difflib.get_close_matches(str(word).casefold(), by_fold, n=1)
+    close = difflib.get_close_matches(str(word).casefold(), by_fold, n=1, cutoff=likeness)
     return by_fold[close[0]] if close else None
 
 

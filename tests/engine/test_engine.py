@@ -118,6 +118,15 @@ def test_a_second_fit_of_the_same_shape_is_not_traced_again(sample):
     assert len(TRACES) == before > 0
 
 
+def test_a_sampler_may_change_its_shapes_in_warmup(monkeypatch):
+    def adapt(self, states, stats, progress):
+        return self, [state | {"sweeps": np.resize(state["sweeps"], 2)} for state in states]
+
+    monkeypatch.setattr(Autoregression, "adapt", adapt)
+    raw = run.run_chains(Toy().bind(None), SamplerOptions(warmup=30, draws=8), show_progress=False)
+    np.testing.assert_array_equal(raw.stats["sweeps"][0, -1], [37, 37])
+
+
 @pytest.mark.parametrize("warmup", [0, 3, 1000, 12_345])
 def test_warmup_windows_cover_the_warmup(warmup):
     assert [s for window in run.warmup_windows(warmup) for s in window] == list(range(warmup))

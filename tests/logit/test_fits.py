@@ -1,6 +1,7 @@
 """Whole fits of awkward panels."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from checks import LARGEST_Z, assert_same_posterior
 
@@ -55,14 +56,30 @@ def test_plain_logit_matches_quadrature_and_ignores_units():
         assert z.abs().max() < LARGEST_Z
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model",
+    [jc.Logit(), jc.ConsiderationLogit(constants=False, max_clusters=1)],
+    ids=["constants alone", "sets alone"],
+)
+def test_the_barest_models_sample_save_and_predict(model, tmp_path):
+    """With one choice each and no regressors, both models predict the observed shares."""
+    table = pd.DataFrame({"mode": ["bus"] * 150 + ["car"] * 450})
+    data = jc.ChoiceData.from_wide(table, choice="mode")
+    jc.sample(model, data, chains=2, warmup=200, draws=500, progress=False).save(tmp_path)
+    predicted = jc.load(tmp_path).predict().groupby("alternative")["probability"].mean()
+    # The prior is worth a few choices in 600, and the Monte Carlo error is about 0.002.
+    assert predicted["bus"] == pytest.approx(0.25, abs=0.015)
+
+
 def test_camera_matches_bayesm():
     from experiments import camera
 
     try:
         table = camera.compare()
     except jc.InputError as error:
-        pytest.skip(str(error))
+        if "R package bayesm" not in str(error):
+            raise
+        pytest.skip("R's bayesm is not installed")
     assert table["z"].abs().max() < LARGEST_Z
 
 

@@ -26,8 +26,10 @@ from checks import LARGEST_Z, z_scores
 import jaxchoice as jc
 from jaxchoice.data.padding import in_blocks
 from jaxchoice.kernels import hierarchy
-from jaxchoice.models.logit.density import make_panel
+from jaxchoice.models.logit import density
+from jaxchoice.models.logit.alternative_moves import move_constants_and_attention
 from jaxchoice.models.logit.state import Mixture, State, Tastes
+from jaxchoice.models.logit.taste_moves import move_population
 from jaxchoice.random import splitmix_key
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -156,7 +158,40 @@ def statistics(state, panel):
     return bounded | {f"{name} squared": value**2 for name, value in bounded.items()}
 
 
-def build(case, method):
+def whole_sweep(sampler, key, state):
+    return sampler.step(key, state, jnp.array(0.0))[0]
+
+
+def gradient_moves(sampler, key, state):
+    """The HMC moves on the population alone. In a whole sweep, conjugate draws follow and would
+    wash out most of an error in them."""
+    keys, sizes, mixture = jax.random.split(key, 4), state.step_sizes, state.mixture
+    panel, prior = density.within_sets(sampler.panel, state.sets), sampler.taste_prior
+    now = density.score(panel, state.tastes.coefficients, state.tastes.constants)
+    tastes, _, _ = move_population(
+        keys[0], panel, prior, sampler.tuning, state.tastes, now, sizes["population"]
+    )
+    panel, constants = sampler.panel, tastes.constants
+    exposure = density.draw_exposure(keys[1], panel, tastes.coefficients, constants, state.sets)
+    change, logits, _ = move_constants_and_attention(
+        keys[2],
+        panel,
+        prior,
+        sampler.set_prior,
+        constants,
+        mixture,
+        exposure,
+        sizes["alternatives"],
+    )
+    inclusion = density.inclusion_probability(
+        exposure * jnp.exp(change), logits[mixture.labels], panel.picks > 0
+    )
+    sets = jax.random.uniform(keys[3], inclusion.shape) < inclusion
+    mixture = mixture._replace(sets=sets, attention_logits=logits)
+    return State(tastes._replace(constants=constants + change), mixture, sizes)
+
+
+def build(case, method, sweep=whole_sweep):
     """A function from a sampler to each statistic's worst z score, and the right sampler."""
     model, inside, outside = CASES[case]
     problem = model.bind(tiny_data(inside, outside))
@@ -175,14 +210,14 @@ def build(case, method):
         chosen = jax.random.categorical(
             key, jnp.where(offered, utility + state.tastes.constants, -1e9)
         )
-        return make_panel(x, available, chosen, owner, len(state.tastes.deviations))
+        return density.make_panel(x, available, chosen, owner, len(state.tastes.deviations))
 
     def replicate(sampler, key, start):
         def turn(state, key):
             key_choices, key_sweep = jax.random.split(key)
             panel = new_choices(key_choices, state)
             current = dataclasses.replace(sampler, panel=panel)
-            moved, _ = current.step(key_sweep, state, jnp.array(0.0))
+            moved = sweep(current, key_sweep, state)
             return moved, (statistics(state, panel), statistics(moved, panel))
 
         state = State(*start, jax.tree.map(jnp.asarray, template.step_sizes))
@@ -230,6 +265,12 @@ def test_a_planted_error_is_caught(method, where, error):
     assert worst(eqx.tree_at(where, sampler, where(sampler) + error)).iloc[0] > 2 * LARGEST_Z
 
 
+def test_gradient_moves_keep_the_joint_distribution_on_their_own():
+    worst, sampler = build("mixture", "default", gradient_moves)
+    z = worst(sampler)
+    assert z.iloc[0] < LARGEST_Z, z.head()
+
+
 def test_a_dropped_cholesky_jacobian_is_caught(monkeypatch):
     right = hierarchy.cholesky_log_prior
 
@@ -237,5 +278,5 @@ def test_a_dropped_cholesky_jacobian_is_caught(monkeypatch):
         return right(cholesky, prior) - jnp.array([2.0, 1.0]) @ jnp.log(jnp.diag(cholesky))
 
     monkeypatch.setattr(hierarchy, "cholesky_log_prior", wrong)
-    worst, sampler = build("many alternatives, a mean held fixed", "default")
+    worst, sampler = build("mixture", "default", gradient_moves)
     assert worst(sampler).iloc[0] > 2 * LARGEST_Z

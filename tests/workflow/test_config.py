@@ -27,6 +27,7 @@ CRACKER = ROOT / "configs/cracker.toml"
         ("data.layout=long", "choice belongs to the wide layout"),
         ("data.path=x.csv", "either path or dataset"),
         ("simulate.subjects=5", "either a [data] or a [simulate]"),
+        ("model.random.price=1", "sets a part of random"),
         ("draws=5", "section.key=value"),
     ],
 )

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jaxchoice.data import layouts
+from jaxchoice.data.layouts.long import parse_long
+from jaxchoice.data.layouts.wide import parse_wide
 from jaxchoice.errors import InputError
 
 
@@ -50,7 +51,7 @@ class ChoiceData:
         data that are only to be predicted.
         """
         keys = subject, occasion, alternative, chosen, available
-        return cls(*layouts.parse_long(table, *keys, outside))
+        return cls(*parse_long(table, *keys, outside))
 
     @classmethod
     def from_wide(
@@ -72,7 +73,7 @@ class ChoiceData:
         """
         listed = None if alternatives is None else list(alternatives)
         keys = choice, subject, occasion, available
-        return cls(*layouts.parse_wide(table, *keys, outside, listed))
+        return cls(*parse_wide(table, *keys, outside, listed))
 
     @property
     def available(self) -> Bool[np.ndarray, "occasion alt"]:

@@ -81,9 +81,12 @@ def _override(tables: dict[str, Any], override: str) -> None:
     if not (equals and parents):
         raise InputError(f"'{override}' is not section.key=value, as in sampler.draws=2000.")
     for parent in parents:
-        if not isinstance(tables.get(parent), dict):
-            tables[parent] = {}
-        tables = tables[parent]
+        tables = tables.setdefault(parent, {})
+        if not isinstance(tables, dict):
+            raise InputError(
+                f"'{override}' sets a part of {parent}, which the config gives as one value. "
+                f"Set all of it, as in {'.'.join(parents)}={{{key} = ...}}."
+            )
     try:
         tables[key] = tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:  # the shell has eaten the quotes of a string

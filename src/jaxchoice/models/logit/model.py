@@ -30,7 +30,7 @@ class Logit(Model):
         constants: Whether each alternative but the base has a constant.
         base: The alternative whose constant is zero. The default is the outside option if there
             is one, and else the last alternative.
-        prior: A `LogitPrior`, or a dict of its keys.
+        prior: A dict with any keys of a config's [prior] table.
     """
 
     kind: ClassVar[str] = "logit"
@@ -77,7 +77,7 @@ class Logit(Model):
 class ConsiderationLogit(Logit):
     """The logit within a latent consideration set (MNL_C), or with `random` MNL_RC.
 
-    It takes the arguments of `Logit`, with a `ConsiderationPrior`, and one more.
+    It takes the arguments of `Logit`, whose prior here also has keys for the sets, and one more.
 
     Args:
         max_clusters: The most clusters that the mixture over sets may use. By default there is

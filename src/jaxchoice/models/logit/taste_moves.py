@@ -31,7 +31,7 @@ def move_tastes(
     acceptance = {}
     current = score(panel, tastes.coefficients, tastes.constants)
     if tuning.directions.size:
-        tastes, current, acceptance["population"] = _move_population(
+        tastes, current, acceptance["population"] = move_population(
             key_population, panel, prior, tuning, tastes, current, step_sizes["population"]
         )
     if not random:
@@ -63,7 +63,7 @@ def move_tastes(
     return Tastes(beta, tastes.constants, cholesky, own - mean), acceptance
 
 
-def _move_population(
+def move_population(
     key: PRNGKeyArray,
     panel: Panel,
     prior: TastePrior,

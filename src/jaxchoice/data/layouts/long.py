@@ -1,0 +1,118 @@
+"""The long layout."""
+
+import unicodedata
+
+import numpy as np
+import pandas as pd
+
+from jaxchoice.data import columns
+from jaxchoice.data.labels import places, spell
+from jaxchoice.data.layouts.parts import Parts, checked_table, in_order, outside_last
+from jaxchoice.errors import InputError, nearest, rows
+
+
+def _refuse_respellings(
+    values: pd.Series, option: np.ndarray, labels: pd.Index, event: np.ndarray
+) -> None:
+    """Labels that differ only in case or width, and never meet, are one alternative mistyped."""
+    folded = pd.Series([unicodedata.normalize("NFKC", spell(x)).casefold() for x in labels])
+    for _, group in folded[folded.duplicated(keep=False)].groupby(folded):
+        among = np.isin(option, group.index)
+        if np.unique(event[among]).size == among.sum():
+            rare, *_, usual = sorted(group.index, key=lambda j: (option == j).sum())
+            raise InputError(
+                f"Column '{values.name}' has '{labels[rare]}' in "
+                f"{rows(values.index[option == rare])}, and '{labels[usual]}' elsewhere. Spell "
+                "them alike, or give them clearly different names."
+            )
+
+
+def parse_long(
+    table: pd.DataFrame,
+    subject: str | None,
+    occasion: str | None,
+    alternative: str,
+    chosen: str | None,
+    available: str | None,
+    outside: object,
+) -> Parts:
+    """Read a table with a row for each alternative on each occasion."""
+    keys = {"subject": subject, "occasion": occasion, "alternative": alternative}
+    table = checked_table(table, keys | {"chosen": chosen, "available": available})
+    if subject is None and occasion is None:
+        raise InputError("Long data need a subject column, an occasion column or both. Name one.")
+    once = np.zeros(len(table), int), pd.Index([1])
+    time, times = once if occasion is None else columns.ids(table, occasion, "occasion")
+    person, subjects = (time, times) if subject is None else columns.ids(table, subject, "subject")
+    option, seen = columns.ids(table, alternative, "alternative")
+    pairs, event = np.unique(person * len(times) + time, return_inverse=True)
+    _refuse_respellings(table[alternative], option, seen, event)
+    alternatives = outside_last(seen, outside)
+    option = places(seen, alternatives)[option]
+
+    def first_occasion(bad: np.ndarray) -> str:
+        """Name the first of the flagged occasions and its rows."""
+        at = event == np.argmax(bad)
+        where = [f"{key} {table[key][at].iloc[0]}" for key in (subject, occasion) if key]
+        others = f", and likewise on {bad.sum() - 1} more occasions" if bad.sum() > 1 else ""
+        return f"{', '.join(where)} ({rows(table.index[at])}){others}"
+
+    repeated = pd.Series(event * len(alternatives) + option).duplicated(keep=False).to_numpy()
+    if repeated.any():
+        raise InputError(
+            f"Column '{alternative}' repeats an alternative within an occasion, in "
+            f"{rows(table.index[repeated])}. Keep one row for each, or check that the subject "
+            "and occasion columns tell occasions apart."
+        )
+    offered = np.ones(len(table), bool)
+    if available is not None:
+        offered = columns.flags(table, available, "available")
+    unlisted_outside = len(alternatives) > len(seen)
+    choice = None
+    if chosen is not None:
+        picked = columns.flags(table, chosen, "chosen")
+        if (picked & ~offered).any():
+            raise InputError(
+                f"Column '{chosen}' marks an alternative that column '{available}' says is "
+                f"unavailable, in {rows(table.index[picked & ~offered])}. Correct one of the two."
+            )
+        counts = np.bincount(event[picked], minlength=pairs.size)
+        if (counts > 1).any():
+            raise InputError(
+                f"Column '{chosen}' marks several rows for {first_occasion(counts > 1)}. "
+                "Mark exactly one on each occasion."
+            )
+        if (counts == 0).any() and not unlisted_outside:
+            raise InputError(
+                f"Column '{chosen}' marks no row for {first_occasion(counts == 0)}. Mark exactly "
+                "one on each occasion, or name an outside option that has no rows of its own."
+            )
+        if unlisted_outside and counts.all() and (meant := nearest(outside, seen, 0.85)):
+            raise InputError(
+                f"Column '{alternative}' lacks the outside option '{outside}', and every occasion "
+                f"has another choice. Did you mean '{meant}'?"
+            )
+        choice = np.full(pairs.size, len(alternatives) - 1)
+        choice[event[picked]] = option[picked]
+    closed = np.bincount(event[offered], minlength=pairs.size) == 0
+    if closed.any():
+        raise InputError(
+            f"Column '{available}' leaves nothing available for {first_occasion(closed)}. "
+            "Remove those occasions."
+        )
+
+    attributes = table.drop(columns=[key for key in (chosen, available) if key])[offered]
+    event, option = event[offered], option[offered]
+    if unlisted_outside:
+        # Blank rows, numbered like each occasion's first so that messages still point there.
+        firsts = attributes.index[np.unique(event, return_index=True)[1]]
+        attributes = pd.concat([attributes, pd.DataFrame(index=firsts)])
+        event = np.append(event, np.arange(pairs.size))
+        option = np.append(option, np.full(pairs.size, len(alternatives) - 1))
+    person, time = np.divmod(pairs, len(times))
+    flags = outside is not None, subject is not None
+    return in_order(
+        Parts(
+            attributes, event, option, person, choice, subjects, times[time], alternatives, *flags
+        )
+    )

@@ -1,0 +1,128 @@
+"""The wide layout."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from jaxchoice.data import columns
+from jaxchoice.data.labels import encode, label_index, natural_order, places, spell
+from jaxchoice.data.layouts.parts import Parts, checked_table, in_order, outside_last
+from jaxchoice.errors import InputError, listing, rows, suggestion
+
+# Formulas reach the alternative's label under this name.
+ALTERNATIVE = "alternative"
+
+
+def _split_names(names: list[str], chosen: set[str]) -> dict[str, dict[str, str]]:
+    """Map each varying attribute to its column for each alternative.
+
+    Labels that were chosen show which prefixes are attributes, and those prefixes then reveal
+    the alternatives that nobody chose.
+    """
+    cuts = {
+        name: [(name[: m.end()], name[m.end() :]) for m in re.finditer(r"(?<=.)[._](?=.)", name)]
+        for name in names
+    }
+    prefixes = {
+        next((prefix for prefix, label in options if label in chosen), None)
+        for options in cuts.values()
+    }
+    varying: dict[str, dict[str, str]] = {}
+    for name, options in cuts.items():
+        for prefix, label in reversed(options):
+            if prefix in prefixes:
+                varying.setdefault(prefix[:-1], {})[label] = name
+                break
+    return varying
+
+
+def parse_wide(
+    table: pd.DataFrame,
+    choice: str | None,
+    subject: str | None,
+    occasion: str | None,
+    available: str | None,
+    outside: object,
+    alternatives: list[object] | None,
+) -> Parts:
+    """Read a table with a row for each occasion."""
+    keys = {"choice": choice, "subject": subject, "occasion": occasion}
+    table = checked_table(table, keys)
+    if choice is None and alternatives is None:
+        raise InputError("Without a choice column, wide data need `alternatives`. List them.")
+    picked, seen = (None, pd.Index([])) if choice is None else columns.ids(table, choice, "choice")
+    known = [spell(label) for label in (seen if alternatives is None else alternatives)]
+    names = [name for name in table.columns if name not in keys.values()]
+    varying = _split_names(names, set(known))
+    if alternatives is None:
+        with_columns = {label for by_label in varying.values() for label in by_label}
+        known = sorted(with_columns or known, key=natural_order)
+    labels = outside_last(label_index(dict.fromkeys(known)), outside)
+    if picked is not None:
+        picked = places(seen, labels)[picked]
+        if (picked < 0).any():
+            stray = table[choice][picked < 0].iloc[0]
+            raise InputError(
+                f"Column '{choice}' names '{stray}', which is not an alternative with columns, in "
+                f"{rows(table.index[table[choice] == stray])}. {suggestion(stray, labels)} "
+                "If it is an outside option, name it as `outside`."
+            )
+
+    count, texts = len(table), [spell(label) for label in labels]
+    used = {name for by_label in varying.values() for name in by_label.values()}
+    shared = [name for name in table.columns if name not in used and name != choice]
+    if clash := sorted(set(shared) & set(varying)):
+        raise InputError(
+            f"Column '{clash[0]}' has the same name as the attribute in "
+            f"{listing(varying[clash[0]].values())}. Rename or remove it."
+        )
+    long = table[shared].iloc[np.tile(np.arange(count), len(texts))]
+    blank = pd.Series(np.nan, table.index)
+    for stub, by_label in varying.items():
+        # With no column of its own, an alternative is available.
+        fill = pd.Series(1, table.index) if stub == available else blank
+        pieces = [table[by_label[text]] if text in by_label else fill for text in texts]
+        long[stub] = pd.concat(pieces).array
+    option = np.repeat(np.arange(len(texts)), count)
+    if ALTERNATIVE not in long:
+        long[ALTERNATIVE] = pd.Categorical.from_codes(option, texts)
+    offered = np.ones(len(long), bool)
+    if available is not None:
+        offered = columns.flags(long, available, "available")
+    by_option = offered.reshape(-1, count)
+    bad = ~by_option.any(0) if picked is None else ~by_option[picked, np.arange(count)]
+    if bad.any():
+        fault = "nothing available" if picked is None else "the choice unavailable"
+        raise InputError(
+            f"The '{available}' columns leave {fault} in {rows(table.index[bad])}. Correct them."
+        )
+
+    person, subjects = encode(pd.Series(np.arange(1, count + 1)))
+    if subject is not None:
+        person, subjects = columns.ids(table, subject, "subject")
+    time, times = encode(pd.Series(person).groupby(person).cumcount() + 1)
+    if occasion is not None:
+        time, times = columns.ids(table, occasion, "occasion")
+    repeated = pd.Series(person * len(times) + time).duplicated(keep=False).to_numpy()
+    if repeated.any():
+        raise InputError(
+            f"Column '{occasion}' repeats an occasion of one subject, in "
+            f"{rows(table.index[repeated])}. Keep one row for each occasion."
+        )
+    order = np.lexsort((time, person))
+    event = np.tile(np.argsort(order), len(texts))
+    return in_order(
+        Parts(
+            long.drop(columns=[available] if available else [])[offered],
+            event[offered],
+            option[offered],
+            person[order],
+            None if picked is None else picked[order],
+            subjects,
+            times[time[order]],
+            labels,
+            outside is not None,
+            subject is not None,
+        )
+    )
