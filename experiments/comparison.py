@@ -1,5 +1,7 @@
 """The four variants on one panel, with held-out occasions."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -19,8 +21,10 @@ def compare_variants(config: Config, held_out: int) -> tuple[pd.DataFrame, Figur
         by_occasion[name] = np.log(predicted["probability"]).groupby(predicted["subject"]).mean()
         by_subject[name] = result.log_predictive(test)
         gain = by_occasion[name] - by_occasion["MNL"]
+        alone = [_one_chain(result, c).log_score(test) for c in range(config.options.chains)]
         columns[name] = _estimates(result) | {
             "held-out log score": f"{by_occasion[name].mean():.3f}",
+            "the same, chain by chain": f"{min(alone):.3f} to {max(alone):.3f}",
             "gain over MNL (s.e.)": f"{gain.mean():.3f} ({gain.sem():.3f})",
         }
     table = pd.DataFrame(columns).loc[list(columns["MNL_RC"])].fillna("").rename_axis("quantity")
@@ -33,6 +37,15 @@ def compare_variants(config: Config, held_out: int) -> tuple[pd.DataFrame, Figur
     axes.set(xlabel="Log predictive likelihood, MNL_R", ylabel="Log predictive likelihood, MNL_RC")
     axes.set(title=f"Sets help for {(with_sets > without).sum()} of {len(without)} subjects")
     return table, figure
+
+
+def _one_chain(result: jc.Fit, chain: int) -> jc.Fit:
+    """Where chains sit in different modes, their own scores show how much that matters."""
+    posterior, details = (
+        draws.isel(chain=[chain], missing_dims="ignore")
+        for draws in (result.posterior, result.subject_draws)
+    )
+    return replace(result, posterior=posterior, subject_draws=details)
 
 
 def _estimates(result: jc.Fit) -> dict[str, str]:

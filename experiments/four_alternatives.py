@@ -61,7 +61,9 @@ def main() -> None:
     fits = {}
     for n, t in sorted(cells):
         panel = data.take((data.subject < n) & (data.turn < t))
-        fits[n, t] = fit(config.model, panel, config.options, f"n = {n}, T = {t}")
+        # One choice each barely separates taste from attention, and the chains need longer.
+        options = config.options.model_copy(update={"thin": 8 if t == 1 else 1})
+        fits[n, t] = fit(config.model, panel, options, f"n = {n}, T = {t}")
 
     # As in the paper, follow a subject whose true set is {1, 2, 3}: here, the first such.
     row = np.argmax((simulation.latent["inclusion"].values == [True, True, True, False]).all(1))

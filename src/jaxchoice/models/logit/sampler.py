@@ -59,9 +59,8 @@ class LogitSampler(eqx.Module):
             key_tastes, within_sets(panel, state.sets), prior, self.tuning, state.tastes, sizes
         )
         constants = tastes.constants
-        if mixture is None and not (
-            self.has_constants and constants.size > tuning.FEW_ALTERNATIVES
-        ):
+        many_constants = self.has_constants and constants.size > tuning.FEW_ALTERNATIVES
+        if mixture is None and not many_constants:
             return State(tastes, None, sizes), acceptance
 
         exposure = density.draw_exposure(
@@ -87,9 +86,8 @@ class LogitSampler(eqx.Module):
             sizes["weights"],
             self.with_visits,
         )
-        return State(
-            tastes._replace(constants=constants + change), mixture, sizes
-        ), acceptance | more
+        tastes = tastes._replace(constants=constants + change)
+        return State(tastes, mixture, sizes), acceptance | more
 
     def _published_sweep(self, key: PRNGKeyArray, state: State) -> tuple[State, dict[str, Array]]:
         keys = jax.random.split(key, 5)

@@ -128,15 +128,13 @@ def _visit_subjects(
 
     def visit(shapes: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
         label, members, chosen, kept, weights, level = row
-        a, b = (
-            shapes[0] - ((cluster == label) & members),
-            shapes[1] - ((cluster == label) & ~members),
-        )
+        own = cluster == label
+        a, b = shapes[0] - (own & members), shapes[1] - (own & ~members)
         seen, unseen = a * jnp.where(chosen, 1, kept), jnp.where(chosen, 0, b)
         label = jnp.argmax(weights + jnp.log((seen + unseen) / (a + b)).sum(1))
         members = chosen | (level * (seen + unseen)[label] < seen[label])
-        shapes = a + ((cluster == label) & members), b + ((cluster == label) & ~members)
-        return shapes, (label, members)
+        own = cluster == label
+        return (a + (own & members), b + (own & ~members)), (label, members)
 
     rows = labels[who], considered[who], ever_chosen[who], jnp.exp(-exposure[who])
     _, (new_labels, new_sets) = jax.lax.scan(
