@@ -1,5 +1,6 @@
 """Settings, priors, the simulator and room for clusters. Nothing here samples."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +8,7 @@ from checks import assert_frequencies, assert_mean
 
 import jaxchoice as jc
 from jaxchoice.models.logit import starting
+from jaxchoice.random import splitmix_key
 
 
 @pytest.fixture(scope="module")
@@ -121,3 +123,18 @@ def test_capacity_grows_only_when_it_binds(data):
             > len(before.attention_logits)
         )
     assert "max_clusters" in problem.warnings(crowded)[0]
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_sweep_lowers_for_cuda_without_calling_the_host(data):
+    problem = jc.ConsiderationLogit("price", random=True, prior={"set_size": 0.2}).bind(data)
+    sampler, (state,) = problem.start("default", 1, np.random.default_rng(0))
+    assert sampler.with_visits
+    sampler, state = jax.device_put((sampler, state))
+
+    def sweep(seed):
+        return jax.tree.leaves(sampler.step(splitmix_key(seed), state, jax.numpy.array(0.0)))
+
+    module = jax.export.export(jax.jit(sweep), platforms=["cuda"])(1).mlir_module()
+    assert "stablehlo.while" in module
+    assert "callback" not in module

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.random import define_prng_impl
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
@@ -65,7 +65,7 @@ _SPLITMIX = define_prng_impl(
 )
 
 
-def splitmix_key(seed: int) -> PRNGKeyArray:
+def splitmix_key(seed: int | Int[Array, ""]) -> PRNGKeyArray:
     """A key for `jax.random`. It must be made and used with JAX's 64-bit types enabled."""
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise ValueError("SplitMix needs 64-bit integers. Work inside `jax.enable_x64(True)`.")
