@@ -1,7 +1,13 @@
 """What the studies share: their configs, their fits and their output folder."""
 
+import multiprocessing
+import resource
+import sys
 import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -10,13 +16,25 @@ import jaxchoice as jc
 from jaxchoice.data.files import write_table
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.models.logit.priors import LogitPrior
-from jaxchoice.models.protocol import Model
+from jaxchoice.models.protocol import Data, Model
 
 ROOT = Path(__file__).parents[1]
 OUT = Path("runs/experiments")
 
 
-def fit(model: Model, data: jc.ChoiceData, options: SamplerOptions, label: str) -> jc.Fit:
+def peak_megabytes() -> float:
+    """This process's largest resident memory so far."""
+    unit = 2**20 if sys.platform == "darwin" else 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+def in_fresh_process(work: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a function where compile times and peak memory are its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def fit(model: Model, data: Data, options: SamplerOptions, label: str) -> jc.Fit:
     """Sample, and print one line on convergence followed by any warnings."""
     with warnings.catch_warnings(action="ignore", category=jc.SamplingWarning):
         result = jc.sample(model, data, progress=False, **options.table())

@@ -1,5 +1,6 @@
 """Statistical assertions whose tolerances come from Monte Carlo error."""
 
+import jax
 import numpy as np
 import scipy.stats
 
@@ -42,3 +43,17 @@ def assert_same_posterior(first, second):
     z = (first["mean"] - second["mean"]) / np.hypot(first["mcse"], second["mcse"])
     assert z.notna().all(), z
     assert z.abs().max() < LARGEST_Z, z
+
+
+def assert_gradients(function, *arguments, tolerance=1e-6):
+    """A scalar function's gradient in each array, against central differences."""
+    leaves, tree = jax.tree.flatten(arguments)
+    flat = jax.jit(jax.value_and_grad(lambda leaves: function(*tree.unflatten(leaves))))
+    rng, gradients = np.random.default_rng(0), flat(leaves)[1]
+    for k, leaf in enumerate(leaves):
+        for direction in rng.normal(size=(3, *leaf.shape)):
+            up, down = (
+                flat([*leaves[:k], leaf + h * direction, *leaves[k + 1 :]])[0] for h in (1e-5, -1e-5)
+            )
+            slope = (gradients[k] * direction).sum()
+            np.testing.assert_allclose(slope, (up - down) / 2e-5, tolerance, tolerance)

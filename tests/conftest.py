@@ -7,6 +7,8 @@ install_import_hook(
     [
         "jaxchoice.random",
         "jaxchoice.kernels",
+        "jaxchoice.models.blp.shares",
+        "jaxchoice.models.blp.inversion",
         "jaxchoice.models.logit.density",
         "jaxchoice.models.logit.predictive",
     ],

@@ -11,28 +11,34 @@ from jaxchoice.errors import InputError, SamplingWarning
 if TYPE_CHECKING:
     from jaxchoice.data import datasets
     from jaxchoice.data.choice_data import ChoiceData
+    from jaxchoice.data.share_data import ShareData
+    from jaxchoice.models.blp.model import BLP
     from jaxchoice.models.logit.model import ConsiderationLogit, Logit
     from jaxchoice.results.fit import Fit, load
     from jaxchoice.results.sampling import sample
     from jaxchoice.workflow.config import read_config
 
 _HOMES = {
+    "BLP": "models.blp.model",
     "ChoiceData": "data.choice_data",
     "ConsiderationLogit": "models.logit.model",
     "Fit": "results.fit",
     "Logit": "models.logit.model",
+    "ShareData": "data.share_data",
     "load": "results.fit",
     "read_config": "workflow.config",
     "sample": "results.sampling",
 }
 
 __all__ = [
+    "BLP",
     "ChoiceData",
     "ConsiderationLogit",
     "Fit",
     "InputError",
     "Logit",
     "SamplingWarning",
+    "ShareData",
     "datasets",
     "load",
     "read_config",

@@ -99,11 +99,11 @@ def summary(run: Path, /, *, plots: bool = False) -> None:
 def predict(
     run: Path, data: Path | None = None, *, out: Path | None = None, overwrite: Overwrite = False
 ) -> None:
-    """Write choice probabilities for known and new subjects.
+    """Write choice probabilities, or forecasts of shares.
 
     Args:
         run: A run folder.
-        data: A file laid out like the fitted data, with or without choices. The default is the
+        data: A file laid out like the fitted data, with or without outcomes. The default is the
             fitted data.
         out: The CSV file to write. The default is predictions.csv in the run folder.
     """

@@ -29,6 +29,12 @@ def rows(labels: Iterable[object]) -> str:
     return f"row{'s' if len(distinct) > 1 else ''} {listing(distinct)}"
 
 
+def span(counts: Iterable[int]) -> str:
+    """'4', or '2 to 7'."""
+    distinct = set(counts)
+    return str(min(distinct)) if len(distinct) == 1 else f"{min(distinct)} to {max(distinct)}"
+
+
 def nearest(word: object, choices: Iterable[object], likeness: float = 0.6) -> str | None:
     """The choice that `word` is a likely misspelling of, if any."""
     by_fold = {str(choice).casefold(): str(choice) for choice in choices}

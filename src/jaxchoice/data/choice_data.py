@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 
 from jaxchoice.data.layouts.long import parse_long
 from jaxchoice.data.layouts.wide import parse_wide
-from jaxchoice.errors import InputError
+from jaxchoice.errors import InputError, listing, span
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -140,6 +140,20 @@ class ChoiceData:
         counts = np.bincount(self.subject)[self.subject]
         held_out = self.turn >= np.maximum(counts - occasions, 1)
         return self.take(~held_out), self.take(held_out)
+
+    def describe(self) -> dict[str, str]:
+        """Sizes and the shares of the alternatives, as labelled lines of text."""
+        shares = pd.Series(np.bincount(self.choices(), minlength=len(self.alternatives)))
+        shares = (shares / shares.sum()).set_axis(self.alternatives).sort_values(ascending=False)
+        lines = {
+            "Subjects": f"{len(self.subjects):,}",
+            "Occasions": f"{len(self.occasions):,} ({span(np.bincount(self.subject))} a subject)",
+            "Alternatives": f"{len(shares):,} ({span(np.bincount(self.occasion))} an occasion)",
+            "Chosen": listing((f"{label} {share:.1%}" for label, share in shares.items()), 8),
+        }
+        if self.has_outside:
+            lines["Outside option"] = str(self.alternatives[-1])
+        return lines
 
     def __repr__(self) -> str:
         return (

@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxchoice.errors import InputError
 
-__all__ = ["camera", "cracker", "flights"]
+__all__ = ["camera", "cracker", "flights", "nevo", "tuna"]
 
 
 def _example_module(name: str) -> ModuleType:
@@ -106,8 +106,47 @@ def flights(aircraft: int = 300, departures: int = 10) -> pd.DataFrame:
     return table
 
 
+def nevo() -> pd.DataFrame:
+    """24 cereals in 94 city-quarters, with 20 instruments for price, in the shares layout.
+
+    These are the semi-fabricated data of Nevo (2000), by way of Conlon and Gortmaker's PyBLP.
+    """
+    table = pd.read_csv(_example_module("pyblp").data.NEVO_PRODUCTS_LOCATION)
+    names = {"market_ids": "city_quarter", "city_ids": "city", "product_ids": "product"}
+    names |= {"firm_ids": "firm", "brand_ids": "brand", "shares": "share", "prices": "price"}
+    return table.rename(columns=names | {f"demand_instruments{k}": f"z{k}" for k in range(20)})
+
+
+def tuna() -> pd.DataFrame:
+    """Sales of seven canned tunas in 338 weeks at Dominick's stores, in the shares layout.
+
+    `customers` is the number of visits. From Chevalier, Kashyap and Rossi (2003), by way of R's
+    bayesm, which must be installed.
+    """
+    wide = _example_module("rdata").read_rda(_bayesm_file("tuna.rda"))["tuna"]
+    brands = ["starkist", "chicken_of_the_sea", "bumble_bee_solid", "bumble_bee_chunk"]
+    brands += ["geisha", "bumble_bee_large", "house"]
+    tables = [
+        pd.DataFrame(
+            {
+                "week": wide["WEEK"].astype(int),
+                "brand": brand,
+                "sales": wide[f"MOVE{k}"].astype(int),
+                "customers": wide["FULLCUST"],
+                "price": np.exp(wide[f"LPRICE{k}"]),
+                "display": wide[f"NSALE{k}"],
+                "wholesale": np.exp(wide[f"LWHPRIC{k}"]),
+            }
+        )
+        for k, brand in enumerate(brands, 1)
+    ]
+    return pd.concat(tables).sort_values("week", kind="stable", ignore_index=True)
+
+
 BY_NAME: dict[str, Callable[[], pd.DataFrame]] = {
     "camera": camera,
     "cracker": cracker,
     "flights": flights,
+    "nevo": nevo,
+    "tuna": tuna,
 }

@@ -11,13 +11,16 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
 from jaxtyping import Float
 
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.expressions import Expression
+from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, rows
 
 MOST_LEVELS = 500
+INTERCEPT = "intercept"
 Term = frozenset[str]
 # A stand-in as formulaic names its columns: f0, f1[2] or f1[T.2].
 CODED_FACTOR = r"(f\d+)(?:\[(?:T\.)?(\d+)\])?"
@@ -40,17 +43,23 @@ class Design(NamedTuple):
 
 
 class Formula:
-    """A parsed formula such as "price + log(size) + brand:display". It has no intercept."""
+    """A parsed formula such as "price + log(size) + brand:display".
+
+    `intercept` is True if it has "1", False if it has "0" or "- 1", and otherwise None.
+    """
 
     def __init__(self, text: str) -> None:
         try:
             parsed = formulaic.Formula(text.strip() or "1", _ordering="none")
             terms = [term.factors for term in parsed if str(term) != "1"]
+            bare = DefaultFormulaParser(include_intercept=False)
+            stated = "1" in map(str, formulaic.Formula(text.strip() or "0", _parser=bare))
         except (FormulaicError, SyntaxError, AttributeError, TypeError, KeyError) as error:
             raise InputError(
                 f"The formula '{text}' cannot be read. Join terms with +, as in "
                 '"price + brand + price:income", and write no "~".'
             ) from error
+        self.intercept = True if stated else None if "1" in map(str, parsed) else False
         self.factors = {
             factor.expr: Expression(factor.expr, factor.eval_method.value == "lookup")
             for factors in terms
@@ -60,18 +69,56 @@ class Formula:
         self.terms = [Term(factors) for factors in self._ordered]
         self.columns = list(dict.fromkeys(c for f in self.factors.values() for c in f.columns))
 
+    @property
+    def logged_columns(self) -> list[str]:
+        """The columns that appear as `log(column)`."""
+        return [column for column in self.columns if f"log({column})" in self.factors]
+
     def design(self, data: ChoiceData, coding: Coding | None = None) -> Design:
-        """Evaluate the formula. New data take the `coding` of the training data."""
-        if not self.terms:
-            return Design(np.zeros((len(data.attributes), 0)), [], [], Coding({}, set()))
+        """Evaluate the formula for choices. New data take the `coding` of the training data."""
         values, lacking, found = self._evaluate(data, coding)
-        aliases = {text: f"f{number}" for number, text in enumerate(self.factors)}
         # Choices ignore what is common to an occasion. Like the intercept, a chooser's traits are
         # put in so that interactions with them are coded against a base, and then taken out.
         traits = (coding or found).traits
         common = [[f for f in term if f in traits] for term in self._ordered]
         common = [term for term in common if term and Term(term) not in self.terms]
-        stand_in = " + ".join(":".join(map(aliases.__getitem__, t)) for t in common + self._ordered)
+        return self._code(len(data.attributes), values, lacking, found, "1", common)
+
+    def levels_design(
+        self,
+        data: ShareData,
+        coding: Coding | None = None,
+        intercept: bool = True,
+        keep_intercept: bool = False,
+    ) -> Design:
+        """Evaluate the formula where levels matter, as they do against an outside good.
+
+        The first categorical term has a dummy for every level, and then takes the intercept's
+        place, unless `keep_intercept`. An intercept's term is the empty one.
+        """
+        values, lacking, found = self._evaluate(data, coding)
+        replaced = any(term <= found.levels.keys() for term in self.terms) and not keep_intercept
+        own, size = intercept and not replaced, len(data.attributes)
+        matrix, names, terms, _ = self._code(size, values, lacking, found, str(int(own)), [])
+        if not own:
+            return Design(matrix, names, terms, found)
+        return Design(np.insert(matrix, 0, 1, 1), [INTERCEPT, *names], [Term(), *terms], found)
+
+    def _code(
+        self,
+        size: int,
+        values: dict[str, Any],
+        lacking: dict[str, np.ndarray],
+        found: Coding,
+        intercept: str,
+        implied: list[list[str]],
+    ) -> Design:
+        """The formula's own columns, coded as if it also had an intercept and `implied` terms."""
+        if not self.terms:
+            return Design(np.zeros((size, 0)), [], [], found)
+        aliases = {text: f"f{number}" for number, text in enumerate(self.factors)}
+        spelt = (":".join(map(aliases.__getitem__, term)) for term in implied + self._ordered)
+        stand_in = " + ".join([intercept, *spelt])
         coded = formulaic.model_matrix(
             formulaic.Formula(stand_in, _ordering="none"),
             pd.DataFrame({aliases[text]: column for text, column in values.items()}),
@@ -95,12 +142,14 @@ class Formula:
         return self.factors[text].name + (f"={coding.levels[text][int(level)]}" if level else "")
 
     def _evaluate(
-        self, data: ChoiceData, coding: Coding | None
+        self, data: ChoiceData | ShareData, coding: Coding | None
     ) -> tuple[dict[str, Any], dict[str, np.ndarray], Coding]:
         """Each factor's values with categories numbered, where it has none, and its coding."""
-        # An outside option has no attributes to speak of: what it lacks adds nothing to utility.
-        excused = data.has_outside & (data.alternative == len(data.alternatives) - 1)
-        first = np.searchsorted(data.occasion, data.occasion)
+        excused, first = np.zeros(len(data.attributes), bool), None
+        if isinstance(data, ChoiceData):
+            # An outside option has no attributes to speak of: what it lacks adds nothing.
+            excused = data.has_outside & (data.alternative == len(data.alternatives) - 1)
+            first = np.searchsorted(data.occasion, data.occasion)
         values, lacking, found = {}, {}, Coding({}, set())
         for text, factor in self.factors.items():
             raw = factor.evaluate(data.attributes)
@@ -114,7 +163,7 @@ class Formula:
                 values[text] = np.where(lacking[text], 0, raw)
             if (bad := lacking[text] & ~excused).any():
                 raise InputError(_gap_message(factor, data, bad))
-            if (raw == raw[first]).all():
+            if first is not None and (raw == raw[first]).all():
                 found.traits.add(text)
         return values, lacking, found
 
@@ -122,7 +171,7 @@ class Formula:
 def _levels(
     factor: Expression,
     values: pd.Categorical,
-    data: ChoiceData,
+    data: ChoiceData | ShareData,
     fitted: Coding | None,
 ) -> list[str]:
     if fitted is not None:
@@ -142,8 +191,13 @@ def _levels(
     return levels
 
 
-def _gap_message(factor: Expression, data: ChoiceData, bad: np.ndarray) -> str:
+def _gap_message(factor: Expression, data: ChoiceData | ShareData, bad: np.ndarray) -> str:
     what = f"Column '{factor.name}'" if [factor.name] == factor.columns else f"'{factor.text}'"
+    if isinstance(data, ShareData):
+        return (
+            f"{what} is missing or not finite for {data.where(bad)}. Fill in the values; where a "
+            "market lacks this factor altogether, write 0."
+        )
     first = data.alternatives[data.alternative[bad][0]]
     return (
         f"{what} is missing or not finite in {rows(data.attributes.index[bad])} "

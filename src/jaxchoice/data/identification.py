@@ -61,12 +61,16 @@ def refuse_collinear(
     )
 
 
+def collinear(gram: Float[np.ndarray, "term term"]) -> Bool[np.ndarray, " term"]:
+    """Which columns take part in a linear dependence, given the products of unit columns."""
+    values, vectors = np.linalg.eigh(gram)
+    return np.abs(vectors[:, values < TOLERANCE]).max(1, initial=0) > 1e-4
+
+
 def _refuse_singular(
     gram: Float[np.ndarray, "term term"], names: list[str], other: str, remedy: str
 ) -> None:
-    values, vectors = np.linalg.eigh(gram)
-    involved = np.abs(vectors[:, values < TOLERANCE]).max(1, initial=0) > 1e-4
-    if involved.any():
+    if (involved := collinear(gram)).any():
         terms = listing(f"'{name}'" for name, hit in zip(names, involved, strict=True) if hit)
         verb = "are" if involved.sum() > 1 else "is"
         raise InputError(f"Within choice sets, {terms} {verb} collinear{other}. {remedy}")

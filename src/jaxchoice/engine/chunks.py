@@ -10,13 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxchoice.engine.devices import working_on
+from jaxchoice.kernels.compiling import CPU_OPTIONS
 from jaxchoice.models.protocol import Draws, Sampler
 from jaxchoice.random import splitmix_key
 
 MOST_SLOTS = 100
 CHUNK_BYTES = 16 * 2**20
-# Where the processor has 512-bit vectors, XLA leaves them unused unless asked.
-CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
 class Plan(NamedTuple):

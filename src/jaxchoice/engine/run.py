@@ -1,18 +1,21 @@
 """Warm-up and sampling, for any model."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
+from threadpoolctl import threadpool_limits
 
 from jaxchoice.engine.chunks import Chains, Output, Plan, draw_shapes, total_bytes
 from jaxchoice.engine.devices import choose_device, working_on
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.progress import progress_bar
-from jaxchoice.models.protocol import Draws, Problem
+from jaxchoice.models.protocol import Draws, Locating, Problem
 
 # Chunks are kept about this short, so that the progress bar moves and Ctrl-C is heard.
 CHUNK_SECONDS = 2.0
@@ -61,15 +64,20 @@ def run_chains(problem: Problem, options: SamplerOptions, show_progress: bool) -
     total = options.warmup + options.draws * options.thin
     with (
         working_on(device),
+        # Chains already fill the cores, and idle BLAS threads spin on them.
+        threadpool_limits(1, "blas"),
         ThreadPoolExecutor(options.chains) as pool,
         progress_bar(total, show_progress) as report,
     ):
         started = time.perf_counter()
         report("Compiling", 0)
         chains = Chains(options.seed, options.chains, device, vmapped)
-        chains.load(
-            *problem.start(options.method, options.chains, np.random.default_rng(options.seed))
-        )
+        rng = np.random.default_rng(options.seed)
+        sampler, states = problem.start(options.method, options.chains, rng)
+        if isinstance(sampler, Locating):
+            report("Searching", 0)
+            sampler, states = sampler.locate(states, rng, partial(_spread, pool, device))
+        chains.load(sampler, states)
         for window in warmup_windows(options.warmup):
             sweep = np.array(window)
             plan = Plan(sweep, np.ones_like(sweep), 2 / (sweep + 10) ** 0.6, sweep < 0)
@@ -90,6 +98,14 @@ def run_chains(problem: Problem, options: SamplerOptions, show_progress: bool) -
     }
     name = "cpu" if device.platform == "cpu" else f"{device.platform} ({device.device_kind})"
     return RawRun(*output, detailed, seconds, name, chains.working_bytes())
+
+
+def _spread(pool: ThreadPoolExecutor, device: Any, work: Callable, items: Iterable) -> list:
+    def run(item: Any) -> Any:
+        with working_on(device):
+            return work(item)
+
+    return list(pool.map(run, items))
 
 
 def _execute(

@@ -9,6 +9,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice.kernels.hmc import Point, hmc_step
+from jaxchoice.kernels.linalg import inverse_root
 from jaxchoice.random import inverse_wishart_cholesky
 
 
@@ -76,9 +77,7 @@ def move_subjects(
     and the acceptance probabilities.
     """
     precision = precision_of(cholesky)
-    factor = jnp.linalg.cholesky(information + precision)
-    identity = jnp.broadcast_to(jnp.eye(len(precision), dtype=factor.dtype), factor.shape)
-    whiten = solve_triangular(factor, identity, lower=True)
+    whiten = inverse_root(information + precision)
 
     def shifted(shift: Array) -> Array:
         return deviations + jnp.einsum("ikl,ik->il", whiten, shift)

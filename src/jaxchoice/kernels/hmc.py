@@ -46,6 +46,35 @@ def _noise(
     return normal_quantile(uniform[:, 2:]), size[:, None], uniform[:, 1]
 
 
+def hmc_proposal(
+    key: PRNGKeyArray,
+    target: Callable[[Array, Point], Point],
+    start: Point,
+    step_size: Float[Array, " unit"],
+    steps: Int[Array, ""] | int,
+) -> tuple[Float[Array, "unit dim"], Point, Float[Array, " unit"], Bool[Array, " unit"]]:
+    """The trajectory of `hmc_step`, for a target that iterates from where it last was.
+
+    `target(shift, previous)` may use the previous point's cache to save work, but not to change
+    its answer. Returns the proposed shifts, the target there, the acceptance probabilities, and
+    which units accept.
+    """
+    momentum, size, level = _noise(key, step_size, start.gradient.shape[1])
+
+    def leapfrog(_: Array, carry: tuple[Array, Array, Point]) -> tuple[Array, Array, Point]:
+        shift, velocity, point = carry
+        velocity += size / 2 * point.gradient
+        shift += size * velocity
+        point = target(shift, point)
+        return shift, velocity + size / 2 * point.gradient, point
+
+    still = jnp.zeros_like(momentum)
+    shift, velocity, end = jax.lax.fori_loop(0, steps, leapfrog, (still, momentum, start))
+    log_ratio = end.log_density - start.log_density + (momentum**2 - velocity**2).sum(1) / 2
+    acceptance = acceptance_probability(log_ratio)
+    return shift, end, acceptance, level < acceptance
+
+
 def hmc_step(
     key: PRNGKeyArray,
     target: Callable[[Array], Point],
@@ -59,20 +88,10 @@ def hmc_step(
     `target(0)`. Returns the shifts (zero where rejected), the target there, and the acceptance
     probabilities. A proposal that is not finite is rejected.
     """
-    momentum, size, level = _noise(key, step_size, start.gradient.shape[1])
-
-    def leapfrog(_: Array, carry: tuple[Array, Array, Point]) -> tuple[Array, Array, Point]:
-        shift, velocity, point = carry
-        velocity += size / 2 * point.gradient
-        shift += size * velocity
-        point = target(shift)
-        return shift, velocity + size / 2 * point.gradient, point
-
-    still = jnp.zeros_like(momentum)
-    shift, velocity, end = jax.lax.fori_loop(0, steps, leapfrog, (still, momentum, start))
-    log_ratio = end.log_density - start.log_density + (momentum**2 - velocity**2).sum(1) / 2
-    acceptance = acceptance_probability(log_ratio)
-    shift, end = where_units(level < acceptance, (shift, end), (still, start))
+    shift, end, acceptance, accepted = hmc_proposal(
+        key, lambda shift, _: target(shift), start, step_size, steps
+    )
+    shift, end = where_units(accepted, (shift, end), (jnp.zeros_like(shift), start))
     return shift, end, acceptance
 
 
@@ -110,7 +129,10 @@ def acceptance_probability(log_ratio: Float[Array, "*unit"]) -> Float[Array, "*u
 
 
 def adapt_step_size(
-    step_size: Float[Array, " unit"], acceptance: Float[Array, " unit"], gain: Float[Array, ""]
+    step_size: Float[Array, " unit"],
+    acceptance: Float[Array, " unit"],
+    gain: Float[Array, ""],
+    target: float = TARGET_ACCEPTANCE,
 ) -> Float[Array, " unit"]:
     """Nudge step sizes towards the target acceptance rate. A gain of zero changes nothing."""
-    return jnp.minimum(step_size * jnp.exp(gain * (acceptance - TARGET_ACCEPTANCE)), LARGEST_STEP)
+    return jnp.minimum(step_size * jnp.exp(gain * (acceptance - target)), LARGEST_STEP)

@@ -1,10 +1,36 @@
-"""Parameter names, such as `beta[price]`, from labelled arrays."""
+"""Between plain arrays and names, such as `beta[price]`."""
 
 import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jaxtyping import Float
+
+from jaxchoice.data.labels import place
+
+# A variable with this attribute set to 1 has combinations of labels that do not exist, as NaN.
+RAGGED = "ragged"
+
+
+def by_name(
+    given: float | Mapping[Any, float] | None, names: Sequence[object], default: Any, what: str
+) -> Float[np.ndarray, " name"]:
+    """One value for each name, from one number for all, or a table for some and the default."""
+    values = np.array(np.broadcast_to(default, len(names)), float)
+    if isinstance(given, Mapping):
+        for name, value in given.items():
+            values[place(name, names, what)] = value
+    elif given is not None:
+        values[:] = given
+    return values
+
+
+def named(names: Sequence[object], values: Float[np.ndarray, " name"]) -> dict[str, float]:
+    """The inverse of `by_name`."""
+    return dict(zip(map(str, names), values.tolist(), strict=True))
 
 
 def flatten(draws: xr.Dataset) -> tuple[list[str], Float[np.ndarray, "parameter chain draw"]]:
@@ -12,7 +38,22 @@ def flatten(draws: xr.Dataset) -> tuple[list[str], Float[np.ndarray, "parameter 
     names, blocks = [], []
     for name, variable in draws.data_vars.items():
         variable = variable.transpose(..., "chain", "draw")
-        for labels in itertools.product(*(variable[dim].values for dim in variable.dims[:-2])):
+        values = variable.values.reshape(-1, *variable.shape[-2:])
+        exists = ~(np.isnan(values).all((1, 2)) & bool(variable.attrs.get(RAGGED)))
+        every = itertools.product(*(variable[dim].values for dim in variable.dims[:-2]))
+        for labels in itertools.compress(every, exists):
             names.append(f"{name}[{','.join(map(str, labels))}]" if labels else str(name))
-        blocks.append(variable.values.reshape(-1, *variable.shape[-2:]))
+        blocks.append(values[exists])
     return names, np.concatenate(blocks, dtype=float)
+
+
+def pooled(draws: xr.DataArray) -> Float[np.ndarray, "sample *rest"]:
+    """Values with the chain and draw axes joined."""
+    return draws.values.reshape(-1, *draws.shape[2:])
+
+
+def intervals(draws: Float[np.ndarray, "sample item"], index: pd.Index) -> pd.DataFrame:
+    """The mean, sd and 95% interval of each column."""
+    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
+    columns = {"mean": draws.mean(0), "sd": draws.std(0), "q2.5": low, "q97.5": high}
+    return pd.DataFrame(columns, index)

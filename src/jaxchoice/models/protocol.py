@@ -4,8 +4,9 @@ A `Model` is settings. Bound to data it is a `Problem`, which knows names and st
 which knows only arrays.
 """
 
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Literal, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -13,11 +14,27 @@ import xarray as xr
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
-from jaxchoice.settings import Settings
+from jaxchoice.settings import Count, Seed, Settings
 
+Data = ChoiceData | ShareData
+Kind = TypeVar("Kind", ChoiceData, ShareData)
 # Named arrays on the host, with the axes (chain, draw, ...).
 Draws = dict[str, np.ndarray]
+# `map`, over the engine's threads and on its device.
+Spread = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
+
+
+def require(kind: type[Kind], data: object) -> Kind:
+    """The data, if they are of the kind that a model takes."""
+    if not isinstance(data, kind):
+        layouts = '"shares"' if kind is ShareData else '"long" or "wide"'
+        raise InputError(
+            f"This model takes {kind.__name__}, not {type(data).__name__}. Read the table with "
+            f"{kind.__name__}.from_long first, or in a config set layout = {layouts}."
+        )
+    return data
 
 
 class Sampler(Protocol):
@@ -43,6 +60,16 @@ class Sampler(Protocol):
         """
 
 
+@runtime_checkable
+class Locating(Protocol):
+    """A sampler that searches before warm-up. `start` stays cheap, since `check` calls it too."""
+
+    def locate(
+        self, states: list[PyTree], rng: np.random.Generator, spread: Spread
+    ) -> tuple[Sampler, list[PyTree]]:
+        """The sampler and the states to warm up from."""
+
+
 class Problem(Protocol):
     """A model bound to data that it has checked."""
 
@@ -51,7 +78,7 @@ class Problem(Protocol):
         """The model with every default resolved."""
 
     @property
-    def data(self) -> ChoiceData:
+    def data(self) -> Data:
         """The data, with only the columns that the model uses."""
 
     def describe(self) -> dict[str, str]:
@@ -68,8 +95,13 @@ class Problem(Protocol):
     def warnings(self, stats: Draws) -> list[str]:
         """Troubles particular to this model, each with what to try."""
 
-    def predict(self, draws: xr.Dataset, data: ChoiceData, seed: int) -> Float[np.ndarray, " row"]:
-        """The predictive probability of each row of new data, from draws that have details."""
+    def predict(self, draws: xr.Dataset, data: Data, seed: int) -> pd.DataFrame:
+        """The keys of each row of new data and its prediction, from draws that have details."""
+
+
+@runtime_checkable
+class Scoring(Protocol):
+    """A problem whose `predict` gives a `probability`, and that can score whole subjects."""
 
     def log_predictive(
         self, draws: xr.Dataset, data: ChoiceData, seed: int
@@ -77,13 +109,47 @@ class Problem(Protocol):
         """The log predictive probability of all of each subject's new choices together."""
 
 
+class Question(Settings):
+    """Which elasticities are wanted. See `Fit.elasticities`."""
+
+    section: ClassVar[str] = "elasticities"
+
+    variable: str
+    shocks: Literal["realised", "averaged"] = "realised"
+    logged: bool = False
+    draws: Count = 400
+    seed: Seed = 1
+
+
+@runtime_checkable
+class Demand(Protocol):
+    """A problem on `ShareData` that gives elasticities."""
+
+    def elasticities(
+        self, draws: xr.Dataset, question: Question, cells: list[slice]
+    ) -> Iterator[Float[np.ndarray, "draw product product"]]:
+        """For each cell's rows, draws of the elasticity of share j in product k's variable."""
+
+
+@runtime_checkable
+class Integrating(Protocol):
+    """A problem whose likelihood is an average over nodes."""
+
+    @property
+    def nodes(self) -> int:
+        """How many; zero if there is nothing to integrate."""
+
+    def integration_moves(self, posterior: xr.Dataset, nodes: int, seed: int) -> xr.Dataset:
+        """How each posterior mean would change with that many fresh nodes, as a single draw."""
+
+
 @dataclass(frozen=True)
 class Simulation:
     """Simulated data and what produced them."""
 
-    data: ChoiceData
+    data: Data
     truth: pd.Series  # indexed by the names that summaries use
-    latent: xr.Dataset  # each subject's own unknowns
+    latent: xr.Dataset  # the bulky unknowns, such as each subject's own
 
 
 class Model(Settings):
@@ -98,7 +164,7 @@ class Model(Settings):
         prior = {"prior": model.pop("prior")} if "prior" in model else {}
         return {"model": model, **prior}
 
-    def bind(self, data: ChoiceData) -> Problem:
+    def bind(self, data: Data) -> Problem:
         """Check the data against this model, and resolve the defaults that depend on them."""
         raise NotImplementedError
 

@@ -2,15 +2,18 @@
 
 from jaxchoice.random.categorical import categorical
 from jaxchoice.random.gamma import log_gamma, logit_beta
+from jaxchoice.random.halton import halton, normal_halton
 from jaxchoice.random.normal import normal_quantile, open_uniform
 from jaxchoice.random.splitmix import splitmix_key
 from jaxchoice.random.wishart import inverse_wishart_cholesky
 
 __all__ = [
     "categorical",
+    "halton",
     "inverse_wishart_cholesky",
     "log_gamma",
     "logit_beta",
+    "normal_halton",
     "normal_quantile",
     "open_uniform",
     "splitmix_key",

@@ -10,18 +10,7 @@ from jaxtyping import Float
 from jaxchoice.data.labels import place
 from jaxchoice.errors import InputError
 from jaxchoice.models import sets
-
-
-def pooled(draws: xr.DataArray) -> Float[np.ndarray, "sample *rest"]:
-    """Values with the chain and draw axes joined."""
-    return draws.values.reshape(-1, *draws.shape[2:])
-
-
-def intervals(draws: Float[np.ndarray, "sample item"], index: pd.Index) -> pd.DataFrame:
-    """The mean, sd and 95% interval of each column."""
-    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
-    columns = {"mean": draws.mean(0), "sd": draws.std(0), "q2.5": low, "q97.5": high}
-    return pd.DataFrame(columns, index)
+from jaxchoice.models.naming import intervals, pooled
 
 
 class Consideration:

@@ -14,14 +14,15 @@ import xarray as xr
 from jaxchoice.data import archive
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.files import write_table
+from jaxchoice.data.share_data import ShareData
 from jaxchoice.engine.devices import working_on
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError, suggestion
-from jaxchoice.models.naming import flatten
-from jaxchoice.models.protocol import Model, Problem
+from jaxchoice.models.naming import flatten, intervals, pooled
+from jaxchoice.models.protocol import Data, Model, Problem, Question, Scoring, require
 from jaxchoice.models.registry import model_from
-from jaxchoice.results import diagnostics, storage
-from jaxchoice.results.consideration import Consideration, intervals, pooled
+from jaxchoice.results import demand, diagnostics, integration, storage
+from jaxchoice.results.consideration import Consideration
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,14 +39,15 @@ class Fit:
         data: The data, with the columns that the model uses.
         options: The sampler's settings.
         posterior: Population-level draws, with the dimensions (chain, draw, ...).
-        subject_draws: Subject-level draws, at a subset of the posterior's draws.
+        subject_draws: Bulky draws (subjects' own values, factor paths), at a subset
+            of the posterior's draws.
         sample_stats: Acceptance rates and the like.
         record: Versions, device, data fingerprint, warnings and timings.
         source: The config's [data] or [simulate] table, if the fit came from one.
     """
 
     model: Model
-    data: ChoiceData
+    data: Data
     options: SamplerOptions
     posterior: xr.Dataset
     subject_draws: xr.Dataset
@@ -60,7 +62,7 @@ class Fit:
 
     @property
     def seconds(self) -> dict[str, float]:
-        """Wall time for "compile", "warmup" and "sampling"."""
+        """Wall time for "compile", "warmup" and "sampling", and for any "checks" after them."""
         return dict(self.record["seconds"])
 
     @cached_property
@@ -107,35 +109,74 @@ class Fit:
         population = self.posterior.sel(draw=self.subject_draws["draw"])
         return xr.merge([population, self.subject_draws], join="exact", compat="equals")
 
-    def _new(self, data: ChoiceData) -> ChoiceData:
-        if not isinstance(data, ChoiceData):
-            raise InputError(
-                f"Predictions need ChoiceData, not {type(data).__name__}. Read the table with "
-                "ChoiceData.from_long or ChoiceData.from_wide first."
-            )
-        return data
+    def predict(self, data: Data | None = None, *, seed: int = 1) -> pd.DataFrame:
+        """A prediction for each row of some data (default: the fit's), simulated with `seed`.
 
-    def predict(self, data: ChoiceData | None = None, *, seed: int = 1) -> pd.DataFrame:
-        """The probability of each available alternative on each occasion (default: the fit's).
-
-        A subject that the fit knows is predicted from its own history, and any other from the
-        population. Sets and new subjects' tastes are simulated, with the given seed.
+        For choices, it is the probability of each available alternative. A subject that the fit
+        knows is predicted from its own history, and any other from the population. For shares,
+        it is the predictive mean, sd and 95% interval, in fitted periods or later ones.
         """
-        data = self.data if data is None else self._new(data)
         with working_on():
-            probability = self._problem.predict(self._complete_draws(), data, seed)
-        return data.keys().assign(probability=probability)
+            return self._problem.predict(
+                self._complete_draws(), self.data if data is None else data, seed
+            )
+
+    def _scoring(self) -> Scoring:
+        if not isinstance(self._problem, Scoring):
+            raise InputError(
+                f"Log scores are for choices, which '{self.model.kind}' does not model. Compare "
+                "the forecasts from predict with the shares instead."
+            )
+        return self._problem
 
     def log_score(self, data: ChoiceData, *, seed: int = 1) -> float:
         """The mean over occasions of the log predicted probability of the choice."""
-        self._new(data).choices()
+        self._scoring()
+        require(ChoiceData, data).choices()
         return log_score(self.predict(data, seed=seed))
 
     def log_predictive(self, data: ChoiceData, *, seed: int = 1) -> pd.Series:
         """For each subject, the log predictive probability of all its choices in `data`."""
+        problem, data = self._scoring(), require(ChoiceData, data)
         with working_on():
-            values = self._problem.log_predictive(self._complete_draws(), self._new(data), seed)
+            values = problem.log_predictive(self._complete_draws(), data, seed)
         return pd.Series(values, data.subjects.rename("subject"), name="log_predictive")
+
+    def elasticities(
+        self, variable: str, *, market: object = None, period: object = None, **settings: Any
+    ) -> pd.DataFrame:
+        """The elasticity of each `product`'s share in the variable of the product that `changes`.
+
+        Args:
+            variable: A column that the utility uses, in whatever way.
+            market: A label or a list of them. The default is all.
+            period: A label or a list of them. The default is each market's last.
+            shocks: "realised", which reproduce the observed shares, or "averaged" over their law.
+            logged: Whether the column already holds a log.
+            draws: The most posterior draws to use.
+            seed: Decides the simulated shocks.
+        """
+        question = Question(variable=variable, **settings)
+        with working_on():
+            return demand.elasticities(
+                self._problem, self._complete_draws(), question, market, period
+            )
+
+    def factor_paths(self) -> pd.DataFrame:
+        """Each dynamic factor in each market and period: mean, sd and 95% band."""
+        return demand.factor_paths(self.subject_draws)
+
+    def correlations(self) -> pd.DataFrame:
+        """The posterior mean of the random coefficients' correlation matrix."""
+        return demand.correlations(self.posterior)
+
+    def integration_error(self, nodes: int | None = None, *, seed: int = 1) -> pd.DataFrame:
+        """How far each posterior mean would move with more nodes (default: eight times as many).
+
+        `move` is in the parameter's units, and `move_in_sd` in posterior standard deviations.
+        """
+        with working_on():
+            return integration.table(self._problem, self.posterior, self._summary, nodes, seed)
 
     def plot_trace(self, parameters: str | Iterable[str] | None = None) -> "Figure":
         """Trace plots of the named parameters. The default is the ten that mix slowest."""
@@ -153,11 +194,52 @@ class Fit:
 
         return plots.consideration(self.consideration)
 
+    def plot_factors(self, market: object = None) -> "Figure":
+        """The dynamic factors' paths in one market (default: the first), with 95% bands."""
+        from jaxchoice.results import demand_plots
+
+        return demand_plots.factors(demand.one_market(self.factor_paths(), market))
+
+    def plot_heterogeneity(self) -> "Figure":
+        """The random coefficients' standard deviations and correlations."""
+        from jaxchoice.results import demand_plots
+
+        matrix = self.correlations()
+        return demand_plots.heterogeneity(self.summary("sd").set_axis(matrix.index), matrix)
+
+    def plot_elasticities(
+        self, variable: str, *, market: object = None, period: object = None, **settings: Any
+    ) -> "Figure":
+        """Own and cross elasticities in one market (default: the first) and period (its last)."""
+        from jaxchoice.results import demand_plots
+
+        if market is None and isinstance(self.data, ShareData) and self.data.has_markets:
+            market = self.data.markets[0]
+        table = self.elasticities(variable, market=market, period=period, **settings)
+        return demand_plots.elasticities(table, variable)
+
+    def plot_forecast(self, data: ShareData | None = None, market: object = None) -> "Figure":
+        """One market's largest products: their shares so far, and `predict`'s bands for `data`."""
+        from jaxchoice.results import demand_plots
+
+        fitted = require(ShareData, self.data)
+        new = demand.in_market(fitted if data is None else require(ShareData, data), market)
+        history = demand.in_market(fitted, new.markets[0] if new.has_markets else None)
+        return demand_plots.forecast(history.keys(), self.predict(new))
+
     def figures(self) -> dict[str, "Figure"]:
         """Every standard figure that this fit has the draws for, by name."""
         figures = {"trace": self.plot_trace()}
         if "inclusion" in self.subject_draws:
             figures["consideration"] = self.plot_consideration()
+        if "sd" in self.posterior:
+            figures["heterogeneity"] = self.plot_heterogeneity()
+        if "factor" in self.subject_draws:
+            figures["factors"] = self.plot_factors()
+        if isinstance(self.data, ShareData):
+            figures["forecast"] = self.plot_forecast()
+            if "price" in self.data.attributes:
+                figures["elasticities"] = self.plot_elasticities("price")
         return figures
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:

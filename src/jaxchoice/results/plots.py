@@ -46,7 +46,8 @@ def trace(
     return figure
 
 
-def _ticks(axis: Axis, labels: Iterable[object], **style: object) -> None:
+def ticks(axis: Axis, labels: Iterable[object], **style: object) -> None:
+    """Label whole positions, skipping some if there are many."""
     texts = [literal(label) for label in labels]
     step = math.ceil(len(texts) / MOST_TICKS)
     axis.set_ticks(range(0, len(texts), step), texts[::step], fontsize=8, **style)  # type: ignore[arg-type]
@@ -91,7 +92,7 @@ def consideration(results: Consideration) -> Figure:
     _probability_map(pairs, together[np.ix_(order, order)], "Who shares a cluster")
     pairs.set(xlabel="Subjects, in the same order", xticks=[])
     for axes in (shares, included):
-        _ticks(axes.xaxis, attention.index, rotation=90 if len(attention) > 8 else 0)
+        ticks(axes.xaxis, attention.index, rotation=90 if len(attention) > 8 else 0)
     if len(attention) > MOST_TICKS:
         included.set_xlabel("Alternatives, most considered first (not all are labelled)")
     return figure

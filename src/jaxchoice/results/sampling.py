@@ -1,6 +1,7 @@
 """From a model and data to a `Fit`."""
 
 import platform
+import time
 import warnings
 from importlib.metadata import version
 from typing import Any
@@ -9,26 +10,25 @@ import numpy as np
 import xarray as xr
 
 from jaxchoice.data import archive
-from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.run import run_chains
 from jaxchoice.errors import InputError, SamplingWarning
-from jaxchoice.models.protocol import Model, Problem
-from jaxchoice.results import diagnostics
+from jaxchoice.models.protocol import Data, Integrating, Model, Problem
+from jaxchoice.results import diagnostics, integration
 from jaxchoice.results.fit import Fit
 
 
-def sample(model: Model, data: ChoiceData, *, progress: bool = True, **options: Any) -> Fit:
+def sample(model: Model, data: Data, *, progress: bool = True, **options: Any) -> Fit:
     """Draw from a model's posterior.
 
     `options` are those of `SamplerOptions`: chains, warmup, draws, thin, subject_draws, seed,
     method, device, precision and chain_layout. Each of `fit.warnings` is also issued as a
     `SamplingWarning`.
     """
-    if not isinstance(model, Model) or not isinstance(data, ChoiceData):
+    if not isinstance(model, Model) or not isinstance(data, Data):
         raise InputError(
-            f"sample takes a model and ChoiceData, not {type(model).__name__} and "
-            f"{type(data).__name__}. Read a table with ChoiceData.from_long or from_wide first."
+            f"sample takes a model and ChoiceData or ShareData, not {type(model).__name__} and "
+            f"{type(data).__name__}. Read a table with their from_long or from_wide first."
         )
     settings = SamplerOptions(**options)
     fit = fit_problem(model.bind(data), settings, progress)
@@ -66,4 +66,10 @@ def fit_problem(
     record["warnings"] = problem.warnings(raw.stats) + diagnostics.verdicts(
         fit.summary(), raw.stats
     )
+    if isinstance(problem, Integrating) and problem.nodes:
+        started = time.perf_counter()
+        table = fit.integration_error()
+        record["integration"] = integration.headline(table)
+        record["warnings"][:0] = integration.verdicts(table, problem.nodes)
+        record["seconds"]["checks"] = time.perf_counter() - started
     return fit

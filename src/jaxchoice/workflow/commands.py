@@ -38,7 +38,7 @@ def check(path: Path, overrides: list[str]) -> None:
     config = read_config(path, overrides)
     problem, options = config.model.bind(config.data()), config.options
     memory = memory_needed(problem, options)
-    lines = display.describe_data(problem.data) | problem.describe()
+    lines = problem.data.describe() | problem.describe()
     lines["Sampler"] = (
         f"{options.method}; {options.chains} chains of {options.warmup:,} warm-up and "
         f"{options.draws * options.thin:,} further sweeps"
@@ -62,7 +62,7 @@ def simulate(path: Path, out: Path | None, overrides: list[str], overwrite: bool
         "sampler": config.options.table(),
     }
     config_file.write_text(tomli_w.dumps(tables), encoding="utf-8")
-    print(display.labelled_lines(display.describe_data(simulation.data)))
+    print(display.labelled_lines(simulation.data.describe()))
     print(f"Wrote {data_file}, {truth_file} and {config_file}")
 
 
@@ -77,7 +77,7 @@ def summary(folder: Path, plots: bool) -> None:
 
 
 def predict(folder: Path, path: Path | None, out: Path | None, overwrite: bool) -> None:
-    """Write choice probabilities for a file laid out like the fitted data, or for those data."""
+    """Write predictions for a file laid out like the fitted data, or for those data."""
     fit, out = load(folder), out or folder / "predictions.csv"
     _refuse_existing([out], overwrite)
     data = fit.data
@@ -87,6 +87,6 @@ def predict(folder: Path, path: Path | None, out: Path | None, overwrite: bool) 
         data = source.read_new(path, fit.data)
     predictions = fit.predict(data)
     write_table(predictions, out)
-    print(f"Wrote {len(data.occasions):,} occasions to {out}")
-    if path is not None and data.choice is not None:
+    print(f"Wrote {len(predictions):,} rows to {out}")
+    if path is not None and "chosen" in predictions:
         print(f"Log score: {log_score(predictions):.4f} an occasion")

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.files import read_text
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError, suggestion
-from jaxchoice.models.protocol import Model, Simulation
+from jaxchoice.models.protocol import Data, Model, Simulation
 from jaxchoice.models.registry import model_from
 from jaxchoice.workflow.sources import DataSource
 
@@ -39,7 +38,7 @@ class Config:
         table = own if "kind" in own else {"kind": self.model.kind} | self.model.table() | own
         return model_from({"model": table}).simulate(**settings)
 
-    def data(self) -> ChoiceData:
+    def data(self) -> Data:
         """The data, read or simulated."""
         return self.simulate().data if self.source is None else self.source.read()
 

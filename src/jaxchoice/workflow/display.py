@@ -2,11 +2,6 @@
 
 import textwrap
 
-import numpy as np
-import pandas as pd
-
-from jaxchoice.data.choice_data import ChoiceData
-from jaxchoice.errors import listing
 from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS
 from jaxchoice.results.fit import Fit
 
@@ -15,25 +10,6 @@ def labelled_lines(lines: dict[str, str]) -> str:
     """Labels and values in two columns."""
     width = max(map(len, lines))
     return "\n".join(f"{label:<{width}}  {value}" for label, value in lines.items())
-
-
-def _span(counts: np.ndarray) -> str:
-    return str(counts[0]) if np.ptp(counts) == 0 else f"{counts.min()} to {counts.max()}"
-
-
-def describe_data(data: ChoiceData) -> dict[str, str]:
-    """Sizes, and the shares of the alternatives."""
-    shares = pd.Series(np.bincount(data.choices(), minlength=len(data.alternatives)))
-    shares = (shares / shares.sum()).set_axis(data.alternatives).sort_values(ascending=False)
-    lines = {
-        "Subjects": f"{len(data.subjects):,}",
-        "Occasions": f"{len(data.occasions):,} ({_span(np.bincount(data.subject))} a subject)",
-        "Alternatives": f"{len(shares):,} ({_span(np.bincount(data.occasion))} an occasion)",
-        "Chosen": listing((f"{label} {share:.1%}" for label, share in shares.items()), 8),
-    }
-    if data.has_outside:
-        lines["Outside option"] = str(data.alternatives[-1])
-    return lines
 
 
 def describe_fit(fit: Fit) -> str:
@@ -51,4 +27,10 @@ def describe_fit(fit: Fit) -> str:
         na_rep="-",
     )
     timing = ", ".join(f"{stage} {seconds:.1f} s" for stage, seconds in fit.seconds.items())
-    return "\n".join([*(verdict or [good]), "", table, "", f"{fit.record['device']}: {timing}"])
+    verdict = verdict or [good]
+    if check := fit.record.get("integration"):
+        verdict.append(
+            f"Integration: with {check['nodes']:,} nodes, no mean would move by more than about "
+            f"{check['largest_move_in_sd']:.2f} sd."
+        )
+    return "\n".join([*verdict, "", table, "", f"{fit.record['device']}: {timing}"])

@@ -1,6 +1,7 @@
 """A config's [data] table: where the data are and how to read them."""
 
 import inspect
+from collections.abc import Callable
 from pathlib import Path
 from typing import ClassVar, Literal, Self
 
@@ -10,14 +11,22 @@ import pydantic
 from jaxchoice.data import datasets
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.files import read_table
+from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, suggestion
-from jaxchoice.settings import Settings
+from jaxchoice.models.protocol import Data
+from jaxchoice.settings import Positive, Settings
 
 LAYOUTS = {
     "long": ("subject", "occasion", "alternative", "chosen", "available", "outside"),
     "wide": ("subject", "occasion", "choice", "available", "outside", "alternatives"),
+    "shares": ("market", "period", "product", "share", "sales", "size", "zeros"),
 }
-REQUIRED = {"long": ("alternative", "chosen"), "wide": ("choice",)}
+REQUIRED = {"long": ("alternative", "chosen"), "wide": ("choice",), "shares": ("period", "product")}
+PARSERS: dict[str, Callable[..., Data]] = {
+    "long": ChoiceData.from_long,
+    "wide": ChoiceData.from_wide,
+    "shares": ShareData.from_long,
+}
 
 
 class DataSource(Settings):
@@ -30,7 +39,7 @@ class DataSource(Settings):
     options: dict[str, int] | None = None  # the example dataset's own arguments
     encoding: str | None = None
     decimal: Literal[".", ","] = "."
-    layout: Literal["long", "wide"] = "long"
+    layout: Literal["long", "wide", "shares"] = "long"
     subject: str | None = None
     occasion: str | None = None
     alternative: str | None = None
@@ -39,6 +48,13 @@ class DataSource(Settings):
     available: str | None = None
     outside: str | int | None = None
     alternatives: list[str | int] | None = None
+    market: str | None = None
+    period: str | None = None
+    product: str | None = None
+    share: str | None = None
+    sales: str | None = None
+    size: str | Positive | None = None
+    zeros: str | float | None = None
 
     @pydantic.model_validator(mode="after")
     def _check_keys(self) -> Self:
@@ -64,33 +80,37 @@ class DataSource(Settings):
                 raise InputError(f"[data] needs the key '{key}' in the {self.layout} layout.")
         return self
 
-    def read(self) -> ChoiceData:
+    def read(self) -> Data:
         """The data to fit."""
         if self.dataset is not None:
             return self._parse(datasets.BY_NAME[self.dataset](**self.options or {}))
         return self._parse(self._table(Path(str(self.path))))
 
-    def read_new(self, path: Path, fitted: ChoiceData) -> ChoiceData:
-        """A file laid out like the fitted data, which may lack the choices."""
+    def read_new(self, path: Path, fitted: Data) -> Data:
+        """A file laid out like the fitted data, which may lack the choices or the shares."""
         table = self._table(path)
-        absent: dict[str, object] = {
-            key: None for key in ("chosen", "choice") if getattr(self, key) not in table
-        }
-        if "choice" in absent and self.layout == "wide":
+        outcomes = "chosen", "choice", "share", "sales"
+        absent: dict[str, object] = {k: None for k in outcomes if getattr(self, k) not in table}
+        if "sales" in absent:
+            absent["size"] = None
+        if "choice" in absent and self.layout == "wide" and isinstance(fitted, ChoiceData):
             absent["alternatives"] = list(fitted.alternatives)
         return self.model_copy(update=absent)._parse(table)
 
     def _table(self, path: Path) -> pd.DataFrame:
         ids = self.subject, self.occasion, self.alternative, self.choice
+        ids += self.market, self.period, self.product  # type: ignore[assignment]
         return read_table(path, self.encoding, self.decimal, [name for name in ids if name])
 
-    def _parse(self, table: pd.DataFrame) -> ChoiceData:
-        parse = ChoiceData.from_long if self.layout == "long" else ChoiceData.from_wide
-        return parse(table, **{key: getattr(self, key) for key in LAYOUTS[self.layout]})
+    def _parse(self, table: pd.DataFrame) -> Data:
+        keys = {key: value for key, value in self if key in LAYOUTS[self.layout]}
+        return PARSERS[self.layout](table, **{k: v for k, v in keys.items() if v is not None})
 
 
-def source_for(data: ChoiceData, path: str) -> DataSource:
+def source_for(data: Data, path: str) -> DataSource:
     """How to read back a file written from `data.to_long()`."""
+    if isinstance(data, ShareData):
+        return DataSource(path=path, layout="shares", **{key: key for key in data.keys().columns})
     return DataSource(
         path=path,
         subject="subject",

@@ -18,7 +18,7 @@ from jaxchoice.models.logit import simulate, starting
 from jaxchoice.models.logit.priors import ConsiderationPrior, LogitPrior
 from jaxchoice.models.logit.problem import LogitProblem
 from jaxchoice.models.logit.utility import Utility, random_terms
-from jaxchoice.models.protocol import Model, Simulation
+from jaxchoice.models.protocol import Data, Model, Simulation, require
 
 
 class Logit(Model):
@@ -50,7 +50,8 @@ class Logit(Model):
         random_terms(Formula(self.utility), self.random)
         return self
 
-    def bind(self, data: ChoiceData) -> LogitProblem:
+    def bind(self, data: Data) -> LogitProblem:
+        data = require(ChoiceData, data)
         data.choices()
         problem = self._problem(data)
         utility, estimated = problem.utility, np.asarray(problem.taste_prior.beta_variance > 0)

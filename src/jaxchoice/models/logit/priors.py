@@ -1,17 +1,17 @@
 """The family's hyperparameters as users state them, and as arrays."""
 
-from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, ClassVar, Self
+from collections.abc import Sequence
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 import pydantic
 from jaxtyping import Bool, Float
 
-from jaxchoice.data.labels import place
 from jaxchoice.errors import InputError
 from jaxchoice.kernels.hierarchy import CovariancePrior
 from jaxchoice.kernels.sticks import ConcentrationPrior
 from jaxchoice.models.logit.state import SetPrior, TastePrior, on_host
+from jaxchoice.models.naming import by_name, named
 from jaxchoice.settings import NonNegative, Positive, Settings
 
 Interior = Annotated[float, pydantic.Field(gt=0, lt=1)]
@@ -19,23 +19,6 @@ Interior = Annotated[float, pydantic.Field(gt=0, lt=1)]
 # Defaults for a regressor with a standard deviation of one within choice sets.
 UNIT_BETA_VARIANCE = 2.5**2
 UNIT_COVARIANCE_SCALE = 0.25
-
-
-def by_name(
-    given: float | Mapping[Any, float] | None, names: Sequence[object], default: Any, what: str
-) -> Float[np.ndarray, " name"]:
-    """One value for each name, from one number for all, or a table for some and the default."""
-    values = np.array(np.broadcast_to(default, len(names)), float)
-    if isinstance(given, Mapping):
-        for name, value in given.items():
-            values[place(name, names, what)] = value
-    elif given is not None:
-        values[:] = given
-    return values
-
-
-def _named(names: Sequence[object], values: Float[np.ndarray, " name"]) -> dict[str, float]:
-    return dict(zip(map(str, names), values.tolist(), strict=True))
 
 
 class LogitPrior(Settings):
@@ -68,10 +51,10 @@ class LogitPrior(Settings):
         )
         return self.model_copy(
             update={
-                "beta_mean": _named(names, mean),
-                "beta_variance": _named(names, variance),
+                "beta_mean": named(names, mean),
+                "beta_variance": named(names, variance),
                 "covariance_df": df if random else None,
-                "covariance_scale": _named(names[:random], scale) if random else None,
+                "covariance_scale": named(names[:random], scale) if random else None,
             }
         )
 

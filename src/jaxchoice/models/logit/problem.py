@@ -17,7 +17,7 @@ from jaxchoice.models.logit.density import make_panel
 from jaxchoice.models.logit.sampler import LogitSampler
 from jaxchoice.models.logit.state import SetPrior, State, TastePrior
 from jaxchoice.models.logit.utility import Utility
-from jaxchoice.models.protocol import Draws, Model
+from jaxchoice.models.protocol import Data, Draws, Model, require
 
 DIMENSIONS = {
     "beta": ["term"],
@@ -138,8 +138,10 @@ class LogitProblem:
             "the warm-up, during which it grows."
         ]
 
-    def predict(self, draws: xr.Dataset, data: ChoiceData, seed: int) -> Float[np.ndarray, " row"]:
-        return prediction.probabilities(self.utility, self.taste_prior, draws, data, seed)
+    def predict(self, draws: xr.Dataset, data: Data, seed: int) -> pd.DataFrame:
+        new = require(ChoiceData, data)
+        values = prediction.probabilities(self.utility, self.taste_prior, draws, new, seed)
+        return new.keys().assign(probability=values)
 
     def log_predictive(
         self, draws: xr.Dataset, data: ChoiceData, seed: int

@@ -15,9 +15,9 @@ from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.errors import InputError
 from jaxchoice.models import naming, sets
 from jaxchoice.models.logit import starting
-from jaxchoice.models.logit.priors import by_name
 from jaxchoice.models.logit.problem import LogitProblem
 from jaxchoice.models.logit.state import SetPrior
+from jaxchoice.models.naming import by_name
 from jaxchoice.models.protocol import Simulation
 from jaxchoice.settings import Count, NonNegative, Positive, Probability, Seed, Settings
 

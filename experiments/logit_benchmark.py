@@ -6,24 +6,19 @@ that compile times and peak memory are its own.
 """
 
 import argparse
-import multiprocessing
-import resource
-import sys
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
 
 import jaxchoice as jc
 from experiments.cereal import CONFIG
-from experiments.common import fit, report
+from experiments.common import fit, in_fresh_process, peak_megabytes, report
 
-# ru_maxrss is in bytes on macOS and in kilobytes elsewhere.
-MEGABYTE = 2**20 if sys.platform == "darwin" else 2**10
 GROWTH = [(180, 73), (200, 100), (200, 300), (200, 1000), (600, 100), (2000, 100)]
 
 
-def _measure(overrides: list[str]) -> tuple[dict[str, float], pd.DataFrame]:
+def measure(overrides: list[str]) -> tuple[dict[str, float], pd.DataFrame]:
+    """One fit's costs and summary. "ms a sweep" is wall time over all chains' sweeps."""
     config = jc.read_config(CONFIG, overrides)
     options = config.options
     result = fit(config.model, config.data().split_last(1)[0], options, " ".join(overrides[:2]))
@@ -32,14 +27,8 @@ def _measure(overrides: list[str]) -> tuple[dict[str, float], pd.DataFrame]:
         **{f"{stage} s": value for stage, value in seconds.items()},
         "ms a sweep": 1000 * seconds["sampling"] / sweeps,
         "sweep's arrays MB": result.record["working_bytes"] / 2**20,
-        "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / MEGABYTE,
+        "peak MB": peak_megabytes(),
     }, result.summary()
-
-
-def measure(overrides: list[str]) -> tuple[dict[str, float], pd.DataFrame]:
-    """One fit's costs and summary. "ms a sweep" is wall time over all chains' sweeps."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure, overrides).result()
 
 
 def samplers() -> None:
@@ -48,7 +37,7 @@ def samplers() -> None:
     # The published sampler needs a longer run for its ESS to be estimated at all.
     for method, thin in [("default", 1), ("published", 2)]:
         overrides = [f"sampler.method={method}", f"sampler.thin={thin}"]
-        costs, summary = measure([*overrides, f"sampler.warmup={1000 * thin}"])
+        costs, summary = in_fresh_process(measure, [*overrides, f"sampler.warmup={1000 * thin}"])
         ess, summaries[method] = summary["ess_bulk"], summary
         by_group = ess.groupby(ess.index.str.partition("[").get_level_values(0), sort=False).min()
         rows[method] = costs | {
@@ -74,8 +63,8 @@ def growth() -> None:
         sizes = [f"simulate.subjects={subjects}", f"simulate.alternatives={alternatives}"]
         fixed = [f"prior.set_size={0.41 * alternatives}", "model.max_clusters=23"]
         short = ["sampler.chains=1", "sampler.warmup=150", "sampler.draws=200"]
-        rows[subjects, alternatives] = measure(
-            [*sizes, *fixed, *short, "sampler.subject_draws=10"]
+        rows[subjects, alternatives] = in_fresh_process(
+            measure, [*sizes, *fixed, *short, "sampler.subject_draws=10"]
         )[0]
     report("benchmark_growth", pd.DataFrame(rows).T.rename_axis(["n", "J"]))
 

@@ -1,0 +1,118 @@
+"""Market shares of products, by market and period."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxchoice.data import periods as time
+from jaxchoice.data.layouts.shares import ShareRows, parse_shares
+from jaxchoice.errors import InputError, span
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ShareData:
+    """Validated shares. Build one with `from_long`.
+
+    Rows are sorted by market, period and product. A "cell" is one market in one period.
+    """
+
+    attributes: pd.DataFrame  # indexed by the source's row labels, for messages
+    market: Int[np.ndarray, " row"]
+    period: Int[np.ndarray, " row"]
+    product: Int[np.ndarray, " row"]
+    share: Float[np.ndarray, " row"] | None
+    markets: pd.Index
+    periods: pd.Index
+    products: pd.Index
+    has_markets: bool  # if not, there is one market, which results do not name
+    in_time_order: bool  # whether the periods' order can be trusted
+    zeros: int  # how many zero shares were dropped or replaced
+
+    @classmethod
+    def from_long(
+        cls,
+        table: pd.DataFrame,
+        *,
+        period: str,
+        product: str,
+        market: str | None = None,
+        share: str | None = None,
+        sales: str | None = None,
+        size: str | float | None = None,
+        zeros: str | float = "refuse",
+    ) -> "ShareData":
+        """Read a table with a row for each product on sale in each market and period.
+
+        The arguments name columns. Give `share`, as a fraction of all potential buyers, or `sales`
+        and `size`, which may also be one number; or neither, for data that are only to be
+        forecast. A zero share is refused, unless `zeros` is "drop" or a share to put in its place.
+        """
+        keys = {"market": market, "period": period, "product": product}
+        return cls(*parse_shares(table, keys | {"share": share, "sales": sales}, size, zeros))
+
+    @property
+    def _rows(self) -> ShareRows:
+        return ShareRows(*(getattr(self, name) for name in ShareRows._fields))
+
+    @property
+    def cell(self) -> Int[np.ndarray, " row"]:
+        """Each row's cell, numbered in order."""
+        return self._rows.cell()
+
+    def where(self, flagged: Bool[np.ndarray, " row"]) -> str:
+        """The first few flagged rows, in words."""
+        return self._rows.where(flagged)
+
+    def shares(self) -> Float[np.ndarray, " row"]:
+        """Each row's share, for uses that cannot do without it."""
+        if self.share is None:
+            raise InputError("These data hold no shares. Name `share`, or `sales` and `size`.")
+        return self.share
+
+    def keys(self) -> pd.DataFrame:
+        """Each row's market (if there are markets), period, product and share."""
+        keys = {"market": self.markets[self.market]} if self.has_markets else {}
+        keys |= {"period": self.periods[self.period], "product": self.products[self.product]}
+        return pd.DataFrame(keys if self.share is None else keys | {"share": self.share})
+
+    def to_long(self) -> pd.DataFrame:
+        """The keys and the attributes, as a long table."""
+        keys = self.keys()
+        attributes = self.attributes.drop(columns=keys.columns, errors="ignore")
+        return pd.concat([keys, attributes.reset_index(drop=True)], axis=1)
+
+    def take(self, keep: Bool[np.ndarray, " row"]) -> "ShareData":
+        """The flagged rows. What the others sold passes to the outside good."""
+        if not keep.any():
+            raise InputError("That selection leaves no rows. Keep at least one.")
+        return ShareData(*self._rows.take(keep))
+
+    def split_last(self, periods: int = 1) -> tuple["ShareData", "ShareData"]:
+        """Hold out the last periods, but never a market's first: (training, held out)."""
+        first = self.period[np.searchsorted(self.market, self.market)]
+        held_out = (self.period >= len(self.periods) - periods) & (self.period > first)
+        return self.take(~held_out), self.take(held_out)
+
+    def describe(self) -> dict[str, str]:
+        """Sizes and the range of the shares, as labelled lines of text."""
+        outside = 1 - np.bincount(self.cell, self.shares())
+        skipped = (time.elapsed(self.periods) - 1).sum()
+        lines = {
+            "Markets": f"{len(self.markets):,}",
+            "Periods": f"{len(self.periods):,}, from {self.periods[0]} to {self.periods[-1]}"
+            + (f", and {skipped:,} between them with no data" if skipped else ""),
+            "Products": f"{len(self.products):,} ({span(np.bincount(self.cell))} a period)",
+            "Shares": f"{self.shares().min():.3g} to {self.shares().max():.3g}",
+            "Outside good": f"{outside.min():.3g} to {outside.max():.3g}",
+        }
+        return lines | (
+            {"Zero shares": f"{self.zeros:,} dropped or replaced"} if self.zeros else {}
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"ShareData({len(self.markets)} markets, {len(self.periods)} periods, "
+            f"{len(self.products)} products)"
+        )

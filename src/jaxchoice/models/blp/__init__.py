@@ -1,0 +1,1 @@
+"""The random-coefficient logit for market shares, with dynamic factors."""

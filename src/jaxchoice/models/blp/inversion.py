@@ -1,0 +1,243 @@
+"""From one period's shares back to its mean utilities. `shares` explains the arguments.
+
+Every solver caps its iterations and says whether it converged. Derivatives are those of the exact
+solution, by the implicit function theorem. The tolerances need float64.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxchoice.kernels.linalg import inverse_root
+from jaxchoice.models.blp.shares import market_shares, odds
+
+# On log odds and on Newton's next step. The step after that is exact to rounding.
+NEWTON_TOLERANCE = 1e-9
+CONTRACTION_TOLERANCE = 1e-12
+FACTORISATIONS = 30
+HALVINGS = 12
+SQUAREM_CYCLES = 1000
+CONTRACTIONS = 20_000
+
+
+class Inversion(NamedTuple):
+    """Mean utilities, which are zero for absent products, and whether they can be used."""
+
+    utility: Float[Array, " product"]
+    converged: Bool[Array, ""]
+
+
+class Curvature(NamedTuple):
+    """The Jacobian of shares in mean utilities, over the products that are present."""
+
+    inverse: Float[Array, "product product"]
+    log_determinant: Float[Array, ""]
+
+
+class Guess(NamedTuple):
+    """A trial solution."""
+
+    shift: Float[Array, " product"]  # from the start
+    gap: Float[Array, " product"]  # log observed shares less log implied shares
+    odds_gap: Float[Array, " product"]  # the same for shares over the outside good's
+
+
+class Equations(NamedTuple):
+    """One period's share equations about a start, so that no iteration exponentiates a matrix."""
+
+    shares: Float[Array, " product"]  # one where absent
+    present: Bool[Array, " product"]
+    inside: Float[Array, "product node"]
+    outside: Float[Array, " node"]
+
+    @classmethod
+    def about(cls, start: Array, shares: Array, deviations: Array, present: Array) -> "Equations":
+        return cls(jnp.where(present, shares, 1), present, *odds(start, deviations, present))
+
+    def guess(self, shift: Array) -> Guess:
+        weight = jnp.exp(shift)
+        each = 1 / (self.outside + weight @ self.inside)
+        gap = jnp.log(self.shares * each.size / (weight * (self.inside @ each)))
+        left = 1 - jnp.where(self.present, self.shares, 0).sum()
+        odds_gap = gap - jnp.log(left * each.size / (self.outside @ each))
+        return Guess(shift, *(jnp.where(self.present, g, 0) for g in (gap, odds_gap)))
+
+    def step(self, guess: Guess, inverse: Array) -> Array:
+        """Newton's step on the log odds, given the inverse Jacobian of shares.
+
+        Log odds are linear for a plain logit, where log shares flatten as the outside good shrinks.
+        """
+        implied = jnp.where(self.present, self.shares * jnp.exp(-guess.gap), 0)
+        return inverse @ (implied * (guess.odds_gap - implied @ guess.odds_gap))
+
+    def curvature(self, guess: Guess) -> Curvature:
+        weight = jnp.exp(guess.shift)
+        # Dividing by the shares' roots on both sides keeps tiny shares from underflowing.
+        scale = jax.lax.rsqrt(self.shares * jnp.exp(-guess.gap))
+        rows = weight * scale / self.outside.size**0.5
+        scaled = rows[:, None] * self.inside * (1 / (self.outside + weight @ self.inside))
+        root = inverse_root(jnp.eye(weight.size, dtype=weight.dtype) - scaled @ scaled.T) * scale
+        return Curvature(root.T @ root, -2 * jnp.log(jnp.diag(root)).sum())
+
+
+def _choose(flag: Array, new: Any, old: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)
+
+
+def _misfit(guess: Guess) -> Array:
+    return guess.odds_gap @ guess.odds_gap
+
+
+def _largest(*vectors: Array) -> Array:
+    return jnp.abs(jnp.concatenate(vectors)).max()
+
+
+def _chord(equations: Equations, guess: Guess, inverse: Array) -> tuple[Guess, Array]:
+    """Newton's steps with an old Jacobian, for as long as each gains enough to be worth it."""
+
+    def direction(guess: Guess) -> tuple[Array, Array]:
+        step = equations.step(guess, inverse)
+        return step, _largest(step, guess.odds_gap) < NEWTON_TOLERANCE
+
+    def advance(carry: Any) -> Any:
+        guess, step, _, _ = carry
+        new = equations.guess(guess.shift + step)
+        gaining = _misfit(new) < 0.4 * _misfit(guess)
+        guess = _choose(_misfit(new) < _misfit(guess), new, guess)
+        return guess, *direction(guess), gaining
+
+    first = guess, *direction(guess), jnp.isfinite(inverse[0, 0])
+    guess, _, solved, _ = jax.lax.while_loop(lambda c: ~c[2] & c[3], advance, first)
+    return guess, solved
+
+
+def _newton(equations: Equations, guess: Guess, solved: Array) -> tuple[Guess, Array]:
+    def factorise(carry: Any) -> Any:
+        guess, _, count = carry
+        inverse = equations.curvature(guess).inverse
+        step = equations.step(guess, inverse)
+
+        def worse(trial: Any) -> Array:
+            return ~(_misfit(trial[0]) < _misfit(guess)) & (trial[1] < HALVINGS)
+
+        def halve(trial: Any) -> Any:
+            return equations.guess(guess.shift + step * 0.5 ** trial[1]), trial[1] + 1
+
+        new, _ = jax.lax.while_loop(worse, halve, (guess, 0))
+        stalled = ~(_misfit(new) < _misfit(guess))
+        guess, solved = _chord(equations, _choose(stalled, guess, new), inverse)
+        return guess, solved, jnp.where(stalled, FACTORISATIONS, count + 1)
+
+    def unsolved(carry: Any) -> Array:
+        return ~carry[1] & (carry[2] < FACTORISATIONS) & jnp.isfinite(_misfit(carry[0]))
+
+    return jax.lax.while_loop(unsolved, factorise, (guess, solved, 0))[:2]
+
+
+def _iterate(
+    update: Callable[[Guess], Guess], guess: Guess, solved: Array, limit: int
+) -> tuple[Guess, Array]:
+    def going(carry: Any) -> Array:
+        return ~solved & (_largest(carry[0].gap) >= CONTRACTION_TOLERANCE) & (carry[1] < limit)
+
+    guess, _ = jax.lax.while_loop(going, lambda c: (update(c[0]), c[1] + 1), (guess, 0))
+    return guess, solved | (_largest(guess.gap) < CONTRACTION_TOLERANCE)
+
+
+def _contract(equations: Equations, guess: Guess, solved: Array) -> tuple[Guess, Array]:
+    return _iterate(lambda g: equations.guess(g.shift + g.gap), guess, solved, CONTRACTIONS)
+
+
+def _squarem(equations: Equations, guess: Guess, solved: Array) -> tuple[Guess, Array]:
+    """The contraction with the extrapolation of Varadhan and Roland (2008)."""
+
+    def cycle(guess: Guess) -> Guess:
+        plain = equations.guess(guess.shift + guess.gap)
+        bend = plain.gap - guess.gap
+        length = jnp.clip(jnp.sqrt(guess.gap @ guess.gap / (bend @ bend)), 1, 1e4)
+        leap = equations.guess(guess.shift + 2 * length * guess.gap + length**2 * bend)
+        leap = equations.guess(leap.shift + leap.gap)
+        return _choose(_largest(leap.gap) < _largest(plain.gap), leap, plain)
+
+    return _iterate(cycle, guess, solved, SQUAREM_CYCLES)
+
+
+def solve(
+    equations: Equations, method: str, inverse: Array | None = None
+) -> tuple[Guess, Bool[Array, ""]]:
+    """Solve by "newton", "squarem", "contraction", or "all" three in turn.
+
+    `inverse` is the inverse Jacobian of a nearby problem, if one is to hand, or NaN.
+    """
+    guess, solved = equations.guess(jnp.zeros_like(equations.shares)), jnp.array(False)
+    if inverse is not None:
+        guess, solved = _chord(equations, guess, inverse)
+    for name, solver in (("newton", _newton), ("squarem", _squarem), ("contraction", _contract)):
+        if method in (name, "all"):
+            guess, solved = solver(equations, guess, solved)
+    return guess, solved
+
+
+def logit_utility(
+    shares: Float[Array, " product"], present: Bool[Array, " product"]
+) -> Float[Array, " product"]:
+    """The mean utilities if all consumers were alike."""
+    inside = jnp.where(present, shares, 0).sum()
+    return jnp.where(present, jnp.log(jnp.where(present, shares, 1)) - jnp.log1p(-inside), 0)
+
+
+def _invert(method: str, shares: Array, deviations: Array, present: Any, start: Any) -> Inversion:
+    present = jnp.ones(shares.shape, bool) if present is None else present
+    start = logit_utility(shares, present) if start is None else jnp.where(present, start, 0)
+
+    def gap(utility: Array) -> Array:
+        implied = jnp.where(present, market_shares(utility, deviations, present), 1)
+        return jnp.where(present, jnp.log(implied / jnp.where(present, shares, 1)), utility)
+
+    def root(_: Any, start: Array) -> tuple[Array, Array]:
+        equations = Equations.about(start, shares, deviations, present)
+        guess, solved = solve(equations, method)
+        if method in ("newton", "all"):
+            polish = equations.step(guess, equations.curvature(guess).inverse)
+            start += jnp.where(solved & jnp.isfinite(polish), polish, 0)
+        # custom_root cannot differentiate past an output that is not a float.
+        return start + guess.shift, solved.astype(start.dtype)
+
+    def linear(slope: Callable[[Array], Array], change: Array) -> Array:
+        # Scaled by the shares, the derivative of their logs is symmetric.
+        scale = jnp.where(present, shares, 1)
+        half = inverse_root(scale[:, None] * jax.jacfwd(slope)(change))
+        return half.T @ (half @ (scale * change))
+
+    utility, solved = jax.lax.custom_root(gap, start, root, linear, has_aux=True)
+    return Inversion(utility, solved > 0)
+
+
+def contraction(
+    shares: Float[Array, " product"],
+    deviations: Float[Array, "product node"],
+    present: Bool[Array, " product"] | None = None,
+    start: Float[Array, " product"] | None = None,
+    *,
+    accelerate: bool = False,
+) -> Inversion:
+    """The contraction mapping of Berry, Levinsohn and Pakes (1995), with SQUAREM if asked.
+
+    It is slow when few consumers take the outside good. The default start is the plain logit's.
+    """
+    return _invert("squarem" if accelerate else "contraction", shares, deviations, present, start)
+
+
+def newton_inversion(
+    shares: Float[Array, " product"],
+    deviations: Float[Array, "product node"],
+    present: Bool[Array, " product"] | None = None,
+    start: Float[Array, " product"] | None = None,
+    *,
+    fall_back: bool = True,
+) -> Inversion:
+    """Damped Newton steps on log odds. If they stall, SQUAREM and then the plain contraction."""
+    return _invert("all" if fall_back else "newton", shares, deviations, present, start)

@@ -1,0 +1,129 @@
+"""The family's public model."""
+
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+import pydantic
+
+from jaxchoice.data.formula import Formula
+from jaxchoice.data.share_data import ShareData
+from jaxchoice.errors import InputError, listing
+from jaxchoice.models.blp import identification, simulate
+from jaxchoice.models.blp.priors import BLPPrior, by_column
+from jaxchoice.models.blp.problem import BLPProblem
+from jaxchoice.models.blp.specification import Specification, make_nodes
+from jaxchoice.models.blp.terms import Terms, chosen_terms, endogenous_factor, first_stage
+from jaxchoice.models.protocol import Data, Model, Simulation, require
+from jaxchoice.settings import Seed
+
+Persistence = Annotated[float, pydantic.Field(ge=-1, le=1)]
+MOST_RANDOM_TERMS = 100
+
+
+class BLP(Model):
+    """The random-coefficient logit for market shares, with factors that may move over time.
+
+    Args:
+        utility: A formula, such as "brand + log(price)". Its first categorical term has a dummy
+            for every level. With none it has an intercept, unless it starts with "0 +".
+        random: The terms whose coefficients vary over consumers, with "1" for an intercept; True
+            for all the utility's.
+        dynamic: The utility's terms whose coefficients move over time; True for all.
+        persistence: How much of a dynamic factor carries over a period, for all or by term. The
+            default, 1, is a random walk.
+        correlation: "full" or "diagonal", for the random coefficients.
+        instruments: A formula of the instruments that the utility leaves out.
+        endogenous: The variable that they are for. The default is the one that mentions price.
+        nodes: How many scrambled Halton nodes stand for the consumers.
+        node_seed: Decides the scramble.
+        prior: A dict with any keys of a config's [prior] table.
+    """
+
+    kind: ClassVar[str] = "blp"
+
+    utility: str = ""
+    random: str | bool = ""
+    dynamic: str | bool = ""
+    persistence: Persistence | dict[str, Persistence] = 1.0
+    correlation: Literal["full", "diagonal"] = "full"
+    instruments: str = ""
+    endogenous: str | None = None
+    nodes: Annotated[int, pydantic.Field(ge=2, le=100_000)] = 200
+    node_seed: Seed = 1
+    prior: BLPPrior = BLPPrior()
+
+    def __init__(self, /, utility: str = "", **settings: Any) -> None:
+        given = {key: value for key, value in settings.items() if value is not None}
+        super().__init__(**{"utility": utility, **given})
+
+    @pydantic.model_validator(mode="after")
+    def _check_formulas(self) -> Self:
+        utility = Formula(self.utility)
+        chosen_terms(utility, self.random, "random")
+        if not chosen_terms(utility, self.dynamic, "dynamic") and self.persistence != 1:
+            raise InputError(
+                "[model] has a persistence, but no factor moves. Name some in dynamic."
+            )
+        if Formula(self.instruments).terms:
+            endogenous_factor(utility, self.endogenous)
+        elif self.endogenous is not None:
+            raise InputError("[model] has an endogenous variable, but no instruments. Name some.")
+        return self
+
+    def bind(self, data: Data) -> BLPProblem:
+        data = require(ShareData, data)
+        data.shares()
+        spec = self._specification(data)
+        identification.check_factors(data, spec.terms, spec.estimated & (spec.persistence == 1))
+        if spec.stage:
+            identification.check_instruments(data, spec.stage)
+        if spec.dynamic.any() and len(data.periods) == 1:
+            raise InputError("The data have one period, so no factor can move. Leave out dynamic.")
+        if spec.dynamic.any() and not data.in_time_order:
+            raise InputError(
+                f"Dynamic factors need the periods' order, which is not clear from labels such as "
+                f"{listing(data.periods, 3)}. Number the periods, or write dates as 2020-04-03."
+            )
+        return BLPProblem(self.model_copy(update={"prior": spec.prior}), spec)
+
+    def _specification(self, data: ShareData) -> Specification:
+        terms = Terms.build(data, self.utility, self.random, self.dynamic)
+        random, factors = len(terms.random_names), terms.factors
+        if random > min(MOST_RANDOM_TERMS, self.nodes - 1):
+            raise InputError(
+                f"[model] random gives {random} coefficients, but there must be fewer than nodes "
+                f"({self.nodes}) and at most {MOST_RANDOM_TERMS}. Name fewer, or raise nodes."
+            )
+        stage = None
+        if Formula(self.instruments).terms:
+            stage = first_stage(data, terms, self.instruments, self.endogenous)
+        moving = np.flatnonzero(terms.dynamic)
+        persistence = np.ones(len(factors.names))
+        persistence[moving] = by_column(
+            self.persistence,
+            *([factors.names[k] for k in moving], [factors.terms[k] for k in moving]),
+            *(1, "a dynamic term, as persistence needs"),
+        )
+        return Specification(
+            *(data, terms, stage, self.prior.for_terms(terms, terms.matrices(data)[1], stage)),
+            persistence,
+            correlated=self.correlation == "full" and random > 1,
+            nodes=make_nodes(self.node_seed, self.nodes, random),
+        )
+
+    def simulate(self, **settings: Any) -> Simulation:
+        """Simulate markets. See `SimulationSettings` for the keys."""
+        utility, instruments = Formula(self.utility), Formula(self.instruments)
+        random = Formula("" if isinstance(self.random, bool) else self.random)
+        endogenous = None
+        if instruments.terms:
+            endogenous = utility.factors[endogenous_factor(utility, self.endogenous)]
+        columns = simulate.Columns(
+            list(dict.fromkeys(utility.columns + random.columns + instruments.columns)),
+            instruments.columns,
+            endogenous,
+            [c for f in (utility, random, instruments) for c in f.logged_columns],
+        )
+        return simulate.simulate(
+            simulate.SimulationSettings(**settings), columns, self._specification
+        )

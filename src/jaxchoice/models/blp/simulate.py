@@ -1,0 +1,228 @@
+"""Simulated markets."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+import pydantic
+import scipy.stats
+from jaxtyping import Array, Float
+
+from jaxchoice.data import periods
+from jaxchoice.data.expressions import Expression
+from jaxchoice.data.labels import place
+from jaxchoice.data.layouts.shares import SMALLEST_OUTSIDE
+from jaxchoice.data.share_data import ShareData
+from jaxchoice.errors import InputError
+from jaxchoice.models.blp import labelling
+from jaxchoice.models.blp.priors import by_column
+from jaxchoice.models.blp.shares import market_shares
+from jaxchoice.models.blp.specification import Blocks, Specification
+from jaxchoice.models.naming import by_name, flatten
+from jaxchoice.models.protocol import Simulation
+from jaxchoice.settings import Count, NonNegative, Positive, Probability, Seed, Settings
+
+Correlation = Annotated[float, pydantic.Field(gt=-1, lt=1)]
+KEYS = "market", "period", "product", "brand"
+MOST_ROWS = 20_000_000
+# What intercepts and other full sets of dummies default to, which leaves a large outside share.
+CONSTANT = -3.0
+
+
+class SimulationSettings(Settings):
+    """The keys of a config's [simulate] table. Tables give values by column or by term."""
+
+    section: ClassVar[str] = "simulate"
+
+    markets: Count = 1
+    periods: Count = 50
+    brands: Count = 5
+    products: Count | Annotated[list[Count], pydantic.Field(min_length=1)] = 1  # for each brand
+    product_weights: list[Positive] | None = None
+    availability: Annotated[float, pydantic.Field(gt=0, le=1)] = 1.0
+    levels: dict[str, Annotated[int, pydantic.Field(ge=2)]] = pydantic.Field(default_factory=dict)
+    discounts: dict[str, Probability] = pydantic.Field(default_factory=dict)
+    regressor_mean: float | dict[str, float] = 0.0
+    regressor_sd: Positive | dict[str, Positive] = 1.0
+    cycle: NonNegative | dict[str, NonNegative] = 0.0
+    beta: float | dict[str, float] | None = None
+    beta_sd: NonNegative | dict[str, NonNegative] = 0.0
+    sd: Positive | list[Positive] | dict[str, Positive] | None = None
+    correlation: Correlation | None = None
+    shock_variance: Positive = 0.25
+    state_variance: Positive = 0.01
+    endogeneity: Correlation = 0.5
+    first_stage: float = 1.0
+    seed: Seed = 1
+
+
+class Columns(NamedTuple):
+    """The columns that a model's formulas use."""
+
+    every: list[str]
+    instruments: list[str]
+    endogenous: Expression | None
+    logged: list[str]
+
+
+def _keys(rng: np.random.Generator, settings: SimulationSettings) -> pd.DataFrame:
+    """The rows on sale, with a number for each market's product in the column `item`."""
+    sizes = np.atleast_1d(settings.products)
+    weights = np.array(settings.product_weights or np.ones(sizes.size))
+    if weights.size != sizes.size:
+        raise InputError("[simulate] product_weights needs one weight for each entry of products.")
+    if settings.markets * settings.periods * settings.brands * int(sizes.max()) > MOST_ROWS:
+        raise InputError(f"[simulate] asks for over {MOST_ROWS:,} rows. Make it smaller.")
+    counts = rng.choice(sizes, (settings.markets, settings.brands), p=weights / weights.sum())
+    market, brand, number = np.nonzero(np.arange(sizes.max()) < counts[..., None])
+    product = brand * sizes.max() + number
+    items = pd.DataFrame({"market": market, "brand": brand, "product": product}) + 1
+    table = items.assign(item=items.index).merge(
+        pd.DataFrame({"period": np.arange(settings.periods) + 1}), how="cross"
+    )
+    table = table[rng.random(len(table)) < settings.availability]
+    return table.sort_values(["market", "period", "product"], ignore_index=True)
+
+
+def _table(
+    rng: np.random.Generator, settings: SimulationSettings, columns: Columns
+) -> tuple[pd.DataFrame, Float[np.ndarray, " row"], float]:
+    """Regressors, and the first stage's standardised errors and their standard deviation."""
+    table = _keys(rng, settings)
+    item, rows = table.pop("item").to_numpy(), len(table)
+    names = [name for name in columns.every if name not in KEYS]
+    what = "a simulated column of the formulas"
+    for name in (*settings.levels, *settings.discounts):
+        place(name, names, what)
+    mean = by_name(settings.regressor_mean, names, 0, what)
+    sd, cycle = (
+        by_name(settings.regressor_sd, names, 1, what),
+        by_name(settings.cycle, names, 0, what),
+    )
+    own = columns.endogenous.columns if columns.endogenous else []
+    if columns.endogenous and columns.endogenous.text not in (own[0], f"log({own[0]})"):
+        raise InputError("[simulate] needs an endogenous variable that is a column or its log.")
+    error, error_sd = np.zeros(rows), 1.0
+    # The endogenous column comes last, since it depends on the instruments.
+    for k, name in sorted(enumerate(names), key=lambda pair: pair[1] in own):
+        noise, per_item = rng.normal(size=rows), rng.random(item.max(initial=0) + 1)[item]
+        angle = 2 * np.pi * (per_item + table["period"] / (2 * settings.periods))
+        values = mean[k] + cycle[k] * np.sin(angle) + sd[k] * noise
+        if name in own:
+            values += settings.first_stage * table[columns.instruments].astype(float).sum(axis=1)
+            error, error_sd = noise, sd[k]
+        if name in settings.levels:
+            table[name] = pd.Categorical((per_item * settings.levels[name]).astype(int) + 1)
+        elif name in settings.discounts:
+            index = rng.random(rows)
+            table[name] = np.where(index > 1 - settings.discounts[name], index, 1)
+        else:
+            table[name] = np.exp(values) if name in columns.logged else values
+    # As text, so that they are categories again when read from a file.
+    for name, prefix in (
+        {"brand": "b", "product": "p"} | dict.fromkeys(settings.levels, "a")
+    ).items():
+        table[name] = prefix + table[name].astype(str)
+    return table, error, error_sd
+
+
+def _covariance_root(
+    rng: np.random.Generator, settings: SimulationSettings, spec: Specification
+) -> Float[np.ndarray, "random random"]:
+    names, median = spec.terms.random_names, spec.prior.values("sd_median")
+    if not isinstance(settings.sd, list):
+        sd = by_column(settings.sd, names, spec.terms.random_terms, median, "a random term")
+    elif (sd := np.array(settings.sd)).size != len(names):
+        raise InputError(
+            f"[simulate] sd lists {sd.size} values. Give one for each of {len(names)}."
+        )
+    matrix = np.eye(len(names))
+    if spec.correlated and settings.correlation is None:
+        matrix = scipy.stats.invwishart.rvs(spec.prior.correlation_df, matrix, random_state=rng)
+    elif spec.correlated and settings.correlation is not None:
+        if settings.correlation * (len(names) - 1) <= -1:
+            raise InputError(f"[simulate] correlation must be above {-1 / (len(names) - 1):.3g}.")
+        matrix += (1 - matrix) * settings.correlation
+    return (sd / np.sqrt(np.diag(matrix)))[:, None] * np.linalg.cholesky(matrix)
+
+
+def _paths(
+    rng: np.random.Generator, settings: SimulationSettings, spec: Specification
+) -> Float[np.ndarray, "market period factor"]:
+    factors, mean = spec.terms.factors, spec.prior.values("beta_mean")
+    terms = np.array([hash(term) for term in factors.terms])
+    default = [CONSTANT * (factors.matrix[:, terms == term].sum(1) == 1).all() for term in terms]
+    every, what = (factors.names, factors.terms), "a term of the utility"
+    first = rng.normal(
+        by_column(settings.beta, *every, np.where(mean != 0, mean, default), what),
+        by_column(settings.beta_sd, *every, 0, what),
+        (len(spec.data.markets), mean.size),
+    )
+    paths = [first]
+    for transition, noise in zip(*spec.movement(periods.elapsed(spec.data.periods)), strict=True):
+        step = np.sqrt(settings.state_variance * noise) * rng.normal(size=first.shape)
+        paths.append(mean + transition * (paths[-1] - mean) + step)
+    return np.stack(paths[:-1], 1)
+
+
+@jax.jit
+def _shares(utility: Array, loadings: Array, present: Array, tastes: Array) -> Array:
+    def block(cells: Any) -> Array:
+        return jax.vmap(market_shares)(cells[0], cells[1] @ tastes, cells[2])
+
+    return jax.lax.map(block, (utility, loadings, present))
+
+
+def _with_shares(spec: Specification, utility: np.ndarray, root: np.ndarray) -> ShareData:
+    data = spec.data
+    with jax.enable_x64(True):
+        blocks = Blocks.of(data, len(spec.nodes))
+        rows = utility, spec.terms.matrices(data)[1], np.ones(utility.size, bool)
+        share = np.asarray(_shares(*map(blocks.pad, rows), root @ spec.nodes.T))[blocks.index]
+    if share.min() < 1e-200 or np.bincount(data.cell, share).max() > 1 - SMALLEST_OUTSIDE:
+        raise InputError(
+            "The simulated shares vanish, or leave no outside good. Set [simulate] beta so that "
+            "mean utilities stay between about -30 and 5."
+        )
+    return replace(data, share=share)
+
+
+def simulate(
+    settings: SimulationSettings, columns: Columns, specify: Callable[[ShareData], Specification]
+) -> Simulation:
+    """Only the shares depend on the model's nodes, so changing those leaves the truth as it is."""
+    rng = np.random.default_rng(settings.seed)
+    table, error, error_sd = _table(rng, settings, columns)
+    market = "market" if settings.markets > 1 else None
+    spec = specify(ShareData.from_long(table, market=market, period="period", product="product"))
+    data, order = spec.data, spec.data.attributes.index
+    root, paths = _covariance_root(rng, settings, spec), _paths(rng, settings, spec)
+    rho = settings.endogeneity if spec.stage else 0
+    shock = rho * error[order] + np.sqrt(1 - rho**2) * rng.normal(size=len(order))
+    shock *= np.sqrt(settings.shock_variance)
+    utility = (spec.terms.factors.matrix * paths[data.market, data.period]).sum(1) + shock
+
+    sd, each = np.linalg.norm(root, axis=1), np.ones(len(data.markets))
+    weights = np.broadcast_to(spec.report().step_weights, paths.shape[:2])
+    truth = {
+        "beta": (weights[..., None] * paths).sum(1) / weights.sum(1, keepdims=True),
+        "sd": sd,
+        "shock_variance": settings.shock_variance * each,
+    }
+    if spec.correlated:
+        truth["corr"] = (root @ root.T / np.outer(sd, sd))[np.triu_indices(sd.size, 1)]
+    if spec.dynamic.any():
+        truth["state_variance"] = settings.state_variance * each
+    if spec.stage:
+        truth |= {"endogeneity": rho * each, "first_stage_variance": error_sd**2 * each}
+    names, values = flatten(labelling.label(spec, {k: v[None, None] for k, v in truth.items()}))
+    latent = labelling.label(spec, {"factor": paths[None, None, ..., spec.dynamic]})
+    latent = latent.isel(chain=0, draw=0, missing_dims="ignore")
+    return Simulation(
+        _with_shares(spec, utility, root),
+        pd.Series(values.ravel(), pd.Index(names, name="parameter"), name="truth"),
+        latent.assign(shock=("row", shock), mean_utility=("row", utility)),
+    )

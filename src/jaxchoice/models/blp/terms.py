@@ -1,0 +1,171 @@
+"""The model's formulas, evaluated on data."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxchoice.data.formula import INTERCEPT, Coding, Design, Formula, Term
+from jaxchoice.data.share_data import ShareData
+from jaxchoice.errors import InputError, listing, suggestion
+
+Matrix = Float[np.ndarray, "row column"]
+
+
+def written(term: Term) -> str:
+    """A term as a formula would have it."""
+    return ":".join(sorted(term)) or INTERCEPT
+
+
+def chosen_terms(utility: Formula, choice: str | bool, key: str) -> list[Term]:
+    """The terms that `random` or `dynamic` names. The intercept is the empty term."""
+    if isinstance(choice, bool):
+        return [Term(), *utility.terms] if choice else []
+    formula = Formula(choice)
+    if key == "dynamic":
+        for term in formula.terms:
+            if term not in utility.terms:
+                advice = suggestion(written(term), map(written, utility.terms))
+                raise InputError(
+                    f"[model] dynamic has '{written(term)}', but utility does not. {advice}"
+                )
+    return [Term()] * (formula.intercept is True) + formula.terms
+
+
+def unexplained(basis: Matrix, columns: Matrix) -> Matrix:
+    """What is left of each column, scaled to length one, after regressing it on the basis."""
+    basis, columns = (m / np.maximum(np.linalg.norm(m, axis=0), 1e-300) for m in (basis, columns))
+    return columns - basis @ np.linalg.lstsq(basis, columns, rcond=1e-9)[0]
+
+
+def spanned(basis: Matrix, columns: Matrix) -> Bool[np.ndarray, " column"]:
+    """Which columns are combinations of the basis's."""
+    return np.linalg.norm(unexplained(basis, columns), axis=0) < 1e-6
+
+
+def spreads(matrix: Matrix) -> Float[np.ndarray, " column"]:
+    """Each column's standard deviation, or its size if it is a dummy or a constant."""
+    largest = np.abs(matrix).max(0, initial=0)
+    two_valued = ((matrix == 0) | (np.abs(matrix) == largest)).all(0)
+    return np.where(two_valued, np.where(largest > 0, largest, 1), matrix.std(0))
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The factors, and those in which consumers differ."""
+
+    utility: Formula
+    factors: Design
+    dynamic: Bool[np.ndarray, " factor"]
+    # Random terms need not be in the utility, so they are picked from two designs side by side.
+    random: Formula
+    random_coding: Coding
+    picks: list[int]
+    random_names: list[str]
+    random_terms: list[Term]
+
+    @classmethod
+    def build(cls, data: ShareData, utility: str, random: str | bool, dynamic: str | bool) -> Self:
+        formula = Formula(utility)
+        factors = formula.levels_design(data, intercept=formula.intercept is not False)
+        if not factors.names:
+            raise InputError('[model] utility has no terms. Give it some, as in "price".')
+        moving = chosen_terms(formula, dynamic, "dynamic")
+        if dynamic is not True and Term() in moving and Term() not in factors.terms:
+            raise InputError(
+                "[model] dynamic has the intercept, but the utility has none, or a categorical "
+                "term in its place. Make that term dynamic instead."
+            )
+        extra = Formula("" if isinstance(random, bool) else random)
+        others = extra.levels_design(data, intercept=extra.intercept is True, keep_intercept=True)
+        terms, names = factors.terms + others.terms, factors.names + others.names
+        size = len(factors.names)
+        picks = [
+            column
+            for term in chosen_terms(formula, random, "random")
+            for column, own in enumerate(terms)
+            if own == term and (column < size or term not in factors.terms)
+        ]
+        meanless = [column - size for column in picks if column >= size]
+        if not (absorbed := spanned(factors.matrix, others.matrix[:, meanless])).all():
+            raise InputError(
+                f"[model] random has '{others.names[meanless[np.argmin(absorbed)]]}', whose mean "
+                "effect the utility leaves out. Add it to the utility; for a mean of zero, also "
+                "give it a beta_variance of 0."
+            )
+        return cls(
+            *(formula, factors, np.array([term in moving for term in factors.terms])),
+            *(extra, others.coding, picks, [names[c] for c in picks], [terms[c] for c in picks]),
+        )
+
+    @property
+    def columns(self) -> list[str]:
+        """The data's columns that the formulas use."""
+        return list(dict.fromkeys(self.utility.columns + self.random.columns))
+
+    def matrices(self, data: ShareData) -> tuple[Matrix, Matrix]:
+        """The loadings of all the factors, and of the random ones, for any data."""
+        utility, random = self.utility, self.random
+        factors = utility.levels_design(data, self.factors.coding, utility.intercept is not False)
+        others = random.levels_design(data, self.random_coding, random.intercept is True, True)
+        return factors.matrix, np.hstack([factors.matrix, others.matrix])[:, self.picks]
+
+
+class FirstStage(NamedTuple):
+    """The regression of the endogenous variable on all that is exogenous."""
+
+    endogenous: str
+    price: Float[np.ndarray, " row"]
+    matrix: Matrix  # the excluded instruments come last
+    names: list[str]
+    excluded: int
+    columns: list[str]
+
+
+def endogenous_factor(utility: Formula, endogenous: str | None) -> str:
+    """The factor that instruments are for: the one named, or else the one that mentions price."""
+    if endogenous is None:
+        priced = [text for text in utility.factors if "price" in text.casefold()]
+        if len(priced) != 1:
+            raise InputError(
+                "[model] has instruments, but not what they are for. Set endogenous to one of: "
+                f"{listing(utility.factors, 15)}."
+            )
+        return priced[0]
+    named = list(Formula(endogenous).factors)
+    if len(named) != 1 or named[0] not in utility.factors:
+        raise InputError(
+            f"[model] endogenous must be one variable of the utility, not '{endogenous}'. "
+            f"{suggestion(endogenous, utility.factors)}"
+        )
+    return named[0]
+
+
+def first_stage(
+    data: ShareData, terms: Terms, instruments: str, endogenous: str | None
+) -> FirstStage:
+    """Any term that uses the endogenous variable's column counts as endogenous too."""
+    utility, factors, formula = terms.utility, terms.factors, Formula(instruments)
+    text = endogenous_factor(utility, endogenous)
+    own = set(utility.factors[text].columns)
+    if text in factors.coding.levels:
+        raise InputError(f"[model] endogenous is '{text}', which is categorical. Name a number.")
+    if own & set(formula.columns):
+        raise InputError(
+            f"[model] instruments use '{listing(own)}', which is the endogenous variable. Take it out."
+        )
+    price = np.asarray(utility.factors[text].evaluate(data.attributes), float)
+    clean = [not any(own & set(utility.factors[f].columns) for f in t) for t in factors.terms]
+    matrix, names = factors.matrix[:, clean], np.array(factors.names)[clean].tolist()
+    if not spanned(matrix, one := np.ones((price.size, 1))).all():
+        matrix, names = np.hstack([one, matrix]), [INTERCEPT, *names]
+    excluded = formula.levels_design(data, intercept=True, keep_intercept=True)
+    return FirstStage(
+        text,
+        price,
+        np.hstack([matrix, excluded.matrix[:, 1:]]),
+        names + excluded.names[1:],
+        len(excluded.names) - 1,
+        formula.columns,
+    )

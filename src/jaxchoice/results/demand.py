@@ -1,0 +1,95 @@
+"""What a fit says about demand in markets. It reads named draws, whichever model made them."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Bool
+
+from jaxchoice.data.labels import place
+from jaxchoice.data.share_data import ShareData
+from jaxchoice.errors import InputError, SamplingWarning
+from jaxchoice.models.naming import intervals, pooled
+from jaxchoice.models.protocol import Demand, Problem, Question, require
+
+
+def factor_paths(details: xr.Dataset) -> pd.DataFrame:
+    """See `Fit.factor_paths`."""
+    if "factor" not in details:
+        raise InputError("No factor of this model moves over time. Name some in `dynamic`.")
+    draws = details["factor"].rename(dynamic_term="term").transpose(..., "term", "period")
+    dims = draws.dims[2:]
+    index = pd.MultiIndex.from_product([draws[dim].values for dim in dims], names=dims)
+    return intervals(pooled(draws).reshape(-1, len(index)), index).dropna()
+
+
+def correlations(posterior: xr.Dataset) -> pd.DataFrame:
+    """See `Fit.correlations`."""
+    if "sd" not in posterior:
+        raise InputError("This model has no random coefficients. Name some in `random`.")
+    names = posterior["random_term"].values
+    upper = np.zeros((names.size, names.size))
+    if "corr" in posterior:
+        upper[np.triu_indices(names.size, 1)] = pooled(posterior["corr"]).mean(0)
+    return pd.DataFrame(upper + upper.T + np.eye(names.size), names, names)
+
+
+def one_market(table: pd.DataFrame, market: object) -> pd.DataFrame:
+    """One market's rows of a table indexed by market, or the first's, keeping that level."""
+    if "market" not in table.index.names:
+        if market is not None:
+            raise InputError("These data have no markets. Leave out `market`.")
+        return table
+    labels = table.index.unique("market")
+    wanted = labels[0 if market is None else place(market, labels, "a market of these data")]
+    return table.xs(wanted, level="market", drop_level=False)
+
+
+def _rows(data: ShareData, key: str, wanted: object) -> Bool[np.ndarray, " row"]:
+    if key == "market" and not data.has_markets:
+        raise InputError("These data have no markets. Leave out `market`.")
+    listed = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]  # type: ignore[call-overload]
+    labels = getattr(data, f"{key}s")
+    return np.isin(getattr(data, key), [place(x, labels, f"a {key} of these data") for x in listed])
+
+
+def in_market(data: ShareData, market: object) -> ShareData:
+    """One market's data, or the first's."""
+    return data.take(data.market == 0 if market is None else _rows(data, "market", market))
+
+
+def _cells(data: ShareData, market: object, period: object) -> list[slice]:
+    last = data.period[np.searchsorted(data.market, data.market, side="right") - 1]
+    wanted = data.period == last if period is None else _rows(data, "period", period)
+    if market is not None:
+        wanted &= _rows(data, "market", market)
+    if not wanted.any():
+        raise InputError(f"Market {market} has no data in period {period}. Choose another.")
+    cell = data.cell
+    chosen = np.unique(cell[wanted])
+    return list(map(slice, np.searchsorted(cell, chosen), np.searchsorted(cell, chosen + 1)))
+
+
+def elasticities(
+    problem: Problem, draws: xr.Dataset, question: Question, market: object, period: object
+) -> pd.DataFrame:
+    """See `Fit.elasticities`."""
+    if not isinstance(problem, Demand):
+        raise InputError(
+            f"The model '{problem.model.kind}' gives no elasticities. Compare its predictions for "
+            "changed data instead."
+        )
+    data, tables = require(ShareData, problem.data), []
+    cells, keys = _cells(data, market, period), data.keys().drop(columns="share")
+    for rows, values in zip(cells, problem.elasticities(draws, question, cells), strict=True):
+        own = keys.iloc[rows]
+        pairs = own.merge(own["product"].rename("changes"), how="cross")
+        solved = np.isfinite(values).all((1, 2))
+        if not solved.all():
+            where = data.where(np.arange(len(keys)) == rows.start)
+            message = f"{(~solved).sum()} draws whose inversion failed are left out, at {where}."
+            warnings.warn(message, SamplingWarning, stacklevel=3)
+        kept = values[solved] if solved.any() else values
+        tables.append(intervals(kept.reshape(len(kept), -1), pd.MultiIndex.from_frame(pairs)))
+    return pd.concat(tables)

@@ -1,0 +1,127 @@
+"""Figures of factors, tastes, elasticities and forecasts."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from jaxchoice.data import periods
+from jaxchoice.errors import InputError
+from jaxchoice.results.plots import literal, ticks
+
+MOST_PANELS = 40
+MOST_PRODUCTS = 9
+
+
+def panels(titles: Sequence[object], heading: str = "") -> tuple[Figure, list[Axes]]:
+    """A grid with a titled panel for each title."""
+    columns = min(len(titles), 3 if len(titles) <= 9 else 4)
+    rows = math.ceil(len(titles) / columns)
+    figure = Figure(figsize=(max(4 * columns, 7), 0.8 + 2.3 * rows), layout="constrained")
+    figure.suptitle(literal(heading))
+    grid = [figure.add_subplot(rows, columns, k + 1) for k in range(len(titles))]
+    for axes, title in zip(grid, titles, strict=True):
+        axes.set_title(literal(title), fontsize=10)
+    return figure, grid
+
+
+def _time_axis(axes: Axes, labels: pd.Index) -> pd.Series:
+    """Label the axis, and give each period's place on it."""
+    axes.xaxis.set_major_locator(MaxNLocator(5 if periods.has_clock(labels) else 3, integer=True))
+    if periods.has_clock(labels):
+        return pd.Series(labels, labels)
+    texts = dict(enumerate(map(literal, labels)))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: texts.get(x, "")))
+    return pd.Series(range(len(labels)), labels)
+
+
+def _band(axes: Axes, x: np.ndarray, table: pd.DataFrame) -> None:
+    if len(x) == 1:
+        axes.vlines(x, table["q2.5"], table["q97.5"], alpha=0.5)
+    axes.fill_between(x, table["q2.5"], table["q97.5"], alpha=0.3, linewidth=0)
+    axes.plot(x, table["mean"], linewidth=1, marker="o" if len(x) == 1 else None)
+
+
+def _place(table: pd.DataFrame, *keys: str) -> str:
+    return "".join(f", {key} {table[key].iloc[0]}" for key in keys if key in table)
+
+
+def factors(paths: pd.DataFrame) -> Figure:
+    """One market's paths."""
+    table = paths.reset_index()
+    terms = table["term"].unique()
+    more = f" (the first {MOST_PANELS} of {len(terms)})" if len(terms) > MOST_PANELS else ""
+    heading = f"Factors with 95% bands, by period{_place(table, 'market')}{more}"
+    figure, grid = panels(terms[:MOST_PANELS], heading)
+    for axes, term in zip(grid, terms, strict=False):
+        own = table[table["term"] == term]
+        _band(axes, _time_axis(axes, pd.Index(own["period"])).to_numpy(), own)
+    return figure
+
+
+def _intervals(axes: Axes, table: pd.DataFrame, title: str) -> None:
+    position = np.arange(len(table))
+    axes.hlines(position, table["q2.5"], table["q97.5"], alpha=0.5)
+    axes.plot(table["mean"], position, "o", markersize=4)
+    axes.set(title=f"{title}, with 95% intervals", ylim=(len(table) - 0.5, -0.5))
+    ticks(axes.yaxis, table.index)
+
+
+def _matrix(axes: Axes, matrix: pd.DataFrame, title: str, limit: float) -> None:
+    image = axes.imshow(matrix, vmin=-limit, vmax=limit, cmap="RdBu", aspect="auto")
+    axes.set(title=title, facecolor="lightgrey")
+    axes.figure.colorbar(image, ax=axes, label="Posterior mean")
+    ticks(axes.xaxis, matrix.columns, rotation=90)
+
+
+def _pair(size: int) -> tuple[Figure, Axes, Axes]:
+    figure = Figure(figsize=(12, min(3.5 + 0.2 * size, 8)), layout="constrained")
+    left, right = figure.subplots(1, 2, sharey=True, width_ratios=[2, 3])
+    return figure, left, right
+
+
+def heterogeneity(sds: pd.DataFrame, correlations: pd.DataFrame) -> Figure:
+    """Standard deviations beside correlations."""
+    figure, left, right = _pair(len(sds))
+    _matrix(right, correlations.mask(np.eye(len(sds), dtype=bool)), "Correlations", 1)
+    _intervals(left, sds, "Standard deviations")
+    left.set_xlim(left=0)
+    return figure
+
+
+def elasticities(table: pd.DataFrame, variable: str) -> Figure:
+    """One cell's own elasticities beside its cross elasticities."""
+    table = table.reset_index()
+    products = table["product"].unique()
+    if len(table) != len(products) ** 2:
+        raise InputError("A plot shows one market and one period. Name just one of each.")
+    figure, left, right = _pair(len(products))
+    own = table["product"] == table["changes"]
+    cross = table["mean"].mask(own).to_numpy().reshape(len(products), -1)
+    limit = np.abs(np.nan_to_num(cross)).max() or 1
+    _matrix(right, pd.DataFrame(cross, products, products), "Cross elasticities", limit)
+    _intervals(left, table[own].set_index("product"), "Own elasticities")
+    left.set(ylabel="Whose share responds")
+    right.set(xlabel=literal(f"Whose {variable} changes"))
+    figure.suptitle(literal(f"Elasticities in {variable}{_place(table, 'market', 'period')}"))
+    return figure
+
+
+def forecast(history: pd.DataFrame, predicted: pd.DataFrame) -> Figure:
+    """One market's largest products."""
+    largest = predicted.groupby("product")["mean"].mean().nlargest(MOST_PRODUCTS).index
+    seen = pd.concat([history, predicted])
+    labels = pd.Index(seen["period"].unique())
+    heading = f"Shares by period (dots), and 95% predictive bands{_place(predicted, 'market')}"
+    figure, grid = panels(largest, heading)
+    for axes, product in zip(grid, largest, strict=True):
+        x = _time_axis(axes, labels)
+        own, dots = (table[table["product"] == product] for table in (predicted, seen))
+        _band(axes, x.loc[own["period"]].to_numpy(), own)
+        axes.plot(x.loc[dots["period"]], dots["share"], ".", color="black", markersize=3)
+        axes.set_yscale("log")
+    return figure

@@ -1,0 +1,59 @@
+"""Whether a likelihood's integral is fine enough."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxchoice.errors import InputError, listing
+from jaxchoice.models.naming import flatten
+from jaxchoice.models.protocol import Integrating, Problem
+
+FINER = 8
+MOST_NODES = 1_000_000
+# In posterior standard deviations. A bias this large turns a 95% interval into a 92% one.
+LARGEST_MOVE = 0.5
+
+
+def table(
+    problem: Problem, posterior: xr.Dataset, summary: pd.DataFrame, nodes: int | None, seed: int
+) -> pd.DataFrame:
+    """See `Fit.integration_error`."""
+    if not (isinstance(problem, Integrating) and problem.nodes):
+        raise InputError("This model integrates over no nodes, so it has no integration error.")
+    nodes = FINER * problem.nodes if nodes is None else nodes
+    if not problem.nodes < nodes <= MOST_NODES:
+        raise InputError(
+            f"Ask for more nodes than the fit's {problem.nodes}, up to {MOST_NODES:,}."
+        )
+    names, moves = flatten(problem.integration_moves(posterior, nodes, seed))
+    found = summary[["mean", "sd"]].assign(move=pd.Series(moves.ravel(), names))
+    found.attrs["nodes"] = nodes
+    return found.assign(move_in_sd=found["move"] / found["sd"])
+
+
+def headline(found: pd.DataFrame) -> dict[str, Any] | None:
+    """What a run's record keeps of the check, if it could be made."""
+    size = found["move_in_sd"].abs()
+    if not np.isfinite(size).all():
+        return None
+    return {"nodes": found.attrs["nodes"], "largest_move_in_sd": size.max(), "at": size.idxmax()}
+
+
+def verdicts(found: pd.DataFrame, nodes: int) -> list[str]:
+    """A warning if the integration is too coarse, or could not be checked."""
+    finer, size = found.attrs["nodes"], found["move_in_sd"].abs()
+    if headline(found) is None:
+        return [
+            f"The integration could not be checked with {finer:,} nodes, because shares could not "
+            "be inverted or the chains did not move. Fit again with more nodes, and compare."
+        ]
+    large = size[size > LARGEST_MOVE].sort_values(ascending=False)
+    if large.empty:
+        return []
+    worst = listing((f"{name} ({value:.1f} sd)" for name, value in large.items()), 3)
+    return [
+        f"The integration is too coarse: with {finer:,} nodes in place of {nodes:,}, posterior "
+        f"means would move by over {LARGEST_MOVE} sd for {worst}. Raise nodes until this stops."
+    ]

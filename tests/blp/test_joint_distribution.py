@@ -1,0 +1,203 @@
+"""The joint-distribution test of Geweke (2004), for whole sweeps.
+
+Many replicates start at exact draws of (parameters, factors, data), made here in NumPy. Each then
+alternates a sweep with fresh data. If the sweep is right the joint law never changes, so every
+statistic has the same mean at the end as at the start. Replicates are independent, which makes the
+standard errors exact.
+"""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+from checks import LARGEST_Z, z_scores
+
+import jaxchoice as jc
+from jaxchoice.kernels.metric import Metric
+from jaxchoice.models.blp import density, published
+from jaxchoice.models.blp.cells import starting_from
+from jaxchoice.models.blp.specification import Blocks
+from jaxchoice.random import splitmix_key
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+REPLICATES, SWEEPS = 3000, 8
+PRIOR = {
+    "beta_mean": {"intercept": -2.0, "x": 0.2, "price": -0.3},
+    "beta_variance": {"intercept": 0.2, "x": 0.1, "price": 0.05},
+    "sd_median": {"intercept": 0.9, "x": 0.6},
+    "sd_log_variance": 0.15,
+    "correlation_df": 6,
+    "shock_df": 9,
+    "shock_scale": 0.08,
+    "state_df": 10,
+    "state_scale": 0.05,
+    "first_stage_variance": 0.15,
+    "first_stage_scale": 0.3,
+}
+CASES = {
+    "dynamic": jc.BLP(
+        "x + price", random=True, dynamic="1 + x", persistence={"x": 0.5}, nodes=5, prior=PRIOR
+    ),
+    "instrumented": jc.BLP(
+        "x + price", random=True, correlation="diagonal", instruments="cost", nodes=5, prior=PRIOR
+    ),
+}
+
+
+def specify(name):
+    """Two markets over periods 1, 2 and 4, with a product and a period missing."""
+    rng = np.random.default_rng(0)
+    table = pd.MultiIndex.from_product(
+        [[1, 2], [1, 2, 4], [1, 2]], names=["market", "period", "product"]
+    ).to_frame(index=False)
+    table[["x", "price", "cost"]] = rng.uniform(-1.3, 1.3, (12, 3))
+    table = table.drop([3, 8, 9]).assign(share=0.1)
+    data = jc.ShareData.from_long(table, market="market", period="period", product="product", share="share")
+    return CASES[name]._specification(data)
+
+
+def from_the_prior(rng, spec):
+    prior, n, dim = spec.prior, REPLICATES, 3
+
+    def inverse_wishart(df, scale, size):
+        return scipy.stats.invwishart.rvs(df, np.diag(scale), size, rng)
+
+    s_root = np.linalg.cholesky(inverse_wishart(prior.correlation_df, np.ones(dim), n))
+    lengths = np.linalg.norm(s_root, axis=2)
+    sd = prior.values("sd_median") * np.exp(0.15**0.5 * rng.normal(size=(n, dim)))
+    root = sd[..., None] * (s_root / lengths[..., None] if spec.correlated else np.eye(dim))
+    state = prior.state_df * prior.state_scale / rng.chisquare(prior.state_df, (n, 2))
+    scales = prior.shock_df * np.array([prior.first_stage_scale, prior.shock_scale])
+    omega = inverse_wishart(prior.shock_df + 1, scales, (n, 2))
+    slope = omega[..., 0, 1] / omega[..., 0, 0] * bool(spec.stage)
+    residual = omega[..., 1, 1] - slope**2 * omega[..., 0, 0]
+
+    variance = np.append(prior.values("beta_variance"), [0.15] * 3 * bool(spec.stage))
+    path = [rng.normal(0, variance**0.5, (n, 2, variance.size))]
+    for _ in range(3 if spec.dynamic.any() else 0):
+        noise = state[..., None] * [1, prior.state_weight["x"], 0]
+        path.append([1, 0.5, 1] * path[-1] + rng.normal(0, noise**0.5))
+    path = np.stack(path[:2] + path[3:], 2)
+    return root, lengths, density.Variances(residual, state, omega[..., 0, 0], slope), path
+
+
+def fresh_data(rng, spec, root, variances, path):
+    """Shares, loadings, prices and mean utilities, by replicate and row."""
+    data = spec.data
+    residual, _, price_variance, slope = (np.array(v)[:, data.market] for v in variances)
+    states = np.array(path)[:, data.market, data.period * spec.dynamic.any()]
+    x = np.tile(spec.terms.factors.matrix, (REPLICATES, 1, 1))
+    error = rng.normal(0, price_variance**0.5)
+    if spec.stage:
+        x[..., 2] = (states[..., 3:] * spec.stage.matrix).sum(2) + error
+    utility = (x * (states[..., :3] + spec.prior.values("beta_mean"))).sum(2)
+    utility += slope * error + rng.normal(0, residual**0.5)
+    odds = np.exp(utility[..., None] + x @ np.array(root) @ spec.nodes.T)
+    return (odds / (1 + (data.cell == data.cell[:, None]) @ odds)).mean(2), x, utility
+
+
+def sweeper(spec, method):
+    """One sweep for every replicate, each on its own data, with tuning that ignores the data."""
+    problem = dataclasses.replace(CASES["dynamic"].bind(spec.data), spec=spec)
+    sampler, (first,) = problem.start(method, 1, np.random.default_rng(0))
+    if method == "default":
+        shared, coupling, own = sampler.metric
+        metric = Metric(0.3 * shared + 0.03, coupling + 0.02, 0.25 * own + 0.03)
+        sampler = dataclasses.replace(sampler, metric=metric)
+        first = first._replace(step_size=np.array(0.5), history=first.history[:, :1])
+    else:
+        first = first._replace(step_size=np.array([0.35, 0.2]))
+    (sampler, first), blocks = jax.device_put((sampler, first)), Blocks.of(spec.data, 5)
+    panel = sampler.target.panel
+
+    def pad(values):
+        return jnp.zeros((*blocks.shape, *values.shape[1:])).at[blocks.index].set(values)
+
+    def sweep(replicate):
+        key, (root, lengths, variances, path), (shares, x, _) = replicate
+        cells = panel.cells._replace(shares=pad(shares), loadings=pad(x))
+        own = density.make_panel(
+            cells,
+            panel.regressors.at[..., :3].set(pad(x)),
+            pad(x @ spec.prior.values("beta_mean")),
+            pad(x[:, 2]) * bool(spec.stage),
+            *(panel.market, panel.step, panel.gram.shape[:2]),
+        )
+        mine = eqx.tree_at(lambda s: s.target.panel, sampler, own)
+        target, position = mine.target, mine.target.position(root, variances)
+        (value, solution), gradient = jax.value_and_grad(target.log_density, has_aux=True)(
+            position, starting_from(cells)
+        )
+        fields = {"position": position, "path": path, "utility": solution.utility}
+        if method == "default":
+            fields |= {"log_density": value, "gradient": gradient}
+        else:
+            fields |= {"lengths": lengths, "log_determinant": solution.log_determinant.sum()}
+        state, stats = mine.step(key, first._replace(**fields), jnp.array(0.0))
+        unknowns = target.root(state.position), getattr(state, "lengths", lengths)
+        unknowns += target.variances(state.position), state.path
+        return unknowns, state.utility[blocks.index], stats
+
+    return jax.jit(lambda *replicates: jax.lax.map(sweep, replicates))
+
+
+def statistics(spec, unknowns, x, utility):
+    root, lengths, variances, path = jax.tree.map(np.array, unknowns)
+    data, sd = spec.data, np.linalg.norm(root, axis=2)
+    states = path[:, data.market, data.period * spec.dynamic.any()]
+    shock = utility - (x * (states[..., :3] + spec.prior.values("beta_mean"))).sum(2)
+    shock /= np.sqrt(variances.shock[:, data.market])
+    columns = [np.log(sd), np.log(lengths), np.log(variances.residual), path, shock]
+    columns += [(root @ root.mT / sd[:, None] / sd[..., None])[:, *np.tril_indices(3, -1)]]
+    if spec.stage:
+        error = x[..., 2] - (states[..., 3:] * spec.stage.matrix).sum(2)
+        error /= np.sqrt(variances.price[:, data.market])
+        columns += [np.log(variances.price), variances.slope, error]
+        columns += [error * shock * np.sign(variances.slope[:, data.market])]
+    else:
+        steps = np.diff(path[..., 0]) / np.sqrt(variances.state[..., None])
+        columns += [np.log(variances.state), steps]
+    values = np.hstack([column.reshape(REPLICATES, -1) for column in columns])
+    return np.hstack([values, values**2, (shock**2).mean(1, keepdims=True)])
+
+
+def largest_z(name, method):
+    spec, rng = specify(name), np.random.default_rng(1)
+    sweep, unknowns = sweeper(spec, method), from_the_prior(rng, spec)
+    for number in range(SWEEPS):
+        data = fresh_data(rng, spec, unknowns[0], *unknowns[2:])
+        if number == 0:
+            before = statistics(spec, unknowns, *data[1:])
+        keys = jax.random.split(splitmix_key(number), REPLICATES)
+        unknowns, utility, stats = sweep(keys, unknowns, data)
+        assert not stats["failed_inversions"].any()
+    # A sampler that never moved would pass too.
+    assert min(stats[name].mean() for name in stats if name.startswith("accept_")) > 0.2
+    return np.abs(z_scores(statistics(spec, unknowns, data[1], np.array(utility)) - before)).max()
+
+
+@pytest.mark.parametrize("method", ["default", "published"])
+@pytest.mark.parametrize("name", CASES)
+def test_a_sweep_keeps_the_joint_law(name, method):
+    assert largest_z(name, method) < LARGEST_Z
+
+
+def test_a_dropped_jacobian_is_caught(monkeypatch):
+    def without(*arguments, invert=density.invert_cells):
+        solution = invert(*arguments)
+        return solution._replace(log_determinant=0 * solution.log_determinant)
+
+    monkeypatch.setattr(density, "invert_cells", without)
+    assert largest_z("dynamic", "default") > LARGEST_Z
+
+
+def test_a_wrong_degree_of_freedom_is_caught(monkeypatch):
+    draw = published._scaled_inverse_chi_squared
+    monkeypatch.setattr(published, "_scaled_inverse_chi_squared", lambda k, df, s: draw(k, df + 1, s))
+    assert largest_z("instrumented", "published") > LARGEST_Z
