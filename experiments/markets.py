@@ -86,7 +86,9 @@ def study(part: str) -> None:
     config = jc.read_config(CONFIG, OVERRIDES[part])
     simulation, started = config.simulate(), time.perf_counter()
     result = fit(config.model, simulation.data, config.options, part)
-    print(f"{time.perf_counter() - started:.0f} s in all, {result.seconds}, {peak_megabytes():.0f} MB")
+    print(
+        f"{time.perf_counter() - started:.0f} s in all, {result.seconds}, {peak_megabytes():.0f} MB"
+    )
     print(f"Integration check: {result.record['integration']}")
     result.save(OUT / f"markets_{part}", overwrite=True)
 
@@ -94,7 +96,9 @@ def study(part: str) -> None:
     for number, (name, paper) in enumerate(PAPER.items(), 1):
         report(f"markets_{part}_table_{number}", _group(table, name).assign(paper=paper))
     coverage = table["held"].groupby(table.index.str.partition("[").get_level_values(0))
-    report(f"markets_{part}_coverage", coverage.agg(["sum", "size"]).set_axis(["held", "of"], axis=1))
+    report(
+        f"markets_{part}_coverage", coverage.agg(["sum", "size"]).set_axis(["held", "of"], axis=1)
+    )
     report(f"markets_{part}_figure_3", figure_3(result, simulation.truth))
     report(f"markets_{part}_figure_4", figure_4(result, simulation))
     report(f"markets_{part}_figure_5", figure_5(_group(table, "corr")))

@@ -53,7 +53,8 @@ def assert_gradients(function, *arguments, tolerance=1e-6):
     for k, leaf in enumerate(leaves):
         for direction in rng.normal(size=(3, *leaf.shape)):
             up, down = (
-                flat([*leaves[:k], leaf + h * direction, *leaves[k + 1 :]])[0] for h in (1e-5, -1e-5)
+                flat([*leaves[:k], leaf + h * direction, *leaves[k + 1 :]])[0]
+                for h in (1e-5, -1e-5)
             )
             slope = (gradients[k] * direction).sum()
             np.testing.assert_allclose(slope, (up - down) / 2e-5, tolerance, tolerance)

@@ -22,7 +22,9 @@ UTILITY = "brand + price + display + held"
 MODELS = {
     "static": jc.BLP(UTILITY, random="1 + price", correlation="diagonal", nodes=7, prior=PRIOR),
     "dynamic": jc.BLP(UTILITY, random="brand + price", nodes=7, prior=PRIOR, **MOVING),
-    "instrumented": jc.BLP(UTILITY, random="price", instruments="cost", nodes=7, prior=PRIOR, **MOVING),
+    "instrumented": jc.BLP(
+        UTILITY, random="price", instruments="cost", nodes=7, prior=PRIOR, **MOVING
+    ),
     "plain logit": jc.BLP(UTILITY, prior=PRIOR, **MOVING),
 }
 
@@ -39,7 +41,9 @@ def data():
     table["share"] = rng.uniform(0.01, 0.15, len(table))
     lacking = (table["market"] == "south") & ((table["period"] == 2) | (table["brand"] == "c"))
     table = table[~lacking & (rng.random(len(table)) < 0.9)]
-    return jc.ShareData.from_long(table, market="market", period="period", product="product", share="share")
+    return jc.ShareData.from_long(
+        table, market="market", period="period", product="product", share="share"
+    )
 
 
 def invert(observed, deviations):
@@ -93,7 +97,9 @@ def test_the_likelihood_and_the_gradient(data, name, monkeypatch):
     assert start.utility.shape[0] > 1
     root, variances = target.root(position), target.variances(position)
     expected = dense_log_likelihood(spec, np.array(root), variances)
-    assert jax.jit(lambda p: target.log_likelihood(p, start)[0])(position) == pytest.approx(expected, abs=1e-7)
+    assert jax.jit(lambda p: target.log_likelihood(p, start)[0])(position) == pytest.approx(
+        expected, abs=1e-7
+    )
     np.testing.assert_allclose(target.position(root, variances), position)
     assert_gradients(lambda position: target.log_density(position, start)[0], position)
 

@@ -32,7 +32,9 @@ def periods(count, mean=-2.0, spread=1.0):
 def test_the_jacobian_and_elasticities_are_the_shares_derivatives():
     utility, deviations, present = (x[0] for x in periods(1))
     expected = jax.jacfwd(shares.market_shares)(utility, deviations, present)
-    np.testing.assert_allclose(shares.share_jacobian(utility, deviations, present), expected, atol=1e-15)
+    np.testing.assert_allclose(
+        shares.share_jacobian(utility, deviations, present), expected, atol=1e-15
+    )
     slopes = deviations[::-1] - 2
 
     def log_shares(log_price):
@@ -95,7 +97,9 @@ def test_nevos_cereals_against_pyblp(monkeypatch):
     products = pd.read_csv(pyblp.data.NEVO_PRODUCTS_LOCATION)
     agents = pd.read_csv(pyblp.data.NEVO_AGENTS_LOCATION)
     formulas = "0 + prices + C(product_ids)", "1 + prices + sugar + mushy"
-    root = np.array([[0.56, 0, 0, 0], [-1.1, 3.3, 0, 0], [0.01, -0.02, 0.03, 0], [0.1, 0.2, 0, 0.3]])
+    root = np.array(
+        [[0.56, 0, 0, 0], [-1.1, 3.3, 0, 0], [0.01, -0.02, 0.03, 0], [0.1, 0.2, 0, 0.3]]
+    )
     results = pyblp.Problem(list(map(pyblp.Formulation, formulas)), products, None, agents).solve(
         root,
         method="1s",
@@ -116,4 +120,6 @@ def test_nevos_cereals_against_pyblp(monkeypatch):
         agents.filter(like="nodes").to_numpy().reshape(94, 20, 4),
     )
     np.testing.assert_allclose(utility.ravel(), results.delta.ravel(), 0, 1e-8)
-    np.testing.assert_allclose(elasticities.reshape(-1, 24), results.compute_elasticities(), 0, 1e-8)
+    np.testing.assert_allclose(
+        elasticities.reshape(-1, 24), results.compute_elasticities(), 0, 1e-8
+    )

@@ -58,7 +58,9 @@ def specify(name):
     ).to_frame(index=False)
     table[["x", "price", "cost"]] = rng.uniform(-1.3, 1.3, (12, 3))
     table = table.drop([3, 8, 9]).assign(share=0.1)
-    data = jc.ShareData.from_long(table, market="market", period="period", product="product", share="share")
+    data = jc.ShareData.from_long(
+        table, market="market", period="period", product="product", share="share"
+    )
     return CASES[name]._specification(data)
 
 
@@ -199,5 +201,7 @@ def test_a_dropped_jacobian_is_caught(monkeypatch):
 
 def test_a_wrong_degree_of_freedom_is_caught(monkeypatch):
     draw = published._scaled_inverse_chi_squared
-    monkeypatch.setattr(published, "_scaled_inverse_chi_squared", lambda k, df, s: draw(k, df + 1, s))
+    monkeypatch.setattr(
+        published, "_scaled_inverse_chi_squared", lambda k, df, s: draw(k, df + 1, s)
+    )
     assert largest_z("instrumented", "published") > LARGEST_Z

@@ -51,12 +51,27 @@ def test_the_metric_whitens_and_stays_exact(normal):
     np.testing.assert_allclose(root.T @ precision @ root, np.eye(11), atol=1e-12)
     np.testing.assert_allclose(found.pull(precision[0]), precision[0] @ root, atol=1e-12)
     few = np.random.default_rng(1).normal(size=(3, 11)) @ root.T
-    np.testing.assert_allclose(as_matrix(metric.refined(found, few, -few @ precision)), root, atol=1e-9)
+    np.testing.assert_allclose(
+        as_matrix(metric.refined(found, few, -few @ precision)), root, atol=1e-9
+    )
 
 
 def test_draws_correct_a_wrong_metric(normal):
     precision, blocks = normal
-    draws = np.random.default_rng(1).multivariate_normal(np.zeros(11), np.linalg.inv(precision), 5000)
+    draws = np.random.default_rng(1).multivariate_normal(
+        np.zeros(11), np.linalg.inv(precision), 5000
+    )
     wrong = metric.from_curvature(*(4 * block for block in blocks))
     root = as_matrix(metric.refined(wrong, draws, -draws @ precision))
     np.testing.assert_allclose(root.T @ precision @ root, np.eye(11), atol=0.02)
+
+
+def test_only_real_width_lengthens_trajectories(normal):
+    precision, blocks = normal
+    exact = metric.from_curvature(*blocks)
+    draws = np.random.default_rng(1).multivariate_normal(
+        np.zeros(11), np.linalg.inv(precision), 2000
+    )
+    assert metric.widest(exact, draws) < 1.05
+    draws[:, 6] *= 3
+    assert metric.widest(exact, draws) == pytest.approx(3, rel=0.1)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
+from jaxchoice.data.columns import beside
 from jaxchoice.data.layouts.long import parse_long
 from jaxchoice.data.layouts.wide import parse_wide
 from jaxchoice.errors import InputError, listing, span
@@ -109,9 +110,7 @@ class ChoiceData:
 
     def to_long(self) -> pd.DataFrame:
         """The keys and the attributes, as a long table."""
-        keys = self.keys()
-        attributes = self.attributes.drop(columns=keys.columns, errors="ignore")
-        return pd.concat([keys, attributes.reset_index(drop=True)], axis=1)
+        return beside(self.keys(), self.attributes)
 
     def take(self, keep: Bool[np.ndarray, " occasion"]) -> "ChoiceData":
         """The flagged occasions. Subjects left with none go; all alternatives stay."""

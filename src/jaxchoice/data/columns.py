@@ -78,3 +78,17 @@ def regressor(values: pd.Series, name: str) -> Float[np.ndarray, " row"] | pd.Ca
             f'decimal = ","), or write C({name}) in the formula if the values are categories.'
         )
     return np.append(numbers, np.nan)[factor.codes]
+
+
+def _typed(values: pd.Series) -> pd.Series:
+    """A file's columns arrive as text. Give numbers back as numbers, but not codes like 007."""
+    if pd.api.types.infer_dtype(values) != "string" or values.str.match(r"\s*0\d").any():
+        return values
+    numbers = pd.to_numeric(values, errors="coerce")
+    return numbers if numbers.isna().equals(values.isna()) else values
+
+
+def beside(keys: pd.DataFrame, attributes: pd.DataFrame) -> pd.DataFrame:
+    """One long table of the keys and the attributes."""
+    attributes = attributes.drop(columns=keys.columns, errors="ignore").reset_index(drop=True)
+    return pd.concat([keys, *(_typed(values) for _, values in attributes.items())], axis=1)

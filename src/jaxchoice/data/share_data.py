@@ -7,6 +7,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data import periods as time
+from jaxchoice.data.columns import beside
 from jaxchoice.data.layouts.shares import ShareRows, parse_shares
 from jaxchoice.errors import InputError, span
 
@@ -79,9 +80,7 @@ class ShareData:
 
     def to_long(self) -> pd.DataFrame:
         """The keys and the attributes, as a long table."""
-        keys = self.keys()
-        attributes = self.attributes.drop(columns=keys.columns, errors="ignore")
-        return pd.concat([keys, attributes.reset_index(drop=True)], axis=1)
+        return beside(self.keys(), self.attributes)
 
     def take(self, keep: Bool[np.ndarray, " row"]) -> "ShareData":
         """The flagged rows. What the others sold passes to the outside good."""

@@ -106,10 +106,11 @@ def _refuse_full_markets(found: ShareRows) -> None:
         own = np.flatnonzero(cell == full[0])
         others = f", as in {full.size - 1} more periods" if full.size > 1 else ""
         raise InputError(
-            f"Shares sum to {totals[full[0]]:.6g} in {found.place(own[0], product=False)} (products "
-            f"{listing(found.products[found.product[own]])}; {rows(found.attributes.index[own])})"
-            f"{others}. That leaves no outside good. Give shares as fractions of all potential "
-            "buyers, not of sales and not in per cent; or give sales and size."
+            f"Shares sum to {totals[full[0]]:.6g} in {found.place(own[0], product=False)} "
+            f"(products {listing(found.products[found.product[own]])}; "
+            f"{rows(found.attributes.index[own])}){others}. That leaves no outside good. Give "
+            "shares as fractions of all potential buyers, not of sales and not in per cent; or "
+            "give sales and size."
         )
 
 

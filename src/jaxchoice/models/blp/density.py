@@ -30,7 +30,7 @@ class Panel(NamedTuple):
     gram: Float[Array, "market step state state"]
     price_weighted: Float[Array, "market step state"]
     price_square: Float[Array, " market"]
-    count: Float[Array, " market"]
+    rows: Float[Array, " market"]
 
 
 class Prior(NamedTuple):
@@ -124,7 +124,7 @@ class Target(eqx.Module):
 
     def variances(self, position: Float[Array, " dim"]) -> Variances:
         """The markets' parameters at a position."""
-        own = position[self.shared :].reshape(self.panel.count.size, -1).T
+        own = position[self.shared :].reshape(self.panel.rows.size, -1).T
         one = jnp.ones_like(own[0])
         state = jnp.exp(own[1]) if self.dynamic else one
         if not self.instrumented:
@@ -174,7 +174,7 @@ class Target(eqx.Module):
 
     def by_market(self, values: Float[Array, "block cell product"]) -> Float[Array, " market"]:
         """Sum over each market's rows."""
-        return jnp.zeros_like(self.panel.count).at[self.panel.market].add(values.sum(2))
+        return jnp.zeros_like(self.panel.rows).at[self.panel.market].add(values.sum(2))
 
     def _weighted(self, values: Array) -> Array:
         return self.by_step(jnp.einsum("bcjs,bcj->bcs", self.panel.regressors, values))
@@ -193,9 +193,9 @@ class Target(eqx.Module):
         weighted = demand * self._weighted(values) / residual[:, None, None] ** 0.5
         weighted += supply * panel.price_weighted / price[:, None, None] ** 0.5
         precision = panel.gram * (demand.mT * demand + supply.mT * supply)[:, None]
-        misfit = self.by_market(values**2) / residual + panel.count * jnp.log(2 * jnp.pi * residual)
+        misfit = self.by_market(values**2) / residual + panel.rows * jnp.log(2 * jnp.pi * residual)
         if self.instrumented:
-            misfit += panel.price_square / price + panel.count * jnp.log(2 * jnp.pi * price)
+            misfit += panel.price_square / price + panel.rows * jnp.log(2 * jnp.pi * price)
         dynamics = jax.vmap(
             lambda scale: self.prior.dynamics._replace(noise=scale * self.prior.dynamics.noise)
         )(state)
@@ -233,8 +233,8 @@ class Target(eqx.Module):
         key_path, key_errors = jax.random.split(key)
         errors = jax.random.normal(key_errors, (1 + self.instrumented, *utility.shape))
         pairs = zip(self._weights(variances), errors, strict=False)
-        error = sum(weight * self._weighted(errors) for weight, errors in pairs)
-        keys = jax.random.split(key_path, self.panel.count.size)
+        error = jnp.stack([weight * self._weighted(errors) for weight, errors in pairs]).sum(0)
+        keys = jax.random.split(key_path, self.panel.rows.size)
         return jax.vmap(kalman.draw_path)(keys, *self._state_space(utility, variances)[:2], error)
 
     def shocks(

@@ -1,6 +1,7 @@
 """Refusing what each market's data cannot tell apart. A prior would hide it."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
@@ -17,7 +18,7 @@ def _markets(data: ShareData) -> Iterator[tuple[str, slice]]:
         yield (f"In market {label}" if data.has_markets else "In these data"), slice(start, stop)
 
 
-def _quoted(names: list[str], flags: np.ndarray) -> str:
+def _quoted(names: list[str], flags: Any) -> str:
     return listing(f"'{name}'" for name, flag in zip(names, flags, strict=True) if flag)
 
 
@@ -36,9 +37,10 @@ def check_factors(data: ShareData, terms: Terms, lasting: Bool[np.ndarray, " fac
         x /= np.where(lengths > 0, lengths, 1)
         if (involved := collinear(x.T @ x + np.diag(lengths == 0))).any():
             raise InputError(
-                f"{where}, {_quoted(names, involved)} are collinear. Take a term out of the utility "
-                '("0 +" takes out the intercept), or give it a beta_variance of 0. Each market has '
-                "its own coefficients, so if markets should share them, give them as the period."
+                f"{where}, {_quoted(names, involved)} are collinear. Take a term out of the "
+                'utility ("0 +" takes out the intercept), or give it a beta_variance of 0. Each '
+                "market has its own coefficients, so if markets should share them, give them as "
+                "the period."
             )
 
 

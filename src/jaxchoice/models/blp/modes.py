@@ -53,7 +53,9 @@ class Walker:
             self._start = solution
         return Located(
             position.copy(),
-            *map(np.asarray, (value, gradient, solution.utility)),
+            np.asarray(value),
+            np.asarray(gradient),
+            np.asarray(solution.utility),
             np.asarray(np.sum(np.asarray(solution.log_determinant))),
         )
 
@@ -93,7 +95,7 @@ def _climb(target: Target, start: np.ndarray) -> Located:
 
 def _metric(target: Target, mode: Located, spread: Spread) -> Metric:
     """Difference the gradient. Markets are independent, so one nudge serves them all."""
-    shared, markets = target.shared, target.panel.count.size
+    shared, markets = target.shared, target.panel.rows.size
     own = (mode.position.size - shared) // markets
     basis = np.eye(shared + own)
     directions = np.hstack([basis[:, :shared], np.tile(basis[:, shared:], markets)])

@@ -71,9 +71,9 @@ class BLPProblem:
         found = []
         if failed := stats["failed_inversions"][:, -1].sum():
             found.append(
-                f"Shares could not be inverted {failed:,} times after warm-up. Those proposals were "
-                "rejected, so the draws leave out where that happens. Look for extreme values in "
-                "the random terms, raise nodes, or lower the prior's sd_log_variance."
+                f"Shares could not be inverted {failed:,} times after warm-up. Those proposals "
+                "were rejected, so the draws leave out where that happens. Look for extreme values "
+                "in the random terms, raise nodes, or lower the prior's sd_log_variance."
             )
         if "divergences" in stats:
             diverged = (np.diff(stats["divergences"], prepend=0) > 0).mean()

@@ -72,7 +72,7 @@ def draw_variances(key: PRNGKeyArray, target: Target, utility: Array, path: Arra
     """Draw each market's variances given its shocks and its factors' innovations."""
     prior, (key_variances, key_slope) = target.prior, jax.random.split(key)
     shock, error = target.shocks(utility, path)
-    df = prior.shock_df + target.panel.count
+    df = prior.shock_df + target.panel.rows
     shock_total = prior.shock_df * prior.shock_scale + target.by_market(shock**2)
     price_total = prior.shock_df * prior.price_scale + target.by_market(error**2)
     centre = target.by_market(shock * error) / price_total
@@ -98,7 +98,7 @@ class PublishedSampler(Reporting):
         cls, target: Target, report: Report, positions: list[np.ndarray]
     ) -> tuple[Self, list[State]]:
         """A sampler and states of the right shapes, for `locate` to complete."""
-        shapes = target.panel.gram.shape[:3], target.random, target.panel.offset.shape, ()
+        shapes: Any = target.panel.gram.shape[:3], target.random, target.panel.offset.shape, ()
         rest: Any = (*map(np.zeros, shapes), np.array(FIRST_STEPS), np.array(0))
         return cls(target, report), [State(position, *rest) for position in positions]  # type: ignore[arg-type]
 
@@ -114,7 +114,7 @@ class PublishedSampler(Reporting):
             precision = (np.linalg.inv(root) ** 2).sum(0) * (root**2).sum(1)
             lengths = np.sqrt(precision / rng.chisquare(target.prior.correlation_df, len(root)))
             fields = start.position, path, lengths, start.utility, start.log_determinant
-            located.append(State(*fields, *state[-2:]))  # type: ignore[call-arg, arg-type]
+            located.append(State(*fields, *state[-2:]))  # type: ignore[arg-type]
         return self, located
 
     def _log_conditional(self, tastes: _Tastes, path: Array, variances: Variances) -> Array:
@@ -132,7 +132,7 @@ class PublishedSampler(Reporting):
         variances, log_sd = target.variances(state.position), state.position[: target.random]
         s_root = (state.lengths / jnp.exp(log_sd))[:, None] * target.root(state.position)
 
-        def move(old: _Tastes, turn: Array) -> tuple[_Tastes, tuple[Array, Array]]:
+        def move(old: _Tastes, turn: Array) -> tuple[_Tastes, Any]:
             key_sd, key_s, key_accept = jax.random.split(jax.random.fold_in(key, turn), 3)
             walk = state.step_size[0] * jax.random.normal(key_sd, log_sd.shape)
             s_root, hastings = _propose_s(key_s, old.s_root, state.step_size[1])

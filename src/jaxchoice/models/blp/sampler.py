@@ -19,7 +19,6 @@ from jaxchoice.models.protocol import Draws, Spread
 TARGET_ACCEPTANCE = 0.8
 # About a quarter of a whitened normal's period, once the step's own jitter is allowed for.
 TRAJECTORY = 2.0
-POWER = 1
 MOST_STEPS = 100
 # A trajectory whose log density falls by this much more than the dimension has diverged.
 DIVERGENCE = 1000.0
@@ -54,19 +53,22 @@ class HmcSampler(Reporting):
         cls, target: Target, report: Report, positions: list[np.ndarray]
     ) -> tuple[Self, list[State]]:
         """A sampler and states of the right shapes, for `locate` to complete."""
-        shared, markets, dim = target.shared, target.panel.count.size, positions[0].size
+        shared, markets, dim = target.shared, target.panel.rows.size, positions[0].size
         own = (dim - shared) // markets
         metric = Metric(
             np.eye(shared), np.zeros((markets, own, shared)), np.tile(np.eye(own), (markets, 1, 1))
         )
+        shapes: Any = target.panel.gram.shape[:3], (), dim, target.panel.offset.shape
         rest: Any = (
-            *map(np.zeros, (target.panel.gram.shape[:3], (), dim, target.panel.offset.shape)),
+            *map(np.zeros, shapes),
             np.array(0.8 * dim**-0.25),
             np.zeros(2, int),
             np.zeros((2, HISTORY, dim)),
             np.array(0),
         )
-        return cls(target, report, metric, metric, np.array(TRAJECTORY)), [State(p, *rest) for p in positions]  # type: ignore[arg-type]
+        length: Any = np.array(TRAJECTORY)
+        states = [State(position, *rest) for position in positions]  # type: ignore[arg-type]
+        return cls(target, report, metric, metric, length), states
 
     def locate(
         self, states: list[Any], rng: np.random.Generator, spread: Spread
@@ -142,7 +144,7 @@ class HmcSampler(Reporting):
         if recent.size and progress <= LAST_REFINEMENT:
             history = np.concatenate([state.history[:, recent] for state in states], axis=1)
             metric = refined(self.at_mode, *history)
-            length: Any = np.array(TRAJECTORY * widest(metric, history[0]) ** POWER)
+            length: Any = np.array(TRAJECTORY * widest(metric, history[0]))
             sampler = replace(self, metric=metric, length=length)
         # Chains share a metric, so their mean step size is less noisy than any one's.
         steps = np.log(stats["step_size"])

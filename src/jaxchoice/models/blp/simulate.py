@@ -181,7 +181,7 @@ def _with_shares(spec: Specification, utility: np.ndarray, root: np.ndarray) -> 
     with jax.enable_x64(True):
         blocks = Blocks.of(data, len(spec.nodes))
         rows = utility, spec.terms.matrices(data)[1], np.ones(utility.size, bool)
-        share = np.asarray(_shares(*map(blocks.pad, rows), root @ spec.nodes.T))[blocks.index]
+        share = np.asarray(_shares(*map(blocks.pad, rows), root @ spec.nodes.T))[blocks.places]
     if share.min() < 1e-200 or np.bincount(data.cell, share).max() > 1 - SMALLEST_OUTSIDE:
         raise InputError(
             "The simulated shares vanish, or leave no outside good. Set [simulate] beta so that "

@@ -37,7 +37,7 @@ def make_nodes(seed: int, count: int, dim: int) -> Float[np.ndarray, "node dim"]
 class Blocks(NamedTuple):
     """Where each row stands in arrays with the axes (block, cell, product)."""
 
-    index: tuple[Int[np.ndarray, " row"], ...]
+    places: tuple[Int[np.ndarray, " row"], ...]
     shape: tuple[int, int, int]
 
     @classmethod
@@ -45,7 +45,8 @@ class Blocks(NamedTuple):
         cell = data.cell
         slot = np.arange(cell.size) - np.searchsorted(cell, cell)
         cells, products = int(cell[-1]) + 1, int(slot.max()) + 1
-        budget = BLOCK_BYTES.get(jnp.zeros(()).device.platform, BLOCK_BYTES["gpu"])
+        (device,) = jnp.zeros(()).devices()
+        budget = BLOCK_BYTES.get(device.platform, BLOCK_BYTES["gpu"])
         blocks = -(-cells // max(budget // (8 * products * max(nodes, products)), 1))
         size = -(-cells // blocks)
         return cls((*np.divmod(cell, size), slot), (-(-cells // size), size, products))
@@ -53,7 +54,7 @@ class Blocks(NamedTuple):
     def pad(self, values: np.ndarray) -> np.ndarray:
         """Rows' values in their places, with zeros elsewhere."""
         padded = np.zeros((*self.shape, *values.shape[1:]), values.dtype)
-        padded[self.index] = values
+        padded[self.places] = values
         return padded
 
 

@@ -95,8 +95,14 @@ class Terms:
                 "give it a beta_variance of 0."
             )
         return cls(
-            *(formula, factors, np.array([term in moving for term in factors.terms])),
-            *(extra, others.coding, picks, [names[c] for c in picks], [terms[c] for c in picks]),
+            utility=formula,
+            factors=factors,
+            dynamic=np.array([term in moving for term in factors.terms]),
+            random=extra,
+            random_coding=others.coding,
+            picks=picks,
+            random_names=[names[column] for column in picks],
+            random_terms=[terms[column] for column in picks],
         )
 
     @property
@@ -153,7 +159,8 @@ def first_stage(
         raise InputError(f"[model] endogenous is '{text}', which is categorical. Name a number.")
     if own & set(formula.columns):
         raise InputError(
-            f"[model] instruments use '{listing(own)}', which is the endogenous variable. Take it out."
+            f"[model] instruments use '{listing(own)}', which is the endogenous variable. "
+            "Take it out."
         )
     price = np.asarray(utility.factors[text].evaluate(data.attributes), float)
     clean = [not any(own & set(utility.factors[f].columns) for f in t) for t in factors.terms]

@@ -1,0 +1,80 @@
+"""Whole fits: the samplers against each other and quadrature, and the run's own warnings."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+from checks import LARGEST_Z, assert_same_posterior
+
+import jaxchoice as jc
+from jaxchoice.models.blp import cells, published
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
+QUIET = {"chains": 2, "progress": False}
+
+
+def test_default_and_published_agree():
+    model = jc.BLP("brand + price + size", random="price + size", dynamic="brand", nodes=20)
+    data = model.simulate(periods=25, brands=3, beta={"price": -1.0}, sd=0.8, correlation=0.3).data
+    default = jc.sample(model, data, warmup=150, draws=1000, **QUIET)
+    papers = jc.sample(model, data, method="published", draws=1000, thin=8, **QUIET)
+    assert papers.summary()["ess_bulk"].min() > 100
+    assert_same_posterior(default.summary(), papers.summary())
+
+
+def test_the_plain_logit_against_quadrature():
+    """With no random terms, it is a regression of the log odds."""
+    prior = {"beta_variance": 4.0, "shock_df": 5, "shock_scale": 0.3}
+    model = jc.BLP("price", prior=prior)
+    data = model.simulate(periods=6, brands=2, beta={"price": -1.0}).data
+    fit = jc.sample(model, data, warmup=100, draws=2000, **QUIET)
+    y = np.log(data.share / (1 - np.bincount(data.cell, data.share))[data.cell])
+    x, grid = np.column_stack([y**0, data.attributes["price"]]), np.linspace(0.005, 6, 1200)
+    laws = [scipy.stats.multivariate_normal(cov=4 * x @ x.T + v * np.eye(y.size)) for v in grid]
+    weight = [law.pdf(y) for law in laws] * scipy.stats.invgamma(2.5, scale=0.75).pdf(grid)
+    means = [[*4 * x.T @ np.linalg.solve(law.cov, y), v] for law, v in zip(laws, grid, strict=True)]
+    table = fit.summary()
+    assert (abs(table["mean"] - np.average(means, 0, weight)) < LARGEST_Z * table["mcse"]).all()
+    own = fit.elasticities("price", draws=4000)["mean"].iloc[0]
+    expected = table.loc["beta[price]", "mean"] * x[-2, 1] * (1 - data.share[-2])
+    assert own == pytest.approx(expected)
+    assert "integration" not in fit.record
+
+
+def tastes(nodes):
+    return jc.BLP("price", random="price", nodes=nodes)
+
+
+@pytest.fixture(scope="module")
+def data():
+    return tastes(3000).simulate(periods=60, beta={"price": -1.0}, sd=1.0, shock_variance=0.1).data
+
+
+def test_the_integration_check_foresees_what_more_nodes_do(data):
+    coarse, fine = (jc.sample(tastes(n), data, warmup=100, draws=500, **QUIET) for n in (12, 1000))
+    assert "too coarse" in coarse.warnings[0]
+    assert not any("integration" in warning for warning in fine.warnings)
+    foreseen = coarse.integration_error(1000)
+    actual = (fine.summary()["mean"] - foreseen["mean"]) / foreseen["sd"]
+    print(pd.concat([foreseen, actual], axis=1))
+    assert np.linalg.norm(foreseen["move_in_sd"] - actual) < np.linalg.norm(actual) / 2
+
+
+@pytest.mark.parametrize("method", ["default", "published"])
+def test_failed_inversions_are_rejected_and_reported(data, method, monkeypatch):
+    solve = cells.solve_cells
+
+    def failing(root, *arguments):
+        solution = solve(root, *arguments)
+        return solution._replace(converged=solution.converged & (root[0, 0] < 1.01))
+
+    for module in (cells, published):
+        monkeypatch.setattr(module, "solve_cells", failing)
+    # No other test has 13 nodes, so none shares the faulty compiled code.
+    model = jc.BLP(
+        "price", random="price", nodes=13, prior={"sd_median": 1, "sd_log_variance": 1e-4}
+    )
+    fit = jc.sample(model, data, method=method, warmup=100, draws=200, **QUIET)
+    assert 1 < fit.posterior["sd"].max() < 1.01
+    failures = fit.sample_stats["failed_inversions"].isel(draw=-1).sum().item()
+    assert any(f"could not be inverted {failures:,} times" in text for text in fit.warnings)

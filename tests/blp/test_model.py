@@ -1,0 +1,110 @@
+"""Settings, refusals and the simulator. Nothing here samples."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from checks import assert_law
+from scipy.stats import norm
+
+import jaxchoice as jc
+from jaxchoice.cli import main
+from jaxchoice.models.blp.cells import starting_from
+from jaxchoice.models.blp.modes import Walker
+from jaxchoice.models.blp.specification import make_nodes
+
+MODEL = jc.BLP("brand + price", random="1 + price", dynamic="brand", instruments="cost", nodes=20)
+
+
+@pytest.fixture(scope="module")
+def simulation():
+    return MODEL.simulate(markets=2, periods=200, brands=3, beta={"price": -1.0}, sd=0.5)
+
+
+@pytest.fixture
+def table(simulation):
+    return simulation.data.to_long()
+
+
+def read(table):
+    return jc.ShareData.from_long(table, **{k: k for k in ("market", "period", "product", "share")})
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"dynamic": "prize"}, "dynamic has 'prize'.*price"),
+        ({"persistence": 0.9}, "no factor moves"),
+        ({"dynamic": "brand", "persistence": 1.1}, "persistence"),
+        ({"dynamic": "brand", "persistence": {"price": 0.5}}, "dynamic term"),
+        ({"dynamic": "1"}, "categorical term in its place"),
+        ({"endogenous": "price"}, "no instruments"),
+        ({"instruments": "cost", "endogenous": "brand"}, "categorical"),
+        ({"instruments": "log(abs(price))"}, "is the endogenous variable"),
+        ({"instruments": "I(brand == 'b1')"}, "In market 1, the instruments .* collinear"),
+        ({"random": "cost"}, "mean effect the utility leaves out"),
+        ({"random": True, "nodes": 3}, "fewer than nodes"),
+        ({"random": True, "prior": {"correlation_df": 2}}, "improper"),
+        ({"prior": {"beta_mean": {"prize": 1}}}, "price"),
+        ({"node": 5}, "nodes"),
+    ],
+)
+def test_bad_settings(simulation, settings, message):
+    with pytest.raises(jc.InputError, match=message):
+        jc.BLP("brand + price", **settings).bind(simulation.data)
+
+
+def test_bad_data(table):
+    flat = table.assign(price=table["price"].where(table["market"] == 1, 2.0))
+    with pytest.raises(jc.InputError, match=r"In market 2, .*'price' are collinear"):
+        MODEL.bind(read(flat))
+    with pytest.raises(jc.InputError, match="order, which is not clear"):
+        MODEL.bind(read(table.assign(period=table["period"].map("{}/04/2020".format))))
+    with pytest.raises(jc.InputError, match=r"'price'.*row"):
+        MODEL.bind(read(table.assign(price=table["price"].mask(table.index == 7))))
+    with pytest.raises(jc.InputError, match="takes ChoiceData, not ShareData"):
+        jc.Logit("price").bind(read(table))
+
+
+def test_simulated_shocks_and_innovations_have_their_laws(simulation):
+    latent, table = simulation.latent, simulation.data.to_long()
+    assert_law(latent["shock"], norm(0, 0.5).cdf)
+    assert_law(latent["factor"].diff("period").values.ravel(), norm(0, 0.1).cdf)
+    error = table["price"] - table["cost"]
+    assert_law(latent["shock"] - 0.25 * error, norm(0, 0.5 * 0.75**0.5).cdf)
+
+
+def test_inverting_at_the_truth_gives_the_simulated_utilities(simulation, x64):
+    target, rho = MODEL.bind(simulation.data).spec.target(), simulation.truth.filter(like="corr")
+    root = 0.5 * np.linalg.cholesky([[1, rho.item()], [rho.item(), 1]])
+    position = target.position(jax.numpy.array(root), target.variances(np.zeros(11)))
+    solution = jax.jit(lambda p: target.log_likelihood(p, starting_from(target.panel.cells))[1])(
+        position
+    )
+    found = solution.utility[target.panel.cells.present]
+    np.testing.assert_allclose(found, simulation.latent["mean_utility"], atol=1e-9)
+
+
+def test_the_units_of_price_do_not_change_the_posterior(table, x64):
+    found = []
+    for unit in (1, 100):
+        spec = MODEL.bind(read(table.assign(price=unit * table["price"]))).spec
+        found.append(Walker(spec.target())(spec.first_position(np.random.default_rng(0))).gradient)
+    np.testing.assert_allclose(*found, rtol=1e-6)
+
+
+def test_a_seed_always_gives_the_same_nodes():
+    """A saved run keeps only the seed, and its elasticities need the fit's own nodes."""
+    expected = [[-1.23895068, -0.40664357, -0.96541817], [1.88697309, -1.36052089, 0.31715111]]
+    np.testing.assert_allclose(make_nodes(1, 200, 3)[[0, 199]], expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["nevo", "tuna"])
+def test_the_example_configs(name, capsys):
+    status = main(["check", str(Path(__file__).parents[2] / f"configs/{name}.toml")])
+    output = capsys.readouterr()
+    if "install" in output.err and name == "tuna":
+        pytest.skip("R's bayesm is not installed")
+    assert status == 0
+    assert {"nevo": "94, from", "tuna": "338, from"}[name] in output.out
