@@ -1,6 +1,7 @@
 """What the studies share: their configs, their fits and their output folder."""
 
 import multiprocessing
+import os
 import resource
 import sys
 import warnings
@@ -26,6 +27,12 @@ def peak_megabytes() -> float:
     """This process's largest resident memory so far."""
     unit = 2**20 if sys.platform == "darwin" else 2**10
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+def one_core() -> None:
+    """Keep this process's future threads on one core, where the system allows it."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
 
 def in_fresh_process(work: Callable[..., Any], *arguments: Any) -> Any:

@@ -92,7 +92,7 @@ def test_the_likelihood_and_the_gradient(data, name, monkeypatch):
     spec = MODELS[name].bind(data).spec
     target = spec.target()
     position = spec.first_position(np.random.default_rng(1))
-    position += np.random.default_rng(2).normal(0, 0.3, position.size)
+    position = jax.numpy.array(position + np.random.default_rng(2).normal(0, 0.3, position.size))
     start = starting_from(target.panel.cells)
     assert start.utility.shape[0] > 1
     root, variances = target.root(position), target.variances(position)

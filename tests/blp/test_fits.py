@@ -1,7 +1,6 @@
 """Whole fits: the samplers against each other and quadrature, and the run's own warnings."""
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.stats
 from checks import LARGEST_Z, assert_same_posterior
@@ -56,7 +55,6 @@ def test_the_integration_check_foresees_what_more_nodes_do(data):
     assert not any("integration" in warning for warning in fine.warnings)
     foreseen = coarse.integration_error(1000)
     actual = (fine.summary()["mean"] - foreseen["mean"]) / foreseen["sd"]
-    print(pd.concat([foreseen, actual], axis=1))
     assert np.linalg.norm(foreseen["move_in_sd"] - actual) < np.linalg.norm(actual) / 2
 
 

@@ -119,7 +119,7 @@ def sweeper(spec, method):
     panel = sampler.target.panel
 
     def pad(values):
-        return jnp.zeros((*blocks.shape, *values.shape[1:])).at[blocks.index].set(values)
+        return jnp.zeros((*blocks.shape, *values.shape[1:])).at[blocks.places].set(values)
 
     def sweep(replicate):
         key, (root, lengths, variances, path), (shares, x, _) = replicate
@@ -144,7 +144,7 @@ def sweeper(spec, method):
         state, stats = mine.step(key, first._replace(**fields), jnp.array(0.0))
         unknowns = target.root(state.position), getattr(state, "lengths", lengths)
         unknowns += target.variances(state.position), state.path
-        return unknowns, state.utility[blocks.index], stats
+        return unknowns, state.utility[blocks.places], stats
 
     return jax.jit(lambda *replicates: jax.lax.map(sweep, replicates))
 

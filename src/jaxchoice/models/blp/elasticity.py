@@ -90,7 +90,7 @@ def elasticity_draws(
     data, draws = spec.data, unlabel(spec, posterior, question.draws)
     x, loadings = spec.terms.matrices(data)
     x_slopes, slopes = _slopes(spec, question.variable, question.logged)
-    widest = max(rows.stop - rows.start for rows in cells)
+    widest = int(max(rows.stop - rows.start for rows in cells))
     if question.shocks == "averaged":
         nodes = np.tile(spec.nodes, (-(-SHOCK_POINTS // len(spec.nodes)), 1))
         shocks = make_nodes(question.seed, len(nodes), widest)
