@@ -11,7 +11,7 @@ can always choose, and the starts are drawn from that restriction by rejection.
 """
 
 import dataclasses
-from functools import cache
+from functools import cache, partial
 
 import equinox as eqx
 import jax
@@ -28,8 +28,9 @@ from jaxchoice.data.padding import in_blocks
 from jaxchoice.kernels import hierarchy
 from jaxchoice.models.logit import density
 from jaxchoice.models.logit.alternative_moves import move_constants_and_attention
-from jaxchoice.models.logit.state import Mixture, State, Tastes
-from jaxchoice.models.logit.taste_moves import move_population
+from jaxchoice.models.logit.state import Mixture, State
+from jaxchoice.models.tastes.moves import move_population
+from jaxchoice.models.tastes.state import Tastes
 from jaxchoice.random import splitmix_key
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -169,7 +170,13 @@ def gradient_moves(sampler, key, state):
     panel, prior = density.within_sets(sampler.panel, state.sets), sampler.taste_prior
     now = density.score(panel, state.tastes.coefficients, state.tastes.constants)
     tastes, _, _ = move_population(
-        keys[0], panel, prior, sampler.tuning, state.tastes, now, sizes["population"]
+        keys[0],
+        partial(density.score, panel),
+        prior,
+        sampler.tuning,
+        state.tastes,
+        now,
+        sizes["population"],
     )
     panel, constants = sampler.panel, tastes.constants
     exposure = density.draw_exposure(keys[1], panel, tastes.coefficients, constants, state.sets)

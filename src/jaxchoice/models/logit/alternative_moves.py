@@ -7,7 +7,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxchoice.kernels.hmc import hmc_step_by_force
 from jaxchoice.kernels.sticks import tally
 from jaxchoice.models.logit.density import Panel
-from jaxchoice.models.logit.state import Mixture, SetPrior, TastePrior
+from jaxchoice.models.logit.state import Mixture, SetPrior
+from jaxchoice.models.tastes.state import TastePrior
 
 LEAPFROG_STEPS = 3
 

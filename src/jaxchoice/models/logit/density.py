@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxchoice.models.tastes.state import Score
 from jaxchoice.random import open_uniform
 
 # Written out, a short sum of terms fuses with the exponential that follows it.
@@ -30,14 +31,6 @@ class Panel(NamedTuple):
     real: Bool[Array, "block slot"]
     owner: Int[Array, " block"]
     picks: Float[Array, "subject alt"]  # how often each subject chose each alternative
-
-
-class Score(NamedTuple):
-    """Each subject's log likelihood, and gradients."""
-
-    value: Float[Array, " subject"]
-    coefficients: Float[Array, "subject term"]
-    constants: Float[Array, " alt"]  # summed over subjects
 
 
 def make_panel(

@@ -17,8 +17,8 @@ from jaxchoice.models import sets
 from jaxchoice.models.logit import simulate, starting
 from jaxchoice.models.logit.priors import ConsiderationPrior, LogitPrior
 from jaxchoice.models.logit.problem import LogitProblem
-from jaxchoice.models.logit.utility import Utility, random_terms
 from jaxchoice.models.protocol import Data, Model, Simulation, require
+from jaxchoice.models.tastes.utility import Utility, random_terms
 
 
 class Logit(Model):
@@ -66,7 +66,9 @@ class Logit(Model):
         prior = self.prior.for_terms(utility.names, utility.spread, utility.random)
         base = spell(data.alternatives[~utility.free][0]) if self.constants else None
         resolved = self.model_copy(update={"prior": prior, "base": base})
-        arrays = prior.taste_arrays(utility.names, utility.random, utility.free)
+        arrays = prior.taste_arrays(
+            utility.names, utility.random, utility.free, prior.constant_variance
+        )
         return LogitProblem(resolved, utility, arrays)
 
     def simulate(self, **settings: Any) -> Simulation:

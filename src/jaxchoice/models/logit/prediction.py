@@ -15,8 +15,8 @@ from jaxchoice.data.labels import places
 from jaxchoice.errors import InputError, rows, suggestion
 from jaxchoice.models.logit import predictive
 from jaxchoice.models.logit.predictive import Draw, Occasions
-from jaxchoice.models.logit.state import TastePrior
-from jaxchoice.models.logit.utility import Utility
+from jaxchoice.models.tastes.state import TastePrior
+from jaxchoice.models.tastes.utility import Utility
 from jaxchoice.random import splitmix_key
 
 # Sets and new subjects are simulated, so draws are reused until there are this many in all.

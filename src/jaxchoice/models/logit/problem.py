@@ -15,9 +15,10 @@ from jaxchoice.errors import listing
 from jaxchoice.models.logit import prediction, starting, tuning
 from jaxchoice.models.logit.density import make_panel
 from jaxchoice.models.logit.sampler import LogitSampler
-from jaxchoice.models.logit.state import SetPrior, State, TastePrior
-from jaxchoice.models.logit.utility import Utility
+from jaxchoice.models.logit.state import SetPrior, State
 from jaxchoice.models.protocol import Data, Draws, Model, require
+from jaxchoice.models.tastes.state import TastePrior
+from jaxchoice.models.tastes.utility import Utility
 
 DIMENSIONS = {
     "beta": ["term"],
@@ -28,6 +29,7 @@ DIMENSIONS = {
     "clusters": [],
     "concentration": [],
     "coefficient": ["subject", "random_term"],
+    "log_likelihood": ["subject"],
     "inclusion": ["subject", "alternative"],
     "cluster": ["subject"],
     "cluster_weight": ["component"],

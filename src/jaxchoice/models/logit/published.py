@@ -17,7 +17,8 @@ from jaxchoice.kernels.tailored import EXTRA_UNIFORMS, tailored_step
 from jaxchoice.models.logit import density
 from jaxchoice.models.logit.density import Panel
 from jaxchoice.models.logit.set_moves import redraw_mixture
-from jaxchoice.models.logit.state import Mixture, SetPrior, TastePrior, Tastes, Tuning
+from jaxchoice.models.logit.state import Mixture, SetPrior
+from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning
 from jaxchoice.random import categorical, open_uniform
 
 

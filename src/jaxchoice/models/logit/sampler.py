@@ -1,6 +1,7 @@
 """The family's two sweeps, assembled from its moves."""
 
 import dataclasses
+from functools import partial
 from typing import Self
 
 import equinox as eqx
@@ -15,8 +16,10 @@ from jaxchoice.models.logit import density, published, starting, tuning
 from jaxchoice.models.logit.alternative_moves import move_constants, move_constants_and_attention
 from jaxchoice.models.logit.density import Panel, within_sets
 from jaxchoice.models.logit.set_moves import move_sets
-from jaxchoice.models.logit.state import SetPrior, State, TastePrior, Tuning
-from jaxchoice.models.logit.taste_moves import move_tastes
+from jaxchoice.models.logit.state import SetPrior, State
+from jaxchoice.models.tastes.moves import move_tastes
+from jaxchoice.models.tastes.state import TastePrior, Tuning
+from jaxchoice.models.tastes.tuning import FEW_ALTERNATIVES
 
 
 class LogitSampler(eqx.Module):
@@ -55,11 +58,10 @@ class LogitSampler(eqx.Module):
     def _default_sweep(self, key: PRNGKeyArray, state: State) -> tuple[State, dict[str, Array]]:
         key_tastes, key_exposure, key_alternatives, key_sets = jax.random.split(key, 4)
         panel, prior, sizes, mixture = self.panel, self.taste_prior, state.step_sizes, state.mixture
-        tastes, acceptance = move_tastes(
-            key_tastes, within_sets(panel, state.sets), prior, self.tuning, state.tastes, sizes
-        )
+        score = partial(density.score, within_sets(panel, state.sets))
+        tastes, acceptance = move_tastes(key_tastes, score, prior, self.tuning, state.tastes, sizes)
         constants = tastes.constants
-        many_constants = self.has_constants and constants.size > tuning.FEW_ALTERNATIVES
+        many_constants = self.has_constants and constants.size > FEW_ALTERNATIVES
         if mixture is None and not many_constants:
             return State(tastes, None, sizes), acceptance
 
@@ -110,15 +112,7 @@ class LogitSampler(eqx.Module):
 
     def population(self, state: State) -> dict[str, Array]:
         """The quantities in a summary, with terms in the sampler's order."""
-        tastes, mixture = state.tastes, state.mixture
-        sd = jnp.linalg.norm(tastes.cholesky, axis=1)
-        unit = tastes.cholesky / sd[:, None]
-        kept = {
-            "beta": tastes.beta,
-            "constant": tastes.constants,
-            "sd": sd,
-            "corr": (unit @ unit.T)[np.triu_indices(sd.size, 1)],
-        }
+        kept, mixture = state.tastes.population(), state.mixture
         if mixture is None:
             return kept
         capacity, inside = mixture.attention_logits.shape
@@ -137,7 +131,8 @@ class LogitSampler(eqx.Module):
         tastes, mixture = state.tastes, state.mixture
         kept = {"coefficient": tastes.coefficients[:, : len(tastes.cholesky)]}
         if mixture is None:
-            return kept
+            own = density.log_likelihood(self.panel, tastes.coefficients, tastes.constants)
+            return kept | {"log_likelihood": own}
         logits = mixture.attention_logits
         inside = logits.shape[1]
         exposure = density.draw_exposure(

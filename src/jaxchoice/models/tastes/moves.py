@@ -1,4 +1,6 @@
-"""The default sampler's moves on the utility, given the consideration sets."""
+"""Moves on the hierarchy, for any smooth likelihood."""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +10,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxchoice.kernels import hierarchy
 from jaxchoice.kernels.hmc import Point, hmc_step
-from jaxchoice.models.logit.density import Panel, Score, score
-from jaxchoice.models.logit.state import TastePrior, Tastes, Tuning
+from jaxchoice.models.tastes.state import Score, TastePrior, Tastes, Tuning
+
+# The likelihood at subjects' coefficients and alternatives' constants.
+Scorer = Callable[[Array, Array], Score]
 
 
 def move_tastes(
     key: PRNGKeyArray,
-    panel: Panel,
+    score: Scorer,
     prior: TastePrior,
     tuning: Tuning,
     tastes: Tastes,
@@ -24,15 +28,15 @@ def move_tastes(
 
     The centred (conjugate) update mixes well where subjects' own data are strong, and the
     non-centred one where they are weak; interweaving them (Yu and Meng 2011) covers both.
-    `panel` offers only what is considered. Returns the tastes and acceptance probabilities.
+    Returns the tastes and acceptance probabilities.
     """
-    key_population, key_subjects, key_mean, key_cholesky = jax.random.split(key, 4)
+    key_population, key_subjects, key_centred = jax.random.split(key, 3)
     random = tastes.deviations.shape[1]
     acceptance = {}
-    current = score(panel, tastes.coefficients, tastes.constants)
+    current = score(tastes.coefficients, tastes.constants)
     if tuning.directions.size:
         tastes, current, acceptance["population"] = move_population(
-            key_population, panel, prior, tuning, tastes, current, step_sizes["population"]
+            key_population, score, prior, tuning, tastes, current, step_sizes["population"]
         )
     if not random:
         return tastes, acceptance
@@ -42,7 +46,7 @@ def move_tastes(
 
     def likelihood(deviations: Array) -> Point:
         coefficients = tastes._replace(deviations=deviations).coefficients
-        return as_point(score(panel, coefficients, tastes.constants))
+        return as_point(score(coefficients, tastes.constants))
 
     deviations, acceptance["subjects"] = hierarchy.move_subjects(
         key_subjects,
@@ -54,18 +58,24 @@ def move_tastes(
         step_sizes["subjects"],
         tuning.subject_steps,
     )
-    own = tastes.beta[:random] + deviations
+    return draw_population(key_centred, prior, tastes._replace(deviations=deviations)), acceptance
+
+
+def draw_population(key: PRNGKeyArray, prior: TastePrior, tastes: Tastes) -> Tastes:
+    """Conjugate draws of the random coefficients' mean and covariance, given the subjects' own."""
+    (key_mean, key_cholesky), random = jax.random.split(key), len(tastes.cholesky)
+    own = tastes.beta[:random] + tastes.deviations
     mean = hierarchy.draw_mean(
         key_mean, own, tastes.cholesky, prior.beta_mean[:random], prior.beta_variance[:random]
     )
     cholesky = hierarchy.draw_cholesky(key_cholesky, own - mean, prior.covariance)
     beta = tastes.beta.at[:random].set(mean)
-    return Tastes(beta, tastes.constants, cholesky, own - mean), acceptance
+    return Tastes(beta, tastes.constants, cholesky, own - mean)
 
 
 def move_population(
     key: PRNGKeyArray,
-    panel: Panel,
+    score: Scorer,
     prior: TastePrior,
     tuning: Tuning,
     tastes: Tastes,
@@ -106,7 +116,7 @@ def move_population(
 
     def target(shift: Array) -> Point:
         at = shifted(shift)
-        return with_prior(at, score(panel, at.coefficients, at.constants))
+        return with_prior(at, score(at.coefficients, at.constants))
 
     start = with_prior(tastes, current)
     shift, end, acceptance = hmc_step(key, target, start, step_size, tuning.population_steps)

@@ -1,0 +1,1 @@
+"""The normal hierarchy of subjects' coefficients, which the families of choices share."""

@@ -1,0 +1,121 @@
+"""The hierarchy's preconditioners. They are fitted on the host, so they cost no compilation."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float
+
+from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning, on_host
+
+# Up to this many alternatives, each constant is a direction of the population move.
+FEW_ALTERNATIVES = 12
+# A quarter turn of a whitened normal's orbit forgets the start; a little less is cheaper.
+TRAJECTORY_LENGTH = 1.4
+MOST_STEPS = 12
+
+
+class Chain(Protocol):
+    """A family's state."""
+
+    @property
+    def tastes(self) -> Tastes: ...
+
+    @property
+    def step_sizes(self) -> dict[str, Array]: ...
+
+
+class Information(NamedTuple):
+    """The likelihood's curvature in each subject's coefficients, in the constants, and across."""
+
+    own: Float[np.ndarray, "subject term term"]
+    cross: Float[np.ndarray, "subject term alt"]
+    constants: Float[np.ndarray, "alt alt"]
+
+
+def _for_moves(
+    prior: TastePrior, tastes: Tastes, information: Information
+) -> tuple[Float[np.ndarray, "subject random random"], Float[np.ndarray, "parameter parameter"]]:
+    """Information about each subject's deviations, and about the population move."""
+    (subjects, random), terms = tastes.deviations.shape, tastes.beta.size
+    own, cross, bottom = information
+    bottom = bottom + np.eye(len(bottom)) / np.asarray(prior.constant_variance)
+
+    # Beta and the factor's entries each load one coefficient, with weight one or a standard score.
+    rows, columns = np.tril_indices(random)
+    inverse = np.linalg.inv(tastes.cholesky)
+    loads = np.concatenate([np.arange(terms), rows])
+    source = np.concatenate([np.zeros(terms, int), 1 + columns])
+    weight = np.column_stack([np.ones(subjects), tastes.deviations @ inverse.T])
+    pairs = np.einsum("ia,ib->iab", weight, weight)
+    top = np.tensordot(own, pairs, (0, 0))[loads[:, None], loads, source[:, None], source]
+    side = np.tensordot(weight, cross, (0, 0))[source, loads]
+
+    top[:terms, :terms] += np.diag(1 / np.where(prior.beta_variance, prior.beta_variance, 1))
+    # The covariance prior's Gauss-Newton curvature, doubled to stand in for its other terms.
+    scaled = (inverse * prior.covariance.scale) @ inverse.T + np.eye(random)
+    top[terms:, terms:] += (
+        2 * (inverse.T @ inverse)[np.ix_(rows, rows)] * scaled[np.ix_(columns, columns)]
+    )
+    return own[:, :random, :random], np.block([[top, side], [side.T, bottom]])
+
+
+def _basis(
+    information: Float[np.ndarray, "parameter parameter"], prior: TastePrior
+) -> Float[np.ndarray, "parameter direction"]:
+    """The directions in which the population move travels, before whitening."""
+    size = len(information)
+    first_constant = size - prior.free.size
+    others = np.setdiff1d(np.arange(first_constant), np.flatnonzero(prior.beta_variance == 0))
+    free = first_constant + np.flatnonzero(prior.free)
+    if prior.free.size <= FEW_ALTERNATIVES or not free.size:
+        return np.eye(size)[:, np.concatenate([others, free])]
+    # Many constants move one by one elsewhere. Here they move in the two ways that those moves
+    # find hard: in step with the other parameters, and all together against the base.
+    basis = np.zeros((size, others.size + 1))
+    basis[others, np.arange(others.size)] = 1
+    basis[free, :-1] = -scipy.linalg.solve(
+        information[np.ix_(free, free)], information[np.ix_(free, others)], assume_a="pos"
+    )
+    basis[free, -1] = 1
+    return basis
+
+
+def _steps(states: Sequence[Chain], move: str) -> np.ndarray:
+    size = np.median([state.step_sizes[move] for state in states])
+    return np.array(np.clip(round(TRAJECTORY_LENGTH / size), 1, MOST_STEPS))
+
+
+def preconditioners(
+    prior: TastePrior,
+    states: Sequence[Chain],
+    information: Iterable[Information],
+    previous: Tuning | None,
+    memory: float,
+) -> Tuning:
+    """Fit the preconditioners to the chains as they stand. All arrays are NumPy's.
+
+    The information varies from draw to draw, so a share `memory` of the last estimate is kept.
+    """
+    subject: Any = 0.0
+    population: Any = 0.0
+    for state, curvature in zip(states, information, strict=True):
+        own, shared = _for_moves(prior, state.tastes, curvature)
+        subject, population = subject + own / len(states), population + shared / len(states)
+    basis = _basis(population, prior)
+    population = basis.T @ population @ basis
+    if previous is not None:
+        subject += memory * (previous.subject_information - subject)
+        population += memory * (previous.population_information - population)
+    whiten = np.linalg.inv(np.linalg.cholesky(population))
+    return on_host(
+        Tuning,
+        subject,
+        population,
+        basis @ whiten.T,
+        _steps(states, "subjects"),
+        _steps(states, "population"),
+        np.mean([state.tastes.beta for state in states], axis=0),
+        np.mean([state.tastes.constants for state in states], axis=0),
+    )
