@@ -13,6 +13,11 @@ if TYPE_CHECKING:
     from jaxchoice.data.choice_data import ChoiceData
     from jaxchoice.data.share_data import ShareData
     from jaxchoice.models.blp.model import BLP
+    from jaxchoice.models.conjoint.model import (
+        ConjunctiveScreening,
+        EconomicScreening,
+        EliminationByAspects,
+    )
     from jaxchoice.models.logit.model import ConsiderationLogit, Logit
     from jaxchoice.results.fit import Fit, load
     from jaxchoice.results.sampling import sample
@@ -21,7 +26,10 @@ if TYPE_CHECKING:
 _HOMES = {
     "BLP": "models.blp.model",
     "ChoiceData": "data.choice_data",
+    "ConjunctiveScreening": "models.conjoint.model",
     "ConsiderationLogit": "models.logit.model",
+    "EconomicScreening": "models.conjoint.model",
+    "EliminationByAspects": "models.conjoint.model",
     "Fit": "results.fit",
     "Logit": "models.logit.model",
     "ShareData": "data.share_data",
@@ -33,7 +41,10 @@ _HOMES = {
 __all__ = [
     "BLP",
     "ChoiceData",
+    "ConjunctiveScreening",
     "ConsiderationLogit",
+    "EconomicScreening",
+    "EliminationByAspects",
     "Fit",
     "InputError",
     "Logit",

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jaxchoice.data.columns import beside
+from jaxchoice.data.columns import beside, flags
 from jaxchoice.data.layouts.long import parse_long
 from jaxchoice.data.layouts.wide import parse_wide
 from jaxchoice.errors import InputError, listing, span
@@ -43,16 +43,18 @@ class ChoiceData:
         chosen: str | None = None,
         available: str | None = None,
         outside: object = None,
+        purchase: str | None = None,
     ) -> "ChoiceData":
         """Read a table with a row for each alternative on each occasion.
 
         The arguments name columns, except `outside`, which is the outside option's label. An
         absent row is an unavailable alternative. If the outside option has no rows at all, it is
         always available, and is the choice wherever no row is marked. Leave out `chosen` for
-        data that are only to be predicted.
+        data that are only to be predicted. For dual-response data, `purchase` says whether the
+        chosen row would be bought; if not, the choice is the outside option.
         """
         keys = subject, occasion, alternative, chosen, available
-        return cls(*parse_long(table, *keys, outside))
+        return cls(*parse_long(table, *keys, outside))._after_purchase(purchase)
 
     @classmethod
     def from_wide(
@@ -64,6 +66,7 @@ class ChoiceData:
         occasion: str | None = None,
         available: str | None = None,
         outside: object = None,
+        purchase: str | None = None,
         alternatives: Iterable[object] | None = None,
     ) -> "ChoiceData":
         """Read a table with a row for each occasion, and columns such as `price.nabisco`.
@@ -74,7 +77,7 @@ class ChoiceData:
         """
         listed = None if alternatives is None else list(alternatives)
         keys = choice, subject, occasion, available
-        return cls(*parse_wide(table, *keys, outside, listed))
+        return cls(*parse_wide(table, *keys, outside, listed))._after_purchase(purchase)
 
     @property
     def available(self) -> Bool[np.ndarray, "occasion alt"]:
@@ -96,6 +99,32 @@ class ChoiceData:
                 "`choice` column (wide layout)."
             )
         return self.choice
+
+    @property
+    def starts(self) -> Int[np.ndarray, " occasion"]:
+        """Each occasion's first row."""
+        return np.flatnonzero(np.diff(self.occasion, prepend=-1))
+
+    def chosen_rows(self) -> Int[np.ndarray, " occasion"]:
+        """Each occasion's chosen row."""
+        return np.flatnonzero(self.choices()[self.occasion] == self.alternative)
+
+    def _after_purchase(self, purchase: str | None) -> "ChoiceData":
+        """Dual response: a favourite that would not be bought gives way to the outside option."""
+        if purchase is None or self.choice is None:
+            return self
+        outside = len(self.inside)
+        if not (self.has_outside and self.available[:, -1].all()):
+            raise InputError(
+                f"With purchase, a favourite that '{purchase}' says would not be bought counts as "
+                'none, so every occasion needs a none option. Name one, as in outside = "none"; '
+                "or leave out purchase, for a forced choice."
+            )
+        asked = np.flatnonzero(self.choice != outside)
+        answers = self.attributes.iloc[self.chosen_rows()[asked]]
+        choice = self.choice.copy()
+        choice[asked[~flags(answers, purchase, "purchase")]] = outside
+        return replace(self, choice=choice)
 
     def keys(self) -> pd.DataFrame:
         """Each row's subject, occasion and alternative, and whether it was chosen."""

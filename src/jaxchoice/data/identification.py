@@ -14,8 +14,7 @@ def centred(
     data: ChoiceData, matrix: Float[np.ndarray, "row term"]
 ) -> Float[np.ndarray, "row term"]:
     """Each regressor less its mean on the occasion."""
-    starts = np.searchsorted(data.occasion, np.arange(len(data.occasions)))
-    means = np.add.reduceat(matrix, starts) / np.bincount(data.occasion)[:, None]
+    means = np.add.reduceat(matrix, data.starts) / np.bincount(data.occasion)[:, None]
     return matrix - means[data.occasion]
 
 

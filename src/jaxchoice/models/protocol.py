@@ -109,6 +109,16 @@ class Scoring(Protocol):
         """The log predictive probability of all of each subject's new choices together."""
 
 
+@runtime_checkable
+class Screening(Protocol):
+    """A problem in which subjects rule alternatives out by their attributes."""
+
+    def considered(
+        self, draws: xr.Dataset, data: ChoiceData, seed: int
+    ) -> Float[np.ndarray, " row"]:
+        """The probability that each row passes its subject's screens."""
+
+
 class Question(Settings):
     """Which elasticities are wanted. See `Fit.elasticities`."""
 

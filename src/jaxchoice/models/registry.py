@@ -4,10 +4,25 @@ from typing import Any
 
 from jaxchoice.errors import InputError, suggestion
 from jaxchoice.models.blp.model import BLP
+from jaxchoice.models.conjoint.model import (
+    ConjunctiveScreening,
+    EconomicScreening,
+    EliminationByAspects,
+)
 from jaxchoice.models.logit.model import ConsiderationLogit, Logit
 from jaxchoice.models.protocol import Model
 
-_KINDS: dict[str, type[Model]] = {model.kind: model for model in (Logit, ConsiderationLogit, BLP)}
+_KINDS: dict[str, type[Model]] = {
+    model.kind: model
+    for model in (
+        Logit,
+        ConsiderationLogit,
+        BLP,
+        EliminationByAspects,
+        EconomicScreening,
+        ConjunctiveScreening,
+    )
+}
 
 
 def register(model: type[Model]) -> type[Model]:

@@ -3,6 +3,7 @@
 from jaxchoice.random.categorical import categorical
 from jaxchoice.random.gamma import log_gamma, logit_beta
 from jaxchoice.random.halton import halton, normal_halton
+from jaxchoice.random.mlhs import mlhs
 from jaxchoice.random.normal import normal_quantile, open_uniform
 from jaxchoice.random.splitmix import splitmix_key
 from jaxchoice.random.wishart import inverse_wishart_cholesky
@@ -13,6 +14,7 @@ __all__ = [
     "inverse_wishart_cholesky",
     "log_gamma",
     "logit_beta",
+    "mlhs",
     "normal_halton",
     "normal_quantile",
     "open_uniform",

@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jaxchoice.data import periods
 from jaxchoice.errors import InputError
-from jaxchoice.results.plots import literal, ticks
+from jaxchoice.results.plots import interval_plot, literal, ticks
 
 MOST_PANELS = 40
 MOST_PRODUCTS = 9
@@ -63,14 +63,6 @@ def factors(paths: pd.DataFrame) -> Figure:
     return figure
 
 
-def _intervals(axes: Axes, table: pd.DataFrame, title: str) -> None:
-    position = np.arange(len(table))
-    axes.hlines(position, table["q2.5"], table["q97.5"], alpha=0.5)
-    axes.plot(table["mean"], position, "o", markersize=4)
-    axes.set(title=f"{title}, with 95% intervals", ylim=(len(table) - 0.5, -0.5))
-    ticks(axes.yaxis, table.index)
-
-
 def _matrix(axes: Axes, matrix: pd.DataFrame, title: str, limit: float) -> None:
     image = axes.imshow(matrix, vmin=-limit, vmax=limit, cmap="RdBu", aspect="auto")
     axes.set(title=title, facecolor="lightgrey")
@@ -88,7 +80,7 @@ def heterogeneity(sds: pd.DataFrame, correlations: pd.DataFrame) -> Figure:
     """Standard deviations beside correlations."""
     figure, left, right = _pair(len(sds))
     _matrix(right, correlations.mask(np.eye(len(sds), dtype=bool)), "Correlations", 1)
-    _intervals(left, sds, "Standard deviations")
+    interval_plot(left, sds, "Standard deviations")
     left.set_xlim(left=0)
     return figure
 
@@ -104,7 +96,7 @@ def elasticities(table: pd.DataFrame, variable: str) -> Figure:
     cross = table["mean"].mask(own).to_numpy().reshape(len(products), -1)
     limit = np.abs(np.nan_to_num(cross)).max() or 1
     _matrix(right, pd.DataFrame(cross, products, products), "Cross elasticities", limit)
-    _intervals(left, table[own].set_index("product"), "Own elasticities")
+    interval_plot(left, table[own].set_index("product"), "Own elasticities")
     left.set(ylabel="Whose share responds")
     right.set(xlabel=literal(f"Whose {variable} changes"))
     figure.suptitle(literal(f"Elasticities in {variable}{_place(table, 'market', 'period')}"))

@@ -19,9 +19,9 @@ from jaxchoice.engine.devices import working_on
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError, suggestion
 from jaxchoice.models.naming import flatten, intervals, pooled
-from jaxchoice.models.protocol import Data, Model, Problem, Question, Scoring, require
+from jaxchoice.models.protocol import Data, Model, Problem, Question, Scoring, Screening, require
 from jaxchoice.models.registry import model_from
-from jaxchoice.results import demand, diagnostics, integration, storage
+from jaxchoice.results import conjoint, demand, diagnostics, integration, storage
 from jaxchoice.results.consideration import Consideration
 
 if TYPE_CHECKING:
@@ -142,6 +142,32 @@ class Fit:
             values = problem.log_predictive(self._complete_draws(), data, seed)
         return pd.Series(values, data.subjects.rename("subject"), name="log_predictive")
 
+    def log_marginal_density(self) -> float:
+        """The harmonic-mean estimate of Newton and Raftery (1994), for comparison with papers.
+
+        It is unstable, and favours flexible models. Prefer `log_score` on held-out choices.
+        """
+        return conjoint.newton_raftery(self.subject_draws)
+
+    def subject_importance(self) -> pd.DataFrame:
+        """The probability that each subject draws each aspect first."""
+        return conjoint.subject_importance(self.posterior, self.subject_draws)
+
+    def subject_screens(self) -> pd.DataFrame:
+        """The probability that each subject screens out each level."""
+        return conjoint.subject_screens(self.subject_draws)
+
+    def considered(self, data: ChoiceData | None = None, *, seed: int = 1) -> pd.DataFrame:
+        """The probability that each row of some data (default: the fit's) passes the screens."""
+        if not isinstance(self._problem, Screening):
+            raise InputError(
+                f"The model '{self.model.kind}' has no screens. For the consideration logit's "
+                "sets, use consideration.inclusion()."
+            )
+        data = require(ChoiceData, self.data if data is None else data)
+        values = self._problem.considered(self._complete_draws(), data, seed)
+        return data.keys().assign(considered=values)
+
     def elasticities(
         self, variable: str, *, market: object = None, period: object = None, **settings: Any
     ) -> pd.DataFrame:
@@ -194,6 +220,20 @@ class Fit:
 
         return plots.consideration(self.consideration)
 
+    def plot_importance(self) -> "Figure":
+        """The probability that each aspect is drawn first, on average and for each subject."""
+        from jaxchoice.results import conjoint_plots
+
+        own, titles = self.subject_importance(), ("Drawn first", "Who seeks what")
+        return conjoint_plots.levels(self.summary("importance"), own, *titles)
+
+    def plot_screens(self) -> "Figure":
+        """The share who screen out each level, and who they are."""
+        from jaxchoice.results import conjoint_plots
+
+        own, titles = self.subject_screens(), ("Share who screen", "Who screens what")
+        return conjoint_plots.levels(self.summary("screened"), own, *titles)
+
     def plot_factors(self, market: object = None) -> "Figure":
         """The dynamic factors' paths in one market (default: the first), with 95% bands."""
         from jaxchoice.results import demand_plots
@@ -232,6 +272,10 @@ class Fit:
         figures = {"trace": self.plot_trace()}
         if "inclusion" in self.subject_draws:
             figures["consideration"] = self.plot_consideration()
+        if "importance" in self.posterior:
+            figures["importance"] = self.plot_importance()
+        if "screens" in self.subject_draws:
+            figures["screens"] = self.plot_screens()
         if "sd" in self.posterior:
             figures["heterogeneity"] = self.plot_heterogeneity()
         if "factor" in self.subject_draws:

@@ -53,6 +53,15 @@ def ticks(axis: Axis, labels: Iterable[object], **style: object) -> None:
     axis.set_ticks(range(0, len(texts), step), texts[::step], fontsize=8, **style)  # type: ignore[arg-type]
 
 
+def interval_plot(axes: Axes, table: pd.DataFrame, title: str) -> None:
+    """A summary's rows, from the top down."""
+    position = np.arange(len(table))
+    axes.hlines(position, table["q2.5"], table["q97.5"], alpha=0.5)
+    axes.plot(table["mean"], position, "o", markersize=4)
+    axes.set(title=f"{title}, with 95% intervals", ylim=(len(table) - 0.5, -0.5))
+    ticks(axes.yaxis, table.index)
+
+
 def _alike_together(together: Float[np.ndarray, "subject subject"]) -> Int[np.ndarray, " subject"]:
     if len(together) < 2:
         return np.arange(len(together))

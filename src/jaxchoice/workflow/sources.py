@@ -17,8 +17,8 @@ from jaxchoice.models.protocol import Data
 from jaxchoice.settings import Positive, Settings
 
 LAYOUTS = {
-    "long": ("subject", "occasion", "alternative", "chosen", "available", "outside"),
-    "wide": ("subject", "occasion", "choice", "available", "outside", "alternatives"),
+    "long": ("subject", "occasion", "alternative", "chosen", "available", "outside", "purchase"),
+    "wide": ("subject", "occasion", "choice", "available", "outside", "alternatives", "purchase"),
     "shares": ("market", "period", "product", "share", "sales", "size", "zeros"),
 }
 REQUIRED = {"long": ("alternative", "chosen"), "wide": ("choice",), "shares": ("period", "product")}
@@ -47,6 +47,7 @@ class DataSource(Settings):
     choice: str | None = None
     available: str | None = None
     outside: str | int | None = None
+    purchase: str | None = None
     alternatives: list[str | int] | None = None
     market: str | None = None
     period: str | None = None

@@ -67,13 +67,7 @@ class LogitProblem:
             lines["Base"] = str(data.alternatives[~utility.free][0])
         if (picks == 0).any():
             lines["Never chosen"] = listing(data.alternatives[picks == 0], 10)
-        for k in utility.written_order:
-            kind = "random" if k < utility.random else "fixed"
-            low, high = utility.matrix[:, k].min(), utility.matrix[:, k].max()
-            lines[f"Term {utility.names[k]}"] = (
-                f"{kind}; from {low:.4g} to {high:.4g}; sd {utility.spread[k]:.4g} within occasions"
-            )
-        return lines
+        return lines | utility.describe()
 
     def start(
         self, method: str, chains: int, rng: np.random.Generator

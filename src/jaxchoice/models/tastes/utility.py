@@ -66,6 +66,17 @@ class Utility:
         """The columns in the order that the formula has them."""
         return np.argsort(self.order)
 
+    def describe(self) -> dict[str, str]:
+        """Each term, as a labelled line of text."""
+        lines = {}
+        for k in self.written_order:
+            kind = "random" if k < self.random else "fixed"
+            low, high = self.matrix[:, k].min(), self.matrix[:, k].max()
+            lines[f"Term {self.names[k]}"] = (
+                f"{kind}; from {low:.4g} to {high:.4g}; sd {self.spread[k]:.4g} within occasions"
+            )
+        return lines
+
     def matrix_for(self, data: ChoiceData) -> Float[np.ndarray, "new_row term"]:
         """The same columns for new data."""
         design = self.formula.design(data, self.coding)

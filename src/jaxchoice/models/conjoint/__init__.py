@@ -1,0 +1,1 @@
+"""Elimination by aspects and screening rules (Gilbride and Allenby 2006)."""

@@ -1,0 +1,119 @@
+"""Choice probabilities under elimination by aspects, exact and simulated.
+
+An aspect is drawn in proportion to its weight, alternatives that lack it drop out, and its
+attribute is set aside, until one alternative is left. In a forced choice only aspects that some
+survivor has can be drawn. With a none option any can, and one that no survivor has ends in none.
+Survivors that cannot be told apart share equally.
+
+A set of a task's alternatives is an integer, whose bit k stands for the alternative in place k.
+"""
+
+from itertools import accumulate
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+
+class Task(NamedTuple):
+    """A task's design. Tasks can be stacked on a first axis."""
+
+    holders: Int[Array, "*task aspect"]  # the set that has each aspect
+    offered: Int[Array, "*task"]  # the set on offer, without the none option
+    with_none: Bool[Array, "*task"]
+
+
+class Stage(NamedTuple):
+    """The states that have the same number of attributes left, and the draws that lead to them."""
+
+    first: Bool[Array, " state"]  # where a task begins
+    pool: Int[Array, " state"]  # the weight of all that can be drawn there
+    parent: Int[Array, " draw"]  # among the states of all earlier stages
+    weight: Int[Array, " draw"]
+    child: Int[Array, " draw"]
+
+
+class Paths(NamedTuple):
+    """Every way that tasks can reach some outcomes. See `paths.trace_paths`.
+
+    `pool` and `weight` point into one table: all subjects' weights, and then the pools' sums.
+    """
+
+    pools: Bool[Array, "block pool aspect"]
+    pool_owner: Int[Array, " block"]
+    stages: tuple[Stage, ...]
+    end_state: Int[Array, " end"]  # in the last stage
+    end_outcome: Int[Array, " end"]
+    end_share: Float[Array, " end"]
+    outcome_owner: Int[Array, " outcome"]
+
+
+def _at(values: Array, index: Array) -> Array:
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _total(values: Array, index: Array, size: int) -> Array:
+    zeros = jnp.zeros(size, values.dtype)
+    return zeros.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def exact_probabilities(
+    paths: Paths, log_weights: Float[Array, "subject aspect"]
+) -> Float[Array, " outcome"]:
+    """Each outcome's probability. Only sums and products of weights are taken, so no digits go."""
+    weights = jax.nn.softmax(log_weights)
+    sums = jnp.einsum("bpa,ba->bp", paths.pools.astype(weights.dtype), weights[paths.pool_owner])
+    table = jnp.concatenate([weights.ravel(), sums.ravel()])
+    # A state's flow is the chance of reaching it, over the weight that can be drawn there.
+    flow = reach = jnp.zeros(0, weights.dtype)
+    for stage in paths.stages:
+        reach = stage.first.astype(weights.dtype)
+        if stage.child.size:
+            drawn = _at(flow, stage.parent) * _at(table, stage.weight)
+            reach += _total(drawn, stage.child, reach.size)
+        if stage.pool.size:
+            flow = jnp.concatenate([flow, reach / _at(table, stage.pool)])
+    ends = _at(reach, paths.end_state) * paths.end_share
+    return _total(ends, paths.end_outcome, paths.outcome_owner.size)
+
+
+def survivors(
+    task: Task,
+    attribute: Int[Array, " aspect"],
+    weights: Float[Array, " aspect"],
+    uniforms: Float[Array, "simulation attribute"],
+) -> Int[Array, " simulation"]:
+    """The set that each run of one task's process ends with. It is empty for none."""
+    bits = jnp.ones_like(task.holders) << attribute
+
+    def draw(carry: tuple[Array, Array], uniform: Array) -> tuple[tuple[Array, Array], None]:
+        alive, used = carry
+        # Written out, the running sums fuse into one loop over the simulations.
+        running = list(
+            accumulate(
+                jnp.where((used & bit == 0) & (task.with_none | (alive & held != 0)), weight, 0)
+                for bit, held, weight in zip(bits, task.holders, weights, strict=True)
+            )
+        )
+        level = uniform * running[-1]
+        pick = sum((total <= level for total in running[:-1]), jnp.zeros_like(alive))
+        going = (alive & (alive - 1) != 0) & (running[-1] > 0)
+        return (jnp.where(going, alive & task.holders[pick], alive), used | bits[pick]), None
+
+    alive = jnp.full(len(uniforms), task.offered)
+    return jax.lax.scan(draw, (alive, jnp.zeros_like(alive)), uniforms.T)[0][0]
+
+
+def simulated_probabilities(
+    task: Task,
+    attribute: Int[Array, " aspect"],
+    weights: Float[Array, " aspect"],
+    uniforms: Float[Array, "simulation attribute"],
+    places: Int[Array, " place"],
+) -> Float[Array, " place"]:
+    """Unbiased estimates for some of one task's alternatives. The none option's place is -1."""
+    alive = survivors(task, attribute, weights, uniforms)
+    share = 1 / jnp.maximum(jax.lax.population_count(alive), 1).astype(weights.dtype)
+    won = jnp.where(places[:, None] < 0, alive == 0, (alive >> places[:, None].clip(0)) & 1)
+    return won @ share / alive.size

@@ -1,0 +1,134 @@
+"""Elimination by aspects, bound to data."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import numpy as np
+import scipy.special
+import xarray as xr
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.errors import InputError, rows
+from jaxchoice.models.conjoint import elimination, elimination_samplers
+from jaxchoice.models.conjoint.elimination import Paths
+from jaxchoice.models.conjoint.elimination_samplers import ExactSampler, SimulatedSampler
+from jaxchoice.models.conjoint.paths import Design, trace_paths
+from jaxchoice.models.conjoint.problem import ConjointProblem
+from jaxchoice.models.conjoint.sampler import State
+from jaxchoice.models.protocol import Draws, Sampler
+from jaxchoice.models.tastes.state import on_host
+from jaxchoice.random import mlhs, splitmix_key
+
+# Roughly how much a task says about a log weight, as a regressor's spread would.
+SPREAD = 0.3
+# Where prediction must simulate, it runs each task this often over all the draws.
+PREDICTION_RUNS = 20_000
+
+_exact = jax.jit(elimination.exact_probabilities)
+_estimate = jax.jit(elimination_samplers.estimate)
+_mlhs = jax.jit(mlhs, static_argnums=(1, 2))
+
+
+@dataclass(frozen=True, eq=False)
+class EliminationProblem(ConjointProblem):
+    """It is exact where the states are few enough, and simulates elsewhere."""
+
+    max_states: int
+    simulations: int
+
+    @cached_property
+    def design(self) -> Design:
+        return Design.of(self.source, self.has, self.levels.attribute)
+
+    @cached_property
+    def paths(self) -> Paths | None:
+        """The paths to the choices, unless there are too many."""
+        return trace_paths(self.design, self.source.chosen_rows(), self.max_states)
+
+    def refuse_impossible_choices(self) -> None:
+        """A choice that no weights explain leaves no posterior."""
+        if self.paths is None:
+            return
+        impossible = np.delete(self.source.chosen_rows(), self.paths.end_outcome)
+        if impossible.size:
+            raise InputError(
+                f"Elimination by aspects cannot give the choice in "
+                f"{rows(self.source.attributes.index[impossible])}: it has no aspect that some "
+                "rival lacks, or it is none where every draw finds a winner. Take attributes out "
+                "of ordinal, add an attribute, or remove those tasks."
+            )
+
+    def describe(self) -> dict[str, str]:
+        how = f"simulated {self.simulations} times, since there are over {self.max_states:,} states"
+        if self.paths is not None:
+            how = f"exact, over {sum(stage.first.size for stage in self.paths.stages):,} states"
+        return super().describe() | {"Probabilities": how}
+
+    def _grid(self, seed: int, count: int) -> np.ndarray:
+        return np.asarray(_mlhs(splitmix_key(seed), count, len(self.levels.columns)))
+
+    def start(
+        self, method: str, chains: int, rng: np.random.Generator
+    ) -> tuple[Sampler, list[State]]:
+        design, ones = self.design, np.ones(len(self.names))
+        if method == "default" and self.paths is not None:
+            states = [self.first_state(rng, ones, None) for _ in range(chains)]
+            tuning = self.first_tuning(states, SPREAD * ones)
+            return ExactSampler(self.prior, tuning, self.paths), states
+        # With no estimate yet, each subject accepts its first proposal that has one.
+        unknown = np.full(len(self.source.subjects), -np.inf)
+        states = [self.first_state(rng, ones / 2, unknown) for _ in range(chains)]
+        sampler = on_host(
+            SimulatedSampler,
+            *(self.prior, None, design.tasks, design.attribute),
+            self._grid(int(rng.integers(2**62)), self.simulations),
+            *(design.owner, design.place[self.source.chosen_rows()]),
+        )
+        return sampler, states
+
+    def warnings(self, stats: Draws) -> list[str]:
+        found = []
+        if count := np.max(stats.get("unexplained_subjects", 0)):
+            found.append(
+                f"After warm-up, simulation had still not produced the choices of {count} "
+                "subjects, so the draws ignore them. Raise simulations and warmup, and look for "
+                "choices that have no aspect that some rival lacks."
+            )
+        if self.paths is None:
+            found.append(
+                f"Exact probabilities would take over {self.max_states:,} states, so a random walk "
+                "on simulated ones was used. It has the same posterior, but mixes far more slowly. "
+                "If memory allows, raise max_states; or use fewer attributes."
+            )
+        return found
+
+    def probabilities(
+        self, draws: xr.Dataset, data: ChoiceData, seed: int
+    ) -> Iterator[Float[np.ndarray, " row"]]:
+        design = Design.of(data, self.levels.matrix(data), self.levels.attribute)
+        each = self.each_draw(draws, data, np.random.default_rng(seed))
+        paths = trace_paths(design, np.arange(design.place.size), self.max_states)
+        if paths is not None:
+            paths = jax.device_put(paths)
+            yield from (np.asarray(_exact(paths, draw.coefficients)) for draw in each)
+            return
+        runs = -(-PREDICTION_RUNS // (draws.sizes["chain"] * draws.sizes["draw"]))
+        grid, key = self._grid(seed, runs), splitmix_key(seed)
+        for number, draw in enumerate(each):
+            yield simulated_rows(jax.random.fold_in(key, number), design, grid, draw.coefficients)
+
+
+def simulated_rows(
+    key: PRNGKeyArray,
+    design: Design,
+    grid: Float[np.ndarray, "simulation attribute"],
+    log_weights: Float[np.ndarray, "subject aspect"],
+) -> Float[np.ndarray, " row"]:
+    """How often each row wins its task, with ties shared."""
+    places = np.tile(np.append(np.arange(design.place.max() + 1), -1), (design.owner.size, 1))
+    weights = scipy.special.softmax(log_weights, 1)[design.owner]
+    found = _estimate(key, design.tasks, design.attribute, grid, weights, places)
+    return np.asarray(found)[design.occasion, design.place]

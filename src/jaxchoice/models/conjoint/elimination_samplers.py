@@ -1,0 +1,103 @@
+"""The samplers of elimination by aspects. A subject's coefficients are its log weights."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxchoice.models.conjoint import elimination
+from jaxchoice.models.conjoint.elimination import Paths, Task
+from jaxchoice.models.conjoint.sampler import ConjointSampler, Likelihood, Rates, State
+from jaxchoice.models.tastes.state import Tastes
+
+# About this many runs of the process are made at once, which keeps them in a core's cache.
+RUNS_AT_ONCE = 8000
+
+
+def estimate(
+    key: PRNGKeyArray,
+    tasks: Task,
+    attribute: Int[Array, " aspect"],
+    grid: Float[Array, "simulation attribute"],
+    weights: Float[Array, "task aspect"],
+    places: Int[Array, "task place"],
+) -> Float[Array, "task place"]:
+    """Simulated probabilities, independent over tasks.
+
+    Shuffling costs more than simulating, so each task rotates one MLHS `grid` by shifts of its own.
+    That is again an MLHS.
+    """
+
+    def one(own: Any) -> Array:
+        task, weights, places, shift = own
+        uniforms = grid + shift
+        uniforms -= uniforms >= 1
+        return elimination.simulated_probabilities(task, attribute, weights, uniforms, places)
+
+    shifts = jax.random.uniform(key, (len(weights), grid.shape[1]), grid.dtype)
+    batch = max(RUNS_AT_ONCE // len(grid), 1)
+    return jax.lax.map(one, (tasks, weights, places, shifts), batch_size=batch)
+
+
+class _EliminationSampler(ConjointSampler):
+    def population(self, state: State) -> dict[str, Array]:
+        return {"importance": jax.nn.softmax(state.tastes.coefficients).mean(0)}
+
+    def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
+        identified = jax.nn.log_softmax(state.tastes.coefficients)
+        return super().details(key, state) | {"coefficient": identified}
+
+
+class ExactSampler(_EliminationSampler):
+    """HMC on the exact likelihood. It has no `rule`."""
+
+    paths: Paths
+
+    def likelihood(self, rule: Any) -> Likelihood:
+        def log_likelihood(log_weights: Array) -> Array:
+            logs = jnp.log(elimination.exact_probabilities(self.paths, log_weights))
+            return jax.ops.segment_sum(logs, self.paths.outcome_owner, len(log_weights))
+
+        return log_likelihood
+
+    def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, Any, Rates]:
+        tastes, rates = self.leap(key, state)
+        return tastes, None, rates
+
+    def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
+        own = self.likelihood(None)(state.tastes.coefficients)
+        return super().details(key, state) | {"log_likelihood": own}
+
+
+class SimulatedSampler(_EliminationSampler):
+    """A pseudo-marginal random walk. Its `rule` is each subject's estimated log likelihood.
+
+    Only a proposal is simulated afresh. Keeping the current estimate makes the posterior exact.
+    """
+
+    tasks: Task
+    attribute: Int[Array, " aspect"]
+    grid: Float[Array, "simulation attribute"]
+    owner: Int[Array, " task"]
+    chosen: Int[Array, " task"]
+
+    def estimated_log_likelihood(self, key: PRNGKeyArray, log_weights: Array) -> Array:
+        weights, places = jax.nn.softmax(log_weights)[self.owner], self.chosen[:, None]
+        found = estimate(key, self.tasks, self.attribute, self.grid, weights, places)
+        return jax.ops.segment_sum(jnp.log(found[:, 0]), self.owner, len(log_weights))
+
+    def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, Any, Rates]:
+        key_runs, key_walk = jax.random.split(key)
+        return self.walk(
+            key_walk, state, lambda at: self.estimated_log_likelihood(key_runs, at), state.rule
+        )
+
+    def step(
+        self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]
+    ) -> tuple[State, dict[str, Array]]:
+        state, stats = super().step(key, state, gain)
+        return state, stats | {"unexplained_subjects": jnp.isneginf(state.rule).sum()}
+
+    def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
+        return super().details(key, state) | {"log_likelihood": state.rule}

@@ -1,0 +1,206 @@
+"""The family's three public models."""
+
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+import pydantic
+
+from jaxchoice.data import identification
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.formula import Formula
+from jaxchoice.errors import InputError, suggestion
+from jaxchoice.models.conjoint import simulate
+from jaxchoice.models.conjoint.attributes import MOST_LEVELS, Levels, Order
+from jaxchoice.models.conjoint.economic_sampler import ThresholdPrior
+from jaxchoice.models.conjoint.elimination_problem import EliminationProblem
+from jaxchoice.models.conjoint.paths import MOST_BITS
+from jaxchoice.models.conjoint.priors import ConjunctivePrior, EconomicPrior, EliminationPrior
+from jaxchoice.models.conjoint.screening_problem import (
+    ConjunctiveProblem,
+    EconomicProblem,
+    ScreeningProblem,
+    screening_utility,
+)
+from jaxchoice.models.protocol import Data, Model, Simulation, require
+from jaxchoice.models.tastes.priors import HierarchyPrior
+from jaxchoice.models.tastes.state import TastePrior, on_host
+from jaxchoice.settings import Count
+
+Bins = (
+    Annotated[int, pydantic.Field(ge=2, le=MOST_LEVELS)]
+    | Annotated[list[float], pydantic.Field(min_length=1)]
+)
+
+
+def _arrays(prior: HierarchyPrior, names: list[str]) -> TastePrior:
+    """Every term is random, and there are no constants."""
+    return prior.taste_arrays(names, len(names), np.zeros(0, bool), 1.0)
+
+
+class _ConjointModel(Model):
+    attributes: list[str] = pydantic.Field(default_factory=list)
+    ordinal: dict[str, Order] = pydantic.Field(default_factory=dict)
+    bins: dict[str, Bins] = pydantic.Field(default_factory=dict)
+
+    @property
+    def _flags(self) -> list[str]:
+        return []
+
+    @pydantic.model_validator(mode="after")
+    def _check_attributes(self) -> Self:
+        named = self.attributes + self._flags
+        if not named:
+            raise InputError('[model] needs attributes. List columns, as in ["brand", "price"].')
+        if repeated := [name for name in named if named.count(name) > 1]:
+            raise InputError(f"[model] names the column '{repeated[0]}' twice. Name it once.")
+        for key, table in (("ordinal", self.ordinal), ("bins", self.bins)):
+            if stray := [name for name in table if name not in self.attributes]:
+                raise InputError(
+                    f"[model] {key} has '{stray[0]}', but attributes does not. Add it there. "
+                    + suggestion(stray[0], self.attributes)
+                )
+        if both := [name for name in self.bins if isinstance(self.ordinal.get(name), list)]:
+            raise InputError(
+                f"[model] '{both[0]}' is binned, so its ordinal cannot list levels. Write "
+                '"low" or "high".'
+            )
+        return self
+
+    def _levels(self, data: ChoiceData, screens: bool) -> Levels:
+        return Levels.of(data, self.attributes, self.ordinal, self.bins, self._flags, screens)
+
+    def _columns(self, numbers: list[str]) -> simulate.Columns:
+        return simulate.Columns(
+            self.attributes, self.ordinal, list(self.bins), self._flags, numbers
+        )
+
+
+class EliminationByAspects(_ConjointModel):
+    """Tversky's elimination by aspects, with log weights that are normal over subjects.
+
+    Args:
+        attributes: Columns whose levels are the aspects.
+        ordinal: For an attribute that has an order, the end that people prefer ("low" or "high"),
+            or its levels from best to worst. Its aspects are then "this level or better".
+        bins: For a numeric attribute, a number of equally full bins, or a list of inner edges.
+        aspects: Yes/no columns that are each an aspect.
+        max_states: Past this many states of the process, probabilities are simulated.
+        simulations: How often to run each task, if they are.
+        prior: A dict with any keys of a config's [prior] table.
+    """
+
+    kind: ClassVar[str] = "eba"
+
+    aspects: list[str] = pydantic.Field(default_factory=list)
+    max_states: Annotated[int, pydantic.Field(ge=0, le=10**8)] = 3_000_000
+    simulations: Annotated[Count, pydantic.Field(le=10**6)] = 500
+    prior: EliminationPrior = EliminationPrior()
+
+    def __init__(self, /, attributes: Any = (), **settings: Any) -> None:
+        super().__init__(**{"attributes": attributes, **settings})
+
+    @property
+    def _flags(self) -> list[str]:
+        return self.aspects
+
+    def bind(self, data: Data) -> EliminationProblem:
+        problem = self._problem(require(ChoiceData, data))
+        problem.refuse_impossible_choices()
+        return problem
+
+    def _problem(self, data: ChoiceData) -> EliminationProblem:
+        levels = self._levels(data, screens=False)
+        if len(levels.columns) > MOST_BITS or len(levels.names) < 2:
+            raise InputError(
+                f"[model] needs at least two aspects, and at most {MOST_BITS} columns in attributes "
+                "and aspects together. Change how many it names."
+            )
+        prior = self.prior.for_aspects(levels.names)
+        return EliminationProblem(
+            self.model_copy(update={"prior": prior, "bins": levels.bins}),
+            *(data, levels.columns, levels, levels.matrix(data), levels.names),
+            _arrays(prior, levels.names),
+            max_states=self.max_states,
+            simulations=self.simulations,
+        )
+
+    def simulate(self, **settings: Any) -> Simulation:
+        """Simulate a survey. See `SimulationSettings` for the keys."""
+        chosen = simulate.SimulationSettings(**settings)
+        return simulate.simulate(chosen, self._columns([]), self._problem, simulate.eliminate)
+
+
+class _Screening(_ConjointModel):
+    utility: str = ""
+    prior: HierarchyPrior
+
+    def __init__(self, /, utility: str = "", **settings: Any) -> None:
+        super().__init__(**{"utility": utility, **settings})
+
+    @pydantic.model_validator(mode="after")
+    def _check_utility(self) -> Self:
+        if not Formula(self.utility).terms:
+            raise InputError('[model] utility has no terms. Give it some, as in "brand + price".')
+        return self
+
+    def bind(self, data: Data) -> ScreeningProblem:
+        data = require(ChoiceData, data)
+        data.choices()
+        problem = self._problem(data)
+        utility, estimated = problem.utility, np.asarray(problem.prior.beta_variance > 0)
+        names = [name for name, free in zip(utility.names, estimated, strict=True) if free]
+        identification.refuse_collinear(data, utility.matrix[:, estimated], names, utility.free)
+        return problem
+
+    def _fields(self, data: ChoiceData) -> tuple[Any, ...]:
+        levels, utility = self._levels(data, screens=True), screening_utility(data, self.utility)
+        names = utility.names
+        prior = self.prior.for_terms(names, utility.spread, len(names))
+        used = list(dict.fromkeys(Formula(self.utility).columns + levels.columns))
+        model = self.model_copy(update={"prior": prior, "bins": levels.bins})
+        return model, data, used, levels, levels.matrix(data), names, _arrays(prior, names), utility
+
+    def _problem(self, data: ChoiceData) -> ScreeningProblem:
+        raise NotImplementedError
+
+    def simulate(self, **settings: Any) -> Simulation:
+        """Simulate a survey. See `SimulationSettings` for the keys."""
+        chosen, columns = simulate.SimulationSettings(**settings), Formula(self.utility).columns
+        return simulate.simulate(chosen, self._columns(columns), self._problem, simulate.screen)
+
+
+class EconomicScreening(_Screening):
+    """A hierarchical logit in which subjects screen out the levels that cost them little to lose.
+
+    Args:
+        utility: A formula, such as "brand + log(price)". Every coefficient varies over subjects.
+        attributes: Columns whose levels can be screened.
+        ordinal: For an attribute that has an order, the end that people prefer ("low" or "high"),
+            or its levels from best to worst. Its screens are then "this level or worse".
+        bins: For a numeric attribute, a number of equally full bins, or a list of inner edges.
+        prior: A dict with any keys of a config's [prior] table.
+    """
+
+    kind: ClassVar[str] = "economic_screening"
+
+    prior: EconomicPrior = EconomicPrior()
+
+    def _problem(self, data: ChoiceData) -> EconomicProblem:
+        values = (getattr(self.prior, f"threshold_{name}") for name in ThresholdPrior._fields)
+        prior = on_host(ThresholdPrior, *map(np.array, values))
+        return on_host(EconomicProblem, *self._fields(data), prior)
+
+
+class ConjunctiveScreening(_Screening):
+    """A hierarchical logit in which each level is unacceptable to its own share of subjects.
+
+    It takes the arguments of `EconomicScreening`.
+    """
+
+    kind: ClassVar[str] = "conjunctive_screening"
+
+    prior: ConjunctivePrior = ConjunctivePrior()
+
+    def _problem(self, data: ChoiceData) -> ConjunctiveProblem:
+        fields = self._fields(data)
+        return on_host(ConjunctiveProblem, *fields, self.prior.shapes(fields[3]))

@@ -1,0 +1,162 @@
+"""What the three models share once bound to data: names, first states and prediction."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Bool, Float, Int
+
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.labels import places
+from jaxchoice.models.conjoint.attributes import Levels
+from jaxchoice.models.conjoint.sampler import State
+from jaxchoice.models.protocol import Data, Draws, Model, require
+from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning, on_host
+from jaxchoice.models.tastes.tuning import Information, preconditioners
+
+DIMENSIONS = {
+    "importance": ["level"],
+    "attribute_importance": ["attribute"],
+    "beta": ["term"],
+    "sd": ["random_term"],
+    "corr": ["pair"],
+    "screened": ["level"],
+    "log_threshold_mean": [],
+    "log_threshold_sd": [],
+    "coefficient": ["subject", "random_term"],
+    "screens": ["subject", "level"],
+    "log_threshold": ["subject"],
+    "log_likelihood": ["subject"],
+    "switch_chance": ["level"],
+    "population_mean": ["random_term"],
+    "population_root": ["random_term", "component"],
+}
+# New subjects are simulated, so draws are reused until there are this many in all.
+SIMULATIONS = 2000
+
+
+class Draw(NamedTuple):
+    """One posterior draw, for the subjects of some new data."""
+
+    values: dict[str, np.ndarray]
+    coefficients: Float[np.ndarray, "subject term"]
+    fitted: Int[np.ndarray, " subject"]  # each one's place in the fit, or -1
+
+
+@dataclass(frozen=True, eq=False)
+class ConjointProblem:
+    """See `Problem` and `Scoring` in `jaxchoice.models.protocol`."""
+
+    model: Model
+    source: ChoiceData
+    columns: list[str]
+    levels: Levels
+    has: Bool[np.ndarray, "row level"]
+    names: list[str]  # of the coefficients
+    prior: TastePrior
+
+    @property
+    def data(self) -> ChoiceData:
+        return replace(self.source, attributes=self.source.attributes[self.columns])
+
+    def describe(self) -> dict[str, str]:
+        kind = "with a none option" if self.source.has_outside else "forced"
+        return {"Choice": kind} | self.levels.describe()
+
+    def first_state(
+        self, rng: np.random.Generator, scale: Float[np.ndarray, " term"], rule: Any
+    ) -> State:
+        """Scattered more widely than a posterior, for coefficients of about this scale."""
+        prior, subjects = self.prior, len(self.source.subjects)
+        beta = np.where(prior.beta_variance > 0, rng.normal(0, scale), prior.beta_mean)
+        sd = scale * np.exp(rng.uniform(-0.7, 0.7, scale.size))
+        tastes = on_host(
+            Tastes, beta, np.zeros(0), np.diag(sd), rng.normal(0, sd, (subjects, sd.size))
+        )
+        sizes: Any = {"subjects": np.full(subjects, 0.5)}
+        sizes |= {move: np.full(1, 0.3) for move in ("population", "walk", "thresholds")}
+        return State(tastes, rule, sizes)
+
+    def first_tuning(self, states: list[State], spread: Float[np.ndarray, " term"]) -> Tuning:
+        """A guess for the first few sweeps, from each subject's number of tasks."""
+        own = np.bincount(self.source.subject)[:, None, None] * np.diag(spread**2)
+        guess = Information(own, np.zeros((*own.shape[:2], 0)), np.zeros((0, 0)))
+        return preconditioners(self.prior, states[:1], [guess], None, 0)
+
+    def label(self, draws: Draws) -> xr.Dataset:
+        estimated, draws = np.asarray(self.prior.beta_variance > 0), dict(draws)
+        if "beta" in draws:
+            draws["beta"] = draws["beta"][..., estimated]
+        if "importance" in draws and len(self.levels.columns) < len(self.names):
+            members = np.eye(len(self.levels.columns))[self.levels.attribute]
+            if members.shape[1] > 1:
+                draws["attribute_importance"] = draws["importance"] @ members
+        coords = {
+            "level": self.levels.names,
+            "attribute": self.levels.columns,
+            "term": list(itertools.compress(self.names, estimated)),
+            "random_term": self.names,
+            "pair": [f"{a},{b}" for a, b in itertools.combinations(self.names, 2)],
+            "subject": self.source.subjects,
+        }
+        labelled = xr.Dataset(
+            {
+                name: (["chain", "draw", *dims], draws[name])
+                for name, dims in DIMENSIONS.items()
+                if name in draws and draws[name].size
+            }
+        )
+        return labelled.assign_coords(
+            {dim: pd.Index(coords[dim]).tolist() for dim in labelled.dims if dim in coords}
+        )
+
+    def warnings(self, stats: Draws) -> list[str]:
+        return []
+
+    def each_draw(
+        self, draws: xr.Dataset, data: ChoiceData, rng: np.random.Generator
+    ) -> Iterator[Draw]:
+        """A subject that the fit knows keeps its own coefficients. Others' are simulated."""
+        fitted = places(data.subjects, self.source.subjects)
+        if not (data.has_subjects and self.source.has_subjects):
+            fitted[:] = -1
+        new, arrays = fitted < 0, {str(name): draws[name].values for name in draws.data_vars}
+        indices = list(np.ndindex(draws.sizes["chain"], draws.sizes["draw"]))
+        for index in indices * (-(-SIMULATIONS // len(indices)) if new.any() else 1):
+            at = {name: values[index] for name, values in arrays.items()}
+            own, noise = at["coefficient"][fitted], rng.normal(size=(new.sum(), len(self.names)))
+            own[new] = at["population_mean"] + noise @ at["population_root"].T
+            yield Draw(at, own, fitted)
+
+    def probabilities(
+        self, draws: xr.Dataset, data: ChoiceData, seed: int
+    ) -> Iterator[Float[np.ndarray, " row"]]:
+        """Each row's probability under each draw, or an unbiased estimate of it."""
+        raise NotImplementedError
+
+    def predict(self, draws: xr.Dataset, data: Data, seed: int) -> pd.DataFrame:
+        new = require(ChoiceData, data)
+        return new.keys().assign(probability=average(self.probabilities(draws, new, seed)))
+
+    def log_predictive(
+        self, draws: xr.Dataset, data: ChoiceData, seed: int
+    ) -> Float[np.ndarray, " subject"]:
+        picked, total, count = data.chosen_rows(), np.full(len(data.subjects), -np.inf), 0
+        with np.errstate(divide="ignore"):
+            for values in self.probabilities(draws, data, seed):
+                total = np.logaddexp(total, np.bincount(data.subject, np.log(values[picked])))
+                count += 1
+        return total - np.log(count)
+
+
+def average(arrays: Iterator[np.ndarray]) -> np.ndarray:
+    """The mean of arrays that are too many to hold."""
+    total, count = next(arrays).astype(float), 1
+    for values in arrays:
+        total += values
+        count += 1
+    return total / count

@@ -1,0 +1,185 @@
+"""The two screening rules, bound to data."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Bool, Float
+
+from jaxchoice.data import identification
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.models.conjoint import grouping
+from jaxchoice.models.conjoint.attributes import inside_rows
+from jaxchoice.models.conjoint.conjunctive_sampler import ConjunctiveSampler, Switches
+from jaxchoice.models.conjoint.economic_sampler import EconomicSampler, ThresholdPrior, Thresholds
+from jaxchoice.models.conjoint.problem import ConjointProblem, average
+from jaxchoice.models.conjoint.sampler import State
+from jaxchoice.models.conjoint.screening import LOSS_RANGE, Tasks
+from jaxchoice.models.protocol import Sampler
+from jaxchoice.models.tastes.state import on_host
+from jaxchoice.models.tastes.utility import Utility
+
+NONE_TERM = "none_option"
+Rows = Float[np.ndarray, " row"]
+Screens = Bool[np.ndarray, "subject level"]
+
+
+def with_none_column(data: ChoiceData) -> ChoiceData:
+    """The data with a dummy for the outside option."""
+    return replace(data, attributes=data.attributes.assign(**{NONE_TERM: 1.0 - inside_rows(data)}))
+
+
+def screening_utility(data: ChoiceData, formula: str) -> Utility:
+    """Every term is random. A none option gets a constant, unless the terms already give it one."""
+    utility = Utility.build(data, formula, True, False, None)
+    if not data.has_outside:
+        return utility
+    wider = Utility.build(with_none_column(data), f"{formula} + {NONE_TERM}", True, False, None)
+    x = identification.centred(data, wider.matrix)
+    x /= np.linalg.norm(x, axis=0)
+    return utility if identification.collinear(x.T @ x)[-1] else wider
+
+
+def passing(data: ChoiceData, has: np.ndarray, screens: Screens) -> Bool[np.ndarray, " row"]:
+    """The rows that have no level that their subject screens."""
+    return ~(has & screens[data.subject[data.occasion]]).any(1)
+
+
+def logit_within(data: ChoiceData, utility: Rows, considered: Bool[np.ndarray, " row"]) -> Rows:
+    """Choice probabilities. A forced choice in which nothing passes is made among everything."""
+    starts, task = data.starts, data.occasion
+    considered = considered | ~np.logical_or.reduceat(considered, starts)[task]
+    utility = np.where(considered, utility, -np.inf)
+    odds = np.exp(utility - np.maximum.reduceat(utility, starts)[task])
+    return odds / np.add.reduceat(odds, starts)[task]
+
+
+def log_losses(
+    data: ChoiceData, has: np.ndarray, utility: Rows
+) -> Float[np.ndarray, "subject level"]:
+    """`screening.log_losses`, for tasks whose choices are unknown."""
+    probability = logit_within(data, utility, np.ones(utility.size, bool))
+    firsts = np.searchsorted(data.subject, np.arange(len(data.subjects)))
+    with np.errstate(divide="ignore"):
+        each = -np.log(np.add.reduceat(probability[:, None] * ~has, data.starts))
+    losses = np.add.reduceat(each, firsts) / np.bincount(data.subject)[:, None]
+    seen = np.logical_or.reduceat(has, data.starts[firsts])
+    return np.log(np.where(seen, losses, np.inf).clip(*LOSS_RANGE))
+
+
+@dataclass(frozen=True, eq=False)
+class ScreeningProblem(ConjointProblem):
+    """See also `jaxchoice.models.protocol.Screening`."""
+
+    utility: Utility
+
+    def describe(self) -> dict[str, str]:
+        return super().describe() | self.utility.describe()
+
+    def new_screens(
+        self,
+        rng: np.random.Generator,
+        at: dict[str, Any],
+        data: ChoiceData,
+        has: np.ndarray,
+        utility: Rows,
+    ) -> Screens:
+        """Screens drawn from the population that `at` describes, for all the data's subjects."""
+        raise NotImplementedError
+
+    def _first_rule(self, rng: np.random.Generator, tasks: Tasks, state: State) -> Any:
+        raise NotImplementedError
+
+    def _sampler(self, tuning: Any, tasks: Tasks) -> Sampler:
+        raise NotImplementedError
+
+    def start(
+        self, method: str, chains: int, rng: np.random.Generator
+    ) -> tuple[Sampler, list[State]]:
+        x, spread = self.utility.matrix, self.utility.spread
+        tasks = grouping.make_tasks(self.source, x, self.has)
+        # Starts must leave every choice a chance that a block's product can hold.
+        widest = np.abs(identification.centred(self.source, x)).max(0)
+        scale = np.minimum(0.3 / spread, 2 / widest / np.sqrt(spread.size))
+        states = [self.first_state(rng, scale, None) for _ in range(chains)]
+        states = [state._replace(rule=self._first_rule(rng, tasks, state)) for state in states]
+        tuning = self.first_tuning(states, spread) if method == "default" else None
+        return self._sampler(tuning, tasks), states
+
+    def _each(self, draws: xr.Dataset, data: ChoiceData, seed: int) -> Iterator[tuple[Rows, Any]]:
+        """Each draw's utilities, and which rows pass. A known subject keeps its fitted screens."""
+        rng, has = np.random.default_rng(seed), self.levels.matrix(data)
+        x, owner = self.utility.matrix_for(with_none_column(data)), data.subject[data.occasion]
+        for at, coefficients, fitted in self.each_draw(draws, data, rng):
+            utility, screens = np.einsum("rk,rk->r", x, coefficients[owner]), at["screens"][fitted]
+            if (new := fitted < 0).any():
+                screens[new] = self.new_screens(rng, at, data, has, utility)[new]
+            yield utility, passing(data, has, screens)
+
+    def probabilities(self, draws: xr.Dataset, data: ChoiceData, seed: int) -> Iterator[Rows]:
+        return (logit_within(data, *each) for each in self._each(draws, data, seed))
+
+    def considered(self, draws: xr.Dataset, data: ChoiceData, seed: int) -> Rows:
+        return average(passes for _, passes in self._each(draws, data, seed))
+
+
+@dataclass(frozen=True, eq=False)
+class EconomicProblem(ScreeningProblem):
+    """A new subject's losses come from the tasks that it is given."""
+
+    threshold_prior: ThresholdPrior
+
+    def new_screens(
+        self,
+        rng: np.random.Generator,
+        at: dict[str, Any],
+        data: ChoiceData,
+        has: np.ndarray,
+        utility: Rows,
+    ) -> Screens:
+        own = rng.normal(at["log_threshold_mean"], at["log_threshold_sd"], (len(data.subjects), 1))
+        return log_losses(data, has, utility) < own
+
+    def _first_rule(self, rng: np.random.Generator, tasks: Tasks, state: State) -> Thresholds:
+        data, prior, tastes = self.source, self.threshold_prior, state.tastes
+        coefficients = np.asarray(tastes.beta + tastes.deviations)[data.subject[data.occasion]]
+        losses = log_losses(data, self.has, (self.utility.matrix * coefficients).sum(1)).T
+        mean = np.minimum(prior.mean, -3) + min(prior.variance**0.5, 1) * rng.normal()
+        sd = np.sqrt(prior.scale) * np.exp(rng.uniform(-0.3, 0.3))
+        ceiling = np.where(tasks.chosen, losses, np.inf).min(0)
+        own = np.minimum(rng.normal(mean, sd, ceiling.size), ceiling - 0.5)
+        return on_host(Thresholds, np.array(mean), np.array(sd), own, losses < own)
+
+    def _sampler(self, tuning: Any, tasks: Tasks) -> Sampler:
+        candidates = grouping.make_candidates(tasks)
+        return EconomicSampler(self.prior, tuning, tasks, candidates, self.threshold_prior)
+
+
+@dataclass(frozen=True, eq=False)
+class ConjunctiveProblem(ScreeningProblem):
+    """`shapes` are those of each switch's beta prior."""
+
+    shapes: Float[np.ndarray, "2 level"]
+
+    def new_screens(
+        self,
+        rng: np.random.Generator,
+        at: dict[str, Any],
+        data: ChoiceData,
+        has: np.ndarray,
+        utility: Rows,
+    ) -> Screens:
+        on = rng.random((len(data.subjects), has.shape[1])) < at["switch_chance"]
+        return on @ self.levels.implies
+
+    def _first_rule(self, rng: np.random.Generator, tasks: Tasks, state: State) -> Switches:
+        chance = rng.uniform(0.02, 0.6, len(tasks.chosen))
+        on = (rng.random(tasks.chosen.shape) < chance[:, None]) & ~tasks.chosen
+        return on_host(Switches, chance, on)
+
+    def _sampler(self, tuning: Any, tasks: Tasks) -> Sampler:
+        return on_host(
+            ConjunctiveSampler, self.prior, tuning, tasks, self.shapes, self.levels.implies
+        )
