@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxchoice.kernels.reductions import fold
 from jaxchoice.kernels.slice import slice_step
 from jaxchoice.models.conjoint import screening
 from jaxchoice.models.conjoint.sampler import ConjointSampler, Likelihood, Rates, State
-from jaxchoice.models.conjoint.screening import Tasks, fold
+from jaxchoice.models.conjoint.screening import Tasks
 from jaxchoice.models.tastes.state import Tastes
 from jaxchoice.random import logit_beta, open_uniform
 
@@ -58,7 +59,7 @@ class ConjunctiveSampler(ConjointSampler):
 
         def move(failed: list[Array], turn: Any) -> tuple[list[Array], Switches]:
             level, uniform, (chance, on) = turn
-            has = [group.has[:, level] for group in groups]
+            has = [~group.lacks[:, level] for group in groups]
             failed = [n - (h & on[g.owner]) for n, h, g in zip(failed, has, groups, strict=True)]
             ratios = [
                 fold(jnp.add, jnp.where(n == 0, own, 0))
@@ -77,8 +78,7 @@ class ConjunctiveSampler(ConjointSampler):
             return failed, Switches(chance, on)
 
         failed = [
-            fold(jnp.add, (g.has.swapaxes(0, 1) & rule.on[:, None, None, g.owner]).astype("int16"))
-            for g in groups
+            fold(jnp.add, (~g.lacks & rule.on[:, None, g.owner]).astype("int16"), 1) for g in groups
         ]
         uniforms = open_uniform(key_on, rule.on.shape, coefficients.dtype)
         return jax.lax.scan(move, failed, (jnp.arange(len(uniforms)), uniforms, rule))[1]

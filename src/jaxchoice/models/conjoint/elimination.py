@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxchoice.kernels.reductions import masked_sums
+
 
 class Task(NamedTuple):
     """A task's design. Tasks can be stacked on a first axis."""
@@ -28,20 +30,21 @@ class Stage(NamedTuple):
     """The states that have the same number of attributes left, and the draws that lead to them."""
 
     first: Bool[Array, " state"]  # where a task begins
-    pool: Int[Array, " state"]  # the weight of all that can be drawn there
     parent: Int[Array, " draw"]  # among the states of all earlier stages
-    weight: Int[Array, " draw"]
     child: Int[Array, " draw"]
 
 
 class Paths(NamedTuple):
     """Every way that tasks can reach some outcomes. See `paths.trace_paths`.
 
-    `pool` and `weight` point into one table: all subjects' weights, and then the pools' sums.
+    A pool is a sum of some of one subject's weights. `lookups` point into a table of all subjects'
+    weights and then the pools. They give, stage by stage, each draw's weight and then the weight
+    of all that can be drawn in each state.
     """
 
-    pools: Bool[Array, "block pool aspect"]
+    pools: Bool[Array, "aspect pool block"]
     pool_owner: Int[Array, " block"]
+    lookups: Int[Array, " lookup"]
     stages: tuple[Stage, ...]
     end_state: Int[Array, " end"]  # in the last stage
     end_outcome: Int[Array, " end"]
@@ -63,17 +66,18 @@ def exact_probabilities(
 ) -> Float[Array, " outcome"]:
     """Each outcome's probability. Only sums and products of weights are taken, so no digits go."""
     weights = jax.nn.softmax(log_weights)
-    sums = jnp.einsum("bpa,ba->bp", paths.pools.astype(weights.dtype), weights[paths.pool_owner])
-    table = jnp.concatenate([weights.ravel(), sums.ravel()])
+    sums = masked_sums(paths.pools, weights.T[:, paths.pool_owner])
+    values = _at(jnp.concatenate([weights.ravel(), sums.T.ravel()]), paths.lookups)
+    sizes = [part.size for stage in paths.stages for part in (stage.child, stage.first)]
+    parts = jax.lax.split(values, [*sizes[:-1], 0])
     # A state's flow is the chance of reaching it, over the weight that can be drawn there.
     flow = reach = jnp.zeros(0, weights.dtype)
-    for stage in paths.stages:
+    for stage, weight, pool in zip(paths.stages, parts[::2], parts[1::2], strict=True):
         reach = stage.first.astype(weights.dtype)
-        if stage.child.size:
-            drawn = _at(flow, stage.parent) * _at(table, stage.weight)
-            reach += _total(drawn, stage.child, reach.size)
-        if stage.pool.size:
-            flow = jnp.concatenate([flow, reach / _at(table, stage.pool)])
+        if weight.size:
+            reach += _total(_at(flow, stage.parent) * weight, stage.child, reach.size)
+        if pool.size:  # nothing is drawn in the last stage
+            flow = jnp.concatenate([flow, reach / pool])
     ends = _at(reach, paths.end_state) * paths.end_share
     return _total(ends, paths.end_outcome, paths.outcome_owner.size)
 

@@ -48,7 +48,7 @@ def _group(data: ChoiceData, x: np.ndarray, has: np.ndarray, kept: np.ndarray, w
     available = np.zeros((width, slots, owner.size), bool)
     regressors[block, :, alt, slot], levels[alt, :, slot, block] = x[rows], has[rows]
     available[0] = available[alt, slot, block] = True
-    fields: Any = regressors.reshape(owner.size, x.shape[1], -1), available, levels, owner
+    fields: Any = regressors.reshape(owner.size, x.shape[1], -1), available, ~levels, owner
     return Group(*fields)
 
 
@@ -77,7 +77,7 @@ def make_candidates(tasks: Tasks) -> Candidates:
     level = np.argsort(~possible, axis=0, kind="stable")[: max(possible.sum(0).max(), 1)]
     real = np.take_along_axis(possible, level, 0)
     has = tuple(
-        np.take_along_axis(group.has, level[None, :, None, group.owner], 1)
+        np.take_along_axis(~group.lacks, level[None, :, None, group.owner], 1)
         & real[:, None, group.owner]
         for group in tasks.groups
     )

@@ -112,8 +112,8 @@ class EliminationByAspects(_ConjointModel):
         levels = self._levels(data, screens=False)
         if len(levels.columns) > MOST_BITS or len(levels.names) < 2:
             raise InputError(
-                f"[model] needs at least two aspects, and at most {MOST_BITS} columns in attributes "
-                "and aspects together. Change how many it names."
+                f"[model] needs at least two aspects, and at most {MOST_BITS} columns in "
+                "attributes and aspects together. Change how many it names."
             )
         prior = self.prior.for_aspects(levels.names)
         return EliminationProblem(

@@ -15,6 +15,7 @@ from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.errors import InputError, rows
 from jaxchoice.models.conjoint.attributes import inside_rows
 from jaxchoice.models.conjoint.elimination import Paths, Stage, Task
+from jaxchoice.models.tastes.state import on_host
 
 # Sets of alternatives and of attributes are the bits of a 64-bit integer.
 MOST_BITS = 62
@@ -99,7 +100,7 @@ def _in_blocks(owner: np.ndarray, masks: np.ndarray) -> tuple[np.ndarray, np.nda
     slot += np.arange(owner.size) - np.searchsorted(owner, owner)
     pools = np.zeros((block_owner.size * POOLS_IN_A_BLOCK, masks.shape[1]), bool)
     pools[slot] = masks[example]
-    return pools.reshape(-1, POOLS_IN_A_BLOCK, masks.shape[1]), block_owner, slot[kind]
+    return pools.reshape(-1, POOLS_IN_A_BLOCK, masks.shape[1]).T.copy(), block_owner, slot[kind]
 
 
 class _Tracer:
@@ -167,7 +168,7 @@ class _Tracer:
 def trace_paths(
     design: Design, outcomes: Int[np.ndarray, " outcome"], most_states: int
 ) -> Paths | None:
-    """The paths to the given rows, in NumPy arrays, or `None` if they pass through too many states."""
+    """The paths to the given rows, in NumPy arrays, or `None` if they take too many states."""
     tracer, found = _Tracer(design, outcomes), []
     for stage in reversed(range(len(tracer.waiting))):
         arrivals = _Arrivals(*map(np.concatenate, zip(*tracer.waiting[stage], strict=True)))
@@ -184,12 +185,15 @@ def trace_paths(
             found.append((first, pool, arrivals.take(draws), child[draws]))
 
     pools, block_owner, slot = _in_blocks(*map(np.concatenate, zip(*tracer.pools, strict=True)))
-    aspects, stages = design.attribute.size, []
+    aspects, lookups, stages = design.attribute.size, [], []
     slot += (design.owner.max() + 1) * aspects
     for first, pool, drawn, child in found:
         weight = design.owner[drawn.task] * aspects + drawn.weight
         weight[drawn.weight < 0] = slot[-1 - drawn.weight[drawn.weight < 0]]
-        indices: Any = (x.astype(np.int32) for x in (slot[pool], drawn.parent, weight, child))
-        stages.append(Stage(first, *indices))  # type: ignore[arg-type]
-    fields: Any = pools, block_owner, tuple(stages), *tracer.ends(states), design.owner[tracer.task]
-    return Paths(*fields)
+        lookups += [weight, slot[pool]]
+        stages.append(on_host(Stage, first, drawn.parent.astype(np.int32), child.astype(np.int32)))
+    return on_host(
+        Paths,
+        *(pools, block_owner, np.concatenate(lookups).astype(np.int32), tuple(stages)),
+        *(*tracer.ends(states), design.owner[tracer.task]),
+    )

@@ -1,17 +1,16 @@
 """Likelihoods of the logit within what passes a subject's screens.
 
-Arrays have their tasks on the last axes, and sums over alternatives and levels are written out, so
-that each compiles to one vectorised loop.
+Arrays have their tasks on the last axes, so that loops over them are vectorised.
 """
 
-from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-MOST_UNROLLED = 48
+from jaxchoice.kernels.reductions import fold, masked_sums
+
 # Rounding swamps a smaller loss. The larger stands for an infinite one, but has a gradient.
 LOSS_RANGE = 1e-14, 1e300
 
@@ -25,7 +24,7 @@ class Group(NamedTuple):
 
     x: Float[Array, "block term cell"]
     available: Bool[Array, "alt slot block"]
-    has: Bool[Array, "alt level slot block"]
+    lacks: Bool[Array, "alt level slot block"]
     owner: Int[Array, " block"]
 
 
@@ -41,31 +40,10 @@ class Tasks(NamedTuple):
 Odds = list[Float[Array, "_alt _slot _block"]]
 
 
-def fold(combine: Any, values: Array) -> Array:
-    """Reduce the first axis by a `jax.numpy` ufunc."""
-    return reduce(combine, values) if len(values) <= MOST_UNROLLED else combine.reduce(values)
-
-
-@jax.custom_vjp
-def masked_sums(
-    mask: Bool[Array, "alt kind slot block"], odds: Float[Array, "alt slot block"]
-) -> Float[Array, "kind slot block"]:
-    """For each kind, the total odds of the alternatives that it marks."""
-    if len(mask) > MOST_UNROLLED:
-        return jnp.where(mask, odds[:, None], 0).sum(0)
-    return reduce(jnp.add, (jnp.where(m, each, 0) for m, each in zip(mask, odds, strict=True)))
-
-
-masked_sums.defvjp(
-    lambda mask, odds: (masked_sums(mask, odds), mask),
-    lambda mask, cotangent: (None, masked_sums(mask.swapaxes(0, 1), cotangent)),
-)
-
-
 @jax.custom_jvp
 def _log_product(values: Array) -> Array:
     """Over the slots. A block is short, so one log serves for all of it."""
-    return jnp.log(fold(jnp.multiply, jnp.moveaxis(values, -2, 0)))
+    return jnp.log(fold(jnp.multiply, values, values.ndim - 2))
 
 
 @_log_product.defjvp
@@ -97,8 +75,8 @@ def within_screens(tasks: Tasks, screens: Bool[Array, "level subject"]) -> Tasks
     """The tasks with only what passes available. Screens on chosen levels are ignored."""
 
     def narrowed(group: Group) -> Group:
-        own = (screens & ~tasks.chosen)[:, None, None, group.owner]
-        fails = fold(jnp.logical_or, group.has.swapaxes(0, 1) & own)
+        own = (screens & ~tasks.chosen)[:, None, group.owner]
+        fails = fold(jnp.logical_or, ~group.lacks & own, 1)
         return group._replace(available=group.available & ~fails)
 
     return tasks._replace(groups=tuple(map(narrowed, tasks.groups)))
@@ -122,7 +100,7 @@ def log_losses(tasks: Tasks, odds: Odds) -> Float[Array, "level subject"]:
     This is equation 10. A level that fills a task, or that the subject never saw, costs too much.
     """
     spared = [
-        masked_sums(~group.has, own / own.sum(0))
+        masked_sums(group.lacks, own / own.sum(0))
         for group, own in zip(tasks.groups, odds, strict=True)
     ]
     losses = jnp.where(tasks.seen, -sum_of_logs(tasks, spared) / tasks.counts, jnp.inf)

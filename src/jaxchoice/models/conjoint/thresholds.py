@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxchoice.kernels.reductions import fold, masked_sums
 from jaxchoice.models.conjoint import screening
-from jaxchoice.models.conjoint.screening import Tasks, fold
+from jaxchoice.models.conjoint.screening import Tasks
 from jaxchoice.random import categorical, open_uniform
 
 # Stands for an infinite log threshold, but leaves gradients finite.
@@ -54,8 +55,8 @@ def steps_of(
     totals, fixed = [], jax.lax.stop_gradient(lower)
     for group, has, each in zip(tasks.groups, candidates.has, odds, strict=True):
         starts = fixed[:, None, group.owner]
-        weakest = fold(jnp.minimum, jnp.where(has.swapaxes(0, 1), starts[1:, None], jnp.inf))
-        totals.append(screening.masked_sums(weakest[:, None] > starts, each))
+        weakest = fold(jnp.minimum, jnp.where(has, starts[1:], jnp.inf), 1)
+        totals.append(masked_sums(weakest[:, None] > starts, each))
     return Steps(lower, upper, -screening.sum_of_logs(tasks, totals), losses)
 
 

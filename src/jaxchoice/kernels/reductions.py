@@ -1,0 +1,48 @@
+"""Reductions over a short leading axis, one vectorised slice at a time.
+
+On CPU, XLA is several times slower at reducing such an axis itself, or at transposing it away.
+"""
+
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+# Past this, compile time outweighs the gain.
+MOST_UNROLLED = 48
+
+
+def fold(combine: Any, values: Array, axis: int = 0) -> Array:
+    """Reduce an axis by a `jax.numpy` ufunc."""
+    if values.shape[axis] > MOST_UNROLLED:
+        return combine.reduce(values, axis)
+    slices = (jax.lax.index_in_dim(values, k, axis, False) for k in range(values.shape[axis]))
+    return reduce(combine, slices)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _masked_sums(axis: int, mask: Array, values: Array) -> Array:
+    def add(k: Array, total: Array) -> Array:
+        return total + jnp.where(jax.lax.dynamic_index_in_dim(mask, k, axis, False), values[k], 0)
+
+    # Unlike a sum written out, a loop is never fused into a transpose or a lookup that follows.
+    zeros = jnp.zeros((mask.shape[1 - axis], *values.shape[1:]), values.dtype)
+    return jax.lax.platform_dependent(
+        cpu=lambda: jax.lax.fori_loop(0, len(values), add, zeros),
+        default=lambda: jnp.where(mask, jnp.expand_dims(values, 1 - axis), 0).sum(axis),
+    )
+
+
+_masked_sums.defvjp(
+    lambda axis, mask, values: (_masked_sums(axis, mask, values), mask),
+    lambda axis, mask, cotangent: (None, _masked_sums(1 - axis, mask, cotangent)),
+)
+
+
+def masked_sums(
+    mask: Bool[Array, "item kind *batch"], values: Float[Array, "item *batch"]
+) -> Float[Array, "kind *batch"]:
+    """For each kind, the total value of the items that it marks."""
+    return _masked_sums(0, mask, values)

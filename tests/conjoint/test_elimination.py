@@ -1,0 +1,107 @@
+"""Elimination by aspects' probabilities, against the paper's formula and the process itself."""
+
+import conjoint_reference as reference
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.special
+from checks import assert_frequencies, assert_gradients, assert_mean
+
+import jaxchoice as jc
+from jaxchoice.models.conjoint import elimination
+from jaxchoice.models.conjoint.elimination_problem import simulated_rows
+from jaxchoice.models.conjoint.paths import trace_paths
+from jaxchoice.random import mlhs
+
+pytestmark = pytest.mark.usefixtures("x64")
+MODEL = jc.EliminationByAspects(
+    ["brand", "size", "price"], ordinal={"price": "low"}, aspects=["sale"]
+)
+exact = jax.jit(elimination.exact_probabilities)
+
+
+def every_row(problem, log_weights):
+    paths = trace_paths(problem.design, np.arange(len(problem.has)), 10**6)
+    return np.asarray(exact(paths, jnp.array(log_weights)))
+
+
+def one_task(**columns):
+    table = pd.DataFrame(columns).assign(subject=1)
+    table = table.assign(option=table.index, chosen=table.index == 0)
+    return jc.ChoiceData.from_long(table, subject="subject", alternative="option", chosen="chosen")
+
+
+def test_equation_1():
+    names = ["1", "2", "3", "12", "13", "32", "123"]
+    data = one_task(**{name: [str(k) in name for k in (1, 2, 3)] for name in names})
+    a1, a2, a3, a12, a13, a32, _ = weights = np.random.default_rng(0).uniform(0.2, 2, 7)
+    expected = a1 + a13 * (a1 + a12) / (a1 + a12 + a3 + a32)
+    expected += a12 * (a1 + a13) / (a1 + a13 + a2 + a32)
+    found = every_row(jc.EliminationByAspects(aspects=names).bind(data), np.log([weights]))
+    assert found[0] == pytest.approx(expected / weights[:6].sum(), rel=1e-13)
+
+
+def test_with_no_shared_aspects_it_is_the_logit():
+    data = one_task(brand=list("abcd"), colour=list("wxyz"))
+    log_weights = np.random.default_rng(0).normal(size=(1, 8))
+    utility = np.logaddexp(*log_weights.reshape(2, 4))
+    found = every_row(jc.EliminationByAspects(["brand", "colour"]).bind(data), log_weights)
+    np.testing.assert_allclose(found, scipy.special.softmax(utility), 1e-13)
+
+
+@pytest.fixture(scope="module", params=[False, True], ids=["forced", "with none"])
+def survey(request):
+    """Tasks of three sizes. The largest have alternatives that cannot be told apart."""
+    simulation = MODEL.simulate(
+        subjects=3,
+        occasions=[2, 2, 1],
+        alternatives=[2, 5, 30],
+        levels={"brand": 3, "price": 4},
+        outside=request.param,
+    )
+    return MODEL.bind(simulation.data), simulation.latent["coefficient"].values
+
+
+def test_against_the_process(survey):
+    (problem, log_weights), rng = survey, np.random.default_rng(0)
+    data, found = problem.source, every_row(*survey)
+    np.testing.assert_allclose(np.bincount(data.occasion, found), 1, 1e-13)
+    for task, subject in enumerate(data.subject):
+        has = problem.has[(data.occasion == task) & (problem.design.place >= 0)]
+        weights = np.tile(np.exp(log_weights[subject]), (40_000, 1))
+        runs = reference.eliminate(rng, has, problem.levels.attribute, weights, data.has_outside)
+        assert_frequencies(runs, found[data.occasion == task])
+
+
+def test_the_paths_to_the_choices_alone(survey):
+    problem, log_weights = survey
+    expected = every_row(*survey)[problem.source.chosen_rows()]
+    np.testing.assert_allclose(exact(problem.paths, log_weights), expected, 1e-13)
+    assert_gradients(lambda at: jnp.log(exact(problem.paths, at)).sum(), jnp.array(log_weights))
+
+
+def test_a_tiny_chance_of_none_keeps_its_digits():
+    table = pd.DataFrame({"task": [1, 1, 2, 2], "brand": list("abac"), "chosen": [0, 0, 1, 0]})
+    keys = {"occasion": "task", "alternative": "brand", "chosen": "chosen", "outside": "none"}
+    problem = jc.EliminationByAspects(["brand"]).bind(jc.ChoiceData.from_long(table, **keys))
+    found = exact(problem.paths, jnp.array([[0, 0, -60.0], [0, 0, 0]]))
+    np.testing.assert_allclose(found, [np.exp(-60) / 2, 1 / 3], 1e-13)
+
+
+def test_simulation_is_unbiased(survey):
+    problem, log_weights = survey
+    grid, keys = mlhs(jax.random.key(0), 200, 4), jax.random.split(jax.random.key(1), 1000)
+    runs = np.stack([simulated_rows(key, problem.design, grid, log_weights) for key in keys])
+    expected = every_row(*survey)
+    common = expected > 1e-3
+    assert_mean(runs[:, common], expected[common])
+    assert not runs[:, expected == 0].any()
+
+
+def test_mlhs_fills_every_stratum_in_an_order_of_its_own():
+    points = np.asarray(mlhs(jax.random.key(0), 500, 3))
+    np.testing.assert_allclose(np.diff(np.sort(points, 0), axis=0), 1 / 500)
+    assert np.abs(np.corrcoef(points.T) - np.eye(3)).max() < 4.5 / 500**0.5
+    assert np.unique(points.min(0)).size == 3

@@ -1,0 +1,187 @@
+"""Whole sweeps must keep the joint law of parameters and data, here given one tiny dataset.
+
+Parameters come from the prior, and are kept if the process that they define, as written in
+`conjoint_reference`, reproduces the data. That gives independent draws from the exact posterior.
+Each then makes some sweeps, after which no function of it may have changed its mean.
+"""
+
+from functools import cache
+
+import conjoint_reference as reference
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from checks import LARGEST_Z, z_scores
+
+import jaxchoice as jc
+from jaxchoice.models.conjoint.conjunctive_sampler import Switches
+from jaxchoice.models.conjoint.economic_sampler import ThresholdPrior, Thresholds
+from jaxchoice.models.conjoint.sampler import State
+from jaxchoice.models.tastes.state import Tastes
+from jaxchoice.random import splitmix_key
+
+pytestmark = pytest.mark.usefixtures("x64")
+REPLICATES, BATCH, SWEEPS = 6000, 100_000, 6
+# Each task's alternatives, as brand and price, with the chosen one first.
+TASKS = [["a1 b2 c1", "a2 b3"], ["b2 a3 c2"]]
+PRIOR = {"beta_mean": 0.2, "beta_variance": 0.5, "covariance_df": 9, "covariance_scale": 3.0}
+KEYS = {"attributes": ["brand", "price"], "ordinal": {"price": "low"}}
+UTILITY = "I(brand == 'c') + price"
+THRESHOLD = {
+    "threshold_mean": -1.2,
+    "threshold_variance": 0.6,
+    "threshold_df": 8,
+    "threshold_scale": 0.5,
+}
+SWITCHES = {"screened_shapes": (1.5, 2.5), "cutoff_concentration": 1.3}
+MODELS = {
+    "eba": jc.EliminationByAspects(**KEYS, simulations=6, prior=PRIOR),
+    "economic": jc.EconomicScreening(UTILITY, **KEYS, prior=PRIOR | THRESHOLD),
+    "conjunctive": jc.ConjunctiveScreening(UTILITY, **KEYS, prior=PRIOR | SWITCHES),
+}
+
+
+@cache
+def problem_of(name):
+    """The last task is forced, and the others have a none option, which the second one gets."""
+    rows = [
+        (subject, task, place, code[0], int(code[1]), place == 0 and task == 0)
+        for subject, tasks in enumerate(TASKS)
+        for task, codes in enumerate(tasks)
+        for place, code in enumerate(codes.split())
+    ]
+    rows += [(0, task, "none", None, None, task == 1) for task in (0, 1)]
+    keys = ["subject", "occasion", "alternative"]
+    table = pd.DataFrame(rows, columns=[*keys, "brand", "price", "chosen"])
+    named = {key: key for key in [*keys, "chosen"]}
+    return MODELS[name].bind(jc.ChoiceData.from_long(table, **named, outside="none"))
+
+
+def reproduces(rng, problem, subject, weights):
+    _, has, chosen = reference.subject_tasks(problem, subject)
+    with_none, attribute = subject == 0, problem.levels.attribute
+    runs = [reference.eliminate(rng, h[h.any(1)], attribute, weights, with_none) for h in has]
+    return (np.transpose(runs) == chosen).all(1)
+
+
+def from_prior(rng, name):
+    """A batch of tastes and rules, and which of them reproduce the data."""
+    problem = problem_of(name)
+    size, levels = len(problem.names), len(problem.levels.names)
+    beta = rng.normal(0.2, 0.5**0.5, (BATCH, size))
+    precision = (normal := rng.normal(size=(BATCH, size, 9))) @ normal.mT / 3
+    root = np.linalg.cholesky(np.linalg.inv(precision))
+    deviations = rng.normal(size=(BATCH, 2, size)) @ root.mT
+    tastes, own = Tastes(beta, np.zeros((BATCH, 0)), root, deviations), beta[:, None] + deviations
+    if name == "eba":
+        kept = [reproduces(rng, problem, k, np.exp(own[:, k])) for k in (0, 1)]
+        return tastes, None, np.all(kept, 0)
+    tasks = [reference.subject_tasks(problem, k) for k in (0, 1)]
+    if name == "economic":
+        mean, sd = rng.normal(-1.2, 0.6**0.5, BATCH), np.sqrt(4 / rng.chisquare(8, BATCH))
+        logs = rng.normal(mean, sd, (2, BATCH)).T
+        screens = [
+            reference.losses(*tasks[k][:2], own[:, k]) < np.exp(logs[:, [k]]) for k in (0, 1)
+        ]
+        rule = Thresholds(mean, sd, logs, screens := np.stack(screens, 2))
+    else:
+        # The cut-off is at price 2, at price 3, or nowhere.
+        cut = rng.dirichlet([1.3] * 3, BATCH)
+        chance = np.column_stack(
+            [rng.beta(1.5, 2.5, (BATCH, 3)), cut[:, 0], cut[:, 1] / (1 - cut[:, 0])]
+        )
+        rule = Switches(chance, screens := rng.random((BATCH, levels, 2)) < chance[..., None])
+    likelihood = [
+        reference.screened_likelihood(*tasks[k], own[:, k], screens[..., k]) for k in (0, 1)
+    ]
+    return tastes, rule, rng.random(BATCH) < np.prod(likelihood, 0)
+
+
+@cache
+def exact_posterior(name):
+    rng, batches = np.random.default_rng(0), []
+    while sum(len(tastes.beta) for tastes, _ in batches) < REPLICATES:
+        *unknowns, kept = from_prior(rng, name)
+        batches.append(jax.tree.map(lambda x, kept=kept: x[kept], unknowns))
+    return jax.tree.map(lambda *x: np.concatenate(x)[:REPLICATES], *batches)
+
+
+def size_biased_estimates(sampler, tastes):
+    """In a pseudo-marginal posterior, the kept estimate is drawn in proportion to its size."""
+    draw = jax.jit(jax.vmap(lambda key, t: sampler.estimated_log_likelihood(key, t.coefficients)))
+    rng, kept = np.random.default_rng(1), np.full((REPLICATES, 2), -np.inf)
+    total = np.zeros(kept.shape)
+    # Choosing one of many by weight is exact in the limit; 400 leaves a bias far below the noise.
+    for turn in range(400):
+        fresh = np.asarray(draw(jax.random.split(splitmix_key(turn), REPLICATES), tastes))
+        total += np.exp(fresh)
+        kept = np.where(rng.random(kept.shape) * total < np.exp(fresh), fresh, kept)
+    return kept
+
+
+def features(tastes, rule):
+    own = tastes.beta[:, None] + tastes.deviations
+    covariance = tastes.cholesky @ tastes.cholesky.mT
+    parts = [
+        tastes.beta,
+        own,
+        np.log(covariance.diagonal(0, 1, 2)),
+        covariance[:, 0, 1],
+        *(rule or ()),
+    ]
+    values = np.column_stack([np.reshape(part, (REPLICATES, -1)) for part in parts])
+    return np.hstack([values, values**2, values * values[:, [-1]]])
+
+
+def largest_z(name, method, change=lambda sampler: sampler):
+    (tastes, rule), problem = exact_posterior(name), problem_of(name)
+    sampler, (first,) = problem.start(method, 1, np.random.default_rng(0))
+    sampler, start = jax.device_put(change(sampler)), rule
+    if (name, method) == ("eba", "published"):
+        start = size_biased_estimates(sampler, tastes)
+    sizes = first.step_sizes | {move: np.ones(1) for move in ("walk", "thresholds")}
+
+    def chain(key, tastes, rule):
+        def sweep(number, state):
+            return sampler.step(jax.random.fold_in(key, number), state, jnp.array(0.0))[0]
+
+        return jax.lax.fori_loop(0, SWEEPS, sweep, State(tastes, rule, sizes))
+
+    keys = jax.random.split(splitmix_key(7), REPLICATES)
+    end = jax.device_get(
+        jax.jit(lambda *x: jax.lax.map(lambda y: chain(*y), x))(keys, tastes, start)
+    )
+    before, after = features(tastes, rule), features(end.tastes, rule and end.rule)
+    assert np.corrcoef(before[:, 0], after[:, 0])[0, 1] < 0.7  # the chains do move
+    return np.abs(z_scores(after - before)).max()
+
+
+@pytest.mark.parametrize("method", ["default", "published"])
+@pytest.mark.parametrize("name", MODELS)
+def test_a_sweep_keeps_the_joint_law(name, method):
+    assert largest_z(name, method) < LARGEST_Z
+
+
+def test_a_dropped_jacobian_is_caught(monkeypatch):
+    right = ThresholdPrior.log_density
+    monkeypatch.setattr(ThresholdPrior, "log_density", lambda p, m, s: right(p, m, s) - 2 * s)
+    assert largest_z("economic", "default") > LARGEST_Z
+
+
+def test_a_cut_off_prior_that_is_not_dirichlet_is_caught():
+    def wrong(sampler):
+        shapes = sampler.shapes.copy()
+        shapes[1, 3] = 1.3
+        return eqx.tree_at(lambda s: s.shapes, sampler, shapes)
+
+    assert largest_z("conjunctive", "published", wrong) > LARGEST_Z
+
+
+def test_a_forced_choice_in_place_of_none_is_caught():
+    def wrong(sampler):
+        return eqx.tree_at(lambda s: s.chosen, sampler, sampler.chosen.clip(0))
+
+    assert largest_z("eba", "published", wrong) > LARGEST_Z
