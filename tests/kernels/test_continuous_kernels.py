@@ -6,6 +6,7 @@ import scipy.stats
 from checks import assert_law, assert_mean
 
 from jaxchoice.kernels import hierarchy, hmc, tailored
+from jaxchoice.kernels.slice import slice_step
 from jaxchoice.random import open_uniform, splitmix_key
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -95,3 +96,20 @@ def test_draw_mean_against_dense_algebra():
     centred = draws - covariance @ (precision @ own.sum(0) + mean / variance)
     assert_mean(centred, 0)
     assert_mean(centred[:, :, None] * centred[:, None], covariance)
+
+
+@pytest.mark.parametrize(
+    ("law", "log_density", "width"),
+    [
+        (scipy.stats.beta(0.5, 4), lambda x: jax.scipy.stats.beta.logpdf(x, 0.5, 4), None),
+        (scipy.stats.gumbel_r(), lambda x: -x - jnp.exp(-x), 3.0),
+    ],
+)
+def test_slice_sampling_finds_its_target(law, log_density, width):
+    def chain(key):
+        def step(number, x):
+            return slice_step(jax.random.fold_in(key, number), log_density, x, width)
+
+        return jax.lax.fori_loop(0, 100, step, jnp.array(0.9))
+
+    assert_law(jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 10_000)), law.cdf)
