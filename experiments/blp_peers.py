@@ -24,7 +24,7 @@ import xarray as xr
 from jaxtyping import Array, Float
 
 import jaxchoice as jc
-from experiments.common import ROOT, in_fresh_process, one_core, peak_megabytes, report
+from experiments.common import ROOT, in_fresh_process, one_core, peak_megabytes, report, speeds
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.models.blp.density import Target
 from jaxchoice.models.blp.labelling import unlabel
@@ -135,24 +135,10 @@ def bayesm(iterations: int) -> None:
         return
     runs = {"jaxchoice": in_fresh_process(_ours)}
     runs["rbayesBLP"] = _theirs(runs["jaxchoice"][1], iterations)
-    rows, summaries = {}, {}
-    for name, (costs, posterior) in runs.items():
-        summary = summaries[name] = summarise(posterior)
-        ess, spent = summary["ess_bulk"].min(), costs["sampling s"]
-        before = costs.get("compile s", 0) + costs.get("warmup s", 0)
-        rows[name] = costs | {
-            "s an iteration": spent / posterior.sizes["draw"],
-            "largest R-hat": summary["r_hat"].max(),
-            "smallest ESS": ess,
-            "ESS/s": ess / spent,
-            "s to ESS 400, projected": before + spent * 400 / ess,
-        }
-    first, second = summaries.values()
-    z = (first["mean"] - second["mean"]) / np.hypot(first["mcse"], second["mcse"])
+    summaries = {name: summarise(posterior) for name, (_, posterior) in runs.items()}
     means = pd.concat({name: s[["mean", "sd"]] for name, s in summaries.items()}, axis=1)
-    report("blp_bayesm_posteriors", means.set_axis(map(" ".join, means), axis=1).assign(z=z))
-    table = pd.DataFrame(rows).rename_axis("measure")
-    report("blp_bayesm", table.assign(ratio=table["jaxchoice"] / table["rbayesBLP"]))
+    report("blp_bayesm_posteriors", means.set_axis(list(map(" ".join, means)), axis=1))
+    report("blp_bayesm", speeds({name: (runs[name][0], summaries[name]) for name in runs}))
 
 
 def _median_seconds(work: Callable[[Any], Any], arguments: list[Any]) -> float:
@@ -208,7 +194,7 @@ def gradients() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("peer", choices=["bayesm", "pyblp"])
-    parser.add_argument("--iterations", type=int, default=1000, help="of each bayesm chain")
+    parser.add_argument("--iterations", type=int, default=800, help="of each bayesm chain")
     options = parser.parse_args()
     if options.peer == "bayesm":
         bayesm(options.iterations)

@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -54,6 +55,42 @@ def fit(model: Model, data: Data, options: SamplerOptions, label: str) -> jc.Fit
         flush=True,
     )
     return result
+
+
+def held_out_scores(result: jc.Fit, test: jc.ChoiceData) -> dict[str, float]:
+    """The Newton-Raftery log marginal density, measures of prediction, and convergence."""
+    predicted, summary = result.predict(test).query("chosen == 1")["probability"], result.summary()
+    with np.errstate(divide="ignore"):
+        log_score = np.log(predicted).mean()
+    return {
+        "LMD": result.log_marginal_density(),
+        "hit probability": predicted.mean(),
+        "log score": log_score,
+        "choices given no chance": (predicted == 0).sum(),
+        "largest R-hat": summary["r_hat"].max(),
+        "smallest ESS": summary["ess_bulk"].min(),
+    }
+
+
+def speeds(runs: dict[str, tuple[dict[str, float], pd.DataFrame]]) -> pd.DataFrame:
+    """Two runs' costs and ESS per second of sampling, with the first's ratio to the second's."""
+    columns = {}
+    for name, (costs, summary) in runs.items():
+        ess, spent = summary["ess_bulk"], costs["sampling s"]
+        groups = ess.groupby(ess.index.str.partition("[").get_level_values(0), sort=False).min()
+        before = costs.get("compile s", 0) + costs.get("warmup s", 0)
+        columns[name] = costs | {
+            "largest R-hat": summary["r_hat"].max(),
+            "smallest ESS": ess.min(),
+            "s to ESS 400, projected": before + spent * 400 / ess.min(),
+            "ESS/s": ess.min() / spent,
+            **{f"ESS/s, {group}": value / spent for group, value in groups.items()},
+        }
+    (_, first), (_, second) = runs.values()
+    z = (first["mean"] - second["mean"]) / np.hypot(first["mcse"], second["mcse"])
+    print(f"Largest gap between the {z.size} posterior means: {z.abs().max():.1f} standard errors")
+    table = pd.DataFrame(columns).rename_axis("measure")
+    return table.assign(ratio=table.iloc[:, 0] / table.iloc[:, 1])
 
 
 def variants(full: Model) -> dict[str, Model]:

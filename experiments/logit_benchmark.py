@@ -7,12 +7,11 @@ that compile times and peak memory are its own.
 
 import argparse
 
-import numpy as np
 import pandas as pd
 
 import jaxchoice as jc
 from experiments.cereal import CONFIG
-from experiments.common import fit, in_fresh_process, peak_megabytes, report
+from experiments.common import fit, in_fresh_process, peak_megabytes, report, speeds
 
 GROWTH = [(180, 73), (200, 100), (200, 300), (200, 1000), (600, 100), (2000, 100)]
 
@@ -33,27 +32,12 @@ def measure(overrides: list[str]) -> tuple[dict[str, float], pd.DataFrame]:
 
 def samplers() -> None:
     """The smallest bulk ESS over the population's parameters, per second of sampling."""
-    rows, summaries = {}, {}
+    runs = {}
     # The published sampler needs a longer run for its ESS to be estimated at all.
     for method, thin in [("default", 1), ("published", 2)]:
         overrides = [f"sampler.method={method}", f"sampler.thin={thin}"]
-        costs, summary = in_fresh_process(measure, [*overrides, f"sampler.warmup={1000 * thin}"])
-        ess, summaries[method] = summary["ess_bulk"], summary
-        by_group = ess.groupby(ess.index.str.partition("[").get_level_values(0), sort=False).min()
-        rows[method] = costs | {
-            "largest R-hat": summary["r_hat"].max(),
-            "smallest ESS": ess.min(),
-            "s to ESS 400, projected": costs["compile s"]
-            + costs["warmup s"]
-            + costs["sampling s"] * 400 / ess.min(),
-            "ESS/s": ess.min() / costs["sampling s"],
-            **{f"ESS/s, {name}": value / costs["sampling s"] for name, value in by_group.items()},
-        }
-    first, second = summaries.values()
-    z = (first["mean"] - second["mean"]) / np.hypot(first["mcse"], second["mcse"])
-    print(f"Largest gap between the {z.size} posterior means: {z.abs().max():.1f} standard errors")
-    table = pd.DataFrame(rows).rename_axis("measure")
-    report("benchmark_samplers", table.assign(ratio=table["default"] / table["published"]))
+        runs[method] = in_fresh_process(measure, [*overrides, f"sampler.warmup={1000 * thin}"])
+    report("benchmark_samplers", speeds(runs))
 
 
 def growth() -> None:

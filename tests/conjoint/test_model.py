@@ -120,9 +120,7 @@ def test_a_column_with_many_values_is_refused_until_it_is_binned():
 
 def test_a_missing_attribute_is_named(table):
     with pytest.raises(jc.InputError, match=r"'brand' is missing .* row 2"):
-        jc.EliminationByAspects(["brand"]).bind(
-            read(table.assign(brand=list("ab") + [None] + list("bba")))
-        )
+        jc.EliminationByAspects(["brand"]).bind(read(table.assign(brand=[*"ab", None, *"bba"])))
 
 
 def test_simulated_screens_have_their_shares_and_are_obeyed():

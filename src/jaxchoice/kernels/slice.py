@@ -31,6 +31,6 @@ def slice_step(
         low, high = jnp.where(trial < current, trial, low), jnp.where(trial < current, high, trial)
         return tries + 1, log_density(trial) > level, trial, low, high
 
-    first = jnp.array(0), jnp.array(False), current, low, low + (width or 1)
+    first: tuple[Array, ...] = jnp.array(0), jnp.array(False), current, low, low + (width or 1)
     _, found, trial, _, _ = jax.lax.while_loop(lambda c: ~c[1] & (c[0] < MOST_TRIES), shrink, first)
     return jnp.where(found, trial, current)

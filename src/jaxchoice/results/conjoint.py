@@ -18,7 +18,7 @@ def subject_importance(posterior: xr.Dataset, details: xr.Dataset) -> pd.DataFra
     """See `Fit.subject_importance`."""
     if "importance" not in posterior:
         raise InputError("This model has no aspects. Fit EliminationByAspects for that.")
-    return _by_subject(details["coefficient"].pipe(np.exp))
+    return _by_subject(xr.ufuncs.exp(details["coefficient"]))
 
 
 def subject_screens(details: xr.Dataset) -> pd.DataFrame:

@@ -77,7 +77,7 @@ def make_candidates(tasks: Tasks) -> Candidates:
     level = np.argsort(~possible, axis=0, kind="stable")[: max(possible.sum(0).max(), 1)]
     real = np.take_along_axis(possible, level, 0)
     has = tuple(
-        np.take_along_axis(~group.lacks, level[None, :, None, group.owner], 1)
+        np.take_along_axis(~np.asarray(group.lacks), level[None, :, None, group.owner], 1)
         & real[:, None, group.owner]
         for group in tasks.groups
     )

@@ -142,7 +142,7 @@ class _Tracer:
         wanted, none_wanted = self.wanted[task], self.none_wanted[task]
         for aspect, attribute in enumerate(self.design.attribute):
             held, unused = (
-                self.design.tasks.holders[task, aspect] & alive,
+                np.asarray(self.design.tasks.holders)[task, aspect] & alive,
                 left >> attribute & 1 > 0,
             )
             drawable[:, aspect] = unused & (with_none | (held != 0))

@@ -146,7 +146,7 @@ class EconomicProblem(ScreeningProblem):
         data, prior, tastes = self.source, self.threshold_prior, state.tastes
         coefficients = np.asarray(tastes.beta + tastes.deviations)[data.subject[data.occasion]]
         losses = log_losses(data, self.has, (self.utility.matrix * coefficients).sum(1)).T
-        mean = np.minimum(prior.mean, -3) + min(prior.variance**0.5, 1) * rng.normal()
+        mean = rng.normal(min(float(prior.mean), -3), min(float(prior.variance), 1) ** 0.5)
         sd = np.sqrt(prior.scale) * np.exp(rng.uniform(-0.3, 0.3))
         ceiling = np.where(tasks.chosen, losses, np.inf).min(0)
         own = np.minimum(rng.normal(mean, sd, ceiling.size), ceiling - 0.5)

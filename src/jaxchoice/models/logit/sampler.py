@@ -118,7 +118,7 @@ class LogitSampler(eqx.Module):
         capacity, inside = mixture.attention_logits.shape
         weights = jnp.exp(sticks.log_weights_of(mixture.stick_logits))
         kept["attention"] = weights @ jax.nn.sigmoid(mixture.attention_logits)
-        if inside == tastes.constants.size:  # with no outside option, a set cannot be empty
+        if inside == state.tastes.constants.size:  # with no outside option, a set cannot be empty
             log_empty = jax.nn.log_sigmoid(-mixture.attention_logits).sum(1)
             kept["attention"] /= weights @ -jnp.expm1(log_empty)
         if capacity > 1:

@@ -1,0 +1,42 @@
+"""Table 3 of Gilbride and Allenby (2006), on bayesm's camera survey, which has a none option.
+
+One task of each respondent, picked at random, is held out.
+"""
+
+import numpy as np
+import pandas as pd
+
+import jaxchoice as jc
+from experiments.common import ROOT, fit, held_out_scores, report
+from jaxchoice.engine.options import SamplerOptions
+
+KEYS = {
+    "attributes": ["brand", "pixels", "zoom", "video", "swivel", "wifi", "price"],
+    "ordinal": {"price": "low"},
+}
+
+
+def study() -> None:
+    config = jc.read_config(ROOT / "configs/camera.toml")
+    data, logit, rows = config.data(), config.model, {}
+    held_out = (
+        data.turn == np.random.default_rng(1).integers(np.bincount(data.subject))[data.subject]
+    )
+    prior = {key: value for key, value in logit.prior.table().items() if key != "constant_variance"}
+    models = {
+        "MNL": logit,
+        "Conjunctive": jc.ConjunctiveScreening(logit.utility, **KEYS, prior=prior),
+        "Economic": jc.EconomicScreening(logit.utility, **KEYS, prior=prior),
+        "EBA": jc.EliminationByAspects(**KEYS),
+    }
+    for name, model in models.items():
+        result = fit(model, data.take(~held_out), SamplerOptions(warmup=300), name)
+        rows[name] = held_out_scores(result, data.take(held_out))
+        for kind, figure in result.figures().items():
+            if kind in ("importance", "screens"):
+                report(f"camera_{name.lower()}_{kind}", figure)
+    report("conjoint_table_3", pd.DataFrame(rows).T.rename_axis("model"))
+
+
+if __name__ == "__main__":
+    study()
