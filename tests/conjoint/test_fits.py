@@ -52,7 +52,10 @@ def test_default_and_published_agree(name):
     default = fitted(name)
     papers = jc.sample(MODELS[name], default.data, method="published", draws=2000, thin=15, **QUIET)
     assert papers.summary()["ess_bulk"].min() > 100
-    assert_same_posterior(default.summary(), papers.summary())
+    first, second = (fit.summary().fillna({"mcse": 0}) for fit in (default, papers))
+    # A level that nobody ever screens has no Monte Carlo error to divide by.
+    moving = (first["mean"] != 0) | (second["mean"] != 0)
+    assert_same_posterior(first[moving], second[moving])
 
 
 @every_model

@@ -78,7 +78,7 @@ def test_dual_response_reads_either_way(table):
     assert list(data.alternatives[data.choice]) == ["none", "b"]
     with pytest.raises(jc.InputError, match='outside = "none"'):
         read(table, purchase="buy")
-    with pytest.raises(jc.InputError, match="'buy' holds nothing in row 0"):
+    with pytest.raises(jc.InputError, match="'buy' holds nothing in rows 0, 3"):
         read(table.assign(buy=table["buy"].shift()), outside="none", purchase="buy")
 
 

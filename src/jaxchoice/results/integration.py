@@ -38,7 +38,11 @@ def headline(found: pd.DataFrame) -> dict[str, Any] | None:
     size = found["move_in_sd"].abs()
     if not np.isfinite(size).all():
         return None
-    return {"nodes": found.attrs["nodes"], "largest_move_in_sd": size.max(), "at": size.idxmax()}
+    return {
+        "nodes": found.attrs["nodes"],
+        "largest_move_in_sd": float(size.max()),
+        "at": size.idxmax(),
+    }
 
 
 def verdicts(found: pd.DataFrame, nodes: int) -> list[str]:
