@@ -122,7 +122,7 @@ def _theirs(posterior: xr.Dataset, iterations: int) -> tuple[dict[str, float], x
     correlation = (covariance / (sd[..., None] * sd[..., None, :]))[..., *np.triu_indices(TERMS, 1)]
     named = {"beta": draws[..., :TERMS], "sd": sd, "corr": correlation}
     named["shock_variance"] = draws[..., TERMS]
-    labels = posterior.drop_vars(["chain", "draw"]).coords
+    labels = {dim: posterior[dim].values for dim in ("term", "random_term", "pair")}
     theirs = xr.Dataset({k: (posterior[k].dims, values) for k, values in named.items()}, labels)
     measures = {"sampling s": costs[:, 0].max(), "acceptance": costs[:, 1].mean()}
     return measures, theirs.assign_coords(chain=range(CORES), draw=range(iterations))
@@ -154,7 +154,7 @@ def _gradients() -> dict[str, float]:
     """Both follow one path of covariances, each inversion starting from the one before."""
     one_core()
     spec, rng, seconds = _spec(), np.random.default_rng(1), {}
-    positions = list(rng.normal([0, 0, -1, 0, 0, 0, -1], 0.05, (20, 7)))
+    positions = list(rng.normal([0, 0, -1, 0, 0, 0, -1], 0.05, (10, 7)))
     with jax.enable_x64(True):
         target = spec.target()
         roots = [np.asarray(target.root(jnp.array(position))) for position in positions]
@@ -164,13 +164,15 @@ def _gradients() -> dict[str, float]:
         seconds["PyBLP"] = _median_seconds(objective, [r[np.tril_indices(TERMS)] for r in roots])
         return start, True
 
-    data, formula = spec.data, pyblp.Formulation("1 + log_price + display")
-    products = pd.DataFrame(spec.terms.factors.matrix[:, 1:], columns=["log_price", "display"])
+    # PyBLP needs a column named prices, and instruments for it. Here it holds their logs.
+    data, formula = spec.data, pyblp.Formulation("1 + prices + display")
+    products = pd.DataFrame(spec.terms.factors.matrix[:, 1:], columns=["prices", "display"])
     products = products.assign(market_ids=data.period, shares=data.shares())
     instruments = pyblp.build_differentiation_instruments(
-        pyblp.Formulation("0 + log_price + display"), products.assign(firm_ids=data.product)
+        pyblp.Formulation("0 + prices + display"), products.assign(firm_ids=data.product)
     )[:, 2:]
-    for k, column in enumerate(np.hstack([instruments, instruments**2, instruments**3]).T):
+    instruments = np.hstack([products[["prices"]], instruments, instruments**2, instruments**3])
+    for k, column in enumerate(instruments.T):
         products[f"demand_instruments{k}"] = column
     weeks = len(data.periods)
     agents = pd.DataFrame(np.tile(spec.nodes, (weeks, 1))).add_prefix("nodes")
