@@ -14,6 +14,8 @@ FINER = 8
 MOST_NODES = 1_000_000
 # In posterior standard deviations. A bias this large turns a 95% interval into a 92% one.
 LARGEST_MOVE = 0.5
+# The estimate is linear, and past this it can overshoot many times over.
+FAR = 5
 
 
 def table(
@@ -56,7 +58,8 @@ def verdicts(found: pd.DataFrame, nodes: int) -> list[str]:
     large = size[size > LARGEST_MOVE].sort_values(ascending=False)
     if large.empty:
         return []
-    worst = listing((f"{name} ({value:.1f} sd)" for name, value in large.items()), 3)
+    sizes = [f"{value:.1f} sd" if value < FAR else "far more" for value in large]
+    worst = listing(map("{} ({})".format, large.index, sizes), 3)
     return [
         f"The integration is too coarse: with {finer:,} nodes in place of {nodes:,}, posterior "
         f"means would move by over {LARGEST_MOVE} sd for {worst}. Raise nodes until this stops."

@@ -4,6 +4,7 @@ import textwrap
 
 from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS
 from jaxchoice.results.fit import Fit
+from jaxchoice.results.integration import LARGEST_MOVE
 
 
 def labelled_lines(lines: dict[str, str]) -> str:
@@ -28,7 +29,8 @@ def describe_fit(fit: Fit) -> str:
     )
     timing = ", ".join(f"{stage} {seconds:.1f} s" for stage, seconds in fit.seconds.items())
     verdict = verdict or [good]
-    if check := fit.record.get("integration"):
+    check = fit.record.get("integration")
+    if check and check["largest_move_in_sd"] <= LARGEST_MOVE:
         verdict.append(
             f"Integration: with {check['nodes']:,} nodes, no mean would move by more than about "
             f"{check['largest_move_in_sd']:.2f} sd."
