@@ -85,7 +85,7 @@ def _ours() -> tuple[dict[str, float], xr.Dataset]:
 
 
 def _theirs(posterior: xr.Dataset, iterations: int) -> tuple[dict[str, float], xr.Dataset]:
-    """One chain for each core. Our draws spare it its burn-in and its tuning."""
+    """One chain for each core. Our draws spare it a burn-in, and shape its proposal."""
     spec = _spec()
     ours = unlabel(spec, posterior)
     r = np.column_stack([np.log(ours.root.diagonal(0, 1, 2)), ours.root[:, *BELOW]])
@@ -196,7 +196,7 @@ def gradients() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("peer", choices=["bayesm", "pyblp"])
-    parser.add_argument("--iterations", type=int, default=800, help="of each bayesm chain")
+    parser.add_argument("--iterations", type=int, default=600, help="of each bayesm chain")
     options = parser.parse_args()
     if options.peer == "bayesm":
         bayesm(options.iterations)
