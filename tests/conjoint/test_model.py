@@ -123,6 +123,11 @@ def test_a_missing_attribute_is_named(table):
         jc.EliminationByAspects(["brand"]).bind(read(table.assign(brand=[*"ab", None, *"bba"])))
 
 
+def test_a_mistyped_level_is_not_a_new_one(table):
+    with pytest.raises(jc.InputError, match="'brand' has 'A' in row 2"):
+        jc.EliminationByAspects(["brand"]).bind(read(table.assign(brand=list("abAbba"))))
+
+
 def test_simulated_screens_have_their_shares_and_are_obeyed():
     model = jc.ConjunctiveScreening(
         "price", attributes=["brand", "price"], ordinal={"price": "low"}

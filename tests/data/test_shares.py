@@ -52,6 +52,13 @@ def test_repeated_rows_are_named(table):
         jc.ShareData.from_long(table, period="week", product="item", share="share")
 
 
+@pytest.mark.parametrize(("column", "slip"), [("city", "South"), ("item", "NA.")])
+def test_a_mistyped_label_is_not_a_new_market_or_product(table, column, slip):
+    table.loc[8, column] = slip
+    with pytest.raises(jc.InputError, match=f"'{column}' has '{slip}' in row 8"):
+        read(table)
+
+
 def test_zeros_are_dropped_or_replaced_on_request(table):
     table.loc[8, "share"] = 0
     dropped, floored = (read(table, share="share", zeros=zeros) for zeros in ("drop", 1e-6))

@@ -1,5 +1,7 @@
 """Reading one column as ids, as yes/no flags or as a regressor."""
 
+import unicodedata
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
@@ -31,6 +33,24 @@ def ids(table: pd.DataFrame, name: str, role: str) -> tuple[Int[np.ndarray, " ro
             f"Give every row its {role}, or remove those rows."
         )
     return codes, labels
+
+
+def refuse_respellings(
+    values: pd.Series, option: np.ndarray, labels: pd.Index, event: np.ndarray
+) -> None:
+    """Labels that differ only in case, width or a last dot, and never meet, are one mistyped."""
+    folded = pd.Series(
+        [unicodedata.normalize("NFKC", spell(x)).casefold().rstrip(".") for x in labels]
+    )
+    for _, group in folded[folded.duplicated(keep=False)].groupby(folded):
+        among = np.isin(option, group.index)
+        if np.unique(event[among]).size == among.sum():
+            rare, *_, usual = sorted(group.index, key=lambda j: (option == j).sum())
+            raise InputError(
+                f"Column '{values.name}' has '{labels[rare]}' in "
+                f"{rows(values.index[option == rare])}, and '{labels[usual]}' elsewhere. Spell "
+                "them alike, or give them clearly different names."
+            )
 
 
 def flags(table: pd.DataFrame, name: str, role: str) -> Bool[np.ndarray, " row"]:

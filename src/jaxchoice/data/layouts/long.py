@@ -1,30 +1,12 @@
 """The long layout."""
 
-import unicodedata
-
 import numpy as np
 import pandas as pd
 
 from jaxchoice.data import columns
-from jaxchoice.data.labels import places, spell
+from jaxchoice.data.labels import places
 from jaxchoice.data.layouts.parts import Parts, checked_table, in_order, outside_last
 from jaxchoice.errors import InputError, nearest, rows
-
-
-def _refuse_respellings(
-    values: pd.Series, option: np.ndarray, labels: pd.Index, event: np.ndarray
-) -> None:
-    """Labels that differ only in case or width, and never meet, are one alternative mistyped."""
-    folded = pd.Series([unicodedata.normalize("NFKC", spell(x)).casefold() for x in labels])
-    for _, group in folded[folded.duplicated(keep=False)].groupby(folded):
-        among = np.isin(option, group.index)
-        if np.unique(event[among]).size == among.sum():
-            rare, *_, usual = sorted(group.index, key=lambda j: (option == j).sum())
-            raise InputError(
-                f"Column '{values.name}' has '{labels[rare]}' in "
-                f"{rows(values.index[option == rare])}, and '{labels[usual]}' elsewhere. Spell "
-                "them alike, or give them clearly different names."
-            )
 
 
 def parse_long(
@@ -46,7 +28,7 @@ def parse_long(
     person, subjects = (time, times) if subject is None else columns.ids(table, subject, "subject")
     option, seen = columns.ids(table, alternative, "alternative")
     pairs, event = np.unique(person * len(times) + time, return_inverse=True)
-    _refuse_respellings(table[alternative], option, seen, event)
+    columns.refuse_respellings(table[alternative], option, seen, event)
     alternatives = outside_last(seen, outside)
     option = places(seen, alternatives)[option]
 

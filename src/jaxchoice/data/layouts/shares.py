@@ -131,6 +131,11 @@ def parse_shares(
         else columns.ids(table, name, role)
         for role in ("market", "period", "product")
     )
+    if keys["market"] is not None:
+        event = period * len(products) + product
+        columns.refuse_respellings(table[keys["market"]], market, markets, event)
+    event = market * len(labels) + period
+    columns.refuse_respellings(table[keys["product"]], product, products, event)
     ordered = isinstance(table[keys["period"]].dtype, pd.CategoricalDtype)
     found = ShareRows(
         *(table, market, period, product, None, markets, labels, products),

@@ -84,6 +84,10 @@ class Attribute(NamedTuple):
                 f"Column '{name}' has {count:,} distinct values, and an attribute may have "
                 f"{MOST_LEVELS}. Bin it, as in bins = {{{name} = 4}}, or group its values."
             )
+        if isinstance(values, pd.Categorical):  # every row is an event of its own
+            columns.refuse_respellings(
+                table[name], values.codes, values.categories, np.arange(len(table))
+            )
         if count < 2:
             raise InputError(f"Column '{name}' has only one level. Take it out of attributes.")
         return cls(name, order, levels, edges)
