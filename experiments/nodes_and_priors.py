@@ -57,7 +57,7 @@ def figure_2() -> None:
         roots = jax.lax.map(lambda key, df=df: inverse_wishart_cholesky(key, df, jnp.eye(10)), keys)
         roots /= jnp.linalg.norm(roots, axis=2, keepdims=True)
         for axes, (a, b) in zip(column, [(0, 1), (4, 9)], strict=True):
-            axes.hist((roots[:, a] * roots[:, b]).sum(1), 40, (-1, 1), density=True)
+            axes.hist((roots[:, a] * roots[:, b]).sum(1), 40, range=(-1, 1), density=True)
             axes.set_title(f"Correlation ({a + 1}, {b + 1}) of 10; {df:g} degrees of freedom")
     report("markets_figure_2", figure)
 
