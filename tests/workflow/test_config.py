@@ -72,4 +72,6 @@ def test_every_shipped_config_binds_to_its_data(path):
         if "R package bayesm" not in str(error):
             raise
         pytest.skip("R's bayesm is not installed")
-    assert config.model.bind(data).describe()["Variant"].startswith("MNL")
+    problem = config.model.bind(data)
+    # A saved run binds its resolved model again, which must change nothing.
+    assert problem.model.bind(problem.data).describe() == problem.describe()
