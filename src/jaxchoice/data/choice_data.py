@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxchoice.data.columns import beside, flags
+from jaxchoice.data.labels import places
 from jaxchoice.data.layouts.long import parse_long
 from jaxchoice.data.layouts.wide import parse_wide
 from jaxchoice.errors import InputError, listing, span
@@ -108,6 +109,12 @@ class ChoiceData:
     def chosen_rows(self) -> Int[np.ndarray, " occasion"]:
         """Each occasion's chosen row."""
         return np.flatnonzero(self.choices()[self.occasion] == self.alternative)
+
+    def subjects_in(self, other: "ChoiceData") -> Int[np.ndarray, " subject"]:
+        """Each subject's place in other data, or -1. Subjects without ids match nobody."""
+        if not (self.has_subjects and other.has_subjects):
+            return np.full(len(self.subjects), -1)
+        return places(self.subjects, other.subjects)
 
     def _after_purchase(self, purchase: str | None) -> "ChoiceData":
         """Dual response: a favourite that would not be bought gives way to the outside option."""

@@ -33,6 +33,19 @@ def named(names: Sequence[object], values: Float[np.ndarray, " name"]) -> dict[s
     return dict(zip(map(str, names), values.tolist(), strict=True))
 
 
+def pairs(names: Sequence[str]) -> list[str]:
+    """The labels of correlations, in the order of a matrix's upper triangle."""
+    return [f"{a},{b}" for a, b in itertools.combinations(names, 2)]
+
+
+def with_labels(variables: Mapping[str, Any], coords: Mapping[str, Any]) -> xr.Dataset:
+    """A dataset of the variables, with labels for those dimensions that they use."""
+    dataset = xr.Dataset(variables)
+    return dataset.assign_coords(
+        {dim: pd.Index(labels).tolist() for dim, labels in coords.items() if dim in dataset.dims}
+    )
+
+
 def flatten(draws: xr.Dataset) -> tuple[list[str], Float[np.ndarray, "parameter chain draw"]]:
     """Every scalar in a dataset with chain and draw dimensions, and its name."""
     names, blocks = [], []

@@ -1,16 +1,14 @@
 """From a sampler's arrays to labelled draws, and back."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
 from jaxchoice.models.blp.density import Variances
 from jaxchoice.models.blp.specification import Specification
-from jaxchoice.models.naming import RAGGED
+from jaxchoice.models.naming import RAGGED, pairs, with_labels
 from jaxchoice.models.protocol import Draws
 
 DIMENSIONS = {
@@ -36,7 +34,7 @@ def label(spec: Specification, draws: Draws) -> xr.Dataset:
         "term": names[spec.estimated],
         "dynamic_term": names[spec.dynamic],
         "random_term": random,
-        "pair": [f"{a},{b}" for a, b in itertools.combinations(random, 2)],
+        "pair": pairs(random),
         "instrument": spec.stage.names if spec.stage else [],
     }
     known = {"beta": factors, "first_stage": instruments, "factor": factors[:, None, spec.dynamic]}
@@ -47,10 +45,7 @@ def label(spec: Specification, draws: Draws) -> xr.Dataset:
             values = values[..., spec.estimated] if name == "beta" else values
             if values.size:
                 variables[name] = (["chain", "draw", *dims], values, {RAGGED: int(name in known)})
-    labelled = xr.Dataset(variables)
-    labelled = labelled.assign_coords(
-        {dim: pd.Index(coords[dim]).tolist() for dim in labelled.dims if dim in coords}
-    )
+    labelled = with_labels(variables, coords)
     if "market" in labelled.dims and not data.has_markets:
         return labelled.squeeze("market", drop=True)
     return labelled

@@ -11,9 +11,9 @@ import xarray as xr
 from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data.choice_data import ChoiceData
-from jaxchoice.data.labels import places
 from jaxchoice.models.conjoint.attributes import Levels
 from jaxchoice.models.conjoint.sampler import State
+from jaxchoice.models.naming import pairs, with_labels
 from jaxchoice.models.protocol import Data, Draws, Model, require
 from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning, on_host
 from jaxchoice.models.tastes.tuning import Information, preconditioners
@@ -100,19 +100,15 @@ class ConjointProblem:
             "attribute": self.levels.columns,
             "term": list(itertools.compress(self.names, estimated)),
             "random_term": self.names,
-            "pair": [f"{a},{b}" for a, b in itertools.combinations(self.names, 2)],
+            "pair": pairs(self.names),
             "subject": self.source.subjects,
         }
-        labelled = xr.Dataset(
-            {
-                name: (["chain", "draw", *dims], draws[name])
-                for name, dims in DIMENSIONS.items()
-                if name in draws and draws[name].size
-            }
-        )
-        return labelled.assign_coords(
-            {dim: pd.Index(coords[dim]).tolist() for dim in labelled.dims if dim in coords}
-        )
+        variables = {
+            name: (["chain", "draw", *dims], draws[name])
+            for name, dims in DIMENSIONS.items()
+            if name in draws and draws[name].size
+        }
+        return with_labels(variables, coords)
 
     def warnings(self, stats: Draws) -> list[str]:
         return []
@@ -121,9 +117,7 @@ class ConjointProblem:
         self, draws: xr.Dataset, data: ChoiceData, rng: np.random.Generator
     ) -> Iterator[Draw]:
         """A subject that the fit knows keeps its own coefficients. Others' are simulated."""
-        fitted = places(data.subjects, self.source.subjects)
-        if not (data.has_subjects and self.source.has_subjects):
-            fitted[:] = -1
+        fitted = data.subjects_in(self.source)
         new, arrays = fitted < 0, {str(name): draws[name].values for name in draws.data_vars}
         indices = list(np.ndindex(draws.sizes["chain"], draws.sizes["draw"]))
         for index in indices * (-(-SIMULATIONS // len(indices)) if new.any() else 1):

@@ -87,9 +87,7 @@ def _occasions(
     x[data.occasion, :, column[data.alternative]] = utility.matrix_for(data)
     available = np.zeros((len(x), alts), bool)
     available[:, column] = data.available
-    fitted = places(data.subjects, trained.subjects)
-    if not (data.has_subjects and trained.has_subjects):
-        fitted[:] = -1
+    fitted = data.subjects_in(trained)
     return Occasions(*jax.device_put((x, available, data.subject, fitted))), column
 
 

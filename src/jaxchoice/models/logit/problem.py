@@ -1,6 +1,5 @@
 """A logit model bound to data: names and priors in, labelled draws out."""
 
-import itertools
 from dataclasses import dataclass, replace
 
 import jax
@@ -16,6 +15,7 @@ from jaxchoice.models.logit import prediction, starting, tuning
 from jaxchoice.models.logit.density import make_panel
 from jaxchoice.models.logit.sampler import LogitSampler
 from jaxchoice.models.logit.state import SetPrior, State
+from jaxchoice.models.naming import pairs, with_labels
 from jaxchoice.models.protocol import Data, Draws, Model, require
 from jaxchoice.models.tastes.state import TastePrior
 from jaxchoice.models.tastes.utility import Utility
@@ -106,7 +106,7 @@ class LogitProblem:
             "term": [utility.names[k] for k in terms],
             "non_base": data.alternatives[utility.free],
             "random_term": random_terms,
-            "pair": [f"{a},{b}" for a, b in itertools.combinations(random_terms, 2)],
+            "pair": pairs(random_terms),
             "alternative": data.inside,
             "subject": data.subjects,
         }
@@ -116,10 +116,7 @@ class LogitProblem:
                 values = draws[name][..., kept[name]] if name in kept else draws[name]
                 if values.size:
                     variables[name] = (["chain", "draw", *dims], values)
-        labelled = xr.Dataset(variables)
-        labelled = labelled.assign_coords(
-            {dim: pd.Index(coords[dim]).tolist() for dim in labelled.dims if dim in coords}
-        )
+        labelled = with_labels(variables, coords)
         if "inclusion" in labelled and data.has_outside:
             labelled["inclusion"].attrs["outside"] = str(data.alternatives[-1])
         return labelled
