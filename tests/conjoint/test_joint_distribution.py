@@ -165,6 +165,13 @@ def test_a_sweep_keeps_the_joint_law(name, method):
     assert largest_z(name, method) < LARGEST_Z
 
 
+def test_so_do_the_long_steps_on_rare_aspects():
+    def rare(sampler):
+        return eqx.tree_at(lambda s: s.tuning.anchor_beta, sampler, np.array([-9.0, -8, 0, -7, 0]))
+
+    assert largest_z("eba", "default", rare) < LARGEST_Z
+
+
 def test_a_dropped_jacobian_is_caught(monkeypatch):
     right = ThresholdPrior.log_density
     monkeypatch.setattr(ThresholdPrior, "log_density", lambda p, m, s: right(p, m, s) - 2 * s)

@@ -1,6 +1,6 @@
 """The samplers of economic screening."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +48,8 @@ class EconomicSampler(ConjointSampler):
     tasks: Tasks
     candidates: Candidates
     threshold_prior: ThresholdPrior
+    # Its likelihood has kinks, whose errors over all subjects would force tiny steps.
+    jointly: ClassVar[bool] = False
 
     def likelihood(self, rule: Thresholds) -> Likelihood:
         return lambda coefficients: thresholds.marginal_log_likelihood(

@@ -81,11 +81,13 @@ class ConjointProblem:
         sizes |= {move: np.full(1, 0.3) for move in ("population", "walk", "thresholds")}
         return State(tastes, rule, sizes)
 
-    def first_tuning(self, states: list[State], spread: Float[np.ndarray, " term"]) -> Tuning:
+    def first_tuning(
+        self, states: list[State], spread: Float[np.ndarray, " term"], jointly: bool
+    ) -> Tuning:
         """A guess for the first few sweeps, from each subject's number of tasks."""
         own = np.bincount(self.source.subject)[:, None, None] * np.diag(spread**2)
         guess = Information(own, np.zeros((*own.shape[:2], 0)), np.zeros((0, 0)))
-        return preconditioners(self.prior, states[:1], [guess], None, 0)
+        return preconditioners(self.prior, states[:1], [guess], None, 0, jointly)
 
     def label(self, draws: Draws) -> xr.Dataset:
         estimated, draws = np.asarray(self.prior.beta_variance > 0), dict(draws)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -55,6 +55,8 @@ class ConjointSampler(eqx.Module):
 
     prior: TastePrior
     tuning: Tuning | None
+    # Whether the subjects move along with the population.
+    jointly: ClassVar[bool] = True
 
     def likelihood(self, rule: Any) -> Likelihood:
         """The smooth log likelihood of each subject's coefficients, for HMC."""
@@ -128,14 +130,19 @@ class ConjointSampler(eqx.Module):
         curvature = np.nan_to_num(nudges[:, None] * np.stack([first - m for m in moved], -1))
         values, vectors = np.linalg.eigh((curvature + curvature.mT) / 2)
         own = (vectors * values.clip(0)[:, None]) @ vectors.mT / np.outer(nudges, nudges)
-        return Information(own, np.zeros((*here.shape, 0)), np.zeros((0, 0)))
+        # Clipping would add up to a large curvature in flat directions, such as a rare aspect's.
+        fisher = np.nan_to_num(first[:, :, None] * first[:, None])
+        return Information(own, np.zeros((*here.shape, 0)), np.zeros((0, 0)), fisher)
 
     def adapt(self, states: list[State], stats: Draws, progress: float) -> tuple[Self, list[State]]:
         if self.tuning is None:
             return self, states
         prior, previous = jax.device_get((self.prior, self.tuning))
         some, memory = states[:2], min(0.85, 4 * progress)
-        tuning = preconditioners(prior, some, map(self._information, some), previous, memory)
+        information = map(self._information, some)
+        tuning = preconditioners(prior, some, information, previous, memory, self.jointly)
+        # These likelihoods are skewed, and one step does not cross a subject's long tail.
+        tuning = tuning._replace(subject_steps=np.maximum(tuning.subject_steps, 3))
         return replace(self, tuning=tuning), states
 
 

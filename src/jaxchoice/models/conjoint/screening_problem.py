@@ -15,7 +15,7 @@ from jaxchoice.models.conjoint.attributes import inside_rows
 from jaxchoice.models.conjoint.conjunctive_sampler import ConjunctiveSampler, Switches
 from jaxchoice.models.conjoint.economic_sampler import EconomicSampler, ThresholdPrior, Thresholds
 from jaxchoice.models.conjoint.problem import ConjointProblem, average
-from jaxchoice.models.conjoint.sampler import State
+from jaxchoice.models.conjoint.sampler import ConjointSampler, State
 from jaxchoice.models.conjoint.screening import LOSS_RANGE, Tasks
 from jaxchoice.models.protocol import Sampler
 from jaxchoice.models.tastes.state import on_host
@@ -92,7 +92,7 @@ class ScreeningProblem(ConjointProblem):
     def _first_rule(self, rng: np.random.Generator, tasks: Tasks, state: State) -> Any:
         raise NotImplementedError
 
-    def _sampler(self, tuning: Any, tasks: Tasks) -> Sampler:
+    def _sampler(self, tasks: Tasks) -> ConjointSampler:
         raise NotImplementedError
 
     def start(
@@ -105,8 +105,10 @@ class ScreeningProblem(ConjointProblem):
         scale = np.minimum(0.3 / spread, 2 / widest / np.sqrt(spread.size))
         states = [self.first_state(rng, scale, None) for _ in range(chains)]
         states = [state._replace(rule=self._first_rule(rng, tasks, state)) for state in states]
-        tuning = self.first_tuning(states, spread) if method == "default" else None
-        return self._sampler(tuning, tasks), states
+        sampler = self._sampler(tasks)
+        if method == "default":
+            sampler = replace(sampler, tuning=self.first_tuning(states, spread, sampler.jointly))
+        return sampler, states
 
     def _each(self, draws: xr.Dataset, data: ChoiceData, seed: int) -> Iterator[tuple[Rows, Any]]:
         """Each draw's utilities, and which rows pass. A known subject keeps its fitted screens."""
@@ -152,9 +154,9 @@ class EconomicProblem(ScreeningProblem):
         own = np.minimum(rng.normal(mean, sd, ceiling.size), ceiling - 0.5)
         return on_host(Thresholds, np.array(mean), np.array(sd), own, losses < own)
 
-    def _sampler(self, tuning: Any, tasks: Tasks) -> Sampler:
+    def _sampler(self, tasks: Tasks) -> ConjointSampler:
         candidates = grouping.make_candidates(tasks)
-        return EconomicSampler(self.prior, tuning, tasks, candidates, self.threshold_prior)
+        return EconomicSampler(self.prior, None, tasks, candidates, self.threshold_prior)
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +181,7 @@ class ConjunctiveProblem(ScreeningProblem):
         on = (rng.random(tasks.chosen.shape) < chance[:, None]) & ~tasks.chosen
         return on_host(Switches, chance, on)
 
-    def _sampler(self, tuning: Any, tasks: Tasks) -> Sampler:
+    def _sampler(self, tasks: Tasks) -> ConjointSampler:
         return on_host(
-            ConjunctiveSampler, self.prior, tuning, tasks, self.shapes, self.levels.implies
+            ConjunctiveSampler, self.prior, None, tasks, self.shapes, self.levels.implies
         )

@@ -82,28 +82,36 @@ def move_population(
     current: Score,
     step_size: Float[Array, "1"],
 ) -> tuple[Tastes, Score, Float[Array, "1"]]:
-    """HMC on beta, the Cholesky factor and the constants, with standardised deviations fixed."""
+    """HMC on beta, the Cholesky factor and the constants, with standardised deviations fixed.
+
+    If the tuning has directions for those deviations, they move too. A trajectory then crosses the
+    population's marginal posterior, which alternating updates only diffuse across.
+    """
     terms, random = tastes.beta.size, len(tastes.cholesky)
     triangle = np.tril_indices(random)
     beta_precision = jnp.where(prior.beta_variance > 0, 1 / prior.beta_variance, 0)
     standard = solve_triangular(tastes.cholesky, tastes.deviations.T, lower=True).T
 
-    def shifted(shift: Array) -> Tastes:
-        change = tuning.directions @ shift[0]
-        beta, lower, constants = jnp.split(change, [terms, terms + triangle[0].size])
-        cholesky = tastes.cholesky.at[triangle].add(lower)
-        return Tastes(
-            tastes.beta + beta, tastes.constants + constants, cholesky, standard @ cholesky.T
+    def shifted(shift: Array) -> tuple[Tastes, Array]:
+        shared, own = jnp.split(shift[0], [tuning.directions.shape[1]])
+        scores = standard + jnp.matvec(tuning.subject_directions, own.reshape(len(standard), -1))
+        beta, lower, constants = jnp.split(
+            tuning.directions @ shared, [terms, terms + triangle[0].size]
         )
+        cholesky = tastes.cholesky.at[triangle].add(lower)
+        moved = Tastes(
+            tastes.beta + beta, tastes.constants + constants, cholesky, scores @ cholesky.T
+        )
+        return moved, scores
 
-    def with_prior(at: Tastes, likelihood: Score) -> Point:
+    def with_prior(at: Tastes, scores: Array, likelihood: Score) -> Point:
         beta_pull = (at.beta - prior.beta_mean) * beta_precision
         constant_pull = at.constants / prior.constant_variance
         log_prior, cholesky_gradient = jax.value_and_grad(hierarchy.cholesky_log_prior)(
             at.cholesky, prior.covariance
         )
         log_prior -= (beta_pull @ (at.beta - prior.beta_mean) + constant_pull @ at.constants) / 2
-        cholesky_gradient += likelihood.coefficients[:, :random].T @ standard
+        cholesky_gradient += likelihood.coefficients[:, :random].T @ scores
         gradient = jnp.concatenate(
             [
                 likelihood.coefficients.sum(0) - beta_pull,
@@ -111,13 +119,18 @@ def move_population(
                 likelihood.constants - constant_pull,
             ]
         )
-        point = Point(likelihood.value.sum() + log_prior, gradient @ tuning.directions, likelihood)
+        own = jnp.vecmat(
+            likelihood.coefficients[:, :random] @ at.cholesky - scores, tuning.subject_directions
+        )
+        log_prior -= (scores**2 - standard**2).sum() / 2
+        gradient = jnp.append(gradient @ tuning.directions, own)
+        point = Point(likelihood.value.sum() + log_prior, gradient, likelihood)
         return jax.tree.map(lambda leaf: leaf[None], point)  # the population is a single unit
 
     def target(shift: Array) -> Point:
-        at = shifted(shift)
-        return with_prior(at, score(at.coefficients, at.constants))
+        at, scores = shifted(shift)
+        return with_prior(at, scores, score(at.coefficients, at.constants))
 
-    start = with_prior(tastes, current)
+    start = with_prior(tastes, standard, current)
     shift, end, acceptance = hmc_step(key, target, start, step_size, tuning.population_steps)
-    return shifted(shift), jax.tree.map(lambda leaf: leaf[0], end.cache), acceptance
+    return shifted(shift)[0], jax.tree.map(lambda leaf: leaf[0], end.cache), acceptance

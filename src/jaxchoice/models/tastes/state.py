@@ -64,6 +64,8 @@ class Tuning(NamedTuple):
     population_information: Float[Array, "direction direction"]
     # Columns are whitened steps in (beta, the Cholesky factor's lower triangle, constants).
     directions: Float[Array, "parameter direction"]
+    # The same for each subject's standardised deviations. With no columns, they stay as they are.
+    subject_directions: Float[Array, "subject random subject_direction"]
     subject_steps: Int[Array, ""]
     population_steps: Int[Array, ""]
     # The chains' centre, from which a search for a conditional mode can start.

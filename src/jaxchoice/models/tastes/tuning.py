@@ -14,6 +14,8 @@ FEW_ALTERNATIVES = 12
 # A quarter turn of a whitened normal's orbit forgets the start; a little less is cheaper.
 TRAJECTORY_LENGTH = 1.4
 MOST_STEPS = 12
+# The population's marginal posterior is this many times as wide as its conditional one, roughly.
+JOINT_STRETCH = 2.5
 
 
 class Chain(Protocol):
@@ -32,6 +34,8 @@ class Information(NamedTuple):
     own: Float[np.ndarray, "subject term term"]
     cross: Float[np.ndarray, "subject term alt"]
     constants: Float[np.ndarray, "alt alt"]
+    # Stands in for `own` in sums over subjects, where `own` was forced to be positive.
+    summable: Float[np.ndarray, "subject term term"] | None = None
 
 
 def _for_moves(
@@ -39,7 +43,7 @@ def _for_moves(
 ) -> tuple[Float[np.ndarray, "subject random random"], Float[np.ndarray, "parameter parameter"]]:
     """Information about each subject's deviations, and about the population move."""
     (subjects, random), terms = tastes.deviations.shape, tastes.beta.size
-    own, cross, bottom = information
+    own, cross, bottom, summable = information
     bottom = bottom + np.eye(len(bottom)) / np.asarray(prior.constant_variance)
 
     # Beta and the factor's entries each load one coefficient, with weight one or a standard score.
@@ -49,7 +53,8 @@ def _for_moves(
     source = np.concatenate([np.zeros(terms, int), 1 + columns])
     weight = np.column_stack([np.ones(subjects), tastes.deviations @ inverse.T])
     pairs = np.einsum("ia,ib->iab", weight, weight)
-    top = np.tensordot(own, pairs, (0, 0))[loads[:, None], loads, source[:, None], source]
+    top = np.tensordot(own if summable is None else summable, pairs, (0, 0))
+    top = top[loads[:, None], loads, source[:, None], source]
     side = np.tensordot(weight, cross, (0, 0))[source, loads]
 
     top[:terms, :terms] += np.diag(1 / np.where(prior.beta_variance, prior.beta_variance, 1))
@@ -82,9 +87,11 @@ def _basis(
     return basis
 
 
-def _steps(states: Sequence[Chain], move: str) -> np.ndarray:
+def _steps(states: Sequence[Chain], move: str, stretch: float = 1) -> np.ndarray:
     size = np.median([state.step_sizes[move] for state in states])
-    return np.array(np.clip(round(TRAJECTORY_LENGTH / size), 1, MOST_STEPS))
+    return np.array(
+        np.clip(round(stretch * TRAJECTORY_LENGTH / size), 1, int(stretch * MOST_STEPS))
+    )
 
 
 def preconditioners(
@@ -93,10 +100,12 @@ def preconditioners(
     information: Iterable[Information],
     previous: Tuning | None,
     memory: float,
+    jointly: bool = False,
 ) -> Tuning:
     """Fit the preconditioners to the chains as they stand. All arrays are NumPy's.
 
     The information varies from draw to draw, so a share `memory` of the last estimate is kept.
+    If `jointly`, the subjects move with the population.
     """
     subject: Any = 0.0
     population: Any = 0.0
@@ -109,13 +118,18 @@ def preconditioners(
         subject += memory * (previous.subject_information - subject)
         population += memory * (previous.population_information - population)
     whiten = np.linalg.inv(np.linalg.cholesky(population))
+    own = np.zeros((*subject.shape[:2], 0))
+    if jointly:
+        root = np.mean([state.tastes.cholesky for state in states], axis=0)
+        own = np.linalg.inv(np.linalg.cholesky(root.T @ subject @ root + np.eye(len(root)))).mT
     return on_host(
         Tuning,
         subject,
         population,
         basis @ whiten.T,
+        own,
         _steps(states, "subjects"),
-        _steps(states, "population"),
+        _steps(states, "population", JOINT_STRETCH if jointly else 1),
         np.mean([state.tastes.beta for state in states], axis=0),
         np.mean([state.tastes.constants for state in states], axis=0),
     )
