@@ -34,15 +34,17 @@ def where_units(mask: Bool[Array, " unit"], new: PyTree, old: PyTree) -> PyTree:
     )
 
 
+def jittered(step_size: Float[Array, " unit"], uniform: Float[Array, " unit"]) -> Array:
+    """Step sizes shrunk at random, so that a unit in a sharply curved region still moves."""
+    return step_size * (1 - 0.8 * uniform**4)
+
+
 def _noise(
     key: PRNGKeyArray, step_size: Float[Array, " unit"], dim: int
 ) -> tuple[Float[Array, "unit dim"], Float[Array, "unit 1"], Float[Array, " unit"]]:
-    """Momenta, step sizes, and the uniforms that decide acceptance.
-
-    Each step size is shrunk at random, so that a unit in a sharply curved region still moves.
-    """
+    """Momenta, step sizes, and the uniforms that decide acceptance."""
     uniform = open_uniform(key, (step_size.size, dim + 2), step_size.dtype)
-    size = step_size * (1 - 0.8 * uniform[:, 0] ** 4)
+    size = jittered(step_size, uniform[:, 0])
     return normal_quantile(uniform[:, 2:]), size[:, None], uniform[:, 1]
 
 
@@ -131,7 +133,7 @@ def acceptance_probability(log_ratio: Float[Array, "*unit"]) -> Float[Array, "*u
 def adapt_step_size(
     step_size: Float[Array, " unit"],
     acceptance: Float[Array, " unit"],
-    gain: Float[Array, ""],
+    gain: Float[Array, "..."],
     target: float = TARGET_ACCEPTANCE,
 ) -> Float[Array, " unit"]:
     """Nudge step sizes towards the target acceptance rate. A gain of zero changes nothing."""

@@ -6,6 +6,7 @@ from jaxchoice.random.halton import halton, normal_halton
 from jaxchoice.random.mlhs import mlhs
 from jaxchoice.random.normal import normal_quantile, open_uniform
 from jaxchoice.random.splitmix import splitmix_key
+from jaxchoice.random.tails import truncated_normal
 from jaxchoice.random.wishart import inverse_wishart_cholesky
 
 __all__ = [
@@ -19,4 +20,5 @@ __all__ = [
     "normal_quantile",
     "open_uniform",
     "splitmix_key",
+    "truncated_normal",
 ]

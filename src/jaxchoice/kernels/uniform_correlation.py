@@ -1,0 +1,83 @@
+"""Correlation matrices with a uniform prior, which is LKJ(1).
+
+Such a matrix is a Wishart(dim + 1, I) matrix scaled to a unit diagonal. So its Cholesky factor is
+Bartlett's triangle of independent normals and chis, with each row scaled to unit length.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxchoice.kernels.hmc import hmc_step_by_force
+from jaxchoice.kernels.linalg import inverse_root
+from jaxchoice.random import normal_quantile, open_uniform
+
+
+def diagonal_df(dim: int) -> Int[np.ndarray, " dim"]:
+    """The degrees of freedom of the chis on the triangle's diagonal."""
+    return dim + 1 - np.arange(dim)
+
+
+def unit_rows(triangles: Float[Array, "*stack dim dim"]) -> Float[Array, "*stack dim dim"]:
+    """The Cholesky factors of the correlation matrices that some triangles stand for."""
+    return triangles / jnp.linalg.norm(triangles, axis=-1, keepdims=True)
+
+
+def draw_triangle(key: PRNGKeyArray, dim: int, dtype: DTypeLike) -> Float[Array, "dim dim"]:
+    """Bartlett's triangle. Its rows' lengths are independent of its `unit_rows`."""
+    normals = normal_quantile(open_uniform(key, (dim, dim + 1), dtype))
+    chis = jnp.linalg.norm(jnp.triu(normals), axis=1)
+    return jnp.tril(normals[:, :dim], -1) + jnp.diag(chis)
+
+
+def update_correlation(
+    key: PRNGKeyArray,
+    root: Float[Array, "dim dim"],
+    scatter: Float[Array, "dim dim"],
+    count: Float[Array, ""],
+    step_size: Float[Array, ""] | float = 0.2,
+    steps: int = 6,
+) -> tuple[Float[Array, "dim dim"], Float[Array, ""]]:
+    """One HMC transition of a correlation matrix, given the scatter of `count` normal vectors.
+
+    A draw from the prior is then proposed, which does the work where the vectors are few, and is
+    always taken where there are none. It takes and returns the lower Cholesky factor, and also
+    returns HMC's acceptance probability. The cost does not depend on `count`.
+    """
+    (key_prior, key_move, key_level), dim = jax.random.split(key, 3), len(root)
+    eye = jnp.eye(dim, dtype=root.dtype)
+    # Fisher's metric at the sample's own correlations, so that a nearly singular matrix moves
+    # as freely as any other. Too few vectors cannot tell which directions are narrow.
+    guess = scatter + (0.01 + jnp.maximum(dim + 2 - count, 0)) * eye
+    guess /= jnp.sqrt(jnp.outer(guess.diagonal(), guess.diagonal()))
+    whitener, squares = inverse_root(jnp.stack([guess, guess**2]))
+    colour, current = guess @ whitener.T, root @ root.T
+
+    def change(shift: Array) -> Array:
+        free = colour @ shift.reshape(dim, dim) @ colour.T
+        free = (free + free.T) / jnp.sqrt(2 * (count + dim))
+        # The nearest change, in that metric, that leaves the diagonal alone.
+        return (1 - eye) * (free - guess * (squares @ free.diagonal() @ squares) @ guess)
+
+    def log_likelihood(inverse: Array) -> Array:
+        return count * jnp.log(inverse.diagonal()).sum() - (inverse @ scatter * inverse).sum() / 2
+
+    def log_density(shift: Array) -> Array:
+        return log_likelihood(inverse_root(current + change(shift)))[None]
+
+    def force(shift: Array) -> Array:
+        moved, pull_back = jax.vjp(change, shift)
+        inverse = inverse_root(current + moved)
+        return pull_back(inverse.T @ (inverse @ scatter @ inverse.T - count * eye) @ inverse / 2)[0]
+
+    size = jnp.full(1, step_size, root.dtype)
+    shift, acceptance = hmc_step_by_force(key_move, log_density, force, dim**2, size, steps)
+    fresh = unit_rows(draw_triangle(key_prior, dim, root.dtype))
+    matrices = jnp.stack([current + change(shift), fresh @ fresh.T])
+    inverses = inverse_root(matrices)
+    moved = jnp.where(shift.any(), unit_rows(jnp.tril(matrices[0] @ inverses[0].T)), root)
+    before, after = jax.vmap(log_likelihood)(inverses)
+    replaced = (count == 0) | (jnp.log(open_uniform(key_level, (), root.dtype)) < after - before)
+    return jnp.where(replaced, fresh, moved), acceptance[0]

@@ -1,0 +1,131 @@
+"""The normal's distribution function and its truncated quantiles, accurate in any tail.
+
+Each is one polynomial with no branch, fitted to SciPy's function on import. JAX's own functions
+underflow far out, and take several logs where these take one.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.polynomial import Chebyshev, Polynomial
+
+from jaxchoice.random.normal import open_uniform
+
+# No mass lies past this bound in any precision, so it stands for no truncation.
+UNBOUNDED = 40.0
+# The distance that maps to the middle of the first polynomial's range (Shepherd and Laframboise).
+MIDDLE = 5.0
+LOG_2 = math.log(2)
+
+
+def _fit(function: Callable, single: int, double: int) -> Callable[[Array], Array]:
+    """A function on [-1, 1] as a polynomial, with a degree for each precision."""
+    fits = [Chebyshev.interpolate(function, d).convert(kind=Polynomial) for d in (single, double)]
+    return lambda x: _horner(fits[x.dtype.itemsize == 8].coef.tolist(), x)
+
+
+def _horner(coefficients: list, x: Array) -> Array:
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def _tail_shape(x: np.ndarray) -> np.ndarray:
+    distance = MIDDLE * (1 + x) / (1 - x)
+    return scipy.special.erfcx(distance / 2**0.5) / 2 * (distance + MIDDLE)
+
+
+def _distance_shape(x: np.ndarray) -> np.ndarray:
+    depth = LOG_2 / ((x + 1) / 2) ** 8
+    return -scipy.special.ndtri_exp(-depth) / np.sqrt(depth)
+
+
+_TAIL, _DISTANCE = _fit(_tail_shape, 10, 20), _fit(_distance_shape, 16, 30)
+
+
+def _scaled_tail(bound: Array) -> Array:
+    """The smaller tail's mass, over exp(-bound² / 2)."""
+    inverse = 1 / (jnp.abs(bound) + MIDDLE)
+    return _TAIL(1 - 2 * MIDDLE * inverse) * inverse
+
+
+def _distance(depth: Array) -> Array:
+    """How far out a tail of mass exp(-depth) begins."""
+    root = jnp.sqrt(depth)
+    return root * _DISTANCE(2 * jnp.sqrt(jnp.sqrt(LOG_2**0.5 / root)) - 1)
+
+
+def log(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """The log of positive, finite, normal numbers. On CPU, XLA's is not vectorised for doubles."""
+    if x.dtype.itemsize < 8:
+        return jnp.log(x)
+    bits = x.view(jnp.int64)
+    exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
+    near_one = (bits - (exponent << 52)).view(x.dtype)
+    ratio = (near_one - 1) / (near_one + 1)
+    series = ratio * _horner([2 / (2 * k + 1) for k in range(10)], ratio**2)
+    return jnp.where(x > 0, exponent * LOG_2 + series, jnp.nan)
+
+
+def hazard(bound: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """The density over the distribution function, which is the slope of `log_cdf`."""
+    scaled, kernel = _scaled_tail(bound), jnp.exp(-(bound**2) / 2)
+    mass = jnp.where(bound < 0, scaled, 1 - kernel * scaled)
+    return jnp.where(bound < 0, 1, kernel) / (math.sqrt(2 * math.pi) * mass)
+
+
+@jax.custom_jvp
+def log_cdf(bound: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """The log of the standard normal's mass below a finite bound."""
+    scaled, exponent = _scaled_tail(bound), -(bound**2) / 2
+    mass = jnp.where(bound < 0, scaled, 1 - jnp.exp(exponent) * scaled)
+    return log(mass) + jnp.where(bound < 0, exponent, 0)
+
+
+log_cdf.defjvps(lambda tangent, _, bound: tangent * hazard(bound))
+
+
+@jax.custom_jvp
+def quantile_below(
+    bound: Float[Array, "*batch"], uniform: Float[Array, "*batch"]
+) -> Float[Array, "*batch"]:
+    """The quantiles of a standard normal that is truncated to lie below a finite bound."""
+    scaled, exponent = _scaled_tail(bound), -(bound**2) / 2
+    cut = uniform * scaled * jnp.exp(exponent)
+    below, above = uniform - cut, 1 - uniform + cut
+    mass = jnp.where(bound < 0, uniform * scaled, jnp.minimum(below, above))
+    distance = _distance(-log(mass) - jnp.where(bound < 0, exponent, 0))
+    return jnp.minimum(jnp.where((bound < 0) | (below < above), -distance, distance), bound)
+
+
+quantile_below.defjvps(
+    lambda tangent, value, bound, _: tangent * hazard(bound) / hazard(value),
+    lambda tangent, value, _, uniform: tangent / (uniform * hazard(value)),
+)
+
+
+def normal_blocks(
+    key: PRNGKeyArray, shapes: Sequence[tuple[int, ...]], dtype: DTypeLike
+) -> list[Array]:
+    """Several arrays of standard normals from one random call, which is quicker to compile."""
+    sizes = [math.prod(shape) for shape in shapes]
+    # Without the barrier, XLA compiles the generator again for each block.
+    flat = jax.lax.optimization_barrier(
+        truncated_normal(key, jnp.full(sum(sizes), -jnp.inf, dtype))
+    )
+    return [
+        part.reshape(shape) for part, shape in zip(jax.lax.split(flat, sizes), shapes, strict=True)
+    ]
+
+
+def truncated_normal(key: PRNGKeyArray, lower: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """Draw standard normals that are at least `lower`, which may be far out or minus infinity."""
+    uniform = open_uniform(key, lower.shape, lower.dtype)
+    return -quantile_below(jnp.minimum(-lower, UNBOUNDED), uniform)
