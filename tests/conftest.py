@@ -14,6 +14,7 @@ install_import_hook(
         "jaxchoice.models.conjoint.thresholds",
         "jaxchoice.models.logit.density",
         "jaxchoice.models.logit.predictive",
+        "jaxchoice.models.probit.centred",
     ],
     "beartype.beartype",
 )

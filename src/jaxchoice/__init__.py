@@ -11,6 +11,7 @@ from jaxchoice.errors import InputError, SamplingWarning
 if TYPE_CHECKING:
     from jaxchoice.data import datasets
     from jaxchoice.data.choice_data import ChoiceData
+    from jaxchoice.data.pick_any_data import PickAnyData
     from jaxchoice.data.share_data import ShareData
     from jaxchoice.models.blp.model import BLP
     from jaxchoice.models.conjoint.model import (
@@ -19,8 +20,10 @@ if TYPE_CHECKING:
         EliminationByAspects,
     )
     from jaxchoice.models.logit.model import ConsiderationLogit, Logit
+    from jaxchoice.models.probit.model import ProbitMixture
     from jaxchoice.results.fit import Fit, load
     from jaxchoice.results.sampling import sample
+    from jaxchoice.results.segment_comparison import compare_segments
     from jaxchoice.workflow.config import read_config
 
 _HOMES = {
@@ -32,7 +35,10 @@ _HOMES = {
     "EliminationByAspects": "models.conjoint.model",
     "Fit": "results.fit",
     "Logit": "models.logit.model",
+    "PickAnyData": "data.pick_any_data",
+    "ProbitMixture": "models.probit.model",
     "ShareData": "data.share_data",
+    "compare_segments": "results.segment_comparison",
     "load": "results.fit",
     "read_config": "workflow.config",
     "sample": "results.sampling",
@@ -48,8 +54,11 @@ __all__ = [
     "Fit",
     "InputError",
     "Logit",
+    "PickAnyData",
+    "ProbitMixture",
     "SamplingWarning",
     "ShareData",
+    "compare_segments",
     "datasets",
     "load",
     "read_config",

@@ -51,6 +51,32 @@ def run(
 
 
 @app.command
+def segments(
+    config: Path,
+    /,
+    *counts: int,
+    held_out: float = 0.2,
+    out: Path | None = None,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+    quiet: bool = False,
+) -> None:
+    """Fit a mixture with several numbers of segments, and tabulate DIC, BIC and a held-out score.
+
+    Args:
+        config: A TOML file.
+        counts: The numbers of segments to try. The default is 1 2 3 4.
+        held_out: The share of the subjects that is kept out of the fits, and scored.
+        out: The folder for the runs. The default is runs/ and the config's name with "-segments".
+        quiet: Show no progress.
+    """
+    from jaxchoice.workflow import commands
+
+    wanted = list(counts or range(1, 5))
+    commands.segments(config, wanted, held_out, out, overrides or [], overwrite, quiet)
+
+
+@app.command
 def check(config: Path, /, *, overrides: Overrides = None) -> None:
     """Validate a config and show how its data were read, without sampling.
 

@@ -20,6 +20,7 @@ import jaxchoice as jc
 from jaxchoice.models.conjoint.conjunctive_sampler import Switches
 from jaxchoice.models.conjoint.economic_sampler import ThresholdPrior, Thresholds
 from jaxchoice.models.conjoint.sampler import State
+from jaxchoice.models.tastes import moves
 from jaxchoice.models.tastes.state import Tastes
 from jaxchoice.random import splitmix_key
 
@@ -163,6 +164,13 @@ def largest_z(name, method, change=lambda sampler: sampler):
 @pytest.mark.parametrize("name", MODELS)
 def test_a_sweep_keeps_the_joint_law(name, method):
     assert largest_z(name, method) < LARGEST_Z
+
+
+def test_so_does_the_joint_trajectory_on_its_own(monkeypatch):
+    """The moves that follow it in a sweep would hide a small error."""
+    monkeypatch.setattr(moves, "draw_population", lambda key, prior, tastes: tastes)
+    monkeypatch.setattr(moves.hierarchy, "move_subjects", lambda *x: (x[3], jnp.ones(2)))
+    assert largest_z("conjunctive", "default") < LARGEST_Z
 
 
 def test_so_do_the_long_steps_on_rare_aspects():

@@ -9,10 +9,13 @@ import xarray as xr
 
 from jaxchoice.data import columns
 from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.formula import Data
 from jaxchoice.data.labels import label_index, spell
+from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
 
 SHARE_KEYS = "market", "period", "product"
+ANSWER_KEYS = "subject", "alternative"
 
 
 def _texts(labels: pd.Index) -> np.ndarray:
@@ -32,17 +35,38 @@ def _choice_fields(data: ChoiceData) -> tuple[dict[str, tuple], dict[str, Any]]:
     return variables, {name: int(getattr(data, name)) for name in ("has_outside", "has_subjects")}
 
 
-def _share_fields(data: ShareData) -> tuple[dict[str, tuple], dict[str, Any]]:
-    variables: dict[str, tuple] = {"row_share": ("row", data.shares())}
-    for key in SHARE_KEYS:
+def _keyed(data: ShareData | PickAnyData, keys: tuple[str, ...]) -> dict[str, tuple]:
+    variables: dict[str, tuple] = {}
+    for key in keys:
         variables[f"row_{key}"] = ("row", getattr(data, key))
         variables[f"{key}_label"] = (key, _texts(getattr(data, f"{key}s")))
+    return variables
+
+
+def _unkeyed(dataset: xr.Dataset, keys: tuple[str, ...], outcome: str) -> list[Any]:
+    fields = [dataset[f"row_{name}"].values for name in (*keys, outcome)]
+    return fields + [label_index(dataset[f"{key}_label"].values.tolist()) for key in keys]
+
+
+def _share_fields(data: ShareData) -> tuple[dict[str, tuple], dict[str, Any]]:
+    variables = {"row_share": ("row", data.shares())} | _keyed(data, SHARE_KEYS)
     return variables, {n: int(getattr(data, n)) for n in ("has_markets", "in_time_order", "zeros")}
 
 
-def to_dataset(data: ChoiceData | ShareData) -> xr.Dataset:
+def _answer_fields(data: PickAnyData) -> tuple[dict[str, tuple], dict[str, Any]]:
+    return {"row_answer": ("row", data.signs)} | _keyed(data, ANSWER_KEYS), {}
+
+
+_FIELDS: dict[type, Any] = {
+    ChoiceData: _choice_fields,
+    ShareData: _share_fields,
+    PickAnyData: _answer_fields,
+}
+
+
+def to_dataset(data: Data) -> xr.Dataset:
     """The data as plain arrays. Columns are numbered, since netCDF limits what a name may hold."""
-    variables, flags = _share_fields(data) if isinstance(data, ShareData) else _choice_fields(data)
+    variables, flags = _FIELDS[type(data)](data)
     for number, (name, values) in enumerate(data.attributes.items()):
         about = {"name": name, "categorical": int(isinstance(values.dtype, pd.CategoricalDtype))}
         if values.dtype.kind == "f" or (values.dtype.kind in "iub" and not values.hasnans):
@@ -55,7 +79,7 @@ def to_dataset(data: ChoiceData | ShareData) -> xr.Dataset:
     return xr.Dataset(variables, attrs=flags)
 
 
-def from_dataset(dataset: xr.Dataset) -> ChoiceData | ShareData:
+def from_dataset(dataset: xr.Dataset) -> Data:
     """The inverse of `to_dataset`."""
     attributes = pd.DataFrame(index=range(dataset.sizes["row"]))
     for number in range(sum(str(name).startswith("column_") for name in dataset)):
@@ -66,10 +90,11 @@ def from_dataset(dataset: xr.Dataset) -> ChoiceData | ShareData:
             values = values if stored.attrs["categorical"] else values.astype(object)
         attributes[stored.attrs["name"]] = values
     if "row_share" in dataset:
-        fields: list[Any] = [dataset[f"row_{name}"].values for name in (*SHARE_KEYS, "share")]
-        fields += [label_index(dataset[f"{key}_label"].values.tolist()) for key in SHARE_KEYS]
+        fields = _unkeyed(dataset, SHARE_KEYS, "share")
         fields += [bool(dataset.attrs[name]) for name in ("has_markets", "in_time_order")]
         return ShareData(attributes, *fields, zeros=int(dataset.attrs["zeros"]))  # type: ignore[misc]
+    if "row_answer" in dataset:
+        return PickAnyData(attributes, *_unkeyed(dataset, ANSWER_KEYS, "answer"))
     codes = "row_occasion", "row_alternative", "occasion_subject", "occasion_choice"
     occasion, alternative, subject, choice = (dataset[name].values for name in codes)
     subjects, occasions, alternatives = (

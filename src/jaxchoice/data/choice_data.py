@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data.columns import beside, flags
 from jaxchoice.data.labels import places
@@ -101,7 +102,7 @@ class ChoiceData:
             )
         return self.choice
 
-    @property
+    @cached_property
     def starts(self) -> Int[np.ndarray, " occasion"]:
         """Each occasion's first row."""
         return np.flatnonzero(np.diff(self.occasion, prepend=-1))
@@ -109,6 +110,12 @@ class ChoiceData:
     def chosen_rows(self) -> Int[np.ndarray, " occasion"]:
         """Each occasion's chosen row."""
         return np.flatnonzero(self.choices()[self.occasion] == self.alternative)
+
+    def outcome_probabilities(
+        self, probability: Float[np.ndarray, " row"]
+    ) -> Float[np.ndarray, " occasion"]:
+        """The probability of each choice that was made, from each row's."""
+        return probability[self.chosen_rows()]
 
     def subjects_in(self, other: "ChoiceData") -> Int[np.ndarray, " subject"]:
         """Each subject's place in other data, or -1. Subjects without ids match nobody."""

@@ -16,12 +16,14 @@ from jaxtyping import Float
 
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.expressions import Expression
+from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, rows
 
 MOST_LEVELS = 500
 INTERCEPT = "intercept"
 Term = frozenset[str]
+Data = ChoiceData | ShareData | PickAnyData
 # A stand-in as formulaic names its columns: f0, f1[2] or f1[T.2].
 CODED_FACTOR = r"(f\d+)(?:\[(?:T\.)?(\d+)\])?"
 
@@ -86,7 +88,7 @@ class Formula:
 
     def levels_design(
         self,
-        data: ShareData,
+        data: ShareData | PickAnyData,
         coding: Coding | None = None,
         intercept: bool = True,
         keep_intercept: bool = False,
@@ -142,7 +144,7 @@ class Formula:
         return self.factors[text].name + (f"={coding.levels[text][int(level)]}" if level else "")
 
     def _evaluate(
-        self, data: ChoiceData | ShareData, coding: Coding | None
+        self, data: Data, coding: Coding | None
     ) -> tuple[dict[str, Any], dict[str, np.ndarray], Coding]:
         """Each factor's values with categories numbered, where it has none, and its coding."""
         excused, first = np.zeros(len(data.attributes), bool), None
@@ -158,6 +160,11 @@ class Formula:
                 raw = raw.set_categories(levels).codes
                 lacking[text] = raw < 0
                 values[text] = pd.Categorical.from_codes(raw.clip(0), range(len(levels)))
+            elif coding is not None and text in coding.levels:
+                raise InputError(
+                    f"Column '{factor.name}' held categories in the fitted data, but holds numbers "
+                    "here. Write it as the fitted data did."
+                )
             else:
                 lacking[text] = ~np.isfinite(raw)
                 values[text] = np.where(lacking[text], 0, raw)
@@ -171,7 +178,7 @@ class Formula:
 def _levels(
     factor: Expression,
     values: pd.Categorical,
-    data: ChoiceData | ShareData,
+    data: Data,
     fitted: Coding | None,
 ) -> list[str]:
     if fitted is not None:
@@ -191,12 +198,17 @@ def _levels(
     return levels
 
 
-def _gap_message(factor: Expression, data: ChoiceData | ShareData, bad: np.ndarray) -> str:
+def _gap_message(factor: Expression, data: Data, bad: np.ndarray) -> str:
     what = f"Column '{factor.name}'" if [factor.name] == factor.columns else f"'{factor.text}'"
     if isinstance(data, ShareData):
         return (
             f"{what} is missing or not finite for {data.where(bad)}. Fill in the values; where a "
             "market lacks this factor altogether, write 0."
+        )
+    if isinstance(data, PickAnyData):
+        return (
+            f"{what} is missing or not finite in {rows(data.attributes.index[bad])}. Fill in the "
+            "values, or remove those rows, which then count as missing answers."
         )
     first = data.alternatives[data.alternative[bad][0]]
     return (

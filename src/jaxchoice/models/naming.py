@@ -38,6 +38,13 @@ def pairs(names: Sequence[str]) -> list[str]:
     return [f"{a},{b}" for a, b in itertools.combinations(names, 2)]
 
 
+def symmetric(upper: Float[np.ndarray, "*stack pair"], size: int) -> np.ndarray:
+    """The correlation matrices that have these values in the order of `pairs`."""
+    matrices = np.zeros((*upper.shape[:-1], size, size))
+    matrices[..., *np.triu_indices(size, 1)] = upper
+    return matrices + matrices.mT + np.eye(size)
+
+
 def with_labels(variables: Mapping[str, Any], coords: Mapping[str, Any]) -> xr.Dataset:
     """A dataset of the variables, with labels for those dimensions that they use."""
     dataset = xr.Dataset(variables)

@@ -11,15 +11,16 @@ from typing import Any, ClassVar, Literal, Protocol, Self, TypeVar, runtime_chec
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.formula import Data
+from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
 from jaxchoice.settings import Count, Seed, Settings
 
-Data = ChoiceData | ShareData
-Kind = TypeVar("Kind", ChoiceData, ShareData)
+Kind = TypeVar("Kind", ChoiceData, ShareData, PickAnyData)
 # Named arrays on the host, with the axes (chain, draw, ...).
 Draws = dict[str, np.ndarray]
 # `map`, over the engine's threads and on its device.
@@ -29,7 +30,7 @@ Spread = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 def require(kind: type[Kind], data: object) -> Kind:
     """The data, if they are of the kind that a model takes."""
     if not isinstance(data, kind):
-        layouts = '"shares"' if kind is ShareData else '"long" or "wide"'
+        layouts = {ShareData: '"shares"', PickAnyData: '"pick_any"'}.get(kind, '"long" or "wide"')
         raise InputError(
             f"This model takes {kind.__name__}, not {type(data).__name__}. Read the table with "
             f"{kind.__name__}.from_long first, or in a config set layout = {layouts}."
@@ -104,7 +105,7 @@ class Scoring(Protocol):
     """A problem whose `predict` gives a `probability`, and that can score whole subjects."""
 
     def log_predictive(
-        self, draws: xr.Dataset, data: ChoiceData, seed: int
+        self, draws: xr.Dataset, data: Any, seed: int
     ) -> Float[np.ndarray, " subject"]:
         """The log predictive probability of all of each subject's new choices together."""
 
@@ -117,6 +118,35 @@ class Screening(Protocol):
         self, draws: xr.Dataset, data: ChoiceData, seed: int
     ) -> Float[np.ndarray, " row"]:
         """The probability that each row passes its subject's screens."""
+
+
+@runtime_checkable
+class Relabelling(Protocol):
+    """A problem whose sampler's labels may switch between draws and chains."""
+
+    def relabel(
+        self, population: Draws, details: Draws, detailed: Int[np.ndarray, " detailed"]
+    ) -> tuple[Draws, Draws]:
+        """The same draws with matched labels. `detailed` says which of them have details."""
+
+
+@runtime_checkable
+class Segmenting(Problem, Protocol):
+    """A problem that puts each subject in one of a few segments."""
+
+    @property
+    def data(self) -> PickAnyData:
+        """See `Problem`."""
+
+    @property
+    def prior_odds(self) -> float:
+        """The prior odds that a segment includes a term."""
+
+    def log_likelihoods(self, draws: xr.Dataset, seed: int) -> Float[np.ndarray, "draw subject"]:
+        """The log probability of each subject's answers, under as many draws as are affordable."""
+
+    def within_segments(self, draws: xr.Dataset) -> Float[np.ndarray, " row"]:
+        """Each fitted row's probability of a yes, given only its subject's segment."""
 
 
 class Question(Settings):

@@ -10,6 +10,7 @@ from jaxchoice.models.conjoint.model import (
     EliminationByAspects,
 )
 from jaxchoice.models.logit.model import ConsiderationLogit, Logit
+from jaxchoice.models.probit.model import ProbitMixture
 from jaxchoice.models.protocol import Model
 
 _KINDS: dict[str, type[Model]] = {
@@ -21,6 +22,7 @@ _KINDS: dict[str, type[Model]] = {
         EliminationByAspects,
         EconomicScreening,
         ConjunctiveScreening,
+        ProbitMixture,
     )
 }
 

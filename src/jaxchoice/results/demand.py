@@ -10,7 +10,7 @@ from jaxtyping import Bool
 from jaxchoice.data.labels import place
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, SamplingWarning
-from jaxchoice.models.naming import intervals, pooled
+from jaxchoice.models.naming import intervals, pooled, symmetric
 from jaxchoice.models.protocol import Demand, Problem, Question, require
 
 
@@ -29,10 +29,8 @@ def correlations(posterior: xr.Dataset) -> pd.DataFrame:
     if "sd" not in posterior:
         raise InputError("This model has no random coefficients. Name some in `random`.")
     names = posterior["random_term"].values
-    upper = np.zeros((names.size, names.size))
-    if "corr" in posterior:
-        upper[np.triu_indices(names.size, 1)] = pooled(posterior["corr"]).mean(0)
-    return pd.DataFrame(upper + upper.T + np.eye(names.size), names, names)
+    upper = pooled(posterior["corr"]).mean(0) if "corr" in posterior else np.zeros(1)
+    return pd.DataFrame(symmetric(upper, names.size), names, names)
 
 
 def one_market(table: pd.DataFrame, market: object) -> pd.DataFrame:

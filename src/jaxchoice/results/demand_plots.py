@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jaxchoice.data import periods
 from jaxchoice.errors import InputError
-from jaxchoice.results.plots import interval_plot, literal, ticks
+from jaxchoice.results.plots import interval_plot, literal, matrix_plot
 
 MOST_PANELS = 40
 MOST_PRODUCTS = 9
@@ -63,13 +63,6 @@ def factors(paths: pd.DataFrame) -> Figure:
     return figure
 
 
-def _matrix(axes: Axes, matrix: pd.DataFrame, title: str, limit: float) -> None:
-    image = axes.imshow(matrix, vmin=-limit, vmax=limit, cmap="RdBu", aspect="auto")
-    axes.set(title=title, facecolor="lightgrey")
-    axes.figure.colorbar(image, ax=axes, label="Posterior mean")
-    ticks(axes.xaxis, matrix.columns, rotation=90)
-
-
 def _pair(size: int) -> tuple[Figure, Axes, Axes]:
     figure = Figure(figsize=(12, min(3.5 + 0.2 * size, 8)), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=[2, 3])
@@ -79,7 +72,7 @@ def _pair(size: int) -> tuple[Figure, Axes, Axes]:
 def heterogeneity(sds: pd.DataFrame, correlations: pd.DataFrame) -> Figure:
     """Standard deviations beside correlations."""
     figure, left, right = _pair(len(sds))
-    _matrix(right, correlations.mask(np.eye(len(sds), dtype=bool)), "Correlations", 1)
+    matrix_plot(right, correlations.mask(np.eye(len(sds), dtype=bool)), "Correlations", 1)
     interval_plot(left, sds, "Standard deviations")
     left.set_xlim(left=0)
     return figure
@@ -95,7 +88,7 @@ def elasticities(table: pd.DataFrame, variable: str) -> Figure:
     own = table["product"] == table["changes"]
     cross = table["mean"].mask(own).to_numpy().reshape(len(products), -1)
     limit = np.abs(np.nan_to_num(cross)).max() or 1
-    _matrix(right, pd.DataFrame(cross, products, products), "Cross elasticities", limit)
+    matrix_plot(right, pd.DataFrame(cross, products, products), "Cross elasticities", limit)
     interval_plot(left, table[own].set_index("product"), "Own elasticities")
     left.set(ylabel="Whose share responds")
     right.set(xlabel=literal(f"Whose {variable} changes"))

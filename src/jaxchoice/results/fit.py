@@ -14,15 +14,26 @@ import xarray as xr
 from jaxchoice.data import archive
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.files import write_table
+from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.engine.devices import working_on
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError, suggestion
 from jaxchoice.models.naming import flatten, intervals, pooled
-from jaxchoice.models.protocol import Data, Model, Problem, Question, Scoring, Screening, require
+from jaxchoice.models.protocol import (
+    Data,
+    Model,
+    Problem,
+    Question,
+    Scoring,
+    Screening,
+    Segmenting,
+    require,
+)
 from jaxchoice.models.registry import model_from
 from jaxchoice.results import conjoint, demand, diagnostics, integration, storage
 from jaxchoice.results.consideration import Consideration
+from jaxchoice.results.segments import Segments
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -99,6 +110,13 @@ class Fit:
         """Inclusion probabilities, set probabilities, attention and clusters."""
         return Consideration(self.posterior, self.subject_draws)
 
+    @property
+    def segments(self) -> Segments:
+        """A mixture's coefficients, memberships, correlations, criteria and their plots."""
+        if not isinstance(self._problem, Segmenting):
+            raise InputError(f"The model '{self.model.kind}' has no segments. Use ProbitMixture.")
+        return Segments(self._problem, self.posterior, self._complete_draws())
+
     @cached_property
     def _problem(self) -> Problem:
         return self.model.bind(self.data)
@@ -114,7 +132,8 @@ class Fit:
 
         For choices, it is the probability of each available alternative. A subject that the fit
         knows is predicted from its own history, and any other from the population. For shares,
-        it is the predictive mean, sd and 95% interval, in fitted periods or later ones.
+        it is the predictive mean, sd and 95% interval, in fitted periods or later ones. For
+        pick-any data, it is the probability of a yes, given the subject's other answers.
         """
         with working_on():
             return self._problem.predict(
@@ -129,15 +148,19 @@ class Fit:
             )
         return self._problem
 
-    def log_score(self, data: ChoiceData, *, seed: int = 1) -> float:
-        """The mean over occasions of the log predicted probability of the choice."""
-        self._scoring()
-        require(ChoiceData, data).choices()
-        return log_score(self.predict(data, seed=seed))
+    def _like_the_fitted(self, data: object) -> ChoiceData | PickAnyData:
+        if isinstance(self.data, PickAnyData):
+            return require(PickAnyData, data)
+        return require(ChoiceData, data)
 
-    def log_predictive(self, data: ChoiceData, *, seed: int = 1) -> pd.Series:
-        """For each subject, the log predictive probability of all its choices in `data`."""
-        problem, data = self._scoring(), require(ChoiceData, data)
+    def log_score(self, data: ChoiceData | PickAnyData, *, seed: int = 1) -> float:
+        """The mean over occasions, or answers, of the log predicted probability of the outcome."""
+        self._scoring()
+        return log_score(self._like_the_fitted(data), self.predict(data, seed=seed))
+
+    def log_predictive(self, data: ChoiceData | PickAnyData, *, seed: int = 1) -> pd.Series:
+        """For each subject, the log predictive probability of all its outcomes in `data`."""
+        problem, data = self._scoring(), self._like_the_fitted(data)
         with working_on():
             values = problem.log_predictive(self._complete_draws(), data, seed)
         return pd.Series(values, data.subjects.rename("subject"), name="log_predictive")
@@ -280,6 +303,11 @@ class Fit:
             figures["heterogeneity"] = self.plot_heterogeneity()
         if "factor" in self.subject_draws:
             figures["factors"] = self.plot_factors()
+        if "membership" in self.subject_draws:
+            figures["coefficients"] = self.segments.plot_coefficients()
+            figures["choices"] = self.segments.plot_choices()
+            if "corr" in self.posterior:
+                figures["correlations"] = self.segments.plot_correlations()
         if isinstance(self.data, ShareData):
             figures["forecast"] = self.plot_forecast()
             if "price" in self.data.attributes:
@@ -307,9 +335,10 @@ class Fit:
         return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
 
 
-def log_score(predictions: pd.DataFrame) -> float:
-    """The mean log probability of the chosen rows of `Fit.predict`'s table."""
-    return float(np.log(predictions["probability"][predictions["chosen"] == 1]).mean())
+def log_score(data: ChoiceData | PickAnyData, predictions: pd.DataFrame) -> float:
+    """The mean log probability of some data's outcomes, from `Fit.predict`'s table for them."""
+    with np.errstate(divide="ignore"):
+        return float(np.log(data.outcome_probabilities(predictions["probability"].values)).mean())
 
 
 def load(folder: str | os.PathLike[str]) -> Fit:

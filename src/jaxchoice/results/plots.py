@@ -62,18 +62,27 @@ def interval_plot(axes: Axes, table: pd.DataFrame, title: str) -> None:
     ticks(axes.yaxis, table.index)
 
 
+def matrix_plot(axes: Axes, matrix: pd.DataFrame, title: str, limit: float) -> None:
+    """Posterior means from minus `limit` to plus, with labelled columns."""
+    image = axes.imshow(matrix, vmin=-limit, vmax=limit, cmap="RdBu", aspect="auto")
+    axes.set(title=title, facecolor="lightgrey")
+    axes.figure.colorbar(image, ax=axes, label="Posterior mean")
+    ticks(axes.xaxis, matrix.columns, rotation=90)
+
+
 def _alike_together(together: Float[np.ndarray, "subject subject"]) -> Int[np.ndarray, " subject"]:
     if len(together) < 2:
         return np.arange(len(together))
     return hierarchy.leaves_list(hierarchy.linkage(squareform(1 - together), "average"))
 
 
-def _probability_map(axes: Axes, values: np.ndarray, title: str) -> None:
+def probability_map(axes: Axes, values: np.ndarray, title: str) -> None:
+    """A matrix of probabilities, with its scale."""
     image = axes.imshow(
         values, vmin=0, vmax=1, cmap="Blues", aspect="auto", interpolation="nearest"
     )
     axes.figure.colorbar(image, ax=axes, label="Probability")
-    axes.set(title=title, ylabel="Subjects, grouped by cluster", yticks=[])
+    axes.set(title=title)
 
 
 def consideration(results: Consideration) -> Figure:
@@ -97,8 +106,10 @@ def consideration(results: Consideration) -> Figure:
     together = results.co_clustering().to_numpy()
     order = _alike_together(together)
     inclusion = results.inclusion()[attention.index].to_numpy()
-    _probability_map(included, inclusion[order], "Who considers what")
-    _probability_map(pairs, together[np.ix_(order, order)], "Who shares a cluster")
+    probability_map(included, inclusion[order], "Who considers what")
+    probability_map(pairs, together[np.ix_(order, order)], "Who shares a cluster")
+    for axes in (included, pairs):
+        axes.set(ylabel="Subjects, grouped by cluster", yticks=[])
     pairs.set(xlabel="Subjects, in the same order", xticks=[])
     for axes in (shares, included):
         ticks(axes.xaxis, attention.index, rotation=90 if len(attention) > 8 else 0)

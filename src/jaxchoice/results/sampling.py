@@ -13,7 +13,7 @@ from jaxchoice.data import archive
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.run import run_chains
 from jaxchoice.errors import InputError, SamplingWarning
-from jaxchoice.models.protocol import Data, Integrating, Model, Problem
+from jaxchoice.models.protocol import Data, Integrating, Model, Problem, Relabelling
 from jaxchoice.results import diagnostics, integration
 from jaxchoice.results.fit import Fit
 
@@ -27,14 +27,19 @@ def sample(model: Model, data: Data, *, progress: bool = True, **options: Any) -
     """
     if not isinstance(model, Model) or not isinstance(data, Data):
         raise InputError(
-            f"sample takes a model and ChoiceData or ShareData, not {type(model).__name__} and "
-            f"{type(data).__name__}. Read a table with their from_long or from_wide first."
+            f"sample takes a model and data, not {type(model).__name__} and {type(data).__name__}. "
+            "Read a table with from_long of ChoiceData, ShareData or PickAnyData first."
         )
     settings = SamplerOptions(**options)
     fit = fit_problem(model.bind(data), settings, progress)
-    for message in fit.warnings:
-        warnings.warn(message, SamplingWarning, stacklevel=2)
+    issue_warnings(fit)
     return fit
+
+
+def issue_warnings(fit: Fit, prefix: str = "") -> None:
+    """Warn the code that called this function's caller."""
+    for message in fit.warnings:
+        warnings.warn(prefix + message, SamplingWarning, stacklevel=3)
 
 
 def fit_problem(
@@ -43,7 +48,10 @@ def fit_problem(
     """Run the chains, label their draws and judge them."""
     raw, data = run_chains(problem, options, progress), problem.data
     every = {"chain": np.arange(options.chains), "draw": np.arange(options.draws)}
-    details = problem.label(raw.details)
+    draws = raw.population, raw.details
+    if isinstance(problem, Relabelling):
+        draws = problem.relabel(*draws, raw.detailed_draws)
+    posterior, details = map(problem.label, draws)
     stats = xr.Dataset({name: (list(every), values) for name, values in raw.stats.items()}, every)
     packages = "jaxchoice", "jax", "numpy", "arviz-stats"
     record: dict[str, Any] = {
@@ -57,7 +65,7 @@ def fit_problem(
         problem.model,
         data,
         options.model_copy(update={"subject_draws": options.chains * raw.detailed_draws.size}),
-        problem.label(raw.population).assign_coords(every),
+        posterior.assign_coords(every),
         details.assign_coords(every | {"draw": raw.detailed_draws}) if details else details,
         stats,
         record,

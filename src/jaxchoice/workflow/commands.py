@@ -5,11 +5,13 @@ from pathlib import Path
 import tomli_w
 
 from jaxchoice.data.files import write_table
+from jaxchoice.data.share_data import ShareData
 from jaxchoice.engine.run import memory_needed
 from jaxchoice.errors import InputError
 from jaxchoice.results import storage
 from jaxchoice.results.fit import load, log_score
 from jaxchoice.results.sampling import fit_problem
+from jaxchoice.results.segment_comparison import SegmentComparison, candidates
 from jaxchoice.workflow import display
 from jaxchoice.workflow.config import read_config
 from jaxchoice.workflow.sources import DataSource, source_for
@@ -31,6 +33,33 @@ def run(path: Path, out: Path | None, overrides: list[str], overwrite: bool, qui
     fit = fit_problem(problem, config.options, not quiet, config.source_table())
     fit.save(out, overwrite=overwrite)
     print(f"{display.describe_fit(fit)}\nSaved in {out}")
+
+
+def segments(
+    path: Path,
+    counts: list[int],
+    held_out: float,
+    out: Path | None,
+    overrides: list[str],
+    overwrite: bool,
+    quiet: bool,
+) -> None:
+    """Fit a config with each number of segments, saving each run as it ends, and compare them."""
+    config, out = read_config(path, overrides), out or RUNS / f"{path.stem}-segments"
+    problems, rest = candidates(config.model, config.data(), counts, held_out, config.options.seed)
+    table_file, fits = out / "segments.csv", {}
+    _refuse_existing([table_file], overwrite)
+    for count in problems:
+        storage.claim(out / str(count), overwrite)
+    for count, problem in problems.items():
+        fits[count] = fit_problem(problem, config.options, not quiet, config.source_table())
+        fits[count].save(out / str(count), overwrite=overwrite)
+        for warning in fits[count].warnings:
+            print(display.warning_lines(f"With segments = {count}: {warning}"))
+    comparison = SegmentComparison.of(fits, rest)
+    write_table(comparison.table.reset_index(), table_file)
+    comparison.plot().savefig(table_file.with_suffix(".png"), dpi=120)
+    print(f"{comparison}\nSaved in {out}")
 
 
 def check(path: Path, overrides: list[str]) -> None:
@@ -88,5 +117,6 @@ def predict(folder: Path, path: Path | None, out: Path | None, overwrite: bool) 
     predictions = fit.predict(data)
     write_table(predictions, out)
     print(f"Wrote {len(predictions):,} rows to {out}")
-    if path is not None and "chosen" in predictions:
-        print(f"Log score: {log_score(predictions):.4f} an occasion")
+    if path is not None and "chosen" in predictions and not isinstance(data, ShareData):
+        unit = "occasion" if "occasion" in predictions else "answer"
+        print(f"Log score: {log_score(data, predictions):.4f} an {unit}")

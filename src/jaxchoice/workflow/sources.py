@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import pandas as pd
 import pydantic
@@ -11,6 +11,7 @@ import pydantic
 from jaxchoice.data import datasets
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.files import read_table
+from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, suggestion
 from jaxchoice.models.protocol import Data
@@ -20,12 +21,19 @@ LAYOUTS = {
     "long": ("subject", "occasion", "alternative", "chosen", "available", "outside", "purchase"),
     "wide": ("subject", "occasion", "choice", "available", "outside", "alternatives", "purchase"),
     "shares": ("market", "period", "product", "share", "sales", "size", "zeros"),
+    "pick_any": ("subject", "alternative", "chosen"),
 }
-REQUIRED = {"long": ("alternative", "chosen"), "wide": ("choice",), "shares": ("period", "product")}
+REQUIRED = {
+    "long": ("alternative", "chosen"),
+    "wide": ("choice",),
+    "shares": ("period", "product"),
+    "pick_any": LAYOUTS["pick_any"],
+}
 PARSERS: dict[str, Callable[..., Data]] = {
     "long": ChoiceData.from_long,
     "wide": ChoiceData.from_wide,
     "shares": ShareData.from_long,
+    "pick_any": PickAnyData.from_long,
 }
 
 
@@ -39,7 +47,7 @@ class DataSource(Settings):
     options: dict[str, int] | None = None  # the example dataset's own arguments
     encoding: str | None = None
     decimal: Literal[".", ","] = "."
-    layout: Literal["long", "wide", "shares"] = "long"
+    layout: Literal["long", "wide", "shares", "pick_any"] = "long"
     subject: str | None = None
     occasion: str | None = None
     alternative: str | None = None
@@ -110,8 +118,9 @@ class DataSource(Settings):
 
 def source_for(data: Data, path: str) -> DataSource:
     """How to read back a file written from `data.to_long()`."""
-    if isinstance(data, ShareData):
-        return DataSource(path=path, layout="shares", **{key: key for key in data.keys().columns})
+    if not isinstance(data, ChoiceData):
+        layout: Any = "shares" if isinstance(data, ShareData) else "pick_any"
+        return DataSource(path=path, layout=layout, **{key: key for key in data.keys().columns})
     return DataSource(
         path=path,
         subject="subject",

@@ -13,15 +13,20 @@ from jaxchoice.errors import InputError, suggestion
 
 
 def random_terms(formula: Formula, random: str | bool) -> list[Term]:
-    """The terms that `random` names, each of which must be in the utility."""
+    """The terms that a model's `random` key names."""
     if isinstance(random, bool):
         return formula.terms if random else []
-    terms = Formula(random).terms
+    return named_terms(formula, random, "random")
+
+
+def named_terms(formula: Formula, text: str, key: str) -> list[Term]:
+    """The terms of a key's formula, each of which must be in the utility."""
+    terms = Formula(text).terms
     for term in terms:
         if term not in formula.terms:
             name, known = ":".join(sorted(term)), [":".join(sorted(t)) for t in formula.terms]
             raise InputError(
-                f"[model] random names '{name}', which is not in the utility. Add it there too. "
+                f"[model] {key} names '{name}', which is not in the utility. Add it there too. "
                 + suggestion(name, known)
             )
     return terms
@@ -79,10 +84,4 @@ class Utility:
 
     def matrix_for(self, data: ChoiceData) -> Float[np.ndarray, "new_row term"]:
         """The same columns for new data."""
-        design = self.formula.design(data, self.coding)
-        if changed := set(self.coding.levels) - set(design.coding.levels):
-            raise InputError(
-                f"Column '{min(changed)}' held categories in the fitted data, but holds numbers "
-                "here. Write it as the fitted data did."
-            )
-        return design.matrix[:, self.order]
+        return self.formula.design(data, self.coding).matrix[:, self.order]

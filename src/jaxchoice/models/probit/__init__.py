@@ -1,0 +1,1 @@
+"""The multivariate probit mixture of Kim, DeSarbo and Fong (2018)."""

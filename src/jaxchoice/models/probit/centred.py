@@ -1,0 +1,66 @@
+"""Moves given the latent utilities. They mix well where answers say nearly as much as those do."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxchoice.kernels.ghk import own
+from jaxchoice.kernels.uniform_correlation import update_correlation
+from jaxchoice.models.probit.state import Answers, MixturePrior, State
+from jaxchoice.random import categorical, log_gamma
+
+
+def segment_log_densities(
+    answers: Answers, state: State, inverse_roots: Float[Array, "segment item item"]
+) -> Float[Array, "segment subject"]:
+    """The latent utilities' density in each segment, with the determinant that the paper omits."""
+    shocks = inverse_roots @ (state.latents - answers.means_in_each(state.beta))
+    return jnp.log(inverse_roots.diagonal(0, 1, 2)).sum(1)[:, None] - (shocks**2).sum(1) / 2
+
+
+def draw_segments(key: PRNGKeyArray, answers: Answers, state: State, inverse_roots: Array) -> State:
+    """Each subject's segment."""
+    weights = state.log_sizes[:, None] + segment_log_densities(answers, state, inverse_roots)
+    return state._replace(segment=categorical(key, weights.T))
+
+
+def regressions(
+    answers: Answers, state: State, precisions: Float[Array, "segment item item"]
+) -> tuple[Float[Array, "segment term term"], Float[Array, "segment term"]]:
+    """Each segment's sums of X'R⁻¹X and of X'R⁻¹Y."""
+    x, member = answers.x, state.member
+    cross = answers.gather(own(member, precisions @ state.latents), member)
+    if answers.shared:
+        return state.counts[:, None, None] * (x[0].T @ precisions @ x[0]), cross
+    return jnp.tensordot(member, x.mT @ (precisions[state.segment] @ x), 1), cross
+
+
+def move_correlations(
+    key: PRNGKeyArray, answers: Answers, state: State
+) -> tuple[State, Float[Array, " segment"]]:
+    """Each segment's correlations, and the acceptance probabilities."""
+    errors = state.latents - answers.means(state.beta, state.member)
+    scatters = jnp.where(state.member[:, None], errors, 0) @ errors.T
+    roots, acceptance = jax.vmap(update_correlation)(
+        jax.random.split(key, len(scatters)),
+        *(state.roots, scatters, state.counts, state.tuning.correlation_step),
+    )
+    return state._replace(roots=roots), acceptance
+
+
+def draw_hyperparameters(key: PRNGKeyArray, prior: MixturePrior, state: State) -> State:
+    """The segments' sizes, the slabs' variances and the rate of inclusion, all conjugate."""
+    inside, outside = (x & prior.selectable for x in (state.included, ~state.included))
+    shapes = [
+        prior.size_concentration + state.counts,
+        prior.slab_shape + state.included.sum(0) / 2,
+        prior.inclusion_shapes + jnp.stack([inside.sum(), outside.sum()]),
+    ]
+    sizes, slabs, rate = jax.lax.split(
+        log_gamma(key, jnp.concatenate(shapes)), [part.size for part in shapes]
+    )
+    return state._replace(
+        log_sizes=jax.nn.log_softmax(sizes),
+        slab_variance=(prior.slab_scale + (state.beta**2).sum(0) / 2) * jnp.exp(-slabs),
+        inclusion_log_odds=rate[0] - rate[1],
+    )

@@ -1,0 +1,110 @@
+"""The family's public model."""
+
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+import pydantic
+
+from jaxchoice.data.formula import Coding, Design, Formula, Term
+from jaxchoice.data.identification import collinear
+from jaxchoice.data.pick_any_data import PickAnyData
+from jaxchoice.errors import InputError, listing
+from jaxchoice.models.probit import simulate
+from jaxchoice.models.probit.priors import ProbitPrior
+from jaxchoice.models.probit.problem import MixtureProblem
+from jaxchoice.models.protocol import Data, Model, Simulation, require
+from jaxchoice.models.tastes.utility import named_terms
+
+MOST_ITEMS, MOST_CORRELATIONS = 300, 20_000
+
+
+class ProbitMixture(Model):
+    """Segments of subjects, each with a multivariate probit that uses its own choice of terms.
+
+    Args:
+        utility: A formula, such as "price + brand". It has an intercept unless it says "0 +".
+        segments: How many.
+        selection: Whether coefficients can be zero.
+        always: A formula of the terms that are never left out. It too has an intercept, unless
+            it says "0 +".
+        correlations: "full" for a matrix in each segment, or "identity" for independent items.
+        starts: How many random starts each chain searches from. With zero, there is no search.
+        prior: A dict with any keys of a config's [prior] table.
+    """
+
+    kind: ClassVar[str] = "probit_mixture"
+
+    utility: str = ""
+    segments: Annotated[int, pydantic.Field(ge=1, le=100)] = 2
+    selection: bool = True
+    always: str = "1"
+    correlations: Literal["full", "identity"] = "full"
+    starts: Annotated[int, pydantic.Field(ge=0, le=10_000)] = 8
+    prior: ProbitPrior = ProbitPrior()
+
+    def __init__(self, /, utility: str = "", **settings: Any) -> None:
+        super().__init__(**{"utility": utility, **settings})
+
+    @pydantic.model_validator(mode="after")
+    def _check_terms(self) -> Self:
+        if self.formula.intercept is False and not self.formula.terms:
+            raise InputError('[model] utility has no terms. Give it some, as in "price + brand".')
+        named_terms(self.formula, self.always, "always")
+        return self
+
+    @property
+    def formula(self) -> Formula:
+        return Formula(self.utility)
+
+    def design(self, data: PickAnyData, coding: Coding | None = None) -> Design:
+        """The utility's columns. New data take the `coding` of the fitted data."""
+        intercept = self.formula.intercept is not False
+        return self.formula.levels_design(data, coding, intercept, keep_intercept=True)
+
+    def selectable(self, design: Design) -> np.ndarray:
+        """Which of the columns can have a coefficient of zero."""
+        kept = named_terms(self.formula, self.always, "always")
+        kept += [] if Formula(self.always).intercept is False else [Term()]
+        return np.array([self.selection and term not in kept for term in design.terms])
+
+    def _refuse_oversize(self, data: PickAnyData) -> None:
+        items, subjects = len(data.alternatives), len(data.subjects)
+        if items > MOST_ITEMS:
+            raise InputError(
+                f"The data have {items:,} items, and the limit is {MOST_ITEMS}. Check the column "
+                "that names the alternatives, or group them."
+            )
+        count = self.segments * items * (items - 1) // 2
+        if self.correlations == "full" and not 0 < count <= MOST_CORRELATIONS:
+            raise InputError(
+                f"{self.segments} segments with {items} items have {count:,} correlations, and "
+                f'there must be from 1 to {MOST_CORRELATIONS:,}. Set correlations = "identity".'
+            )
+        if self.segments > subjects:
+            raise InputError(f"The data have only {subjects} subjects. Ask for fewer segments.")
+
+    def bind(self, data: Data) -> MixtureProblem:
+        data = require(PickAnyData, data)
+        answered = data.answered()
+        if np.ptp(data.signs[answered]) == 0:
+            raise InputError(
+                f"Every answer is {'yes' if data.signs.max() > 0 else 'no'}. An absent row or an "
+                "empty cell counts as no answer at all, so write out both the yeses and the noes."
+            )
+        self._refuse_oversize(data)
+        design = self.design(data)
+        x = design.matrix[answered]
+        unit = x / np.maximum(np.linalg.norm(x, axis=0), 1e-300)
+        if (involved := collinear(unit.T @ unit)).any():
+            terms = listing(f"'{name}'" for name in np.array(design.names)[involved])
+            raise InputError(
+                f"Among the answered rows, {terms} cannot be told from zero or from each other. "
+                "Take a term out of the formula."
+            )
+        spread = np.where(np.ptp(x, axis=0) > 0, x.std(0), np.abs(x[0]))
+        model = self.model_copy(update={"prior": self.prior.for_terms(design.names, spread)})
+        return MixtureProblem(model, data, design, self.selectable(design))
+
+    def simulate(self, **settings: Any) -> Simulation:
+        """Simulate a survey. See `SimulationSettings` for the keys."""
+        return simulate.simulate(self, simulate.SimulationSettings(**settings))

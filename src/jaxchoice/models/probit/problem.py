@@ -1,0 +1,172 @@
+"""The mixture, bound to data."""
+
+import itertools
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import scipy.special
+import xarray as xr
+from jaxtyping import Bool, Float, Int
+
+from jaxchoice.data.formula import Design
+from jaxchoice.data.labels import places
+from jaxchoice.data.pick_any_data import PickAnyData
+from jaxchoice.models.naming import pairs, pooled, with_labels
+from jaxchoice.models.probit import prediction, relabelling, starting
+from jaxchoice.models.probit.grid import Grid
+from jaxchoice.models.probit.prediction import Mixture
+from jaxchoice.models.probit.sampler import MixtureSampler
+from jaxchoice.models.probit.state import Answers, State
+from jaxchoice.models.protocol import Data, Draws, Sampler, require
+from jaxchoice.models.tastes.state import on_host
+
+if TYPE_CHECKING:
+    from jaxchoice.models.probit.model import ProbitMixture
+
+DIMENSIONS = {
+    "beta": ["segment", "term"],
+    "inclusion": ["segment", "selectable_term"],
+    "inclusion_rate": [],
+    "size": ["segment"],
+    "corr": ["segment", "pair"],
+    "membership": ["subject"],
+}
+EMPTY_SHARE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class MixtureProblem:
+    """See `Problem`, `Scoring`, `Relabelling` and `Segmenting` in `jaxchoice.models.protocol`."""
+
+    model: "ProbitMixture"
+    source: PickAnyData
+    design: Design
+    selectable: Bool[np.ndarray, " term"]
+
+    @property
+    def data(self) -> PickAnyData:
+        return replace(self.source, attributes=self.source.attributes[self.model.formula.columns])
+
+    @cached_property
+    def grid(self) -> Grid:
+        data = self.source
+        return Grid.of(data, self.design.matrix, data.alternative, len(data.alternatives))
+
+    @property
+    def prior_odds(self) -> float:
+        inside, outside = self.model.prior.inclusion_shapes
+        return inside / outside
+
+    def describe(self) -> dict[str, str]:
+        shared = len(self.grid.regressors()) == 1
+        lines = {
+            "Segments": f"{self.model.segments}, with {self.model.correlations} correlations",
+            "Regressors": "the same for all subjects" if shared else "differ between subjects",
+        }
+        for name, column, free in zip(
+            self.design.names, self.design.matrix.T, self.selectable, strict=True
+        ):
+            kind = "selectable" if free else "always included"
+            lines[f"Term {name}"] = f"{kind}; from {column.min():.4g} to {column.max():.4g}"
+        return lines
+
+    def start(
+        self, method: str, chains: int, rng: np.random.Generator
+    ) -> tuple[Sampler, list[State]]:
+        model, names = self.model, self.design.names
+        arrays = self.grid.regressors(), self.grid.signs.T
+        answers = on_host(Answers, *(np.ascontiguousarray(array, float) for array in arrays))
+        prior, correlated = model.prior.arrays(names, self.selectable), model.correlations == "full"
+        steps = np.array(4) if method == "default" else None
+        settings = correlated, bool(self.selectable.any()), model.starts
+        zeros = np.zeros((model.segments, len(names)))
+        states = [
+            starting.first_state(rng, answers, prior, correlated, zeros) for _ in range(chains)
+        ]
+        return on_host(MixtureSampler, answers, prior, steps, *settings), states
+
+    def relabel(
+        self, population: Draws, details: Draws, detailed: Int[np.ndarray, " detailed"]
+    ) -> tuple[Draws, Draws]:
+        return relabelling.relabel(population, details, detailed)
+
+    def label(self, draws: Draws) -> xr.Dataset:
+        draws, names = dict(draws), self.design.names
+        if "inclusion" in draws:
+            draws["inclusion"] = draws["inclusion"][..., self.selectable].astype("int8")
+        if "membership" in draws:
+            draws["membership"] = draws["membership"] + 1
+        if self.model.segments == 1:
+            draws.pop("size", None)
+        coords = {
+            "segment": range(1, self.model.segments + 1),
+            "term": names,
+            "selectable_term": list(itertools.compress(names, self.selectable)),
+            "subject": self.source.subjects,
+        }
+        if "corr" in draws:
+            coords["pair"] = pairs(list(map(str, self.source.alternatives)))
+        variables = {
+            name: (["chain", "draw", *dims], draws[name])
+            for name, dims in DIMENSIONS.items()
+            if name in draws
+        }
+        return with_labels(variables, coords)
+
+    def warnings(self, stats: Draws) -> list[str]:
+        share = (stats["empty_segments"] > 0).mean()
+        if share <= EMPTY_SHARE:
+            return []
+        return [
+            f"A segment is empty in {share:.0%} of the draws, and its estimates are then the "
+            "prior's. Try fewer segments."
+        ]
+
+    def _beside_the_fitted(self, data: PickAnyData) -> tuple[Grid, Grid, np.ndarray]:
+        """New rows alone, the same with known subjects' other rows, and each new row's item."""
+        design = self.model.design(data, self.design.coding)
+        item, fitted = places(data.alternatives, self.source.alternatives), self.grid.x.shape[1]
+        items = fitted + (item < 0).sum()
+        item[item < 0] = np.arange(fitted, items)
+        new = Grid.of(data, design.matrix, item[data.alternative], items)
+        whole, known = Grid(*map(np.copy, new)), places(data.subjects, self.source.subjects)
+        subject, column = np.nonzero((known >= 0)[:, None] & ~new.present[:, :fitted])
+        for array, old in zip(whole, self.grid, strict=True):
+            array[subject, column] = old[known[subject], column]
+        return new, whole, item[data.alternative]
+
+    def predict(self, draws: xr.Dataset, data: Data, seed: int) -> pd.DataFrame:
+        data, rng = require(PickAnyData, data), np.random.default_rng(seed)
+        new, whole, item = self._beside_the_fitted(data)
+        found = prediction.given_the_others(
+            rng, whole.regressors(), whole.signs, new.present, Mixture.of(draws)
+        )
+        return data.keys().assign(probability=found[data.subject, item])
+
+    def log_predictive(
+        self, draws: xr.Dataset, data: PickAnyData, seed: int
+    ) -> Float[np.ndarray, " subject"]:
+        data.answered()
+        new, whole, _ = self._beside_the_fitted(data)
+        x, signs, history = whole.regressors(), whole.signs, whole.signs - new.signs
+        if history.any():
+            x, signs = x if len(x) == 1 else np.vstack([x, x]), np.vstack([signs, history])
+        logs = prediction.log_likelihoods(np.random.default_rng(seed), x, signs, Mixture.of(draws))
+        if history.any():
+            logs = np.subtract(*np.hsplit(logs, 2))
+        return scipy.special.logsumexp(logs, 0) - np.log(len(logs))
+
+    def log_likelihoods(self, draws: xr.Dataset, seed: int) -> Float[np.ndarray, "draw subject"]:
+        x, rng = self.grid.regressors(), np.random.default_rng(seed)
+        return prediction.log_likelihoods(rng, x, self.grid.signs, Mixture.of(draws))
+
+    def within_segments(self, draws: xr.Dataset) -> Float[np.ndarray, " row"]:
+        matrix, subject = self.design.matrix, self.source.subject
+        total, memberships = np.zeros(subject.size), pooled(draws["membership"])
+        for beta, membership in zip(pooled(draws["beta"]), memberships, strict=True):
+            utilities = (matrix @ beta.T)[np.arange(subject.size), membership[subject] - 1]
+            total += scipy.special.ndtr(utilities)
+        return total / len(memberships)

@@ -1,0 +1,124 @@
+"""The mixture's two sweeps."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxchoice.kernels import ghk, spike_slab
+from jaxchoice.kernels.hmc import adapt_step_size
+from jaxchoice.kernels.linalg import inverse_root
+from jaxchoice.models.probit import centred, starting, uncentred
+from jaxchoice.models.probit.state import Answers, MixturePrior, State
+from jaxchoice.models.probit.tuning import retune
+from jaxchoice.models.protocol import Draws, Spread
+
+# A correlation's marginal posterior can be many times as wide as its conditional one. Lengths of 6
+# and 11 gave over three times the ESS per second of 3. With independent items, a quarter turn does.
+TRAJECTORY_LENGTH, QUARTER_TURN = 9.0, 1.5
+MOST_STEPS = 64
+# Every draw keeps the segments of up to this many subjects, by which its labels are matched.
+WATCHED_SUBJECTS = 1000
+
+
+class MixtureSampler(eqx.Module):
+    """See `jaxchoice.models.protocol.Sampler`. With no `steps`, it makes the paper's moves."""
+
+    answers: Answers
+    prior: MixturePrior
+    steps: Int[Array, ""] | None  # of the joint move
+    correlated: bool = eqx.field(static=True)
+    selecting: bool = eqx.field(static=True)
+    starts: int = eqx.field(static=True)
+
+    def locate(
+        self, states: list[State], rng: np.random.Generator, spread: Spread
+    ) -> tuple[Self, list[State]]:
+        def start(own: np.random.Generator) -> State:
+            beta = starting.search(own, self.answers, self.prior, len(states[0].beta), self.starts)
+            return starting.first_state(own, self.answers, self.prior, self.correlated, beta)
+
+        return self, spread(start, rng.spawn(len(states))) if self.starts else states
+
+    def move_uncentred(
+        self, key: PRNGKeyArray, state: State, inverse_roots: Array, steps: Int[Array, ""]
+    ) -> tuple[State, Float[Array, " segment"]]:
+        """From the utilities to their uniforms, through the moves on those, and back."""
+        (key_segments, key_joint, key_flips), answers = jax.random.split(key, 3), self.answers
+        means = answers.means(state.beta, state.member)
+        uniforms = ghk.uniforms_of(state.latents, means, inverse_roots, state.member, answers.signs)
+        state, paths = uncentred.draw_segments(key_segments, answers, state, uniforms)
+        state, paths, acceptance = uncentred.move_jointly(
+            key_joint, answers, state, paths, steps, self.correlated
+        )
+        if self.selecting:
+            slab = state.slab(self.prior)
+            state, paths = uncentred.flip_terms(key_flips, answers, slab, state, paths)
+        errors = ghk.own(state.member, state.roots @ paths.path.shocks)
+        return state._replace(latents=answers.means(state.beta, state.member) + errors), acceptance
+
+    def step(
+        self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]
+    ) -> tuple[State, dict[str, Array]]:
+        keys, answers, rates = jax.random.split(key, 5), self.answers, {}
+        means, member = answers.means(state.beta, state.member), state.member
+        inverse = inverse_root(state.roots @ state.roots.mT)
+        latents = ghk.redraw_latents(
+            keys[0], state.latents, means, inverse.mT @ inverse, member, answers.signs
+        )
+        state = state._replace(latents=latents)
+        if self.steps is None:
+            state = centred.draw_segments(keys[1], answers, state, inverse)
+            update, current = spike_slab.update_one_at_a_time, state.beta
+        else:
+            state, rates["joint"] = self.move_uncentred(keys[1], state, inverse, self.steps)
+            inverse = inverse_root(state.roots @ state.roots.mT)
+            update, current = spike_slab.update_spike_slab, state.included  # type: ignore[assignment]
+        beta, included = jax.vmap(update, (0, 0, 0, None, 0))(
+            jax.random.split(keys[2], len(current)),
+            *centred.regressions(answers, state, inverse.mT @ inverse),
+            *(state.slab(self.prior), current),
+        )
+        state = state._replace(beta=beta, included=included)
+        if self.correlated:
+            state, rates["correlation"] = centred.move_correlations(keys[3], answers, state)
+        state = centred.draw_hyperparameters(keys[4], self.prior, state)
+
+        # An empty segment says nothing of the steps that it will need once it has members.
+        gains = gain * (state.counts > 0)
+        sizes = {
+            f"{move}_step": adapt_step_size(getattr(state.tuning, f"{move}_step"), rate, gains)
+            for move, rate in rates.items()
+        }
+        stats = {f"accept_{move}": rate[state.counts.argmax()] for move, rate in rates.items()}
+        stats["empty_segments"] = (state.counts == 0).sum()
+        return state._replace(tuning=state.tuning._replace(**sizes)), stats
+
+    def population(self, state: State) -> dict[str, Array]:
+        """Labels are arbitrary here, until the problem's `relabel` has matched them."""
+        values = {"beta": state.beta, "size": jnp.exp(state.log_sizes)}
+        if self.selecting:
+            values["inclusion"] = state.included
+            values["inclusion_rate"] = jax.nn.sigmoid(state.inclusion_log_odds)
+        if self.correlated:
+            pairs = np.triu_indices(state.roots.shape[1], 1)
+            values["corr"] = (state.roots @ state.roots.mT)[:, *pairs]
+        stride = -(-state.segment.size // WATCHED_SUBJECTS)
+        return values | {"membership": state.segment[::stride].astype("int8")}
+
+    def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
+        return {"membership": state.segment.astype("int8")}
+
+    def adapt(self, states: list[State], stats: Draws, progress: float) -> tuple[Self, list[State]]:
+        if self.steps is None:
+            return self, states
+        answers, memory = jax.device_get(self.answers), min(0.85, 4 * progress)
+        states = [state._replace(tuning=retune(answers, state, memory)) for state in states]
+        size = np.median([state.tuning.joint_step[state.segment] for state in states])
+        length = TRAJECTORY_LENGTH if self.correlated else QUARTER_TURN
+        steps: Any = np.array(np.clip(round(length / size), 2, MOST_STEPS))
+        return replace(self, steps=steps), states

@@ -1,0 +1,174 @@
+"""What a fit says about its segments."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import scipy.special
+import xarray as xr
+from jaxtyping import Float
+
+from jaxchoice.data.labels import place
+from jaxchoice.data.pick_any_data import PickAnyData
+from jaxchoice.engine.devices import working_on
+from jaxchoice.errors import InputError
+from jaxchoice.models.naming import intervals, pooled, symmetric
+from jaxchoice.models.protocol import Segmenting, require
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Strong evidence on Jeffreys's scale, and the paper's rule.
+ODDS_CUT_OFF = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Segments:
+    """Get one from `Fit.segments`. Segments are numbered from the largest."""
+
+    _problem: Segmenting
+    _posterior: xr.Dataset
+    _detailed: xr.Dataset
+
+    @property
+    def _labels(self) -> pd.Index:
+        return self._posterior.get_index("segment")
+
+    def sizes(self) -> pd.DataFrame:
+        """Each segment's share of the population: mean, sd and 95% interval."""
+        sizes = pooled(self._posterior["size"]) if len(self._labels) > 1 else np.ones((1, 1))
+        return intervals(sizes, self._labels)
+
+    def coefficients(self) -> pd.DataFrame:
+        """Each segment's coefficients, and the evidence for each term.
+
+        `odds_ratio` is the posterior odds of inclusion over the prior odds, and a term is
+        `selected` if that is over 20. It is NaN for a term that is always included.
+        """
+        beta = self._posterior["beta"]
+        index = pd.MultiIndex.from_product([self._labels, beta.get_index("term")])
+        draws = pooled(beta).reshape(-1, len(index))
+        table = intervals(draws, index).assign(inclusion=(draws != 0).mean(0))
+        selectable = self._posterior.coords.get("selectable_term", xr.DataArray([])).values
+        odds = table["inclusion"] / (1 - table["inclusion"]) / self._problem.prior_odds
+        odds = odds.where(index.get_level_values("term").isin(selectable))
+        return table.assign(odds_ratio=odds, selected=~(odds <= ODDS_CUT_OFF))
+
+    def membership(self) -> pd.DataFrame:
+        """The probability that each subject is in each segment."""
+        draws = pooled(self._detailed["membership"])
+        shares = np.column_stack([(draws == label).mean(0) for label in self._labels])
+        return pd.DataFrame(shares, self._problem.data.subjects.rename("subject"), self._labels)
+
+    def _expected(self, counted: np.ndarray) -> pd.DataFrame:
+        """How many of each item's counted rows are expected to be in each segment."""
+        data = self._problem.data
+        weights = self.membership().iloc[data.subject] * counted[:, None]
+        totals = weights.groupby(data.alternative).sum()
+        return totals.set_axis(data.alternatives.rename("alternative"))
+
+    def choice_shares(self) -> pd.DataFrame:
+        """How those who said yes to each item divide among the segments. Rows sum to one."""
+        yeses = self._expected(self._problem.data.signs > 0)
+        return yeses.div(yeses.sum(axis=1), axis=0)
+
+    def choice_rates(self) -> pd.DataFrame:
+        """The share of each segment's answers on each item that are yes."""
+        signs = self._problem.data.signs
+        return self._expected(signs > 0) / self._expected(signs != 0)
+
+    def correlations(self, segment: int = 1) -> pd.DataFrame:
+        """The posterior mean of the correlations between the items' errors in one segment."""
+        if "corr" not in self._posterior:
+            raise InputError('This model\'s items are independent. Set correlations = "full".')
+        draws = self._posterior["corr"].isel(segment=place(segment, self._labels, "a segment"))
+        items = self._problem.data.alternatives
+        return pd.DataFrame(symmetric(pooled(draws).mean(0), len(items)), items, items)
+
+    def correlation_map(self, segment: int = 1) -> pd.DataFrame:
+        """Items as points in a plane, near each other where their errors are correlated.
+
+        This is classical scaling of the distances √(2 - 2r).
+        """
+        matrix = self.correlations(segment)
+        centring = np.eye(len(matrix)) - 1 / len(matrix)
+        values, vectors = np.linalg.eigh(centring @ matrix.to_numpy() @ centring)
+        points = (vectors * np.sqrt(values.clip(0)))[:, :-3:-1]
+        points *= np.sign(points[np.abs(points).argmax(0), [0, 1]])
+        return pd.DataFrame(points, matrix.index.rename("alternative"), ["first", "second"])
+
+    def criteria(self, *, seed: int = 1) -> pd.Series:
+        """DIC and BIC, from the likelihood of the answers alone. Smaller is better.
+
+        DIC is the third of Celeux et al. (2006), which needs no labels. BIC counts the selected
+        terms, and takes the likelihood at the posterior mean, with the other terms at zero.
+        """
+        selected = self.coefficients()["selected"].to_numpy().reshape(len(self._labels), -1)
+        mean = self._posterior.mean(["chain", "draw"], keepdims=True)
+        with working_on():
+            draws = self._problem.log_likelihoods(self._detailed, seed)
+            best = self._problem.log_likelihoods(mean.assign(beta=mean["beta"] * selected), seed)
+        deviance = -2 * draws.sum(1).mean()
+        effective = deviance + 2 * (scipy.special.logsumexp(draws, 0) - np.log(len(draws))).sum()
+        count = selected.sum() + len(selected) * (1 + mean.sizes.get("pair", 0)) - 1
+        values = {
+            "dic": deviance + effective,
+            "effective_parameters": effective,
+            "bic": count * np.log(draws.shape[1]) - 2 * best.sum(),
+            "parameters": count,
+            "log_likelihood": best.sum(),
+        }
+        return pd.Series(values, dtype=float)
+
+    def hit_rates(self, data: PickAnyData | None = None, *, seed: int = 1) -> pd.DataFrame:
+        """How often the likelier answer was the one given, and Jaccard's index of the yeses.
+
+        "in sample" predicts the fitted answers from the subject's segment, which those answers
+        helped to find. "item left out" predicts each answer in `data` (default: the fit's) as
+        `Fit.predict` does, from the subject's other answers.
+        """
+        fitted = self._problem.data
+        data = fitted if data is None else require(PickAnyData, data)
+        data.answered()
+        with working_on():
+            left_out = self._problem.predict(self._detailed, data, seed)["probability"].to_numpy()
+        rows = {
+            "in sample": hits(fitted, self._problem.within_segments(self._detailed)),
+            "item left out": hits(data, left_out),
+        }
+        return pd.DataFrame(rows).T
+
+    def in_sample(self) -> pd.DataFrame:
+        """Each fitted row's probability of a yes, from its regressors and its subject's segment."""
+        probability = self._problem.within_segments(self._detailed)
+        return self._problem.data.keys().assign(probability=probability)
+
+    def plot_coefficients(self) -> "Figure":
+        """Each segment's coefficients, beside each term's probability of inclusion."""
+        from jaxchoice.results import segment_plots
+
+        return segment_plots.coefficients(self.coefficients(), self.sizes()["mean"])
+
+    def plot_choices(self) -> "Figure":
+        """What each segment says yes to, and how sure the memberships are."""
+        from jaxchoice.results import segment_plots
+
+        return segment_plots.choices(self.choice_rates(), self.choice_shares(), self.membership())
+
+    def plot_correlations(self) -> "Figure":
+        """Each segment's correlations, beside their map."""
+        from jaxchoice.results import segment_plots
+
+        return segment_plots.correlations(
+            {k: (self.correlations(k), self.correlation_map(k)) for k in self._labels}
+        )
+
+
+def hits(data: PickAnyData, probability: Float[np.ndarray, " row"]) -> pd.Series:
+    """The hit rate and Jaccard's index, when a probability over a half predicts a yes."""
+    answered = data.answered()
+    said, predicted = data.signs[answered] > 0, probability[answered] > 0.5
+    either = (said | predicted).sum()
+    jaccard = (said & predicted).sum() / either if either else np.nan
+    return pd.Series({"hit_rate": (said == predicted).mean(), "jaccard": jaccard})

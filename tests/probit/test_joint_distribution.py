@@ -1,0 +1,132 @@
+"""Whole sweeps must keep the joint law of parameters and data.
+
+Each replicate draws parameters from the prior and answers from the model, in NumPy. The parameters
+are then an exact posterior draw, so after some sweeps no function of both may change its mean.
+Segments' correlations differ, and most replicates have an empty segment.
+"""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from checks import LARGEST_Z, z_scores
+
+from jaxchoice.models.probit import centred, uncentred
+from jaxchoice.models.probit.sampler import MixtureSampler
+from jaxchoice.models.probit.state import Answers, MixturePrior, State, Tuning
+from jaxchoice.random import splitmix_key
+
+pytestmark = pytest.mark.usefixtures("x64")
+REPLICATES, SWEEPS, SEGMENTS, ITEMS, SUBJECTS, TERMS = 10_000, 5, 3, 3, 5, 3
+SELECTABLE, SLAB_SCALE = np.array([False, True, True]), np.array([2.0, 6, 3])
+
+
+@cache
+def joint_draws(shared, correlated):
+    rng, each = np.random.default_rng(0), np.arange(REPLICATES)[:, None]
+    x = rng.normal(size=(1 if shared else SUBJECTS, ITEMS, TERMS))
+    x[..., 0], x[..., 2] = 1, x[..., 1] + x[..., 2] / 2
+    sizes, rate = rng.dirichlet([0.8] * SEGMENTS, REPLICATES), rng.beta(2, 3, REPLICATES)
+    variance = SLAB_SCALE / rng.gamma(4, size=(REPLICATES, TERMS))
+    included = (rng.random((REPLICATES, SEGMENTS, TERMS)) < rate[:, None, None]) | ~SELECTABLE
+    beta = included * rng.normal(0, variance[:, None] ** 0.5, included.shape)
+    upper = np.triu(rng.uniform(-1, 1, (2 * REPLICATES * SEGMENTS, ITEMS, ITEMS)), 1)
+    matrices = correlated * (upper + upper.mT) + np.eye(ITEMS)
+    matrices = matrices[np.linalg.eigvalsh(matrices)[:, 0] > 0][: REPLICATES * SEGMENTS]
+    roots = np.linalg.cholesky(matrices).reshape(REPLICATES, SEGMENTS, ITEMS, ITEMS)
+    segment = (rng.random((REPLICATES, SUBJECTS, 1)) > sizes.cumsum(1)[:, None]).sum(2)
+    errors = np.matvec(roots[each, segment], rng.normal(size=(REPLICATES, SUBJECTS, ITEMS)))
+    latents = (np.matvec(x, beta[each, segment]) + errors).mT
+    signs = np.sign(latents)
+    signs[:, 0, 0] = signs[:, 1, 3] = 0
+    odds = np.log(rate / (1 - rate))
+    return (
+        x,
+        signs,
+        State(latents, segment, beta, included, roots, np.log(sizes), variance, odds, None),
+    )
+
+
+def features(x, signs, state):
+    each, pairs = np.arange(REPLICATES)[:, None], np.triu_indices(ITEMS, 1)
+    beta, roots = state.beta[each, state.segment], state.roots[each, state.segment]
+    means, own = np.matvec(x, beta), (roots @ roots.mT)[..., *pairs]
+    errors = state.latents.mT - means
+    empty = (state.segment[:, None] != np.arange(SEGMENTS)[:, None]).all(2)
+    logs = np.log(state.roots.diagonal(0, 2, 3))
+    parts = [
+        *(state.beta, state.beta**2, state.included, state.included.prod(2), logs),
+        *(np.log(state.slab_variance), state.inclusion_log_odds, state.log_sizes),
+        state.beta**2 / state.slab_variance[:, None],
+        state.included.sum((1, 2)) * state.inclusion_log_odds,
+        *(empty.sum(1), (empty * logs.sum(2)).sum(1), (empty * state.included.sum(2)).sum(1)),
+        *(state.log_sizes[each, state.segment].sum(1), logs[each, state.segment].sum(1)),
+        *(errors**2, means * signs.mT, (own**2).sum(1), (beta != 0).sum(1)),
+        (own * (signs[:, pairs[0]] * signs[:, pairs[1]]).mT).sum(1),
+        (np.linalg.solve(roots, errors[..., None]) ** 2).sum(1),
+    ]
+    return np.column_stack([np.reshape(part, (REPLICATES, -1)) for part in parts])
+
+
+def largest_z(method, shared=False, correlated=True, move=None):
+    x, signs, before = joint_draws(shared, correlated)
+
+    def chain(key, signs, state):
+        prior = MixturePrior(*map(jnp.asarray, (0.8, [2.0, 3], 4.0, SLAB_SCALE, SELECTABLE)))
+        steps = jnp.array(4) if method == "default" else None
+        sampler = MixtureSampler(Answers(jnp.asarray(x), signs), prior, steps, correlated, True, 0)
+        ones, sizes = jnp.ones((SEGMENTS, ITEMS)), jnp.full(SEGMENTS, 0.35)
+        information = jnp.tile(jnp.eye(TERMS) + 0.5, (SEGMENTS, 1, 1))
+
+        def sweep(number, state):
+            own = jax.random.fold_in(key, number)
+            return (
+                move(own, sampler, state) if move else sampler.step(own, state, jnp.array(0.0))[0]
+            )
+
+        state = state._replace(tuning=Tuning(information, ones, ones, sizes, sizes))
+        return jax.lax.fori_loop(0, SWEEPS, sweep, state)
+
+    keys = jax.random.split(splitmix_key(7), REPLICATES)
+    after = jax.jit(lambda *x: jax.lax.map(lambda y: chain(*y), x))(keys, signs, before)
+    after = jax.device_get(after)
+    assert (after.latents * signs >= 0).all()
+    for name in ("segment", "included", "beta", *["roots"] * correlated):
+        moved = getattr(after, name) != getattr(before, name)
+        assert moved.reshape(REPLICATES, -1).any(1).mean() > 0.4, name
+    return np.abs(z_scores(features(x, signs, after) - features(x, signs, before))).max()
+
+
+def uncentred_alone(key, sampler, state):
+    """The centred moves that follow in a sweep would hide a small error in these."""
+    inverse = jax.lax.map(jnp.linalg.inv, state.roots)
+    return sampler.move_uncentred(key, state, inverse, sampler.steps)[0]
+
+
+@pytest.mark.parametrize(
+    ("method", "shared", "correlated"),
+    [("default", False, True), ("default", True, False), ("published", True, True)],
+)
+def test_a_sweep_keeps_the_joint_law(method, shared, correlated):
+    assert largest_z(method, shared, correlated) < LARGEST_Z
+
+
+def test_the_uncentred_moves_keep_it_on_their_own():
+    assert largest_z("default", move=uncentred_alone) < LARGEST_Z
+
+
+def test_a_wrong_degree_of_freedom_is_caught(monkeypatch):
+    monkeypatch.setattr(uncentred, "diagonal_df", lambda dim: dim - np.arange(dim))
+    assert largest_z("default") > LARGEST_Z
+
+
+def test_the_papers_segment_draw_without_the_determinant_is_caught(monkeypatch):
+    right = centred.segment_log_densities
+
+    def wrong(answers, state, inverse):
+        return right(answers, state, inverse) - jnp.log(inverse.diagonal(0, 1, 2)).sum(1)[:, None]
+
+    monkeypatch.setattr(centred, "segment_log_densities", wrong)
+    assert largest_z("published") > LARGEST_Z
