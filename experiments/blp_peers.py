@@ -5,14 +5,9 @@ time of one gradient with that of PyBLP's objective and gradient, on one core.
 """
 
 import argparse
-import os
-import shutil
-import subprocess
-import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import fields, replace
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -24,7 +19,15 @@ import xarray as xr
 from jaxtyping import Array, Float
 
 import jaxchoice as jc
-from experiments.common import ROOT, in_fresh_process, one_core, peak_megabytes, report, speeds
+from experiments.common import (
+    ROOT,
+    costs,
+    in_fresh_process,
+    one_core,
+    report,
+    speeds,
+)
+from experiments.r_chains import CORES, has_r, run_r
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.models.blp.density import Target
 from jaxchoice.models.blp.labelling import unlabel
@@ -43,7 +46,6 @@ MODEL = jc.BLP(
 )
 R_VARIANCE = np.append(np.log((1 + np.sqrt(201 - 8 * np.arange(TERMS))) / 2) / 4, np.ones(TERMS))
 BELOW = np.tril_indices(TERMS, -1)
-CORES = os.cpu_count() or 1
 
 
 def _r(root: Float[Array, "term term"]) -> Float[Array, " coordinate"]:
@@ -80,8 +82,7 @@ def _ours() -> tuple[dict[str, float], xr.Dataset]:
     problem = MODEL.bind((spec := _spec()).data)
     problem = replace(problem, spec=BayesmSpecification(*_values(spec)))
     fit = fit_problem(problem, SamplerOptions(chains=max(CORES, 2), warmup=150, draws=1000), False)
-    seconds = {f"{stage} s": value for stage, value in fit.seconds.items()}
-    return seconds | {"peak MB": peak_megabytes()}, fit.posterior
+    return costs(fit), fit.posterior
 
 
 def _theirs(posterior: xr.Dataset, iterations: int) -> tuple[dict[str, float], xr.Dataset]:
@@ -100,23 +101,7 @@ def _theirs(posterior: xr.Dataset, iterations: int) -> tuple[dict[str, float], x
         "proposal": 2.38**2 / r.shape[1] * conditional,
         "starts": states[np.random.default_rng(1).choice(len(states), CORES)],
     }
-    with tempfile.TemporaryDirectory() as folder:
-        for name, values in inputs.items():
-            np.savetxt(Path(folder, name), values)
-        command = ["Rscript", str(ROOT / "experiments/rbayesblp.R"), folder]
-        single = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-        chains = [
-            subprocess.Popen(
-                [*command, f"{k}", f"{iterations}"], stdout=subprocess.DEVNULL, env=single
-            )
-            for k in range(1, CORES + 1)
-        ]
-        if any([chain.wait() for chain in chains]):
-            raise SystemExit("rbayesBLP failed. Its message is above.")
-        draws, costs = (
-            np.stack([np.loadtxt(Path(folder, f"{name}{k + 1}")) for k in range(CORES)])
-            for name in ("draws", "costs")
-        )
+    draws, spent = run_r("rbayesblp.R", inputs, iterations)
     covariance = draws[..., TERMS + 1 :].reshape(CORES, iterations, TERMS, TERMS)
     sd = np.sqrt(covariance.diagonal(0, 2, 3))
     correlation = (covariance / (sd[..., None] * sd[..., None, :]))[..., *np.triu_indices(TERMS, 1)]
@@ -124,14 +109,13 @@ def _theirs(posterior: xr.Dataset, iterations: int) -> tuple[dict[str, float], x
     named["shock_variance"] = draws[..., TERMS]
     labels = {dim: posterior[dim].values for dim in ("term", "random_term", "pair")}
     theirs = xr.Dataset({k: (posterior[k].dims, values) for k, values in named.items()}, labels)
-    measures = {"sampling s": costs[:, 0].max(), "acceptance": costs[:, 1].mean()}
+    measures = {"sampling s": spent[:, 0].max(), "acceptance": spent[:, 1].mean()}
     return measures, theirs.assign_coords(chain=range(CORES), draw=range(iterations))
 
 
 def bayesm(iterations: int) -> None:
     """The smallest bulk ESS per second of sampling, once the posteriors are seen to agree."""
-    if not shutil.which("Rscript"):
-        print("Skipped bayesm, since R is not installed.")
+    if not has_r():
         return
     runs = {"jaxchoice": in_fresh_process(_ours)}
     runs["rbayesBLP"] = _theirs(runs["jaxchoice"][1], iterations)

@@ -14,6 +14,9 @@ KEYS = {
     "attributes": ["brand", "pixels", "zoom", "video", "swivel", "wifi", "price"],
     "ordinal": {"price": "low"},
 }
+OPTIONS = SamplerOptions(chains=2, warmup=150, draws=600)
+# With a none option, EBA has many more states, and a sweep takes seconds.
+EBA_RUN = {"warmup": 50, "draws": 100}
 
 
 def study() -> None:
@@ -30,7 +33,8 @@ def study() -> None:
         "EBA": jc.EliminationByAspects(**KEYS),
     }
     for name, model in models.items():
-        result = fit(model, data.take(~held_out), SamplerOptions(warmup=300), name)
+        options = OPTIONS.model_copy(update=EBA_RUN) if name == "EBA" else OPTIONS
+        result = fit(model, data.take(~held_out), options, name)
         rows[name] = held_out_scores(result, data.take(held_out))
         for kind, figure in result.figures().items():
             if kind in ("importance", "screens"):

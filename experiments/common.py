@@ -72,14 +72,20 @@ def held_out_scores(result: jc.Fit, test: jc.ChoiceData) -> dict[str, float]:
     }
 
 
+def costs(result: jc.Fit) -> dict[str, float]:
+    """A fit's seconds, and the peak memory of the process that made it."""
+    seconds = {f"{stage} s": value for stage, value in result.seconds.items()}
+    return seconds | {"peak MB": peak_megabytes()}
+
+
 def speeds(runs: dict[str, tuple[dict[str, float], pd.DataFrame]]) -> pd.DataFrame:
     """Two runs' costs and ESS per second of sampling, with the first's ratio to the second's."""
     columns = {}
-    for name, (costs, summary) in runs.items():
-        ess, spent = summary["ess_bulk"], costs["sampling s"]
+    for name, (paid, summary) in runs.items():
+        ess, spent = summary["ess_bulk"], paid["sampling s"]
         groups = ess.groupby(ess.index.str.partition("[").get_level_values(0), sort=False).min()
-        before = costs.get("compile s", 0) + costs.get("warmup s", 0)
-        columns[name] = costs | {
+        before = paid.get("compile s", 0) + paid.get("warmup s", 0)
+        columns[name] = paid | {
             "largest R-hat": summary["r_hat"].max(),
             "smallest ESS": ess.min(),
             "s to ESS 400, projected": before + spent * 400 / ess.min(),

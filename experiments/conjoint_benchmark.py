@@ -9,7 +9,7 @@ import math
 import pandas as pd
 
 import jaxchoice as jc
-from experiments.common import ROOT, fit, in_fresh_process, peak_megabytes, report, speeds
+from experiments.common import ROOT, costs, fit, in_fresh_process, report, speeds
 from jaxchoice.engine.options import SamplerOptions
 
 CONFIG = ROOT / "experiments/configs/documentaries.toml"
@@ -25,9 +25,9 @@ SCREENED = {f"title=a{k}": share for k, share in enumerate(TITLES, 1)}
 SCREENED |= {"price>=2": 0.029, "price>=3": 0.055, "price>=4": 0.079}
 # Chains, warm-up, draws and thinning.
 RUNS = {
-    "eba": {"default": (2, 200, 2000, 1), "published": (2, 1000, 1000, 1)},
-    "economic": {"default": (2, 300, 4000, 1), "published": (2, 10_000, 2000, 10)},
-    "conjunctive": {"default": (2, 300, 4000, 1), "published": (2, 10_000, 2000, 10)},
+    "eba": {"default": (2, 100, 550, 1), "published": (2, 300, 600, 1)},
+    "economic": {"default": (2, 200, 6000, 1), "published": (2, 5000, 1000, 10)},
+    "conjunctive": {"default": (2, 150, 3500, 1), "published": (2, 5000, 1500, 10)},
 }
 
 
@@ -47,8 +47,8 @@ def measure(name: str, method: str) -> tuple[dict[str, float], pd.DataFrame]:
     run = dict(zip(("chains", "warmup", "draws", "thin"), RUNS[name][method], strict=True))
     options = SamplerOptions(method=method, **run)
     result = fit(model, model.simulate(**settings).data, options, f"{name}, {method}")
-    seconds = {f"{stage} s": value for stage, value in result.seconds.items()}
-    return seconds | {"peak MB": peak_megabytes()}, result.summary()
+    report(f"slowest_{name}_{method}", result.summary().nsmallest(5, "ess_bulk"))
+    return costs(result), result.summary()
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-# One chain of bayesm's rbayesBLP, for blp_benchmark.py. Usage: FOLDER CHAIN ITERATIONS
+# One chain of bayesm's rbayesBLP, for blp_peers.py. Usage: FOLDER CHAIN ITERATIONS
 arguments <- commandArgs(trailingOnly = TRUE)
 setwd(arguments[1])
 chain <- as.integer(arguments[2])

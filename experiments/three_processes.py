@@ -18,6 +18,7 @@ MODELS = {
     "MNL": jc.Logit(UTILITY, random=True, constants=False),
     "Economic": jc.EconomicScreening(UTILITY, attributes=ATTRIBUTES),
 }
+OPTIONS = SamplerOptions(chains=2, warmup=150, draws=600)
 PAPER = [-4150.3, -4219.4, -4235.4, -3048.4, -2964.5, -2957.5, -2975.9, -2963.1, -2819.4]
 
 
@@ -31,7 +32,7 @@ def study() -> pd.DataFrame:
     for process, simulation in simulations.items():
         training, test = simulation.data.split_last(5)
         for name, model in MODELS.items():
-            result = fit(model, training, SamplerOptions(warmup=300), f"{name} on {process}")
+            result = fit(model, training, OPTIONS, f"{name} on {process}")
             rows[process, name] = held_out_scores(result, test)
     return pd.DataFrame(rows).T.rename_axis(["process", "model"]).assign(**{"paper's LMD": PAPER})
 
