@@ -54,10 +54,12 @@ def update_correlation(
     guess /= jnp.sqrt(jnp.outer(guess.diagonal(), guess.diagonal()))
     whitener, squares = inverse_root(jnp.stack([guess, guess**2]))
     colour, current = guess @ whitener.T, root @ root.T
+    # With few vectors, only short steps stay among the positive definite matrices.
+    weight = count + dim + dim**4 / (count + 1) ** 2
 
     def change(shift: Array) -> Array:
         free = colour @ shift.reshape(dim, dim) @ colour.T
-        free = (free + free.T) / jnp.sqrt(2 * (count + dim))
+        free = (free + free.T) / jnp.sqrt(2 * weight)
         # The nearest change, in that metric, that leaves the diagonal alone.
         return (1 - eye) * (free - guess * (squares @ free.diagonal() @ squares) @ guess)
 

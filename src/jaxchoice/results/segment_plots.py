@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -31,6 +32,9 @@ def coefficients(table: pd.DataFrame, sizes: pd.Series) -> Figure:
         faces = np.where(own["selected"], "C0", "white")
         axes.scatter(own["mean"], position, s=24, c=faces, edgecolors="C0", zorder=3)
         axes.set(title=f"Segment {segment} ({share:.0%})", ylim=(len(terms) - 0.5, -0.5))
+        if axes is not panels[0]:
+            axes.sharex(panels[0])
+    panels[0].autoscale(axis="x")
     ticks(panels[0].yaxis, terms)
     figure.suptitle("Coefficients with 95% intervals. Hollow ones are not selected")
     return figure
@@ -57,6 +61,16 @@ def choices(rates: pd.DataFrame, shares: pd.DataFrame, membership: pd.DataFrame)
     return figure
 
 
+def _label_points(axes: Axes, points: pd.DataFrame) -> None:
+    """From the top down, each label steps below those that would overlap it."""
+    points = points.sort_values("second", ascending=False)
+    places = points.to_numpy() / (np.ptp(points.to_numpy(), axis=0).max() or 1)
+    near = (np.abs(places[:, None] - places) < [0.3, 0.035]).all(2)
+    for (item, point), above in zip(points.iterrows(), np.tril(near, -1).sum(1), strict=True):
+        offset = 4, 2 - 8 * min(above, 3)
+        axes.annotate(literal(item), tuple(point), offset, textcoords="offset points", size=8)
+
+
 def correlations(segments: dict[int, tuple[pd.DataFrame, pd.DataFrame]]) -> Figure:
     """A row for each of the largest segments."""
     shown = list(segments.items())[:MOST_SEGMENTS]
@@ -68,8 +82,7 @@ def correlations(segments: dict[int, tuple[pd.DataFrame, pd.DataFrame]]) -> Figu
         matrix_plot(left, matrix.mask(np.eye(len(matrix), dtype=bool)), title, 1)
         ticks(left.yaxis, matrix.index)
         right.scatter(points["first"], points["second"], s=16)
-        for item, point in points.iterrows():
-            right.annotate(literal(item), tuple(point), (3, 3), textcoords="offset points", size=8)
+        _label_points(right, points)
         right.set(title=f"Segment {segment}: correlated items lie close", xticks=[], yticks=[])
         right.set_aspect("equal", "datalim")
         right.margins(0.15)
