@@ -142,8 +142,8 @@ class ConjointSampler(eqx.Module):
         information = map(self._information, some)
         tuning = preconditioners(prior, some, information, previous, memory, self.jointly)
         # These likelihoods are skewed, and one step does not cross a subject's long tail.
-        tuning = tuning._replace(subject_steps=np.maximum(tuning.subject_steps, 3))
-        return replace(self, tuning=tuning), states
+        steps: Any = np.maximum(tuning.subject_steps, 3)
+        return replace(self, tuning=tuning._replace(subject_steps=steps)), states
 
 
 def _subject_gradients(sampler: ConjointSampler, rule: Any, coefficients: Array) -> Array:

@@ -105,7 +105,7 @@ class ScreeningProblem(ConjointProblem):
         scale = np.minimum(0.3 / spread, 2 / widest / np.sqrt(spread.size))
         states = [self.first_state(rng, scale, None) for _ in range(chains)]
         states = [state._replace(rule=self._first_rule(rng, tasks, state)) for state in states]
-        sampler = self._sampler(tasks)
+        sampler: Any = self._sampler(tasks)
         if method == "default":
             sampler = replace(sampler, tuning=self.first_tuning(states, spread, sampler.jointly))
         return sampler, states
