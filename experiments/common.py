@@ -18,6 +18,7 @@ import jaxchoice as jc
 from jaxchoice.data.files import write_table
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.models.logit.priors import LogitPrior
+from jaxchoice.models.naming import groups_of
 from jaxchoice.models.protocol import Data, Model
 
 ROOT = Path(__file__).parents[1]
@@ -83,7 +84,7 @@ def speeds(runs: dict[str, tuple[dict[str, float], pd.DataFrame]]) -> pd.DataFra
     columns = {}
     for name, (paid, summary) in runs.items():
         ess, spent = summary["ess_bulk"], paid["sampling s"]
-        groups = ess.groupby(ess.index.str.partition("[").get_level_values(0), sort=False).min()
+        groups = ess.groupby(groups_of(ess.index), sort=False).min()
         before = paid.get("compile s", 0) + paid.get("warmup s", 0)
         columns[name] = paid | {
             "largest R-hat": summary["r_hat"].max(),

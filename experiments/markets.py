@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import jaxchoice as jc
 from experiments.common import OUT, ROOT, fit, peak_megabytes, report
-from jaxchoice.models.naming import flatten, pooled
+from jaxchoice.models.naming import flatten, groups_of, pooled
 from jaxchoice.models.protocol import Simulation
 from jaxchoice.results.demand_plots import panels
 
@@ -95,7 +95,7 @@ def study(part: str) -> None:
     table = estimates(result, simulation)
     for number, (name, paper) in enumerate(PAPER.items(), 1):
         report(f"markets_{part}_table_{number}", _group(table, name).assign(paper=paper))
-    coverage = table["held"].groupby(table.index.str.partition("[").get_level_values(0))
+    coverage = table["held"].groupby(groups_of(table.index))
     report(
         f"markets_{part}_coverage", coverage.agg(["sum", "size"]).set_axis(["held", "of"], axis=1)
     )

@@ -8,6 +8,7 @@ import jaxchoice as jc
 from experiments.common import ROOT, costs, fit, report, speeds
 from experiments.r_chains import CORES, has_r, run_r
 from jaxchoice.engine.options import SamplerOptions
+from jaxchoice.models.naming import groups_of
 from jaxchoice.results.diagnostics import summarise
 
 BURN_IN, ITERATIONS = 500, 6000
@@ -45,5 +46,5 @@ if __name__ == "__main__":
         (_, ours), (_, theirs) = runs.values()
         gap = ours["mean"] - theirs["mean"]
         gaps = pd.DataFrame({"gap": gap, "size": gap.abs(), "in sd": gap.abs() / ours["sd"]})
-        groups = gaps.groupby(gaps.index.str.partition("[").get_level_values(0))
+        groups = gaps.groupby(groups_of(gaps.index))
         report("scotch_gaps", groups.agg(["mean", "max"]))

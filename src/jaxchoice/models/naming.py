@@ -67,6 +67,11 @@ def flatten(draws: xr.Dataset) -> tuple[list[str], Float[np.ndarray, "parameter 
     return names, np.concatenate(blocks, dtype=float)
 
 
+def groups_of(names: pd.Index) -> pd.Index:
+    """The variable that each of `flatten`'s names comes from, as `beta` for `beta[price]`."""
+    return names.str.partition("[").get_level_values(0)
+
+
 def pooled(draws: xr.DataArray) -> Float[np.ndarray, "sample *rest"]:
     """Values with the chain and draw axes joined."""
     return draws.values.reshape(-1, *draws.shape[2:])

@@ -19,7 +19,7 @@ from jaxchoice.data.share_data import ShareData
 from jaxchoice.engine.devices import working_on
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError, suggestion
-from jaxchoice.models.naming import flatten, intervals, pooled
+from jaxchoice.models.naming import flatten, groups_of, intervals, pooled
 from jaxchoice.models.protocol import (
     Data,
     Model,
@@ -88,7 +88,7 @@ class Fit:
         table = self._summary
         if parameters is None:
             return table.copy()
-        groups = table.index.str.partition("[").get_level_values(0)
+        groups = groups_of(table.index)
         wanted = [parameters] if isinstance(parameters, str) else list(parameters)
         for name in wanted:
             if name not in table.index and name not in groups:
@@ -148,19 +148,23 @@ class Fit:
             )
         return self._problem
 
-    def _like_the_fitted(self, data: object) -> ChoiceData | PickAnyData:
+    def _with_outcomes(self, data: object) -> ChoiceData | PickAnyData:
+        """Data that can be scored. Others are refused before any prediction is paid for."""
         if isinstance(self.data, PickAnyData):
-            return require(PickAnyData, data)
-        return require(ChoiceData, data)
+            (answers := require(PickAnyData, data)).answered()
+            return answers
+        (choices := require(ChoiceData, data)).choices()
+        return choices
 
     def log_score(self, data: ChoiceData | PickAnyData, *, seed: int = 1) -> float:
         """The mean over occasions, or answers, of the log predicted probability of the outcome."""
         self._scoring()
-        return log_score(self._like_the_fitted(data), self.predict(data, seed=seed))
+        data = self._with_outcomes(data)
+        return log_score(data, self.predict(data, seed=seed))
 
     def log_predictive(self, data: ChoiceData | PickAnyData, *, seed: int = 1) -> pd.Series:
         """For each subject, the log predictive probability of all its outcomes in `data`."""
-        problem, data = self._scoring(), self._like_the_fitted(data)
+        problem, data = self._scoring(), self._with_outcomes(data)
         with working_on():
             values = problem.log_predictive(self._complete_draws(), data, seed)
         return pd.Series(values, data.subjects.rename("subject"), name="log_predictive")

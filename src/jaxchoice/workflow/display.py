@@ -2,6 +2,7 @@
 
 import textwrap
 
+from jaxchoice.models.naming import groups_of
 from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS
 from jaxchoice.results.fit import Fit
 from jaxchoice.results.integration import LARGEST_MOVE
@@ -28,7 +29,7 @@ def describe_fit(fit: Fit) -> str:
     good = f"Converged: R-hat < {LARGEST_R_HAT} and ESS >= {SMALLEST_ESS} for every parameter."
     formats = {"mcse": "{:.2g}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
     summary = fit.summary().rename_axis(None)
-    groups = summary.groupby(summary.index.str.partition("[").get_level_values(0))["mean"]
+    groups = summary.groupby(groups_of(summary.index))["mean"]
     hidden = (groups.transform("size") > LONG_GROUP) & (groups.cumcount() >= ROWS_OF_A_LONG_GROUP)
     summary = summary[~hidden]
     table = summary.to_string(

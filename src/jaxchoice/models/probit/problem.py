@@ -149,7 +149,6 @@ class MixtureProblem:
     def log_predictive(
         self, draws: xr.Dataset, data: PickAnyData, seed: int
     ) -> Float[np.ndarray, " subject"]:
-        data.answered()
         new, whole, _ = self._beside_the_fitted(data)
         x, signs, history = whole.regressors(), whole.signs, whole.signs - new.signs
         if history.any():

@@ -17,8 +17,8 @@ from jaxchoice.models.probit.state import Answers, MixturePrior, State
 from jaxchoice.models.probit.tuning import retune
 from jaxchoice.models.protocol import Draws, Spread
 
-# A correlation's marginal posterior can be many times as wide as its conditional one. Lengths of 6
-# and 11 gave over three times the ESS per second of 3. With independent items, a quarter turn does.
+# A correlation's marginal posterior can be many times as wide as its conditional one, so long
+# trajectories repay their cost. With independent items, a quarter turn does.
 TRAJECTORY_LENGTH, QUARTER_TURN = 9.0, 1.5
 MOST_STEPS = 64
 # Every draw keeps the segments of up to this many subjects, by which its labels are matched.

@@ -115,7 +115,7 @@ def move_jointly(
     size = jittered(state.tuning.joint_step, jitter)
     sizes = size[:, None], size[:, None, None], own(member, size[:, None])
     strides = jax.tree.map(jnp.multiply, Position(*sizes), _scales(state, correlated))
-    # Only the energy must be exact, and forces in single precision take less than half the time.
+    # Only the energy must be exact, and forces in single precision take about half the time.
     rough = _single(answers)
 
     def beta_at(position: Position) -> Array:
