@@ -67,6 +67,11 @@ def test_a_saved_run_gives_the_same_answers_and_figures(name, tmp_path):
     pd.testing.assert_frame_equal(again.predict(), fit.predict())
     figures = again.figures()
     assert ("importance" if name == "eba" else "screens") in figures
+    if name != "eba":
+        rows = fit.considered()[fit.data.alternative < len(fit.data.inside)]
+        shares = rows.groupby(["subject", "occasion"])["considered"].mean()
+        shown = figures["considered"].axes[1].images[0].get_array().compressed()
+        np.testing.assert_allclose(np.sort(shown), np.sort(shares))
     for figure in figures.values():
         figure.savefig(io.BytesIO(), dpi=30)
 

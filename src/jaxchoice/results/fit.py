@@ -261,6 +261,13 @@ class Fit:
         own, titles = self.subject_screens(), ("Share who screen", "Who screens what")
         return conjoint_plots.levels(self.summary("screened"), own, *titles)
 
+    def plot_considered(self) -> "Figure":
+        """How much of each fitted task passes its subject's screens."""
+        from jaxchoice.results import conjoint_plots
+
+        passes = self.considered()["considered"].to_numpy()
+        return conjoint_plots.considered(require(ChoiceData, self.data), passes)
+
     def plot_factors(self, market: object = None) -> "Figure":
         """The dynamic factors' paths in one market (default: the first), with 95% bands."""
         from jaxchoice.results import demand_plots
@@ -303,6 +310,7 @@ class Fit:
             figures["importance"] = self.plot_importance()
         if "screens" in self.subject_draws:
             figures["screens"] = self.plot_screens()
+            figures["considered"] = self.plot_considered()
         if "sd" in self.posterior:
             figures["heterogeneity"] = self.plot_heterogeneity()
         if "factor" in self.subject_draws:
