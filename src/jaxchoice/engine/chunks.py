@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxchoice.engine.devices import working_on
-from jaxchoice.kernels.compiling import CPU_OPTIONS
+from jaxchoice.kernels.compiling import CPU_OPTIONS, EMITTER_FAULT, OLDER_EMITTER
 from jaxchoice.models.protocol import Draws, Sampler
 from jaxchoice.random import splitmix_key
 
@@ -108,7 +108,12 @@ class Chains:
             lowered = _all_chains.lower(self.sampler, self._keys, self._states, plan)
         else:
             lowered = _one_chain.lower(self.sampler, self._own_keys[0], self._states[0], plan)
-        self._program = lowered.compile()
+        try:
+            self._program = lowered.compile()
+        except jax.errors.JaxRuntimeError as error:
+            if EMITTER_FAULT not in str(error):
+                raise
+            self._program = lowered.compile(OLDER_EMITTER)
         self.compile_seconds += time.perf_counter() - started
 
     def working_bytes(self) -> int:

@@ -99,7 +99,8 @@ def update_spike_slab(
         return jnp.where(table.included[term], -odds, odds)
 
     def move(table: Table, turn: tuple[Array, ...]) -> tuple[Table, None]:
-        term, partner, gibbs, swap = turn
+        # Fused with the lookups that they index, these slices can trip XLA's emitter.
+        term, partner, gibbs, swap = jax.lax.optimization_barrier(turn)
         table = _choose(gibbs < jax.nn.sigmoid(gain(table, term)), table.flip(term), table)
         halfway = table.flip(term)
         accepted = jnp.log(swap) < gain(table, term) + gain(halfway, partner)
