@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxchoice.random.normal import normal_quantile, open_uniform
+from jaxchoice.random.rejection import until_accepted
 
 
 def _attempt(d: Float[Array, " size"], uniform: Float[Array, "2 size"]) -> Float[Array, " size"]:
@@ -27,20 +28,7 @@ def log_gamma(key: PRNGKeyArray, shape: Float[Array, "*batch"]) -> Float[Array, 
     small = flat < 1
     d = jnp.where(valid, flat + small, 1) - 1 / 3
     first = open_uniform(jax.random.fold_in(key, 0), (3, flat.size), d.dtype)
-    # Under 5% of attempts fail, so in a large array only the first round is for everyone.
-    large = flat.size > 64
-    pool = flat.size // 16 + 8 if large else flat.size
-
-    def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        round_, draws = carry
-        uniform = open_uniform(jax.random.fold_in(key, round_), (2, pool), d.dtype)
-        if not large:
-            return round_ + 1, jnp.where(jnp.isnan(draws), _attempt(d, uniform), draws)
-        (pending,) = jnp.nonzero(jnp.isnan(draws), size=pool, fill_value=flat.size)
-        return round_ + 1, draws.at[pending].set(_attempt(d[pending], uniform), mode="drop")
-
-    draws = _attempt(d, first[1:]) if large else jnp.full_like(d, jnp.nan)
-    _, draws = jax.lax.while_loop(lambda c: jnp.isnan(c[1]).any(), retry, (jnp.array(1), draws))
+    draws = until_accepted(key, _attempt, d, first[1:], 1 / 16)
     # Gamma(a) is Gamma(a + 1) times U^(1/a).
     draws += jnp.log(d) + jnp.where(small, jnp.log(first[0]) / flat, 0)
     return jnp.where(valid, draws, jnp.nan).reshape(shape.shape)

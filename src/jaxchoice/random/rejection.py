@@ -1,0 +1,37 @@
+"""Rejection sampling for a whole array at once."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxchoice.random.normal import open_uniform
+
+
+def until_accepted(
+    key: PRNGKeyArray,
+    attempt: Callable[[Array, Array], Array],
+    parameters: Float[Array, " size"],
+    first: Float[Array, "uniform size"],
+    failures: float,
+) -> Float[Array, " size"]:
+    """Repeat `attempt(parameters, uniforms)` wherever it gives NaN, from the uniforms `first`.
+
+    In a large array only the first round is for everyone. Later ones have room for the share
+    `failures`. Their keys are `key` folded with the numbers from one up.
+    """
+    size = parameters.size
+    large = size > 64
+    pool = int(size * failures) + 8 if large else size
+
+    def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        round_, draws = carry
+        uniform = open_uniform(jax.random.fold_in(key, round_), (len(first), pool), first.dtype)
+        if not large:
+            return round_ + 1, jnp.where(jnp.isnan(draws), attempt(parameters, uniform), draws)
+        (pending,) = jnp.nonzero(jnp.isnan(draws), size=pool, fill_value=size)
+        return round_ + 1, draws.at[pending].set(attempt(parameters[pending], uniform), mode="drop")
+
+    draws = attempt(parameters, first) if large else jnp.full_like(parameters, jnp.nan)
+    return jax.lax.while_loop(lambda c: jnp.isnan(c[1]).any(), retry, (jnp.array(1), draws))[1]
