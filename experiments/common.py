@@ -4,22 +4,25 @@ import multiprocessing
 import os
 import resource
 import sys
+import time
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxchoice as jc
 from jaxchoice.data.files import write_table
+from jaxchoice.engine.chunks import Chains, Plan
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.models.logit.priors import LogitPrior
 from jaxchoice.models.naming import groups_of
-from jaxchoice.models.protocol import Data, Model
+from jaxchoice.models.protocol import Data, Model, Sampler
 
 ROOT = Path(__file__).parents[1]
 OUT = Path("runs/experiments")
@@ -77,6 +80,18 @@ def costs(result: jc.Fit) -> dict[str, float]:
     """A fit's seconds, and the peak memory of the process that made it."""
     seconds = {f"{stage} s": value for stage, value in result.seconds.items()}
     return seconds | {"peak MB": peak_megabytes()}
+
+
+def sweep_costs(sampler: Sampler, state: Any, gain: float, sweeps: int) -> dict[str, float]:
+    """The median time of one chain's sweep, and the peak memory."""
+    with jax.enable_x64(True), ThreadPoolExecutor(1) as pool:
+        chains, seconds = Chains(1, 1, jax.devices()[0], False), []
+        chains.load(sampler, [state])
+        for sweep in range(sweeps):
+            started = time.perf_counter()
+            chains.advance(Plan(*(np.array([x]) for x in (sweep, 1, gain, False))), pool)
+            seconds.append(time.perf_counter() - started)
+    return {"ms": 1e3 * np.median(seconds), "peak MB": peak_megabytes()}
 
 
 def speeds(runs: dict[str, tuple[dict[str, float], pd.DataFrame]]) -> pd.DataFrame:

@@ -3,8 +3,6 @@
 The number of leapfrog steps is held still. Warm-up picks from 2 to 64.
 """
 
-import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import jax
@@ -12,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 import jaxchoice as jc
-from experiments.common import in_fresh_process, one_core, peak_megabytes, report
-from jaxchoice.engine.chunks import Chains, Plan
+from experiments.common import in_fresh_process, one_core, report, sweep_costs
 
 SUBJECTS, STEPS, SWEEPS = [1000, 3000, 10_000], 40, 20
 
@@ -23,18 +20,12 @@ def measure(subjects: int) -> dict[str, float]:
     one_core()
     model = jc.ProbitMixture(" + ".join(f"x{k}" for k in range(7)), segments=3)
     problem = model.bind(model.simulate(subjects=subjects, alternatives=15).data)
-    with jax.enable_x64(True), ThreadPoolExecutor(1) as pool:
+    with jax.enable_x64(True):
         sampler, states = problem.start("default", 1, rng := np.random.default_rng(1))
         sampler, states = sampler.locate(states, rng, lambda work, items: list(map(work, items)))
-        chains, seconds = Chains(1, 1, jax.devices()[0], False), []
         sampler, states = sampler.adapt(states, {}, 0)
-        chains.load(replace(sampler, steps=np.array(STEPS)), states)
-        for sweep in range(SWEEPS):
-            started = time.perf_counter()
-            chains.advance(Plan(*(np.array([x]) for x in (sweep, 1, 0.5, False))), pool)
-            seconds.append(time.perf_counter() - started)
-    each = np.median(seconds)
-    return {"ms": 1e3 * each, "µs a subject": 1e6 * each / subjects, "peak MB": peak_megabytes()}
+    paid = sweep_costs(replace(sampler, steps=np.array(STEPS)), states[0], 0.5, SWEEPS)
+    return paid | {"µs a subject": 1e3 * paid["ms"] / subjects}
 
 
 if __name__ == "__main__":

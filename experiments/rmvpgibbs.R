@@ -6,7 +6,8 @@ read <- function(name) as.matrix(read.table(name))
 answers <- read("answers")
 items <- ncol(answers)
 data <- list(p = items, y = c(t(answers)), X = kronecker(rep(1, nrow(answers)), diag(items)))
-start <- list(beta0 = c(read("beta")), sigma0 = read("correlations"))
+# It fails to start from a covariance that is not diagonal.
+start <- list(beta0 = c(read("beta")))
 
 set.seed(chain)
 settings <- c(start, list(R = as.integer(arguments[3]), nprint = 0))

@@ -11,16 +11,15 @@ from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.models.naming import groups_of
 from jaxchoice.results.diagnostics import summarise
 
-BURN_IN, ITERATIONS = 500, 6000
+BURN_IN, ITERATIONS = 1000, 6000
 
 
 def bayesm(ours: jc.Fit) -> tuple[dict[str, float], pd.DataFrame]:
-    """With its default prior. It starts from our posterior mean, and its burn-in is not timed."""
+    """With its default prior. It starts from our thresholds, and its burn-in is not timed."""
     items, posterior = len(ours.data.alternatives), ours.posterior
     inputs = {
         "answers": (ours.data.signs > 0).reshape(-1, items),
         "beta": ours.summary("beta")["mean"].to_numpy(),
-        "correlations": ours.segments.correlations().to_numpy(),
     }
     draws, seconds = run_r("rmvpgibbs.R", inputs, BURN_IN + ITERATIONS)
     draws = draws[:, BURN_IN:, None]

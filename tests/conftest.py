@@ -15,6 +15,7 @@ install_import_hook(
         "jaxchoice.models.logit.density",
         "jaxchoice.models.logit.predictive",
         "jaxchoice.models.probit.centred",
+        "jaxchoice.models.clustered.published",
     ],
     "beartype.beartype",
 )

@@ -6,14 +6,21 @@ Names are imported on first use, so that the command line starts without loading
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jaxchoice.errors import InputError, SamplingWarning
+from jaxchoice.errors import InputError, PredictionWarning, SamplingWarning
 
 if TYPE_CHECKING:
     from jaxchoice.data import datasets
+    from jaxchoice.data.case_data import CaseData
     from jaxchoice.data.choice_data import ChoiceData
     from jaxchoice.data.pick_any_data import PickAnyData
     from jaxchoice.data.share_data import ShareData
     from jaxchoice.models.blp.model import BLP
+    from jaxchoice.models.cluster_counts import (
+        cluster_count_prior,
+        concentration_for,
+        truncation_error,
+    )
+    from jaxchoice.models.clustered.model import ClusteredLogit
     from jaxchoice.models.conjoint.model import (
         ConjunctiveScreening,
         EconomicScreening,
@@ -21,6 +28,7 @@ if TYPE_CHECKING:
     )
     from jaxchoice.models.logit.model import ConsiderationLogit, Logit
     from jaxchoice.models.probit.model import ProbitMixture
+    from jaxchoice.results.cluster_comparison import compare_clusterings
     from jaxchoice.results.fit import Fit, load
     from jaxchoice.results.sampling import sample
     from jaxchoice.results.segment_comparison import compare_segments
@@ -28,7 +36,9 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "BLP": "models.blp.model",
+    "CaseData": "data.case_data",
     "ChoiceData": "data.choice_data",
+    "ClusteredLogit": "models.clustered.model",
     "ConjunctiveScreening": "models.conjoint.model",
     "ConsiderationLogit": "models.logit.model",
     "EconomicScreening": "models.conjoint.model",
@@ -38,15 +48,21 @@ _HOMES = {
     "PickAnyData": "data.pick_any_data",
     "ProbitMixture": "models.probit.model",
     "ShareData": "data.share_data",
+    "cluster_count_prior": "models.cluster_counts",
+    "compare_clusterings": "results.cluster_comparison",
     "compare_segments": "results.segment_comparison",
+    "concentration_for": "models.cluster_counts",
     "load": "results.fit",
     "read_config": "workflow.config",
     "sample": "results.sampling",
+    "truncation_error": "models.cluster_counts",
 }
 
 __all__ = [
     "BLP",
+    "CaseData",
     "ChoiceData",
+    "ClusteredLogit",
     "ConjunctiveScreening",
     "ConsiderationLogit",
     "EconomicScreening",
@@ -55,14 +71,19 @@ __all__ = [
     "InputError",
     "Logit",
     "PickAnyData",
+    "PredictionWarning",
     "ProbitMixture",
     "SamplingWarning",
     "ShareData",
+    "cluster_count_prior",
+    "compare_clusterings",
     "compare_segments",
+    "concentration_for",
     "datasets",
     "load",
     "read_config",
     "sample",
+    "truncation_error",
 ]
 
 

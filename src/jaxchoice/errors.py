@@ -14,6 +14,10 @@ class SamplingWarning(UserWarning):
     """A run has not converged, has hit its truncation or has met numerical trouble."""
 
 
+class PredictionWarning(UserWarning):
+    """Some of a prediction rests on the prior alone."""
+
+
 def listing(items: Iterable[object], limit: int = 5) -> str:
     """The first few items, then how many more there are."""
     items = list(items)

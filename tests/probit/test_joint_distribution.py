@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from checks import LARGEST_Z, z_scores
 
-from jaxchoice.models.probit import centred, uncentred
+from jaxchoice.models.probit import centred, joint_move
 from jaxchoice.models.probit.sampler import MixtureSampler
 from jaxchoice.models.probit.state import Answers, MixturePrior, State, Tuning
 from jaxchoice.random import splitmix_key
@@ -118,7 +118,7 @@ def test_the_uncentred_moves_keep_it_on_their_own():
 
 
 def test_a_wrong_degree_of_freedom_is_caught(monkeypatch):
-    monkeypatch.setattr(uncentred, "diagonal_df", lambda dim: dim - np.arange(dim))
+    monkeypatch.setattr(joint_move, "diagonal_df", lambda dim: dim - np.arange(dim))
     assert largest_z("default") > LARGEST_Z
 
 

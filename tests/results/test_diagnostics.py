@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+import scipy.signal
+import scipy.stats
 import xarray as xr
 
-from jaxchoice.results.diagnostics import summarise, verdicts
+from jaxchoice.results.diagnostics import geweke, summarise, verdicts
 
 NOISE = np.random.default_rng(0).normal(size=(4, 1000))
 
@@ -34,3 +36,17 @@ def test_troubles_are_named(values, message):
 def test_one_stuck_chain_is_named():
     acceptance = np.array([[0.7], [0.7], [0.0], [0.7]])
     assert "never moved population" in judge(NOISE, accept_population=acceptance)[0]
+
+
+def test_gewekes_test_and_the_inefficiency_factor():
+    noise = np.random.default_rng(0).normal(size=(2, 200, 2000))
+    values = scipy.signal.lfilter([1], [1, -0.5], noise)
+    values[1] += np.linspace(0, 2, 2000)
+    table = geweke(xr.Dataset({"x": (["k", "chain", "draw"], values)}, {"k": [0, 1]}))
+    steady, drifting = table.loc["x[0]"], table.loc["x[1]"]
+    x = values[0, 0] - values[0, 0].mean()
+    terms = [(1 - lag / 81) * x[lag:] @ x[:-lag] / (x @ x) for lag in range(1, 81)]
+    assert steady["inefficiency"][0] == pytest.approx(1 + 2 * sum(terms))
+    assert steady["inefficiency"].mean() == pytest.approx(3, rel=0.1)
+    assert scipy.stats.binomtest((steady["p_value"] < 0.1).sum(), 200, 0.1).pvalue > 1e-4
+    assert (drifting["p_value"] < 0.001).all()

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxchoice.data import columns
+from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.formula import Data
 from jaxchoice.data.labels import label_index, spell
@@ -57,10 +58,21 @@ def _answer_fields(data: PickAnyData) -> tuple[dict[str, tuple], dict[str, Any]]
     return {"row_answer": ("row", data.signs)} | _keyed(data, ANSWER_KEYS), {}
 
 
+def _case_fields(data: CaseData) -> tuple[dict[str, tuple], dict[str, Any]]:
+    variables = {
+        "row_subject": ("row", data.subject),
+        "row_choice": ("row", data.choices()),
+        "subject_label": ("subject", _texts(data.subjects)),
+        "alternative_label": ("alternative", _texts(data.alternatives)),
+    }
+    return variables, {"has_subjects": int(data.has_subjects)}
+
+
 _FIELDS: dict[type, Any] = {
     ChoiceData: _choice_fields,
     ShareData: _share_fields,
     PickAnyData: _answer_fields,
+    CaseData: _case_fields,
 }
 
 
@@ -95,6 +107,11 @@ def from_dataset(dataset: xr.Dataset) -> Data:
         return ShareData(attributes, *fields, zeros=int(dataset.attrs["zeros"]))  # type: ignore[misc]
     if "row_answer" in dataset:
         return PickAnyData(attributes, *_unkeyed(dataset, ANSWER_KEYS, "answer"))
+    if "row_choice" in dataset:
+        subject, choice, subjects = _unkeyed(dataset, ("subject",), "choice")
+        outcomes = label_index(dataset["alternative_label"].values.tolist())
+        has_subjects = bool(dataset.attrs["has_subjects"])
+        return CaseData(attributes, subject, choice, subjects, outcomes, has_subjects)
     codes = "row_occasion", "row_alternative", "occasion_subject", "occasion_choice"
     occasion, alternative, subject, choice = (dataset[name].values for name in codes)
     subjects, occasions, alternatives = (
@@ -116,7 +133,7 @@ def from_dataset(dataset: xr.Dataset) -> Data:
 
 
 def fingerprint(dataset: xr.Dataset) -> str:
-    """A hash of `to_dataset`'s result, which the order of the source's rows does not affect."""
+    """A hash of `to_dataset`'s result, which the order of the rows affects only for cases."""
     digest = hashlib.sha256(repr(sorted(dataset.attrs.items())).encode())
     for name, variable in dataset.data_vars.items():
         digest.update(repr((name, variable.attrs.get("name"), variable.shape)).encode())

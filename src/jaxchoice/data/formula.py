@@ -14,6 +14,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from jaxtyping import Float
 
+from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.expressions import Expression
 from jaxchoice.data.pick_any_data import PickAnyData
@@ -23,7 +24,7 @@ from jaxchoice.errors import InputError, rows
 MOST_LEVELS = 500
 INTERCEPT = "intercept"
 Term = frozenset[str]
-Data = ChoiceData | ShareData | PickAnyData
+Data = ChoiceData | ShareData | PickAnyData | CaseData
 # A stand-in as formulaic names its columns: f0, f1[2] or f1[T.2].
 CODED_FACTOR = r"(f\d+)(?:\[(?:T\.)?(\d+)\])?"
 
@@ -88,7 +89,7 @@ class Formula:
 
     def levels_design(
         self,
-        data: ShareData | PickAnyData,
+        data: ShareData | PickAnyData | CaseData,
         coding: Coding | None = None,
         intercept: bool = True,
         keep_intercept: bool = False,
@@ -205,10 +206,11 @@ def _gap_message(factor: Expression, data: Data, bad: np.ndarray) -> str:
             f"{what} is missing or not finite for {data.where(bad)}. Fill in the values; where a "
             "market lacks this factor altogether, write 0."
         )
-    if isinstance(data, PickAnyData):
+    if not isinstance(data, ChoiceData):
+        effect = ", which then count as missing answers" if isinstance(data, PickAnyData) else ""
         return (
             f"{what} is missing or not finite in {rows(data.attributes.index[bad])}. Fill in the "
-            "values, or remove those rows, which then count as missing answers."
+            f"values, or remove those rows{effect}."
         )
     first = data.alternatives[data.alternative[bad][0]]
     return (

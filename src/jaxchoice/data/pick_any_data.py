@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jaxchoice.data import columns
 from jaxchoice.data.labels import encode, spell
 from jaxchoice.data.layouts.parts import checked_table
+from jaxchoice.data.splits import held_out_subjects
 from jaxchoice.errors import InputError, listing, rows, span
 
 
@@ -100,13 +101,7 @@ class PickAnyData:
 
     def split_subjects(self, share: float, seed: int = 1) -> tuple["PickAnyData", "PickAnyData"]:
         """Hold out a random share of the subjects: (training, held out)."""
-        count = len(self.subjects)
-        if not 0.5 < share * count < count - 0.5:
-            raise InputError(
-                f"Holding out a share of {share} of {count} subjects leaves one part empty. Give "
-                "a share between 0 and 1, such as 0.2."
-            )
-        held_out = np.random.default_rng(seed).permutation(count) < round(share * count)
+        held_out = held_out_subjects(len(self.subjects), share, seed)
         return self.take(~held_out[self.subject]), self.take(held_out[self.subject])
 
     def describe(self) -> dict[str, str]:

@@ -130,6 +130,11 @@ def acceptance_probability(log_ratio: Float[Array, "*unit"]) -> Float[Array, "*u
     return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
 
 
+def tuning_memory(progress: float) -> float:
+    """The share of an old estimate of curvature to keep, `progress` of the way through warm-up."""
+    return min(0.85, 4 * progress)
+
+
 def adapt_step_size(
     step_size: Float[Array, " unit"],
     acceptance: Float[Array, " unit"],

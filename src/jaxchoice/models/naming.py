@@ -53,6 +53,14 @@ def with_labels(variables: Mapping[str, Any], coords: Mapping[str, Any]) -> xr.D
     )
 
 
+def labelled_draws(
+    draws: Mapping[str, np.ndarray], dimensions: Mapping[str, list[str]], coords: Mapping[str, Any]
+) -> xr.Dataset:
+    """The draws that are not empty, in the order of `dimensions`, which names their own axes."""
+    present = (name for name in dimensions if name in draws and draws[name].size)
+    return with_labels({k: (["chain", "draw", *dimensions[k]], draws[k]) for k in present}, coords)
+
+
 def flatten(draws: xr.Dataset) -> tuple[list[str], Float[np.ndarray, "parameter chain draw"]]:
     """Every scalar in a dataset with chain and draw dimensions, and its name."""
     names, blocks = [], []

@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.formula import Data
 from jaxchoice.data.pick_any_data import PickAnyData
@@ -20,7 +21,7 @@ from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
 from jaxchoice.settings import Count, Seed, Settings
 
-Kind = TypeVar("Kind", ChoiceData, ShareData, PickAnyData)
+Kind = TypeVar("Kind", ChoiceData, ShareData, PickAnyData, CaseData)
 # Named arrays on the host, with the axes (chain, draw, ...).
 Draws = dict[str, np.ndarray]
 # `map`, over the engine's threads and on its device.
@@ -30,10 +31,12 @@ Spread = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 def require(kind: type[Kind], data: object) -> Kind:
     """The data, if they are of the kind that a model takes."""
     if not isinstance(data, kind):
-        layouts = {ShareData: '"shares"', PickAnyData: '"pick_any"'}.get(kind, '"long" or "wide"')
+        layout = {ShareData: "shares", PickAnyData: "pick_any", CaseData: "cases"}.get(kind)
+        layouts = f'"{layout}"' if layout else '"long" or "wide"'
+        reader = "from_table" if kind is CaseData else "from_long"
         raise InputError(
             f"This model takes {kind.__name__}, not {type(data).__name__}. Read the table with "
-            f"{kind.__name__}.from_long first, or in a config set layout = {layouts}."
+            f"{kind.__name__}.{reader} first, or in a config set layout = {layouts}."
         )
     return data
 
@@ -147,6 +150,26 @@ class Segmenting(Problem, Protocol):
 
     def within_segments(self, draws: xr.Dataset) -> Float[np.ndarray, " row"]:
         """Each fitted row's probability of a yes, given only its subject's segment."""
+
+
+@runtime_checkable
+class Clustering(Problem, Protocol):
+    """A problem in which outcomes, or a variable's levels, can share coefficients."""
+
+    @property
+    def data(self) -> CaseData:
+        """See `Problem`."""
+
+    @property
+    def concentrations(self) -> dict[str, tuple[float, float]]:
+        """For "outcome" and "level", if clustered, the mean and rate of the gamma prior."""
+
+    @property
+    def control_means(self) -> pd.Series:
+        """The mean of each term of the controls."""
+
+    def check_new(self, data: CaseData) -> None:
+        """Refuse data that could not be predicted."""
 
 
 class Question(Settings):

@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxchoice.errors import InputError, suggestion
 from jaxchoice.models.blp.model import BLP
+from jaxchoice.models.clustered.model import ClusteredLogit
 from jaxchoice.models.conjoint.model import (
     ConjunctiveScreening,
     EconomicScreening,
@@ -23,6 +24,7 @@ _KINDS: dict[str, type[Model]] = {
         EconomicScreening,
         ConjunctiveScreening,
         ProbitMixture,
+        ClusteredLogit,
     )
 }
 

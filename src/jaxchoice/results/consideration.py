@@ -11,6 +11,7 @@ from jaxchoice.data.labels import place
 from jaxchoice.errors import InputError
 from jaxchoice.models import sets
 from jaxchoice.models.naming import intervals, pooled
+from jaxchoice.results import partitions
 
 
 class Consideration:
@@ -69,17 +70,12 @@ class Consideration:
 
     def co_clustering(self) -> pd.DataFrame:
         """The probability that two subjects share a cluster."""
-        labels = pooled(self._details["cluster"])
-        together = np.zeros((len(self._subjects),) * 2, np.int32)
-        for draw in labels:
-            together += draw[:, None] == draw
-        return pd.DataFrame(together / len(labels), self._subjects, self._subjects)
+        return partitions.co_clustering(pooled(self._details["cluster"]), self._subjects)
 
     def cluster_counts(self) -> pd.Series:
         """The posterior probability of each number of occupied clusters."""
-        counts = pooled(self._posterior["clusters"]) if "clusters" in self._posterior else [1]
-        shares = pd.Series(counts, name="clusters").value_counts(normalize=True)
-        return shares.sort_index().rename("probability")
+        counts = self._posterior.get("clusters")
+        return partitions.count_probabilities(np.ones(1, int) if counts is None else pooled(counts))
 
     def _mixture(
         self,

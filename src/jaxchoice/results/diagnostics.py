@@ -4,8 +4,10 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import scipy.stats
 import xarray as xr
 from arviz_stats.base import array_stats
+from jaxtyping import Float
 
 from jaxchoice.errors import listing
 from jaxchoice.models.naming import flatten
@@ -14,6 +16,8 @@ from jaxchoice.models.protocol import Draws
 LARGEST_R_HAT = 1.01
 SMALLEST_ESS = 400
 STUCK_ACCEPTANCE = 0.01
+PART_SIZE = 2**20
+BANDWIDTH = 0.04
 
 
 def summarise(posterior: xr.Dataset) -> pd.DataFrame:
@@ -22,6 +26,12 @@ def summarise(posterior: xr.Dataset) -> pd.DataFrame:
     They are NaN for a quantity that never changed.
     """
     names, draws = flatten(posterior)
+    # The diagnostics make several copies of what they are given.
+    parts = np.array_split(draws, min(1 + draws.size // PART_SIZE, len(draws)))
+    return pd.concat(map(_summarise, parts)).set_axis(pd.Index(names, name="parameter"))
+
+
+def _summarise(draws: Float[np.ndarray, "parameter chain draw"]) -> pd.DataFrame:
     # R-hat compares chains, so a lone chain is compared with itself, half against half.
     half = draws.shape[2] // 2
     chains = draws if draws.shape[1] > 1 else draws[:, 0, : 2 * half].reshape(-1, 2, half)
@@ -37,11 +47,34 @@ def summarise(posterior: xr.Dataset) -> pd.DataFrame:
                 "ess_bulk": array_stats.ess(draws, method="bulk"),
                 "ess_tail": array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
                 "r_hat": array_stats.rhat(chains),
-            },
-            index=pd.Index(names, name="parameter"),
+            }
         )
     table.loc[np.ptp(draws, axis=(1, 2)) == 0, "mcse":] = np.nan
     return table
+
+
+def _long_run_variance(draws: Float[np.ndarray, "*series draw"]) -> Float[np.ndarray, "*series"]:
+    """The estimate of Newey and West (1987). Bartlett's weights are those of moving sums."""
+    size = draws.shape[-1]
+    width = 1 + round(BANDWIDTH * size)
+    padding = [(0, 0)] * (draws.ndim - 1) + [(width, width)]
+    totals = np.pad(draws - draws.mean(-1, keepdims=True), padding).cumsum(-1)
+    return ((totals[..., width:] - totals[..., :-width]) ** 2).sum(-1) / (width * size)
+
+
+def geweke(posterior: xr.Dataset) -> pd.DataFrame:
+    """Geweke's (1992) test of each chain's first 20% against its last 40%, and its inefficiency."""
+    names, draws = flatten(posterior)
+    size = draws.shape[2]
+    early, late = draws[..., : round(0.2 * size)], draws[..., round(0.6 * size) :]
+    variance = sum(_long_run_variance(part) / part.shape[2] for part in (early, late))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = (early.mean(2) - late.mean(2)) / np.sqrt(variance)
+        inefficiency = _long_run_variance(draws) / draws.var(2)
+    values = np.stack([z, 2 * scipy.stats.norm.sf(np.abs(z)), inefficiency], 2)
+    values[np.ptp(draws, axis=2) == 0] = np.nan
+    index = pd.MultiIndex.from_product([names, range(draws.shape[1])], names=["parameter", "chain"])
+    return pd.DataFrame(values.reshape(-1, 3), index, ["z", "p_value", "inefficiency"])
 
 
 def verdicts(summary: pd.DataFrame, stats: Draws) -> list[str]:

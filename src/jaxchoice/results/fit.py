@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxchoice.data import archive
+from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.files import write_table
 from jaxchoice.data.pick_any_data import PickAnyData
@@ -21,6 +22,7 @@ from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError, suggestion
 from jaxchoice.models.naming import flatten, groups_of, intervals, pooled
 from jaxchoice.models.protocol import (
+    Clustering,
     Data,
     Model,
     Problem,
@@ -32,6 +34,7 @@ from jaxchoice.models.protocol import (
 )
 from jaxchoice.models.registry import model_from
 from jaxchoice.results import conjoint, demand, diagnostics, integration, storage
+from jaxchoice.results.clusters import Clusters
 from jaxchoice.results.consideration import Consideration
 from jaxchoice.results.segments import Segments
 
@@ -39,6 +42,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_TRACES = 10
+Outcomes = ChoiceData | PickAnyData | CaseData
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,6 +100,10 @@ class Fit:
                 raise InputError(f"This fit has no parameter '{name}'. {advice}")
         return table[table.index.isin(wanted) | groups.isin(wanted)]
 
+    def geweke(self) -> pd.DataFrame:
+        """Geweke's test and the inefficiency factor, for each parameter in each chain."""
+        return diagnostics.geweke(self.posterior)
+
     def subject_coefficients(self) -> pd.DataFrame:
         """Each subject's own random coefficients: mean, sd and 95% interval."""
         if "coefficient" not in self.subject_draws:
@@ -117,6 +125,16 @@ class Fit:
             raise InputError(f"The model '{self.model.kind}' has no segments. Use ProbitMixture.")
         return Segments(self._problem, self.posterior, self._complete_draws())
 
+    @property
+    def clusters(self) -> Clusters:
+        """A clustered logit's co-clustering, numbers of clusters, odds and their plots."""
+        if not isinstance(self._problem, Clustering):
+            raise InputError(
+                f"The model '{self.model.kind}' does not cluster outcomes. Use ClusteredLogit, or "
+                "for the consideration logit's clusters of subjects, fit.consideration."
+            )
+        return Clusters(self._problem, self.posterior, self.subject_draws)
+
     @cached_property
     def _problem(self) -> Problem:
         return self.model.bind(self.data)
@@ -133,7 +151,8 @@ class Fit:
         For choices, it is the probability of each available alternative. A subject that the fit
         knows is predicted from its own history, and any other from the population. For shares,
         it is the predictive mean, sd and 95% interval, in fitted periods or later ones. For
-        pick-any data, it is the probability of a yes, given the subject's other answers.
+        pick-any data, it is the probability of a yes, given the subject's other answers. For
+        cases, it is the probability of every outcome.
         """
         with working_on():
             return self._problem.predict(
@@ -148,21 +167,24 @@ class Fit:
             )
         return self._problem
 
-    def _with_outcomes(self, data: object) -> ChoiceData | PickAnyData:
+    def _with_outcomes(self, data: object) -> Outcomes:
         """Data that can be scored. Others are refused before any prediction is paid for."""
         if isinstance(self.data, PickAnyData):
             (answers := require(PickAnyData, data)).answered()
             return answers
+        if isinstance(self.data, CaseData):
+            (cases := require(CaseData, data)).choices()
+            return cases
         (choices := require(ChoiceData, data)).choices()
         return choices
 
-    def log_score(self, data: ChoiceData | PickAnyData, *, seed: int = 1) -> float:
+    def log_score(self, data: Outcomes, *, seed: int = 1) -> float:
         """The mean over occasions, or answers, of the log predicted probability of the outcome."""
         self._scoring()
         data = self._with_outcomes(data)
         return log_score(data, self.predict(data, seed=seed))
 
-    def log_predictive(self, data: ChoiceData | PickAnyData, *, seed: int = 1) -> pd.Series:
+    def log_predictive(self, data: Outcomes, *, seed: int = 1) -> pd.Series:
         """For each subject, the log predictive probability of all its outcomes in `data`."""
         problem, data = self._scoring(), self._with_outcomes(data)
         with working_on():
@@ -221,6 +243,9 @@ class Fit:
 
     def correlations(self) -> pd.DataFrame:
         """The posterior mean of the random coefficients' correlation matrix."""
+        if "loading" in self.subject_draws:
+            covariance = self.clusters.covariance()
+            return covariance / np.sqrt(np.outer(*[np.diag(covariance)] * 2))
         return demand.correlations(self.posterior)
 
     def integration_error(self, nodes: int | None = None, *, seed: int = 1) -> pd.DataFrame:
@@ -320,6 +345,10 @@ class Fit:
             figures["choices"] = self.segments.plot_choices()
             if "corr" in self.posterior:
                 figures["correlations"] = self.segments.plot_correlations()
+        if "outcome_cluster" in self.subject_draws:
+            figures["coefficients"] = self.clusters.plot_coefficients()
+            if self.clusters.sides:
+                figures["clusters"] = self.clusters.plot()
         if isinstance(self.data, ShareData):
             figures["forecast"] = self.plot_forecast()
             if "price" in self.data.attributes:
@@ -347,10 +376,15 @@ class Fit:
         return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
 
 
-def log_score(data: ChoiceData | PickAnyData, predictions: pd.DataFrame) -> float:
+def log_score(data: Outcomes, predictions: pd.DataFrame) -> float:
     """The mean log probability of some data's outcomes, from `Fit.predict`'s table for them."""
+    every = predictions["probability"].to_numpy()
+    if isinstance(data, CaseData):
+        own = every[predictions["chosen"] == 1]
+    else:
+        own = data.outcome_probabilities(every)
     with np.errstate(divide="ignore"):
-        return float(np.log(data.outcome_probabilities(predictions["probability"].values)).mean())
+        return float(np.log(own).mean())
 
 
 def load(folder: str | os.PathLike[str]) -> Fit:

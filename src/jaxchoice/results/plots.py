@@ -70,7 +70,8 @@ def matrix_plot(axes: Axes, matrix: pd.DataFrame, title: str, limit: float) -> N
     ticks(axes.xaxis, matrix.columns, rotation=90)
 
 
-def _alike_together(together: Float[np.ndarray, "subject subject"]) -> Int[np.ndarray, " subject"]:
+def alike_together(together: Float[np.ndarray, "unit unit"]) -> Int[np.ndarray, " unit"]:
+    """An order in which units that often share a cluster are neighbours."""
     if len(together) < 2:
         return np.arange(len(together))
     return hierarchy.leaves_list(hierarchy.linkage(squareform(1 - together), "average"))
@@ -104,7 +105,7 @@ def consideration(results: Consideration) -> Figure:
     counts.set(title="Number of clusters", ylabel="Probability")
 
     together = results.co_clustering().to_numpy()
-    order = _alike_together(together)
+    order = alike_together(together)
     inclusion = results.inclusion()[attention.index].to_numpy()
     probability_map(included, inclusion[order], "Who considers what")
     probability_map(pairs, together[np.ix_(order, order)], "Who shares a cluster")

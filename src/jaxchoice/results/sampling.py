@@ -28,7 +28,7 @@ def sample(model: Model, data: Data, *, progress: bool = True, **options: Any) -
     if not isinstance(model, Model) or not isinstance(data, Data):
         raise InputError(
             f"sample takes a model and data, not {type(model).__name__} and {type(data).__name__}. "
-            "Read a table with from_long of ChoiceData, ShareData or PickAnyData first."
+            "Read a table with ChoiceData, ShareData, PickAnyData or CaseData first."
         )
     settings = SamplerOptions(**options)
     fit = fit_problem(model.bind(data), settings, progress)

@@ -1,5 +1,6 @@
 """What each command does."""
 
+import warnings
 from pathlib import Path
 
 import tomli_w
@@ -7,7 +8,7 @@ import tomli_w
 from jaxchoice.data.files import write_table
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.engine.run import memory_needed
-from jaxchoice.errors import InputError
+from jaxchoice.errors import InputError, PredictionWarning
 from jaxchoice.results import storage
 from jaxchoice.results.fit import load, log_score
 from jaxchoice.results.sampling import fit_problem
@@ -114,9 +115,13 @@ def predict(folder: Path, path: Path | None, out: Path | None, overwrite: bool) 
         table = fit.source.get("data")
         source = source_for(fit.data, str(path)) if table is None else DataSource(**table)
         data = source.read_new(path, fit.data)
-    predictions = fit.predict(data)
+    with warnings.catch_warnings(record=True, action="always", category=PredictionWarning) as found:
+        predictions = fit.predict(data)
+    for warning in found:
+        print(display.warning_lines(str(warning.message)))
     write_table(predictions, out)
     print(f"Wrote {len(predictions):,} rows to {out}")
     if path is not None and "chosen" in predictions and not isinstance(data, ShareData):
-        unit = "occasion" if "occasion" in predictions else "answer"
-        print(f"Log score: {log_score(data, predictions):.4f} an {unit}")
+        units = {"occasion": "an occasion", "case": "a case"}
+        unit = next((words for key, words in units.items() if key in predictions), "an answer")
+        print(f"Log score: {log_score(data, predictions):.4f} {unit}")

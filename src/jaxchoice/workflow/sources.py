@@ -9,6 +9,7 @@ import pandas as pd
 import pydantic
 
 from jaxchoice.data import datasets
+from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.files import read_table
 from jaxchoice.data.pick_any_data import PickAnyData
@@ -22,18 +23,21 @@ LAYOUTS = {
     "wide": ("subject", "occasion", "choice", "available", "outside", "alternatives", "purchase"),
     "shares": ("market", "period", "product", "share", "sales", "size", "zeros"),
     "pick_any": ("subject", "alternative", "chosen"),
+    "cases": ("subject", "choice", "alternatives"),
 }
 REQUIRED = {
     "long": ("alternative", "chosen"),
     "wide": ("choice",),
     "shares": ("period", "product"),
     "pick_any": LAYOUTS["pick_any"],
+    "cases": ("choice",),
 }
 PARSERS: dict[str, Callable[..., Data]] = {
     "long": ChoiceData.from_long,
     "wide": ChoiceData.from_wide,
     "shares": ShareData.from_long,
     "pick_any": PickAnyData.from_long,
+    "cases": CaseData.from_table,
 }
 
 
@@ -47,7 +51,7 @@ class DataSource(Settings):
     options: dict[str, int] | None = None  # the example dataset's own arguments
     encoding: str | None = None
     decimal: Literal[".", ","] = "."
-    layout: Literal["long", "wide", "shares", "pick_any"] = "long"
+    layout: Literal["long", "wide", "shares", "pick_any", "cases"] = "long"
     subject: str | None = None
     occasion: str | None = None
     alternative: str | None = None
@@ -118,6 +122,14 @@ class DataSource(Settings):
 
 def source_for(data: Data, path: str) -> DataSource:
     """How to read back a file written from `data.to_long()`."""
+    if isinstance(data, CaseData):
+        return DataSource(
+            path=path,
+            layout="cases",
+            subject="subject" if data.has_subjects else None,
+            choice="choice",
+            alternatives=data.alternatives.tolist(),
+        )
     if not isinstance(data, ChoiceData):
         layout: Any = "shares" if isinstance(data, ShareData) else "pick_any"
         return DataSource(path=path, layout=layout, **{key: key for key in data.keys().columns})

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.models.conjoint.attributes import Levels
 from jaxchoice.models.conjoint.sampler import State
-from jaxchoice.models.naming import pairs, with_labels
+from jaxchoice.models.naming import labelled_draws, pairs
 from jaxchoice.models.protocol import Data, Draws, Model, require
 from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning, on_host
 from jaxchoice.models.tastes.tuning import Information, preconditioners
@@ -105,12 +105,7 @@ class ConjointProblem:
             "pair": pairs(self.names),
             "subject": self.source.subjects,
         }
-        variables = {
-            name: (["chain", "draw", *dims], draws[name])
-            for name, dims in DIMENSIONS.items()
-            if name in draws and draws[name].size
-        }
-        return with_labels(variables, coords)
+        return labelled_draws(draws, DIMENSIONS, coords)
 
     def warnings(self, stats: Draws) -> list[str]:
         return []

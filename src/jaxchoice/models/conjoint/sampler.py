@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxchoice.kernels.compiling import CPU_OPTIONS
-from jaxchoice.kernels.hmc import acceptance_probability, adapt_step_size
+from jaxchoice.kernels.hmc import acceptance_probability, adapt_step_size, tuning_memory
 from jaxchoice.models.protocol import Draws
 from jaxchoice.models.tastes.moves import draw_population, move_tastes
 from jaxchoice.models.tastes.state import Score, TastePrior, Tastes, Tuning
@@ -138,7 +138,7 @@ class ConjointSampler(eqx.Module):
         if self.tuning is None:
             return self, states
         prior, previous = jax.device_get((self.prior, self.tuning))
-        some, memory = states[:2], min(0.85, 4 * progress)
+        some, memory = states[:2], tuning_memory(progress)
         information = map(self._information, some)
         tuning = preconditioners(prior, some, information, previous, memory, self.jointly)
         # These likelihoods are skewed, and one step does not cross a subject's long tail.

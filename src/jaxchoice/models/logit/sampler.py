@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxchoice.kernels import sticks
-from jaxchoice.kernels.hmc import adapt_step_size
+from jaxchoice.kernels.hmc import adapt_step_size, tuning_memory
 from jaxchoice.models.logit import density, published, starting, tuning
 from jaxchoice.models.logit.alternative_moves import move_constants, move_constants_and_attention
 from jaxchoice.models.logit.density import Panel, within_sets
@@ -155,7 +155,7 @@ class LogitSampler(eqx.Module):
     ) -> tuple[Self, list[State]]:
         """Refit the preconditioners, and make room for more clusters if they are wanted."""
         panel, prior, previous = jax.device_get((self.panel, self.taste_prior, self.tuning))
-        tuned = tuning.tune(panel, prior, states, previous, memory=min(0.85, 4 * progress))
+        tuned = tuning.tune(panel, prior, states, previous, memory=tuning_memory(progress))
         # Early on, the concentration still reflects the random start.
         if self.may_grow and 0.2 < progress < 0.9:
             states = starting.with_room(states, stats)

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jaxchoice.data.formula import Design
 from jaxchoice.data.labels import places
 from jaxchoice.data.pick_any_data import PickAnyData
-from jaxchoice.models.naming import pairs, pooled, with_labels
+from jaxchoice.models.naming import labelled_draws, pairs, pooled
 from jaxchoice.models.probit import prediction, relabelling, starting
 from jaxchoice.models.probit.grid import Grid
 from jaxchoice.models.probit.prediction import Mixture
@@ -109,12 +109,7 @@ class MixtureProblem:
         }
         if "corr" in draws:
             coords["pair"] = pairs(list(map(str, self.source.alternatives)))
-        variables = {
-            name: (["chain", "draw", *dims], draws[name])
-            for name, dims in DIMENSIONS.items()
-            if name in draws
-        }
-        return with_labels(variables, coords)
+        return labelled_draws(draws, DIMENSIONS, coords)
 
     def warnings(self, stats: Draws) -> list[str]:
         share = (stats["empty_segments"] > 0).mean()

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice.kernels import ghk, spike_slab
-from jaxchoice.kernels.hmc import adapt_step_size
+from jaxchoice.kernels.hmc import adapt_step_size, tuning_memory
 from jaxchoice.kernels.linalg import inverse_root
-from jaxchoice.models.probit import centred, starting, uncentred
+from jaxchoice.models.probit import centred, flips, joint_move, starting, uncentred
 from jaxchoice.models.probit.state import Answers, MixturePrior, State
 from jaxchoice.models.probit.tuning import retune
 from jaxchoice.models.protocol import Draws, Spread
@@ -52,12 +52,12 @@ class MixtureSampler(eqx.Module):
         means = answers.means(state.beta, state.member)
         uniforms = ghk.uniforms_of(state.latents, means, inverse_roots, state.member, answers.signs)
         state, paths = uncentred.draw_segments(key_segments, answers, state, uniforms)
-        state, paths, acceptance = uncentred.move_jointly(
+        state, paths, acceptance = joint_move.move_jointly(
             key_joint, answers, state, paths, steps, self.correlated
         )
         if self.selecting:
             slab = state.slab(self.prior)
-            state, paths = uncentred.flip_terms(key_flips, answers, slab, state, paths)
+            state, paths = flips.flip_terms(key_flips, answers, slab, state, paths)
         errors = ghk.own(state.member, state.roots @ paths.path.shocks)
         return state._replace(latents=answers.means(state.beta, state.member) + errors), acceptance
 
@@ -116,7 +116,7 @@ class MixtureSampler(eqx.Module):
     def adapt(self, states: list[State], stats: Draws, progress: float) -> tuple[Self, list[State]]:
         if self.steps is None:
             return self, states
-        answers, memory = jax.device_get(self.answers), min(0.85, 4 * progress)
+        answers, memory = jax.device_get(self.answers), tuning_memory(progress)
         states = [state._replace(tuning=retune(answers, state, memory)) for state in states]
         size = np.median([state.tuning.joint_step[state.segment] for state in states])
         length = TRAJECTORY_LENGTH if self.correlated else QUARTER_TURN

@@ -1,0 +1,1 @@
+"""The logit for many outcomes, with two-way Dirichlet-process clustering."""

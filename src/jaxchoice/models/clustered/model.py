@@ -1,0 +1,113 @@
+"""The family's public model."""
+
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+import pydantic
+
+from jaxchoice.data.case_data import CaseData
+from jaxchoice.data.formula import Formula
+from jaxchoice.errors import InputError
+from jaxchoice.models.clustered import simulate
+from jaxchoice.models.clustered.priors import ClusteredPrior
+from jaxchoice.models.clustered.problem import ClusteredProblem
+from jaxchoice.models.clustered.regressors import Regressors
+from jaxchoice.models.protocol import Data, Model, Simulation, require
+
+MOST_LEVELS, MOST_CONTROLS, MOST_COEFFICIENTS = 2000, 200, 100_000
+Capacity = Annotated[int, pydantic.Field(ge=2, le=2000)]
+
+
+class ClusteredLogit(Model):
+    """A multinomial logit in which outcomes, and one variable's levels, share coefficients.
+
+    Args:
+        controls: A formula in the choosers' traits, such as "age + log(income)".
+        categorical: The column with many levels.
+        cluster: "both", "outcomes", "levels" or "none". The default is all that there is.
+        random: A variable on which each subject has its own slope for each outcome.
+        base: The outcome whose coefficients are zero. The default is the first.
+        reference: The level whose effects are zero. The default is the first.
+        max_outcome_clusters: The truncation. By default it follows the prior, and grows if need be.
+        max_level_clusters: Likewise.
+        prior: A dict with any keys of a config's [prior] table.
+    """
+
+    kind: ClassVar[str] = "clustered_logit"
+
+    controls: str = ""
+    categorical: str | None = None
+    cluster: Literal["both", "outcomes", "levels", "none"] | None = None
+    random: str | None = None
+    base: str | int | None = None
+    reference: str | int | None = None
+    max_outcome_clusters: Capacity | None = None
+    max_level_clusters: Capacity | None = None
+    prior: ClusteredPrior = ClusteredPrior()
+
+    def __init__(self, /, controls: str = "", **settings: Any) -> None:
+        super().__init__(**{"controls": controls, **settings})
+
+    @pydantic.field_validator("cluster", mode="before")
+    @classmethod
+    def _two_way(cls, value: object) -> object:
+        return "both" if value in ("two-way", "two_way") else value
+
+    @pydantic.model_validator(mode="after")
+    def _check_terms(self) -> Self:
+        formula = Formula(self.controls)
+        if formula.intercept is False:
+            raise InputError('Each outcome has a constant. Take the "0" or "- 1" out of controls.')
+        if not (formula.terms or self.categorical):
+            raise InputError("[model] needs controls, a categorical, or both. Name one.")
+        if not self.categorical and (
+            self.cluster in ("both", "levels") or self.reference is not None
+        ):
+            raise InputError(
+                "[model] has no categorical, so there are no levels to cluster or to take a "
+                'reference from. Name its column, or set cluster = "outcomes".'
+            )
+        return self
+
+    def bind(self, data: Data) -> ClusteredProblem:
+        data = require(CaseData, data)
+        if np.ptp(data.choices()) == 0:
+            raise InputError("Every case has the same outcome. Check the column given as choice.")
+        x = Regressors.read(self, data)
+        self._refuse_sizes(x)
+        if self.random and len(data.subjects) == len(data.attributes):
+            raise InputError(
+                "Random slopes need subjects with several cases. Name the `subject` column, or "
+                "leave out random."
+            )
+        x.refuse_collinear(self.random or "")
+        cluster = self.cluster or ("both" if self.categorical else "outcomes")
+        sides = {"outcome": len(x.outcomes), "level": len(x.levels)}
+        units = {side: count for side, count in sides.items() if cluster in ("both", f"{side}s")}
+        # Sorted, so that the rows' order does not reach even the last digit.
+        size = None if x.random is None else float(np.sort(x.random**2, 0).mean() ** 0.5)
+        resolved = {
+            "cluster": cluster,
+            "base": x.outcomes.tolist()[0],
+            "reference": x.levels.tolist()[0] if self.categorical else None,
+            "prior": self.prior.resolved(x.names, np.sort(x.controls, 0).std(0), units, size),
+        }
+        return ClusteredProblem(self.model_copy(update=resolved), data, x, units)
+
+    def _refuse_sizes(self, x: Regressors) -> None:
+        if self.categorical and not 1 < len(x.levels) <= MOST_LEVELS:
+            raise InputError(
+                f"Column '{self.categorical}' has {len(x.levels):,} distinct values, and the "
+                f"categorical needs from 2 to {MOST_LEVELS:,}. Group its values, or name another."
+            )
+        count = (len(x.outcomes) - 1) * (len(x.names) + len(x.levels))
+        if len(x.names) > MOST_CONTROLS or count > MOST_COEFFICIENTS:
+            raise InputError(
+                f"{len(x.outcomes):,} outcomes, {len(x.names)} controls and {len(x.levels):,} "
+                f"levels make {count:,} coefficients. The limits are {MOST_CONTROLS} controls and "
+                f"{MOST_COEFFICIENTS:,} coefficients. Group some outcomes or levels."
+            )
+
+    def simulate(self, **settings: Any) -> Simulation:
+        """Simulate cases. See `SimulationSettings` for the keys."""
+        return simulate.simulate(self, simulate.SimulationSettings(**settings))

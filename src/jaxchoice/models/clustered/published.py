@@ -1,0 +1,132 @@
+"""The appendix's moves, each made a conditional of the multinomial model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxchoice.kernels import sticks
+from jaxchoice.kernels.reductions import fold
+from jaxchoice.kernels.spike_slab import root_among
+from jaxchoice.models.clustered import density
+from jaxchoice.models.clustered.density import Cases, Coefficients
+from jaxchoice.models.clustered.label_moves import outcome_totals
+from jaxchoice.models.clustered.state import Panel, Prior, RandomSlopes
+from jaxchoice.random import categorical, log_gamma, logit_beta, polya_gamma
+from jaxchoice.random.tails import log, normal_blocks
+
+
+def draw_weights(
+    key: PRNGKeyArray,
+    labels: Int[Array, " unit"],
+    capacity: int,
+    concentration: Float[Array, ""],
+    prior: sticks.ConcentrationPrior,
+) -> tuple[Float[Array, " cluster"], Float[Array, ""]]:
+    """The log weights and then the concentration, by equations 36 and 37."""
+    key_sticks, key_gamma = jax.random.split(key)
+    sizes = sticks.cluster_sizes(labels[1:], capacity, concentration.dtype)
+    weights = sticks.log_weights_of(
+        logit_beta(key_sticks, *sticks.stick_shapes(sizes, concentration))
+    )
+    gamma = jnp.exp(log_gamma(key_gamma, prior.shape + capacity - 1))
+    return weights, gamma / (prior.rate - weights[-1])
+
+
+def _row_logs(values: Float[Array, "row case"]) -> Float[Array, " row"]:
+    """Each row's sum of logs, with one log for each product of four."""
+    products = fold(jnp.multiply, values.reshape(len(values), 4, -1), 1)
+    return jnp.where(products < jnp.inf, log(products), jnp.inf).sum(1)
+
+
+def against_the_rest(utility: Array, log_rest: Array) -> Array:
+    """The log odds of one outcome, which equation 50 mistakes for its utility."""
+    return utility - log_rest
+
+
+def draw_outcomes(
+    key: PRNGKeyArray,
+    cases: Cases,
+    prior: Prior,
+    panel: Panel | None,
+    now: Coefficients,
+    random: RandomSlopes | None,
+    log_weights: Float[Array, " cluster"] | None,
+) -> tuple[Coefficients, RandomSlopes | None]:
+    """For each outcome in turn, its label, and by Pólya-Gamma draws all that is its alone.
+
+    With no `log_weights`, outcomes are not clustered, and their coefficients are their own.
+    """
+    columns, dim = now.used[1], prior.slope.size
+    totals, table = outcome_totals(cases, now.level_labels, columns.size), jnp.hstack(now[1:3])
+    linear = cases.linear(now.slopes, now.effects[:, now.level_labels])
+    shared, utilities = jnp.exp(linear), linear[now.outcome_labels] + now.constants[:, None]
+    design, variances, free = jnp.ones_like(linear[:1]), prior.constant[None], jnp.ones(1, bool)
+    if log_weights is None:
+        cluster = jnp.repeat(now.level_labels[cases.level], cases.outcome.size // cases.level.size)
+        design = jnp.vstack([design, cases.controls, cluster == jnp.arange(columns.size)[:, None]])
+        variances = jnp.hstack([variances, prior.slope, jnp.full(columns.size, prior.effect)])
+        free = jnp.hstack([jnp.ones(1 + dim, bool), columns.at[0].set(False)])
+    slopes = None
+    if panel is not None and random is not None:
+        utilities += panel.extra(random.own).T
+        slopes = panel.values.T, random.own.T, random.expected.T, random.uniqueness
+    # Adding up the others afresh avoids the cancellation of subtracting one term from the total.
+    terms = jnp.exp(utilities)
+    _, later = jax.lax.scan(lambda s, x: (s + x, s), 0 * terms[0], terms[1:], reverse=True)
+
+    def outcome(earlier: Array, turn: tuple[Any, ...]) -> tuple[Array, Any]:
+        number, later, slopes = turn
+        keys, rest = jax.random.split(jax.random.fold_in(key, number), 3), earlier + later
+        label, constant = now.outcome_labels[number], now.constants[number]
+        extra = 0.0 if panel is None else slopes[0] * slopes[1][panel.subject]
+        if log_weights is not None:
+            ratio = jnp.exp(constant + extra) / rest * cases.present
+            scores = table @ totals[number] - _row_logs(1 + ratio * shared)
+            label = categorical(keys[0], scores + log_weights)
+        log_rest, fixed = log(rest), 0.0 if log_weights is None else linear[label]
+        tilt = against_the_rest(constant + linear[label] + extra, log_rest)
+        omega = polya_gamma(keys[1], tilt) * cases.present
+        pull = ((cases.outcome == number) - 0.5) * cases.present + omega * log_rest
+        shapes = [free.shape] if panel is None else [free.shape, slopes[1].shape]
+        noise = normal_blocks(keys[2], shapes, omega.dtype)
+        root = root_among(design * omega @ design.T + jnp.diag(1 / variances), free)
+        drawn = (root @ (design @ (pull - omega * (fixed + extra))) + noise[0]) @ root
+        utility, own = fixed + drawn @ design, None
+        if panel is not None:
+            values, _, expected, uniqueness = slopes
+            parts = jnp.stack([values * (pull - omega * utility), omega * values**2], 1)
+            cross, squares = jax.ops.segment_sum(parts, panel.subject, expected.size).T
+            precision = squares + 1 / uniqueness
+            own = (cross + expected / uniqueness + noise[1] * jnp.sqrt(precision)) / precision
+            utility += values * own[panel.subject]
+        return earlier + jnp.exp(utility), (label, drawn, own)
+
+    turns = jnp.arange(1, len(terms)), later, slopes
+    labels, drawn, own = jax.lax.scan(outcome, terms[0], turns)[1]
+    drawn = jnp.pad(drawn, ((1, 0), (0, 0)))
+    now = now._replace(constants=drawn[:, 0], outcome_labels=jnp.pad(labels, (1, 0)))
+    if log_weights is None:
+        now = now._replace(slopes=drawn[:, 1 : 1 + dim], effects=drawn[:, 1 + dim :])
+    return now, None if random is None else random._replace(own=own.T)
+
+
+def draw_levels(
+    key: PRNGKeyArray,
+    cases: Cases,
+    now: Coefficients,
+    extra: Float[Array, "case outcome"] | None,
+    log_weights: Float[Array, " level_cluster"],
+) -> Coefficients:
+    """The levels' labels, by equation 38. Each depends on its own cases alone."""
+    without = now._replace(effects=jnp.zeros_like(now.effects))
+    if extra is None:
+        terms = jnp.exp(cases.linear(*without.by_cluster())) * now.used[0][:, None]
+        sums = jnp.exp(now.effects).T @ terms
+    else:
+        terms = jnp.exp(density.utilities(cases, without) + extra)
+        sums = (terms @ jnp.exp(now.effects[now.outcome_labels])).T
+    scores = cases.counts.T @ now.effects[now.outcome_labels] + log_weights
+    scores -= cases.by_level(log(sums) * cases.present).T
+    return now._replace(level_labels=categorical(key, scores).at[0].set(0))

@@ -1,0 +1,117 @@
+"""The controls, the levels and the random variable, read from cases."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxchoice.data import columns
+from jaxchoice.data.case_data import CaseData
+from jaxchoice.data.formula import Coding, Formula
+from jaxchoice.data.identification import collinear
+from jaxchoice.data.labels import place, places, spell
+from jaxchoice.errors import InputError, listing, rows
+
+if TYPE_CHECKING:
+    from jaxchoice.models.clustered.model import ClusteredLogit
+
+
+def _first(labels: pd.Index, wanted: object, what: str) -> pd.Index:
+    first = 0 if wanted is None else place(wanted, labels, what)
+    return labels[np.argsort(np.arange(len(labels)) != first, kind="stable")]
+
+
+def random_columns(table: pd.DataFrame, name: str, outcomes: pd.Index) -> list[str]:
+    """For each outcome, its own column of the random variable, or else the one that all share."""
+    own = [
+        next((column for mark in "._" if (column := name + mark + spell(label)) in table), None)
+        for label in outcomes
+    ]
+    if name in table and not any(own):
+        return [name] * len(outcomes)
+    if name in table:
+        raise InputError(
+            f"The data have both '{name}' and '{next(filter(None, own))}', so random is "
+            "ambiguous. Rename or remove one."
+        )
+    if not all(own):
+        absent = listing(
+            f"'{name}.{x}'" for x, found in zip(outcomes, own, strict=True) if not found
+        )
+        raise InputError(
+            f"random needs a column '{name}', or one for each outcome but the base. The data lack "
+            f"{absent}. Add them, or correct the name."
+        )
+    return list(filter(None, own))
+
+
+def _numbers(table: pd.DataFrame, name: str) -> Float[np.ndarray, " case"]:
+    values = columns.regressor(table[name], name)
+    bad = np.ones(len(table), bool) if isinstance(values, pd.Categorical) else ~np.isfinite(values)
+    if bad.any():
+        raise InputError(
+            f"Column '{name}' has no finite number in {rows(table.index[bad])}. Fill in the "
+            "values, or remove those rows."
+        )
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class Regressors:
+    """The base comes first among the outcomes, and the reference among the levels."""
+
+    outcomes: pd.Index
+    levels: pd.Index
+    names: list[str]
+    coding: Coding
+    used: list[str]  # the data's columns
+    controls: Float[np.ndarray, "case control"]
+    level: Int[np.ndarray, " case"]  # -1 for one that the fitted data lacked
+    random: Float[np.ndarray, "case other"] | None
+
+    @classmethod
+    def read(
+        cls, model: "ClusteredLogit", data: CaseData, fitted: "Regressors | None" = None
+    ) -> "Regressors":
+        """New data take the coding of the `fitted` ones."""
+        formula, table = Formula(model.controls), data.attributes
+        design = formula.levels_design(data, fitted.coding if fitted else None, keep_intercept=True)
+        what = "an outcome, so it cannot be the base"
+        outcomes = fitted.outcomes if fitted else _first(data.alternatives, model.base, what)
+        used, levels, level = list(formula.columns), pd.Index([""]), np.zeros(len(table), int)
+        if name := model.categorical:
+            codes, seen = columns.ids(table, name, "categorical")
+            columns.refuse_respellings(table[name], codes, seen, np.arange(codes.size))
+            levels = (
+                fitted.levels if fitted else _first(seen, model.reference, f"a level of '{name}'")
+            )
+            level, used = places(seen, levels)[codes], [*used, name]
+        random = None
+        if model.random:
+            own = random_columns(table, model.random, outcomes[1:])
+            random, used = np.column_stack([_numbers(table, name) for name in own]), used + own
+        described = design.names[1:], design.coding, list(dict.fromkeys(used))
+        return cls(outcomes, levels, *described, design.matrix[:, 1:], level, random)
+
+    def refuse_collinear(self, random_name: str) -> None:
+        """Refuse what the constants, the levels and the other terms explain."""
+        x, names = self.controls, list(self.names)
+        if self.random is not None:
+            flat = np.ptp(self.random, axis=0) == 0
+            if flat.any():
+                raise InputError(
+                    f"'{random_name}' never varies for outcome '{self.outcomes[1:][flat][0]}', so "
+                    "its mean slope cannot be told from the constant. Use a variable that does."
+                )
+            x, names = np.column_stack([x, self.random[:, 0]]), [*names, random_name]
+        x = x - x.mean(0)
+        sizes = np.linalg.norm(x, axis=0).clip(1e-300)
+        within = (x - pd.DataFrame(x).groupby(self.level).transform("mean").to_numpy()) / sizes
+        if (involved := collinear(within.T @ within)).any():
+            terms = listing(f"'{name}'" for name in np.array(names)[involved])
+            raise InputError(
+                f"{terms} cannot be told from the constants, the categorical's levels or each "
+                "other. Take a term out of controls."
+            )

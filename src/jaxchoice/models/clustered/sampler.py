@@ -1,0 +1,181 @@
+"""The clustered logit's two sweeps."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxchoice.kernels.hmc import adapt_step_size, tuning_memory
+from jaxchoice.models.clustered import label_moves, published, random_slopes, trajectory
+from jaxchoice.models.clustered.density import Cases
+from jaxchoice.models.clustered.state import Information, Panel, Prior, State
+from jaxchoice.models.protocol import Draws
+from jaxchoice.random import categorical
+
+SIDES = "outcome", "level"
+TRAJECTORY_LENGTH, MOST_STEPS = 2.5, 40
+# A split of outcomes may gain nothing until the levels split too, and the reverse. So this share
+# of warm-up favours splits, by a bonus that fades.
+SEARCH, FIRST_BONUS = 0.5, 2.0
+# The truncation is too tight if the last cluster is in use in more of the draws than this.
+OVERFLOW_SHARE = 0.05
+# Past this many, correlations are not kept at every draw.
+MOST_CORRELATIONS = 5000
+
+
+class Scales(NamedTuple):
+    """What was taken out of the regressors."""
+
+    centre: Float[Array, " control"]
+    spread: Float[Array, " control"]
+    random: Float[Array, ""]
+
+
+class ClusteredSampler(eqx.Module):
+    """See `jaxchoice.models.protocol.Sampler`."""
+
+    cases: Cases
+    prior: Prior
+    panel: Panel | None
+    information: Information | None  # for the default sweep's random slopes
+    scales: Scales
+    steps: Int[Array, ""]
+    bonus: Float[Array, ""]
+    published: bool = eqx.field(static=True)
+    growing: tuple[bool, bool] = eqx.field(static=True)  # whether each truncation may be raised
+
+    def _extra(self, state: State) -> Array | None:
+        if self.panel is None or state.random is None:
+            return None
+        return self.panel.extra(state.random.own)
+
+    def move_labels(
+        self, key: PRNGKeyArray, state: State, bonus: Float[Array, ""]
+    ) -> tuple[State, dict[str, Array]]:
+        """The default moves on whichever sides are clustered."""
+        now, concentrations, stats = state.coefficients, state.concentrations, {}
+        moves, extra = (label_moves.move_outcomes, label_moves.move_levels), self._extra(state)
+        for side, own in enumerate(jax.random.split(key)):
+            if self.prior[-2:][side] is not None:
+                now, concentration, stats[f"{SIDES[side]}_jumps"] = moves[side](
+                    own, self.cases, self.prior, now, concentrations[side], extra, bonus
+                )
+                concentrations = concentrations.at[side].set(concentration)
+        return state._replace(coefficients=now, concentrations=concentrations), stats
+
+    def move_as_published(self, key: PRNGKeyArray, state: State) -> State:
+        """The appendix's moves, but for that of the shared coefficients."""
+        keys, prior, (now, concentrations, *_) = jax.random.split(key, 6), self.prior, state
+        weights: list[Any] = [None, None]
+        for side, law in enumerate((prior.outcomes, prior.levels)):
+            if law is not None:
+                weights[side], concentration = published.draw_weights(
+                    keys[side], now[3 + side], now.effects.shape[side], concentrations[side], law
+                )
+                concentrations = concentrations.at[side].set(concentration)
+        now = prior.refresh_empty(keys[2], now)
+        now, random = published.draw_outcomes(
+            keys[3], self.cases, prior, self.panel, now, state.random, weights[0]
+        )
+        state = State(now, concentrations, random, state.step_size)
+        if prior.levels is None:
+            return state
+        now = prior.refresh_empty(keys[4], now)
+        now = published.draw_levels(keys[5], self.cases, now, self._extra(state), weights[1])
+        return state._replace(coefficients=now)
+
+    def step(
+        self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]
+    ) -> tuple[State, dict[str, Array]]:
+        keys, stats = jax.random.split(key, 3), {}
+        if not self.published or self.prior.outcomes is not None:
+            state, rate = trajectory.move(
+                keys[0], self.cases, self.prior, self.panel, self.information, state, self.steps
+            )
+            state = state._replace(step_size=adapt_step_size(state.step_size, rate, gain, 0.8))
+            stats["accept_coefficients"] = rate[0]
+        if self.published:
+            state = self.move_as_published(keys[1], state)
+        else:
+            state, jumps = self.move_labels(keys[1], state, self.bonus * (gain > 0))
+            stats |= jumps
+        if self.panel is not None and state.random is not None:
+            random = random_slopes.draw_population(keys[2], self.panel, state.random)
+            state = state._replace(random=random)
+        for side, used in self._clustered(state).items():
+            stats[f"last_{side}_cluster"] = used[-1]
+        return state, stats
+
+    def _clustered(self, state: State) -> dict[str, Array]:
+        sides = zip(SIDES, self.prior[-2:], state.coefficients.used, strict=True)
+        return {side: used for side, law, used in sides if law is not None}
+
+    def population(self, state: State) -> dict[str, Array]:
+        """In the data's units. `beta` has the slopes, the levels' effects and any random mean."""
+        slopes, offsets = (part[1:] for part in state.coefficients.by_outcome())
+        slopes /= self.scales.spread
+        now = state.coefficients
+        terms = [slopes, now.effects[now.outcome_labels[1:]][:, now.level_labels[1:]]]
+        values = {"constant": offsets[:, 0] - slopes @ self.scales.centre}
+        if (random := state.random) is not None:
+            terms.append(random.mean[:, None] / self.scales.random)
+            sd = jnp.sqrt(random.loadings**2 + random.uniqueness)
+            values["sd"], unit = sd / self.scales.random, random.loadings / sd
+            if 0 < sd.size * (sd.size - 1) // 2 <= MOST_CORRELATIONS:
+                values["corr"] = jnp.outer(unit, unit)[np.triu_indices(sd.size, 1)]
+        for side, used in self._clustered(state).items():
+            values[f"{side}_clusters"] = used.sum()
+            values[f"{side}_concentration"] = state.concentrations[SIDES.index(side)]
+        return values | {"beta": jnp.hstack(terms)}
+
+    def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
+        now, keys = state.coefficients, jax.random.split(key, 3)
+        # A spare column holds what a new level gets where levels are not clustered.
+        spare = now._replace(effects=jnp.pad(now.effects, ((0, 0), (0, 1))))
+        column: Any = now.effects.shape[1]
+        if self.prior.levels is not None:
+            concentration = state.concentrations[1]
+            weights = label_moves.draw_log_weights(keys[0], now.level_labels, column, concentration)
+            column = categorical(keys[1], weights)
+        effects = self.prior.refresh_empty(keys[2], spare).effects[:, column]
+        values = {
+            "outcome_cluster": now.outcome_labels.astype("int16"),
+            "level_cluster": now.level_labels.astype("int16"),
+            "new_level_effect": effects[now.outcome_labels[1:]],
+        }
+        if state.random is not None:
+            values["coefficient"] = (state.random.own / self.scales.random).astype("float32")
+            values["loading"] = state.random.loadings / self.scales.random
+        return values
+
+    def adapt(self, states: list[State], stats: Draws, progress: float) -> tuple[Self, list[State]]:
+        size = np.median([state.step_size for state in states])
+        steps: Any = np.array(np.clip(round(TRAJECTORY_LENGTH / size), 2, MOST_STEPS))
+        information = self.information
+        if information is not None:
+            found = (
+                random_slopes.information(self.cases, self.panel, state.coefficients, state.random)
+                for state in states
+            )
+            memory = tuning_memory(progress)
+            information = jax.tree.map(
+                lambda old, *new: memory * np.array(old) + (1 - memory) * np.mean(new, 0),
+                *(information, *found),
+            )
+        for side, name in enumerate(SIDES):
+            full = np.mean(stats.get(f"last_{name}_cluster", 0)) > 2 * OVERFLOW_SHARE
+            if self.growing[side] and full and SEARCH + 0.1 < progress < 0.9:
+                states = [_with_more_room(state, side) for state in states]
+        bonus: Any = np.array(FIRST_BONUS * max(1 - progress / SEARCH, 0))
+        return replace(self, steps=steps, bonus=bonus, information=information), states
+
+
+def _with_more_room(state: State, side: int) -> State:
+    now, widths = state.coefficients, np.zeros((2, 2), int)
+    widths[side, 1] = now.effects.shape[side] // 2
+    arrays: Any = np.pad(now.slopes, [widths[0], (0, 0)]), np.pad(now.effects, widths)
+    return state._replace(coefficients=now._replace(slopes=arrays[0], effects=arrays[1]))

@@ -1,0 +1,91 @@
+"""The sampler's arrays, and dispersed first states."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxchoice.kernels.sticks import ConcentrationPrior, capacity_for
+from jaxchoice.models.clustered import density, random_slopes
+from jaxchoice.models.clustered.density import Coefficients
+from jaxchoice.models.clustered.priors import RANDOM_VARIANCES
+from jaxchoice.models.clustered.sampler import FIRST_BONUS, SIDES, ClusteredSampler, Scales
+from jaxchoice.models.clustered.state import Panel, Prior, RandomSlopes, State
+from jaxchoice.models.naming import by_name
+from jaxchoice.models.tastes.state import on_host
+
+if TYPE_CHECKING:
+    from jaxchoice.models.clustered.problem import ClusteredProblem
+
+
+def capacities(problem: "ClusteredProblem") -> list[int]:
+    """The truncation of each side. One that is not clustered has a cluster for each unit."""
+    sizes = [len(problem.x.outcomes), len(problem.x.levels)]
+    for side, (mean, rate) in problem.concentrations.items():
+        units = problem.units[side]
+        usual = min(capacity_for(mean + (mean / rate) ** 0.5, units), 5 * units + 10)
+        sizes[SIDES.index(side)] = getattr(problem.model, f"max_{side}_clusters") or usual
+    return sizes
+
+
+def _first_state(
+    rng: np.random.Generator, problem: "ClusteredProblem", sampler: ClusteredSampler
+) -> State:
+    """Anything from two clusters to dozens, with small coefficients."""
+    counts, sizes, labels = np.asarray(sampler.cases.counts), capacities(problem), []
+    for side, units, capacity in zip(SIDES, counts.shape, sizes, strict=True):
+        drawn = rng.integers(rng.integers(2, max(min(units, capacity // 2), 2) + 1), size=units)
+        labels.append(np.append(0, drawn[1:]) if side in problem.units else np.arange(units))
+    logs = np.log(counts.sum(1) + 0.5) + rng.normal(0, 0.3, len(counts))
+    slopes = rng.normal(
+        0, 0.3 / sampler.prior.slope.size**0.5, (sizes[0], sampler.prior.slope.size)
+    )
+    effects = rng.normal(0, 0.3, sizes)
+    slopes[0] = effects[0] = effects[:, 0] = 0
+    gammas = [problem.concentrations.get(side, (1, 1)) for side in SIDES]
+    concentrations = np.array([mean * rng.uniform(0.5, 1.5) for mean, _ in gammas])
+    random = None
+    if sampler.panel is not None:
+        subjects, others = len(problem.source.subjects), len(counts) - 1
+        (mean, loadings), factor = rng.normal(0, 0.2, (2, others)), rng.normal(size=subjects)
+        sd = rng.uniform(0.3, 0.7, others)
+        own = mean + np.outer(factor, loadings) + rng.normal(0, sd, (subjects, others))
+        random = on_host(RandomSlopes, own, factor, mean, loadings, sd**2)
+    coefficients = on_host(Coefficients, logs - logs[0], slopes, effects, *labels)
+    return on_host(State, coefficients, concentrations, random, np.array([0.1]))
+
+
+def start(
+    problem: "ClusteredProblem", published: bool, chains: int, rng: np.random.Generator
+) -> tuple[ClusteredSampler, list[State]]:
+    """Cases are sorted first, so that the draws do not depend on the order of the rows."""
+    x, stated, subject = problem.x, problem.model.prior, problem.source.subject
+    outcome = problem.outcome_of(problem.source)
+    keys = [outcome, *x.controls.T] + ([] if x.random is None else [x.random.sum(1), subject])
+    order = np.lexsort(keys)
+    # With no controls, one of zeros keeps every array from being empty.
+    controls = x.controls[order] if x.names else np.zeros((order.size, 1))
+    centre, spread = controls.mean(0), controls.std(0) if x.names else np.ones(1)
+    level, size = x.level[order], 1.0
+    cases = density.make_cases((controls - centre) / spread, level, outcome[order], len(x.outcomes))
+    slope = by_name(stated.beta_variance, x.names or [""], 1.0, "a term") * spread**2
+    laws = dict.fromkeys(SIDES)
+    for side, (mean, rate) in problem.concentrations.items():
+        laws[side] = on_host(ConcentrationPrior, np.array(mean * rate), np.array(rate))
+    variances = np.array(stated.constant_variance), slope, np.array(stated.level_variance)
+    panel = None
+    if x.random is not None:
+        rows, size = density.places(level), float((x.random[order] ** 2).mean() ** 0.5)
+        mean, loading, scale = (getattr(stated, key) * size**2 for key in RANDOM_VARIANCES)
+        values = np.where(rows[:, None] >= 0, x.random[order[rows]] / size, 0)
+        numbers = map(np.array, (mean, loading, stated.uniqueness_shape, scale))
+        panel = on_host(Panel, values, subject[order[rows]], *numbers)
+    growing = tuple(getattr(problem.model, f"max_{side}_clusters") is None for side in SIDES)
+    fields: list[Any] = [cases, on_host(Prior, *variances, *laws.values()), panel, None]
+    fields += [on_host(Scales, centre, spread, np.array(size))]
+    fields += [np.array(8), np.array(FIRST_BONUS), published, growing]
+    states = [_first_state(rng, problem, ClusteredSampler(*fields)) for _ in range(chains)]
+    if panel is not None and not published:
+        found = random_slopes.information(cases, panel, states[0].coefficients, states[0].random)
+        fields[3] = jax.device_get(found)
+    return ClusteredSampler(*fields), states

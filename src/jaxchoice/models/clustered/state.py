@@ -1,0 +1,82 @@
+"""The family's priors, unknowns and tuning, as pytrees. Regressors are in standard units."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxchoice.kernels.sticks import ConcentrationPrior
+from jaxchoice.models.clustered.density import Coefficients
+from jaxchoice.random.tails import normal_blocks
+
+
+class Prior(NamedTuple):
+    """Variances of the fixed coefficients. A side that is not clustered has no concentration."""
+
+    constant: Float[Array, ""]
+    slope: Float[Array, " control"]
+    effect: Float[Array, ""]
+    outcomes: ConcentrationPrior | None
+    levels: ConcentrationPrior | None
+
+    def log_density(self, coefficients: Coefficients) -> Float[Array, ""]:
+        """Of the coefficients in use, up to a term that only the labels decide."""
+        rows, columns = coefficients.used
+        slopes = rows @ (coefficients.slopes**2 / self.slope).sum(1)
+        effects = rows @ coefficients.effects**2 @ columns / self.effect
+        return -((coefficients.constants**2).sum() / self.constant + slopes + effects) / 2
+
+    def refresh_empty(self, key: PRNGKeyArray, coefficients: Coefficients) -> Coefficients:
+        """Draw the coefficients that no case uses."""
+        (rows, columns), (_, slopes, effects, *_) = coefficients.used, coefficients
+        new_slopes, new_effects = normal_blocks(key, [slopes.shape, effects.shape], slopes.dtype)
+        kept = (rows[:, None] & columns).at[0].set(True).at[:, 0].set(True)
+        return coefficients._replace(
+            slopes=jnp.where(rows[:, None], slopes, new_slopes * jnp.sqrt(self.slope)),
+            effects=jnp.where(kept, effects, new_effects * jnp.sqrt(self.effect)),
+        )
+
+
+class Panel(NamedTuple):
+    """The variable that has random slopes, and their priors. `other` is all but the base."""
+
+    values: Float[Array, "case other"]
+    subject: Int[Array, " case"]
+    mean_variance: Float[Array, ""]
+    loading_variance: Float[Array, ""]
+    uniqueness_shape: Float[Array, ""]
+    uniqueness_scale: Float[Array, ""]
+
+    def extra(self, own: Float[Array, "subject other"]) -> Float[Array, "case outcome"]:
+        """What the random slopes add to the utilities."""
+        return jnp.pad(self.values * own[self.subject], ((0, 0), (1, 0)))
+
+
+class RandomSlopes(NamedTuple):
+    """`own` is `mean + factor * loadings`, plus noise whose variance is `uniqueness`."""
+
+    own: Float[Array, "subject other"]
+    factor: Float[Array, " subject"]
+    mean: Float[Array, " other"]
+    loadings: Float[Array, " other"]
+    uniqueness: Float[Array, " other"]
+
+    @property
+    def expected(self) -> Float[Array, "subject other"]:
+        return self.mean + self.factor[:, None] * self.loadings
+
+
+class Information(NamedTuple):
+    """What warm-up learns of the curvature in the uncentred random slopes."""
+
+    precisions: RandomSlopes  # of the standardised noise, and of the log of the uniqueness
+    centre: Float[Array, " other"]  # how far a constant falls as a mean rises
+
+
+class State(NamedTuple):
+    """Everything that one chain carries."""
+
+    coefficients: Coefficients
+    concentrations: Float[Array, "2"]  # of outcomes and of levels
+    random: RandomSlopes | None
+    step_size: Float[Array, "1"]

@@ -1,0 +1,150 @@
+"""What a fit says about its clusters of outcomes and of levels."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from jaxchoice.data.case_data import CaseData
+from jaxchoice.data.labels import place, places
+from jaxchoice.errors import InputError, suggestion
+from jaxchoice.models.cluster_counts import cluster_count_prior
+from jaxchoice.models.naming import by_name, intervals, pooled
+from jaxchoice.models.protocol import Clustering
+from jaxchoice.results import partitions
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Side = Literal["outcomes", "levels"]
+
+
+class Clusters:
+    """Reached as `fit.clusters`."""
+
+    def __init__(self, problem: Clustering, posterior: xr.Dataset, details: xr.Dataset) -> None:
+        self._problem, self._posterior, self._details = problem, posterior, details
+
+    @property
+    def sides(self) -> list[str]:
+        """Which of "outcomes" and "levels" this fit clusters."""
+        return [f"{side}s" for side in self._problem.concentrations]
+
+    def _labels(self, side: str) -> tuple[np.ndarray, pd.Index]:
+        if side not in self.sides:
+            raise InputError(
+                f"This fit has no clusters of '{side}'. {suggestion(side, self.sides)}"
+            )
+        draws = self._details[f"{side[:-1]}_cluster"]
+        return pooled(draws), pd.Index(draws[draws.dims[-1]].values, name=side[:-1])
+
+    def co_clustering(self, side: Side = "outcomes") -> pd.DataFrame:
+        """The probability that two outcomes, or two levels, share a cluster."""
+        return partitions.co_clustering(*self._labels(side))
+
+    def point_clustering(self, side: Side = "outcomes") -> pd.Series:
+        """One representative clustering. Cluster 1 holds the base, or the reference."""
+        return partitions.point_clustering(*self._labels(side))
+
+    def disagreement(self, side: Side = "outcomes") -> float:
+        """The largest gap between two chains' probabilities that some pair shares a cluster."""
+        labels, units = self._labels(side)
+        chains = np.split(labels, self._details.sizes["chain"])
+        return float(np.ptp([partitions.co_clustering(x, units) for x in chains], axis=0).max())
+
+    def counts(self, side: Side = "outcomes") -> pd.DataFrame:
+        """The prior and posterior probability of each number of clusters."""
+        units, name = self._labels(side)[1], side[:-1]
+        prior = cluster_count_prior(len(units), *self._problem.concentrations[name])
+        posterior = partitions.count_probabilities(pooled(self._posterior[f"{name}_clusters"]))
+        return pd.DataFrame({"prior": prior, "posterior": posterior.reindex(prior.index).fillna(0)})
+
+    def _gap(self, name: str, outcome: object, versus: object) -> np.ndarray:
+        every, draws = self._details["alternative"].values, pooled(self._posterior[name])
+        first, second = (
+            place(every[0] if label is None else label, every, "an outcome of this fit")
+            for label in (outcome, versus)
+        )
+        return draws[:, first - 1] * (first > 0) - draws[:, second - 1] * (second > 0)
+
+    def odds_ratios(self, outcome: object, versus: object = None) -> pd.DataFrame:
+        """By how much a unit of each term multiplies one outcome's odds against another's.
+
+        `versus` is the base by default. A level's ratio is against the reference level.
+        """
+        terms = pd.Index(self._posterior["term"].values, name="term")
+        return _odds_table(self._gap("beta", outcome, versus), terms)
+
+    def odds(
+        self, outcome: object, versus: object = None, at: Mapping[str, float] | None = None
+    ) -> pd.DataFrame:
+        """One outcome's odds against another at each level, with any random variable at zero.
+
+        `at` gives values to terms of the controls. The others stand at their means.
+        """
+        means, beta = self._problem.control_means, self._gap("beta", outcome, versus)
+        values = by_name(at, list(means.index), means.to_numpy(), "a term of the controls")
+        levels = pd.Index(self._details["level"].values, name="level")
+        slopes, effects, _ = np.hsplit(beta, [len(means), len(means) + len(levels) - 1])
+        logs = self._gap("constant", outcome, versus) + slopes @ values
+        return _odds_table(logs[:, None] + np.pad(effects, ((0, 0), (1, 0))), levels)
+
+    def covariance(self) -> pd.DataFrame:
+        """The posterior mean of the random slopes' covariance over the outcomes."""
+        if "loading" not in self._details:
+            raise InputError("This model has no random slopes. Name a variable in `random`.")
+        loadings, outcomes = pooled(self._details["loading"]), self._posterior["outcome"].values
+        matrix = loadings.T @ loadings / len(loadings)
+        np.fill_diagonal(matrix, (pooled(self._posterior["sd"]) ** 2).mean(0))
+        return pd.DataFrame(matrix, outcomes, outcomes)
+
+    def plot(self) -> "Figure":
+        """For each side, the co-clustering and the number of clusters."""
+        from jaxchoice.results import cluster_plots
+
+        if not self.sides:
+            raise InputError('This fit has no clusters to plot. Fit one with cluster = "both".')
+        return cluster_plots.clusterings(self)
+
+    def plot_coefficients(self) -> "Figure":
+        """Every outcome's coefficients, with outcomes that share a cluster side by side."""
+        from jaxchoice.results import cluster_plots
+
+        means = self._posterior["beta"].mean(("chain", "draw")).to_pandas()
+        together = self.co_clustering().iloc[1:, 1:] if "outcomes" in self.sides else None
+        return cluster_plots.coefficients(means, self._problem.control_means.size, together)
+
+    def plot_odds(
+        self, outcome: object, versus: object = None, at: Mapping[str, float] | None = None
+    ) -> "Figure":
+        """The table that `odds` gives."""
+        from jaxchoice.results import cluster_plots
+
+        other = self._details["alternative"].values[0] if versus is None else versus
+        return cluster_plots.odds(self.odds(outcome, versus, at), f"{outcome} against {other}")
+
+
+def _odds_table(logs: Float[np.ndarray, "sample item"], index: pd.Index) -> pd.DataFrame:
+    """Odds are skewed, so the median stands in for the mean and sd."""
+    table = intervals(np.exp(logs), index).assign(median=np.exp(np.median(logs, 0)))
+    return table[["median", "q2.5", "q97.5"]].assign(above_one=(logs > 0).mean(0))
+
+
+def case_scores(
+    probabilities: Float[np.ndarray, "#case outcome"], outcomes: pd.Index, data: CaseData
+) -> pd.DataFrame:
+    """Each case's log probability of its outcome, and whether that was the likeliest."""
+    chosen = places(data.alternatives, outcomes)[data.choices()]
+    every = np.broadcast_to(probabilities, (chosen.size, len(outcomes)))
+    with np.errstate(divide="ignore"):
+        logs = np.log(every[np.arange(chosen.size), chosen])
+    return pd.DataFrame({"log_score": logs, "hit_rate": probabilities.argmax(1) == chosen})
+
+
+def naive_scores(fitted: CaseData, data: CaseData) -> pd.DataFrame:
+    """`case_scores` for the shares of the fitted cases. An unchosen outcome gets half a case."""
+    counts = np.bincount(fitted.choices(), minlength=len(fitted.alternatives)).clip(0.5)
+    return case_scores(counts[None] / counts.sum(), fitted.alternatives, data)

@@ -1,0 +1,46 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.special
+from checks import assert_gradients
+
+from jaxchoice.models.clustered.density import Coefficients, log_likelihood, make_cases, places
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def example(outcomes, clusters):
+    rng = np.random.default_rng(0)
+    controls, level = rng.normal(size=(90, 3)), np.append(rng.integers(4, size=89), 4)
+    outcome = rng.integers(outcomes - 1, size=90)
+    tables = rng.normal(size=outcomes), *rng.normal(size=(2, clusters, 3))
+    labels = np.append(0, rng.integers(clusters, size=outcomes - 1)), np.array([0, 2, 1, 2, 0])
+    return controls, level, outcome, Coefficients(*map(jnp.asarray, (*tables, *labels)))
+
+
+# The second has more occupied clusters than one pass of the loop takes.
+@pytest.mark.parametrize(("outcomes", "clusters"), [(4, 6), (30, 21)])
+@pytest.mark.parametrize("mixed", [False, True])
+def test_against_a_dense_softmax(outcomes, clusters, mixed):
+    controls, level, outcome, coefficients = example(outcomes, clusters)
+    constants, slopes, effects, rows, columns = map(np.asarray, coefficients)
+    extra = np.random.default_rng(1).normal(size=(90, outcomes)) * mixed
+    utilities = constants + controls @ slopes[rows].T + effects[rows].T[columns[level]] + extra
+    expected = scipy.special.log_softmax(utilities, 1)[np.arange(90), outcome].sum()
+    cases = make_cases(controls, level, outcome, outcomes)
+    packed = jnp.asarray(extra[places(level)]) if mixed else None
+    for form in (coefficients, coefficients.normalised()):
+        assert jax.jit(log_likelihood)(cases, form, packed) == pytest.approx(expected, 1e-12)
+    assert_gradients(
+        lambda tables, extra: log_likelihood(
+            cases, Coefficients(*tables, *coefficients[3:]), extra
+        ),
+        *(coefficients[:3], packed),
+    )
+
+
+def test_an_overflow_cannot_be_accepted():
+    controls, level, outcome, coefficients = example(4, 6)
+    huge = coefficients._replace(slopes=coefficients.slopes * 1e3)
+    assert not log_likelihood(make_cases(controls, level, outcome, 4), huge) > -np.inf

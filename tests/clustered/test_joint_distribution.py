@@ -1,0 +1,162 @@
+"""Whole sweeps must keep the joint law of parameters and data.
+
+Each replicate draws parameters from the prior and outcomes from the model, in NumPy. The parameters
+are then an exact posterior draw, so after some sweeps no function of both may change its mean.
+Many replicates have an outcome that nobody chose, and many a base that is alone in its cluster.
+"""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from checks import LARGEST_Z, z_scores
+
+from jaxchoice.kernels.sticks import ConcentrationPrior
+from jaxchoice.models.clustered import label_moves, published
+from jaxchoice.models.clustered.density import Cases, Coefficients
+from jaxchoice.models.clustered.sampler import ClusteredSampler
+from jaxchoice.models.clustered.state import Information, Panel, Prior, RandomSlopes, State
+from jaxchoice.random import splitmix_key
+
+pytestmark = pytest.mark.usefixtures("x64")
+REPLICATES, SWEEPS, OUTCOMES, LEVELS, SUBJECTS, ROOM = 12_000, 4, 4, 4, 3, 4
+CONSTANT, SLOPE, EFFECT, GAMMAS = 0.7, np.array([1.5, 0.5]), 1.3, [(4.0, 3.0), (3.0, 2.0)]
+MEAN, LOADING, SHAPE, SCALE = 0.8, 0.6, 5.0, 2.0
+LEVEL, SUBJECT = np.repeat(np.arange(LEVELS), 4), np.arange(16) % SUBJECTS
+PRESENT = ~np.isin(np.arange(16), [3, 10, 11])
+CONTROLS, VALUES = np.vsplit(np.random.default_rng(1).normal(0.4, 1, (5, 16)) * PRESENT, [2])
+EACH = np.arange(REPLICATES)[:, None]
+
+
+def coefficients_by_outcome(state):
+    _, slopes, effects, rows, columns = state.coefficients
+    return slopes[EACH, rows], np.take_along_axis(effects[EACH, rows], columns[:, None], 2)
+
+
+def log_probabilities(state):
+    slopes, effects = coefficients_by_outcome(state)
+    utilities = state.coefficients.constants[..., None] + slopes @ CONTROLS + effects[..., LEVEL]
+    if state.random is not None:
+        utilities[:, 1:] += VALUES * state.random.own[:, SUBJECT].mT
+    return utilities - np.log(np.exp(utilities).sum(1, keepdims=True))
+
+
+@cache
+def joint_draws(cluster, mixed):
+    rng, labels = np.random.default_rng(0), []
+    concentrations = np.column_stack([rng.gamma(a, 1 / b, REPLICATES) for a, b in GAMMAS])
+    for side, name in enumerate(["outcomes", "levels"]):
+        left = 1 - rng.beta(1, concentrations[:, side, None], (REPLICATES, ROOM - 1))
+        drawn = (rng.random((REPLICATES, 4, 1)) < left.cumprod(1)[:, None]).sum(2) * [0, 1, 1, 1]
+        labels.append(drawn if cluster in ("both", name) else 0 * drawn + np.arange(4))
+    constants = rng.normal(0, CONSTANT**0.5, (REPLICATES, OUTCOMES))
+    slopes = rng.normal(0, SLOPE**0.5, (REPLICATES, ROOM, 2))
+    effects = rng.normal(0, EFFECT**0.5, (REPLICATES, ROOM, ROOM))
+    constants[:, 0] = slopes[:, 0] = effects[:, 0] = effects[:, :, 0] = 0
+    random = None
+    if mixed:
+        mean, loadings = (rng.normal(0, v**0.5, (REPLICATES, 3)) for v in (MEAN, LOADING))
+        factor = rng.normal(size=(REPLICATES, SUBJECTS))
+        unique = SCALE / rng.gamma(SHAPE, size=(REPLICATES, 3))
+        own = rng.normal(
+            mean[:, None] + factor[..., None] * loadings[:, None], unique[:, None] ** 0.5
+        )
+        random = RandomSlopes(own, factor, mean, loadings, unique)
+    coefficients = Coefficients(constants, slopes, effects, *labels)
+    state = State(coefficients, concentrations, random, np.full((REPLICATES, 1), 0.45))
+    logs = log_probabilities(state)
+    return np.where(PRESENT, (logs + rng.gumbel(size=logs.shape)).argmax(1), -1), state
+
+
+def features(outcome, state):
+    (slopes, effects), (constants, *_, rows, columns) = coefficients_by_outcome(state), state[0]
+    logs = np.take_along_axis(log_probabilities(state), outcome[:, None], 1)[:, 0] * PRESENT
+    parts = [constants, constants**2, slopes, slopes**2, effects**2, logs.sum(1), effects.sum(1)]
+    parts += [constants * effects.sum(2), constants * slopes.sum(2), np.log(state.concentrations)]
+    for side, labels in enumerate((rows, columns)):
+        count = (labels[..., None] == np.arange(ROOM)).any(1).sum(1)
+        parts += [labels, labels[:, None] == labels[..., None], count[:, None] == np.arange(1, 5)]
+        parts += [count * np.log(state.concentrations[:, side]), count * logs.sum(1)]
+    if state.random is not None:
+        own, factor, mean, loadings, unique = state.random
+        noise = own - mean[:, None] - factor[..., None] * loadings[:, None]
+        parts += [mean, mean**2, loadings**2, np.log(unique), factor**2, (own**2).sum(1)]
+        parts += [(noise**2).sum(1) / unique, mean * constants[:, 1:], own.sum(1) * mean]
+    return np.column_stack([np.reshape(part, (REPLICATES, -1)) for part in parts]).astype(float)
+
+
+def sampler_for(outcome, method, cluster, mixed):
+    chosen = (outcome == jnp.arange(OUTCOMES)[:, None]) * 1.0
+    cells = chosen[:, None] * (np.arange(LEVELS)[:, None] == LEVEL)
+    sums = cells.sum(2), cells @ CONTROLS.T, chosen[:, None] * CONTROLS @ CONTROLS.T
+    cases = Cases(jnp.asarray(CONTROLS), jnp.arange(LEVELS), outcome, *sums)
+    laws = [
+        ConcentrationPrior(*jnp.array(gamma)) if cluster in ("both", name) else None
+        for name, gamma in zip(["outcomes", "levels"], GAMMAS, strict=True)
+    ]
+    prior = Prior(*map(jnp.asarray, (CONSTANT, SLOPE, EFFECT)), *laws)
+    panel = information = None
+    if mixed:
+        panel = Panel(*map(jnp.asarray, (VALUES.T, SUBJECT, MEAN, LOADING, SHAPE, SCALE)))
+    if mixed and method == "default":
+        precisions = RandomSlopes(jnp.full((SUBJECTS, 3), 1.5), *jnp.full((4, 3), 4.0))
+        information = Information(precisions, jnp.full(3, 0.4))
+    # The bonus must have no effect once the gain is zero.
+    tuning = jnp.array(4), jnp.array(2.0), method == "published", (False, False)
+    return ClusteredSampler(cases, prior, panel, information, None, *tuning)
+
+
+def largest_z(method, cluster="both", mixed=False, move=None):
+    outcome, before = joint_draws(cluster, mixed)
+
+    def chain(key, outcome, state):
+        sampler = sampler_for(outcome, method, cluster, mixed)
+
+        def sweep(number, state):
+            own = jax.random.fold_in(key, number)
+            return (move or ClusteredSampler.step)(sampler, own, state, jnp.array(0.0))[0]
+
+        return jax.lax.fori_loop(0, SWEEPS, sweep, state)
+
+    keys = jax.random.split(splitmix_key(7), REPLICATES)
+    after = jax.jit(lambda *x: jax.lax.map(lambda y: chain(*y), x))(keys, outcome, before)
+    after = jax.device_get(after)
+    old, new = features(outcome, before), features(outcome, after)
+    moved = (after.coefficients.constants != before.coefficients.constants).any(1)
+    assert moved.mean() > 0.9
+    for side, name in enumerate(["outcomes", "levels"], 3):
+        changed = (after.coefficients[side] != before.coefficients[side]).any(1).mean()
+        assert changed > 0.5 if cluster in ("both", name) else changed == 0
+    return np.abs(z_scores(new - old)).max()
+
+
+@pytest.mark.parametrize(
+    ("method", "cluster", "mixed"),
+    [
+        ("default", "both", False),
+        ("default", "both", True),
+        ("default", "none", False),
+        ("published", "both", False),
+        ("published", "both", True),
+        ("published", "levels", True),
+    ],
+)
+def test_a_sweep_keeps_the_joint_law(method, cluster, mixed):
+    assert largest_z(method, cluster, mixed) < LARGEST_Z
+
+
+def test_the_label_moves_keep_it_on_their_own():
+    """The trajectory that follows them would hide a small error in the coefficients."""
+    assert largest_z("default", move=ClusteredSampler.move_labels) < LARGEST_Z
+
+
+def test_forgetting_the_constants_prior_when_the_reference_moves_is_caught(monkeypatch):
+    monkeypatch.setattr(label_moves.Levels, "first_log_prior", lambda _, effects: 0 * effects[0])
+    assert largest_z("default", "levels") > LARGEST_Z
+
+
+def test_the_appendixs_tilt_in_equation_50_is_caught(monkeypatch):
+    monkeypatch.setattr(published, "against_the_rest", lambda utility, _: utility)
+    assert largest_z("published", "none", mixed=True) > LARGEST_Z
