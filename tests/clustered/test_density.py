@@ -5,6 +5,7 @@ import pytest
 import scipy.special
 from checks import assert_gradients
 
+from jaxchoice.models.clustered.compaction import compact_levels, compact_outcomes
 from jaxchoice.models.clustered.density import Coefficients, log_likelihood, make_cases, places
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -38,6 +39,16 @@ def test_against_a_dense_softmax(outcomes, clusters, mixed):
         ),
         *(coefficients[:3], packed),
     )
+
+
+@pytest.mark.parametrize("compact", [compact_outcomes, compact_levels])
+def test_leaving_out_empty_clusters_changes_no_coefficient(compact):
+    tables = jnp.arange(3.0), jnp.arange(14.0).reshape(7, 2), jnp.arange(42.0).reshape(7, 6)
+    whole = Coefficients(*tables, jnp.array([0, 6, 2]), jnp.array([0, 4, 4, 0]))
+    small, restore = compact(whole)
+    assert small.effects.size < whole.effects.size
+    jax.tree.map(np.testing.assert_array_equal, small.by_outcome(), whole.by_outcome())
+    jax.tree.map(np.testing.assert_array_equal, restore(small), whole)
 
 
 def test_an_overflow_cannot_be_accepted():

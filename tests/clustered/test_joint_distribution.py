@@ -21,7 +21,7 @@ from jaxchoice.models.clustered.state import Information, Panel, Prior, RandomSl
 from jaxchoice.random import splitmix_key
 
 pytestmark = pytest.mark.usefixtures("x64")
-REPLICATES, SWEEPS, OUTCOMES, LEVELS, SUBJECTS, ROOM = 12_000, 4, 4, 4, 3, 4
+REPLICATES, SWEEPS, OUTCOMES, LEVELS, SUBJECTS, ROOM = 12_000, 4, 4, 4, 3, 5
 CONSTANT, SLOPE, EFFECT, GAMMAS = 0.7, np.array([1.5, 0.5]), 1.3, [(4.0, 3.0), (3.0, 2.0)]
 MEAN, LOADING, SHAPE, SCALE = 0.8, 0.6, 5.0, 2.0
 LEVEL, SUBJECT = np.repeat(np.arange(LEVELS), 4), np.arange(16) % SUBJECTS
@@ -51,9 +51,10 @@ def joint_draws(cluster, mixed):
         left = 1 - rng.beta(1, concentrations[:, side, None], (REPLICATES, ROOM - 1))
         drawn = (rng.random((REPLICATES, 4, 1)) < left.cumprod(1)[:, None]).sum(2) * [0, 1, 1, 1]
         labels.append(drawn if cluster in ("both", name) else 0 * drawn + np.arange(4))
+    rooms = [ROOM if cluster in ("both", name) else 4 for name in ("outcomes", "levels")]
     constants = rng.normal(0, CONSTANT**0.5, (REPLICATES, OUTCOMES))
-    slopes = rng.normal(0, SLOPE**0.5, (REPLICATES, ROOM, 2))
-    effects = rng.normal(0, EFFECT**0.5, (REPLICATES, ROOM, ROOM))
+    slopes = rng.normal(0, SLOPE**0.5, (REPLICATES, rooms[0], 2))
+    effects = rng.normal(0, EFFECT**0.5, (REPLICATES, *rooms))
     constants[:, 0] = slopes[:, 0] = effects[:, 0] = effects[:, :, 0] = 0
     random = None
     if mixed:

@@ -134,7 +134,7 @@ def departures(cases: int = 12_000) -> pd.DataFrame:
     every = every.sort_values(["month", "day", "sched_dep_time"], ignore_index=True)
     keep = every.index.isin(np.arange(cases) * len(every) // cases)
     table = every[keep | ~(every["dest"].isin(every["dest"][keep]) | every["dest"].duplicated())]
-    weekend = pd.to_datetime(table[["year", "month", "day"]]).dt.dayofweek >= 5
+    weekend = pd.to_datetime(table[["year", "month", "day"]]).dt.day_of_week >= 5
     table = table.assign(destination=table["dest"], weekend=weekend.astype(int))
     kept = ["destination", "carrier", "origin", "month", "hour", "weekend"]
     return table[kept].reset_index(drop=True)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxchoice.kernels import regrouping, sticks
 from jaxchoice.kernels.regrouping import BaseLaw, Grouping, Units
 from jaxchoice.models.clustered import density
+from jaxchoice.models.clustered.compaction import compact_levels, compact_outcomes
 from jaxchoice.models.clustered.density import Cases, Coefficients
 from jaxchoice.models.clustered.state import Prior
 from jaxchoice.random import logit_beta, open_uniform
@@ -162,12 +163,11 @@ def move_outcomes(
 ) -> tuple[Coefficients, Float[Array, ""], Float[Array, ""]]:
     """New coefficients and concentration, and the jumps' acceptance rate."""
     assert prior.outcomes is not None
+    now, restore = compact_levels(now)
     keys, columns, dim = jax.random.split(key, 3), now.used[1], prior.slope.size
     weights, expected = _augment(keys[0], cases, now, extra)
-    totals, log_expected = (
-        outcome_totals(cases, now.level_labels, columns.size),
-        jnp.log(expected.sum(1)),
-    )
+    totals = outcome_totals(cases, now.level_labels, columns.size)
+    log_expected = jnp.log(expected.sum(1))
     units = Outcomes(
         cases, weights, now.level_labels, totals, cases.counts.sum(1), log_expected, prior.constant
     )
@@ -183,7 +183,7 @@ def move_outcomes(
     moved = Coefficients(
         log_expected - log_sums, table[:, :dim], table[:, dim:], labels, now.level_labels
     )
-    return moved.normalised(), concentration, rate
+    return restore(moved.normalised()), concentration, rate
 
 
 def move_levels(
@@ -197,6 +197,7 @@ def move_levels(
 ) -> tuple[Coefficients, Float[Array, ""], Float[Array, ""]]:
     """As `move_outcomes`."""
     assert prior.levels is not None
+    now, restore = compact_outcomes(now)
     keys, rows = jax.random.split(key, 3), now.used[0]
     expected, totals = (
         jax.ops.segment_sum(counts, now.outcome_labels, rows.size).T
@@ -209,4 +210,5 @@ def move_levels(
     (labels, table, _), concentration, rate = _regroup(
         keys[2], units, base, prior.levels, (now.level_labels, now.effects.T, concentration), bonus
     )
-    return now._replace(effects=table.T, level_labels=labels).normalised(), concentration, rate
+    moved = now._replace(effects=table.T, level_labels=labels)
+    return restore(moved.normalised()), concentration, rate

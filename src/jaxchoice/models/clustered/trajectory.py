@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxchoice.kernels.hmc import hmc_step_by_force
 from jaxchoice.kernels.linalg import inverse_root
 from jaxchoice.models.clustered import density, random_slopes
+from jaxchoice.models.clustered.compaction import compact_levels, compact_outcomes
 from jaxchoice.models.clustered.density import Cases, Coefficients
 from jaxchoice.models.clustered.state import Information, Panel, Prior, State
 
@@ -72,8 +73,10 @@ def move(
     steps: Int[Array, ""],
 ) -> tuple[State, Float[Array, "1"]]:
     """The new state and the acceptance probability. Random slopes move only with `information`."""
-    colour = _colouring(cases, prior, state.coefficients)
-    flat, unravel = ravel_pytree((state.coefficients[:3], information and state.random))
+    now, restore_outcomes = compact_outcomes(state.coefficients)
+    now, restore_levels = compact_levels(now)
+    colour = _colouring(cases, prior, now)
+    flat, unravel = ravel_pytree((now[:3], information and state.random))
 
     def moved(shift: Array) -> tuple[State, Any]:
         fixed, own = unravel(shift[0])
@@ -92,4 +95,6 @@ def move(
     shift, acceptance = hmc_step_by_force(
         key, log_density, force, flat.size, state.step_size, steps
     )
-    return moved(shift)[0], acceptance
+    state = moved(shift)[0]
+    restored = restore_outcomes(restore_levels(state.coefficients))
+    return state._replace(coefficients=restored), acceptance
