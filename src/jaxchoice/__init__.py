@@ -28,7 +28,9 @@ if TYPE_CHECKING:
     )
     from jaxchoice.models.logit.model import ConsiderationLogit, Logit
     from jaxchoice.models.probit.model import ProbitMixture
+    from jaxchoice.results.checks import prior_check
     from jaxchoice.results.cluster_comparison import compare_clusterings
+    from jaxchoice.results.comparison import compare
     from jaxchoice.results.fit import Fit, load
     from jaxchoice.results.sampling import sample
     from jaxchoice.results.segment_comparison import compare_segments
@@ -49,10 +51,12 @@ _HOMES = {
     "ProbitMixture": "models.probit.model",
     "ShareData": "data.share_data",
     "cluster_count_prior": "models.cluster_counts",
+    "compare": "results.comparison",
     "compare_clusterings": "results.cluster_comparison",
     "compare_segments": "results.segment_comparison",
     "concentration_for": "models.cluster_counts",
     "load": "results.fit",
+    "prior_check": "results.checks",
     "read_config": "workflow.config",
     "sample": "results.sampling",
     "truncation_error": "models.cluster_counts",
@@ -76,11 +80,13 @@ __all__ = [
     "SamplingWarning",
     "ShareData",
     "cluster_count_prior",
+    "compare",
     "compare_clusterings",
     "compare_segments",
     "concentration_for",
     "datasets",
     "load",
+    "prior_check",
     "read_config",
     "sample",
     "truncation_error",

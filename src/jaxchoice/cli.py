@@ -3,7 +3,7 @@
 import io
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import cyclopts
 
@@ -136,6 +136,29 @@ def predict(
     from jaxchoice.workflow import commands
 
     commands.predict(run, data, out, overwrite)
+
+
+@app.command
+def compare(
+    *runs: Path,
+    data: Path | None = None,
+    unit: Literal["occasion", "subject"] | None = None,
+    loo: bool = True,
+    out: Path | None = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Score runs on the same data, with standard errors of their differences.
+
+    Args:
+        runs: Run folders.
+        data: A file of held-out choices. The default is what the runs' configs held out.
+        unit: What is predicted. The default is an occasion, or for pick-any data a subject.
+        loo: Also estimate leave-one-out scores on the fitted data.
+        out: A CSV file to write the table to.
+    """
+    from jaxchoice.workflow import commands
+
+    commands.compare(list(runs), data, unit, loo, out, overwrite)
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -15,7 +15,7 @@ class SamplingWarning(UserWarning):
 
 
 class PredictionWarning(UserWarning):
-    """Some of a prediction rests on the prior alone."""
+    """An answer rests on the prior alone, or on a ratio that may have no mean."""
 
 
 def listing(items: Iterable[object], limit: int = 5) -> str:

@@ -43,6 +43,9 @@ class ToyProblem:
     model: Model
     data: jc.ChoiceData
 
+    def describe(self):
+        return {}
+
     def start(self, method, chains, rng):
         starts = rng.normal(0, 5, (chains, 1))
         zero = np.array(0.0)

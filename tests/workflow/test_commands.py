@@ -63,6 +63,7 @@ def test_the_run_folder(home, fit):
     assert sorted(p.name for p in (home / "run").iterdir()) == [
         "config.toml",
         "posterior.nc",
+        "report.html",
         "run.json",
         "summary.csv",
     ]

@@ -12,6 +12,7 @@ from jaxchoice.data.columns import beside, flags
 from jaxchoice.data.labels import places
 from jaxchoice.data.layouts.long import parse_long
 from jaxchoice.data.layouts.wide import parse_wide
+from jaxchoice.data.splits import held_out_subjects
 from jaxchoice.errors import InputError, listing, span
 
 
@@ -119,6 +120,8 @@ class ChoiceData:
 
     def subjects_in(self, other: "ChoiceData") -> Int[np.ndarray, " subject"]:
         """Each subject's place in other data, or -1. Subjects without ids match nobody."""
+        if self.subjects is other.subjects:
+            return np.arange(len(self.subjects))
         if not (self.has_subjects and other.has_subjects):
             return np.full(len(self.subjects), -1)
         return places(self.subjects, other.subjects)
@@ -179,8 +182,25 @@ class ChoiceData:
 
     def split_last(self, occasions: int = 1) -> tuple["ChoiceData", "ChoiceData"]:
         """Hold out each subject's last occasions, but never its first: (training, held out)."""
-        counts = np.bincount(self.subject)[self.subject]
-        held_out = self.turn >= np.maximum(counts - occasions, 1)
+        return self._split_by(self.turn, occasions)
+
+    def split_random(self, occasions: int = 1, seed: int = 1) -> tuple["ChoiceData", "ChoiceData"]:
+        """Hold out some of each subject's occasions at random, but never all."""
+        shuffled = np.lexsort((np.random.default_rng(seed).random(self.subject.size), self.subject))
+        return self._split_by(self.turn[shuffled], occasions)
+
+    def _split_by(self, turn: np.ndarray, occasions: int) -> tuple["ChoiceData", "ChoiceData"]:
+        held_out = turn >= np.maximum(np.bincount(self.subject)[self.subject] - occasions, 1)
+        if not held_out.any():
+            raise InputError(
+                "That leaves no occasions to hold out, since each subject keeps one. Hold out a "
+                "share of the subjects instead."
+            )
+        return self.take(~held_out), self.take(held_out)
+
+    def split_subjects(self, share: float, seed: int = 1) -> tuple["ChoiceData", "ChoiceData"]:
+        """Hold out a random share of the subjects."""
+        held_out = held_out_subjects(len(self.subjects), share, seed)[self.subject]
         return self.take(~held_out), self.take(held_out)
 
     def describe(self) -> dict[str, str]:

@@ -19,6 +19,8 @@ from jaxchoice.data.formula import Data
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
+from jaxchoice.models.crowds import Crowd
+from jaxchoice.models.lineup import Lineup
 from jaxchoice.settings import Count, Seed, Settings
 
 Kind = TypeVar("Kind", ChoiceData, ShareData, PickAnyData, CaseData)
@@ -173,25 +175,29 @@ class Clustering(Problem, Protocol):
 
 
 class Question(Settings):
-    """Which elasticities are wanted. See `Fit.elasticities`."""
+    """The settings of a question of economics. See `Decisions`."""
 
-    section: ClassVar[str] = "elasticities"
+    section: ClassVar[str] = "question"
 
-    variable: str
-    shocks: Literal["realised", "averaged"] = "realised"
+    market: Any = None
+    period: Any = None
+    shocks: Literal["realised", "averaged", "drawn"] = "realised"
     logged: bool = False
     draws: Count = 400
     seed: Seed = 1
 
 
 @runtime_checkable
-class Demand(Protocol):
-    """A problem on `ShareData` that gives elasticities."""
+class Choosing(Problem, Protocol):
+    """A problem that gives choice probabilities, on which economics and checks are built."""
 
-    def elasticities(
-        self, draws: xr.Dataset, question: Question, cells: list[slice]
-    ) -> Iterator[Float[np.ndarray, "draw product product"]]:
-        """For each cell's rows, draws of the elasticity of share j in product k's variable."""
+    def crowds(
+        self, draws: xr.Dataset, lineups: list[Lineup], question: Question
+    ) -> Iterator[list[Crowd]]:
+        """For each draw, the same consumers facing each lineup. The first is the unchanged one."""
+
+    def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """One draw from the prior of what `crowds` needs, under the names that `label` knows."""
 
 
 @runtime_checkable

@@ -10,6 +10,7 @@ from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError
 from jaxchoice.models.protocol import Clustering, Model, require
 from jaxchoice.results.clusters import case_scores, naive_scores
+from jaxchoice.results.comparison import standard_error
 from jaxchoice.results.fit import Fit
 from jaxchoice.results.sampling import fit_problem, issue_warnings
 
@@ -39,10 +40,9 @@ class ClusterComparison:
             )
         logs = pd.DataFrame({name: own["log_score"] for name, own in scores.items()})
         gains = logs.sub(logs[list(fits)[-1]], axis=0)
-        by_subject = (gains - gains.mean()).groupby(held_out.subject).sum()
         table = pd.concat(parts.values(), axis=1).assign(
             gain=gains.mean(),
-            gain_se=by_subject.sem() * len(by_subject) / len(gains),
+            gain_se=standard_error(gains, held_out.subject),
             r_hat=pd.Series({name: fit.summary()["r_hat"].max() for name, fit in fits.items()}),
             ess_bulk=pd.Series(
                 {name: fit.summary()["ess_bulk"].min() for name, fit in fits.items()}

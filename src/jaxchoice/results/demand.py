@@ -1,7 +1,5 @@
 """What a fit says about demand in markets. It reads named draws, whichever model made them."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,9 +7,8 @@ from jaxtyping import Bool
 
 from jaxchoice.data.labels import place
 from jaxchoice.data.share_data import ShareData
-from jaxchoice.errors import InputError, SamplingWarning
+from jaxchoice.errors import InputError
 from jaxchoice.models.naming import intervals, pooled, symmetric
-from jaxchoice.models.protocol import Demand, Problem, Question, require
 
 
 def factor_paths(details: xr.Dataset) -> pd.DataFrame:
@@ -57,7 +54,8 @@ def in_market(data: ShareData, market: object) -> ShareData:
     return data.take(data.market == 0 if market is None else _rows(data, "market", market))
 
 
-def _cells(data: ShareData, market: object, period: object) -> list[slice]:
+def cells(data: ShareData, market: object, period: object) -> list[ShareData]:
+    """The named markets and periods, one by one. The default is each market's last period."""
     last = data.period[np.searchsorted(data.market, data.market, side="right") - 1]
     wanted = data.period == last if period is None else _rows(data, "period", period)
     if market is not None:
@@ -65,29 +63,4 @@ def _cells(data: ShareData, market: object, period: object) -> list[slice]:
     if not wanted.any():
         raise InputError(f"Market {market} has no data in period {period}. Choose another.")
     cell = data.cell
-    chosen = np.unique(cell[wanted])
-    return list(map(slice, np.searchsorted(cell, chosen), np.searchsorted(cell, chosen + 1)))
-
-
-def elasticities(
-    problem: Problem, draws: xr.Dataset, question: Question, market: object, period: object
-) -> pd.DataFrame:
-    """See `Fit.elasticities`."""
-    if not isinstance(problem, Demand):
-        raise InputError(
-            f"The model '{problem.model.kind}' gives no elasticities. Compare its predictions for "
-            "changed data instead."
-        )
-    data, tables = require(ShareData, problem.data), []
-    cells, keys = _cells(data, market, period), data.keys().drop(columns="share")
-    for rows, values in zip(cells, problem.elasticities(draws, question, cells), strict=True):
-        own = keys.iloc[rows]
-        pairs = own.merge(own["product"].rename("changes"), how="cross")
-        solved = np.isfinite(values).all((1, 2))
-        if not solved.all():
-            where = data.where(np.arange(len(keys)) == rows.start)
-            message = f"{(~solved).sum()} draws whose inversion failed are left out, at {where}."
-            warnings.warn(message, SamplingWarning, stacklevel=3)
-        kept = values[solved] if solved.any() else values
-        tables.append(intervals(kept.reshape(len(kept), -1), pd.MultiIndex.from_frame(pairs)))
-    return pd.concat(tables)
+    return [data.take(cell == number) for number in np.unique(cell[wanted])]

@@ -80,8 +80,14 @@ def heterogeneity(sds: pd.DataFrame, correlations: pd.DataFrame) -> Figure:
 
 def elasticities(table: pd.DataFrame, variable: str) -> Figure:
     """One cell's own elasticities beside its cross elasticities."""
-    table = table.reset_index()
+    table = table.reset_index().rename(columns={"alternative": "product"})
     products = table["product"].unique()
+    if len(table) == len(products) > 1:
+        figure = Figure(figsize=(7, 2 + 0.2 * min(len(products), 40)), layout="constrained")
+        interval_plot(
+            figure.subplots(), table.set_index("product"), literal(f"Elasticities in {variable}")
+        )
+        return figure
     if len(table) != len(products) ** 2:
         raise InputError("A plot shows one market and one period. Name just one of each.")
     figure, left, right = _pair(len(products))

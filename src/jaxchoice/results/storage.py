@@ -1,4 +1,4 @@
-"""The run folder. It holds TOML, JSON, CSV and netCDF only, so opening it runs no code."""
+"""The run folder. It holds TOML, JSON, CSV, HTML and netCDF only, so opening it runs no code."""
 
 import json
 import os
@@ -20,11 +20,14 @@ RECORD = "run.json"
 CONFIG = "config.toml"
 POSTERIOR = "posterior.nc"
 SUMMARY = "summary.csv"
+REPORT = "report.html"
 
 
 def claim(folder: Path, overwrite: bool) -> None:
     """Make sure that a run can be written here without losing anything."""
-    taken = [name for name in (RECORD, POSTERIOR, CONFIG, SUMMARY) if (folder / name).exists()]
+    taken = [
+        name for name in (RECORD, POSTERIOR, CONFIG, SUMMARY, REPORT) if (folder / name).exists()
+    ]
     if taken and not overwrite:
         raise InputError(
             f"{folder} already holds {taken[0]}. Choose another folder, or ask to replace it "
@@ -42,7 +45,8 @@ def staged(folder: Path) -> Iterator[Path]:
     """A scratch folder whose files replace the run's only once all of them are written."""
     with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as scratch:
         yield Path(scratch)
-        (folder / RECORD).unlink(missing_ok=True)
+        for name in (RECORD, REPORT):
+            (folder / name).unlink(missing_ok=True)
         for name in sorted(os.listdir(scratch), key=lambda name: name == RECORD):
             Path(scratch, name).replace(folder / name)
 
@@ -65,6 +69,13 @@ def write(
     (folder / CONFIG).write_text(tomli_w.dumps(config), encoding="utf-8")
     text = json.dumps({"format_version": FORMAT_VERSION, **record}, indent=2, ensure_ascii=False)
     (folder / RECORD).write_text(text + "\n", encoding="utf-8")
+
+
+def write_report(folder: Path, page: str) -> None:
+    """Write the page whole or not at all."""
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as scratch:
+        Path(scratch, REPORT).write_text(page, encoding="utf-8")
+        Path(scratch, REPORT).replace(folder / REPORT)
 
 
 def read(folder: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any], dict[str, Any]]:

@@ -12,9 +12,10 @@ from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError, suggestion
 from jaxchoice.models.protocol import Data, Model, Simulation
 from jaxchoice.models.registry import model_from
+from jaxchoice.workflow.holdout import Holdout
 from jaxchoice.workflow.sources import DataSource
 
-SECTIONS = ("data", "simulate", "model", "prior", "sampler")
+SECTIONS = ("data", "simulate", "holdout", "model", "prior", "sampler")
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Config:
     options: SamplerOptions
     source: DataSource | None
     simulation: dict[str, Any] | None
+    holdout: Holdout | None = None
 
     def simulate(self) -> Simulation:
         """Simulate from [model], with any keys of [simulate.model] in place of its own."""
@@ -41,6 +43,14 @@ class Config:
     def data(self) -> Data:
         """The data, read or simulated."""
         return self.simulate().data if self.source is None else self.source.read()
+
+    def split(self) -> tuple[Data, Data | None]:
+        """The data to fit, and any that [holdout] keeps out."""
+        return (self.data(), None) if self.holdout is None else self.holdout.split(self.data())
+
+    def holdout_table(self) -> dict[str, Any]:
+        """The [holdout] table, if there is one."""
+        return {} if self.holdout is None else {"holdout": self.holdout.table()}
 
     def source_table(self) -> dict[str, Any]:
         """The table that says where the data came from."""
@@ -71,7 +81,8 @@ def read_config(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> 
     if source is not None and source.path is not None:
         source = source.model_copy(update={"path": str(Path(source.path).resolve())})
     options = SamplerOptions(**tables.get("sampler", {}))
-    return Config(model_from(tables), options, source, tables.get("simulate"))
+    holdout = Holdout(**tables["holdout"]) if "holdout" in tables else None
+    return Config(model_from(tables), options, source, tables.get("simulate"), holdout)
 
 
 def _override(tables: dict[str, Any], override: str) -> None:

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float
 
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import listing
-from jaxchoice.models.blp import elasticity, forecast, integration, labelling
+from jaxchoice.models.blp import crowds, forecast, integration, labelling
 from jaxchoice.models.blp.published import PublishedSampler
 from jaxchoice.models.blp.sampler import HmcSampler
 from jaxchoice.models.blp.specification import Specification
+from jaxchoice.models.crowds import Crowd
+from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.protocol import Data, Draws, Model, Question, Sampler, require
 
 # The share of trajectories that may diverge before that is said to matter.
@@ -23,7 +24,7 @@ TOLERATED_DIVERGENCES = 0.002
 
 @dataclass(frozen=True, eq=False)
 class BLPProblem:
-    """See `Problem`, `Demand` and `Integrating` in `jaxchoice.models.protocol`."""
+    """See `Problem`, `Choosing` and `Integrating` in `jaxchoice.models.protocol`."""
 
     model: Model
     spec: Specification
@@ -88,12 +89,15 @@ class BLPProblem:
     def predict(self, draws: xr.Dataset, data: Data, seed: int) -> pd.DataFrame:
         return forecast.forecast(self.spec, draws, require(ShareData, data), seed)
 
-    def elasticities(
-        self, draws: xr.Dataset, question: Question, cells: list[slice]
-    ) -> Iterator[Float[np.ndarray, "draw product product"]]:
-        return elasticity.elasticity_draws(self.spec, draws, question, cells)
-
     def integration_moves(self, posterior: xr.Dataset, nodes: int, seed: int) -> xr.Dataset:
         # The scramble must not be the fit's own, whatever the two seeds are.
         fresh = int(np.random.default_rng([seed, nodes]).integers(2**62))
         return integration.moves(self.spec, posterior, nodes, fresh)
+
+    def crowds(
+        self, draws: xr.Dataset, lineups: list[Lineup], question: Question
+    ) -> Iterator[list[Crowd]]:
+        return crowds.crowds(self.spec, draws, lineups, question)
+
+    def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        return crowds.prior_draw(self.spec, rng)

@@ -30,6 +30,11 @@ def _thinned(draws: xr.Dataset, x: Regressors) -> Draw:
     total = draws.sizes["chain"] * draws.sizes["draw"]
     affordable = max(MOST_UTILITIES / x.level.size / len(x.outcomes), FEWEST_DRAWS)
     draws = draws.isel(draw=slice(None, None, int(np.ceil(total / affordable))))
+    return jax.device_put(arrays(draws, x))
+
+
+def arrays(draws: xr.Dataset, x: Regressors) -> Draw:
+    """Labelled draws as arrays on the host."""
     beta, controls = pooled(draws["beta"]).mT, len(x.names)
     effects = [beta[:, controls : controls + len(x.levels) - 1]]
     effects.append(pooled(draws["new_level_effect"])[:, None])
@@ -39,7 +44,7 @@ def _thinned(draws: xr.Dataset, x: Regressors) -> Draw:
         loadings = pooled(draws["loading"])
         unique = np.sqrt((pooled(draws["sd"]) ** 2 - loadings**2).clip(0))
         fields[2:] = pooled(draws["coefficient"]), np.stack([beta[:, -1], loadings, unique], 1)
-    return jax.device_put(Draw._make(fields))
+    return Draw._make(fields)
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """The clustered logit, bound to data."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -13,12 +14,14 @@ from jaxtyping import Float, Int
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.labels import places, spell
 from jaxchoice.errors import InputError, PredictionWarning, listing, rows
-from jaxchoice.models.clustered import prediction, starting
+from jaxchoice.models.clustered import crowds, prediction, starting
 from jaxchoice.models.clustered.regressors import Regressors
 from jaxchoice.models.clustered.sampler import OVERFLOW_SHARE, SIDES
 from jaxchoice.models.clustered.state import State
+from jaxchoice.models.crowds import Crowd
+from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.naming import labelled_draws, pairs
-from jaxchoice.models.protocol import Data, Draws, Sampler, require
+from jaxchoice.models.protocol import Data, Draws, Question, Sampler, require
 from jaxchoice.random import splitmix_key
 
 if TYPE_CHECKING:
@@ -129,8 +132,9 @@ class ClusteredProblem:
         Regressors.read(self.model, data, self.x)
         self.outcome_of(data)
 
-    def _predictive(self, draws: xr.Dataset, data: CaseData, seed: int) -> tuple[np.ndarray, ...]:
-        x, outcome = Regressors.read(self.model, data, self.x), self.outcome_of(data)
+    def regressors(self, data: CaseData) -> Regressors:
+        """Those of new data, with a warning of any new level."""
+        x = Regressors.read(self.model, data, self.x)
         if (new := x.level < 0).any():
             unseen = data.attributes[self.model.categorical][new].map(spell).unique()
             warnings.warn(
@@ -138,12 +142,22 @@ class ClusteredProblem:
                 f"the effects for {new.sum():,} of the cases come from the prior. Check the "
                 "spelling, or fit again with such cases.",
                 PredictionWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
+        return x
+
+    def known(self, data: CaseData) -> Int[np.ndarray, " subject"]:
+        """Each subject's place in the fit, or -1."""
+        if data.subjects is self.source.subjects:
+            return np.arange(len(data.subjects))
         known = places(data.subjects, self.source.subjects)
         if not (data.has_subjects and self.source.has_subjects):
             known[:] = -1
-        return prediction.predictive(splitmix_key(seed), draws, x, outcome, data.subject, known)
+        return known
+
+    def _predictive(self, draws: xr.Dataset, data: CaseData, seed: int) -> tuple[np.ndarray, ...]:
+        cases = self.regressors(data), self.outcome_of(data), data.subject, self.known(data)
+        return prediction.predictive(splitmix_key(seed), draws, *cases)
 
     def predict(self, draws: xr.Dataset, data: Data, seed: int) -> pd.DataFrame:
         data, every = require(CaseData, data), self.source.alternatives
@@ -154,3 +168,11 @@ class ClusteredProblem:
         self, draws: xr.Dataset, data: CaseData, seed: int
     ) -> Float[np.ndarray, " subject"]:
         return self._predictive(draws, data, seed)[1]
+
+    def crowds(
+        self, draws: xr.Dataset, lineups: list[Lineup], question: Question
+    ) -> Iterator[list[Crowd]]:
+        return crowds.crowds(self, draws, lineups, question.seed)
+
+    def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        return crowds.prior_draw(self, rng)

@@ -1,6 +1,6 @@
 """Elimination by aspects, bound to data."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,12 +13,15 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.errors import InputError, rows
 from jaxchoice.models.conjoint import elimination, elimination_samplers
+from jaxchoice.models.conjoint.crowds import as_tasks
 from jaxchoice.models.conjoint.elimination import Paths
 from jaxchoice.models.conjoint.elimination_samplers import ExactSampler, SimulatedSampler
 from jaxchoice.models.conjoint.paths import Design, trace_paths
 from jaxchoice.models.conjoint.problem import ConjointProblem
 from jaxchoice.models.conjoint.sampler import State
-from jaxchoice.models.protocol import Draws, Sampler
+from jaxchoice.models.crowds import Crowd, GivenCrowd
+from jaxchoice.models.lineup import Lineup
+from jaxchoice.models.protocol import Draws, Question, Sampler
 from jaxchoice.models.tastes.state import on_host
 from jaxchoice.random import mlhs, splitmix_key
 
@@ -105,20 +108,51 @@ class EliminationProblem(ConjointProblem):
             )
         return found
 
-    def probabilities(
-        self, draws: xr.Dataset, data: ChoiceData, seed: int
-    ) -> Iterator[Float[np.ndarray, " row"]]:
-        design = Design.of(data, self.levels.matrix(data), self.levels.attribute)
-        each = self.each_draw(draws, data, np.random.default_rng(seed))
+    def _rule(
+        self, data: ChoiceData, has: np.ndarray, draws: xr.Dataset, seed: int
+    ) -> tuple[Callable[[int, np.ndarray], Float[np.ndarray, " row"]], bool]:
+        """From a draw's number and log weights to the rows' probabilities; and if that is exact."""
+        design = Design.of(data, has, self.levels.attribute)
         paths = trace_paths(design, np.arange(design.place.size), self.max_states)
         if paths is not None:
             paths = jax.device_put(paths)
-            yield from (np.asarray(_exact(paths, draw.coefficients)) for draw in each)
-            return
+            return lambda _, weights: np.asarray(_exact(paths, weights)), True
         runs = -(-PREDICTION_RUNS // (draws.sizes["chain"] * draws.sizes["draw"]))
         grid, key = self._grid(seed, runs), splitmix_key(seed)
+        return lambda k, weights: simulated_rows(
+            jax.random.fold_in(key, k), design, grid, weights
+        ), False
+
+    def probabilities(
+        self, draws: xr.Dataset, data: ChoiceData, seed: int
+    ) -> Iterator[Float[np.ndarray, " row"]]:
+        rule, _ = self._rule(data, self.levels.matrix(data), draws, seed)
+        for number, draw in enumerate(self.each_draw(draws, data, np.random.default_rng(seed))):
+            yield rule(number, draw.coefficients)
+
+    def crowds(
+        self, draws: xr.Dataset, lineups: list[Lineup], question: Question
+    ) -> Iterator[list[Crowd]]:
+        if any(own.nudged for own in lineups):
+            raise InputError(
+                "Elimination by aspects has no utility, and responds only to whole aspects, so "
+                "slopes, willingness to pay and surplus have no meaning in it. Ask for a "
+                "counterfactual, or for the diversion from removing an alternative."
+            )
+        rules = [
+            self._rule(
+                as_tasks(own), own.dense(self.levels.matrix)[own.available], draws, question.seed
+            )
+            for own in lineups
+        ]
+        each = self.each_draw(draws, lineups[0].data, np.random.default_rng(question.seed), False)
         for number, draw in enumerate(each):
-            yield simulated_rows(jax.random.fold_in(key, number), design, grid, draw.coefficients)
+            tables = np.zeros((len(lineups), *lineups[0].available.shape))
+            for table, lineup, (rule, _) in zip(tables, lineups, rules, strict=True):
+                table[lineup.available] = rule(number, draw.coefficients)
+            yield [
+                GivenCrowd(table, exact) for table, (_, exact) in zip(tables, rules, strict=True)
+            ]
 
 
 def simulated_rows(

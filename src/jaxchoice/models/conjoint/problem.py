@@ -15,6 +15,7 @@ from jaxchoice.models.conjoint.attributes import Levels
 from jaxchoice.models.conjoint.sampler import State
 from jaxchoice.models.naming import labelled_draws, pairs
 from jaxchoice.models.protocol import Data, Draws, Model, require
+from jaxchoice.models.tastes.drawing import prior_tastes
 from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning, on_host
 from jaxchoice.models.tastes.tuning import Information, preconditioners
 
@@ -110,14 +111,17 @@ class ConjointProblem:
     def warnings(self, stats: Draws) -> list[str]:
         return []
 
+    def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        return prior_tastes(rng, self.prior, len(self.source.subjects))
+
     def each_draw(
-        self, draws: xr.Dataset, data: ChoiceData, rng: np.random.Generator
+        self, draws: xr.Dataset, data: ChoiceData, rng: np.random.Generator, repeated: bool = True
     ) -> Iterator[Draw]:
         """A subject that the fit knows keeps its own coefficients. Others' are simulated."""
         fitted = data.subjects_in(self.source)
         new, arrays = fitted < 0, {str(name): draws[name].values for name in draws.data_vars}
         indices = list(np.ndindex(draws.sizes["chain"], draws.sizes["draw"]))
-        for index in indices * (-(-SIMULATIONS // len(indices)) if new.any() else 1):
+        for index in indices * (-(-SIMULATIONS // len(indices)) if new.any() and repeated else 1):
             at = {name: values[index] for name, values in arrays.items()}
             own, noise = at["coefficient"][fitted], rng.normal(size=(new.sum(), len(self.names)))
             own[new] = at["population_mean"] + noise @ at["population_root"].T

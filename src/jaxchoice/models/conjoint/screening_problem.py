@@ -13,11 +13,14 @@ from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.models.conjoint import grouping
 from jaxchoice.models.conjoint.attributes import inside_rows
 from jaxchoice.models.conjoint.conjunctive_sampler import ConjunctiveSampler, Switches
+from jaxchoice.models.conjoint.crowds import ScreenedCrowd
 from jaxchoice.models.conjoint.economic_sampler import EconomicSampler, ThresholdPrior, Thresholds
 from jaxchoice.models.conjoint.problem import ConjointProblem, average
 from jaxchoice.models.conjoint.sampler import ConjointSampler, State
 from jaxchoice.models.conjoint.screening import LOSS_RANGE, Tasks
-from jaxchoice.models.protocol import Sampler
+from jaxchoice.models.crowds import Crowd
+from jaxchoice.models.lineup import Lineup
+from jaxchoice.models.protocol import Question, Sampler
 from jaxchoice.models.tastes.state import on_host
 from jaxchoice.models.tastes.utility import Utility
 
@@ -110,15 +113,51 @@ class ScreeningProblem(ConjointProblem):
             sampler = replace(sampler, tuning=self.first_tuning(states, spread, sampler.jointly))
         return sampler, states
 
-    def _each(self, draws: xr.Dataset, data: ChoiceData, seed: int) -> Iterator[tuple[Rows, Any]]:
-        """Each draw's utilities, and which rows pass. A known subject keeps its fitted screens."""
+    def _matrix(self, data: ChoiceData) -> Float[np.ndarray, "row term"]:
+        return self.utility.matrix_for(with_none_column(data))
+
+    def _subjects(
+        self, draws: xr.Dataset, data: ChoiceData, seed: int, repeated: bool
+    ) -> Iterator[tuple[np.ndarray, Screens, Rows]]:
+        """Each draw's coefficients, screens and utilities. A known subject keeps its own."""
         rng, has = np.random.default_rng(seed), self.levels.matrix(data)
-        x, owner = self.utility.matrix_for(with_none_column(data)), data.subject[data.occasion]
-        for at, coefficients, fitted in self.each_draw(draws, data, rng):
+        x, owner = self._matrix(data), data.subject[data.occasion]
+        for at, coefficients, fitted in self.each_draw(draws, data, rng, repeated):
             utility, screens = np.einsum("rk,rk->r", x, coefficients[owner]), at["screens"][fitted]
             if (new := fitted < 0).any():
                 screens[new] = self.new_screens(rng, at, data, has, utility)[new]
+            yield coefficients, screens, utility
+
+    def _each(self, draws: xr.Dataset, data: ChoiceData, seed: int) -> Iterator[tuple[Rows, Any]]:
+        """Each draw's utilities, and which rows pass."""
+        has = self.levels.matrix(data)
+        for _, screens, utility in self._subjects(draws, data, seed, True):
             yield utility, passing(data, has, screens)
+
+    def crowds(
+        self, draws: xr.Dataset, lineups: list[Lineup], question: Question
+    ) -> Iterator[list[Crowd]]:
+        data, designs = lineups[0].data, [own.dense(self._matrix) for own in lineups]
+        levels = [
+            None if own.nudged else own.dense(self.levels.matrix).astype("float32")
+            for own in lineups
+        ]
+        for coefficients, screens, _ in self._subjects(draws, data, question.seed, False):
+            tastes, screened = coefficients[data.subject], screens[data.subject].astype("float32")
+            named, found = dict(zip(self.names, tastes.T, strict=True)), []
+            for lineup, x, has in zip(lineups, designs, levels, strict=True):
+                passes = lineup.available & (has is None or np.matvec(has, screened) == 0)
+                passes = np.where(passes.any(1, keepdims=True), passes, lineup.available)
+                found.append(ScreenedCrowd(np.matvec(x, tastes), passes, named))
+            yield list(found)
+
+    def _prior_rule(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        raise NotImplementedError
+
+    def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        values, data = super().prior_draw(rng) | self._prior_rule(rng), self.source
+        utility = (self.utility.matrix * values["coefficient"][data.subject[data.occasion]]).sum(1)
+        return values | {"screens": self.new_screens(rng, values, data, self.has, utility)}
 
     def probabilities(self, draws: xr.Dataset, data: ChoiceData, seed: int) -> Iterator[Rows]:
         return (logit_within(data, *each) for each in self._each(draws, data, seed))
@@ -143,6 +182,13 @@ class EconomicProblem(ScreeningProblem):
     ) -> Screens:
         own = rng.normal(at["log_threshold_mean"], at["log_threshold_sd"], (len(data.subjects), 1))
         return log_losses(data, has, utility) < own
+
+    def _prior_rule(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        mean, variance, df, scale = map(float, self.threshold_prior)
+        return {
+            "log_threshold_mean": np.array(rng.normal(mean, variance**0.5)),
+            "log_threshold_sd": np.sqrt(df * scale / rng.chisquare(df)),
+        }
 
     def _first_rule(self, rng: np.random.Generator, tasks: Tasks, state: State) -> Thresholds:
         data, prior, tastes = self.source, self.threshold_prior, state.tastes
@@ -175,6 +221,9 @@ class ConjunctiveProblem(ScreeningProblem):
     ) -> Screens:
         on = rng.random((len(data.subjects), has.shape[1])) < at["switch_chance"]
         return on @ self.levels.implies
+
+    def _prior_rule(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        return {"switch_chance": rng.beta(self.shapes[0], self.shapes[1])}
 
     def _first_rule(self, rng: np.random.Generator, tasks: Tasks, state: State) -> Switches:
         chance = rng.uniform(0.02, 0.6, len(tasks.chosen))

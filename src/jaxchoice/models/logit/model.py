@@ -121,7 +121,7 @@ class ConsiderationLogit(Logit):
         names, masks = sets.named_sets(inside, named)
         batches = []
         for start in range(0, draws, 500):
-            _, weights, attention = simulate.prior_mixtures(
+            _, weights, attention = starting.prior_mixtures(
                 rng, prior, capacity, min(500, draws - start)
             )
             batches.append(sets.set_probabilities(weights, attention, masks, given_non_empty))

@@ -65,10 +65,8 @@ def log_predictive(
     return total[0] - total[1]
 
 
-def _occasions(
-    utility: Utility, draws: xr.Dataset, data: ChoiceData
-) -> tuple[Occasions, Int[np.ndarray, " alt"]]:
-    """New data on the fit's axes, and the column that each of their alternatives has there."""
+def columns(utility: Utility, draws: xr.Dataset, data: ChoiceData) -> Int[np.ndarray, " alt"]:
+    """Each alternative's place among the fitted ones. Any that may be new come after those."""
     trained = utility.data
     column = places(data.alternatives, trained.alternatives)
     unknown = column < 0
@@ -81,8 +79,16 @@ def _occasions(
             f"known about its appeal. Correct or remove it. {advice}"
         )
     column[unknown] = len(trained.alternatives) + np.arange(unknown.sum())
+    return column
+
+
+def _occasions(
+    utility: Utility, draws: xr.Dataset, data: ChoiceData
+) -> tuple[Occasions, Int[np.ndarray, " alt"]]:
+    """New data on the fit's axes, and the column that each of their alternatives has there."""
+    trained, column = utility.data, columns(utility, draws, data)
     padding.refuse_oversize(data, len(utility.names))
-    alts = len(trained.alternatives) + unknown.sum()
+    alts = max(len(trained.alternatives), column.max() + 1)
     x = np.zeros((len(data.occasions), len(utility.names), alts))
     x[data.occasion, :, column[data.alternative]] = utility.matrix_for(data)
     available = np.zeros((len(x), alts), bool)
@@ -95,18 +101,22 @@ def _each_draw(
     utility: Utility, prior: TastePrior, draws: xr.Dataset, new: Occasions
 ) -> Iterator[tuple[Int[np.ndarray, "2"], Draw]]:
     """Each draw, with the first and last numbers of the simulations that use it."""
-    arrays = {name: draws[name].values for name in draws.data_vars}
-    random, alts = utility.random, new.available.shape[1]
+    simulated = "inclusion" in draws or (utility.random and (np.asarray(new.fitted) < 0).any())
+    repeats = -(-SIMULATIONS // (draws.sizes["chain"] * draws.sizes["draw"])) if simulated else 1
+    for number, draw in enumerate(each_draw(utility, prior, draws, new.available.shape[1])):
+        yield repeats * np.array([number, number + 1]), draw
+
+
+def each_draw(utility: Utility, prior: TastePrior, draws: xr.Dataset, alts: int) -> Iterator[Draw]:
+    """Labelled draws as arrays on the host, with room for this many alternatives."""
+    arrays, random = {name: draws[name].values for name in draws.data_vars}, utility.random
     terms = places(draws["term"].values if "beta" in arrays else [], utility.names)
-    indices = list(np.ndindex(draws.sizes["chain"], draws.sizes["draw"]))
-    simulated = "inclusion" in arrays or (random and (np.asarray(new.fitted) < 0).any())
-    repeats = -(-SIMULATIONS // len(indices)) if simulated else 1
 
     def with_outside(values: np.ndarray) -> np.ndarray:
         extra = ((0, 0), (0, alts - values.shape[1]))
         return np.pad(values.astype(float), extra, constant_values=1)
 
-    for number, index in enumerate(indices):
+    for index in np.ndindex(draws.sizes["chain"], draws.sizes["draw"]):
         at = {name: values[index] for name, values in arrays.items()}
         beta, constants, correlation = np.array(prior.beta_mean), np.zeros(alts), np.eye(random)
         beta[terms] = at.get("beta", 0)
@@ -117,5 +127,5 @@ def _each_draw(
         fields.append(at.get("coefficient", np.zeros((len(utility.data.subjects), 0))))
         if "inclusion" in at:
             inclusion, attention = map(with_outside, (at["inclusion"], at["cluster_attention"]))
-            fields += [inclusion, at["cluster_weight"], attention]
-        yield repeats * np.array([number, number + 1]), Draw(*fields)
+            fields += [inclusion, at["cluster_weight"], attention, at["cluster"]]
+        yield Draw(*fields)

@@ -25,7 +25,7 @@ class Occasions(NamedTuple):
 
 
 class Draw(NamedTuple):
-    """One posterior draw. A plain logit has `None` for the last three."""
+    """One posterior draw. A plain logit has `None` for the last four."""
 
     beta: Float[Array, " term"]
     constants: Float[Array, " alt"]
@@ -34,6 +34,7 @@ class Draw(NamedTuple):
     inclusion: Float[Array, "fitted alt"] | None = None
     weights: Float[Array, " cluster"] | None = None
     attention: Float[Array, "cluster alt"] | None = None
+    cluster: Int[Array, " fitted"] | None = None
 
 
 def _utility(key: PRNGKeyArray, new: Occasions, draw: Draw) -> Float[Array, "occasion alt"]:

@@ -1,5 +1,6 @@
 """A logit model bound to data: names and priors in, labelled draws out."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import jax
@@ -11,12 +12,15 @@ from jaxtyping import Float
 from jaxchoice.data import padding
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.errors import listing
-from jaxchoice.models.logit import prediction, starting, tuning
+from jaxchoice.models.crowds import Crowd
+from jaxchoice.models.lineup import Lineup
+from jaxchoice.models.logit import crowds, prediction, starting, tuning
 from jaxchoice.models.logit.density import make_panel
 from jaxchoice.models.logit.sampler import LogitSampler
 from jaxchoice.models.logit.state import SetPrior, State
 from jaxchoice.models.naming import pairs, with_labels
-from jaxchoice.models.protocol import Data, Draws, Model, require
+from jaxchoice.models.protocol import Data, Draws, Model, Question, require
+from jaxchoice.models.tastes.drawing import prior_tastes
 from jaxchoice.models.tastes.state import TastePrior
 from jaxchoice.models.tastes.utility import Utility
 
@@ -140,3 +144,19 @@ class LogitProblem:
         self, draws: xr.Dataset, data: ChoiceData, seed: int
     ) -> Float[np.ndarray, " subject"]:
         return prediction.log_predictive(self.utility, self.taste_prior, draws, data, seed)
+
+    def crowds(
+        self, draws: xr.Dataset, lineups: list[Lineup], question: Question
+    ) -> Iterator[list[Crowd]]:
+        return crowds.crowds(self.utility, self.taste_prior, draws, lineups, question.seed)
+
+    def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        subjects = len(self.utility.data.subjects)
+        values = prior_tastes(rng, self.taste_prior, subjects)
+        if self.set_prior is None:
+            return values
+        capacity = self.max_clusters or starting.first_capacity(self.set_prior, subjects)
+        _, (weights,), (attention,) = starting.prior_mixtures(rng, self.set_prior, capacity, 1)
+        cluster = rng.choice(capacity, subjects, p=weights)
+        mixture = {"cluster_weight": weights, "cluster_attention": attention}
+        return values | mixture | {"cluster": cluster, "inclusion": attention[cluster]}

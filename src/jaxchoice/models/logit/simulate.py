@@ -54,22 +54,6 @@ class SimulationSettings(Settings):
     seed: Seed = 1
 
 
-def prior_mixtures(
-    rng: np.random.Generator, prior: SetPrior, capacity: int, draws: int
-) -> tuple[
-    Float[np.ndarray, " draw"],
-    Float[np.ndarray, "draw cluster"],
-    Float[np.ndarray, "draw cluster inside"],
-]:
-    """Concentrations, weights and attention probabilities from the prior."""
-    concentration = rng.gamma(prior.concentration.shape, 1 / prior.concentration.rate, draws)
-    sticks = rng.beta(1, concentration[:, None], (draws, capacity))
-    sticks[:, -1] = 1
-    weights = sticks * np.cumprod(np.column_stack([np.ones(draws), 1 - sticks[:, :-1]]), axis=1)
-    a, b = prior.shapes
-    return concentration, weights, rng.beta(a, b, (draws, capacity, a.size))
-
-
 def simulate(
     settings: SimulationSettings, columns: list[str], bind: Callable[[ChoiceData], LogitProblem]
 ) -> Simulation:
@@ -190,7 +174,9 @@ def _sets(
         segments = [Segment()] * segments
     capacity = len(segments or []) or problem.max_clusters
     capacity = capacity or starting.first_capacity(prior, subjects)
-    concentration, weights, attention = (x[0] for x in prior_mixtures(rng, prior, capacity, 1))
+    concentration, weights, attention = (
+        x[0] for x in starting.prior_mixtures(rng, prior, capacity, 1)
+    )
     if segments:
         weights = np.array([segment.weight for segment in segments])
         weights /= weights.sum()

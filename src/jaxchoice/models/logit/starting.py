@@ -86,3 +86,19 @@ def with_room(states: list[State], stats: dict[str, np.ndarray]) -> list[State]:
         return mixture._replace(attention_logits=logits, stick_logits=sticks)
 
     return [s._replace(mixture=grown(m)) for s, m in zip(states, mixtures, strict=True)]
+
+
+def prior_mixtures(
+    rng: np.random.Generator, prior: SetPrior, capacity: int, draws: int
+) -> tuple[
+    Float[np.ndarray, " draw"],
+    Float[np.ndarray, "draw cluster"],
+    Float[np.ndarray, "draw cluster inside"],
+]:
+    """Concentrations, weights and attention probabilities from the prior."""
+    concentration = rng.gamma(prior.concentration.shape, 1 / prior.concentration.rate, draws)
+    sticks = rng.beta(1, concentration[:, None], (draws, capacity))
+    sticks[:, -1] = 1
+    weights = sticks * np.cumprod(np.column_stack([np.ones(draws), 1 - sticks[:, :-1]]), axis=1)
+    a, b = prior.shapes
+    return concentration, weights, rng.beta(a, b, (draws, capacity, a.size))

@@ -1,6 +1,7 @@
 """The mixture, bound to data."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -14,13 +15,16 @@ from jaxtyping import Bool, Float, Int
 from jaxchoice.data.formula import Design
 from jaxchoice.data.labels import places
 from jaxchoice.data.pick_any_data import PickAnyData
+from jaxchoice.models.crowds import Crowd, ProbitCrowd
+from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.naming import labelled_draws, pairs, pooled
 from jaxchoice.models.probit import prediction, relabelling, starting
 from jaxchoice.models.probit.grid import Grid
 from jaxchoice.models.probit.prediction import Mixture
 from jaxchoice.models.probit.sampler import MixtureSampler
 from jaxchoice.models.probit.state import Answers, State
-from jaxchoice.models.protocol import Data, Draws, Sampler, require
+from jaxchoice.models.protocol import Data, Draws, Question, Sampler, require
+from jaxchoice.models.tastes.drawing import spreads_and_correlations
 from jaxchoice.models.tastes.state import on_host
 
 if TYPE_CHECKING:
@@ -164,3 +168,44 @@ class MixtureProblem:
             utilities = (matrix @ beta.T)[np.arange(subject.size), membership[subject] - 1]
             total += scipy.special.ndtr(utilities)
         return total / len(memberships)
+
+    def crowds(
+        self, draws: xr.Dataset, lineups: list[Lineup], question: Question
+    ) -> Iterator[list[Crowd]]:
+        data, rng, mixtures = (
+            lineups[0].data,
+            np.random.default_rng(question.seed),
+            Mixture.of(draws),
+        )
+        coding, known = self.design.coding, places(data.subjects, self.source.subjects)
+        designs = [own.dense(lambda new: self.model.design(new, coding).matrix) for own in lineups]
+        for mixture, members in zip(
+            map(Mixture, *mixtures), pooled(draws["membership"]), strict=True
+        ):
+            fresh = rng.choice(mixture.size.size, known.size, p=mixture.size / mixture.size.sum())
+            segment = np.where(known < 0, fresh, members[known] - 1)
+            beta, matrices = mixture.beta[segment], mixture.matrices(len(self.source.alternatives))
+            rest = dict(zip(self.design.names, beta.T, strict=True)), segment, matrices
+            yield [
+                ProbitCrowd(np.matvec(x, beta), own.available, *rest)
+                for x, own in zip(designs, lineups, strict=True)
+            ]
+
+    def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        prior, segments = (
+            self.model.prior.arrays(self.design.names, self.selectable),
+            self.model.segments,
+        )
+        shape, items = (segments, self.selectable.size), len(self.source.alternatives)
+        sizes = rng.dirichlet(np.full(segments, self.model.prior.size_concentration))
+        variance = prior.slab_scale / rng.gamma(self.model.prior.slab_shape, size=shape[1])
+        used = (rng.random(shape) < rng.beta(*self.model.prior.inclusion_shapes)) | ~self.selectable
+        values = {
+            "beta": used * rng.normal(0, np.sqrt(variance), shape),
+            "size": sizes,
+            "membership": rng.choice(segments, len(self.source.subjects), p=sizes),
+        }
+        if self.model.correlations == "full":
+            loadings = rng.normal(size=(segments, items, items + 1))
+            values["corr"] = np.array([spreads_and_correlations(own)["corr"] for own in loadings])
+        return values

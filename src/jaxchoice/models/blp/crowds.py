@@ -1,0 +1,112 @@
+"""The consumers of one fitted market and period, one at each node."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jaxtyping import Array, Float
+
+from jaxchoice.data import periods
+from jaxchoice.data.labels import places
+from jaxchoice.errors import InputError
+from jaxchoice.models.blp.inversion import newton_inversion
+from jaxchoice.models.blp.labelling import factors_at, unlabel
+from jaxchoice.models.blp.specification import Specification, make_nodes
+from jaxchoice.models.crowds import Crowd, LogitCrowd
+from jaxchoice.models.lineup import Lineup
+from jaxchoice.models.protocol import Question
+from jaxchoice.models.tastes.drawing import inverse_wishart_root, spreads_and_correlations
+
+# Shocks and tastes make one integral, so each node is paired with shocks of its own.
+SHOCK_POINTS = 4000
+
+
+@jax.jit
+def _inverted(shares: Array, loadings: Array, nodes: Array, roots: Array) -> Array:
+    def one(root: Array) -> Array:
+        utility, converged = newton_inversion(shares, loadings @ root @ nodes.T, shares > 0)
+        return jnp.where(converged, utility, jnp.nan)
+
+    return jax.lax.map(one, roots)
+
+
+def _mean_utilities(
+    spec: Specification, shares: np.ndarray, loadings: np.ndarray, roots: np.ndarray
+) -> Float[np.ndarray, "draw product"]:
+    """Those that reproduce the shares, or NaN. Cells are padded so that one compilation serves."""
+    spare = np.bincount(spec.data.cell).max() - shares.size
+    padded = np.pad(shares, (0, spare)), np.pad(loadings, ((0, spare), (0, 0)))
+    return np.asarray(_inverted(*padded, spec.nodes, roots))[:, : shares.size]
+
+
+def crowds(
+    spec: Specification, posterior: xr.Dataset, lineups: list[Lineup], question: Question
+) -> Iterator[list[Crowd]]:
+    """The outside good is a further, last column."""
+    cell, draws, names = lineups[0].data, unlabel(spec, posterior), spec.terms.factors.names
+    market, period = (
+        places(cell.markets, spec.data.markets)[0],
+        places(cell.periods, spec.data.periods)[0],
+    )
+    both = [own.dense(lambda data: np.hstack(spec.terms.matrices(data)))[0] for own in lineups]
+    designs = [np.hsplit(np.pad(matrix, ((0, 1), (0, 0))), [len(names)]) for matrix in both]
+    factors, size = factors_at(spec, draws, market, period), len(cell.products)
+    absent = np.isnan(factors[0])
+    if (unknown := absent & np.any([x != 0 for x, _ in designs], (0, 1))).any():
+        raise InputError(
+            f"'{names[np.argmax(unknown)]}' never occurred in market {cell.markets[0]}, so its "
+            "effect there is unknown. Set another value, or ask of another market."
+        )
+    factors, nodes = np.nan_to_num(factors), spec.nodes
+    rng, sd = np.random.default_rng([question.seed, market, period]), draws.variances.shock**0.5
+    shocks = np.asarray(sd[:, [market]]) * rng.normal(size=(len(factors), size))
+    if question.shocks == "realised":
+        x, loadings = (part[:-1][lineups[0].variant == 0] for part in designs[0])
+        shocks = _mean_utilities(spec, cell.shares(), loadings, draws.root) - factors @ x.T
+    elif question.shocks == "averaged":
+        nodes = np.tile(nodes, (-(-SHOCK_POINTS // len(nodes)), 1))
+        # Both are Halton sequences, whose like-numbered points would be dependent.
+        points = rng.permutation(make_nodes(question.seed, len(nodes), size))
+    offered = [
+        np.broadcast_to(np.append(own.offered, True), (len(nodes), len(x)))
+        for own, (x, _) in zip(lineups, designs, strict=True)
+    ]
+    for number, (mean, root) in enumerate(zip(factors, draws.root, strict=True)):
+        tastes = nodes @ root.T
+        own = sd[number, market] * points if question.shocks == "averaged" else shocks[[number]]
+        own = np.pad(own[:, lineups[0].source], ((0, 0), (0, 1)))
+        named = {name: np.asarray(mean[k]) for k, name in enumerate(names) if not absent[k]}
+        for name, deviations in zip(spec.terms.random_names, tastes.T, strict=True):
+            if name in named:
+                named[name] = named[name] + deviations
+        yield [
+            LogitCrowd(x @ mean + own + tastes @ loadings.T, flags, named)
+            for (x, loadings), flags in zip(designs, offered, strict=True)
+        ]
+
+
+def prior_draw(spec: Specification, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """What shares depend on, given prices."""
+    prior, markets, random = spec.prior, len(spec.data.markets), len(spec.terms.random_names)
+    mean, sd = prior.values("beta_mean"), prior.values("beta_variance") ** 0.5
+    values = {
+        "beta": rng.normal(mean, sd, (markets, mean.size)),
+        "sd": prior.values("sd_median") * rng.lognormal(0, prior.values("sd_log_variance") ** 0.5),
+        "shock_variance": prior.shock_df
+        * prior.shock_scale
+        / rng.chisquare(prior.shock_df, markets),
+    }
+    if spec.correlated and random > 1:
+        root = inverse_wishart_root(rng, prior.correlation_df or 0, np.ones(random))
+        values["corr"] = spreads_and_correlations(root)["corr"]
+    if spec.dynamic.any():
+        variance = prior.state_df * prior.state_scale / rng.chisquare(prior.state_df, (markets, 1))
+        path = [values["beta"]]
+        for keep, noise in zip(
+            *spec.movement(periods.elapsed(spec.data.periods)[:-1]), strict=True
+        ):
+            path.append(rng.normal(mean + keep * (path[-1] - mean), np.sqrt(noise * variance)))
+        values["factor"] = np.stack(path, 1)[..., spec.dynamic]
+    return values

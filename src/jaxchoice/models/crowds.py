@@ -1,0 +1,135 @@
+"""Many consumers' choice probabilities under one posterior draw and one lineup.
+
+Every quantity of economics is written on top of these. A `unit` is one consumer in one situation.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.special
+from jaxtyping import Bool, Float, Int
+
+from jaxchoice.errors import InputError
+
+Table = Float[np.ndarray, "unit alt"]
+Units = Float[np.ndarray, " unit"]
+
+
+class Crowd:
+    """Consumers who each choose one alternative, or none if they consider none."""
+
+    @property
+    def probability(self) -> Table:
+        raise NotImplementedError
+
+    @property
+    def weights(self) -> Units:
+        """Equal over the units that can choose, since no other leaves a record."""
+        able = np.asarray(self.probability.any(1))
+        return able / max(able.sum(), 1)
+
+    def simulate(self, rng: np.random.Generator) -> Bool[np.ndarray, "unit alt"]:
+        """What each unit takes."""
+        passed = self.probability.cumsum(1) > rng.random((len(self.probability), 1))
+        return np.diff(passed, prepend=False)
+
+    def left_out(self, chosen: Int[np.ndarray, " unit"], whole_subjects: bool) -> Units:
+        """The log likelihoods whose inverses weight this draw, to leave a fitted choice out."""
+        return np.log(self.probability[np.arange(chosen.size), chosen])
+
+
+@dataclass(frozen=True, eq=False)
+class GivenCrowd(Crowd):
+    """A rule that has probabilities, but no utility."""
+
+    given: Table
+    exact: bool
+
+    @property
+    def probability(self) -> Table:
+        return self.given
+
+    def left_out(self, chosen: Int[np.ndarray, " unit"], whole_subjects: bool) -> Units:
+        if not self.exact:
+            raise InputError("Its probabilities are simulated. Raise max_states, or hold data out.")
+        return super().left_out(chosen, whole_subjects)
+
+
+@dataclass(frozen=True, eq=False)
+class UtilityCrowd(Crowd):
+    """A rule that maximises utility."""
+
+    utility: Table  # finite even where it is not considered
+    considered: Bool[np.ndarray, "unit alt"]
+    coefficients: dict[str, Units] | None  # None if they differ between alternatives
+
+    @property
+    def values(self) -> Units:
+        """The expected utility of choosing, up to a constant."""
+        raise NotImplementedError
+
+    def jacobian(self, slopes: Table, together: bool) -> Float[np.ndarray, "alt changes"]:
+        """How shares respond as one alternative's utility moves by its slope, or all do."""
+        raise NotImplementedError
+
+
+class LogitCrowd(UtilityCrowd):
+    """The logit within what is considered."""
+
+    @cached_property
+    def _parts(self) -> tuple[Table, Units, Units]:
+        utility = np.where(self.considered, self.utility, -np.inf)
+        best = utility.max(1, initial=-1e300)
+        odds = np.exp(utility - best[:, None])
+        return odds, odds.sum(1), best
+
+    @cached_property
+    def probability(self) -> Table:
+        odds, totals, _ = self._parts
+        return odds / np.maximum(totals, 1)[:, None]
+
+    @property
+    def values(self) -> Units:
+        with np.errstate(divide="ignore"):
+            return np.log(self._parts[1]) + self._parts[2]
+
+    def jacobian(self, slopes: Table, together: bool) -> Float[np.ndarray, "alt changes"]:
+        weighted, moved = self.probability * self.weights[:, None], self.probability * slopes
+        if together:
+            return (self.weights @ moved - moved.sum(1) @ weighted)[:, None]
+        return np.diag(self.weights @ moved) - weighted.T @ moved
+
+
+@dataclass(frozen=True, eq=False)
+class ProbitCrowd(UtilityCrowd):
+    """Consumers who take every item whose utility is positive."""
+
+    segment: Int[np.ndarray, " unit"]
+    correlations: Float[np.ndarray, "segment alt alt"]
+
+    @cached_property
+    def probability(self) -> Table:
+        return scipy.special.ndtr(self.utility) * self.considered
+
+    @property
+    def weights(self) -> Units:
+        return np.full(self.segment.size, 1 / self.segment.size)
+
+    @property
+    def _density(self) -> Table:
+        return np.exp(-(self.utility**2) / 2) / np.sqrt(2 * np.pi) * self.considered
+
+    @property
+    def values(self) -> Units:
+        return (self.utility * self.probability + self._density).sum(1)
+
+    def jacobian(self, slopes: Table, together: bool) -> Float[np.ndarray, "alt changes"]:
+        own = self.weights @ (self._density * slopes)
+        return own[:, None] if together else np.diag(own)
+
+    def simulate(self, rng: np.random.Generator) -> Bool[np.ndarray, "unit alt"]:
+        errors = rng.normal(size=self.utility.shape)
+        for number, root in enumerate(np.linalg.cholesky(self.correlations)):
+            errors[self.segment == number] @= root.T
+        return (self.utility + errors > 0) & self.considered

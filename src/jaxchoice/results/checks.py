@@ -1,0 +1,125 @@
+"""Predictive checks: do data simulated from the model look like the real ones?"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Bool, Int
+
+from jaxchoice.data.formula import Data
+from jaxchoice.data.pick_any_data import PickAnyData
+from jaxchoice.data.share_data import ShareData
+from jaxchoice.engine.devices import working_on
+from jaxchoice.models.lineup import Lineup
+from jaxchoice.models.naming import intervals
+from jaxchoice.models.protocol import Choosing, Model, Problem, Question
+from jaxchoice.results.markets import choosing, thinned
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_CELLS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """`table` has each statistic as `observed`, its simulated law, and the share `above` it."""
+
+    table: pd.DataFrame
+    source: str
+
+    def plot(self) -> "Figure":
+        """The simulated intervals, with the observed values marked."""
+        from jaxchoice.results import decision_plots
+
+        return decision_plots.check(self.table, f"{self.source} predictive check")
+
+    def __repr__(self) -> str:
+        return self.table.to_string(float_format="{:.3f}".format)
+
+
+def _of_choices(
+    taken: Bool[np.ndarray, "occasion alt"], subject: Int[np.ndarray, " occasion"]
+) -> list:
+    order = np.argsort(subject, kind="stable")
+    taken, same = taken[order], np.diff(subject[order]) == 0
+    values = list(taken.sum(0) / max(taken.sum(), 1))
+    if same.any():
+        tried = np.logical_or.reduceat(taken, np.flatnonzero(np.append(True, ~same))).sum(1)
+        repeats = (taken[1:] & taken[:-1])[same].sum() / max(taken[1:][same].sum(), 1)
+        values += [repeats, tried.sum() / max((tried > 0).sum(), 1)]
+    return values
+
+
+def _of_answers(
+    yes: Bool[np.ndarray, "subject item"], asked: Bool[np.ndarray, "subject item"]
+) -> list:
+    yes = yes & asked
+    return [*yes.sum(0) / asked.sum(0).clip(1), yes.sum(1).std(), 1 - yes.any(1).mean()]
+
+
+def _individual(
+    problem: Choosing, draws: xr.Dataset, question: Question
+) -> tuple[np.ndarray, list]:
+    """The statistics of the data and then of each simulation, and their names."""
+    data, rng = problem.data, np.random.default_rng([question.seed, 1])
+    lineup = Lineup.of(data)
+    simulated = (own.simulate(rng) for (own,) in problem.crowds(draws, [lineup], question))
+    names = [("share", label) for label in lineup.labels]
+    if isinstance(data, PickAnyData):
+        signs = lineup.dense(lambda own: own.signs)
+        rows = [
+            _of_answers(signs > 0, signs != 0),
+            *(_of_answers(x, signs != 0) for x in simulated),
+        ]
+        return np.array(rows), [*names, ("sd of a subject's yeses", ""), ("share with no yes", "")]
+    assert not isinstance(data, ShareData)
+    observed = data.choices()[:, None] == np.arange(len(names))
+    rows = [_of_choices(observed, data.subject), *(_of_choices(x, data.subject) for x in simulated)]
+    names += [("repeat rate", ""), ("alternatives tried", "")]
+    return np.array(rows), names[: len(rows[0])]
+
+
+def _aggregate(
+    problem: Choosing, data: ShareData, draws: xr.Dataset, question: Question
+) -> tuple[np.ndarray, list]:
+    """The same for shares, in evenly spaced cells and with fresh shocks."""
+    count, parts = data.cell[-1] + 1, []
+    cells = np.unique(np.linspace(0, count - 1, min(count, MOST_CELLS)).round())
+    for number in cells:
+        cell = data.take(data.cell == number)
+        crowds = problem.crowds(draws, [Lineup.of(cell)], question)
+        parts.append(
+            np.array([cell.shares(), *(own.probability.mean(0)[:-1] for (own,) in crowds)])
+        )
+    shares = pd.DataFrame(np.hstack(parts).T, data.product[np.isin(data.cell, cells)])
+    means, logs = shares.groupby(level=0).mean(), np.log(shares.clip(lower=1e-300))
+    spread = (logs - logs.groupby(level=0).transform("mean")).std()
+    names = [("share", label) for label in data.products[means.index]]
+    names += [("outside share", ""), ("sd of a product's log share", "")]
+    return np.column_stack([means.T, 1 - shares.sum() / cells.size, spread]), names
+
+
+def check(problem: Problem, draws: xr.Dataset, most: int, seed: int, source: str) -> Check:
+    """Simulate the fitted situations again under each of some draws."""
+    question, problem = Question(draws=most, seed=seed, shocks="drawn"), choosing(problem)
+    draws = thinned(draws, most)
+    with working_on():
+        if isinstance(problem.data, ShareData):
+            values, names = _aggregate(problem, problem.data, draws, question)
+        else:
+            values, names = _individual(problem, draws, question)
+    index, simulated = pd.MultiIndex.from_tuples(names, names=["statistic", "of"]), values[1:]
+    table = pd.DataFrame({"observed": values[0]}, index).join(intervals(simulated, index))
+    return Check(table.assign(above=(np.sign(simulated - values[0]).mean(0) + 1) / 2), source)
+
+
+def prior_check(model: Model, data: Data, *, draws: int = 200, seed: int = 1) -> Check:
+    """Statistics of the data, beside their law in data simulated from the prior."""
+    Question(draws=draws, seed=seed)
+    problem, rng = choosing(model.bind(data)), np.random.default_rng([seed, 2])
+    each = [problem.prior_draw(rng) for _ in range(draws)]
+    stacked = {name: np.stack([own[name] for own in each])[None] for name in each[0]}
+    return check(problem, problem.label(stacked), draws, seed, "Prior")

@@ -1,0 +1,101 @@
+"""The questions of economics that every fit takes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from jaxchoice.data.formula import Data
+from jaxchoice.engine.devices import working_on
+from jaxchoice.errors import InputError, suggestion
+from jaxchoice.models.lineup import alternatives_of
+from jaxchoice.models.protocol import Question
+from jaxchoice.results import checks, economics
+from jaxchoice.results.markets import Market, markets
+from jaxchoice.results.run import Run
+from jaxchoice.results.scenario import Scenario
+
+
+class Decisions(Run):
+    """Each answer has posterior means and 95% intervals, and each method takes these settings.
+
+    Settings:
+        data: The occasions or cases to ask about. The default is the fitted ones.
+        market, period: For shares, a label or a list. The default is each market's last period.
+        shocks: For shares, "realised", which reproduce the observed shares; "averaged" over their
+            law; or "drawn" from it.
+        logged: Whether the variable's column already holds a log.
+        draws: The most posterior draws to use.
+        seed: Decides all that is simulated.
+    """
+
+    def _ask(
+        self, answer: Callable[..., pd.DataFrame], settings: dict[str, Any], *more: Any
+    ) -> pd.DataFrame:
+        data: Data | None = settings.pop("data", None)
+        question = Question(**{key: value for key, value in settings.items() if value is not None})
+        with working_on():
+            each: list[Market] = markets(self._problem, self._complete_draws(), question, data)
+            return pd.concat([market.indexed(answer(market, *more)) for market in each])
+
+    def _scenario(self, settings: dict[str, Any]) -> Scenario:
+        """Take a scenario's keys out of the settings."""
+        known = [*Scenario.model_fields, *Question.model_fields, "data"]
+        for key in settings:
+            if key not in known:
+                raise InputError(f"There is no setting '{key}'. {suggestion(key, known)}")
+        changes = Scenario(**{k: settings.pop(k) for k in Scenario.model_fields if k in settings})
+        data = settings.get("data")
+        labels = alternatives_of(data if isinstance(data, Data) else self.data)
+        changes.check(
+            labels if len(labels) else alternatives_of(self.data), self.data.attributes.columns
+        )
+        return changes
+
+    def counterfactual(self, **settings: Any) -> pd.DataFrame:
+        """Shares `before` and after some changes, and the `change` itself.
+
+        Args:
+            set, scale, shift: By column, one value for all alternatives or a dict by alternative,
+                as in scale={"price": {"nabisco": 1.1}}. They apply in that order.
+            remove: An alternative, or a list of them.
+            add: For each new label, the alternative that it is like until its attributes change.
+            noticed: A new alternative is in the latent sets that hold the "alike" one, or is
+                noticed "by_all".
+        """
+        changes = self._scenario(settings)
+        return self._ask(economics.counterfactual, settings, changes)
+
+    def elasticities(self, variable: str, **settings: Any) -> pd.DataFrame:
+        """The elasticity of each share in the variable of the alternative that `changes`.
+
+        The variable is a column that the utility uses in whatever way. A chooser's trait changes
+        for "(all)" alternatives at once.
+        """
+        return self._ask(economics.elasticities, settings, variable)
+
+    def diversion(
+        self, variable: str | None = None, *, remove: str | int | None = None, **settings: Any
+    ) -> pd.DataFrame:
+        """Where an alternative's lost sales go, as its variable moves a little or it is removed."""
+        if (variable is None) == (remove is None):
+            raise InputError(
+                'Give either a variable, such as "price", or an alternative to remove.'
+            )
+        if remove is None:
+            return self._ask(economics.marginal_diversion, settings, variable)
+        self._scenario(settings | {"remove": remove})
+        return self._ask(economics.removal_diversion, settings, remove)
+
+    def willingness_to_pay(self, price: str = "price", **settings: Any) -> pd.DataFrame:
+        """What the median consumer would pay for a unit of each term, and the quartiles would."""
+        return self._ask(economics.willingness_to_pay, settings, price)
+
+    def surplus(self, price: str = "price", **settings: Any) -> pd.DataFrame:
+        """The change in consumer surplus on one occasion, from `counterfactual`'s changes."""
+        changes = self._scenario(settings)
+        return self._ask(economics.surplus, settings, price, changes)
+
+    def predictive_check(self, *, draws: int = 200, seed: int = 1) -> checks.Check:
+        """Statistics of the data, beside their law in data simulated from the posterior."""
+        return checks.check(self._problem, self._complete_draws(), draws, seed, "Posterior")

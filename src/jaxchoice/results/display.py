@@ -1,0 +1,73 @@
+"""Plain text for the terminal. Users' labels are printed as they are, never read as markup."""
+
+import math
+import textwrap
+from functools import partial
+
+from jaxchoice.models.naming import groups_of
+from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS
+from jaxchoice.results.integration import LARGEST_MOVE
+from jaxchoice.results.run import Run
+from jaxchoice.results.storage import SUMMARY
+
+# Hundreds of correlations would push the verdict off the screen.
+LONG_GROUP, ROWS_OF_A_LONG_GROUP = 200, 10
+FORMATS = {"mcse": "{:.2g}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
+
+
+def labelled_lines(lines: dict[str, str]) -> str:
+    """Labels and values in two columns."""
+    width = max(map(len, lines))
+    return "\n".join(f"{label:<{width}}  {value}" for label, value in lines.items())
+
+
+def warning_lines(warning: str) -> str:
+    """A warning, wrapped."""
+    return textwrap.fill(f"Warning: {warning}", 100, subsequent_indent="  ", break_on_hyphens=False)
+
+
+def number(column: str, value: float) -> str:
+    """One cell of a summary."""
+    return "-" if math.isnan(value) else FORMATS.get(column, "{:.4g}").format(value)
+
+
+def headline(fit: Run) -> str:
+    """What was fitted to what."""
+    size = f"{fit.options.chains} chains of {fit.options.draws:,} draws"
+    return f"Fit of {fit.model.kind} to {fit.data}: {size}"
+
+
+def timing(fit: Run) -> str:
+    """The device, and the seconds of each stage."""
+    stages = ", ".join(f"{stage} {seconds:.1f} s" for stage, seconds in fit.seconds.items())
+    return f"{fit.record['device']}: {stages}"
+
+
+def good_news(fit: Run) -> list[str]:
+    """The checks that the run passed."""
+    lines = [f"Converged: R-hat < {LARGEST_R_HAT} and ESS >= {SMALLEST_ESS} for every parameter."]
+    lines, check = [] if fit.warnings else lines, fit.record.get("integration")
+    if check and check["largest_move_in_sd"] <= LARGEST_MOVE:
+        lines.append(
+            f"Integration: with {check['nodes']:,} nodes, no mean would move by more than about "
+            f"{check['largest_move_in_sd']:.2f} sd."
+        )
+    return lines
+
+
+def describe_fit(fit: Run) -> str:
+    """The verdict first, then the summary and the timings."""
+    summary = fit.summary().rename_axis(None)
+    groups = summary.groupby(groups_of(summary.index))["mean"]
+    hidden = (groups.transform("size") > LONG_GROUP) & (groups.cumcount() >= ROWS_OF_A_LONG_GROUP)
+    summary = summary[~hidden]
+    table = summary.to_string(
+        formatters={column: partial(number, column) for column in summary},
+        col_space=8,
+        na_rep="-",
+    )
+    if hidden.any():
+        table += f"\n{hidden.sum():,} more rows are in {SUMMARY}."
+    return "\n".join(
+        [*map(warning_lines, fit.warnings), *good_news(fit), "", table, "", timing(fit)]
+    )

@@ -1,0 +1,204 @@
+"""Shares, elasticities, diversion, willingness to pay and surplus in one market, for any family."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxchoice.data.case_data import CaseData
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.labels import place
+from jaxchoice.data.pick_any_data import PickAnyData
+from jaxchoice.errors import InputError, PredictionWarning
+from jaxchoice.models.crowds import Table, Units
+from jaxchoice.models.lineup import Lineup
+from jaxchoice.models.naming import intervals
+from jaxchoice.results import scenario
+from jaxchoice.results.markets import Market
+from jaxchoice.results.scenario import NUDGE, Scenario
+
+NOTHING, EVERY = "(nothing)", "(all)"
+# The share of consumers and draws whose price coefficient may have the wrong sign unremarked.
+WRONG_SIGNS = 0.001
+
+
+def _shares(market: Market, lineups: list[Lineup]) -> tuple[np.ndarray, pd.Index]:
+    """With the axes (lineup, draw, alt), and a column for those left with nothing, if any are."""
+    found = [[each[0].weights @ own.probability for own in each] for each in market.crowds(lineups)]
+    shares, labels = np.swapaxes(found, 0, 1), market.labels(lineups[0])
+    lost = (1 - shares.sum(2, keepdims=True)).round(9).clip(0)
+    if lost.any() and not isinstance(market.data, PickAnyData):
+        shares, labels = np.concatenate([shares, lost], 2), [*labels, NOTHING]
+    return shares, pd.Index(labels, name=market.unit_name)
+
+
+def _lineups(market: Market, changes: Scenario) -> list[Lineup]:
+    lineups = changes.lineups(market.data)
+    if isinstance(market.data, ChoiceData | CaseData) and not lineups[1].available.any(1).all():
+        raise InputError("That leaves some occasions with nothing on offer. Remove less.")
+    return lineups
+
+
+def counterfactual(market: Market, changes: Scenario) -> pd.DataFrame:
+    """See `Fit.counterfactual`."""
+    (before, after), index = _shares(market, _lineups(market, changes))
+    change = intervals(after - before, index).add_prefix("change_")
+    table = intervals(after, index).join(change.rename(columns={"change_mean": "change"}))
+    return pd.DataFrame({"before": before.mean(0)}, index).join(table)
+
+
+def _moving(market: Market, variable: str) -> tuple[list[str], bool]:
+    """The columns that a variable stands for, and whether it is the same for all alternatives."""
+    data, used = market.data, market.problem.data.attributes.columns
+    if isinstance(data, CaseData):
+        own = [name for name in used if name.startswith((f"{variable}.", f"{variable}_"))]
+        if own and variable not in used:
+            return own, False
+    scenario.require_used(variable, used)
+    if not isinstance(data, ChoiceData):
+        return [variable], isinstance(data, CaseData)
+    fitted = market.problem.data
+    values = scenario.numbers(fitted, variable)
+    return [variable], bool((values == values[fitted.starts][fitted.occasion]).all())  # type: ignore[union-attr]
+
+
+def _slopes(market: Market, variable: str, more: list[Lineup]) -> Iterator[tuple[list, Table]]:
+    """Each draw's crowds, and the first one's slopes of utility in the variable's log."""
+    nudges = scenario.nudged(market.data, _moving(market, variable)[0], market.question.logged)
+    if more:
+        nudges = [
+            replace(more[0], variants=own.variants * len(more[0].variants), nudged=own.nudged)
+            for own in nudges
+        ]
+    for here, below, above, *others in market.crowds(nudges + more[1:]):
+        left, right = here.utility - below.utility, above.utility - here.utility
+        slopes = (left + right) / 2
+        # On the edge of a step, such as I(price > 3), take the side that does not jump.
+        if (jumps := np.abs(left - right) > 0.01 * np.abs(slopes) + 1e-12).any():
+            slopes[jumps] = np.where(
+                abs(left[jumps]) < abs(right[jumps]), left[jumps], right[jumps]
+            )
+        if not slopes.any():
+            raise InputError(
+                f"No utility moves with '{variable}' here, so nothing has a slope in it. Name a "
+                "number that the utility uses."
+            )
+        yield [here, *others], slopes / NUDGE
+
+
+def _pairs(draws: np.ndarray, labels: list[list], names: list[str]) -> pd.DataFrame:
+    return intervals(draws.reshape(len(draws), -1), pd.MultiIndex.from_product(labels, names=names))
+
+
+def elasticities(market: Market, variable: str) -> pd.DataFrame:
+    """See `Fit.elasticities`."""
+    together, labels, found = _moving(market, variable)[1], list(Lineup.of(market.data).labels), []
+    for (crowd,), slopes in _slopes(market, variable, []):
+        shares = crowd.weights @ crowd.probability
+        values = crowd.jacobian(slopes, together) / np.where(shares > 0, shares, np.inf)[:, None]
+        found.append(values[: len(labels), : len(labels)])
+    names = [market.unit_name, "changes"]
+    return _pairs(np.array(found), [labels, [EVERY] if together else labels], names)
+
+
+def _refuse_pick_any(market: Market) -> None:
+    if isinstance(market.data, PickAnyData):
+        raise InputError(
+            "In pick-any data no item competes with another, so nothing is diverted. Ask for "
+            "elasticities or a counterfactual."
+        )
+
+
+def marginal_diversion(market: Market, variable: str) -> pd.DataFrame:
+    """See `Fit.diversion`."""
+    _refuse_pick_any(market)
+    if _moving(market, variable)[1]:
+        raise InputError(
+            f"'{variable}' is common to all alternatives, so it diverts from none. Name "
+            "an attribute such as price, or an alternative to `remove`."
+        )
+    found = np.array(
+        [own.jacobian(slopes, False) for (own,), slopes in _slopes(market, variable, [])]
+    )
+    losses, labels = found.diagonal(0, 1, 2), market.labels(Lineup.of(market.data))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        table = _pairs(-found.mT / losses[..., None], [labels] * 2, ["from", "to"])
+    return table[((losses != 0).all(0)[:, None] & ~np.eye(len(labels), dtype=bool)).ravel()]
+
+
+def removal_diversion(market: Market, label: str | int) -> pd.DataFrame:
+    """See `Fit.diversion`."""
+    _refuse_pick_any(market)
+    (before, after), index = _shares(market, _lineups(market, Scenario(remove=label)))
+    gone = place(label, index, "on offer in each market and period asked about")
+    chosen = before[:, gone] > 0
+    if not chosen.any():
+        raise InputError(f"Nobody would choose '{label}', so nothing is diverted. Name another.")
+    ratios = (after - before)[chosen] / before[chosen, gone, None]
+    return _pairs(
+        np.delete(ratios, gone, 1), [[index[gone]], list(index.delete(gone))], ["from", "to"]
+    )
+
+
+def _money(market: Market, price: str, more: list[Lineup]) -> Iterator[tuple[list, Units]]:
+    """Each draw's crowds, and each unit's value of money, or NaN if it faces no price."""
+    if isinstance(market.data, CaseData):
+        raise InputError(
+            "Each outcome has coefficients of its own, so there is no one value of money. Ask for "
+            "elasticities or odds ratios."
+        )
+    _moving(market, price)
+    prices = scenario.numbers(market.data, price)
+    prices = market.dense(np.nan_to_num(np.exp(prices) if market.question.logged else prices))
+    if more:
+        prices = np.hstack(
+            [prices[:, more[0].source] * more[0].offered, prices[:, more[0].source.max() + 1 :]]
+        )
+    counts = (prices != 0).sum(1, keepdims=True)
+    weights = np.divide(-1, prices * counts, np.zeros_like(prices), where=prices != 0)
+    weights[counts[:, 0] == 0], wrong = np.nan, []
+    for crowds, slopes in _slopes(market, price, more):
+        money = (slopes * weights).sum(1)
+        wrong.append((money <= 0).mean())
+        yield crowds, money
+    if np.mean(wrong) > WRONG_SIGNS:
+        warnings.warn(
+            f"The coefficient of '{price}' can cross zero: it is not negative for "
+            f"{np.mean(wrong):.1%} of consumers and draws. Ratios to it then have no mean, so "
+            "rely on the medians.",
+            PredictionWarning,
+            stacklevel=5,
+        )
+
+
+def willingness_to_pay(market: Market, price: str) -> pd.DataFrame:
+    """See `Fit.willingness_to_pay`."""
+    found, priced = [], re.compile(rf"(?<![\w.]){re.escape(price)}(?![\w.])")
+    for (crowd,), money in _money(market, price, []):
+        names = [name for name in crowd.coefficients if not priced.search(name)]
+        if not names:
+            raise InputError(f"Every term has '{price}' in it, so there is nothing to pay for.")
+        ratios = np.array([crowd.coefficients[name] / money for name in names])
+        found.append(np.quantile(ratios[:, ~np.isnan(money)], [0.5, 0.25, 0.75], 1))
+    median, low, high = np.swapaxes(found, 0, 1)
+    table = intervals(median, pd.Index(names, name="term")).assign(median=np.median(median, 0))
+    return table.assign(lower_quartile=np.median(low, 0), upper_quartile=np.median(high, 0))
+
+
+def surplus(market: Market, price: str, changes: Scenario) -> pd.DataFrame:
+    """See `Fit.surplus`."""
+    found = []
+    for (before, after), money in _money(market, price, _lineups(market, changes)):
+        counted = (before.weights > 0) & ~np.isnan(money)
+        gains = (after.values[counted] - before.values[counted]) / money[counted]
+        if np.isinf(gains).any():
+            raise InputError(
+                "Some subjects are left with nothing that they consider, and with no outside "
+                "option their loss has no bound. Raise a price instead of removing."
+            )
+        found.append([gains.mean(), np.median(gains)])
+    index = pd.Index(["mean", "median"], name="over consumers")
+    return intervals(np.array(found), index).assign(median=np.median(found, 0))

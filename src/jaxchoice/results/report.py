@@ -1,0 +1,137 @@
+"""A run as one self-contained page. All text is escaped, and figures are images with no script."""
+
+import base64
+import io
+from html import escape
+from typing import TYPE_CHECKING
+
+import pandas as pd
+import tomli_w
+
+from jaxchoice.errors import InputError
+from jaxchoice.models.naming import groups_of
+from jaxchoice.results import display
+from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS
+from jaxchoice.results.storage import SUMMARY
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxchoice.results.figures import Figures
+
+# A group with more rows than the first is folded away. Past the second, the rest are left out.
+OPEN_ROWS, MOST_ROWS = 25, 500
+HEADINGS = ["Parameter", "Mean", "SD", "2.5%", "97.5%", "MCSE", "Bulk ESS", "Tail ESS", "R-hat"]
+STYLE = """
+.jaxchoice { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff;
+  max-width: 62em; margin: 0 auto; padding: 0.5em 1em; overflow-wrap: anywhere }
+.jaxchoice h2 { margin: 1.4em 0 0.4em; border-bottom: 1px solid #ccc }
+.jaxchoice .verdict { padding: 0.1em 1em; border-left: 6px solid #2a7d46; background: #eaf6ee }
+.jaxchoice .verdict.bad { border-color: #b3541e; background: #fdf0e4 }
+.jaxchoice table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
+.jaxchoice th, .jaxchoice td { padding: 0.1em 0.5em; text-align: left; vertical-align: top }
+.jaxchoice tbody tr:nth-child(odd) { background: #f5f5f5 }
+.jaxchoice .facts th { width: 28% }
+.jaxchoice .numbers td, .jaxchoice .numbers thead th + th {
+  text-align: right; white-space: nowrap; width: 7.5% }
+.jaxchoice .numbers tbody th { font-weight: normal }
+.jaxchoice .numbers .flag { color: #b3541e; font-weight: bold }
+.jaxchoice details { margin: 0.5em 0; overflow-x: auto }
+.jaxchoice summary { cursor: pointer; font-weight: bold }
+.jaxchoice img { max-width: 100% }
+"""
+
+
+def _verdict(fit: "Figures") -> str:
+    if not fit.warnings:
+        lines = "".join(f"<p>{escape(line)}</p>" for line in display.good_news(fit))
+        return f'<div class="verdict">{lines}</div>'
+    items = "".join(f"<li>{escape(warning)}</li>" for warning in fit.warnings)
+    return (
+        f'<div class="verdict bad"><p><b>Do not rely on this run yet.</b></p><ul>{items}</ul></div>'
+    )
+
+
+def _facts(lines: dict[str, str]) -> str:
+    rows = "".join(f"<tr><th>{escape(k)}</th><td>{escape(v)}</td></tr>" for k, v in lines.items())
+    return f'<table class="facts"><tbody>{rows}</tbody></table>'
+
+
+def _numbers(summary: pd.DataFrame) -> str:
+    flags = {
+        "r_hat": summary["r_hat"] >= LARGEST_R_HAT,
+        "ess_bulk": summary["ess_bulk"] < SMALLEST_ESS,
+    }
+    rows = []
+    for name, values in summary.iterrows():
+        cells = ""
+        for column, value in values.items():
+            flag = ' class="flag"' if column in flags and flags[column][name] else ""
+            cells += f"<td{flag}>{display.number(column, value)}</td>"
+        rows.append(f"<tr><th>{escape(name)}</th>{cells}</tr>")
+    head = "".join(f"<th>{heading}</th>" for heading in HEADINGS)
+    body = "".join(rows)
+    return f'<table class="numbers"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
+
+
+def _estimates(summary: pd.DataFrame, most: int) -> str:
+    """Neighbouring short groups share a table."""
+    groups, parts = groups_of(summary.index).to_series(), []
+    long = (groups.map(groups.value_counts()) > OPEN_ROWS).to_numpy()
+    if not long.all():
+        parts.append(_numbers(summary[~long]))
+    for group, rows in summary[long].groupby(groups[long].to_numpy(), sort=False):
+        worst = (
+            f"largest R-hat {rows['r_hat'].max():.3f}, smallest ESS {rows['ess_bulk'].min():.0f}"
+        )
+        rest = f"<p>{len(rows) - most:,} more rows are in {SUMMARY}.</p>" * (len(rows) > most)
+        title = f"<summary>{escape(group)}: {len(rows):,} rows; {worst}</summary>"
+        parts.append(f"<details>{title}{_numbers(rows[:most])}{rest}</details>")
+    return "".join(parts)
+
+
+def _image(name: str, figure: "Figure") -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100)
+    source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    title = escape(name.capitalize())
+    return f'<h3>{title}</h3><img alt="{title}" src="{source}">'
+
+
+def _figures(fit: "Figures") -> str:
+    try:
+        figures = fit.figures()
+    except InputError as error:
+        return f"<p>The figures could not be drawn. {escape(str(error))}</p>"
+    figures["traces of the slowest parameters"] = figures.pop("trace")
+    return "".join(_image(name, figure) for name, figure in figures.items())
+
+
+def fragment(fit: "Figures") -> str:
+    """The verdict and the estimates, for a notebook."""
+    body = f"<p>{escape(display.headline(fit))}</p>{_verdict(fit)}{_estimates(fit.summary(), 100)}"
+    return f'<style>{STYLE}</style><div class="jaxchoice">{body}</div>'
+
+
+def page(fit: "Figures") -> str:
+    """The verdict, the data as read, the estimates, the figures and the settings."""
+    data = fit.data.describe() | fit._problem.describe()
+    if fit.held_out is not None:
+        data["Held out"] = repr(fit.held_out)
+    versions = ", ".join(f"{name} {number}" for name, number in fit.record["versions"].items())
+    config = tomli_w.dumps(fit.model.sections() | {"sampler": fit.options.table()})
+    sections = {
+        "The data as read": _facts(data),
+        "Estimates": _estimates(fit.summary(), MOST_ROWS),
+        "Figures": _figures(fit),
+        "The run": _facts({"Time": display.timing(fit), "Versions": versions})
+        + f"<details><summary>Every setting</summary><pre>{escape(config)}</pre></details>",
+    }
+    title = escape(f"jaxchoice: {fit.model.kind}")
+    body = "".join(f"<h2>{heading}</h2>{text}" for heading, text in sections.items())
+    return (
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        f'<meta name="viewport" content="width=device-width"><title>{title}</title>'
+        f'<style>{STYLE}</style></head><body class="jaxchoice"><h1>{title}</h1>{_verdict(fit)}'
+        f"<p>{escape(display.headline(fit))}</p>{body}</body></html>\n"
+    )

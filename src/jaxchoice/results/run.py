@@ -1,0 +1,160 @@
+"""What every fit holds, and its summaries and predictions."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxchoice.data.case_data import CaseData
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.pick_any_data import PickAnyData
+from jaxchoice.engine.devices import working_on
+from jaxchoice.engine.options import SamplerOptions
+from jaxchoice.errors import InputError, suggestion
+from jaxchoice.models.naming import groups_of
+from jaxchoice.models.protocol import (
+    Data,
+    Model,
+    Problem,
+    Scoring,
+    require,
+)
+from jaxchoice.results import diagnostics
+
+if TYPE_CHECKING:
+    pass
+
+Outcomes = ChoiceData | PickAnyData | CaseData
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """The base of `Fit`.
+
+    Attributes:
+        model: The model, with every default resolved.
+        data: The data, with the columns that the model uses.
+        options: The sampler's settings.
+        posterior: Population-level draws, with the dimensions (chain, draw, ...).
+        subject_draws: Bulky draws (subjects' own values, factor paths), at a subset
+            of the posterior's draws.
+        sample_stats: Acceptance rates and the like.
+        record: Versions, device, data fingerprint, warnings and timings.
+        source: The config's [data] or [simulate] table and any [holdout], if it came from one.
+        held_out: The data that a config's [holdout] kept out.
+    """
+
+    model: Model
+    data: Data
+    options: SamplerOptions
+    posterior: xr.Dataset
+    subject_draws: xr.Dataset
+    sample_stats: xr.Dataset
+    record: dict[str, Any]
+    source: dict[str, Any] = field(default_factory=dict)
+    held_out: Data | None = None
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons not to trust this run, each with what to try. Empty if there are none."""
+        return list(self.record["warnings"])
+
+    @property
+    def seconds(self) -> dict[str, float]:
+        """Wall time for "compile", "warmup" and "sampling", and for any "checks" after them."""
+        return dict(self.record["seconds"])
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        return diagnostics.summarise(self.posterior)
+
+    def summary(self, parameters: str | Iterable[str] | None = None) -> pd.DataFrame:
+        """Means, 95% intervals and diagnostics.
+
+        `parameters` picks rows by name ("beta[price]") or by group ("beta").
+        """
+        table = self._summary
+        if parameters is None:
+            return table.copy()
+        groups = groups_of(table.index)
+        wanted = [parameters] if isinstance(parameters, str) else list(parameters)
+        for name in wanted:
+            if name not in table.index and name not in groups:
+                advice = suggestion(name, [*groups.unique(), *table.index])
+                raise InputError(f"This fit has no parameter '{name}'. {advice}")
+        return table[table.index.isin(wanted) | groups.isin(wanted)]
+
+    def geweke(self) -> pd.DataFrame:
+        """Geweke's test and the inefficiency factor, for each parameter in each chain."""
+        return diagnostics.geweke(self.posterior)
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return self.model.bind(self.data)
+
+    def _complete_draws(self) -> xr.Dataset:
+        if not self.subject_draws:
+            return self.posterior
+        population = self.posterior.sel(draw=self.subject_draws["draw"])
+        return xr.merge([population, self.subject_draws], join="exact", compat="equals")
+
+    def predict(self, data: Data | None = None, *, seed: int = 1) -> pd.DataFrame:
+        """A prediction for each row of some data (default: the fit's), simulated with `seed`.
+
+        For choices, it is the probability of each available alternative. A subject that the fit
+        knows is predicted from its own history, and any other from the population. For shares,
+        it is the predictive mean, sd and 95% interval, in fitted periods or later ones. For
+        pick-any data, it is the probability of a yes, given the subject's other answers. For
+        cases, it is the probability of every outcome.
+        """
+        with working_on():
+            return self._problem.predict(
+                self._complete_draws(), self.data if data is None else data, seed
+            )
+
+    def _scoring(self) -> Scoring:
+        if not isinstance(self._problem, Scoring):
+            raise InputError(
+                f"Log scores are for choices, which '{self.model.kind}' does not model. Compare "
+                "the forecasts from predict with the shares instead."
+            )
+        return self._problem
+
+    def _with_outcomes(self, data: object) -> Outcomes:
+        """Data that can be scored. Others are refused before any prediction is paid for."""
+        if isinstance(self.data, PickAnyData):
+            (answers := require(PickAnyData, data)).answered()
+            return answers
+        if isinstance(self.data, CaseData):
+            (cases := require(CaseData, data)).choices()
+            return cases
+        (choices := require(ChoiceData, data)).choices()
+        return choices
+
+    def log_score(self, data: Outcomes, *, seed: int = 1) -> float:
+        """The mean over occasions, or answers, of the log predicted probability of the outcome."""
+        self._scoring()
+        data = self._with_outcomes(data)
+        return log_score(data, self.predict(data, seed=seed))
+
+    def log_predictive(self, data: Outcomes, *, seed: int = 1) -> pd.Series:
+        """For each subject, the log predictive probability of all its outcomes in `data`."""
+        problem, data = self._scoring(), self._with_outcomes(data)
+        with working_on():
+            values = problem.log_predictive(self._complete_draws(), data, seed)
+        return pd.Series(values, data.subjects.rename("subject"), name="log_predictive")
+
+
+def log_score(data: Outcomes, predictions: pd.DataFrame) -> float:
+    """The mean log probability of some data's outcomes, from `Fit.predict`'s table for them."""
+    every = predictions["probability"].to_numpy()
+    if isinstance(data, CaseData):
+        own = every[predictions["chosen"] == 1]
+    else:
+        own = data.outcome_probabilities(every)
+    with np.errstate(divide="ignore"):
+        return float(np.log(own).mean())
