@@ -12,7 +12,9 @@ def main() -> None:
     training, held_out = jc.read_config(CONFIG).data().split_subjects(0.5)
     fits = {}
     for name in VARIANTS:
-        config = jc.read_config(CONFIG, [f"model.cluster={name}", "sampler.chains=2"])
+        config = jc.read_config(
+            CONFIG, [f"model.cluster={name}", "sampler.chains=2", "sampler.draws=300"]
+        )
         fits[name] = fit(config.model, training, config.options, name)
     report("departures", ClusterComparison.of(fits, held_out).table)
     report("departures_counts", fits["both"].summary(["outcome_clusters", "level_clusters"]))

@@ -90,7 +90,7 @@ def main() -> None:
         # Experiment 2 changes nothing in the standard logit.
         for name in VARIANTS[: 3 if number == 2 else 4]:
             model = jc.read_config(CONFIG, [*changes, f"model.cluster={name}"]).model
-            options = SamplerOptions(chains=2, warmup=300, draws=700, subject_draws=400)
+            options = SamplerOptions(chains=2, warmup=300, draws=500, subject_draws=400)
             fits[name] = fit(model, training, options, f"Experiment {number}, {name}")
         table = ClusterComparison.of(fits, held_out).table
         table = table.join(pd.DataFrame({k: errors(own, made) for k, own in fits.items()}).T)

@@ -21,7 +21,7 @@ from jaxchoice.models.conjoint.conjunctive_sampler import Switches
 from jaxchoice.models.conjoint.economic_sampler import ThresholdPrior, Thresholds
 from jaxchoice.models.conjoint.sampler import State
 from jaxchoice.models.tastes import moves
-from jaxchoice.models.tastes.state import Tastes
+from jaxchoice.models.tastes.state import Link, Tastes
 from jaxchoice.random import splitmix_key
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -42,6 +42,13 @@ MODELS = {
     "eba": jc.EliminationByAspects(**KEYS, simulations=6, prior=PRIOR),
     "economic": jc.EconomicScreening(UTILITY, **KEYS, prior=PRIOR | THRESHOLD),
     "conjunctive": jc.ConjunctiveScreening(UTILITY, **KEYS, prior=PRIOR | SWITCHES),
+    "conjunctive, with a covariate and a sign": jc.ConjunctiveScreening(
+        UTILITY,
+        **KEYS,
+        covariates="subject",
+        signs={"price": "negative"},
+        prior=PRIOR | SWITCHES | {"covariate_variance": 1.5},
+    ),
 }
 
 
@@ -58,7 +65,8 @@ def problem_of(name):
     keys = ["subject", "occasion", "alternative"]
     table = pd.DataFrame(rows, columns=[*keys, "brand", "price", "chosen"])
     named = {key: key for key in [*keys, "chosen"]}
-    return MODELS[name].bind(jc.ChoiceData.from_long(table, **named, outside="none"))
+    # `bind` would refuse the covariate, which two subjects cannot identify.
+    return MODELS[name]._problem(jc.ChoiceData.from_long(table, **named, outside="none"))
 
 
 def reproduces(rng, problem, subject, weights):
@@ -77,6 +85,12 @@ def from_prior(rng, name):
     root = np.linalg.cholesky(np.linalg.inv(precision))
     deviations = rng.normal(size=(BATCH, 2, size)) @ root.mT
     tastes, own = Tastes(beta, np.zeros((BATCH, 0)), root, deviations), beta[:, None] + deviations
+    if "covariate" in name:
+        traits, signs = np.array([[-0.5], [0.5]]), np.array([0.0, -1, 0])
+        trends = rng.normal(0, 1.5**0.5, (BATCH, 1, size))
+        fixed = (np.broadcast_to(known, (BATCH, *known.shape)) for known in (traits, signs))
+        tastes, own = tastes._replace(link=Link(trends, *fixed)), own + traits @ trends
+        own[..., 1] = -np.exp(own[..., 1])
     if name == "eba":
         kept = [reproduces(rng, problem, k, np.exp(own[:, k])) for k in (0, 1)]
         return tastes, None, np.all(kept, 0)
@@ -131,6 +145,7 @@ def features(tastes, rule):
         own,
         np.log(covariance.diagonal(0, 1, 2)),
         covariance[:, 0, 1],
+        *(tastes.link or ())[:1],
         *(rule or ()),
     ]
     values = np.column_stack([np.reshape(part, (REPLICATES, -1)) for part in parts])

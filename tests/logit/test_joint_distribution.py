@@ -29,8 +29,8 @@ from jaxchoice.kernels import hierarchy
 from jaxchoice.models.logit import density
 from jaxchoice.models.logit.alternative_moves import move_constants_and_attention
 from jaxchoice.models.logit.state import Mixture, State
-from jaxchoice.models.tastes.moves import move_population
-from jaxchoice.models.tastes.state import Tastes
+from jaxchoice.models.tastes.moves import move_population, score_at
+from jaxchoice.models.tastes.state import Link, Tastes
 from jaxchoice.random import splitmix_key
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -65,6 +65,17 @@ CASES = {
         jc.ConsiderationLogit("a", max_clusters=1, base=2, prior={"beta_variance": 1.0} | SETS),
         3,
         "none",
+    ),
+    "covariates and a sign": (
+        jc.Logit(
+            "a + b + c",
+            random="a + c",
+            covariates="i + I(i == 2)",
+            signs={"c": "negative"},
+            prior=TASTES | {"covariate_variance": 0.3, "covariance_df": 12},
+        ),
+        3,
+        None,
     ),
     "many alternatives, a mean held fixed": (
         jc.Logit(
@@ -106,6 +117,10 @@ def prior_states(rng, sampler, template, available, owner):
         cholesky,
         rng.normal(size=(size, subjects, random)) @ cholesky.swapaxes(1, 2),
     )
+    if (link := template.tastes.link) is not None:
+        trends = rng.normal(0, np.sqrt(prior.trend_variance), (size, *link.trends.shape))
+        fixed = (np.broadcast_to(known, (size, *known.shape)) for known in link[1:])
+        tastes = tastes._replace(link=Link(trends, *fixed))
     if template.mixture is None:
         return tastes, None
 
@@ -138,6 +153,11 @@ def statistics(state, panel):
         "fit of slopes": slopes.sum(0) / 20,
         "fit of constants": (panel.picks @ tastes.constants).sum() / 13,
     }
+    if tastes.link is not None:
+        values["trends"] = tastes.link.trends
+        values["traits and deviations"] = (
+            tastes.link.traits.T @ tastes.deviations * tastes.link.trends
+        )
     if mixture is not None:
         own = mixture.attention_logits[mixture.labels]
         considered = mixture.sets[:, : own.shape[1]]
@@ -238,7 +258,7 @@ def build(case, method, sweep=whole_sweep):
     def worst(sampler):
         pairs = jax.device_get(run(sampler, jax.random.split(splitmix_key(2), REPLICATES), starts))
         # A sweep that did nothing would keep any law, so check that this one moves.
-        for name in {"beta", "constants", "cholesky", "sets", "attention"} & set(pairs):
+        for name in {"beta", "constants", "cholesky", "sets", "attention", "trends"} & set(pairs):
             first, last = pairs[name]
             assert np.var(last - first, axis=0).sum() >= 0.5 * np.var(first, axis=0).sum(), name
         z = {name: np.abs(z_scores(b - a)).max() for name, (a, b) in pairs.items()}
@@ -276,6 +296,25 @@ def test_gradient_moves_keep_the_joint_distribution_on_their_own():
     worst, sampler = build("mixture", "default", gradient_moves)
     z = worst(sampler)
     assert z.iloc[0] < LARGEST_Z, z.head()
+
+
+def test_the_population_move_keeps_it_with_a_link_and_a_wrong_trend_prior_is_caught():
+    def move(sampler, key, state):
+        score, size = partial(density.score, sampler.panel), state.step_sizes["population"]
+        given = score, sampler.taste_prior, sampler.tuning
+
+        def once(tastes, key):
+            return move_population(key, *given, tastes, score_at(score, tastes), size)[0], None
+
+        return state._replace(tastes=jax.lax.scan(once, state.tastes, jax.random.split(key, 3))[0])
+
+    worst, sampler = build("covariates and a sign", "default", move)
+    assert worst(sampler).iloc[0] < LARGEST_Z
+    wide = 1.5 * sampler.taste_prior.trend_variance
+    assert (
+        worst(eqx.tree_at(lambda s: s.taste_prior.trend_variance, sampler, wide)).iloc[0]
+        > LARGEST_Z
+    )
 
 
 def test_a_dropped_cholesky_jacobian_is_caught(monkeypatch):

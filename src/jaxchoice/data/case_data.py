@@ -124,7 +124,7 @@ class CaseData:
             lines["Subjects"] = f"{len(self.subjects):,} ({span(np.bincount(self.subject))} cases)"
         return lines | {
             "Outcomes": f"{counts.size:,} ({span(counts)} cases each)",
-            "Chosen": listing((f"{label} {share:.1%}" for label, share in shares.items()), 8),
+            "Chosen": listing((f"{label} ({share:.1%})" for label, share in shares.items()), 8),
         }
 
     def __repr__(self) -> str:

@@ -211,7 +211,7 @@ class ChoiceData:
             "Subjects": f"{len(self.subjects):,}",
             "Occasions": f"{len(self.occasions):,} ({span(np.bincount(self.subject))} a subject)",
             "Alternatives": f"{len(shares):,} ({span(np.bincount(self.occasion))} an occasion)",
-            "Chosen": listing((f"{label} {share:.1%}" for label, share in shares.items()), 8),
+            "Chosen": listing((f"{label} ({share:.1%})" for label, share in shares.items()), 8),
         }
         if self.has_outside:
             lines["Outside option"] = str(self.alternatives[-1])

@@ -113,7 +113,7 @@ class PickAnyData:
             "Subjects": f"{len(self.subjects):,}",
             "Items": f"{len(self.alternatives):,} ({span(np.bincount(self.subject))} a subject)",
             "Answers": f"{answered.sum():,}, with {cells - answered.sum():,} missing",
-            "Yes": listing((f"{label} {share:.1%}" for label, share in shares.items()), 8),
+            "Yes": listing((f"{label} ({share:.1%})" for label, share in shares.items()), 8),
         }
 
     def __repr__(self) -> str:

@@ -60,6 +60,23 @@ def draw_mean(
     return prior_mean + sd * cho_solve((factor, True), linear + factor @ noise)
 
 
+def draw_trends(
+    key: PRNGKeyArray,
+    gaps: Float[Array, "subject random"],
+    traits: Float[Array, "subject trait"],
+    cholesky: Float[Array, "random random"],
+    prior_variance: Float[Array, "trait random"],
+) -> Float[Array, "trait random"]:
+    """Draw the regression of the subjects' gaps from the mean on their traits."""
+    precision = precision_of(cholesky)
+    root = inverse_root(
+        jnp.kron(traits.T @ traits, precision) + jnp.diag(1 / prior_variance.ravel())
+    )
+    linear = (traits.T @ gaps @ precision).ravel()
+    noise = jax.random.normal(key, linear.shape, linear.dtype)
+    return ((root @ linear + noise) @ root).reshape(prior_variance.shape)
+
+
 def move_subjects(
     key: PRNGKeyArray,
     likelihood: Callable[[Array], Point],

@@ -4,6 +4,7 @@ import math
 import textwrap
 from functools import partial
 
+from jaxchoice.data.formula import Data
 from jaxchoice.models.naming import groups_of
 from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS
 from jaxchoice.results.integration import LARGEST_MOVE
@@ -31,10 +32,15 @@ def number(column: str, value: float) -> str:
     return "-" if math.isnan(value) else FORMATS.get(column, "{:.4g}").format(value)
 
 
+def sizes(data: Data) -> str:
+    """Such as '136 subjects, 3292 occasions, 4 alternatives'."""
+    return repr(data).partition("(")[2].removesuffix(")")
+
+
 def headline(fit: Run) -> str:
     """What was fitted to what."""
     size = f"{fit.options.chains} chains of {fit.options.draws:,} draws"
-    return f"Fit of {fit.model.kind} to {fit.data}: {size}"
+    return f"Fit of {fit.model.kind} to {sizes(fit.data)}: {size}"
 
 
 def timing(fit: Run) -> str:

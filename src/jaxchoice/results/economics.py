@@ -168,7 +168,7 @@ def _money(market: Market, price: str, more: list[Lineup]) -> Iterator[tuple[lis
         warnings.warn(
             f"The coefficient of '{price}' can cross zero: it is not negative for "
             f"{np.mean(wrong):.1%} of consumers and draws. Ratios to it then have no mean, so "
-            "rely on the medians.",
+            "rely on the medians, or in a hierarchy give it a sign in `signs`.",
             PredictionWarning,
             stacklevel=5,
         )

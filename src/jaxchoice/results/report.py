@@ -22,6 +22,11 @@ if TYPE_CHECKING:
 # A group with more rows than the first is folded away. Past the second, the rest are left out.
 OPEN_ROWS, MOST_ROWS = 25, 500
 HEADINGS = ["Parameter", "Mean", "SD", "2.5%", "97.5%", "MCSE", "Bulk ESS", "Tail ESS", "R-hat"]
+KEY = (
+    "<p>Posterior means and 95% intervals. MCSE is the mean's simulation error, and ESS the "
+    f"effective number of draws. An ESS under {SMALLEST_ESS}, or an R-hat of {LARGEST_R_HAT} or "
+    "more, is in bold. A dash marks a quantity that never changed.</p>"
+)
 STYLE = """
 .jaxchoice { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff;
   max-width: 62em; margin: 0 auto; padding: 0.5em 1em; overflow-wrap: anywhere }
@@ -117,12 +122,12 @@ def page(fit: "Figures") -> str:
     """The verdict, the data as read, the estimates, the figures and the settings."""
     data = fit.data.describe() | fit._problem.describe()
     if fit.held_out is not None:
-        data["Held out"] = repr(fit.held_out)
+        data["Held out"] = display.sizes(fit.held_out)
     versions = ", ".join(f"{name} {number}" for name, number in fit.record["versions"].items())
     config = tomli_w.dumps(fit.model.sections() | {"sampler": fit.options.table()})
     sections = {
         "The data as read": _facts(data),
-        "Estimates": _estimates(fit.summary(), MOST_ROWS),
+        "Estimates": KEY + _estimates(fit.summary(), MOST_ROWS),
         "Figures": _figures(fit),
         "The run": _facts({"Time": display.timing(fit), "Versions": versions})
         + f"<details><summary>Every setting</summary><pre>{escape(config)}</pre></details>",

@@ -81,7 +81,7 @@ def check(path: Path, overrides: list[str]) -> None:
     memory = memory_needed(problem, options)
     lines = problem.data.describe() | problem.describe()
     if rest is not None:
-        lines["Held out"] = repr(rest)
+        lines["Held out"] = display.sizes(rest)
     lines["Sampler"] = (
         f"{options.method}; {options.chains} chains of {options.warmup:,} warm-up and "
         f"{options.draws * options.thin:,} further sweeps"

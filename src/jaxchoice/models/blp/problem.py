@@ -44,7 +44,7 @@ class BLPProblem:
         for k, name in enumerate(terms.factors.names):
             rho, column = spec.persistence[k], terms.factors.matrix[:, k]
             law = "random walk" if rho == 1 else f"persistence {rho:g}"
-            facts = [law if spec.dynamic[k] else "fixed" if spec.estimated[k] else "held"]
+            facts = [law if spec.dynamic[k] else "static" if spec.estimated[k] else "held"]
             facts += ["random"] * (name in terms.random_names)
             facts += [f"from {column.min():.4g} to {column.max():.4g}"]
             if spec.estimated[k] and not spec.in_market[:, k].all():

@@ -1,5 +1,6 @@
 """From columns of attributes to the aspects that are sought, or the levels that are screened."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Literal, NamedTuple, Self
@@ -24,8 +25,12 @@ def inside_rows(data: ChoiceData) -> Bool[np.ndarray, " row"]:
     return data.alternative < len(data.inside)
 
 
-def _text(number: float) -> str:
-    return f"{number:.12g}"
+def _texts(numbers: Iterable[float]) -> dict[float, str]:
+    """Fractions get six digits, unless those cannot tell the numbers apart."""
+    short = {
+        number: f"{float(f'{number:.6g}') if number % 1 else number:.12g}" for number in numbers
+    }
+    return short if len(set(short.values())) == len(short) else {x: repr(float(x)) for x in short}
 
 
 def _values(table: pd.DataFrame, name: str, numeric: bool) -> np.ndarray | pd.Categorical:
@@ -114,16 +119,17 @@ class Attribute(NamedTuple):
                 return {f"{name}={level} or worse": codes >= k for k, level in numbered[1:]}
             return {f"{name}={level} or better": codes <= k for k, level in numbered[:-1]}
         x, upper = np.asarray(_values(table, name, True)), screens == (self.order == "low")
+        text = _texts(self.levels if self.edges is None else self.edges)
         if self.edges is None:
             cuts = self.levels[1:] if screens else self.levels[:-1]
             sign, compare = (">=", np.greater_equal) if upper else ("<=", np.less_equal)
-            return {f"{name}{sign}{_text(cut)}": compare(x, cut) for cut in cuts}
-        below = [(f"{name}<={_text(edge)}", x <= edge) for edge in self.edges]
-        above = [(f"{name}>{_text(edge)}", x > edge) for edge in self.edges]
+            return {f"{name}{sign}{text[cut]}": compare(x, cut) for cut in cuts}
+        below = [(f"{name}<={text[edge]}", x <= edge) for edge in self.edges]
+        above = [(f"{name}>{text[edge]}", x > edge) for edge in self.edges]
         if self.order is not None:
             return dict((above if upper else below)[:: 1 if self.order == "low" else -1])
         between = [
-            (f"{_text(a)}<{name}<={_text(b)}", (a < x) & (x <= b)) for a, b in pairwise(self.edges)
+            (f"{text[a]}<{name}<={text[b]}", (a < x) & (x <= b)) for a, b in pairwise(self.edges)
         ]
         return dict([below[0], *between, above[-1]])
 

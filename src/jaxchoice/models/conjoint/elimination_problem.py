@@ -139,6 +139,7 @@ class EliminationProblem(ConjointProblem):
                 "slopes, willingness to pay and surplus have no meaning in it. Ask for a "
                 "counterfactual, or for the diversion from removing an alternative."
             )
+        self.linking.refuse_changes(lineups)
         rules = [
             self._rule(
                 as_tasks(own), own.dense(self.levels.matrix)[own.available], draws, question.seed

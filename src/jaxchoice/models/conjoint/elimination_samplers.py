@@ -46,7 +46,13 @@ def estimate(
 
 class _EliminationSampler(ConjointSampler):
     def population(self, state: State) -> dict[str, Array]:
-        return {"importance": jax.nn.softmax(state.tastes.coefficients).mean(0)}
+        values, link = (
+            {"importance": jax.nn.softmax(state.tastes.coefficients).mean(0)},
+            state.tastes.link,
+        )
+        if link is not None:  # only differences between log weights matter
+            values["covariate"] = link.trends.T - link.trends.mean(1)
+        return values
 
     def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
         identified = jax.nn.log_softmax(state.tastes.coefficients)
@@ -91,7 +97,7 @@ class ExactSampler(_EliminationSampler):
             # The first turn stays put, and only finds the current density.
             beta = carry[0] + (turn > 0) * group * RARE_STEP * normal_quantile(size)
             distance = jnp.where(rare, (beta - prior.beta_mean) ** 2 / prior.beta_variance, 0)
-            value = likelihood(beta + tastes.deviations).sum() - distance.sum() / 2
+            value = likelihood(tastes._replace(beta=beta).coefficients).sum() - distance.sum() / 2
             accepted = jnp.log(level) < value - carry[1]
             return jnp.where(accepted, beta, carry[0]), jnp.where(accepted, value, carry[1])
 

@@ -5,7 +5,6 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 import pydantic
 
-from jaxchoice.data import identification
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.formula import Formula
 from jaxchoice.errors import InputError, suggestion
@@ -22,6 +21,7 @@ from jaxchoice.models.conjoint.screening_problem import (
     screening_utility,
 )
 from jaxchoice.models.protocol import Data, Model, Simulation, require
+from jaxchoice.models.tastes.linking import Linking, Signs
 from jaxchoice.models.tastes.priors import HierarchyPrior
 from jaxchoice.models.tastes.state import TastePrior, on_host
 from jaxchoice.settings import Count
@@ -32,15 +32,16 @@ Bins = (
 )
 
 
-def _arrays(prior: HierarchyPrior, names: list[str]) -> TastePrior:
+def _arrays(prior: HierarchyPrior, linking: Linking) -> TastePrior:
     """Every term is random, and there are no constants."""
-    return prior.taste_arrays(names, len(names), np.zeros(0, bool), 1.0)
+    return prior.taste_arrays(linking.terms, linking, np.zeros(0, bool), 1.0)
 
 
 class _ConjointModel(Model):
     attributes: list[str] = pydantic.Field(default_factory=list)
     ordinal: dict[str, Order] = pydantic.Field(default_factory=dict)
     bins: dict[str, Bins] = pydantic.Field(default_factory=dict)
+    covariates: str = ""
 
     @property
     def _flags(self) -> list[str]:
@@ -71,7 +72,12 @@ class _ConjointModel(Model):
 
     def _columns(self, numbers: list[str]) -> simulate.Columns:
         return simulate.Columns(
-            self.attributes, self.ordinal, list(self.bins), self._flags, numbers
+            self.attributes,
+            self.ordinal,
+            list(self.bins),
+            self._flags,
+            numbers,
+            Formula(self.covariates).columns,
         )
 
 
@@ -84,6 +90,7 @@ class EliminationByAspects(_ConjointModel):
             or its levels from best to worst. Its aspects are then "this level or better".
         bins: For a numeric attribute, a number of equally full bins, or a list of inner edges.
         aspects: Yes/no columns that are each an aspect.
+        covariates: A formula in the subjects' traits, on which the log weights' mean depends.
         max_states: Past this many states of the process, probabilities are simulated.
         simulations: How often to run each task, if they are.
         prior: A dict with any keys of a config's [prior] table.
@@ -115,11 +122,13 @@ class EliminationByAspects(_ConjointModel):
                 f"[model] needs at least two aspects, and at most {MOST_BITS} columns in "
                 "attributes and aspects together. Change how many it names."
             )
-        prior = self.prior.for_aspects(levels.names)
+        linking = Linking.build(data, self.covariates, {}, levels.names)
+        prior, used = self.prior.for_aspects(linking), levels.columns + linking.formula.columns
         return EliminationProblem(
             self.model_copy(update={"prior": prior, "bins": levels.bins}),
-            *(data, levels.columns, levels, levels.matrix(data), levels.names),
-            _arrays(prior, levels.names),
+            *(data, list(dict.fromkeys(used)), levels, levels.matrix(data), levels.names),
+            _arrays(prior, linking),
+            linking,
             max_states=self.max_states,
             simulations=self.simulations,
         )
@@ -132,6 +141,7 @@ class EliminationByAspects(_ConjointModel):
 
 class _Screening(_ConjointModel):
     utility: str = ""
+    signs: Signs = pydantic.Field(default_factory=dict)
     prior: HierarchyPrior
 
     def __init__(self, /, utility: str = "", **settings: Any) -> None:
@@ -147,18 +157,18 @@ class _Screening(_ConjointModel):
         data = require(ChoiceData, data)
         data.choices()
         problem = self._problem(data)
-        utility, estimated = problem.utility, np.asarray(problem.prior.beta_variance > 0)
-        names = [name for name, free in zip(utility.names, estimated, strict=True) if free]
-        identification.refuse_collinear(data, utility.matrix[:, estimated], names, utility.free)
+        problem.utility.refuse_collinear(np.asarray(problem.prior.beta_variance > 0))
         return problem
 
     def _fields(self, data: ChoiceData) -> tuple[Any, ...]:
-        levels, utility = self._levels(data, screens=True), screening_utility(data, self.utility)
-        names = utility.names
-        prior = self.prior.for_terms(names, utility.spread, len(names))
-        used = list(dict.fromkeys(Formula(self.utility).columns + levels.columns))
+        levels = self._levels(data, screens=True)
+        utility = screening_utility(data, self.utility, self.covariates, self.signs)
+        names, linking = utility.names, utility.linking
+        prior = self.prior.for_terms(names, utility.spread, linking)
+        used = Formula(self.utility).columns + levels.columns + linking.formula.columns
         model = self.model_copy(update={"prior": prior, "bins": levels.bins})
-        return model, data, used, levels, levels.matrix(data), names, _arrays(prior, names), utility
+        described = model, data, list(dict.fromkeys(used)), levels, levels.matrix(data), names
+        return *described, _arrays(prior, linking), linking, utility
 
     def _problem(self, data: ChoiceData) -> ScreeningProblem:
         raise NotImplementedError
@@ -178,6 +188,8 @@ class EconomicScreening(_Screening):
         ordinal: For an attribute that has an order, the end that people prefer ("low" or "high"),
             or its levels from best to worst. Its screens are then "this level or worse".
         bins: For a numeric attribute, a number of equally full bins, or a list of inner edges.
+        covariates: A formula in the subjects' traits, on which the coefficients' mean depends.
+        signs: For a term, "negative" or "positive". Its size is then log-normal.
         prior: A dict with any keys of a config's [prior] table.
     """
 

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxchoice.models.conjoint.attributes import Levels
+from jaxchoice.models.tastes.linking import Linking
 from jaxchoice.models.tastes.priors import HierarchyPrior
 from jaxchoice.settings import Positive
 
@@ -16,14 +17,15 @@ EXTRA_DF = 8
 class EliminationPrior(HierarchyPrior):
     """Priors on the log weights, whose variances are one on average by default."""
 
-    def for_aspects(self, names: list[str]) -> Self:
+    def for_aspects(self, linking: Linking) -> Self:
         """This prior with a value for every aspect."""
+        names = linking.terms
         df, ones = self.covariance_df or len(names) + EXTRA_DF, np.ones(len(names))
         scale = dict.fromkeys(names, EXTRA_DF - 1.0)
         given = self.covariance_scale
         update = {"covariance_scale": scale | given if isinstance(given, dict) else given or scale}
         prior = self.model_copy(update=update | {"covariance_df": float(df)})
-        return prior.for_terms(names, ones, len(names))
+        return prior.for_terms(names, ones, linking)
 
 
 class EconomicPrior(HierarchyPrior):

@@ -16,6 +16,8 @@ from jaxchoice.models.conjoint.sampler import State
 from jaxchoice.models.naming import labelled_draws, pairs
 from jaxchoice.models.protocol import Data, Draws, Model, require
 from jaxchoice.models.tastes.drawing import prior_tastes
+from jaxchoice.models.tastes.linking import DIMENSIONS as LINK_DIMENSIONS
+from jaxchoice.models.tastes.linking import Linking
 from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning, on_host
 from jaxchoice.models.tastes.tuning import Information, preconditioners
 
@@ -25,6 +27,7 @@ DIMENSIONS = {
     "beta": ["term"],
     "sd": ["random_term"],
     "corr": ["pair"],
+    **LINK_DIMENSIONS,
     "screened": ["level"],
     "log_threshold_mean": [],
     "log_threshold_sd": [],
@@ -59,6 +62,7 @@ class ConjointProblem:
     has: Bool[np.ndarray, "row level"]
     names: list[str]  # of the coefficients
     prior: TastePrior
+    linking: Linking
 
     @property
     def data(self) -> ChoiceData:
@@ -66,7 +70,7 @@ class ConjointProblem:
 
     def describe(self) -> dict[str, str]:
         kind = "with a none option" if self.source.has_outside else "forced"
-        return {"Choice": kind} | self.levels.describe()
+        return {"Choice": kind} | self.levels.describe() | self.linking.describe()
 
     def first_state(
         self, rng: np.random.Generator, scale: Float[np.ndarray, " term"], rule: Any
@@ -80,18 +84,19 @@ class ConjointProblem:
         )
         sizes: Any = {"subjects": np.full(subjects, 0.5)}
         sizes |= {move: np.full(1, 0.3) for move in ("population", "walk", "thresholds")}
-        return State(tastes, rule, sizes)
+        return State(self.linking.first_state(tastes, scale), rule, sizes)
 
     def first_tuning(
         self, states: list[State], spread: Float[np.ndarray, " term"], jointly: bool
     ) -> Tuning:
         """A guess for the first few sweeps, from each subject's number of tasks."""
+        spread = np.where(self.linking.signs == 0, spread, 1)
         own = np.bincount(self.source.subject)[:, None, None] * np.diag(spread**2)
         guess = Information(own, np.zeros((*own.shape[:2], 0)), np.zeros((0, 0)))
         return preconditioners(self.prior, states[:1], [guess], None, 0, jointly)
 
     def label(self, draws: Draws) -> xr.Dataset:
-        estimated, draws = np.asarray(self.prior.beta_variance > 0), dict(draws)
+        estimated, draws = np.asarray(self.prior.beta_variance > 0), self.linking.trimmed(draws)
         if "beta" in draws:
             draws["beta"] = draws["beta"][..., estimated]
         if "importance" in draws and len(self.levels.columns) < len(self.names):
@@ -106,13 +111,13 @@ class ConjointProblem:
             "pair": pairs(self.names),
             "subject": self.source.subjects,
         }
-        return labelled_draws(draws, DIMENSIONS, coords)
+        return labelled_draws(draws, DIMENSIONS, coords | self.linking.coords)
 
     def warnings(self, stats: Draws) -> list[str]:
         return []
 
     def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        return prior_tastes(rng, self.prior, len(self.source.subjects))
+        return prior_tastes(rng, self.prior, self.linking)
 
     def each_draw(
         self, draws: xr.Dataset, data: ChoiceData, rng: np.random.Generator, repeated: bool = True
@@ -120,11 +125,13 @@ class ConjointProblem:
         """A subject that the fit knows keeps its own coefficients. Others' are simulated."""
         fitted = data.subjects_in(self.source)
         new, arrays = fitted < 0, {str(name): draws[name].values for name in draws.data_vars}
+        traits = self.linking.traits_of(data)[new]
         indices = list(np.ndindex(draws.sizes["chain"], draws.sizes["draw"]))
         for index in indices * (-(-SIMULATIONS // len(indices)) if new.any() and repeated else 1):
             at = {name: values[index] for name, values in arrays.items()}
             own, noise = at["coefficient"][fitted], rng.normal(size=(new.sum(), len(self.names)))
-            own[new] = at["population_mean"] + noise @ at["population_root"].T
+            normal = at["population_mean"] + noise @ at["population_root"].T
+            own[new] = self.linking.coefficients(normal, traits, at)
             yield Draw(at, own, fitted)
 
     def probabilities(

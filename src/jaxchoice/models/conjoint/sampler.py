@@ -85,7 +85,7 @@ class ConjointSampler(eqx.Module):
         old = solve_triangular(tastes.cholesky, tastes.deviations.T, lower=True).T
         new = old + state.step_sizes["walk"] * jax.random.normal(key_noise, old.shape, old.dtype)
         deviations = new @ tastes.cholesky.T
-        proposed = likelihood(tastes.beta + deviations)
+        proposed = likelihood(tastes._replace(deviations=deviations).coefficients)
         # A start that simulation finds impossible wanders under the prior until it is not.
         gain = jnp.where(jnp.isneginf(current) & jnp.isneginf(proposed), 0, proposed - current)
         accepted, rate = metropolis(key_accept, gain + (old**2 - new**2).sum(1) / 2)
@@ -121,10 +121,10 @@ class ConjointSampler(eqx.Module):
     def _information(self, state: State) -> Information:
         """Difference the gradient. Subjects are independent, so one nudge serves them all."""
         tastes = state.tastes
-        here = np.asarray(tastes.beta + tastes.deviations)
+        here: Any = np.asarray(tastes.deviations)
         nudges = NUDGE * np.linalg.norm(tastes.cholesky, axis=1)
         first, *moved = (
-            np.asarray(_gradient(self, state.rule, at))
+            np.asarray(_gradient(self, state.rule, tastes._replace(deviations=at)))
             for at in (here, *(here + np.diag(nudges)[:, None]))
         )
         curvature = np.nan_to_num(nudges[:, None] * np.stack([first - m for m in moved], -1))
@@ -146,8 +146,8 @@ class ConjointSampler(eqx.Module):
         return replace(self, tuning=tuning._replace(subject_steps=steps)), states
 
 
-def _subject_gradients(sampler: ConjointSampler, rule: Any, coefficients: Array) -> Array:
-    return _score(sampler.likelihood(rule), coefficients).coefficients
+def _subject_gradients(sampler: ConjointSampler, rule: Any, tastes: Tastes) -> Array:
+    return _score(sampler.likelihood(rule), tastes.coefficients).coefficients * tastes.stretch
 
 
 _gradient = jax.jit(_subject_gradients, compiler_options=CPU_OPTIONS)

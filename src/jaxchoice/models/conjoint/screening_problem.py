@@ -21,6 +21,7 @@ from jaxchoice.models.conjoint.screening import LOSS_RANGE, Tasks
 from jaxchoice.models.crowds import Crowd
 from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.protocol import Question, Sampler
+from jaxchoice.models.tastes.linking import Signs
 from jaxchoice.models.tastes.state import on_host
 from jaxchoice.models.tastes.utility import Utility
 
@@ -34,12 +35,14 @@ def with_none_column(data: ChoiceData) -> ChoiceData:
     return replace(data, attributes=data.attributes.assign(**{NONE_TERM: 1.0 - inside_rows(data)}))
 
 
-def screening_utility(data: ChoiceData, formula: str) -> Utility:
+def screening_utility(data: ChoiceData, formula: str, covariates: str, signs: Signs) -> Utility:
     """Every term is random. A none option gets a constant, unless the terms already give it one."""
-    utility = Utility.build(data, formula, True, False, None)
+    utility = Utility.build(data, formula, True, False, None, covariates, signs)
     if not data.has_outside:
         return utility
-    wider = Utility.build(with_none_column(data), f"{formula} + {NONE_TERM}", True, False, None)
+    wider = Utility.build(
+        with_none_column(data), f"{formula} + {NONE_TERM}", True, False, None, covariates, signs
+    )
     x = identification.centred(data, wider.matrix)
     x /= np.linalg.norm(x, axis=0)
     return utility if identification.collinear(x.T @ x)[-1] else wider
@@ -137,6 +140,7 @@ class ScreeningProblem(ConjointProblem):
     def crowds(
         self, draws: xr.Dataset, lineups: list[Lineup], question: Question
     ) -> Iterator[list[Crowd]]:
+        self.linking.refuse_changes(lineups)
         data, designs = lineups[0].data, [own.dense(self._matrix) for own in lineups]
         levels = [
             None if own.nudged else own.dense(self.levels.matrix).astype("float32")
@@ -192,7 +196,7 @@ class EconomicProblem(ScreeningProblem):
 
     def _first_rule(self, rng: np.random.Generator, tasks: Tasks, state: State) -> Thresholds:
         data, prior, tastes = self.source, self.threshold_prior, state.tastes
-        coefficients = np.asarray(tastes.beta + tastes.deviations)[data.subject[data.occasion]]
+        coefficients = np.asarray(tastes.coefficients)[data.subject[data.occasion]]
         losses = log_losses(data, self.has, (self.utility.matrix * coefficients).sum(1)).T
         mean = rng.normal(min(float(prior.mean), -3), min(float(prior.variance), 1) ** 0.5)
         sd = np.sqrt(prior.scale) * np.exp(rng.uniform(-0.3, 0.3))

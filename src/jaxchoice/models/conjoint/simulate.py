@@ -24,6 +24,8 @@ from jaxchoice.models.conjoint.screening_problem import (
 )
 from jaxchoice.models.naming import by_name, flatten
 from jaxchoice.models.protocol import Simulation
+from jaxchoice.models.tastes.drawing import with_link, with_traits
+from jaxchoice.models.tastes.state import Tastes, on_host
 from jaxchoice.random import splitmix_key
 from jaxchoice.settings import Count, NonNegative, Probability, Seed, Settings
 
@@ -49,6 +51,7 @@ class SimulationSettings(Settings):
     )
     beta: float | dict[str, float] | None = None
     sd: NonNegative | dict[str, NonNegative] = 1.0
+    covariate: float | dict[str, float] | None = None
     correlation: Annotated[float, pydantic.Field(ge=0, lt=1)] = 0.0
     log_threshold_mean: float = -4.0
     log_threshold_sd: NonNegative = 0.8
@@ -64,6 +67,7 @@ class Columns(NamedTuple):
     binned: list[str]
     flags: list[str]
     regressors: list[str]
+    traits: list[str]
 
 
 def _design(rng: np.random.Generator, settings: SimulationSettings, columns: Columns) -> ChoiceData:
@@ -163,16 +167,25 @@ def simulate(
 ) -> Simulation:
     """Simulate a design, bind the model to it, and draw coefficients and then choices."""
     rng = np.random.default_rng(settings.seed)
-    data = _design(rng, settings, columns)
+    data = with_traits(rng, _design(rng, settings, columns), columns.traits)
     problem, what = bind(data), "a coefficient, as [simulate] needs"
     names, rho = problem.names, settings.correlation
     beta = by_name(settings.beta, names, rng.normal(size=len(names)), what)
     sd = by_name(settings.sd, names, 1, what)
     noise = rng.normal(size=(settings.subjects, len(names) + 1))
     own = beta + sd * (rho**0.5 * noise[:, :1] + (1 - rho) ** 0.5 * noise[:, 1:])
+    linked = {}
+    if problem.linking.active:
+        root = sd[:, None] * np.linalg.cholesky(rho + (1 - rho + 1e-12) * np.eye(sd.size))
+        tastes = on_host(Tastes, beta, np.zeros(0), root, own - beta)
+        linked = with_link(rng, problem.linking, problem.prior, tastes, settings.covariate)
+        own = linked.pop("coefficient")
     chances, truth, latent = process(rng, settings, problem, own)
     if "importance" not in truth:
         truth |= {"beta": beta, "sd": sd, "corr": np.full(len(names) * (len(names) - 1) // 2, rho)}
+        truth |= linked
+    elif linked:
+        truth["covariate"] = linked["covariate"] - linked["covariate"].mean(0)
     # The winner of a race of exponential clocks, whose rates are the chances.
     order = np.lexsort((-chances / rng.exponential(size=chances.size), data.occasion))
     truths, latents = (

@@ -57,9 +57,12 @@ def crowds(
     constants = {
         f"constant[{utility.data.alternatives[j]}]": j for j in np.flatnonzero(utility.free)
     }
+    traits = utility.linking.traits_of(data)[new]
     for draw in prediction.each_draw(utility, prior, draws, alts):
         tastes = np.tile(draw.beta, (fitted.size, 1))
-        tastes[new, :random] += rng.normal(size=(new.sum(), random)) @ draw.cholesky.T
+        normal = tastes[new, :random] + rng.normal(size=(new.sum(), random)) @ draw.cholesky.T
+        at = {"covariate": draw.trends.T}
+        tastes[new, :random] = utility.linking.coefficients(normal, traits, at)
         tastes[~new, :random] = draw.coefficients[fitted[~new]]
         tastes = tastes[subject]
         named = {utility.names[k]: tastes[:, k] for k in utility.written_order}

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pydantic
 
-from jaxchoice.data import identification
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.formula import Formula
 from jaxchoice.data.labels import label_index, spell
@@ -18,6 +17,7 @@ from jaxchoice.models.logit import simulate, starting
 from jaxchoice.models.logit.priors import ConsiderationPrior, LogitPrior
 from jaxchoice.models.logit.problem import LogitProblem
 from jaxchoice.models.protocol import Data, Model, Simulation, require
+from jaxchoice.models.tastes.linking import Signs
 from jaxchoice.models.tastes.utility import Utility, random_terms
 
 
@@ -27,6 +27,8 @@ class Logit(Model):
     Args:
         utility: A formula, such as "price + display".
         random: The terms whose coefficients vary over subjects, as a formula; True for all.
+        covariates: A formula in the subjects' traits, on which the random terms' mean depends.
+        signs: For a random term, "negative" or "positive". Its size is then log-normal.
         constants: Whether each alternative but the base has a constant.
         base: The alternative whose constant is zero. The default is the outside option if there
             is one, and else the last alternative.
@@ -37,6 +39,8 @@ class Logit(Model):
 
     utility: str = ""
     random: str | bool = ""
+    covariates: str = ""
+    signs: Signs = pydantic.Field(default_factory=dict)
     constants: bool = True
     base: Annotated[str, pydantic.BeforeValidator(spell)] | None = None
     prior: LogitPrior = LogitPrior()
@@ -48,6 +52,7 @@ class Logit(Model):
     @pydantic.model_validator(mode="after")
     def _check_formulas(self) -> Self:
         random_terms(Formula(self.utility), self.random)
+        Formula(self.covariates)
         return self
 
     def bind(self, data: Data) -> LogitProblem:
@@ -55,26 +60,28 @@ class Logit(Model):
         data.choices()
         problem = self._problem(data)
         utility, estimated = problem.utility, np.asarray(problem.taste_prior.beta_variance > 0)
-        names = [name for name, free in zip(utility.names, estimated, strict=True) if free]
-        if not (names or utility.random or self.constants or problem.set_prior):
+        if not (estimated.any() or utility.random or self.constants or problem.set_prior):
             raise InputError("The model has nothing to estimate. Give it a utility or constants.")
-        identification.refuse_collinear(data, utility.matrix[:, estimated], names, utility.free)
+        utility.refuse_collinear(estimated)
         return problem
 
     def _problem(self, data: ChoiceData) -> LogitProblem:
-        utility = Utility.build(data, self.utility, self.random, self.constants, self.base)
-        prior = self.prior.for_terms(utility.names, utility.spread, utility.random)
+        utility = Utility.build(
+            data, self.utility, self.random, self.constants, self.base, self.covariates, self.signs
+        )
+        prior = self.prior.for_terms(utility.names, utility.spread, utility.linking)
         base = spell(data.alternatives[~utility.free][0]) if self.constants else None
         resolved = self.model_copy(update={"prior": prior, "base": base})
         arrays = prior.taste_arrays(
-            utility.names, utility.random, utility.free, prior.constant_variance
+            utility.names, utility.linking, utility.free, prior.constant_variance
         )
         return LogitProblem(resolved, utility, arrays)
 
     def simulate(self, **settings: Any) -> Simulation:
         """Simulate a panel. See `SimulationSettings` for the keys."""
         chosen = simulate.SimulationSettings(**settings)
-        return simulate.simulate(chosen, Formula(self.utility).columns, self._problem)
+        columns = Formula(self.utility).columns, Formula(self.covariates).columns
+        return simulate.simulate(chosen, *columns, self._problem)
 
 
 class ConsiderationLogit(Logit):

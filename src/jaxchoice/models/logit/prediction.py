@@ -94,7 +94,8 @@ def _occasions(
     available = np.zeros((len(x), alts), bool)
     available[:, column] = data.available
     fitted = data.subjects_in(trained)
-    return Occasions(*jax.device_put((x, available, data.subject, fitted))), column
+    link = utility.linking.traits_of(data), utility.linking.signs
+    return Occasions(*jax.device_put((x, available, data.subject, fitted, *link))), column
 
 
 def _each_draw(
@@ -122,9 +123,12 @@ def each_draw(utility: Utility, prior: TastePrior, draws: xr.Dataset, alts: int)
         beta[terms] = at.get("beta", 0)
         constants[np.flatnonzero(utility.free)] = at.get("constant", 0)
         correlation.T[np.triu_indices(random, 1)] = at.get("corr", 0)
-        cholesky = at.get("sd", np.zeros(0))[:, None] * np.linalg.cholesky(correlation)
+        sd, signed = np.array(at.get("sd", np.zeros(0))), np.flatnonzero(utility.linking.signs)
+        beta[signed], sd[signed] = at.get("log_mean", 0), at.get("log_sd", 0)
+        cholesky = sd[:, None] * np.linalg.cholesky(correlation)
         fields: list[Any] = [beta, constants, cholesky]
         fields.append(at.get("coefficient", np.zeros((len(utility.data.subjects), 0))))
+        fields.append(at.get("covariate", np.zeros((random, 0))).T)
         if "inclusion" in at:
             inclusion, attention = map(with_outside, (at["inclusion"], at["cluster_attention"]))
             fields += [inclusion, at["cluster_weight"], attention, at["cluster"]]

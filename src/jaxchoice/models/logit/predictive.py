@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxchoice.models.tastes.state import Link
 from jaxchoice.random import categorical
 
 
@@ -22,6 +23,8 @@ class Occasions(NamedTuple):
     available: Bool[Array, "occasion alt"]
     subject: Int[Array, " occasion"]
     fitted: Int[Array, " subject"]  # each subject's place in the fit, or -1 for a new one
+    traits: Float[Array, "subject trait"]
+    signs: Float[Array, " random"]
 
 
 class Draw(NamedTuple):
@@ -31,6 +34,7 @@ class Draw(NamedTuple):
     constants: Float[Array, " alt"]
     cholesky: Float[Array, "random random"]
     coefficients: Float[Array, "fitted random"]
+    trends: Float[Array, "trait random"]
     inclusion: Float[Array, "fitted alt"] | None = None
     weights: Float[Array, " cluster"] | None = None
     attention: Float[Array, "cluster alt"] | None = None
@@ -40,6 +44,7 @@ class Draw(NamedTuple):
 def _utility(key: PRNGKeyArray, new: Occasions, draw: Draw) -> Float[Array, "occasion alt"]:
     subjects, random = new.fitted.size, len(draw.cholesky)
     fresh = draw.beta[:random] + jax.random.normal(key, (subjects, random)) @ draw.cholesky.T
+    fresh = Link(draw.trends, new.traits, new.signs).signed(fresh + new.traits @ draw.trends)
     own = jnp.where(new.fitted[:, None] < 0, fresh, draw.coefficients[new.fitted])
     coefficients = jnp.tile(draw.beta, (subjects, 1)).at[:, :random].set(own)
     utility = jnp.einsum("tk,tkj->tj", coefficients[new.subject], new.x) + draw.constants

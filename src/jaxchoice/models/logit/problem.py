@@ -20,6 +20,7 @@ from jaxchoice.models.logit.sampler import LogitSampler
 from jaxchoice.models.logit.state import SetPrior, State
 from jaxchoice.models.naming import pairs, with_labels
 from jaxchoice.models.protocol import Data, Draws, Model, Question, require
+from jaxchoice.models.tastes import linking
 from jaxchoice.models.tastes.drawing import prior_tastes
 from jaxchoice.models.tastes.state import TastePrior
 from jaxchoice.models.tastes.utility import Utility
@@ -29,6 +30,7 @@ DIMENSIONS = {
     "constant": ["non_base"],
     "sd": ["random_term"],
     "corr": ["pair"],
+    **linking.DIMENSIONS,
     "attention": ["alternative"],
     "clusters": [],
     "concentration": [],
@@ -58,7 +60,7 @@ class LogitProblem:
     @property
     def data(self) -> ChoiceData:
         data = self.utility.data
-        return replace(data, attributes=data.attributes[self.utility.formula.columns])
+        return replace(data, attributes=data.attributes[self.utility.columns])
 
     def describe(self) -> dict[str, str]:
         utility, data = self.utility, self.utility.data
@@ -85,8 +87,7 @@ class LogitProblem:
             capacity = starting.first_capacity(self.set_prior, subjects)
         priors = self.taste_prior, self.set_prior
         states = [
-            starting.first_state(rng, panel, *priors, utility.spread, capacity)
-            for _ in range(chains)
+            starting.first_state(rng, panel, *priors, utility, capacity) for _ in range(chains)
         ]
         sampler = LogitSampler(
             panel,
@@ -113,8 +114,8 @@ class LogitProblem:
             "pair": pairs(random_terms),
             "alternative": data.inside,
             "subject": data.subjects,
-        }
-        variables = {}
+        } | utility.linking.coords
+        variables, draws = {}, utility.linking.trimmed(draws)
         for name, dims in DIMENSIONS.items():
             if name in draws:
                 values = draws[name][..., kept[name]] if name in kept else draws[name]
@@ -148,11 +149,12 @@ class LogitProblem:
     def crowds(
         self, draws: xr.Dataset, lineups: list[Lineup], question: Question
     ) -> Iterator[list[Crowd]]:
+        self.utility.linking.refuse_changes(lineups)
         return crowds.crowds(self.utility, self.taste_prior, draws, lineups, question.seed)
 
     def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         subjects = len(self.utility.data.subjects)
-        values = prior_tastes(rng, self.taste_prior, subjects)
+        values = prior_tastes(rng, self.taste_prior, self.utility.linking)
         if self.set_prior is None:
             return values
         capacity = self.max_clusters or starting.first_capacity(self.set_prior, subjects)

@@ -18,6 +18,7 @@ from jaxchoice.models.logit import density
 from jaxchoice.models.logit.density import Panel
 from jaxchoice.models.logit.set_moves import redraw_mixture
 from jaxchoice.models.logit.state import Mixture, SetPrior
+from jaxchoice.models.tastes.moves import draw_trends
 from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning
 from jaxchoice.random import categorical, open_uniform
 
@@ -45,10 +46,13 @@ def move_beta(
     def curvature(beta: Array) -> tuple[Array, Array]:
         odds = density.relative_odds(panel, placed(beta).coefficients, tastes.constants)
         denominator = density.denominators(panel, odds)
-        weighted = panel.x * (odds * (1 / denominator)[..., None])[:, None]
+        x = panel.x
+        if tastes.link is not None:
+            x *= placed(beta).stretch[panel.owner, :, None, None]
+        weighted = x * (odds * (1 / denominator)[..., None])[:, None]
         mean_x = weighted.sum(-1)
         flat = (blocks, terms, slots * alts)
-        square = jnp.einsum("bkm,blm->bkl", weighted.reshape(flat), panel.x.reshape(flat)).sum(0)
+        square = jnp.einsum("bkm,blm->bkl", weighted.reshape(flat), x.reshape(flat)).sum(0)
         information = (square - jnp.einsum("bkt,blt->kl", mean_x, mean_x))[np.ix_(moving, moving)]
         gradient = -mean_x.sum((0, 2))[moving] - (beta - mean) / variance
         return gradient, information + jnp.diag(1 / variance)
@@ -80,8 +84,9 @@ def move_subjects(
     acceptance = acceptance_probability(log_density(candidate) - log_density(tastes.deviations))
     accepted = open_uniform(key_accept, acceptance.shape, noise.dtype) < acceptance
     deviations = jnp.where(accepted[:, None], candidate, tastes.deviations)
-    cholesky = hierarchy.draw_cholesky(key_cholesky, deviations, prior.covariance)
-    return tastes._replace(deviations=deviations, cholesky=cholesky), acceptance
+    tastes = draw_trends(jax.random.fold_in(key, 3), prior, tastes._replace(deviations=deviations))
+    cholesky = hierarchy.draw_cholesky(key_cholesky, tastes.deviations, prior.covariance)
+    return tastes._replace(cholesky=cholesky), acceptance
 
 
 def move_constants(

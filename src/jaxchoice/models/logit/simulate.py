@@ -19,6 +19,8 @@ from jaxchoice.models.logit.problem import LogitProblem
 from jaxchoice.models.logit.state import SetPrior
 from jaxchoice.models.naming import by_name
 from jaxchoice.models.protocol import Simulation
+from jaxchoice.models.tastes.drawing import with_link, with_traits
+from jaxchoice.models.tastes.state import Tastes, on_host
 from jaxchoice.settings import Count, NonNegative, Positive, Probability, Seed, Settings
 
 OUTSIDE = "none"
@@ -49,17 +51,21 @@ class SimulationSettings(Settings):
     beta: float | dict[str, float] | None = None
     constants: float | dict[str | int, float] | None = None
     sd: NonNegative | dict[str, NonNegative] | None = None
+    covariate: float | dict[str, float] | None = None
     correlation: Annotated[float, pydantic.Field(gt=-1, lt=1)] | None = None
     segments: Count | list[Segment] | None = None
     seed: Seed = 1
 
 
 def simulate(
-    settings: SimulationSettings, columns: list[str], bind: Callable[[ChoiceData], LogitProblem]
+    settings: SimulationSettings,
+    columns: list[str],
+    traits: list[str],
+    bind: Callable[[ChoiceData], LogitProblem],
 ) -> Simulation:
     """Simulate regressors for `columns`, bind the model to them, and simulate its choices."""
     rng = np.random.default_rng(settings.seed)
-    data = _regressors(rng, settings, columns)
+    data = with_traits(rng, _regressors(rng, settings, columns), traits)
     problem = bind(data)
     truth, latent, coefficients = _tastes(rng, settings, problem)
     considered = np.ones((len(data.subjects), len(data.alternatives)), bool)
@@ -160,7 +166,14 @@ def _tastes(
         correlation = np.where(np.eye(random), 1, settings.correlation)
     sd = by_name(settings.sd, names[:random], sd, f"a random term, {need}")
     noise = rng.normal(size=(len(coefficients), random))
-    coefficients[:, :random] += sd * (noise @ np.linalg.cholesky(correlation).T)
+    root = np.linalg.cholesky(correlation)
+    deviations = sd * (noise @ root.T)
+    if utility.linking.active:
+        tastes = on_host(Tastes, beta, constants, sd[:, None] * root, deviations)
+        truth = with_link(rng, utility.linking, prior, tastes, settings.covariate)
+        coefficients[:, :random] = truth.pop("coefficient")
+        return truth, {"coefficient": coefficients[:, :random]}, coefficients
+    coefficients[:, :random] += deviations
     truth |= {"sd": sd, "corr": correlation[np.triu_indices(random, 1)]}
     return truth, {"coefficient": coefficients[:, :random]}, coefficients
 

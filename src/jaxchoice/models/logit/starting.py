@@ -10,6 +10,7 @@ from jaxchoice.kernels.sticks import capacity_for
 from jaxchoice.models.logit.density import Panel
 from jaxchoice.models.logit.state import Mixture, SetPrior, State
 from jaxchoice.models.tastes.state import TastePrior, Tastes, on_host
+from jaxchoice.models.tastes.utility import Utility
 
 MOST_CLUSTERS = 200
 
@@ -26,12 +27,12 @@ def first_state(
     panel: Panel,
     taste_prior: TastePrior,
     set_prior: SetPrior | None,
-    spread: Float[np.ndarray, " term"],
+    utility: Utility,
     capacity: int,
 ) -> State:
     """A state scattered more widely than a posterior, but where the likelihood is finite."""
     (subjects, alts), random = panel.picks.shape, taste_prior.covariance.scale.size
-    widest = np.abs(panel.x).max((0, 2, 3))
+    widest, spread = np.abs(panel.x).max((0, 2, 3)), utility.spread
     scale = np.minimum(0.5 / spread, 30 / widest / np.sqrt(max(spread.size, 1)))
     beta = scale * rng.normal(size=spread.size)
     beta = np.where(taste_prior.beta_variance > 0, beta, taste_prior.beta_mean)
@@ -40,6 +41,7 @@ def first_state(
     sd = scale[:random] * np.exp(rng.uniform(-0.7, 0.7, random))
     deviations = rng.normal(0, sd, (subjects, random))
     tastes = on_host(Tastes, beta, constants * taste_prior.free, np.diag(sd), deviations)
+    tastes = utility.linking.first_state(tastes, scale)
     step_sizes: Any = {
         "subjects": np.full(subjects, 0.7),
         "population": np.full(1, 0.5),

@@ -16,6 +16,14 @@ from jaxchoice.models.tastes.state import Score, TastePrior, Tastes, Tuning
 Scorer = Callable[[Array, Array], Score]
 
 
+def score_at(score: Scorer, tastes: Tastes) -> Score:
+    """With gradients in the underlying normal values."""
+    found = score(tastes.coefficients, tastes.constants)
+    if tastes.link is None:
+        return found
+    return found._replace(coefficients=found.coefficients * tastes.stretch)
+
+
 def move_tastes(
     key: PRNGKeyArray,
     score: Scorer,
@@ -33,7 +41,7 @@ def move_tastes(
     key_population, key_subjects, key_centred = jax.random.split(key, 3)
     random = tastes.deviations.shape[1]
     acceptance = {}
-    current = score(tastes.coefficients, tastes.constants)
+    current = score_at(score, tastes)
     if tuning.directions.size:
         tastes, current, acceptance["population"] = move_population(
             key_population, score, prior, tuning, tastes, current, step_sizes["population"]
@@ -45,8 +53,7 @@ def move_tastes(
         return Point(at.value, at.coefficients[:, :random])
 
     def likelihood(deviations: Array) -> Point:
-        coefficients = tastes._replace(deviations=deviations).coefficients
-        return as_point(score(coefficients, tastes.constants))
+        return as_point(score_at(score, tastes._replace(deviations=deviations)))
 
     deviations, acceptance["subjects"] = hierarchy.move_subjects(
         key_subjects,
@@ -61,16 +68,29 @@ def move_tastes(
     return draw_population(key_centred, prior, tastes._replace(deviations=deviations)), acceptance
 
 
+def draw_trends(key: PRNGKeyArray, prior: TastePrior, tastes: Tastes) -> Tastes:
+    """A conjugate draw of any traits' effects, given the subjects' own coefficients."""
+    link = tastes.link
+    if link is None or prior.trend_variance is None or not link.trends.size:
+        return tastes
+    gaps = tastes.deviations + link.traits @ link.trends
+    trends = hierarchy.draw_trends(key, gaps, link.traits, tastes.cholesky, prior.trend_variance)
+    return tastes._replace(
+        deviations=gaps - link.traits @ trends, link=link._replace(trends=trends)
+    )
+
+
 def draw_population(key: PRNGKeyArray, prior: TastePrior, tastes: Tastes) -> Tastes:
     """Conjugate draws of the random coefficients' mean and covariance, given the subjects' own."""
     (key_mean, key_cholesky), random = jax.random.split(key), len(tastes.cholesky)
+    tastes = draw_trends(jax.random.fold_in(key, 2), prior, tastes)
     own = tastes.beta[:random] + tastes.deviations
     mean = hierarchy.draw_mean(
         key_mean, own, tastes.cholesky, prior.beta_mean[:random], prior.beta_variance[:random]
     )
     cholesky = hierarchy.draw_cholesky(key_cholesky, own - mean, prior.covariance)
     beta = tastes.beta.at[:random].set(mean)
-    return Tastes(beta, tastes.constants, cholesky, own - mean)
+    return Tastes(beta, tastes.constants, cholesky, own - mean, tastes.link)
 
 
 def move_population(
@@ -82,7 +102,7 @@ def move_population(
     current: Score,
     step_size: Float[Array, "1"],
 ) -> tuple[Tastes, Score, Float[Array, "1"]]:
-    """HMC on beta, the Cholesky factor and the constants, with standardised deviations fixed.
+    """HMC on all that the subjects share, with their standardised deviations fixed.
 
     If the tuning has directions for those deviations, they move too. A trajectory then crosses the
     population's marginal posterior, which alternating updates only diffuse across.
@@ -95,12 +115,14 @@ def move_population(
     def shifted(shift: Array) -> tuple[Tastes, Array]:
         shared, own = jnp.split(shift[0], [tuning.directions.shape[1]])
         scores = standard + jnp.matvec(tuning.subject_directions, own.reshape(len(standard), -1))
-        beta, lower, constants = jnp.split(
-            tuning.directions @ shared, [terms, terms + triangle[0].size]
-        )
+        change, link = tuning.directions @ shared, tastes.link
+        ends = [terms, terms + triangle[0].size, change.size - tastes.constants.size]
+        beta, lower, trends, constants = jnp.split(change, ends)
+        if link is not None:
+            link = link._replace(trends=link.trends + trends.reshape(link.trends.shape))
         cholesky = tastes.cholesky.at[triangle].add(lower)
         moved = Tastes(
-            tastes.beta + beta, tastes.constants + constants, cholesky, scores @ cholesky.T
+            tastes.beta + beta, tastes.constants + constants, cholesky, scores @ cholesky.T, link
         )
         return moved, scores
 
@@ -112,10 +134,18 @@ def move_population(
         )
         log_prior -= (beta_pull @ (at.beta - prior.beta_mean) + constant_pull @ at.constants) / 2
         cholesky_gradient += likelihood.coefficients[:, :random].T @ scores
+        trend_gradient = []
+        if at.link is not None and prior.trend_variance is not None:
+            pull = at.link.trends / prior.trend_variance
+            log_prior -= (pull * at.link.trends).sum() / 2
+            trend_gradient = [
+                (at.link.traits.T @ likelihood.coefficients[:, :random] - pull).ravel()
+            ]
         gradient = jnp.concatenate(
             [
                 likelihood.coefficients.sum(0) - beta_pull,
                 cholesky_gradient[triangle],
+                *trend_gradient,
                 likelihood.constants - constant_pull,
             ]
         )
@@ -129,7 +159,7 @@ def move_population(
 
     def target(shift: Array) -> Point:
         at, scores = shifted(shift)
-        return with_prior(at, scores, score(at.coefficients, at.constants))
+        return with_prior(at, scores, score_at(score, at))
 
     start = with_prior(tastes, standard, current)
     shift, end, acceptance = hmc_step(key, target, start, step_size, tuning.population_steps)

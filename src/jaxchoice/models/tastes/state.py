@@ -25,28 +25,67 @@ class TastePrior(NamedTuple):
     constant_variance: Float[Array, ""]
     free: Bool[Array, " alt"]  # the constants that are not held at zero
     covariance: CovariancePrior
+    trend_variance: Float[Array, "trait random"] | None = None
+
+
+class Link(NamedTuple):
+    """How subjects' traits and sign constraints enter. Only the trends are unknown."""
+
+    trends: Float[Array, "trait random"]
+    traits: Float[Array, "subject trait"]  # centred
+    signs: Float[Array, " random"]  # zero for a coefficient that is normal
+
+    def signed(self, normal: Float[Array, "subject random"]) -> Float[Array, "subject random"]:
+        """The coefficients that some underlying normal values stand for."""
+        return jnp.where(self.signs == 0, normal, self.signs * jnp.exp(normal * self.signs**2))
 
 
 class Tastes(NamedTuple):
-    """Everything in the utility."""
+    """Everything in the utility. For a signed coefficient, all is on the scale of its log."""
 
     beta: Float[Array, " term"]
     constants: Float[Array, " alt"]
     cholesky: Float[Array, "random random"]
-    deviations: Float[Array, "subject random"]
+    deviations: Float[Array, "subject random"]  # from the mean that a subject's traits give
+    link: Link | None = None
 
     @property
     def coefficients(self) -> Float[Array, "subject term"]:
         """Each subject's own coefficients."""
-        fixed = self.beta.size - self.deviations.shape[1]
-        return self.beta + jnp.pad(self.deviations, ((0, 0), (0, fixed)))
+        random, link = self.deviations.shape[1], self.link
+        normal = self.beta + jnp.pad(self.deviations, ((0, 0), (0, self.beta.size - random)))
+        if link is None:
+            return normal
+        return normal.at[:, :random].set(
+            link.signed(normal[:, :random] + link.traits @ link.trends)
+        )
+
+    @property
+    def stretch(self) -> Float[Array, "#subject term"]:
+        """The derivative of each coefficient in its underlying normal value."""
+        if self.link is None:
+            return jnp.ones_like(self.beta[None])
+        signs = jnp.pad(self.link.signs, (0, self.beta.size - self.link.signs.size))
+        return jnp.where(signs == 0, 1, self.coefficients)
 
     def population(self) -> dict[str, Array]:
         """The quantities in a summary, with terms in the sampler's order."""
-        sd = jnp.linalg.norm(self.cholesky, axis=1)
+        sd, link = jnp.linalg.norm(self.cholesky, axis=1), self.link
         unit = self.cholesky / sd[:, None]
         correlations = (unit @ unit.T)[np.triu_indices(sd.size, 1)]
-        return {"beta": self.beta, "constant": self.constants, "sd": sd, "corr": correlations}
+        values = {"beta": self.beta, "constant": self.constants, "sd": sd, "corr": correlations}
+        if link is None:
+            return values
+        centre, signed = self.beta[: sd.size], link.signs != 0
+        level = centre + signed * sd**2 / 2
+        means = jnp.where(signed, link.signed(level + link.traits @ link.trends).mean(0), centre)
+        return values | {
+            "beta": self.beta.at[: sd.size].set(means),
+            "sd": jnp.where(signed, jnp.exp(level) * jnp.sqrt(jnp.expm1(sd**2)), sd),
+            "log_mean": centre,
+            "log_sd": sd,
+            "covariate": link.trends.T,
+        }
 
 
 class Score(NamedTuple):
@@ -62,7 +101,7 @@ class Tuning(NamedTuple):
 
     subject_information: Float[Array, "subject random random"]
     population_information: Float[Array, "direction direction"]
-    # Columns are whitened steps in (beta, the Cholesky factor's lower triangle, constants).
+    # Columns are whitened steps in (beta, the Cholesky factor's lower triangle, trends, constants).
     directions: Float[Array, "parameter direction"]
     # The same for each subject's standardised deviations. With no columns, they stay as they are.
     subject_directions: Float[Array, "subject random subject_direction"]

@@ -52,15 +52,22 @@ def _for_moves(
     loads = np.concatenate([np.arange(terms), rows])
     source = np.concatenate([np.zeros(terms, int), 1 + columns])
     weight = np.column_stack([np.ones(subjects), tastes.deviations @ inverse.T])
+    variances, shared = np.where(prior.beta_variance, prior.beta_variance, 1), loads.size
+    if tastes.link is not None:  # and a trend loads one, with a trait as its weight
+        trait, loaded = np.indices(tastes.link.trends.shape).reshape(2, -1)
+        loads, source = np.append(loads, loaded), np.append(source, 1 + random + trait)
+        weight = np.hstack([weight, tastes.link.traits])
     pairs = np.einsum("ia,ib->iab", weight, weight)
     top = np.tensordot(own if summable is None else summable, pairs, (0, 0))
     top = top[loads[:, None], loads, source[:, None], source]
     side = np.tensordot(weight, cross, (0, 0))[source, loads]
 
-    top[:terms, :terms] += np.diag(1 / np.where(prior.beta_variance, prior.beta_variance, 1))
+    top[:terms, :terms] += np.diag(1 / variances)
+    if prior.trend_variance is not None:
+        top[shared:, shared:] += np.diag(1 / prior.trend_variance.ravel())
     # The covariance prior's Gauss-Newton curvature, doubled to stand in for its other terms.
     scaled = (inverse * prior.covariance.scale) @ inverse.T + np.eye(random)
-    top[terms:, terms:] += (
+    top[terms:shared, terms:shared] += (
         2 * (inverse.T @ inverse)[np.ix_(rows, rows)] * scaled[np.ix_(columns, columns)]
     )
     return own[:, :random, :random], np.block([[top, side], [side.T, bottom]])

@@ -10,6 +10,7 @@ from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.formula import Coding, Formula, Term
 from jaxchoice.data.labels import place
 from jaxchoice.errors import InputError, suggestion
+from jaxchoice.models.tastes.linking import Linking, Signs
 
 
 def random_terms(formula: Formula, random: str | bool) -> list[Term]:
@@ -45,10 +46,18 @@ class Utility:
     order: Int[np.ndarray, " term"]  # each column's place in the formula
     random: int
     free: Bool[np.ndarray, " alt"]  # the alternatives that have a constant
+    linking: Linking
 
     @classmethod
     def build(
-        cls, data: ChoiceData, text: str, random: str | bool, constants: bool, base: object
+        cls,
+        data: ChoiceData,
+        text: str,
+        random: str | bool,
+        constants: bool,
+        base: object,
+        covariates: str = "",
+        signs: Signs | None = None,
     ) -> "Utility":
         """Evaluate the formula. The base is the last alternative unless one is named."""
         formula = Formula(text)
@@ -64,7 +73,8 @@ class Utility:
         free[-1 if base is None else place(base, data.alternatives, what)] = False
         spread = identification.spreads(data, matrix, names)
         count = int(is_random.sum())
-        return cls(data, formula, design.coding, names, matrix, spread, order, count, free)
+        linking = Linking.build(data, covariates, signs or {}, names[:count])
+        return cls(data, formula, design.coding, names, matrix, spread, order, count, free, linking)
 
     @property
     def written_order(self) -> Int[np.ndarray, " term"]:
@@ -80,7 +90,19 @@ class Utility:
             lines[f"Term {self.names[k]}"] = (
                 f"{kind}; from {low:.4g} to {high:.4g}; sd {self.spread[k]:.4g} within occasions"
             )
-        return lines
+        return lines | self.linking.describe()
+
+    @property
+    def columns(self) -> list[str]:
+        """The data's columns that are used."""
+        return list(dict.fromkeys(self.formula.columns + self.linking.formula.columns))
+
+    def refuse_collinear(self, estimated: Bool[np.ndarray, " term"]) -> None:
+        """Among the constants, the terms whose means are `estimated`, and the traits' effects."""
+        more, effects = self.linking.with_interactions(self.data, self.matrix)
+        names = [name for name, free in zip(self.names, estimated, strict=True) if free] + effects
+        matrix = np.hstack([self.matrix[:, estimated], more])
+        identification.refuse_collinear(self.data, matrix, names, self.free)
 
     def matrix_for(self, data: ChoiceData) -> Float[np.ndarray, "new_row term"]:
         """The same columns for new data."""

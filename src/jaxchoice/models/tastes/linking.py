@@ -1,0 +1,164 @@
+"""Subjects' traits and the coefficients' signs, worked out for some data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxchoice.data.case_data import CaseData
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.formula import Coding, Formula
+from jaxchoice.data.identification import collinear
+from jaxchoice.data.labels import place
+from jaxchoice.errors import InputError, listing, rows
+from jaxchoice.models.lineup import Lineup
+from jaxchoice.models.tastes.state import Link, Tastes, on_host
+
+Signs = dict[str, Literal["negative", "positive"]]
+DIMENSIONS = {
+    "log_mean": ["signed_term"],
+    "log_sd": ["signed_term"],
+    "covariate": ["random_term", "trait"],
+}
+MOST_TRENDS = 2000
+
+
+def _by_subject(
+    formula: Formula, data: ChoiceData, coding: Coding | None
+) -> tuple[Float[np.ndarray, "subject trait"], list[str], Coding]:
+    inside = data.alternative < len(data.inside)
+    owner, table = data.subject[data.occasion][inside], data.attributes[inside]
+    cases = CaseData(table, owner, None, data.subjects, data.alternatives, True)
+    matrix, names, _, coding = formula.levels_design(cases, coding, keep_intercept=True)
+    own = np.zeros((len(data.subjects), len(names)))
+    own[owner[::-1]] = matrix[::-1]
+    if (varies := own[owner] != matrix).any():
+        raise InputError(
+            f"The covariate '{names[np.argmax(varies.any(0))]}' changes within a subject, in "
+            f"{rows(table.index[varies.any(1)])}. Give each subject one value, or put it in the "
+            "utility as an interaction."
+        )
+    return own[:, 1:], names[1:], coding
+
+
+@dataclass(frozen=True, eq=False)
+class Linking:
+    """With no covariates and no signs, it changes nothing."""
+
+    formula: Formula
+    coding: Coding
+    names: list[str]  # of the traits
+    values: Float[np.ndarray, "subject trait"]
+    terms: list[str]  # the random ones
+    signs: Float[np.ndarray, " random"]
+
+    @classmethod
+    def build(cls, data: ChoiceData, covariates: str, signs: Signs, terms: list[str]) -> "Linking":
+        formula, numbers = Formula(covariates), np.zeros(len(terms))
+        for term, sign in signs.items():
+            where = place(term, terms, "a random term, as [model] signs needs")
+            numbers[where] = -1 if sign == "negative" else 1
+        values, names, coding = _by_subject(formula, data, None)
+        if names and not 0 < len(names) * len(terms) <= MOST_TRENDS:
+            raise InputError(
+                f"{len(names)} covariates on {len(terms)} random terms make "
+                f"{len(names) * len(terms):,} effects, and there must be from 1 to "
+                f"{MOST_TRENDS:,}. Name terms in random, or use fewer covariates."
+            )
+        unit = values - values.mean(0)
+        unit /= np.linalg.norm(unit, axis=0).clip(1e-12 * np.abs(values).max(0) + 1e-300)
+        if (involved := collinear(unit.T @ unit)).any():
+            stray = listing(f"'{name}'" for name in np.array(names)[involved])
+            raise InputError(
+                f"Over the subjects, {stray} cannot be told from a constant or from each other. "
+                "Take a term out of covariates."
+            )
+        return cls(formula, coding, names, values, terms, numbers)
+
+    @property
+    def active(self) -> bool:
+        return bool(self.names or self.signs.any())
+
+    @property
+    def traits(self) -> Float[np.ndarray, "subject trait"]:
+        return self.values - self.values.mean(0)
+
+    @property
+    def effects(self) -> list[str]:
+        """The names of the trends, flattened."""
+        return [f"{term},{trait}" for trait in self.names for term in self.terms]
+
+    def traits_of(self, data: ChoiceData) -> Float[np.ndarray, "subject trait"]:
+        """Those of new data, centred as the fitted ones were."""
+        return _by_subject(self.formula, data, self.coding)[0] - self.values.mean(0)
+
+    def with_interactions(
+        self, data: ChoiceData, matrix: Float[np.ndarray, "row term"]
+    ) -> tuple[Float[np.ndarray, "row effect"], list[str]]:
+        """The columns on which the normal coefficients' trends act, and their names."""
+        traits = self.traits[data.subject[data.occasion]]
+        columns = (traits[..., None] * matrix[:, None, : len(self.terms)]).reshape(len(matrix), -1)
+        normal = np.tile(self.signs == 0, len(self.names))
+        return columns[:, normal], [f"covariate[{name}]" for name in np.array(self.effects)[normal]]
+
+    def refuse_changes(self, lineups: list[Lineup]) -> None:
+        """A scenario changes what is on offer, and not who chooses."""
+        first, *others = (own for lineup in lineups if not lineup.nudged for own in lineup.variants)
+        if self.names and any(
+            (self.traits_of(own) != self.traits_of(first)).any() for own in others
+        ):
+            raise InputError(
+                "A scenario cannot change a covariate, since subjects keep their tastes. Pass "
+                "`data` with new subjects who have those traits instead."
+            )
+
+    def attach(self, tastes: Tastes, trends: Any = 0.0) -> Tastes:
+        """The tastes with their link, if they need one."""
+        trends = trends + np.zeros((len(self.names), len(self.terms)))
+        link = on_host(Link, trends, self.traits, self.signs) if self.active else None
+        return tastes._replace(link=link)
+
+    def first_state(self, tastes: Tastes, scale: Float[np.ndarray, " term"]) -> Tastes:
+        """From a start whose coefficients are normal, and of about this scale."""
+        random, beta = len(self.terms), np.array(tastes.beta)
+        shrink = np.where(self.signs == 0, 1, 0.3 / scale[:random])
+        beta[:random] = beta[:random] * shrink + self.signs**2 * np.log(scale[:random])
+        fields = tastes.cholesky * shrink[:, None], tastes.deviations * shrink
+        return self.attach(on_host(Tastes, beta, tastes.constants, *fields))
+
+    def coefficients(
+        self, normal: Float[np.ndarray, "subject random"], traits: np.ndarray, at: Mapping[Any, Any]
+    ) -> Float[np.ndarray, "subject random"]:
+        """New subjects' coefficients, from their underlying values and one labelled draw."""
+        normal = normal + traits @ at["covariate"].T if self.names else normal
+        return np.where(self.signs == 0, normal, self.signs * np.exp(normal * self.signs**2))
+
+    def realised(self, tastes: Tastes, trends: np.ndarray) -> dict[str, np.ndarray]:
+        """What a summary would have, and each subject's `coefficient`, for tastes on the host."""
+        with jax.enable_x64(True):
+            tastes = jax.device_put(self.attach(tastes, trends))
+            own = tastes.coefficients[:, : len(self.terms)]
+            return jax.device_get(tastes.population() | {"coefficient": own})
+
+    def trimmed(self, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The draws, with the log scale kept for signed terms alone."""
+        logs = {k: draws[k][..., self.signs != 0] for k in ("log_mean", "log_sd") if k in draws}
+        return draws | logs
+
+    @property
+    def coords(self) -> dict[str, list[str]]:
+        return {"signed_term": list(np.array(self.terms)[self.signs != 0]), "trait": self.names}
+
+    def describe(self) -> dict[str, str]:
+        """Each trait and sign, as labelled lines of text."""
+        lines = {
+            f"Covariate {name}": f"from {own.min():.4g} to {own.max():.4g}; mean {own.mean():.4g}"
+            for name, own in zip(self.names, self.values.T, strict=True)
+        }
+        for term, sign in zip(self.terms, self.signs, strict=True):
+            if sign:
+                lines[f"Sign of {term}"] = f"{'negative' if sign < 0 else 'positive'}; log-normal"
+        return lines
