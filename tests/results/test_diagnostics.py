@@ -4,6 +4,7 @@ import scipy.signal
 import scipy.stats
 import xarray as xr
 
+from jaxchoice.results import diagnostics
 from jaxchoice.results.diagnostics import geweke, summarise, verdicts
 
 NOISE = np.random.default_rng(0).normal(size=(4, 1000))
@@ -50,3 +51,12 @@ def test_gewekes_test_and_the_inefficiency_factor():
     assert steady["inefficiency"].mean() == pytest.approx(3, rel=0.1)
     assert scipy.stats.binomtest((steady["p_value"] < 0.1).sum(), 200, 0.1).pvalue > 1e-4
     assert (drifting["p_value"] < 0.001).all()
+
+
+def test_a_summary_made_in_parts_is_the_same(monkeypatch):
+    values = np.random.default_rng(0).normal(size=(2, 50, 7, 3))
+    draws = xr.Dataset({"x": (["chain", "draw", "a", "b"], values)})
+    whole = summarise(draws)
+    monkeypatch.setattr(diagnostics, "PART_SIZE", 600)
+    assert summarise(draws).index.equals(whole.index)
+    np.testing.assert_allclose(summarise(draws), whole)

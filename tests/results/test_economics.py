@@ -274,6 +274,15 @@ def test_bad_questions(question, settings, message):
         getattr(fit, question)(**settings)
 
 
+def test_too_many_pairs_are_refused_and_numpys_labels_are_taken():
+    model = jc.Logit("price", constants=False)
+    data = model.simulate(subjects=2, occasions=1, alternatives=1000).data
+    fit, last = prior_fit(model, data, 40), np.int64(1000)
+    with pytest.raises(jc.InputError, match="only 30 draws"):
+        fit.elasticities("price")
+    assert fit.counterfactual(remove=last, scale={"price": {last: 2}}).loc[1000, "mean"] == 0
+
+
 def test_elimination_has_no_surplus():
     fit = prior_fit(MODELS["eba"], read(survey(), chosen="bought"))
     with pytest.raises(jc.InputError, match="no meaning"):

@@ -71,7 +71,7 @@ def flatten(draws: xr.Dataset) -> tuple[list[str], Float[np.ndarray, "parameter 
         every = itertools.product(*(variable[dim].values for dim in variable.dims[:-2]))
         for labels in itertools.compress(every, exists):
             names.append(f"{name}[{','.join(map(str, labels))}]" if labels else str(name))
-        blocks.append(values[exists])
+        blocks.append(values if exists.all() else values[exists])
     return names, np.concatenate(blocks, dtype=float)
 
 

@@ -116,10 +116,15 @@ def check(problem: Problem, draws: xr.Dataset, most: int, seed: int, source: str
     return Check(table.assign(above=(np.sign(simulated - values[0]).mean(0) + 1) / 2), source)
 
 
+def prior_draws(problem: Problem, count: int, seed: int) -> xr.Dataset:
+    """One chain of independent draws, with all that `crowds` needs."""
+    rng, draw = np.random.default_rng([seed, 2]), choosing(problem).prior_draw
+    each = [draw(rng) for _ in range(count)]
+    return problem.label({name: np.stack([own[name] for own in each])[None] for name in each[0]})
+
+
 def prior_check(model: Model, data: Data, *, draws: int = 200, seed: int = 1) -> Check:
     """Statistics of the data, beside their law in data simulated from the prior."""
     Question(draws=draws, seed=seed)
-    problem, rng = choosing(model.bind(data)), np.random.default_rng([seed, 2])
-    each = [problem.prior_draw(rng) for _ in range(draws)]
-    stacked = {name: np.stack([own[name] for own in each])[None] for name in each[0]}
-    return check(problem, problem.label(stacked), draws, seed, "Prior")
+    problem = model.bind(data)
+    return check(problem, prior_draws(problem, draws, seed), draws, seed, "Prior")

@@ -68,6 +68,11 @@ class Consideration:
         np.fill_diagonal(joint, weighted.sum(0))
         return pd.DataFrame(joint, self._alternatives, self._alternatives)
 
+    def thinned(self, subjects: int) -> "Consideration":
+        """The same results, for at most this many evenly spaced subjects."""
+        step = -(-len(self._subjects) // subjects)
+        return Consideration(self._posterior, self._details.isel(subject=slice(None, None, step)))
+
     def co_clustering(self) -> pd.DataFrame:
         """The probability that two subjects share a cluster."""
         return partitions.co_clustering(pooled(self._details["cluster"]), self._subjects)

@@ -25,13 +25,22 @@ def summarise(posterior: xr.Dataset) -> pd.DataFrame:
 
     They are NaN for a quantity that never changed.
     """
-    names, draws = flatten(posterior)
-    # The diagnostics make several copies of what they are given.
-    parts = np.array_split(draws, min(1 + draws.size // PART_SIZE, len(draws)))
-    return pd.concat(map(_summarise, parts)).set_axis(pd.Index(names, name="parameter"))
+    # The diagnostics make several copies of what they are given, so they get a part at a time.
+    parts = []
+    for variable in posterior.data_vars.values():
+        own = [dim for dim in variable.dims if dim not in ("chain", "draw")]
+        if not own:
+            parts.append(variable)
+            continue
+        size = variable.sizes[own[0]]
+        variable = variable.assign_coords({own[0]: variable[own[0]]})
+        step = max(PART_SIZE * size // variable.size, 1)
+        parts += [variable.isel({own[0]: slice(k, k + step)}) for k in range(0, size, step)]
+    flat = (flatten(part.to_dataset()) for part in parts)
+    return pd.concat(_summarise(names, draws) for names, draws in flat if names)
 
 
-def _summarise(draws: Float[np.ndarray, "parameter chain draw"]) -> pd.DataFrame:
+def _summarise(names: list[str], draws: Float[np.ndarray, "parameter chain draw"]) -> pd.DataFrame:
     # R-hat compares chains, so a lone chain is compared with itself, half against half.
     half = draws.shape[2] // 2
     chains = draws if draws.shape[1] > 1 else draws[:, 0, : 2 * half].reshape(-1, 2, half)
@@ -47,7 +56,8 @@ def _summarise(draws: Float[np.ndarray, "parameter chain draw"]) -> pd.DataFrame
                 "ess_bulk": array_stats.ess(draws, method="bulk"),
                 "ess_tail": array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
                 "r_hat": array_stats.rhat(chains),
-            }
+            },
+            index=pd.Index(names, name="parameter"),
         )
     table.loc[np.ptp(draws, axis=(1, 2)) == 0, "mcse":] = np.nan
     return table

@@ -23,6 +23,7 @@ from jaxchoice.results.scenario import NUDGE, Scenario
 NOTHING, EVERY = "(nothing)", "(all)"
 # The share of consumers and draws whose price coefficient may have the wrong sign unremarked.
 WRONG_SIGNS = 0.001
+MOST_PAIRS = 3 * 10**7
 
 
 def _shares(market: Market, lineups: list[Lineup]) -> tuple[np.ndarray, pd.Index]:
@@ -93,9 +94,20 @@ def _pairs(draws: np.ndarray, labels: list[list], names: list[str]) -> pd.DataFr
     return intervals(draws.reshape(len(draws), -1), pd.MultiIndex.from_product(labels, names=names))
 
 
+def _refuse_oversize(market: Market) -> None:
+    most = MOST_PAIRS // len(Lineup.of(market.data).labels) ** 2
+    if market.draws.sizes["chain"] * market.draws.sizes["draw"] > most:
+        raise InputError(
+            f"With so many alternatives, all their pairs fit in memory for only {most} draws. Set "
+            "`draws` to that or fewer, or ask for a counterfactual."
+        )
+
+
 def elasticities(market: Market, variable: str) -> pd.DataFrame:
     """See `Fit.elasticities`."""
     together, labels, found = _moving(market, variable)[1], list(Lineup.of(market.data).labels), []
+    if not together:
+        _refuse_oversize(market)
     for (crowd,), slopes in _slopes(market, variable, []):
         shares = crowd.weights @ crowd.probability
         values = crowd.jacobian(slopes, together) / np.where(shares > 0, shares, np.inf)[:, None]
@@ -115,6 +127,7 @@ def _refuse_pick_any(market: Market) -> None:
 def marginal_diversion(market: Market, variable: str) -> pd.DataFrame:
     """See `Fit.diversion`."""
     _refuse_pick_any(market)
+    _refuse_oversize(market)
     if _moving(market, variable)[1]:
         raise InputError(
             f"'{variable}' is common to all alternatives, so it diverts from none. Name "

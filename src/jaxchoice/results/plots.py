@@ -16,6 +16,8 @@ from scipy.spatial.distance import squareform
 from jaxchoice.results.consideration import Consideration
 
 MOST_TICKS = 40
+# Pairs of more subjects than this are slow to count, and finer than the figure's pixels.
+MOST_SUBJECTS = 600
 
 
 def literal(label: object) -> str:
@@ -88,6 +90,7 @@ def probability_map(axes: Axes, values: np.ndarray, title: str) -> None:
 
 def consideration(results: Consideration) -> Figure:
     """Attention, each subject's inclusion probabilities, co-clustering and the cluster count."""
+    results = results.thinned(MOST_SUBJECTS)
     figure = Figure(figsize=(13, 8.5), layout="constrained")
     (shares, counts), (included, pairs) = figure.subplots(
         2, 2, width_ratios=[3, 2], height_ratios=[2, 3]

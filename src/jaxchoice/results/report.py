@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import tomli_w
 
-from jaxchoice.errors import InputError
 from jaxchoice.models.naming import groups_of
 from jaxchoice.results import display
 from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS
@@ -106,7 +105,7 @@ def _image(name: str, figure: "Figure") -> str:
 def _figures(fit: "Figures") -> str:
     try:
         figures = fit.figures()
-    except InputError as error:
+    except (ValueError, ArithmeticError, MemoryError) as error:  # the verdict must still be given
         return f"<p>The figures could not be drawn. {escape(str(error))}</p>"
     figures["traces of the slowest parameters"] = figures.pop("trace")
     return "".join(_image(name, figure) for name, figure in figures.items())

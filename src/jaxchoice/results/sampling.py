@@ -3,6 +3,7 @@
 import platform
 import time
 import warnings
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from jaxchoice.data import archive
+from jaxchoice.data.share_data import ShareData
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.run import run_chains
 from jaxchoice.errors import InputError, SamplingWarning
@@ -47,6 +49,9 @@ def fit_problem(
 ) -> Fit:
     """Run the chains, label their draws and judge them."""
     raw, data = run_chains(problem, options, progress), problem.data
+    if not isinstance(data, ShareData):
+        # Subjects without ids are known only in the fit's own data, as they are after loading.
+        data = replace(data, subjects=data.subjects.copy())
     every = {"chain": np.arange(options.chains), "draw": np.arange(options.draws)}
     draws = raw.population, raw.details
     if isinstance(problem, Relabelling):

@@ -1,0 +1,59 @@
+"""Seconds for each question of economics at the papers' sizes. Use a quiet machine.
+
+The cost does not depend on where draws come from, so the prior's stand in for a fit's.
+"""
+
+import time
+import warnings
+
+import pandas as pd
+
+import jaxchoice as jc
+from experiments import probit_design
+from experiments.common import ROOT, in_fresh_process, peak_megabytes, report
+from jaxchoice.engine.options import SamplerOptions
+from jaxchoice.results.checks import prior_draws
+
+# Each config, and the variable to ask about.
+CASES = {
+    "logit with sets": ("cereal", "price"),
+    "BLP": ("markets", "price"),
+    "screening": ("documentaries", "price"),
+    "probit": ("", "x1"),
+    "clustered": ("fifty_outcomes", "w1"),
+}
+
+
+def measure(name: str) -> dict[str, float]:
+    stem, variable = CASES[name]
+    if stem:
+        config = jc.read_config(ROOT / f"experiments/configs/{stem}.toml")
+        model, data = config.model, config.data()
+    else:
+        model, made = probit_design.simulate(23)
+        data = made.data
+    problem = model.bind(data)
+    draws = prior_draws(problem, 400, 1)
+    nothing = draws.drop_vars(draws.variables)
+    fit = jc.Fit(problem.model, problem.data, SamplerOptions(), draws, nothing, nothing, {})
+    change, seconds = {"scale": {variable: 1.1}}, {}
+    questions = {
+        "counterfactual": lambda: fit.counterfactual(**change),
+        "elasticities": lambda: fit.elasticities(variable),
+        "surplus": lambda: fit.surplus(variable, **change),
+        "check": fit.predictive_check,
+    }
+    for question, ask in questions.items():
+        started = time.perf_counter()
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                ask()
+            seconds[question] = time.perf_counter() - started
+        except jc.InputError as error:
+            print(f"{name}, {question}: {error}")
+    return seconds | {"peak MB": peak_megabytes()}
+
+
+if __name__ == "__main__":
+    table = pd.DataFrame({name: in_fresh_process(measure, name) for name in CASES}).T
+    report("decisions_speed", table.rename_axis("model"))
