@@ -34,7 +34,7 @@ from jaxchoice.models.blp.labelling import unlabel
 from jaxchoice.models.blp.modes import Walker
 from jaxchoice.models.blp.specification import Specification
 from jaxchoice.results.diagnostics import summarise
-from jaxchoice.results.sampling import fit_problem
+from jaxchoice.results.fitting import fit_problem
 
 # rbayesBLP makes every coefficient random. The priors are its defaults for three of them.
 TERMS = 3

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jaxchoice as jc
-from experiments.common import ROOT, fit, held_out_scores, report
+from experiments.common import ROOT, fit_all, held_out_scores, report
 from jaxchoice.engine.options import SamplerOptions
 
 KEYS = {
@@ -32,9 +32,9 @@ def study() -> None:
         "Economic": jc.EconomicScreening(logit.utility, **KEYS, prior=prior),
         "EBA": jc.EliminationByAspects(**KEYS),
     }
-    for name, model in models.items():
-        options = OPTIONS.model_copy(update=EBA_RUN) if name == "EBA" else OPTIONS
-        result = fit(model, data.take(~held_out), options, name)
+    lengths, training = {"EBA": OPTIONS.model_copy(update=EBA_RUN)}, data.take(~held_out)
+    cells = {name: (model, training, lengths.get(name, OPTIONS)) for name, model in models.items()}
+    for name, result in fit_all("camera_rules", cells).items():
         rows[name] = held_out_scores(result, data.take(held_out))
         for kind, figure in result.figures().items():
             if kind in ("importance", "screens"):

@@ -9,7 +9,7 @@ CONFIG = ROOT / "experiments/configs/cereal.toml"
 
 def main() -> None:
     config = jc.read_config(CONFIG)
-    table, figure = compare_variants(config, held_out=1)
+    table, figure = compare_variants("cereal", config, held_out=1)
     truth = config.simulate().truth.map("{:g}".format)
     report("table_3", table.assign(truth=truth).fillna(""))
     report("figure_5", figure)

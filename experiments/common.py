@@ -17,9 +17,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxchoice as jc
-from jaxchoice.data.files import write_table
-from jaxchoice.engine.chunks import Chains, Plan
+from jaxchoice.data.writing import write_table
+from jaxchoice.engine.chunks import Chains
+from jaxchoice.engine.devices import Placement
 from jaxchoice.engine.options import SamplerOptions
+from jaxchoice.engine.programs import Plan
 from jaxchoice.models.logit.priors import LogitPrior
 from jaxchoice.models.naming import groups_of
 from jaxchoice.models.protocol import Data, Model, Sampler
@@ -50,6 +52,20 @@ def fit(model: Model, data: Data, options: SamplerOptions, label: str) -> jc.Fit
     """Sample, and print one line on convergence followed by any warnings."""
     with warnings.catch_warnings(action="ignore", category=jc.SamplingWarning):
         result = jc.sample(model, data, progress=False, **options.table())
+    return _announced(result, label)
+
+
+def fit_all(study: str, cells: dict[Any, tuple[Model, Data, SamplerOptions]]) -> dict[Any, jc.Fit]:
+    """Several fits as one sweep, so that a rerun skips those that are finished."""
+    listed = [
+        {"name": str(name), "model": model, "data": data, "sampler": options.table()}
+        for name, (model, data, options) in cells.items()
+    ]
+    found = jc.sweep({}, OUT / study, cells=listed, keep_runs=True)
+    return {name: _announced(found.fit(row), str(name)) for row, name in enumerate(cells)}
+
+
+def _announced(result: jc.Fit, label: str) -> jc.Fit:
     summary = result.summary()
     print(
         f"{label}: largest R-hat {summary['r_hat'].max():.3f}, smallest ESS "
@@ -85,7 +101,7 @@ def costs(result: jc.Fit) -> dict[str, float]:
 def sweep_costs(sampler: Sampler, state: Any, gain: float, sweeps: int) -> dict[str, float]:
     """The median time of one chain's sweep, and the peak memory."""
     with jax.enable_x64(True), ThreadPoolExecutor(1) as pool:
-        chains, seconds = Chains(1, 1, jax.devices()[0], False), []
+        chains, seconds = Chains(1, 1, Placement((jax.devices()[0],))), []
         chains.load(sampler, [state])
         for sweep in range(sweeps):
             started = time.perf_counter()

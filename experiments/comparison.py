@@ -7,16 +7,16 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxchoice as jc
-from experiments.common import fit, mean_and_sd, variants
+from experiments.common import fit_all, mean_and_sd, variants
 from jaxchoice.workflow.config import Config
 
 
-def compare_variants(config: Config, held_out: int) -> tuple[pd.DataFrame, Figure]:
+def compare_variants(study: str, config: Config, held_out: int) -> tuple[pd.DataFrame, Figure]:
     """A table like Table 3 of Chib and Shimizu (2023), and a figure like their Figure 5."""
     training, test = config.data().split_last(held_out)
     columns, by_subject, by_occasion = {}, {}, {}
-    for name, model in variants(config.model).items():
-        result = fit(model, training, config.options, name)
+    cells = {k: (model, training, config.options) for k, model in variants(config.model).items()}
+    for name, result in fit_all(study, cells).items():
         predicted = result.predict(test).query("chosen == 1")
         by_occasion[name] = np.log(predicted["probability"]).groupby(predicted["subject"]).mean()
         by_subject[name] = result.log_predictive(test)

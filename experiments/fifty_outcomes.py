@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxchoice as jc
-from experiments.common import ROOT, fit, report
+from experiments.common import ROOT, fit_all, report
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.models.naming import flatten
 from jaxchoice.models.protocol import Simulation
@@ -14,6 +14,7 @@ from jaxchoice.results.cluster_plots import count_plot
 
 CONFIG, HELD_OUT = ROOT / "experiments/configs/fifty_outcomes.toml", 10_000
 VARIANTS = ["both", "outcomes", "levels", "none"]
+OPTIONS = SamplerOptions(chains=2, warmup=300, draws=500, subject_draws=400)
 CHANGES = {
     1: [],
     2: ["prior.outcome_concentration=12.24", "prior.level_concentration=15.10"],
@@ -84,14 +85,18 @@ def errors(result: jc.Fit, made: Simulation) -> dict[str, float]:
 
 
 def main() -> None:
-    figure, tables, fits = Figure(figsize=(11, 10), layout="constrained"), {}, {}
+    figure, tables = Figure(figsize=(11, 10), layout="constrained"), {}
     for (number, changes), row in zip(CHANGES.items(), figure.subplots(4, 2), strict=True):
         made, training, held_out = simulate(400 if number == 4 else 4000)
-        # Experiment 2 changes nothing in the standard logit.
-        for name in VARIANTS[: 3 if number == 2 else 4]:
-            model = jc.read_config(CONFIG, [*changes, f"model.cluster={name}"]).model
-            options = SamplerOptions(chains=2, warmup=300, draws=500, subject_draws=400)
-            fits[name] = fit(model, training, options, f"Experiment {number}, {name}")
+        cells = {
+            name: (
+                jc.read_config(CONFIG, [*changes, f"model.cluster={name}"]).model,
+                training,
+                OPTIONS,
+            )
+            for name in VARIANTS
+        }
+        fits = fit_all(f"fifty_outcomes_{number}", cells)
         table = ClusterComparison.of(fits, held_out).table
         table = table.join(pd.DataFrame({k: errors(own, made) for k, own in fits.items()}).T)
         for measure, values in PAPER.items():

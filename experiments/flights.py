@@ -6,7 +6,9 @@ from experiments.comparison import compare_variants
 
 
 def main() -> None:
-    table, figure = compare_variants(jc.read_config(ROOT / "configs/flights.toml"), held_out=2)
+    table, figure = compare_variants(
+        "flights", jc.read_config(ROOT / "configs/flights.toml"), held_out=2
+    )
     report("flights", table)
     report("flights", figure)
 

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxchoice as jc
-from experiments.common import ROOT, fit, mean_and_sd, report
+from experiments.common import ROOT, fit_all, mean_and_sd, report
 from jaxchoice.models.sets import named_sets, set_probabilities
 
 SUBJECTS, OCCASIONS = (50, 100, 300), (1, 3, 5, 7, 10)
@@ -57,13 +57,14 @@ def main() -> None:
     report("figure_1", figure_1())
     simulation = config.simulate()
     data = simulation.data
-    cells = {(n, t) for n in SUBJECTS for t in OCCASIONS} | {(100, t) for t in range(1, 11)}
-    fits = {}
-    for n, t in sorted(cells):
+    sizes = {(n, t) for n in SUBJECTS for t in OCCASIONS} | {(100, t) for t in range(1, 11)}
+    cells = {}
+    for n, t in sorted(sizes):
         panel = data.take((data.subject < n) & (data.turn < t))
         # One choice each barely separates taste from attention, and the chains need longer.
         options = config.options.model_copy(update={"thin": 8 if t == 1 else 1})
-        fits[n, t] = fit(config.model, panel, options, f"n = {n}, T = {t}")
+        cells[n, t] = config.model, panel, options
+    fits = fit_all("four_alternatives", cells)
 
     # As in the paper, follow a subject whose true set is {1, 2, 3}: here, the first such.
     row = np.argmax((simulation.latent["inclusion"].values == [True, True, True, False]).all(1))

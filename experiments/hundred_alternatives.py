@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxchoice as jc
-from experiments.common import ROOT, fit, report
+from experiments.common import ROOT, fit_all, report
 
 OCCASIONS = (1, 10, 20)
 
@@ -19,10 +19,12 @@ def main() -> None:
     subject, labels = order[0], data.alternatives.to_numpy()
     same = groups == groups[:, None]
 
+    cells = {t: (config.model, data.take(data.turn < t), config.options) for t in OCCASIONS}
+    fits = fit_all("hundred_alternatives", cells)
+
     figure, scores = Figure(figsize=(13, 8), layout="constrained"), {}
     for (top, bottom), t in zip(figure.subplots(2, 3, sharey="row").T, OCCASIONS, strict=True):
-        panel = data.take(data.turn < t)
-        result = fit(config.model, panel, config.options, f"T = {t}")
+        result, panel = fits[t], fits[t].data
         inclusion = result.consideration.inclusion().to_numpy()
         together = result.consideration.co_clustering().to_numpy()
         own, true = inclusion[subject], sets[subject]

@@ -2,20 +2,17 @@
 
 The paper gives neither its array nor its scales. Here regressors are standard normal, segments
 equally likely, and active coefficients N(0, 5²), at which the true model recovers about as many
-choices as the paper's fits do. Finished cells are kept, so a rerun goes on from where it stopped.
+choices as the paper's fits do.
 """
 
 import itertools
-import json
-import time
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
 import jaxchoice as jc
-from experiments.common import OUT, fit, in_fresh_process, peak_megabytes, report
-from jaxchoice.engine.options import SamplerOptions
+from experiments.common import OUT, report
 from jaxchoice.models.protocol import Simulation
 from jaxchoice.results.segments import hits
 
@@ -86,29 +83,24 @@ def recovery(result: jc.Fit, made: Simulation) -> dict[str, float]:
     }
 
 
-def measure(cell: int) -> dict[str, float]:
-    (model, made), started = simulate(cell), time.perf_counter()
-    result = fit(model, made.data, SamplerOptions(chains=2, warmup=100, draws=600), f"Cell {cell}")
+def measure(result: jc.Fit, made: Simulation) -> dict[str, float]:
     summary = result.summary()
     return {
-        "minutes": (time.perf_counter() - started) / 60,
+        "minutes": sum(result.seconds.values()) / 60,
         "R-hat": summary["r_hat"].max(),
         "ESS": summary["ess_bulk"].min(),
         **recovery(result, made),
-        "peak MB": peak_megabytes(),
     }
 
 
-def kept(cell: int) -> dict[str, float]:
-    path = OUT / "probit_cells" / f"{cell}.json"
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(in_fresh_process(measure, cell)))
-    return json.loads(path.read_text())
-
-
 if __name__ == "__main__":
-    cells = pd.DataFrame(map(kept, range(len(LEVELS)))).rename_axis("cell")
+    listed = [
+        {"name": cell, "model": model, "data": made, "sampler.seed": 1}
+        for cell, (model, made) in enumerate(map(simulate, range(len(LEVELS))))
+    ]
+    tables = {"sampler": {"chains": 2, "warmup": 100, "draws": 600}}
+    found = jc.sweep(tables, OUT / "probit_design", cells=listed, measure=measure)
+    cells = found.cells.loc[:, "minutes":].rename_axis("cell")
     report("probit_cells", cells)
     by_level = {
         name: cells.groupby(levels + 1)[list(PAPER)].mean().T.stack()

@@ -7,7 +7,7 @@ and the threshold is large enough to screen. Five further tasks for each subject
 import pandas as pd
 
 import jaxchoice as jc
-from experiments.common import fit, held_out_scores, report
+from experiments.common import fit_all, held_out_scores, report
 from jaxchoice.engine.options import SamplerOptions
 
 ATTRIBUTES = ["first", "second", "third", "fourth"]
@@ -31,8 +31,8 @@ def study() -> pd.DataFrame:
     }
     for process, simulation in simulations.items():
         training, test = simulation.data.split_last(5)
-        for name, model in MODELS.items():
-            result = fit(model, training, OPTIONS, f"{name} on {process}")
+        cells = {name: (model, training, OPTIONS) for name, model in MODELS.items()}
+        for name, result in fit_all(f"three_processes_{process}", cells).items():
             rows[process, name] = held_out_scores(result, test)
     return pd.DataFrame(rows).T.rename_axis(["process", "model"]).assign(**{"paper's LMD": PAPER})
 

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jaxchoice.data import datasets
     from jaxchoice.data.case_data import CaseData
     from jaxchoice.data.choice_data import ChoiceData
+    from jaxchoice.data.files.tables import read_table
     from jaxchoice.data.pick_any_data import PickAnyData
     from jaxchoice.data.share_data import ShareData
     from jaxchoice.models.blp.model import BLP
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from jaxchoice.results.sampling import sample
     from jaxchoice.results.segment_comparison import compare_segments
     from jaxchoice.workflow.config import read_config
+    from jaxchoice.workflow.sweeps.running import sweep
 
 _HOMES = {
     "BLP": "models.blp.model",
@@ -58,7 +60,9 @@ _HOMES = {
     "load": "results.fit",
     "prior_check": "results.checks",
     "read_config": "workflow.config",
+    "read_table": "data.files.tables",
     "sample": "results.sampling",
+    "sweep": "workflow.sweeps.running",
     "truncation_error": "models.cluster_counts",
 }
 
@@ -88,7 +92,9 @@ __all__ = [
     "load",
     "prior_check",
     "read_config",
+    "read_table",
     "sample",
+    "sweep",
     "truncation_error",
 ]
 

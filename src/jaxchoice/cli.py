@@ -2,6 +2,7 @@
 
 import io
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -25,6 +26,7 @@ Overrides = Annotated[
         json_list=False,
     ),
 ]
+GO_ON = "A run or a sweep goes on if you repeat its command."
 Overwrite = Annotated[bool, cyclopts.Parameter(help="Replace earlier output.")]
 
 
@@ -38,7 +40,7 @@ def run(
     overwrite: Overwrite = False,
     quiet: bool = False,
 ) -> None:
-    """Fit a model and save the run.
+    """Fit a model and save the run. Run it again to resume, or with more draws to extend it.
 
     Args:
         config: A TOML file.
@@ -48,6 +50,56 @@ def run(
     from jaxchoice.workflow import commands
 
     commands.run(config, out, overrides or [], overwrite, quiet)
+
+
+@app.command
+def sweep(
+    config: Path,
+    /,
+    *,
+    out: Path | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+    quiet: bool = False,
+) -> None:
+    """Fit every cell of a config's sweep table, and tabulate them. A rerun skips finished cells.
+
+    Args:
+        config: A TOML file.
+        out: The sweep's folder. The default is runs/ and the config's name with "-sweep".
+        workers: Start this many Dask workers on this machine, or at most one for each GPU.
+        scheduler: The address of a Dask cluster to join.
+        quiet: Show no progress.
+    """
+    from jaxchoice.workflow import commands
+
+    commands.sweep(config, out, workers, scheduler, overrides or [], overwrite, quiet)
+
+
+@app.command
+def devices(config: Path | None = None, /, *, overrides: Overrides = None) -> None:
+    """List the devices, and show which a run would use.
+
+    Args:
+        config: A TOML file. The default is the sampler's default settings.
+    """
+    from jaxchoice.workflow import commands
+
+    commands.devices(config, overrides or [])
+
+
+@app.command
+def examples(folder: Path = Path("configs"), /, *, overwrite: Overwrite = False) -> None:
+    """Write the example configs.
+
+    Args:
+        folder: Where to put them.
+    """
+    from jaxchoice.workflow.examples import write_examples
+
+    print(*(f"Wrote {path}" for path in write_examples(folder, overwrite)), sep="\n")
 
 
 @app.command
@@ -123,7 +175,12 @@ def summary(run: Path, /, *, plots: bool = False) -> None:
 
 @app.command
 def predict(
-    run: Path, data: Path | None = None, *, out: Path | None = None, overwrite: Overwrite = False
+    run: Path,
+    data: Path | None = None,
+    *,
+    out: Path | None = None,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Write choice probabilities, or forecasts of shares.
 
@@ -135,7 +192,7 @@ def predict(
     """
     from jaxchoice.workflow import commands
 
-    commands.predict(run, data, out, overwrite)
+    commands.predict(run, data, out, overrides or [], overwrite)
 
 
 @app.command
@@ -143,8 +200,9 @@ def compare(
     *runs: Path,
     data: Path | None = None,
     unit: Literal["occasion", "subject"] | None = None,
-    loo: bool = True,
+    loo: Annotated[bool, cyclopts.Parameter(negative="--no-loo")] = True,
     out: Path | None = None,
+    overrides: Overrides = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Score runs on the same data, with standard errors of their differences.
@@ -158,7 +216,7 @@ def compare(
     """
     from jaxchoice.workflow import commands
 
-    commands.compare(list(runs), data, unit, loo, out, overwrite)
+    commands.compare(list(runs), data, unit, loo, out, overrides or [], overwrite)
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -166,14 +224,18 @@ def main(arguments: list[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not crash a plain terminal
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(arguments, exit_on_error=False, print_error=False)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"Warning: {message}", file=sys.stderr
+            )
+            app(arguments, exit_on_error=False, print_error=False)
     except (InputError, cyclopts.CycloptsError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2
     except OSError as error:
-        print(f"Error: {error}. Check the path and the free space.", file=sys.stderr)
+        print(f"Error: {error}. Check the path and the free space. {GO_ON}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
+        print(f"Interrupted. {GO_ON}", file=sys.stderr)
         return 130
     return 0

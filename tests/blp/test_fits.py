@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.stats
 from checks import LARGEST_Z, assert_same_posterior
+from reruns import assert_resumes
 
 import jaxchoice as jc
 from jaxchoice.models.blp import cells, published
@@ -12,13 +13,15 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
 QUIET = {"chains": 2, "progress": False}
 
 
-def test_default_and_published_agree():
+def test_default_and_published_agree_and_resume(tmp_path):
     model = jc.BLP("brand + price + size", random="price + size", dynamic="brand", nodes=20)
     data = model.simulate(periods=25, brands=3, beta={"price": -1.0}, sd=0.8, correlation=0.3).data
     default = jc.sample(model, data, warmup=150, draws=1000, **QUIET)
     papers = jc.sample(model, data, method="published", draws=1000, thin=8, **QUIET)
     assert papers.summary()["ess_bulk"].min() > 100
     assert_same_posterior(default.summary(), papers.summary())
+    assert_resumes(default, tmp_path / "default")
+    assert_resumes(papers, tmp_path / "published")
 
 
 def test_the_plain_logit_against_quadrature():

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import scipy.special
 from checks import LARGEST_Z, assert_same_posterior
+from reruns import assert_float32_agrees, assert_resumes
 
 import jaxchoice as jc
 from jaxchoice.cli import main
@@ -178,3 +179,11 @@ def test_the_mixed_logit(monkeypatch):
     p = probabilities(fit, table, z * fresh)[..., [1, 0, 2]].reshape(len(own), -1)
     gap = fit.predict(jc.CaseData.from_table(table))["probability"] - p.mean(0)
     assert (gap.abs() < LARGEST_Z * p.std(0) * np.sqrt(2 / len(p))).all()
+
+
+def test_an_interrupted_run_goes_on_exactly(fit, tmp_path):
+    assert_resumes(fit, tmp_path)
+
+
+def test_float32_agrees(fit):
+    assert_float32_agrees(fit)

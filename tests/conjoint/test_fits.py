@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import scipy.special
 from checks import LARGEST_Z, assert_same_posterior
+from reruns import assert_resumes
 
 import jaxchoice as jc
 
@@ -156,3 +157,8 @@ def test_a_forced_choice_with_nothing_acceptable_ignores_the_screens():
     x = reference.subject_tasks(one.model.bind(one.data), 0)[0][0]
     expected = scipy.special.softmax(x @ draw["coefficient"].values[0])
     np.testing.assert_allclose(picky.predict()["probability"][:3], expected)
+
+
+@every_model
+def test_an_interrupted_run_goes_on_exactly(name, tmp_path):
+    assert_resumes(fitted(name), tmp_path)

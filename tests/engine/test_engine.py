@@ -2,75 +2,21 @@
 
 import subprocess
 import sys
-from dataclasses import dataclass
-from typing import ClassVar
 
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
-import xarray as xr
+from toy import TRACES, Autoregression, Toy, toy_data
 
 import jaxchoice as jc
-from jaxchoice.engine import chunks, run
+from jaxchoice.engine import chunks, memory, run
+from jaxchoice.engine.draws import detailed_draws
 from jaxchoice.engine.options import SamplerOptions
-from jaxchoice.models.protocol import Model
-from jaxchoice.models.registry import register
-
-TRACES = []
-
-
-class Autoregression(eqx.Module):
-    """Its stationary law is the standard normal. It also counts its sweeps and sums its gains."""
-
-    def step(self, key, state, gain):
-        TRACES.append(1)
-        x = 0.6 * state["x"] + 0.8 * jax.random.normal(key)
-        return {"x": x, "sweeps": state["sweeps"] + 1, "gain": state["gain"] + gain}, state
-
-    def population(self, state):
-        return {"x": state["x"]}
-
-    def details(self, key, state):
-        return {"bulk": state["x"] * np.ones(3)}
-
-    def adapt(self, states, stats, progress):
-        return self, states
-
-
-@dataclass
-class ToyProblem:
-    model: Model
-    data: jc.ChoiceData
-
-    def describe(self):
-        return {}
-
-    def start(self, method, chains, rng):
-        starts = rng.normal(0, 5, (chains, 1))
-        zero = np.array(0.0)
-        return Autoregression(), [
-            {"x": x.reshape(()), "sweeps": zero, "gain": zero} for x in starts
-        ]
-
-    def label(self, draws):
-        return xr.Dataset({k: (["chain", "draw", "item"][: v.ndim], v) for k, v in draws.items()})
-
-    def warnings(self, stats):
-        return []
-
-
-@register
-class Toy(Model):
-    kind: ClassVar[str] = "toy"
-
-    def bind(self, data):
-        return ToyProblem(self, data)
 
 
 @pytest.fixture(scope="module")
 def sample():
-    data = jc.Logit("x").simulate(subjects=2, occasions=1).data
+    data = toy_data()
     return lambda **options: jc.sample(Toy(), data, **{"progress": False, "warmup": 30} | options)
 
 
@@ -126,7 +72,9 @@ def test_a_sampler_may_change_its_shapes_in_warmup(monkeypatch):
         return self, [state | {"sweeps": np.resize(state["sweeps"], 2)} for state in states]
 
     monkeypatch.setattr(Autoregression, "adapt", adapt)
-    raw = run.run_chains(Toy().bind(None), SamplerOptions(warmup=30, draws=8), show_progress=False)
+    raw = run.Runner(Toy().bind(toy_data()), SamplerOptions(warmup=30)).advance(
+        8, show_progress=False
+    )
     np.testing.assert_array_equal(raw.stats["sweeps"][0, -1], [37, 37])
 
 
@@ -158,3 +106,51 @@ def test_no_global_setting_changes(sample):
         "assert before.items() <= jax.config.values.items()"
     )
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
+
+
+@pytest.mark.parametrize("kept", [1, 13, 250])
+def test_details_are_spread_out_and_a_longer_run_needs_no_others(kept):
+    for draws in range(kept, 5000, 37):
+        own, longer = detailed_draws(draws, kept), detailed_draws(draws + 29, kept)
+        assert np.unique(own).size == kept
+        assert np.diff(own, prepend=-1, append=draws - 1).max() <= 2 * draws / kept
+        assert set(longer[longer < draws]) <= set(own)
+
+
+def test_sampling_goes_on_until_its_targets_are_met(sample):
+    fit = sample(draws=50, target_ess=2000, target_r_hat=1.005)
+    x = fit.summary().loc["x"]
+    assert 2000 <= x["ess_bulk"] < 5000
+    assert x["r_hat"] <= 1.005
+    assert fit.warnings == []
+    direct = sample(draws=fit.options.draws)
+    assert fit.posterior.identical(direct.posterior)
+    assert fit.subject_draws.identical(direct.subject_draws)
+
+
+def test_a_time_limit_ends_the_search_and_says_so(sample):
+    with pytest.warns(jc.SamplingWarning, match="short of its targets.*max_minutes"):
+        fit = sample(target_ess=1e12, max_minutes=1e-6)
+    assert fit.options.draws == 1000
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [({"draws": 10**6}, "draws, and raise thin"), ({"chains": 1000, "draws": 8}, "draws, and")],
+)
+def test_a_run_that_cannot_fit_is_refused_before_compiling(sample, monkeypatch, options, advice):
+    monkeypatch.setattr(memory, "host_bytes", lambda: 10**6)
+    monkeypatch.setattr(chunks.Chains, "load", None)
+    with pytest.raises(jc.InputError, match=f"needs about .* has 1.0 MB. Lower .*{advice}"):
+        sample(**options)
+
+
+def test_the_memory_message_names_the_largest_part(monkeypatch):
+    model = jc.Logit("x + z", random=True)
+    data = model.simulate(subjects=2000, occasions=1).data
+    monkeypatch.setattr(memory, "host_bytes", lambda: 10**8)
+    with pytest.raises(jc.InputError, match=r"Lower .sampler. subject_draws"):
+        jc.sample(model, data, subject_draws=4000)
+    monkeypatch.setattr(memory, "host_bytes", lambda: 10**5)
+    with pytest.raises(jc.InputError, match="Fit fewer subjects"):
+        jc.sample(model, data)

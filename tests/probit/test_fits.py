@@ -6,6 +6,7 @@ import pytest
 import scipy.special
 import scipy.stats
 from checks import LARGEST_Z, assert_same_posterior
+from reruns import assert_float32_agrees, assert_resumes
 
 import jaxchoice as jc
 from jaxchoice.cli import main
@@ -169,3 +170,11 @@ def test_the_commands_simulate_and_then_find_the_number_of_segments(tmp_path, ca
     twin = jc.compare_segments(config.model, config.data(), [1, 2], **options)
     pd.testing.assert_frame_equal(twin.table, table)
     assert len(twin.fits[1].data.subjects) == 160
+
+
+def test_an_interrupted_run_goes_on_exactly(fit, tmp_path):
+    assert_resumes(fit, tmp_path)
+
+
+def test_float32_agrees(fit):
+    assert_float32_agrees(fit)

@@ -3,6 +3,9 @@
 import io
 import json
 import shutil
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import arviz
@@ -60,7 +63,8 @@ def fit(home):
 
 
 def test_the_run_folder(home, fit):
-    assert sorted(p.name for p in (home / "run").iterdir()) == [
+    assert sorted(p.name for p in (home / "run").glob("[!.]*")) == [
+        "checkpoint",
         "config.toml",
         "posterior.nc",
         "report.html",
@@ -172,6 +176,34 @@ def test_nothing_is_overwritten_unasked(home, fit, capsys, tmp_path):
     fit.save(tmp_path)
     fit.save(tmp_path, overwrite=True)
     assert jc.load(tmp_path).posterior.identical(fit.posterior)
+
+
+def test_a_killed_command_goes_on_and_shuts_out_a_second_while_it_lives(
+    home, fit, tmp_path, capsys
+):
+    words = ["run", home / "fit.toml", "--out", tmp_path, "--set", "sampler.seed=3"]
+    words += ["sampler.checkpoint_seconds=0", "sampler.draws=4000", "sampler.subject_draws=8000"]
+    with subprocess.Popen([sys.executable, "-m", "jaxchoice", *map(str, words)]) as process:
+        try:
+            while not (tmp_path / "checkpoint/draws-10.npz").exists():
+                assert process.poll() is None
+                time.sleep(0.01)
+            assert command(*words) == 2
+            assert "Another process is writing" in capsys.readouterr().err
+        finally:
+            process.kill()
+    assert not (tmp_path / "run.json").exists()
+    assert command(*words) == 0
+    resumed = jc.load(tmp_path)
+    whole = jc.sample(fit.model, fit.data, progress=False, **resumed.options.table())
+    assert resumed.posterior.identical(whole.posterior)
+    assert resumed.subject_draws.identical(whole.subject_draws)
+
+
+def test_devices_says_what_a_run_would_use(home, capsys):
+    assert command("devices", home / "fit.toml", "--set", "sampler.device=cpu") == 0
+    assert "A run uses  cpu; chains in threads" in capsys.readouterr().out
+    assert command("devices", home / "fit.toml", "--set", "sampler.devices=99") == 2
 
 
 def test_a_failed_save_leaves_the_old_run_whole(fit, tmp_path, monkeypatch):

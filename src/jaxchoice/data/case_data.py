@@ -8,8 +8,8 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxchoice.data import columns
+from jaxchoice.data.frames import Table, checked_table
 from jaxchoice.data.labels import label_index, places, spell
-from jaxchoice.data.layouts.parts import checked_table
 from jaxchoice.data.splits import held_out_subjects
 from jaxchoice.errors import InputError, listing, rows, span, suggestion
 
@@ -30,7 +30,7 @@ class CaseData:
     @classmethod
     def from_table(
         cls,
-        table: pd.DataFrame,
+        table: Table,
         *,
         choice: str | None = None,
         subject: str | None = None,

@@ -3,22 +3,26 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int, Shaped
 
 from jaxchoice.data.columns import beside, flags
+from jaxchoice.data.dates import Dates
+from jaxchoice.data.frames import Table
 from jaxchoice.data.labels import places
 from jaxchoice.data.layouts.long import parse_long
 from jaxchoice.data.layouts.wide import parse_wide
+from jaxchoice.data.lgtdata import KEYS, array_table, lgtdata_table
 from jaxchoice.data.splits import held_out_subjects
 from jaxchoice.errors import InputError, listing, span
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ChoiceData:
-    """Validated choices. Build one with `from_long` or `from_wide`.
+    """Validated choices. Build one with `from_long`, `from_wide`, `from_arrays` or `from_lgtdata`.
 
     A "row" is an available alternative on an occasion. Rows are sorted by subject, occasion and
     alternative, and the outside option, if any, is the last alternative.
@@ -38,7 +42,7 @@ class ChoiceData:
     @classmethod
     def from_long(
         cls,
-        table: pd.DataFrame,
+        table: Table,
         *,
         alternative: str,
         subject: str | None = None,
@@ -47,6 +51,7 @@ class ChoiceData:
         available: str | None = None,
         outside: object = None,
         purchase: str | None = None,
+        dates: Dates | None = None,
     ) -> "ChoiceData":
         """Read a table with a row for each alternative on each occasion.
 
@@ -54,15 +59,16 @@ class ChoiceData:
         absent row is an unavailable alternative. If the outside option has no rows at all, it is
         always available, and is the choice wherever no row is marked. Leave out `chosen` for
         data that are only to be predicted. For dual-response data, `purchase` says whether the
-        chosen row would be bought; if not, the choice is the outside option.
+        chosen row would be bought; if not, the choice is the outside option. `dates` is
+        "day_first" or "month_first", for occasions such as 03/04/2020.
         """
         keys = subject, occasion, alternative, chosen, available
-        return cls(*parse_long(table, *keys, outside))._after_purchase(purchase)
+        return cls(*parse_long(table, *keys, outside, dates))._after_purchase(purchase)
 
     @classmethod
     def from_wide(
         cls,
-        table: pd.DataFrame,
+        table: Table,
         *,
         choice: str | None = None,
         subject: str | None = None,
@@ -71,6 +77,7 @@ class ChoiceData:
         outside: object = None,
         purchase: str | None = None,
         alternatives: Iterable[object] | None = None,
+        dates: Dates | None = None,
     ) -> "ChoiceData":
         """Read a table with a row for each occasion, and columns such as `price.nabisco`.
 
@@ -80,7 +87,44 @@ class ChoiceData:
         """
         listed = None if alternatives is None else list(alternatives)
         keys = choice, subject, occasion, available
-        return cls(*parse_wide(table, *keys, outside, listed))._after_purchase(purchase)
+        return cls(*parse_wide(table, *keys, outside, listed, dates))._after_purchase(purchase)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        x: Float[ArrayLike, "occasion alt term"],
+        choice: Int[ArrayLike, " occasion"] | None = None,
+        *,
+        subject: Shaped[ArrayLike, " occasion"] | None = None,
+        available: Bool[ArrayLike, "occasion alt"] | None = None,
+        terms: Iterable[str] | None = None,
+        alternatives: Iterable[object] | None = None,
+        outside: object = None,
+    ) -> "ChoiceData":
+        """Read regressors with the axes (occasion, alternative, term), and choices counted from 0.
+
+        `terms` names the regressors, which are otherwise x1, x2 and so on. `alternatives` labels
+        the alternatives, which are otherwise 0, 1 and so on.
+        """
+        table = array_table(x, choice, subject, available, terms, alternatives)
+        keys: Any = {key: key for key in (*KEYS, "available") if key in table}
+        return cls.from_long(table, **keys, outside=outside)
+
+    @classmethod
+    def from_lgtdata(
+        cls,
+        lgtdata: Any,
+        *,
+        terms: Iterable[str] | None = None,
+        alternatives: Iterable[object] | None = None,
+        outside: object = None,
+    ) -> "ChoiceData":
+        """Read bayesm's list with a dict for each subject: choices `y` from 1, and a stacked `X`.
+
+        The default `terms` are X's column names, or x1, x2 and so on. The default `alternatives`
+        are 1, 2 and so on.
+        """
+        return cls.from_long(lgtdata_table(lgtdata, terms, alternatives), **KEYS, outside=outside)
 
     @property
     def available(self) -> Bool[np.ndarray, "occasion alt"]:

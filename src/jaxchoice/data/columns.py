@@ -1,12 +1,14 @@
 """Reading one column as ids, as yes/no flags or as a regressor."""
 
+import re
 import unicodedata
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxchoice.data.labels import encode, spell
+from jaxchoice.data.labels import encode, fold, spell
 from jaxchoice.errors import InputError, listing, rows, suggestion
 
 YES = {"1", "1.0", "true", "t", "yes", "y"}
@@ -16,9 +18,28 @@ MISSING_NUMBER = {"na", "n/a", "#n/a", "nan", "null", ".", "-"}
 NUMBER_LIKE = r"['(+\-\u2212$€£¥\s]*[.,]?\d[\d.,'\u2019\s]*(?:[eE][+-]?\d+)?[%$€£¥)\-\s]*"
 
 
+def spelt_as(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """The table with these names for any columns that differ from them only in case or spacing."""
+    for name in (names := list(names)):
+        if name not in table.columns:
+            alike = [own for own in table.columns if fold(own) == fold(name)]
+            if len(alike) > 1 or (alike and alike[0] in names):
+                raise InputError(
+                    f"'{name}' and {listing(repr(own) for own in alike)} differ only in letter "
+                    "case or spacing. Spell each column's name just as the data do."
+                )
+            table = table.rename(columns=dict.fromkeys(alike, name)) if alike else table
+    return table
+
+
+def selected(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """Only the named columns, under those names."""
+    return spelt_as(table, names := list(names))[names]
+
+
 def column(table: pd.DataFrame, name: str, role: str) -> pd.Series:
     """The named column, which the caller wants `role`."""
-    if name not in table.columns:
+    if name not in (table := spelt_as(table, [name])).columns:
         advice = suggestion(name, table.columns)
         raise InputError(f"The data have no column '{name}' ({role}). {advice}")
     return table[name]
@@ -92,10 +113,13 @@ def regressor(values: pd.Series, name: str) -> Float[np.ndarray, " row"] | pd.Ca
         return factor
     bad = np.append(np.isnan(numbers) & ~missing, False)[factor.codes]
     if bad.any():
+        first, remedy = factor[bad][0], "Write plain numbers"
+        if re.fullmatch(r"[+-]?\d+,\d+", first):
+            remedy = 'Set decimal = "," if its comma marks decimals, or "." if it marks thousands'
         raise InputError(
-            f"Column '{name}' should hold numbers, but has text such as '{factor[bad][0]}' in "
-            f"{rows(values.index[bad])}. Write plain numbers (for a file with decimal commas, set "
-            f'decimal = ","), or write C({name}) in the formula if the values are categories.'
+            f"Column '{name}' should hold numbers, but has text such as '{first}' in "
+            f"{rows(values.index[bad])}. {remedy}; or write C({name}) in the formula if the values "
+            "are categories."
         )
     return np.append(numbers, np.nan)[factor.codes]
 

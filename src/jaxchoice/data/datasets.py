@@ -11,10 +11,22 @@ from types import ModuleType
 
 import numpy as np
 import pandas as pd
+import rdata
 
+from jaxchoice.data.lgtdata import lgtdata_table
 from jaxchoice.errors import InputError
 
-__all__ = ["camera", "cracker", "flights", "nevo", "scotch", "train", "tuna", "verbal_aggression"]
+__all__ = [
+    "camera",
+    "cracker",
+    "departures",
+    "flights",
+    "nevo",
+    "scotch",
+    "train",
+    "tuna",
+    "verbal_aggression",
+]
 
 
 def _example_module(name: str) -> ModuleType:
@@ -55,21 +67,10 @@ def camera() -> pd.DataFrame:
     Price is in hundreds of dollars. From Allenby, Brazell, Howell and Rossi (2014), by way of
     R's bayesm, which must be installed.
     """
-    respondents = _example_module("rdata").read_rda(_bayesm_file("camera.RData"))["camera"]
-    options = ["1", "2", "3", "4", "none"]
-    tables = []
-    for number, respondent in enumerate(respondents, 1):
-        x, y = respondent["X"], np.asarray(respondent["y"], int)
-        task, option = np.divmod(np.arange(len(x)), len(options))
-        keys = {
-            "respondent": number,
-            "task": task + 1,
-            "option": np.take(options, option),
-            "chosen": (option + 1 == y[task]).astype(int),
-        }
-        names = map(str, x.coords[x.dims[1]].values)
-        tables.append(pd.DataFrame(keys | dict(zip(names, x.values.T, strict=True))))
-    table = pd.concat(tables, ignore_index=True)
+    respondents = rdata.read_rda(_bayesm_file("camera.RData"))["camera"]
+    table = lgtdata_table(respondents, alternatives=["1", "2", "3", "4", "none"])
+    names = {"subject": "respondent", "occasion": "task", "alternative": "option"}
+    table = table.astype({"alternative": str, "chosen": int}).rename(columns=names)
     brands = table[["canon", "sony", "nikon", "panasonic"]]
     return table.assign(brand=brands.idxmax(axis=1).where(brands.any(axis=1)))
 
@@ -157,7 +158,7 @@ def tuna() -> pd.DataFrame:
     `customers` is the number of visits. From Chevalier, Kashyap and Rossi (2003), by way of R's
     bayesm, which must be installed.
     """
-    wide = _example_module("rdata").read_rda(_bayesm_file("tuna.rda"))["tuna"]
+    wide = rdata.read_rda(_bayesm_file("tuna.rda"))["tuna"]
     brands = ["starkist", "chicken_of_the_sea", "bumble_bee_solid", "bumble_bee_chunk"]
     brands += ["geisha", "bumble_bee_large", "house"]
     tables = [
@@ -194,7 +195,7 @@ def scotch() -> pd.DataFrame:
     From a Simmons survey in Edwards and Allenby (2003), by way of R's bayesm, which must be
     installed.
     """
-    wide = _example_module("rdata").read_rda(_bayesm_file("Scotch.rda"))["Scotch"].astype(int)
+    wide = rdata.read_rda(_bayesm_file("Scotch.rda"))["Scotch"].astype(int)
     wide = wide.rename(columns=lambda name: re.sub(r"\.+", "_", name).strip("_").lower())
     wide["respondent"] = np.arange(1, len(wide) + 1)
     return wide.melt("respondent", var_name="brand", value_name="bought")

@@ -47,13 +47,16 @@ class Expression:
         try:
             source = re.sub(AWKWARD_NAME, self._quote, f"`{text}`" if is_column else text)
             self._tree = ast.parse(source, mode="eval").body
-        except SyntaxError:
+        except (SyntaxError, RecursionError, MemoryError, ValueError):
             raise self._refusal() from None
         called = [node.func for node in ast.walk(self._tree) if isinstance(node, ast.Call)]
         names = [n for n in ast.walk(self._tree) if isinstance(n, ast.Name) and n not in called]
         self.columns = [self._quoted.get(name.id, name.id) for name in names]
         # A dry run finds anything that is not allowed before there are any data.
-        self._value(self._tree, None)
+        try:
+            self._value(self._tree, None)
+        except (RecursionError, OverflowError):
+            raise self._refusal() from None
 
     def _quote(self, match: re.Match[str]) -> str:
         if match[0][0] in "'\"":
@@ -90,6 +93,16 @@ class Expression:
             case ast.Call(func=ast.Name(id="C")):
                 return self.columns[0]
         return self.text
+
+    def plain_levels(self, table: pd.DataFrame) -> int:
+        """How many values the column has, if this is surely a categorical term; else zero."""
+        if self.columns != [self.name]:
+            return 0
+        values = self._column(self.name, table)
+        top = values.iloc[:1000].dropna()
+        words = not pd.api.types.is_numeric_dtype(values) and len(top)
+        words = words and not top.astype(str).str.contains(r"^\W*\d|^\W*$").any()
+        return int(values.nunique()) if words or self.text != self.name else 0
 
     def levels(self, factor: pd.Categorical) -> list[str]:
         """The levels that occur, base first."""

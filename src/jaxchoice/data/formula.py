@@ -4,6 +4,7 @@ formulaic parses the terms and codes the categories. It only ever sees stand-in 
 that `Expression` has already evaluated, so a formula cannot run code.
 """
 
+import math
 import re
 from typing import Any, NamedTuple
 
@@ -21,7 +22,8 @@ from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, rows
 
-MOST_LEVELS = 500
+MOST_LEVELS, MOST_COLUMNS, MOST_CELLS = 500, 5000, 2 * 10**9
+MOST_CHARACTERS = 20_000
 INTERCEPT = "intercept"
 Term = frozenset[str]
 Data = ChoiceData | ShareData | PickAnyData | CaseData
@@ -45,6 +47,33 @@ class Design(NamedTuple):
     coding: Coding
 
 
+def _most_terms(text: str) -> float:
+    """A bound on how many terms a formula expands to, found without expanding it."""
+    text = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"|\{[^}]*\}", "x", text)
+    total, product, power = 0.0, 1.0, False
+    outer: list[tuple[float, float, bool]] = []
+    last = 1.0
+    for token in re.findall(r"\w+\s*\(|\*\*|[\w.]+|\S", text):
+        if token.endswith("("):
+            outer.append((total, product, token != "("))
+            total, product = 0.0, 1.0
+        elif token == ")" and outer:
+            inner, (total, product, is_call) = total + product, outer.pop()
+            last = 1.0 if is_call else inner
+            product *= last
+        elif token in "+-":
+            total, product = total + product, 1.0
+        elif token in ("*", "/"):
+            product = 2 * product + 1
+        elif power and token.isdigit():
+            # The parser forms every ordered product before it drops the repeats.
+            product *= min(last, 1e6) ** min(int(token[:9]) - 1, 40) * (
+                1 if int(token[:9]) < 99 else 1e9
+            )
+        power = token in ("**", "^")
+    return total + product
+
+
 class Formula:
     """A parsed formula such as "price + log(size) + brand:display".
 
@@ -52,12 +81,24 @@ class Formula:
     """
 
     def __init__(self, text: str) -> None:
+        if len(text) > MOST_CHARACTERS or _most_terms(text) > MOST_COLUMNS:
+            raise InputError(
+                f"The formula '{text[:40]}...' is too large: the limits are {MOST_CHARACTERS:,} "
+                f"characters and {MOST_COLUMNS:,} terms. Write out the interactions that you want."
+            )
         try:
             parsed = formulaic.Formula(text.strip() or "1", _ordering="none")
             terms = [term.factors for term in parsed if str(term) != "1"]
             bare = DefaultFormulaParser(include_intercept=False)
             stated = "1" in map(str, formulaic.Formula(text.strip() or "0", _parser=bare))
-        except (FormulaicError, SyntaxError, AttributeError, TypeError, KeyError) as error:
+        except (
+            FormulaicError,
+            SyntaxError,
+            AttributeError,
+            TypeError,
+            KeyError,
+            RecursionError,
+        ) as error:
             raise InputError(
                 f"The formula '{text}' cannot be read. Join terms with +, as in "
                 '"price + brand + price:income", and write no "~".'
@@ -119,6 +160,13 @@ class Formula:
         """The formula's own columns, coded as if it also had an intercept and `implied` terms."""
         if not self.terms:
             return Design(np.zeros((size, 0)), [], [], found)
+        sizes = [[len(found.levels.get(text, "x")) for text in term] for term in self.terms]
+        if (width := sum(map(math.prod, sizes))) > MOST_COLUMNS or width * size > MOST_CELLS:
+            raise InputError(
+                f"The formula gives about {width:,} columns for {size:,} rows. The limits are "
+                f"{MOST_COLUMNS:,} columns and a product of {MOST_CELLS:,}. Group a factor's "
+                "levels, or take out an interaction."
+            )
         aliases = {text: f"f{number}" for number, text in enumerate(self.factors)}
         spelt = (":".join(map(aliases.__getitem__, term)) for term in implied + self._ordered)
         stand_in = " + ".join([intercept, *spelt])
@@ -155,6 +203,8 @@ class Formula:
             first = np.searchsorted(data.occasion, data.occasion)
         values, lacking, found = {}, {}, Coding({}, set())
         for text, factor in self.factors.items():
+            if coding is None:  # an id column is refused before its millions of labels are sorted
+                _refuse_levels(factor, factor.plain_levels(data.attributes), 0)
             raw = factor.evaluate(data.attributes)
             if isinstance(raw, pd.Categorical):
                 levels = found.levels[text] = _levels(factor, raw, data, coding)
@@ -191,12 +241,16 @@ def _levels(
             )
         return known
     levels = factor.levels(values)
-    if not 1 < len(levels) <= MOST_LEVELS:
+    _refuse_levels(factor, len(levels), 2)
+    return levels
+
+
+def _refuse_levels(factor: Expression, count: int, fewest: int) -> None:
+    if not fewest <= count <= MOST_LEVELS:
         raise InputError(
-            f"Column '{factor.name}' has {len(levels)} distinct values, and a categorical term "
+            f"Column '{factor.name}' has {count} distinct values, and a categorical term "
             f"needs from 2 to {MOST_LEVELS}. Group its values, or take it out of the formula."
         )
-    return levels
 
 
 def _gap_message(factor: Expression, data: Data, bad: np.ndarray) -> str:

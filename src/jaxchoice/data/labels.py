@@ -1,5 +1,6 @@
 """Ids and labels. Whatever their type, two are the same if they are spelt the same."""
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -10,12 +11,22 @@ from jaxtyping import Int
 
 from jaxchoice.errors import InputError, suggestion
 
+INTEGER = r"(?:0|-?[1-9][0-9]{0,17})"
+
 
 def spell(label: object) -> str:
     """A label as text. A whole float is its integer, since pandas widens ids without asking."""
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
-    return unicodedata.normalize("NFC", str(label)).strip()
+    if isinstance(label, datetime.datetime):
+        return str(label).removesuffix(" 00:00:00")
+    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    return unicodedata.normalize("NFC", text).strip()
+
+
+def fold(name: object) -> str:
+    """A column's name without what differs between files: letter case and spacing."""
+    return " ".join(spell(name).casefold().split())
 
 
 def natural_order(text: str) -> tuple[float, list[str], str]:
@@ -28,15 +39,27 @@ def natural_order(text: str) -> tuple[float, list[str], str]:
 def label_index(texts: Iterable[str]) -> pd.Index:
     """An index of integers if every label is the plain spelling of one, and else of text."""
     texts = list(texts)
-    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in texts):
+    if all(re.fullmatch(INTEGER, text) for text in texts):
         return pd.Index([int(text) for text in texts], dtype="int64")
     return pd.Index(texts, dtype=object)
+
+
+def _plain_integers(distinct: pd.Index) -> Int[np.ndarray, " label"] | None:
+    """Ids are mostly such, and there can be millions, so they are not spelt out one by one."""
+    if isinstance(distinct.dtype, pd.StringDtype):
+        plain = distinct.str.fullmatch(INTEGER).all()
+    else:
+        plain = distinct.dtype.kind in "if" and ((distinct % 1 == 0) & (abs(distinct) < 1e18)).all()
+    return distinct.astype("int64").to_numpy() if plain else None
 
 
 def encode(values: pd.Series) -> tuple[Int[np.ndarray, " row"], pd.Index]:
     """Codes and sorted labels, with -1 for a missing value. A categorical keeps its own order."""
     ordered = isinstance(values.dtype, pd.CategoricalDtype)
     codes, distinct = pd.factorize(values, sort=ordered)
+    if not ordered and (numbers := _plain_integers(distinct)) is not None:
+        order = np.argsort(numbers)
+        return np.append(np.argsort(order), -1)[codes], pd.Index(numbers[order])
     texts = [spell(value) for value in distinct]
     kept = list(dict.fromkeys(text for text in texts if text))
     if not ordered:

@@ -4,22 +4,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data.choice_data import ChoiceData
-from jaxchoice.errors import InputError
+from jaxchoice.data.layouts import parts
 
-MOST_CELLS = 2 * 10**9
-MOST_ALTERNATIVES = 5000
 LONGEST_BLOCK = 16
 
 
 def refuse_oversize(data: ChoiceData, terms: int) -> None:
     """Stop before allocating a rectangle that no workstation holds."""
-    occasions, alts = len(data.occasions), len(data.alternatives)
-    if alts > MOST_ALTERNATIVES or occasions * alts * max(terms, 1) > MOST_CELLS:
-        raise InputError(
-            f"{occasions:,} occasions, {alts:,} alternatives and {terms} terms are too many: the "
-            f"limits are {MOST_ALTERNATIVES:,} alternatives and a product of {MOST_CELLS:,}. If "
-            "alternatives have no lasting identity, number them 1, 2, ... within each occasion."
-        )
+    parts.refuse_oversize(len(data.occasions), len(data.alternatives), terms)
 
 
 def in_blocks(

@@ -7,8 +7,8 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data import columns
+from jaxchoice.data.frames import Table, checked_table
 from jaxchoice.data.labels import encode, spell
-from jaxchoice.data.layouts.parts import checked_table
 from jaxchoice.data.splits import held_out_subjects
 from jaxchoice.errors import InputError, listing, rows, span
 
@@ -26,7 +26,7 @@ class PickAnyData:
 
     @classmethod
     def from_long(
-        cls, table: pd.DataFrame, *, subject: str, alternative: str, chosen: str | None = None
+        cls, table: Table, *, subject: str, alternative: str, chosen: str | None = None
     ) -> "PickAnyData":
         """Read a table with a row for each subject and item. The arguments name columns.
 

@@ -8,6 +8,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data import periods as time
 from jaxchoice.data.columns import beside
+from jaxchoice.data.dates import Dates
+from jaxchoice.data.frames import Table
 from jaxchoice.data.layouts.shares import ShareRows, parse_shares
 from jaxchoice.errors import InputError, span
 
@@ -34,7 +36,7 @@ class ShareData:
     @classmethod
     def from_long(
         cls,
-        table: pd.DataFrame,
+        table: Table,
         *,
         period: str,
         product: str,
@@ -43,15 +45,19 @@ class ShareData:
         sales: str | None = None,
         size: str | float | None = None,
         zeros: str | float = "refuse",
+        dates: Dates | None = None,
     ) -> "ShareData":
         """Read a table with a row for each product on sale in each market and period.
 
         The arguments name columns. Give `share`, as a fraction of all potential buyers, or `sales`
         and `size`, which may also be one number; or neither, for data that are only to be
         forecast. A zero share is refused, unless `zeros` is "drop" or a share to put in its place.
+        `dates` is "day_first" or "month_first", for periods such as 03/04/2020.
         """
         keys = {"market": market, "period": period, "product": product}
-        return cls(*parse_shares(table, keys | {"share": share, "sales": sales}, size, zeros))
+        return cls(
+            *parse_shares(table, keys | {"share": share, "sales": sales}, size, zeros, dates)
+        )
 
     @property
     def _rows(self) -> ShareRows:

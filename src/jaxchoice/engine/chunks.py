@@ -1,30 +1,20 @@
-"""The compiled unit of work: a short run of draws for every chain."""
+"""A sampler's chains on their devices, advanced a chunk at a time."""
 
-import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
-from jaxchoice.engine.devices import working_on
-from jaxchoice.kernels.compiling import CPU_OPTIONS, EMITTER_FAULT, OLDER_EMITTER
-from jaxchoice.models.protocol import Draws, Sampler
-from jaxchoice.random import splitmix_key
+from jaxchoice.engine import programs
+from jaxchoice.engine.devices import Placement
+from jaxchoice.engine.programs import Plan, draw_shapes, seed_words, total_bytes
+from jaxchoice.models.protocol import Dividing, Draws, Sampler
 
 MOST_SLOTS = 100
 CHUNK_BYTES = 16 * 2**20
-
-
-class Plan(NamedTuple):
-    """What each slot of a chunk does. One compiled program serves every plan."""
-
-    first: Int[np.ndarray, " slot"]  # the number of its first sweep
-    sweeps: Int[np.ndarray, " slot"]  # zero in a slot that is not needed
-    gain: Float[np.ndarray, " slot"]
-    detailed: Bool[np.ndarray, " slot"]
 
 
 class Output(NamedTuple):
@@ -35,114 +25,123 @@ class Output(NamedTuple):
     stats: Draws
 
 
-def total_bytes(tree: PyTree) -> int:
-    """The size of a pytree of arrays or of their shapes."""
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+def _stack(*arrays: np.ndarray) -> np.ndarray:
+    return np.stack(arrays)
 
 
-def draw_shapes(sampler: Sampler, state: PyTree) -> tuple[PyTree, PyTree]:
-    """The shapes of one draw's population values and details."""
-    return jax.eval_shape(
-        lambda s, x: (s.population(x), s.details(jax.random.key(0), x)), sampler, state
-    )
-
-
-def _chain(sampler: Sampler, key: PRNGKeyArray, state: PyTree, plan: Plan) -> tuple[PyTree, Any]:
-    # Jitted so that finding the shapes of its statistics does not trace the sweep a second time.
-    step = jax.jit(lambda *arguments: sampler.step(*arguments))
-    key_sweeps, key_details = jax.random.split(key)
-
-    def zeros(shapes: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-
-    def slot(state: PyTree, task: Any) -> tuple[PyTree, Any]:
-        # Keys follow the sweep's number, so draws do not depend on how the run is chunked.
-        def sweep(number: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-            return step(jax.random.fold_in(key_sweeps, number), carry[0], task.gain)
-
-        stats = zeros(jax.eval_shape(step, key_sweeps, state, task.gain)[1])
-        state, stats = jax.lax.fori_loop(
-            task.first, task.first + task.sweeps, sweep, (state, stats)
-        )
-        population, details = draw_shapes(sampler, state)
-        population = jax.lax.cond(
-            task.sweeps > 0, lambda: sampler.population(state), lambda: zeros(population)
-        )
-        details = jax.lax.cond(
-            task.detailed,
-            lambda: sampler.details(jax.random.fold_in(key_details, task.first), state),
-            lambda: zeros(details),
-        )
-        return state, (population, details, stats)
-
-    return jax.lax.scan(slot, state, plan)
-
-
-_one_chain = jax.jit(_chain, compiler_options=CPU_OPTIONS)
-_all_chains = jax.jit(jax.vmap(_chain, (None, 0, 0, None)))
+def _widened(array: np.ndarray) -> np.ndarray:
+    return array.astype({"f": np.float64, "i": np.int64}.get(array.dtype.kind, array.dtype))
 
 
 class Chains:
-    """A sampler and its chains' states on a device. Use it inside `working_on(device)`."""
+    """All that comes in or goes out is on the host, and in float64 whatever the precision."""
 
-    def __init__(self, seed: int, count: int, device: Any, vmapped: bool) -> None:
+    def __init__(self, seed: int, count: int, placement: Placement) -> None:
         self.compile_seconds = 0.0
-        self._device, self._vmapped = device, vmapped
-        self._keys = jax.vmap(jax.random.fold_in, (None, 0))(splitmix_key(seed), np.arange(count))
-        self._own_keys = list(self._keys)
+        self._count, self._placement = count, placement
+        # Where chains do not divide evenly over devices, copies of the last fill the gaps.
+        spare = -count % len(placement.devices) if placement.shard == "chains" else 0
+        self._lanes = [*range(count), *[count - 1] * spare]
+        self._placed: dict[int, tuple[Any, Any]] = {}
         self._shapes: Any = None
+        with placement.active():
+            self._words = self._by_chain([seed_words(seed, chain) for chain in range(count)])
+
+    def _put(self, tree: PyTree, axis: str | None = None) -> PyTree:
+        placement = self._placement
+        target = placement.devices[0]
+        if placement.shard:
+            target = NamedSharding(placement.mesh, PartitionSpec(*[axis] * bool(axis)))
+        # By way of NumPy, so that a state read from a checkpoint has the very same types.
+        return jax.device_put(jax.tree.map(np.asarray, tree), target)
+
+    def _by_chain(self, trees: list[PyTree]) -> PyTree:
+        if not self._placement.vmapped:
+            return self._put(trees)
+        stacked = jax.tree.map(_stack, *(trees[lane] for lane in self._lanes))
+        return self._put(stacked, "chains" if self._placement.shard == "chains" else None)
+
+    def _place(self, sampler: Sampler) -> tuple[int | None, ...]:
+        """Send what has changed to the devices. Returns the lengths of any split leaves."""
+        leaves, structure = jax.tree.flatten(sampler)
+        split = set()
+        if self._placement.shard == "data" and isinstance(sampler, Dividing):
+            split = {id(leaf) for leaf in jax.tree.leaves(sampler.divisible()) if leaf.size}
+
+        def placed(leaf: Any) -> Any:
+            if id(leaf) in self._placed:
+                return self._placed[id(leaf)][1]
+            if id(leaf) not in split:
+                return self._put(leaf)
+            widths = [(0, -len(leaf) % len(self._placement.devices))] + [(0, 0)] * (leaf.ndim - 1)
+            return self._put(np.pad(leaf, widths), "data")
+
+        # Holding each leaf keeps its id from passing to another.
+        self._placed = {id(leaf): (leaf, placed(leaf)) for leaf in leaves}
+        self._sampler = jax.tree.unflatten(
+            structure, [self._placed[id(leaf)][1] for leaf in leaves]
+        )
+        return tuple(len(leaf) if id(leaf) in split else None for leaf in leaves)
 
     def load(self, sampler: Sampler, states: list[PyTree]) -> None:
-        """Put a sampler and states on the device, and compile if their shapes are new."""
-        self.sampler = jax.device_put(sampler, self._device)
-        stacked = jax.tree.map(lambda *x: np.stack(x), *states) if self._vmapped else states
-        self._states = jax.device_put(stacked, self._device)
-        shapes = jax.tree.flatten(jax.tree.map(jax.typeof, (sampler, states[0])))
-        if shapes == self._shapes:
-            return
-        started, self._shapes = time.perf_counter(), shapes
-        self.detail_bytes = total_bytes(draw_shapes(sampler, states[0])[1])
-        self.slots = int(np.clip(CHUNK_BYTES // max(self.detail_bytes, 1), 1, MOST_SLOTS))
-        plan = Plan(*(np.zeros(self.slots, kind) for kind in (int, int, float, bool)))
-        if self._vmapped:
-            lowered = _all_chains.lower(self.sampler, self._keys, self._states, plan)
-        else:
-            lowered = _one_chain.lower(self.sampler, self._own_keys[0], self._states[0], plan)
-        try:
-            self._program = lowered.compile()
-        except jax.errors.JaxRuntimeError as error:
-            if EMITTER_FAULT not in str(error):
-                raise
-            self._program = lowered.compile(OLDER_EMITTER)
-        self.compile_seconds += time.perf_counter() - started
+        """Put a sampler and states on the devices, and compile if their shapes are new."""
+        self._draw = draw_shapes(sampler, states[0])
+        self.slots = int(np.clip(CHUNK_BYTES // max(total_bytes(self._draw[1]), 1), 1, MOST_SLOTS))
+        with self._placement.active():
+            lengths, self._states = self._place(sampler), self._by_chain(states)
+            if (shapes := programs.signature((sampler, states[0]))) == self._shapes:
+                return
+            own = self._words, self._states
+            plan = self._padded(Plan(*[np.zeros(0)] * 4))
+            self._program, seconds = programs.compiled(
+                self._placement,
+                lengths,
+                self._sampler,
+                *(own if self._placement.vmapped else (part[0] for part in own)),
+                plan,
+            )
+        self._shapes = shapes
+        self.compile_seconds += seconds
+
+    def _padded(self, plan: Plan) -> Plan:
+        bits = self._placement.precision.removeprefix("float")
+        kinds = f"int{bits}", f"int{bits}", f"float{bits}", "bool"
+        padded = Plan(*(np.zeros(self.slots, kind) for kind in kinds))
+        for whole, column in zip(padded, plan, strict=True):
+            whole[: len(column)] = column
+        return padded
 
     def working_bytes(self) -> int:
-        """The inputs and scratch space of one call of the compiled program."""
+        """The inputs and scratch space of one call of the compiled program, on one device."""
         memory: Any = self._program.memory_analysis()
         return int(memory.argument_size_in_bytes + memory.temp_size_in_bytes) if memory else 0
 
     def states(self) -> list[PyTree]:
-        """Each chain's state, on the host."""
-        states = jax.device_get(self._states)
-        if not self._vmapped:
+        """Each chain's state."""
+        states = jax.tree.map(np.asarray, self._states)
+        if self._placement.precision == "float32":
+            states = jax.tree.map(_widened, states)
+        if not self._placement.vmapped:
             return states
-        return [jax.tree.map(lambda x, c=c: x[c], states) for c in range(len(self._own_keys))]
+        return [jax.tree.map(lambda x, c=c: x[c, ...], states) for c in range(self._count)]
 
     def advance(self, plan: Plan, pool: ThreadPoolExecutor) -> Output:
         """Run a plan of up to `slots` slots. Only the detailed slots' details come back."""
-        used, detailed = len(plan.first), np.flatnonzero(plan.detailed)
-        padded = Plan(*(np.pad(column, (0, self.slots - used)) for column in plan))
+        used, detailed, padded = len(plan.first), np.flatnonzero(plan.detailed), self._padded(plan)
 
-        def run(key: PRNGKeyArray, state: PyTree) -> tuple[PyTree, Any]:
-            with working_on(self._device):
-                state, output = self._program(self.sampler, key, state, padded)
-                return state, jax.device_get(output)
+        def run(words: Any, state: PyTree) -> tuple[PyTree, Any]:
+            with self._placement.active():
+                state, output = self._program(self._sampler, words, state, padded)
+                return state, jax.tree.map(np.asarray, output)
 
-        if self._vmapped:
-            self._states, output = run(self._keys, self._states)
+        if self._placement.vmapped:
+            self._states, output = run(self._words, self._states)
         else:
-            states, outputs = zip(*pool.map(run, self._own_keys, self._states), strict=True)
-            self._states, output = list(states), jax.tree.map(lambda *x: np.stack(x), *outputs)
-        population, details, stats = output
-        population, stats = jax.tree.map(lambda x: x[:, :used], (population, stats))
-        return Output(population, jax.tree.map(lambda x: x[:, detailed], details), stats)
+            # Programs that talk between devices would deadlock if their turns interleaved.
+            each: Any = map if self._placement.shard else pool.map
+            states, outputs = zip(*each(run, self._words, self._states), strict=True)
+            self._states, output = list(states), jax.tree.map(_stack, *outputs)
+        population, details, stats = jax.tree.map(lambda x: x[: self._count, :used], output)
+        draws = population, jax.tree.map(lambda x: x[:, detailed], details)
+        population, details = jax.tree.map(lambda x, y: np.asarray(x, y.dtype), draws, self._draw)
+        return Output(population, details, stats)

@@ -4,11 +4,12 @@ from typing import Annotated, ClassVar, Literal
 
 import pydantic
 
-from jaxchoice.settings import Count, Seed, Settings
+from jaxchoice.settings import Count, NonNegative, Positive, Seed, Settings
 
 # Unless `subject_draws` is set, keep this many, or as many as fit in this much memory.
 SUBJECT_DRAWS = 1000
 SUBJECT_BYTES = 256 * 2**20
+Length = Annotated[int, pydantic.Field(le=10**9)]
 
 
 class SamplerOptions(Settings):
@@ -17,15 +18,26 @@ class SamplerOptions(Settings):
     section: ClassVar[str] = "sampler"
 
     chains: Annotated[int, pydantic.Field(ge=1, le=1024)] = 4
-    warmup: Annotated[int, pydantic.Field(ge=0)] = 1000
-    draws: Annotated[int, pydantic.Field(ge=8)] = 1000
-    thin: Count = 1
+    warmup: Annotated[Length, pydantic.Field(ge=0)] = 1000
+    draws: Annotated[Length, pydantic.Field(ge=8)] = 1000
+    thin: Annotated[Length, pydantic.Field(ge=1)] = 1
     subject_draws: Count | None = None
     seed: Seed = 1
     method: Literal["default", "published"] = "default"
     device: Literal["auto", "cpu", "gpu"] = "auto"
-    precision: Literal["float64"] = "float64"
+    devices: Count | None = None
+    shard: Literal["chains", "data"] = "chains"
+    precision: Literal["float64", "float32"] = "float64"
     chain_layout: Literal["auto", "threads", "vmap"] = "auto"
+    target_r_hat: Annotated[float, pydantic.Field(gt=1)] | None = None
+    target_ess: Positive | None = None
+    max_minutes: Positive = 60.0
+    checkpoint_seconds: NonNegative = 30.0
+
+    @property
+    def has_targets(self) -> bool:
+        """Whether sampling goes on past `draws` until the diagnostics are good enough."""
+        return self.target_r_hat is not None or self.target_ess is not None
 
     def subject_draws_per_chain(self, bytes_each: int) -> int:
         """How many of each chain's draws keep their subject-level details."""

@@ -4,21 +4,31 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
+from functools import cache
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
-from jaxchoice.engine.chunks import Chains, Output, Plan, draw_shapes, total_bytes
-from jaxchoice.engine.devices import choose_device, working_on
+from jaxchoice.engine import memory
+from jaxchoice.engine.checkpoints import Checkpoint, Position, UnusableError
+from jaxchoice.engine.chunks import Chains, Output
+from jaxchoice.engine.devices import Placement, working_on
+from jaxchoice.engine.draws import Numbers, Store, detailed_draws
 from jaxchoice.engine.options import SamplerOptions
+from jaxchoice.engine.programs import Plan, draw_shapes, total_bytes
 from jaxchoice.engine.progress import progress_bar
-from jaxchoice.models.protocol import Draws, Locating, Problem
+from jaxchoice.errors import InputError
+from jaxchoice.models.protocol import Dividing, Draws, Locating, Problem
 
 # Chunks are kept about this short, so that the progress bar moves and Ctrl-C is heard.
 CHUNK_SECONDS = 2.0
+# Past this, float32 rounds a log likelihood by a good part of what a move changes it.
+MOST_FLOAT32_ROWS = 5_000_000
+# Finding the BLAS libraries takes longer than a small fit's chunk, so it is done once.
+_thread_pools = cache(ThreadpoolController)
+
+Report = Callable[[str, int], None]
 
 
 @dataclass(frozen=True)
@@ -28,7 +38,8 @@ class RawRun:
     population: Draws
     details: Draws
     stats: Draws
-    detailed_draws: Int[np.ndarray, " detailed"]
+    draws: int
+    detailed_draws: Numbers
     seconds: dict[str, float]
     device: str
     working_bytes: int
@@ -43,91 +54,173 @@ def warmup_windows(warmup: int) -> Iterator[range]:
         start = stop
 
 
-def memory_needed(problem: Problem, options: SamplerOptions) -> dict[str, int]:
-    """Bytes for the data on the device, and for the kept draws on the host."""
-    with working_on(choose_device(options.device)):
-        sampler, states = problem.start(options.method, 1, np.random.default_rng(options.seed))
-        population, details = map(total_bytes, draw_shapes(sampler, states[0]))
-    return {
-        "data": total_bytes(sampler),
-        "draws": options.chains * options.draws * population,
-        "subject draws": options.chains * options.subject_draws_per_chain(details) * details,
-    }
+def _refuse_float32(problem: Problem, options: SamplerOptions) -> None:
+    if reason := problem.model.needs_float64:
+        fault = f"is not offered for '{problem.model.kind}': {reason}"
+    elif len(problem.data.attributes) > MOST_FLOAT32_ROWS:
+        fault = f"is too coarse for more than {MOST_FLOAT32_ROWS:,} rows of data"
+    elif options.warmup + options.draws * options.thin >= 2**31:
+        fault = "cannot count this many sweeps"
+    else:
+        return
+    raise InputError(f'[sampler] precision = "float32" {fault}. Use "float64".')
 
 
-def run_chains(problem: Problem, options: SamplerOptions, show_progress: bool) -> RawRun:
-    """Warm up, then sample with all tuning fixed."""
-    device = choose_device(options.device)
-    layout = options.chain_layout
-    # On CPU, threads beat vmap, under which every loop waits for the slowest chain.
-    vmapped = layout == "vmap" or (layout == "auto" and device.platform != "cpu")
-    total = options.warmup + options.draws * options.thin
-    with (
-        working_on(device),
-        # Chains already fill the cores, and idle BLAS threads spin on them.
-        threadpool_limits(1, "blas"),
-        ThreadPoolExecutor(options.chains) as pool,
-        progress_bar(total, show_progress) as report,
-    ):
-        started = time.perf_counter()
-        report("Compiling", 0)
-        chains = Chains(options.seed, options.chains, device, vmapped)
-        rng = np.random.default_rng(options.seed)
-        sampler, states = problem.start(options.method, options.chains, rng)
-        if isinstance(sampler, Locating):
-            report("Searching", 0)
-            sampler, states = sampler.locate(states, rng, partial(_spread, pool, device))
-        chains.load(sampler, states)
-        for window in warmup_windows(options.warmup):
-            sweep = np.array(window)
-            plan = Plan(sweep, np.ones_like(sweep), 2 / (sweep + 10) ** 0.6, sweep < 0)
-            stats = _execute(chains, plan, pool, lambda done: report("Warming up", done)).stats
-            chains.load(*chains.sampler.adapt(chains.states(), stats, window.stop / options.warmup))
-        warmed = time.perf_counter()
+class Runner:
+    """A problem's chains. Making one checks the settings and the memory, but samples nothing."""
 
-        draw = np.arange(options.draws)
-        kept = options.subject_draws_per_chain(chains.detail_bytes)
-        detailed = np.arange(1, kept + 1) * options.draws // kept - 1
-        first, sweeps = options.warmup + draw * options.thin, np.full(draw.size, options.thin)
-        plan = Plan(first, sweeps, np.zeros(draw.size), np.isin(draw, detailed))
-        output = _execute(chains, plan, pool, lambda done: report("Sampling", done))
-    seconds = {
-        "compile": chains.compile_seconds,
-        "warmup": warmed - started - chains.compile_seconds,
-        "sampling": time.perf_counter() - warmed,
-    }
-    name = "cpu" if device.platform == "cpu" else f"{device.platform} ({device.device_kind})"
-    return RawRun(*output, detailed, seconds, name, chains.working_bytes())
+    def __init__(
+        self, problem: Problem, options: SamplerOptions, checkpoint: Checkpoint | None = None
+    ) -> None:
+        self._began = time.perf_counter()
+        self.options, self.placement, self._checkpoint = options, Placement.of(options), checkpoint
+        if options.precision == "float32":
+            _refuse_float32(problem, options)
+        memory.refuse_unpaddable(problem.data)
+        self._rng = np.random.default_rng(options.seed)
+        with working_on(self.placement.devices[0]):
+            self._fresh = Position(*problem.start(options.method, options.chains, self._rng))
+        if options.shard == "data" and not isinstance(self._fresh.sampler, Dividing):
+            raise InputError(
+                f"The model '{problem.model.kind}' cannot split its data over devices. Set "
+                '[sampler] shard = "chains".'
+            )
+        self._now, self._started, self._store = self._fresh, False, Store(0, np.zeros(0, int))
+        self.seconds = {"compile": 0.0, "warmup": 0.0, "sampling": 0.0}
+        self._chains = Chains(options.seed, options.chains, self.placement)
+        self.needs(options.draws).refuse_if_too_large(self.placement)
 
+    def needs(self, draws: int, compiled: int | None = None) -> memory.Needs:
+        """The memory for a run of this length."""
+        options, now = self.options.model_copy(update={"draws": draws}), self._now
+        return memory.Needs.of(now.sampler, now.states[0], options, self.placement, compiled)
 
-def _spread(pool: ThreadPoolExecutor, device: Any, work: Callable, items: Iterable) -> list:
-    def run(item: Any) -> Any:
-        with working_on(device):
-            return work(item)
-
-    return list(pool.map(run, items))
-
-
-def _execute(
-    chains: Chains, plan: Plan, pool: ThreadPoolExecutor, report: Callable[[int], None]
-) -> Output:
-    """Run a plan of any length in chunks, streaming each into arrays on the host."""
-    whole = Output({}, {}, {})
-    lengths = len(plan.first), int(plan.detailed.sum()), len(plan.first)
-    start, length = 0, min(10, chains.slots)
-    while start < len(plan.first):
-        began = time.perf_counter()
-        piece = Plan(*(column[start : start + length] for column in plan))
-        offsets = start, plan.detailed[:start].sum(), start
-        for kept, new, size, at in zip(
-            whole, chains.advance(piece, pool), lengths, offsets, strict=True
+    def advance(self, draws: int, show_progress: bool) -> RawRun:
+        """Warm up if need be, then sample with all tuning fixed until each chain has `draws`."""
+        options, self._saved = self.options, time.perf_counter()
+        with (
+            working_on(self.placement.devices[0]),
+            # Chains already fill the cores, and idle BLAS threads spin on them.
+            _thread_pools().limit(limits=1, user_api="blas"),
+            ThreadPoolExecutor(memory.threads(options)) as self._pool,
+            progress_bar(options.warmup + draws * options.thin, show_progress) as report,
         ):
-            for name, values in new.items():
-                if name not in kept:
-                    kept[name] = np.empty((len(values), size, *values.shape[2:]), values.dtype)
-                kept[name][:, at : at + values.shape[1]] = values
-        report(int(piece.first[-1] + piece.sweeps[-1]))
-        start += length
-        pace = (time.perf_counter() - began) / len(piece.first)
-        length = int(np.clip(CHUNK_SECONDS / pace, 1, chains.slots))
-    return whole
+            try:
+                if self._started:
+                    self._began = time.perf_counter()
+                else:
+                    self._start(draws, report)
+                self._warm_up(report)
+                self._sample(draws, report)
+            except KeyboardInterrupt:
+                self._save()
+                raise
+            self._save()
+        return RawRun(
+            *self._store.arrays,
+            *(draws, self._store.detailed, dict(self.seconds)),
+            *(self.placement.name, self._chains.working_bytes()),
+        )
+
+    def _start(self, draws: int, report: Report) -> None:
+        checkpoint = self._checkpoint
+        if checkpoint is not None and checkpoint.notes:
+            self._resume(checkpoint, draws)
+        elif isinstance(self._now.sampler, Locating):
+            report("Searching", 0)
+            self._now = Position(
+                *self._now.sampler.locate(self._now.states, self._rng, self._spread)
+            )
+        self._started, self._goal = True, draws
+        report("Compiling", self._now.warmed + self._now.drawn * self.options.thin)
+        self._chains.load(*self._now[:2])
+        self.needs(draws, self._chains.working_bytes()).refuse_if_too_large(self.placement)
+        self._reach(self._now, "warmup")
+
+    def _resume(self, checkpoint: Checkpoint, draws: int) -> None:
+        self._now = checkpoint.position(self._fresh)
+        self.seconds = dict(checkpoint.notes["seconds"])
+        if self._now.drawn > draws:
+            raise UnusableError(
+                f"{checkpoint.folder.parent} already has {self._now.drawn:,} draws in each chain. "
+                f"Set draws to at least that."
+            )
+        self._store = self._empty_store(draws)
+        missing = self._store.between(0, self._now.drawn)[1]
+        for start, piece, detailed in checkpoint.pieces():
+            self._store.put(start, piece, detailed)
+            missing = np.setdiff1d(missing, detailed)
+        if missing.size:
+            raise UnusableError(
+                f"{checkpoint.folder.parent} kept other subject draws than these settings need. "
+                f"Do not raise subject_draws or lower draws."
+            )
+
+    def _spread(self, work: Callable, items: Iterable) -> list:
+        def run(item: Any) -> Any:
+            with working_on(self.placement.devices[0]):
+                return work(item)
+
+        return list(self._pool.map(run, items))
+
+    def _warm_up(self, report: Report) -> None:
+        warmup, none = self.options.warmup, np.zeros(0, int)
+        for window in warmup_windows(warmup):
+            if window.start < self._now.warmed:
+                continue
+            store = Store(len(window), none)
+            for piece in self._pieces(window):
+                plan = Plan(piece, np.ones_like(piece), 2 / (piece + 10) ** 0.6, piece < 0)
+                stats = self._chains.advance(plan, self._pool).stats
+                store.put(piece[0] - window.start, Output({}, {}, stats), none)
+                report("Warming up", int(piece[-1]) + 1)
+            states, stats = self._chains.states(), store.arrays.stats
+            sampler, states = self._now.sampler.adapt(states, stats, window.stop / warmup)
+            self._chains.load(sampler, states)
+            self._reach(Position(sampler, states, window.stop), "warmup")
+
+    def _empty_store(self, draws: int) -> Store:
+        each = total_bytes(draw_shapes(self._now.sampler, self._now.states[0])[1])
+        kept = self.options.model_copy(update={"draws": draws}).subject_draws_per_chain(each)
+        return Store(draws, detailed_draws(draws, kept))
+
+    def _sample(self, draws: int, report: Report) -> None:
+        warmup, thin, store = self.options.warmup, self.options.thin, self._store
+        if store.length != draws or not self._now.drawn:
+            store = self._empty_store(draws)
+            store.put(0, *self._store.between(0, self._now.drawn))
+            self._store, self._goal = store, draws
+        for piece in self._pieces(range(self._now.drawn, draws)):
+            detailed, drawn = np.isin(piece, store.detailed), int(piece[-1]) + 1
+            plan = Plan(warmup + piece * thin, np.full(piece.size, thin), 0.0 * piece, detailed)
+            store.put(piece[0], self._chains.advance(plan, self._pool), piece[detailed])
+            self._reach(self._now._replace(states=self._chains.states(), drawn=drawn), "sampling")
+            report("Sampling", warmup + drawn * thin)
+
+    def _pieces(self, numbers: range) -> Iterator[np.ndarray]:
+        """Cut a range into chunks, each sized by how long the last one took."""
+        start, length = numbers.start, min(10, self._chains.slots)
+        while start < numbers.stop:
+            began, piece = time.perf_counter(), np.arange(start, min(start + length, numbers.stop))
+            yield piece
+            pace = (time.perf_counter() - began) / piece.size
+            start, length = (
+                start + length,
+                int(np.clip(CHUNK_SECONDS / pace, 1, self._chains.slots)),
+            )
+
+    def _reach(self, position: Position, stage: str) -> None:
+        """One assignment moves the run on, so an interruption finds it before or after."""
+        self._now, now = position, time.perf_counter()
+        compiling, self._chains.compile_seconds = self._chains.compile_seconds, 0.0
+        self.seconds["compile"] += compiling
+        self.seconds[stage] += now - self._began - compiling
+        self._began = now
+        if now - self._saved >= self.options.checkpoint_seconds:
+            self._save()
+
+    def _save(self) -> None:
+        if self._checkpoint is not None and self._started:
+            notes = {"seconds": self.seconds, "goal": self._goal}
+            self._checkpoint.save(self._now, self._fresh, self._store, notes)
+        self._saved = time.perf_counter()

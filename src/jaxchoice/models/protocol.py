@@ -62,7 +62,8 @@ class Sampler(Protocol):
     ) -> tuple[Self, list[PyTree]]:
         """Retune on the host after a window of warm-up, `progress` of the way through it.
 
-        States arrive as NumPy arrays. Changing any shape costs a compilation.
+        States arrive as NumPy arrays. Changing any shape costs a compilation, and the pytrees'
+        structure must stay as it is.
         """
 
 
@@ -74,6 +75,14 @@ class Locating(Protocol):
         self, states: list[PyTree], rng: np.random.Generator, spread: Spread
     ) -> tuple[Sampler, list[PyTree]]:
         """The sampler and the states to warm up from."""
+
+
+@runtime_checkable
+class Dividing(Protocol):
+    """A sampler whose data can be split over devices."""
+
+    def divisible(self) -> PyTree:
+        """Those of its own arrays that may be cut along their first axis."""
 
 
 class Problem(Protocol):
@@ -133,6 +142,14 @@ class Relabelling(Protocol):
         self, population: Draws, details: Draws, detailed: Int[np.ndarray, " detailed"]
     ) -> tuple[Draws, Draws]:
         """The same draws with matched labels. `detailed` says which of them have details."""
+
+
+@runtime_checkable
+class Matching(Protocol):
+    """A problem whose labels need not be those of the simulation that made its data."""
+
+    def matched_truth(self, details: xr.Dataset, simulation: "Simulation") -> pd.Series:
+        """The true values, under the labels that the draws use."""
 
 
 @runtime_checkable
@@ -226,6 +243,8 @@ class Model(Settings):
 
     section: ClassVar[str] = "model"
     kind: ClassVar[str]
+    # Why `precision = "float32"` is refused; or `None`, once it has been shown to be sound.
+    needs_float64: ClassVar[str | None] = "it has not been shown to agree with float64"
 
     def sections(self) -> dict[str, Any]:
         """The [model] and [prior] tables of a config for this model."""

@@ -12,7 +12,8 @@ from jaxchoice.models.protocol import Clustering, Model, require
 from jaxchoice.results.clusters import case_scores, naive_scores
 from jaxchoice.results.comparison import standard_error
 from jaxchoice.results.fit import Fit
-from jaxchoice.results.sampling import fit_problem, issue_warnings
+from jaxchoice.results.fitting import fit_problem
+from jaxchoice.results.sampling import issue_warnings
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,18 +2,14 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from jaxchoice.data import archive
-from jaxchoice.data.files import write_table
+from jaxchoice.data.writing import write_table
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError
 from jaxchoice.models.registry import model_from
 from jaxchoice.results import display, report, storage
 from jaxchoice.results.figures import Figures
-
-if TYPE_CHECKING:
-    pass
 
 
 class Fit(Figures):
@@ -23,31 +19,40 @@ class Fit(Figures):
         """A self-contained HTML page: the verdict, the data as read, estimates and figures."""
         return report.page(self)
 
-    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a run folder that `load` opens. An existing run is kept unless `overwrite`."""
-        folder = Path(folder)
-        storage.claim(folder, overwrite)
-        config = {**self.source, **self.model.sections(), "sampler": self.options.table()}
-        groups = {
-            "posterior": self.posterior,
-            "sample_stats": self.sample_stats,
-            "subject_draws": self.subject_draws,
-            "constant_data": archive.to_dataset(self.data),
-        }
-        if self.held_out is not None:
-            groups["held_out_data"] = archive.to_dataset(self.held_out)
-        with storage.staged(folder) as scratch:
-            storage.write(scratch, groups, config, self.record)
-            write_table(self._summary.reset_index(), scratch / storage.SUMMARY)
+    def save(
+        self, folder: str | os.PathLike[str], *, overwrite: bool = False, report: bool = True
+    ) -> None:
+        """Write a run folder that `load` opens. An existing run is kept unless `overwrite`.
 
-        # The draws are safe before any figure is attempted.
-        storage.write_report(folder, self.report())
+        Without the `report`, a small run is saved many times faster.
+        """
+        with storage.locked(folder := Path(folder)):
+            storage.claim(folder, overwrite)
+            write(self, folder, report)
 
     def __repr__(self) -> str:
         return f"{display.headline(self)}\n{display.describe_fit(self)}"
 
     def _repr_html_(self) -> str:
         return report.fragment(self)
+
+
+def write(fit: Fit, folder: Path, with_report: bool = True) -> None:
+    """Put a fit's files in a folder that the caller has locked and claimed."""
+    config = {**fit.source, **fit.model.sections(), "sampler": fit.options.table()}
+    groups = {
+        "posterior": fit.posterior,
+        "sample_stats": fit.sample_stats,
+        "subject_draws": fit.subject_draws,
+        "constant_data": archive.to_dataset(fit.data),
+    }
+    if fit.held_out is not None:
+        groups["held_out_data"] = archive.to_dataset(fit.held_out)
+    with storage.staged(folder) as scratch:
+        storage.write(scratch, groups, config, fit.record)
+        write_table(fit.summary().reset_index(), scratch / storage.SUMMARY)
+    if with_report:  # the draws are safe before any figure is attempted
+        storage.write_report(folder, fit.report())
 
 
 def load(folder: str | os.PathLike[str]) -> Fit:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,9 +24,6 @@ from jaxchoice.models.protocol import (
     require,
 )
 from jaxchoice.results import diagnostics
-
-if TYPE_CHECKING:
-    pass
 
 Outcomes = ChoiceData | PickAnyData | CaseData
 

@@ -43,7 +43,7 @@ def nudged(data: Data, names: list[str], logged: bool) -> list[Lineup]:
         moved = {
             k: numbers(data, k) + step if logged else numbers(data, k) * np.exp(step) for k in names
         }
-        changed = replace(data, attributes=data.attributes.assign(**moved))
+        changed = replace(data, attributes=columns.spelt_as(data.attributes, moved).assign(**moved))
         lineups.append(replace(Lineup.of(changed), nudged=names[0]))
     return lineups
 
@@ -81,7 +81,7 @@ class Scenario(Settings):
 
     def _changed(self, data: Data, rows_of: dict[str, Any]) -> Data:
         """The data with the changes that fall on some labels, whose rows are given."""
-        table = data.attributes.copy()
+        table = columns.spelt_as(data.attributes, {*self.set, *self.scale, *self.shift}).copy()
         for kind in ("set", "scale", "shift"):
             for variable, given in getattr(self, kind).items():
                 if isinstance(given, dict) and isinstance(data, CaseData):

@@ -11,7 +11,8 @@ from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError
 from jaxchoice.models.protocol import Data, Model, Problem, require
 from jaxchoice.results.fit import Fit
-from jaxchoice.results.sampling import fit_problem, issue_warnings
+from jaxchoice.results.fitting import fit_problem
+from jaxchoice.results.sampling import issue_warnings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import tempfile
 import tomllib
 from collections.abc import Iterator
@@ -9,9 +10,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import filelock
 import tomli_w
 import xarray as xr
 
+from jaxchoice.data.writing import flush, whole_file
+from jaxchoice.engine.checkpoints import STATE
 from jaxchoice.errors import InputError
 
 FORMAT_VERSION = 1
@@ -21,23 +25,40 @@ CONFIG = "config.toml"
 POSTERIOR = "posterior.nc"
 SUMMARY = "summary.csv"
 REPORT = "report.html"
+CHECKPOINT = "checkpoint"
+LOCK = ".lock"
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold a folder for this process alone. The system lets go if the process is killed."""
+    lock = filelock.FileLock(folder / LOCK, blocking=False)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"Another process is writing to {folder}. Wait for it, or choose another folder."
+        ) from None
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another.") from None
+    try:
+        for path in [*folder.glob(".partial-*"), *folder.glob("*/.partial-*")]:
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+        yield
+    finally:
+        lock.release()
 
 
 def claim(folder: Path, overwrite: bool) -> None:
     """Make sure that a run can be written here without losing anything."""
-    taken = [
-        name for name in (RECORD, POSTERIOR, CONFIG, SUMMARY, REPORT) if (folder / name).exists()
-    ]
+    names = RECORD, POSTERIOR, CONFIG, SUMMARY, REPORT, f"{CHECKPOINT}/{STATE}"
+    taken = [name for name in names if (folder / name).exists()]
     if taken and not overwrite:
         raise InputError(
             f"{folder} already holds {taken[0]}. Choose another folder, or ask to replace it "
             "with --overwrite (in Python, overwrite=True)."
         )
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another.") from None
 
 
 @contextmanager
@@ -45,6 +66,8 @@ def staged(folder: Path) -> Iterator[Path]:
     """A scratch folder whose files replace the run's only once all of them are written."""
     with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as scratch:
         yield Path(scratch)
+        for path in Path(scratch).iterdir():
+            flush(path)
         for name in (RECORD, REPORT):
             (folder / name).unlink(missing_ok=True)
         for name in sorted(os.listdir(scratch), key=lambda name: name == RECORD):
@@ -73,16 +96,28 @@ def write(
 
 def write_report(folder: Path, page: str) -> None:
     """Write the page whole or not at all."""
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as scratch:
-        Path(scratch, REPORT).write_text(page, encoding="utf-8")
-        Path(scratch, REPORT).replace(folder / REPORT)
+    with whole_file(folder / REPORT) as file:
+        file.write(page.encode())
 
 
-def read(folder: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any], dict[str, Any]]:
-    """The draws, the config and the record of a saved run."""
-    if not (folder / RECORD).is_file():
-        raise InputError(f"{folder} is not a finished run: it has no {RECORD}. Check the path.")
+@contextmanager
+def _reading(folder: Path) -> Iterator[None]:
     try:
+        yield
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(
+            f"The run in {folder} is damaged ({error}). Restore it from a copy, or run it again."
+        ) from None
+
+
+def about(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The config and the record of a saved run."""
+    if not (folder / RECORD).is_file():
+        remedy = "Run it again to finish it" if (folder / CHECKPOINT).exists() else "Check the path"
+        raise InputError(f"{folder} is not a finished run: it has no {RECORD}. {remedy}.")
+    with _reading(folder):
         record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
         version = int(record.pop("format_version"))
         if version > FORMAT_VERSION:
@@ -90,13 +125,12 @@ def read(folder: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any], dict[str,
                 f"{folder} has format version {version}, and this jaxchoice reads up to "
                 f"{FORMAT_VERSION}. Upgrade jaxchoice."
             )
-        config = tomllib.loads((folder / CONFIG).read_text(encoding="utf-8"))
-        with xr.open_datatree(folder / POSTERIOR, engine="h5netcdf") as tree:
-            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError) as error:
-        raise InputError(
-            f"The run in {folder} is damaged ({error}). Restore it from a copy, or run it again."
-        ) from None
+        return tomllib.loads((folder / CONFIG).read_text(encoding="utf-8")), record
+
+
+def read(folder: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any], dict[str, Any]]:
+    """The draws, the config and the record of a saved run."""
+    config, record = about(folder)
+    with _reading(folder), xr.open_datatree(folder / POSTERIOR, engine="h5netcdf") as tree:
+        groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
     return groups, config, record

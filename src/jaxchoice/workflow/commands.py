@@ -1,24 +1,36 @@
 """What each command does."""
 
 import warnings
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
-from jaxchoice.data.files import write_table
 from jaxchoice.data.share_data import ShareData
-from jaxchoice.engine.run import memory_needed
+from jaxchoice.data.writing import write_table
+from jaxchoice.engine import memory
+from jaxchoice.engine.devices import Placement, find_devices
+from jaxchoice.engine.options import SamplerOptions
+from jaxchoice.engine.run import Runner
 from jaxchoice.errors import InputError, PredictionWarning
 from jaxchoice.models.protocol import Data
 from jaxchoice.results import comparison, display, storage
 from jaxchoice.results.fit import Fit, load
+from jaxchoice.results.fitting import fit_problem
+from jaxchoice.results.resuming import fit_in_folder
 from jaxchoice.results.run import log_score
-from jaxchoice.results.sampling import fit_problem
 from jaxchoice.results.segment_comparison import SegmentComparison, candidates
-from jaxchoice.workflow.config import read_config
+from jaxchoice.workflow.config import (
+    Config,
+    Tables,
+    config_from,
+    overridden,
+    read_config,
+    read_tables,
+)
 from jaxchoice.workflow.sources import DataSource, source_for
+from jaxchoice.workflow.sweeps import running
+from jaxchoice.workflow.sweeps.design import Cells, Design
 
 RUNS = Path("runs")
 
@@ -30,18 +42,32 @@ def _refuse_existing(paths: list[Path], overwrite: bool) -> None:
 
 
 def run(path: Path, out: Path | None, overrides: list[str], overwrite: bool, quiet: bool) -> None:
-    """Fit a config and save the run."""
+    """Start, continue or extend a config's run, and save it."""
     config, out = read_config(path, overrides), out or RUNS / path.stem
     training, rest = config.split()
     problem = config.model.bind(training)
-    storage.claim(out, overwrite)
     source = config.source_table() | config.holdout_table()
-    fit = fit_problem(problem, config.options, not quiet, source)
-    if rest is not None:
-        used = rest.attributes[fit.data.attributes.columns]
-        fit = replace(fit, held_out=replace(rest, attributes=used))
-    fit.save(out, overwrite=overwrite)
+    fit = fit_in_folder(problem, config.options, out, overwrite, not quiet, source, rest)
     print(f"{display.describe_fit(fit)}\nSaved in {out}, with {storage.REPORT}")
+
+
+def sweep(
+    path: Path,
+    out: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+    overrides: list[str],
+    overwrite: bool,
+    quiet: bool,
+) -> None:
+    """Fit the cells of a config's [sweep] that are not finished, and tabulate them all."""
+    tables, out = read_tables(path, overrides), out or RUNS / f"{path.stem}-sweep"
+    if "sweep" not in tables:
+        raise InputError(f"{path} has no [sweep] table. Add one, with grid, cells or replications.")
+    found = running.sweep(
+        tables, out, workers=workers, scheduler=scheduler, overwrite=overwrite, progress=not quiet
+    )
+    print(f"{found}\nSaved in {out}: {running.TABLE}, and each fit's notes in cells.csv")
 
 
 def segments(
@@ -73,12 +99,23 @@ def segments(
     print(f"{compared}\nSaved in {out}")
 
 
+def _first_cell(tables: Tables) -> Config:
+    cells = Cells(tables, Design(**tables["sweep"]))
+    if faulty := next((cell for cell in cells if cell.error), None):
+        raise InputError(f"In the sweep's cell {faulty.labels}: {faulty.error}")
+    print(f"The sweep has {len(cells):,} fits. This is the first.")
+    config = next(iter(cells)).config
+    assert config is not None
+    return config
+
+
 def check(path: Path, overrides: list[str]) -> None:
     """Validate a config and its data, and show how they were read."""
-    config = read_config(path, overrides)
+    tables = read_tables(path, overrides)
+    config = _first_cell(tables) if "sweep" in tables else config_from(tables)
     (training, rest), options = config.split(), config.options
     problem = config.model.bind(training)
-    memory = memory_needed(problem, options)
+    runner = Runner(problem, options)
     lines = problem.data.describe() | problem.describe()
     if rest is not None:
         lines["Held out"] = display.sizes(rest)
@@ -86,9 +123,24 @@ def check(path: Path, overrides: list[str]) -> None:
         f"{options.method}; {options.chains} chains of {options.warmup:,} warm-up and "
         f"{options.draws * options.thin:,} further sweeps"
     )
-    lines["Memory"] = ", ".join(f"{what} {size / 2**20:,.1f} MB" for what, size in memory.items())
+    lines["Device"] = runner.placement.describe()
+    lines["Memory"] = runner.needs(options.draws).describe()
     prior = tomli_w.dumps({"prior": problem.model.table().get("prior", {})})
     print(f"{display.labelled_lines(lines)}\n\n{prior}\nThe config and its data are in order.")
+
+
+def devices(path: Path | None, overrides: list[str]) -> None:
+    """List the devices, and say how a config's run, or one with the defaults, would use them."""
+    if path is None and overrides:
+        raise InputError("--set changes a config. Name one first.")
+    options = SamplerOptions() if path is None else read_config(path, overrides).options
+    lines = {}
+    for device in dict.fromkeys(find_devices("auto") + find_devices("cpu")):
+        size = memory.in_words(memory.device_bytes(device))
+        lines[f"{device.platform} {device.id}"] = f"{device.device_kind}; {size}"
+    if find_devices("auto")[0].platform == "cpu":
+        lines["GPU"] = 'none that JAX can use; for an NVIDIA card, pip install "jax[cuda13]"'
+    print(display.labelled_lines(lines | {"A run uses": Placement.of(options).describe()}))
 
 
 def simulate(path: Path, out: Path | None, overrides: list[str], overwrite: bool) -> None:
@@ -120,21 +172,31 @@ def summary(folder: Path, plots: bool) -> None:
             print(f"Wrote {folder / name}.png")
 
 
-def _new_data(fit: Fit, path: Path) -> Data:
-    table = fit.source.get("data")
-    source = source_for(fit.data, str(path)) if table is None else DataSource(**table)
-    return source.read_new(path, fit.data)
+def _new_data(fit: Fit, path: Path, overrides: list[str]) -> Data:
+    """Read as the fitted data were. A sheet belongs to their file alone."""
+    table = fit.source.get("data") or source_for(fit.data, str(path)).table()
+    same_file = Path(table.get("path", "")) == path.resolve()
+    tables = {"data": {k: v for k, v in table.items() if same_file or k != "sheet"}}
+    if (tables := overridden(tables, overrides)).keys() != {"data"}:
+        raise InputError("Here --set can change only how the file is read, as in data.decimal=,")
+    return DataSource(**tables["data"]).read_new(path, fit.data)
 
 
 def compare(
-    folders: list[Path], path: Path | None, unit: Any, loo: bool, out: Path | None, overwrite: bool
+    folders: list[Path],
+    path: Path | None,
+    unit: Any,
+    loo: bool,
+    out: Path | None,
+    overrides: list[str],
+    overwrite: bool,
 ) -> None:
     """Print, and write if asked, the scores of runs on the same data."""
     if not folders:
         raise InputError("compare needs run folders. Name some, as in runs/plain runs/sets.")
     _refuse_existing([out] if out else [], overwrite)
     fits = {str(folder): load(folder) for folder in folders}
-    held_out: Any = None if path is None else _new_data(fits[str(folders[0])], path)
+    held_out: Any = None if path is None else _new_data(fits[str(folders[0])], path, overrides)
     compared = comparison.compare(fits, held_out, unit=unit, loo=loo)
     print(compared)
     if out is not None:
@@ -142,11 +204,13 @@ def compare(
         print(f"Wrote {out}")
 
 
-def predict(folder: Path, path: Path | None, out: Path | None, overwrite: bool) -> None:
+def predict(
+    folder: Path, path: Path | None, out: Path | None, overrides: list[str], overwrite: bool
+) -> None:
     """Write predictions for a file laid out like the fitted data, or for those data."""
     fit, out = load(folder), out or folder / "predictions.csv"
     _refuse_existing([out], overwrite)
-    data = fit.data if path is None else _new_data(fit, path)
+    data = fit.data if path is None else _new_data(fit, path, overrides)
     with warnings.catch_warnings(record=True, action="always", category=PredictionWarning) as found:
         predictions = fit.predict(data)
     for warning in found:

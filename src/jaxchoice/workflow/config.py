@@ -2,12 +2,12 @@
 
 import os
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jaxchoice.data.files import read_text
+from jaxchoice.data.files.text import read_text
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError, suggestion
 from jaxchoice.models.protocol import Data, Model, Simulation
@@ -16,6 +16,7 @@ from jaxchoice.workflow.holdout import Holdout
 from jaxchoice.workflow.sources import DataSource
 
 SECTIONS = ("data", "simulate", "holdout", "model", "prior", "sampler")
+Tables = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -54,27 +55,63 @@ class Config:
 
     def source_table(self) -> dict[str, Any]:
         """The table that says where the data came from."""
-        return (
-            {"simulate": self.simulation} if self.source is None else {"data": self.source.table()}
-        )
+        if self.source is not None:
+            return {"data": self.source.table()}
+        return {} if self.simulation is None else {"simulate": self.simulation}
 
 
 def read_config(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Config:
-    """Read a config, with overrides of the form "section.key=value"."""
+    """Read a config, with overrides of the form "section.key=value". Any [sweep] is left aside."""
+    return config_from(read_tables(path, overrides))
+
+
+def read_tables(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Tables:
+    """A config's tables, with the overrides made, and its data's path found from its own."""
     path = Path(path)
     try:
         tables = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}. Correct it there.") from None
-    if isinstance(tables.get("data"), dict) and isinstance(tables["data"].get("path"), str):
-        tables["data"]["path"] = str(path.parent / Path(tables["data"]["path"]).expanduser())
+    _check_names(tables)
+    return overridden(_from_folder(path.parent, tables), overrides)
+
+
+def overridden(tables: Tables, overrides: Iterable[str]) -> Tables:
+    """The tables, with changes of the form "section.key=value"."""
     for override in overrides:
-        _override(tables, override)
+        address, equals, text = override.partition("=")
+        if not (equals and "." in address):
+            raise InputError(f"'{override}' is not section.key=value, as in sampler.draws=2000.")
+        try:
+            value = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:  # the shell has eaten the quotes of a string
+            value = text
+        set_key(tables, [part.strip() for part in address.split(".")], value)
+    return tables
+
+
+def _from_folder(folder: Path, node: Any, address: str = "") -> Any:
+    """Put a folder before every data.path, those of a sweep included."""
+    if isinstance(node, dict):
+        node.update({k: _from_folder(folder, v, f"{address}.{k}") for k, v in node.items()})
+    elif isinstance(node, list):
+        return [_from_folder(folder, value, address) for value in node]
+    elif isinstance(node, str) and address.endswith(".data.path"):
+        return str(folder / Path(node).expanduser())
+    return node
+
+
+def _check_names(tables: Tables) -> None:
     for name, table in tables.items():
         if not isinstance(table, dict):
             raise InputError(f"'{name}' stands outside any table. Put it under a [heading].")
-        if name not in SECTIONS:
-            raise InputError(f"A config has no table [{name}]. {suggestion(name, SECTIONS)}")
+        if name not in (known := (*SECTIONS, "sweep")):
+            raise InputError(f"A config has no table [{name}]. {suggestion(name, known)}")
+
+
+def config_from(tables: Tables) -> Config:
+    """Validate a config's tables."""
+    _check_names(tables)
     if ("data" in tables) == ("simulate" in tables):
         raise InputError("A config needs either a [data] or a [simulate] table. Give exactly one.")
     source = DataSource(**tables["data"]) if "data" in tables else None
@@ -85,19 +122,17 @@ def read_config(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> 
     return Config(model_from(tables), options, source, tables.get("simulate"), holdout)
 
 
-def _override(tables: dict[str, Any], override: str) -> None:
-    address, equals, text = override.partition("=")
-    *parents, key = (part.strip() for part in address.split("."))
-    if not (equals and parents):
-        raise InputError(f"'{override}' is not section.key=value, as in sampler.draws=2000.")
+def set_key(tables: Tables, address: Sequence[str], value: Any) -> None:
+    """Set a key within nested tables. `None` removes it."""
+    *parents, key = address
     for parent in parents:
         tables = tables.setdefault(parent, {})
         if not isinstance(tables, dict):
             raise InputError(
-                f"'{override}' sets a part of {parent}, which the config gives as one value. "
-                f"Set all of it, as in {'.'.join(parents)}={{{key} = ...}}."
+                f"'{'.'.join(address)}' sets a part of {parent}, which the config gives as one "
+                f"value. Set all of it, as in {'.'.join(parents)}={{{key} = ...}}."
             )
-    try:
-        tables[key] = tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:  # the shell has eaten the quotes of a string
-        tables[key] = text
+    if value is None:
+        tables.pop(key, None)
+    else:
+        tables[key] = value

@@ -2,16 +2,19 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
 import pandas as pd
 import pydantic
 
-from jaxchoice.data import datasets
+from jaxchoice.data import datasets, lgtdata
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
-from jaxchoice.data.files import read_table
+from jaxchoice.data.dates import Dates
+from jaxchoice.data.files.tables import read_table
+from jaxchoice.data.labels import fold
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, suggestion
@@ -19,14 +22,34 @@ from jaxchoice.models.protocol import Data
 from jaxchoice.settings import Positive, Settings
 
 LAYOUTS = {
-    "long": ("subject", "occasion", "alternative", "chosen", "available", "outside", "purchase"),
-    "wide": ("subject", "occasion", "choice", "available", "outside", "alternatives", "purchase"),
-    "shares": ("market", "period", "product", "share", "sales", "size", "zeros"),
+    "long": (
+        "subject",
+        "occasion",
+        "alternative",
+        "chosen",
+        "available",
+        "outside",
+        "purchase",
+        "dates",
+    ),
+    "lgtdata": ("outside",),
+    "wide": (
+        "subject",
+        "occasion",
+        "choice",
+        "available",
+        "outside",
+        "alternatives",
+        "purchase",
+        "dates",
+    ),
+    "shares": ("market", "period", "product", "share", "sales", "size", "zeros", "dates"),
     "pick_any": ("subject", "alternative", "chosen"),
     "cases": ("subject", "choice", "alternatives"),
 }
 REQUIRED = {
     "long": ("alternative", "chosen"),
+    "lgtdata": (),
     "wide": ("choice",),
     "shares": ("period", "product"),
     "pick_any": LAYOUTS["pick_any"],
@@ -34,6 +57,7 @@ REQUIRED = {
 }
 PARSERS: dict[str, Callable[..., Data]] = {
     "long": ChoiceData.from_long,
+    "lgtdata": partial(ChoiceData.from_long, **lgtdata.KEYS),
     "wide": ChoiceData.from_wide,
     "shares": ShareData.from_long,
     "pick_any": PickAnyData.from_long,
@@ -49,9 +73,11 @@ class DataSource(Settings):
     path: str | None = None
     dataset: str | None = None
     options: dict[str, int] | None = None  # the example dataset's own arguments
+    sheet: str | None = None
     encoding: str | None = None
-    decimal: Literal[".", ","] = "."
-    layout: Literal["long", "wide", "shares", "pick_any", "cases"] = "long"
+    decimal: Literal[".", ","] | None = None
+    dates: Dates | None = None
+    layout: Literal["long", "wide", "shares", "pick_any", "cases", "lgtdata"] = "long"
     subject: str | None = None
     occasion: str | None = None
     alternative: str | None = None
@@ -101,9 +127,13 @@ class DataSource(Settings):
 
     def read_new(self, path: Path, fitted: Data) -> Data:
         """A file laid out like the fitted data, which may lack the choices or the shares."""
-        table = self._table(path)
-        outcomes = "chosen", "choice", "share", "sales"
-        absent: dict[str, object] = {k: None for k in outcomes if getattr(self, k) not in table}
+        table, outcomes = self._table(path), ("chosen", "choice", "share", "sales")
+        if self.layout == "lgtdata" and "chosen" not in table:
+            return PARSERS[self.layout](table, chosen=None, outside=self.outside)
+        present = set(map(fold, table.columns))
+        absent: dict[str, object] = {
+            k: None for k in outcomes if fold(getattr(self, k)) not in present
+        }
         if "sales" in absent:
             absent["size"] = None
         if "choice" in absent and self.layout == "wide" and isinstance(fitted, ChoiceData):
@@ -113,7 +143,10 @@ class DataSource(Settings):
     def _table(self, path: Path) -> pd.DataFrame:
         ids = self.subject, self.occasion, self.alternative, self.choice
         ids += self.market, self.period, self.product  # type: ignore[assignment]
-        return read_table(path, self.encoding, self.decimal, [name for name in ids if name])
+        keys = [name for name in ids if name]
+        return read_table(
+            path, sheet=self.sheet, encoding=self.encoding, decimal=self.decimal, keys=keys
+        )
 
     def _parse(self, table: pd.DataFrame) -> Data:
         keys = {key: value for key, value in self if key in LAYOUTS[self.layout]}

@@ -4,19 +4,22 @@ import numpy as np
 import pandas as pd
 
 from jaxchoice.data import columns
+from jaxchoice.data.dates import Dates, time_ids
+from jaxchoice.data.frames import Table, checked_table
 from jaxchoice.data.labels import places
-from jaxchoice.data.layouts.parts import Parts, checked_table, in_order, outside_last
+from jaxchoice.data.layouts.parts import Parts, in_order, outside_last, refuse_oversize
 from jaxchoice.errors import InputError, nearest, rows
 
 
 def parse_long(
-    table: pd.DataFrame,
+    table: Table,
     subject: str | None,
     occasion: str | None,
     alternative: str,
     chosen: str | None,
     available: str | None,
     outside: object,
+    dates: Dates | None,
 ) -> Parts:
     """Read a table with a row for each alternative on each occasion."""
     keys = {"subject": subject, "occasion": occasion, "alternative": alternative}
@@ -24,10 +27,11 @@ def parse_long(
     if subject is None and occasion is None:
         raise InputError("Long data need a subject column, an occasion column or both. Name one.")
     once = np.zeros(len(table), int), pd.Index([1])
-    time, times = once if occasion is None else columns.ids(table, occasion, "occasion")
+    time, times = once if occasion is None else time_ids(table, occasion, "occasion", dates)
     person, subjects = (time, times) if subject is None else columns.ids(table, subject, "subject")
     option, seen = columns.ids(table, alternative, "alternative")
     pairs, event = np.unique(person * len(times) + time, return_inverse=True)
+    refuse_oversize(pairs.size, len(seen), 1)
     columns.refuse_respellings(table[alternative], option, seen, event)
     alternatives = outside_last(seen, outside)
     option = places(seen, alternatives)[option]

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxchoice.data import columns
 from jaxchoice.data.labels import label_index, spell
 from jaxchoice.errors import InputError
+
+MOST_CELLS = 2 * 10**9
+MOST_ALTERNATIVES = 5000
 
 
 class Parts(NamedTuple):
@@ -26,20 +28,14 @@ class Parts(NamedTuple):
     has_subjects: bool
 
 
-def checked_table(table: pd.DataFrame, keys: dict[str, str | None]) -> pd.DataFrame:
-    """The table with text column names and unique row labels, once it has the key columns."""
-    if not isinstance(table, pd.DataFrame):
-        raise InputError(f"The data must be a pandas DataFrame, not {type(table).__name__}.")
-    if table.empty:
-        raise InputError("The data have no rows. Check the file or the filter that made them.")
-    table = table.rename(columns=str)
-    if table.columns.has_duplicates:
-        repeated = table.columns[table.columns.duplicated()][0]
-        raise InputError(f"Two columns are named '{repeated}'. Rename or remove one.")
-    for role, name in keys.items():
-        if name is not None:
-            columns.column(table, name, f"given as {role}")
-    return table if table.index.is_unique else table.reset_index(drop=True)
+def refuse_oversize(occasions: int, alts: int, terms: int) -> None:
+    """Stop before allocating a rectangle that no workstation holds."""
+    if alts > MOST_ALTERNATIVES or occasions * alts * max(terms, 1) > MOST_CELLS:
+        raise InputError(
+            f"{occasions:,} occasions, {alts:,} alternatives and {terms} terms are too many: the "
+            f"limits are {MOST_ALTERNATIVES:,} alternatives and a product of {MOST_CELLS:,}. If "
+            "alternatives have no lasting identity, number them 1, 2, ... within each occasion."
+        )
 
 
 def outside_last(labels: pd.Index, outside: object) -> pd.Index:
@@ -57,7 +53,7 @@ def in_order(parts: Parts) -> Parts:
             f"The data have only one alternative, '{parts.alternatives[0]}'. Check the column "
             "that names the alternatives, or name an outside option."
         )
-    order = np.lexsort((parts.alternative, parts.occasion))
+    order = np.argsort(parts.occasion * len(parts.alternatives) + parts.alternative, kind="stable")
     return parts._replace(
         attributes=parts.attributes.iloc[order],
         occasion=parts.occasion[order],

@@ -7,8 +7,9 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data import columns, periods
+from jaxchoice.data.dates import Dates, time_ids
+from jaxchoice.data.frames import Table, checked_table
 from jaxchoice.data.labels import label_index
-from jaxchoice.data.layouts.parts import checked_table
 from jaxchoice.errors import InputError, listing, rows
 
 # Below this, rounding in the shares swamps the outside good's.
@@ -115,7 +116,11 @@ def _refuse_full_markets(found: ShareRows) -> None:
 
 
 def parse_shares(
-    table: pd.DataFrame, keys: dict[str, str | None], size: str | float | None, zeros: str | float
+    table: Table,
+    keys: dict[str, str | None],
+    size: str | float | None,
+    zeros: str | float,
+    dates: Dates | None,
 ) -> ShareRows:
     """See `ShareData.from_long`. `keys` names the market, period, product, share and sales."""
     if (keys["sales"] is None) != (size is None) or None not in (keys["share"], keys["sales"]):
@@ -128,7 +133,7 @@ def parse_shares(
     (market, markets), (period, labels), (product, products) = (
         (np.zeros(len(table), int), label_index(["all"]))
         if (name := keys[role]) is None
-        else columns.ids(table, name, role)
+        else time_ids(table, name, role, dates if role == "period" else "none")
         for role in ("market", "period", "product")
     )
     if keys["market"] is not None:

@@ -6,15 +6,17 @@ import numpy as np
 import pandas as pd
 
 from jaxchoice.data import columns
-from jaxchoice.data.labels import encode, label_index, natural_order, places, spell
-from jaxchoice.data.layouts.parts import Parts, checked_table, in_order, outside_last
+from jaxchoice.data.dates import Dates, time_ids
+from jaxchoice.data.frames import Table, checked_table
+from jaxchoice.data.labels import encode, fold, label_index, natural_order, places, spell
+from jaxchoice.data.layouts.parts import Parts, in_order, outside_last, refuse_oversize
 from jaxchoice.errors import InputError, listing, rows, suggestion
 
 # Formulas reach the alternative's label under this name.
 ALTERNATIVE = "alternative"
 
 
-def _split_names(names: list[str], chosen: set[str]) -> dict[str, dict[str, str]]:
+def _split_names(names: list[str], chosen: list[str]) -> dict[str, dict[str, str]]:
     """Map each varying attribute to its column for each alternative.
 
     Labels that were chosen show which prefixes are attributes, and those prefixes then reveal
@@ -24,27 +26,38 @@ def _split_names(names: list[str], chosen: set[str]) -> dict[str, dict[str, str]
         name: [(name[: m.end()], name[m.end() :]) for m in re.finditer(r"(?<=.)[._](?=.)", name)]
         for name in names
     }
-    prefixes = {
-        next((prefix for prefix, label in options if label in chosen), None)
-        for options in cuts.values()
-    }
+    # A header's letter case gives way to the choices', unless case is all that tells two apart.
+    spelt = {fold(label): label for label in chosen}
+    same = fold if len(spelt) == len(set(chosen)) else str
+    spelt = {same(label): label for label in chosen}
+    prefixes: dict[str, str] = {}
+    for options in cuts.values():
+        for prefix in [prefix for prefix, label in options if same(label) in spelt][:1]:
+            prefixes.setdefault(fold(prefix), prefix[:-1].strip())
     varying: dict[str, dict[str, str]] = {}
     for name, options in cuts.items():
         for prefix, label in reversed(options):
-            if prefix in prefixes:
-                varying.setdefault(prefix[:-1], {})[label] = name
+            if fold(prefix) in prefixes:
+                own = varying.setdefault(prefixes[fold(prefix)], {})
+                label = spelt.setdefault(same(label), label.strip())
+                if own.setdefault(label, name) != name:
+                    raise InputError(
+                        f"Columns '{own[label]}' and '{name}' are the same attribute of one "
+                        "alternative. Rename or remove one."
+                    )
                 break
     return varying
 
 
 def parse_wide(
-    table: pd.DataFrame,
+    table: Table,
     choice: str | None,
     subject: str | None,
     occasion: str | None,
     available: str | None,
     outside: object,
     alternatives: list[object] | None,
+    dates: Dates | None,
 ) -> Parts:
     """Read a table with a row for each occasion."""
     keys = {"choice": choice, "subject": subject, "occasion": occasion}
@@ -54,7 +67,9 @@ def parse_wide(
     picked, seen = (None, pd.Index([])) if choice is None else columns.ids(table, choice, "choice")
     known = [spell(label) for label in (seen if alternatives is None else alternatives)]
     names = [name for name in table.columns if name not in keys.values()]
-    varying = _split_names(names, set(known))
+    varying = _split_names(names, known)
+    if available is not None:
+        varying = {available if fold(k) == fold(available) else k: v for k, v in varying.items()}
     if alternatives is None:
         with_columns = {label for by_label in varying.values() for label in by_label}
         known = sorted(with_columns or known, key=natural_order)
@@ -69,6 +84,7 @@ def parse_wide(
                 "If it is an outside option, name it as `outside`."
             )
 
+    refuse_oversize(len(table), len(labels), len(varying))
     count, texts = len(table), [spell(label) for label in labels]
     used = {name for by_label in varying.values() for name in by_label.values()}
     shared = [name for name in table.columns if name not in used and name != choice]
@@ -103,7 +119,7 @@ def parse_wide(
         person, subjects = columns.ids(table, subject, "subject")
     time, times = encode(pd.Series(person).groupby(person).cumcount() + 1)
     if occasion is not None:
-        time, times = columns.ids(table, occasion, "occasion")
+        time, times = time_ids(table, occasion, "occasion", dates)
     repeated = pd.Series(person * len(times) + time).duplicated(keep=False).to_numpy()
     if repeated.any():
         raise InputError(

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxchoice.kernels.blocks import map_blocks
 from jaxchoice.models.blp.inversion import Equations, logit_utility, solve
 from jaxchoice.models.blp.shares import probabilities
 
@@ -44,9 +45,9 @@ def solve_cells(
     root: Float[Array, "random random"], cells: Cells, start: Solution, method: str
 ) -> Solution:
     """Invert every cell for tastes with covariance `root @ root.T`, by a method of `solve`."""
-    tastes = root @ cells.nodes.T
 
-    def cell(shares: Array, present: Array, loadings: Array, utility: Array, inverse: Array) -> Any:
+    def cell(tastes: Array, own: Any) -> Solution:
+        shares, present, loadings, utility, inverse = own
         equations = Equations.about(utility, shares, loadings @ tastes, present)
         guess, solved = solve(equations, method, inverse if method == "all" else None)
         inverse, log_determinant = equations.curvature(guess)
@@ -54,7 +55,7 @@ def solve_cells(
         utility += guess.shift + equations.step(guess, inverse)
         return Solution(utility, inverse, log_determinant, solved & jnp.isfinite(log_determinant))
 
-    return jax.lax.map(lambda block: jax.vmap(cell)(*block), (*cells[:3], *start[:2]))
+    return map_blocks(jax.vmap(cell, (None, 0)), root @ cells.nodes.T, (*cells[:3], *start[:2]))
 
 
 @jax.custom_vjp
@@ -93,14 +94,15 @@ def _pull_back(
 
 def _invert_backward(saved: Any, cotangent: Solution) -> tuple[Array, None, None]:
     root, cells, solution = saved
-    pull_back = jax.vmap(partial(_pull_back, root @ cells.nodes.T))
 
-    def add(total: Array, block: Any) -> tuple[Array, None]:
-        return total + jnp.einsum("cjr,cjh->rh", block[1], pull_back(*block)), None
+    def in_root(shared: Any, block: Any) -> Array:
+        tastes, nodes = shared
+        by_deviations = jax.vmap(partial(_pull_back, tastes))(*block)
+        return jnp.einsum("cjr,cjh->rh", block[1], by_deviations) @ nodes
 
     blocks = *cells[1:3], *solution[:2], cotangent.utility, cotangent.log_determinant
-    by_tastes, _ = jax.lax.scan(add, jnp.zeros_like(cells.nodes.T), blocks)
-    return by_tastes @ cells.nodes / len(cells.nodes), None, None
+    parts = map_blocks(in_root, (root @ cells.nodes.T, cells.nodes), blocks)
+    return parts.sum(0) / len(cells.nodes), None, None
 
 
 invert_cells.defvjp(_invert_forward, _invert_backward)

@@ -30,8 +30,10 @@ def _shares(utility: Array, roots: Array, loadings: Array, nodes: Array, present
 def _horizons(fitted: pd.Index, new: ShareData) -> Int[np.ndarray, " period"]:
     """How far each new period lies past the last fitted one; zero for a fitted period."""
     later = places(new.periods, fitted) < 0
-    if periods.has_clock(fitted) and periods.has_clock(new.periods):
-        horizon, off_beat = np.divmod(new.periods.to_numpy() - fitted[-1], periods.unit(fitted))
+    times = periods.clock(fitted.append(new.periods))
+    if times is not None and periods.steady_clock(fitted) is not None:
+        old, own = np.split(times, [len(fitted)])
+        horizon, off_beat = np.divmod(own - old[-1], periods.unit(old))
         bad = later & ((horizon <= 0) | (off_beat > 0))
     else:
         horizon, last = np.cumsum(later), natural_order(spell(fitted[-1]))

@@ -40,6 +40,7 @@ class BLP(Model):
     """
 
     kind: ClassVar[str] = "blp"
+    needs_float64: ClassVar[str | None] = "shares are inverted to twelve digits"
 
     utility: str = ""
     random: str | bool = ""

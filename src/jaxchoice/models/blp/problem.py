@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxchoice.data.columns import selected
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import listing
 from jaxchoice.models.blp import crowds, forecast, integration, labelling
@@ -33,7 +34,7 @@ class BLPProblem:
     def data(self) -> ShareData:
         data, stage = self.spec.data, self.spec.stage
         used = dict.fromkeys(self.spec.terms.columns + (stage.columns if stage else []))
-        return replace(data, attributes=data.attributes[list(used)])
+        return replace(data, attributes=selected(data.attributes, used))
 
     @property
     def nodes(self) -> int:

@@ -46,10 +46,15 @@ class Report(eqx.Module):
 
 
 class Reporting(eqx.Module):
-    """The part of a sampler that only reads a state's `position` and `path`."""
+    """What the samplers share. It reads only a state's `position` and `path`."""
 
     target: Target
     report: Report
+
+    def divisible(self) -> tuple[Array, ...]:
+        """The blocks of cells, which are in the markets' order."""
+        panel = self.target.panel
+        return *panel.cells[:3], panel.regressors, panel.offset, panel.price
 
     def population(self, state: Any) -> dict[str, Array]:
         return self.report.population(self.target, state.position, state.path)

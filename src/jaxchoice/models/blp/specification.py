@@ -48,6 +48,8 @@ class Blocks(NamedTuple):
         (device,) = jnp.zeros(()).devices()
         budget = BLOCK_BYTES.get(device.platform, BLOCK_BYTES["gpu"])
         blocks = -(-cells // max(budget // (8 * products * max(nodes, products)), 1))
+        if device.platform != "cpu":  # so that each card can have one
+            blocks = max(blocks, jax.local_device_count())
         size = -(-cells // blocks)
         return cls((*np.divmod(cell, size), slot), (-(-cells // size), size, products))
 

@@ -34,6 +34,7 @@ class ClusteredLogit(Model):
     """
 
     kind: ClassVar[str] = "clustered_logit"
+    needs_float64: ClassVar[str | None] = None
 
     controls: str = ""
     categorical: str | None = None

@@ -12,6 +12,7 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from jaxchoice.data.case_data import CaseData
+from jaxchoice.data.columns import selected
 from jaxchoice.data.labels import places, spell
 from jaxchoice.errors import InputError, PredictionWarning, listing, rows
 from jaxchoice.models.clustered import crowds, prediction, starting
@@ -55,7 +56,7 @@ class ClusteredProblem:
 
     @property
     def data(self) -> CaseData:
-        return replace(self.source, attributes=self.source.attributes[self.x.used])
+        return replace(self.source, attributes=selected(self.source.attributes, self.x.used))
 
     @cached_property
     def concentrations(self) -> dict[str, tuple[float, float]]:
@@ -136,7 +137,12 @@ class ClusteredProblem:
         """Those of new data, with a warning of any new level."""
         x = Regressors.read(self.model, data, self.x)
         if (new := x.level < 0).any():
-            unseen = data.attributes[self.model.categorical][new].map(spell).unique()
+            unseen = (
+                selected(data.attributes, [str(self.model.categorical)])
+                .iloc[new, 0]
+                .map(spell)
+                .unique()
+            )
             warnings.warn(
                 f"The fit has not seen {self.model.categorical} {listing(map(repr, unseen))}, so "
                 f"the effects for {new.sum():,} of the cases come from the prior. Check the "

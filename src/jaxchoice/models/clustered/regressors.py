@@ -11,7 +11,7 @@ from jaxchoice.data import columns
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.formula import Coding, Formula
 from jaxchoice.data.identification import collinear
-from jaxchoice.data.labels import place, places, spell
+from jaxchoice.data.labels import fold, place, places, spell
 from jaxchoice.errors import InputError, listing, rows
 
 if TYPE_CHECKING:
@@ -25,13 +25,14 @@ def _first(labels: pd.Index, wanted: object, what: str) -> pd.Index:
 
 def random_columns(table: pd.DataFrame, name: str, outcomes: pd.Index) -> list[str]:
     """For each outcome, its own column of the random variable, or else the one that all share."""
+    present = set(map(fold, table.columns))
     own = [
-        next((column for mark in "._" if (column := name + mark + spell(label)) in table), None)
+        next((text for mark in "._" if fold(text := name + mark + spell(label)) in present), None)
         for label in outcomes
     ]
-    if name in table and not any(own):
+    if fold(name) in present and not any(own):
         return [name] * len(outcomes)
-    if name in table:
+    if fold(name) in present:
         raise InputError(
             f"The data have both '{name}' and '{next(filter(None, own))}', so random is "
             "ambiguous. Rename or remove one."
@@ -48,7 +49,7 @@ def random_columns(table: pd.DataFrame, name: str, outcomes: pd.Index) -> list[s
 
 
 def _numbers(table: pd.DataFrame, name: str) -> Float[np.ndarray, " case"]:
-    values = columns.regressor(table[name], name)
+    values = columns.regressor(columns.column(table, name, "used by random"), name)
     bad = np.ones(len(table), bool) if isinstance(values, pd.Categorical) else ~np.isfinite(values)
     if bad.any():
         raise InputError(
@@ -83,7 +84,8 @@ class Regressors:
         used, levels, level = list(formula.columns), pd.Index([""]), np.zeros(len(table), int)
         if name := model.categorical:
             codes, seen = columns.ids(table, name, "categorical")
-            columns.refuse_respellings(table[name], codes, seen, np.arange(codes.size))
+            values = columns.column(table, name, "given as categorical")
+            columns.refuse_respellings(values, codes, seen, np.arange(codes.size))
             levels = (
                 fitted.levels if fitted else _first(seen, model.reference, f"a level of '{name}'")
             )

@@ -91,7 +91,10 @@ class Attribute(NamedTuple):
             )
         if isinstance(values, pd.Categorical):  # every row is an event of its own
             columns.refuse_respellings(
-                table[name], values.codes, values.categories, np.arange(len(table))
+                columns.column(table, name, "an attribute"),
+                values.codes,
+                values.categories,
+                np.arange(len(table)),
             )
         if count < 2:
             raise InputError(f"Column '{name}' has only one level. Take it out of attributes.")

@@ -97,6 +97,7 @@ class EliminationByAspects(_ConjointModel):
     """
 
     kind: ClassVar[str] = "eba"
+    needs_float64: ClassVar[str | None] = "products of small probabilities underflow"
 
     aspects: list[str] = pydantic.Field(default_factory=list)
     max_states: Annotated[int, pydantic.Field(ge=0, le=10**8)] = 3_000_000
@@ -194,6 +195,7 @@ class EconomicScreening(_Screening):
     """
 
     kind: ClassVar[str] = "economic_screening"
+    needs_float64: ClassVar[str | None] = "products of small probabilities underflow"
 
     prior: EconomicPrior = EconomicPrior()
 
@@ -210,6 +212,7 @@ class ConjunctiveScreening(_Screening):
     """
 
     kind: ClassVar[str] = "conjunctive_screening"
+    needs_float64: ClassVar[str | None] = "products of small probabilities underflow"
 
     prior: ConjunctivePrior = ConjunctivePrior()
 

@@ -11,6 +11,7 @@ import xarray as xr
 from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.columns import selected
 from jaxchoice.models.conjoint.attributes import Levels
 from jaxchoice.models.conjoint.sampler import State
 from jaxchoice.models.naming import labelled_draws, pairs
@@ -66,7 +67,7 @@ class ConjointProblem:
 
     @property
     def data(self) -> ChoiceData:
-        return replace(self.source, attributes=self.source.attributes[self.columns])
+        return replace(self.source, attributes=selected(self.source.attributes, self.columns))
 
     def describe(self) -> dict[str, str]:
         kind = "with a none option" if self.source.has_outside else "forced"

@@ -98,7 +98,7 @@ def _design(rng: np.random.Generator, settings: SimulationSettings, columns: Col
             codes = rng.random((sizes.size, count)).argsort(1)[task, shuffled % count]
             labels = [k + 1 if order else f"a{k + 1}" for k in range(count)]
             table[name] = np.array(order if isinstance(order, list) else labels)[codes]
-    keys = {key: key for key in ("subject", "occasion", "alternative")}
+    keys: Any = {key: key for key in ("subject", "occasion", "alternative")}
     return ChoiceData.from_long(table, **keys, outside="none" if settings.outside else None)
 
 

@@ -36,6 +36,7 @@ class Logit(Model):
     """
 
     kind: ClassVar[str] = "logit"
+    needs_float64: ClassVar[str | None] = None
 
     utility: str = ""
     random: str | bool = ""

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jaxchoice.data import padding
 from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.columns import selected
 from jaxchoice.errors import listing
 from jaxchoice.models.crowds import Crowd
 from jaxchoice.models.lineup import Lineup
@@ -60,7 +61,7 @@ class LogitProblem:
     @property
     def data(self) -> ChoiceData:
         data = self.utility.data
-        return replace(data, attributes=data.attributes[self.utility.columns])
+        return replace(data, attributes=selected(data.attributes, self.utility.columns))
 
     def describe(self) -> dict[str, str]:
         utility, data = self.utility, self.utility.data

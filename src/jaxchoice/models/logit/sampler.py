@@ -35,6 +35,11 @@ class LogitSampler(eqx.Module):
     with_visits: bool = eqx.field(static=True)  # see `tuning.locks_in`
     may_grow: bool = eqx.field(static=True)  # whether warm-up may add clusters
 
+    def divisible(self) -> tuple[Array, ...]:
+        """The blocks of choices, which are in the subjects' order."""
+        panel = self.panel
+        return panel.x, panel.available, panel.chosen, panel.real, panel.owner
+
     def step(
         self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]
     ) -> tuple[State, dict[str, Array]]:

@@ -33,6 +33,7 @@ class ProbitMixture(Model):
     """
 
     kind: ClassVar[str] = "probit_mixture"
+    needs_float64: ClassVar[str | None] = None
 
     utility: str = ""
     segments: Annotated[int, pydantic.Field(ge=1, le=100)] = 2

@@ -12,6 +12,7 @@ import scipy.special
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
+from jaxchoice.data.columns import selected
 from jaxchoice.data.formula import Design
 from jaxchoice.data.labels import places
 from jaxchoice.data.pick_any_data import PickAnyData
@@ -23,7 +24,7 @@ from jaxchoice.models.probit.grid import Grid
 from jaxchoice.models.probit.prediction import Mixture
 from jaxchoice.models.probit.sampler import MixtureSampler
 from jaxchoice.models.probit.state import Answers, State
-from jaxchoice.models.protocol import Data, Draws, Question, Sampler, require
+from jaxchoice.models.protocol import Data, Draws, Question, Sampler, Simulation, require
 from jaxchoice.models.tastes.drawing import spreads_and_correlations
 from jaxchoice.models.tastes.state import on_host
 
@@ -52,7 +53,9 @@ class MixtureProblem:
 
     @property
     def data(self) -> PickAnyData:
-        return replace(self.source, attributes=self.source.attributes[self.model.formula.columns])
+        return replace(
+            self.source, attributes=selected(self.source.attributes, self.model.formula.columns)
+        )
 
     @cached_property
     def grid(self) -> Grid:
@@ -96,6 +99,13 @@ class MixtureProblem:
         self, population: Draws, details: Draws, detailed: Int[np.ndarray, " detailed"]
     ) -> tuple[Draws, Draws]:
         return relabelling.relabel(population, details, detailed)
+
+    def matched_truth(self, details: xr.Dataset, simulation: Simulation) -> pd.Series:
+        truth, count = simulation.truth, self.model.segments
+        if "membership" not in simulation.latent:
+            return truth
+        true = simulation.latent["membership"].sel(subject=details["subject"]).values - 1
+        return relabelling.matched_truth(truth, true, pooled(details["membership"]) - 1, count)
 
     def label(self, draws: Draws) -> xr.Dataset:
         draws, names = dict(draws), self.design.names

@@ -4,7 +4,10 @@ This is the iterative ECR algorithm (Papastamoulis 2014), with membership probab
 reference. It looks only at who is in which segment, so coefficients of zero cannot mislead it.
 """
 
+import re
+
 import numpy as np
+import pandas as pd
 from jaxtyping import Int
 from scipy.optimize import linear_sum_assignment
 
@@ -31,6 +34,20 @@ def match_labels(
             break
         reference = total
     return labels
+
+
+def matched_truth(
+    truth: pd.Series,
+    true: Int[np.ndarray, " subject"],
+    drawn: Int[np.ndarray, "draw subject"],
+    segments: int,
+) -> pd.Series:
+    """True values, each segment's under the number of the fitted one that has its members."""
+    size = max(segments, true.max() + 1, truth.index.str.startswith("size[").sum())
+    overlap = np.bincount((true * size + drawn).ravel(), minlength=size**2).reshape(size, size)
+    new = linear_sum_assignment(overlap, maximize=True)[1] + 1
+    pattern = re.compile(rf"^({'|'.join(BY_SEGMENT)})\[(\d+)")
+    return truth.rename(lambda name: pattern.sub(lambda m: f"{m[1]}[{new[int(m[2]) - 1]}", name))
 
 
 def relabel(population: Draws, details: Draws, detailed: np.ndarray) -> tuple[Draws, Draws]:

@@ -1,0 +1,119 @@
+"""What a run needs, against what the machine has."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import psutil
+from jaxtyping import PyTree
+
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.engine.devices import Placement, cores
+from jaxchoice.engine.options import SamplerOptions
+from jaxchoice.engine.programs import draw_shapes, total_bytes
+from jaxchoice.errors import InputError
+from jaxchoice.models.protocol import Data, Sampler
+
+# A container's limit, under each version of Linux's control groups.
+LIMIT_FILES = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+# Labelling and saving each hold a copy of the draws, and padding holds several of the data.
+DRAW_COPIES, PADDING_COPIES = 3, 4
+STATS_BYTES = 64
+ADVICE = {
+    "data": 'Fit fewer subjects or terms; or with several GPUs, set [sampler] shard = "data".',
+    "working": "Lower [sampler] chains.",
+    "draws": "Lower [sampler] draws, and raise thin to keep the chain's length.",
+    "subject_draws": "Lower [sampler] subject_draws.",
+}
+
+
+def host_bytes() -> int:
+    """The machine's memory, or its container's if that is less."""
+    limits = [psutil.virtual_memory().total]
+    for path in LIMIT_FILES:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def device_bytes(device: Any) -> int:
+    """The memory that JAX may use on a device."""
+    return int((device.memory_stats() or {}).get("bytes_limit") or host_bytes())
+
+
+def in_words(size: float) -> str:
+    """'12.5 MB' or '3.2 GB'."""
+    return f"{size / 2**20:,.1f} MB" if size < 2**30 else f"{size / 2**30:,.1f} GB"
+
+
+def _refuse(parts: dict[str, int], limit: int, where: str) -> None:
+    if sum(parts.values()) > limit:
+        largest = max(parts, key=parts.__getitem__)
+        raise InputError(
+            f"This run needs about {in_words(sum(parts.values()))} of memory, and {where} has "
+            f"{in_words(limit)}. {ADVICE[largest]}"
+        )
+
+
+def refuse_unpaddable(data: Data) -> None:
+    """Stop before ragged choices are padded to a rectangle that would fill the memory."""
+    if isinstance(data, ChoiceData):
+        cells = len(data.occasions) * len(data.alternatives) * max(data.attributes.shape[1], 1)
+        _refuse({"data": PADDING_COPIES * 8 * cells}, host_bytes(), "this machine")
+
+
+class Needs(NamedTuple):
+    """Bytes on each device for the first two, and on the host for the rest."""
+
+    data: int
+    working: int
+    draws: int
+    subject_draws: int
+
+    @classmethod
+    def of(
+        cls,
+        sampler: Sampler,
+        state: PyTree,
+        options: SamplerOptions,
+        placement: Placement,
+        compiled: int | None = None,
+    ) -> "Needs":
+        """From shapes alone, or with the bytes that the `compiled` program says it works in."""
+        population, details = map(total_bytes, draw_shapes(sampler, state))
+        share = {
+            name: len(placement.devices) if placement.shard == name else 1
+            for name in ("data", "chains")
+        }
+        narrowing = 2 if placement.precision == "float32" else 1
+        data = total_bytes(sampler) // share["data"] // narrowing
+        if placement.vmapped:
+            at_once = -(-options.chains // share["chains"])
+        else:
+            at_once = 1 if placement.shard else threads(options)
+        if compiled is None:  # a sweep makes about one copy of the data, and a few of the state
+            working = at_once * (data + 4 * total_bytes(state))
+        else:
+            working = max(compiled - data, 0) * (1 if placement.vmapped else at_once)
+        kept = options.subject_draws_per_chain(details) * details
+        draws = options.draws * (population + STATS_BYTES)
+        return cls(data, working, *(DRAW_COPIES * options.chains * size for size in (draws, kept)))
+
+    def refuse_if_too_large(self, placement: Placement) -> None:
+        """Name the setting behind the largest part of whatever does not fit."""
+        on_device = {"data": self.data, "working": self.working}
+        on_host = {"draws": self.draws, "subject_draws": self.subject_draws}
+        if placement.on_cpu:
+            on_host |= {name: size * len(placement.devices) for name, size in on_device.items()}
+        else:
+            _refuse(on_device, device_bytes(placement.devices[0]), "the GPU")
+        _refuse(on_host, host_bytes(), "this machine")
+
+    def describe(self) -> str:
+        """One line for people."""
+        return ", ".join(f"{k.replace('_', ' ')} {in_words(v)}" for k, v in self._asdict().items())
+
+
+def threads(options: SamplerOptions) -> int:
+    """How many chains run at once on a CPU. Beyond the cores, a few more even out the turns."""
+    return min(options.chains, 4 * cores())

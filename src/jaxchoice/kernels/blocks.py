@@ -1,0 +1,32 @@
+"""Work on independent blocks, shared between devices when there are several."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import PartitionSpec
+from jaxtyping import PyTree
+
+
+def map_blocks(work: Callable[[PyTree, PyTree], PyTree], shared: PyTree, blocks: PyTree) -> PyTree:
+    """`work(shared, block)` for each block along the first axis, one at a time.
+
+    Under a mesh with an axis named "data", each device takes a run of the blocks. A plain loop
+    would make every device take part in every block.
+    """
+
+    def loop(shared: PyTree, blocks: PyTree) -> PyTree:
+        return jax.lax.map(lambda block: work(shared, block), blocks)
+
+    devices = jax.sharding.get_abstract_mesh().shape.get("data", 1)
+    if devices == 1:
+        return loop(shared, blocks)
+    count, split = len(jax.tree.leaves(blocks)[0]), PartitionSpec("data")
+    # Copies of the last block fill the gaps, since an empty one might never be solved.
+    filled = jax.tree.map(
+        lambda x: jnp.pad(x, [(0, -count % devices)] + [(0, 0)] * (x.ndim - 1), "edge"), blocks
+    )
+    mapped = jax.shard_map(
+        loop, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )
+    return jax.tree.map(lambda x: x[:count], mapped(shared, filled))

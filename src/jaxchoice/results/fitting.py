@@ -1,0 +1,116 @@
+"""Running a problem's chains for long enough, and labelling and judging their draws."""
+
+import platform
+import time
+from dataclasses import replace
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxchoice.data import archive
+from jaxchoice.data.share_data import ShareData
+from jaxchoice.engine.checkpoints import Checkpoint
+from jaxchoice.engine.options import SamplerOptions
+from jaxchoice.engine.run import RawRun, Runner
+from jaxchoice.errors import InputError
+from jaxchoice.models.protocol import Integrating, Problem, Relabelling
+from jaxchoice.results import diagnostics, integration
+from jaxchoice.results.fit import Fit
+
+# A run that misses its targets grows by a factor in this range, if it has the time.
+LEAST_GROWTH, MOST_GROWTH = 1.25, 2.0
+
+
+@cache
+def _versions() -> dict[str, str]:
+    packages = "jaxchoice", "jax", "numpy", "arviz-stats"
+    return {"python": platform.python_version()} | {name: version(name) for name in packages}
+
+
+def _labelled(
+    problem: Problem, options: SamplerOptions, raw: RawRun, source: dict[str, Any]
+) -> Fit:
+    data = problem.data
+    if not isinstance(data, ShareData):
+        # Subjects without ids are known only in the fit's own data, as they are after loading.
+        data = replace(data, subjects=data.subjects.copy())
+    every = {"chain": np.arange(options.chains), "draw": np.arange(raw.draws)}
+    draws = raw.population, raw.details
+    if isinstance(problem, Relabelling):
+        draws = problem.relabel(*draws, raw.detailed_draws)
+    posterior, details = map(problem.label, draws)
+    stats = xr.Dataset({name: (list(every), values) for name, values in raw.stats.items()}, every)
+    record: dict[str, Any] = {
+        "versions": dict(_versions()),
+        "device": raw.device,
+        "data_fingerprint": archive.fingerprint(archive.to_dataset(data)),
+        "seconds": raw.seconds,
+        "working_bytes": raw.working_bytes,
+    }
+    reached = {"draws": raw.draws, "subject_draws": options.chains * raw.detailed_draws.size}
+    fit = Fit(
+        problem.model,
+        data,
+        options.model_copy(update=reached),
+        posterior.assign_coords(every),
+        details.assign_coords(every | {"draw": raw.detailed_draws}) if details else details,
+        stats,
+        record,
+        source,
+    )
+    verdicts = diagnostics.verdicts(fit.summary(), raw.stats)
+    record["warnings"] = problem.warnings(raw.stats) + verdicts
+    return fit
+
+
+def _next_length(fit: Fit, runner: Runner) -> int | None:
+    """How many draws to go on to, if any. A fit that must stop short is given a warning."""
+    options, summary, draws = runner.options, fit.summary(), fit.options.draws
+    r_hat, ess = summary["r_hat"].max(), summary["ess_bulk"].min()
+    # Both the excess of R-hat over one and the inverse of ESS fall as one over the length.
+    short = [(r_hat - 1) / (options.target_r_hat - 1)] if options.target_r_hat else []
+    short += [options.target_ess / ess] if options.target_ess else []
+    if not any(factor > 1 for factor in short):
+        return None
+    wanted = draws * np.clip(1.1 * max(short), LEAST_GROWTH, MOST_GROWTH)
+    left = 60 * options.max_minutes - sum(fit.seconds.values())
+    length = int(np.ceil(min(wanted, draws * (1 + left / fit.seconds["sampling"]))))
+    remedy = "Raise max_minutes to go on."
+    if length > 1.02 * draws:
+        try:
+            runner.needs(length).refuse_if_too_large(runner.placement)
+            return length
+        except InputError:
+            remedy = "More draws would not fit in memory. Raise thin."
+    fit.record["warnings"].insert(
+        0,
+        f"Sampling stopped short of its targets, at R-hat {r_hat:.3f} and ESS {ess:.0f}. {remedy}",
+    )
+    return None
+
+
+def fit_problem(
+    problem: Problem,
+    options: SamplerOptions,
+    progress: bool,
+    source: dict[str, Any] | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> Fit:
+    """Sample `draws`, and then more until any targets are met."""
+    runner = Runner(problem, options, checkpoint)
+    length: int | None = options.draws
+    if checkpoint is not None and options.has_targets:
+        length = max(options.draws, checkpoint.notes.get("goal", 0))
+    while length is not None:
+        fit = _labelled(problem, options, runner.advance(length, progress), source or {})
+        length = _next_length(fit, runner)
+    if isinstance(problem, Integrating) and problem.nodes:
+        started = time.perf_counter()
+        table = fit.integration_error()
+        fit.record["integration"] = integration.headline(table)
+        fit.record["warnings"][:0] = integration.verdicts(table, problem.nodes)
+        fit.record["seconds"]["checks"] = time.perf_counter() - started
+    return fit

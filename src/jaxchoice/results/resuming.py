@@ -1,0 +1,100 @@
+"""A fit that lives in a folder, where it survives a crash and can be made longer."""
+
+import hashlib
+import json
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from jaxchoice.data import archive
+from jaxchoice.data.columns import selected
+from jaxchoice.engine.checkpoints import Checkpoint, UnusableError
+from jaxchoice.engine.options import SamplerOptions
+from jaxchoice.errors import InputError
+from jaxchoice.models.protocol import Data, Problem
+from jaxchoice.results import storage
+from jaxchoice.results.fit import Fit, write
+from jaxchoice.results.fitting import fit_problem
+
+# The settings that decide the chains. The others say only how far, and where, they run.
+DECIDING = "chains", "warmup", "thin", "seed", "method", "precision"
+TARGETS = "target_r_hat", "target_ess", "max_minutes"
+
+
+def _identity(problem: Problem, options: SamplerOptions) -> dict[str, Any]:
+    sections = problem.model.sections()
+    return {
+        "jaxchoice version": version("jaxchoice"),
+        "model": sections["model"],
+        # Before the prior, whose defaults follow the data.
+        "data": archive.fingerprint(archive.to_dataset(problem.data)),
+        "prior": sections.get("prior"),
+    } | {key: getattr(options, key) for key in DECIDING}
+
+
+def _asks_for_more(options: SamplerOptions, saved: dict[str, Any]) -> bool:
+    new_targets = any(saved.get(key) != getattr(options, key) for key in TARGETS)
+    return bool(options.draws > saved["draws"] or (options.has_targets and new_targets))
+
+
+def _prepare(checkpoint: Checkpoint, name: str, options: SamplerOptions, overwrite: bool) -> None:
+    """Leave the checkpoint open if there is progress to go on from, and refuse to lose a run."""
+    folder = checkpoint.folder.parent
+    try:
+        checkpoint.open()
+    except UnusableError:
+        if not overwrite:
+            raise
+    if (folder / storage.RECORD).exists():
+        config, record = ({}, {}) if overwrite and not checkpoint.notes else storage.about(folder)
+        same = bool(checkpoint.notes) and record.get("chains") == name
+        whole = (folder / storage.REPORT).exists()
+        if same and (_asks_for_more(options, config["sampler"]) or not whole):
+            return
+        if same and not overwrite:
+            raise InputError(
+                f"{folder} already holds this run, finished. Raise draws to extend it, or replace "
+                "it with --overwrite (in Python, overwrite=True)."
+            )
+        storage.claim(folder, overwrite)
+        if same and checkpoint.notes["drawn"] >= config["sampler"]["draws"]:
+            checkpoint.notes = {}
+    elif not checkpoint.notes:
+        storage.claim(folder, overwrite)
+
+
+def fit_in_folder(
+    problem: Problem,
+    options: SamplerOptions,
+    folder: Path,
+    overwrite: bool,
+    progress: bool,
+    source: dict[str, Any] | None = None,
+    held_out: Data | None = None,
+) -> Fit:
+    """Start, continue or extend the run in a folder, and save it there."""
+    identity = _identity(problem, options)
+    name = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
+    checkpoint = Checkpoint(folder / storage.CHECKPOINT, identity)
+    with storage.locked(folder):
+        _prepare(checkpoint, name, options, overwrite)
+        try:
+            fit = fit_problem(problem, options, progress, source, checkpoint)
+        except UnusableError:
+            if not overwrite:
+                raise
+            checkpoint.notes = {}
+            fit = fit_problem(problem, options, progress, source, checkpoint)
+        fit = with_held_out(fit, held_out)
+        fit.record["chains"] = name
+        write(fit, folder)
+    return fit
+
+
+def with_held_out(fit: Fit, held_out: Data | None) -> Fit:
+    """The fit, carrying the columns that it uses of any data that were kept from it."""
+    if held_out is None:
+        return fit
+    used = selected(held_out.attributes, fit.data.attributes.columns)
+    return replace(fit, held_out=replace(held_out, attributes=used))

@@ -1,0 +1,1 @@
+"""Many fits: a grid of settings, times replications."""

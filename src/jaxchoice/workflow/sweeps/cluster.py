@@ -1,0 +1,109 @@
+"""Cells on a Dask cluster."""
+
+import itertools
+import logging
+import os
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from jaxchoice.engine.devices import find_devices
+from jaxchoice.errors import InputError
+from jaxchoice.workflow.sweeps.design import Cell
+from jaxchoice.workflow.sweeps.fitting import Job, Outcome, failure, run_cell
+
+LOOPBACK = "127.0.0.1"
+# Enough to keep a large cluster busy, while a million cells cost the scheduler no more.
+MOST_QUEUED = 1024
+CONNECT_SECONDS = 20
+
+
+def _distributed() -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            'Workers need Dask. In a checkout, run pip install ".[dask]"; or leave out --workers '
+            "and --scheduler to run here."
+        ) from None
+    return distributed
+
+
+def worker_environments(workers: int, gpus: int, visible: str | None) -> list[dict[str, str]]:
+    """Each worker sees one card of its own, since JAX takes most of a card's memory."""
+    if not gpus:
+        return [{"JAX_PLATFORMS": "cpu"}] * workers
+    cards = visible.split(",") if visible else map(str, range(gpus))
+    return [{"CUDA_VISIBLE_DEVICES": card.strip()} for card in cards][: min(workers, gpus)]
+
+
+def local_cluster(workers: int, device: str) -> Any:
+    """Processes on this machine, which listen on loopback alone and serve no dashboard."""
+    distributed, gpus = _distributed(), [d for d in find_devices(device) if d.platform != "cpu"]
+    quiet = {"host": LOOPBACK, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
+    own = {"nthreads": 1, "memory_limit": 0, "silence_logs": logging.ERROR}
+    environments = worker_environments(workers, len(gpus), os.environ.get("CUDA_VISIBLE_DEVICES"))
+    return distributed.SpecCluster(
+        {
+            number: {"cls": distributed.Nanny, "options": quiet | own | {"env": environment}}
+            for number, environment in enumerate(environments)
+        },
+        {"cls": distributed.Scheduler, "options": quiet},
+        silence_logs=logging.ERROR,
+    )
+
+
+@contextmanager
+def connected(workers: int | None, scheduler: Any, device: str) -> Iterator[Any]:
+    """A client of a new local cluster, or of an existing one, which is left running."""
+    distributed = _distributed()
+    with ExitStack() as stack:
+        if workers is not None:
+            scheduler = stack.enter_context(local_cluster(workers, device))
+        try:
+            client = distributed.Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"Cannot reach a Dask scheduler at {scheduler} ({error}). Check that it is "
+                "running, and that the address is like tcp://host:8786."
+            ) from None
+        yield stack.enter_context(client)
+
+
+def _same(data: Any) -> Any:
+    return data
+
+
+def outcomes(
+    client: Any, cells: Iterable[Cell], datasets: Mapping[str, Any], job: Job
+) -> Iterator[tuple[Cell, Outcome]]:
+    """Each cell once, as it ends. The scheduler gives a lost worker's cells to the others."""
+    distributed, cells = _distributed(), iter(cells)
+    finished, waiting = distributed.as_completed(loop=client.loop), {}
+    # As tasks, data are sent once, and can be made again if their only worker dies.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        sent = {key: client.submit(_same, data, pure=False) for key, data in datasets.items()}
+
+    def submit(count: int) -> None:
+        for cell in itertools.islice(cells, count):
+            future = client.submit(
+                run_cell, cell.config, sent.get(cell.data or ""), job, pure=False
+            )
+            waiting[future.key] = cell
+            finished.add(future)
+
+    submit(MOST_QUEUED)
+    for future in finished:
+        try:
+            outcome = future.result()
+        except CancelledError:
+            raise ConnectionError("The connection to the Dask scheduler was lost") from None
+        except distributed.KilledWorker:
+            outcome = failure("It killed every worker that tried it. Give the workers more memory.")
+        except Exception as error:
+            outcome = failure(error)
+        yield waiting.pop(future.key), outcome
+        future.release()
+        submit(1)

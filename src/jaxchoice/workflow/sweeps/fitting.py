@@ -1,0 +1,85 @@
+"""One cell's work. It takes and gives plain values, so workers need no shared file system."""
+
+import json
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxchoice.data.share_data import ShareData
+from jaxchoice.errors import InputError
+from jaxchoice.models.protocol import Data, Matching, Simulation
+from jaxchoice.results.fit import Fit, write
+from jaxchoice.results.fitting import fit_problem
+from jaxchoice.results.resuming import with_held_out
+from jaxchoice.workflow.config import Config
+
+VERSION = version("jaxchoice")
+# A user's own numbers, from a fit and the simulation, if any, behind its data.
+Measure = Callable[[Fit, Simulation | None], Mapping[str, float]]
+
+
+class Job(NamedTuple):
+    """What is the same for every cell."""
+
+    measure: Measure | None
+    keep_runs: bool
+    version: str = VERSION
+
+
+class Outcome(NamedTuple):
+    """A cell's record as JSON, and the files of its run if they are wanted."""
+
+    record: str
+    files: dict[str, bytes]
+
+
+def failure(error: BaseException | str) -> Outcome:
+    """The outcome of a cell that has no result."""
+    plain = isinstance(error, InputError | str)
+    return Outcome(json.dumps({"error": str(error) if plain else repr(error)}), {})
+
+
+def run_cell(config: Config, given: Data | Simulation | None, job: Job) -> Outcome:
+    """Simulate if no data are given, fit, and score against any truth and held-out data."""
+    if job.version != VERSION:
+        return failure(f"A worker has jaxchoice {VERSION}. Install {job.version} on every worker.")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return _run(config, config.simulate() if given is None else given, job)
+    except Exception as error:  # whatever fails here, the other cells go on
+        return failure(error)
+
+
+def _run(config: Config, given: Data | Simulation, job: Job) -> Outcome:
+    started = time.perf_counter()
+    made, data = (given, given.data) if isinstance(given, Simulation) else (None, given)
+    training, rest = (data, None) if config.holdout is None else config.holdout.split(data)
+    problem, source = config.model.bind(training), config.source_table() | config.holdout_table()
+    fit = with_held_out(fit_problem(problem, config.options, False, source), rest)
+    table, measures, files = fit.summary(), {}, {}
+    if made is not None:
+        matched = isinstance(problem, Matching)
+        table["truth"] = problem.matched_truth(fit.subject_draws, made) if matched else made.truth  # type: ignore[attr-defined]
+    if rest is not None and not isinstance(rest, ShareData):
+        measures["log_score"] = fit.log_score(rest)
+    if job.measure is not None:
+        measures |= {str(name): float(value) for name, value in job.measure(fit, made).items()}
+    if job.keep_runs:
+        with tempfile.TemporaryDirectory() as scratch:
+            write(fit, Path(scratch), with_report=False)
+            files = {path.name: path.read_bytes() for path in Path(scratch).iterdir()}
+    record: dict[str, Any] = {
+        "estimates": table.reset_index().to_dict("list"),
+        "measures": measures,
+        "warnings": fit.warnings,
+        "simulate_seed": (config.simulation or {}).get("seed"),
+        "sampler_seed": config.options.seed,
+        "seconds": time.perf_counter() - started,
+        "compile_seconds": fit.seconds["compile"],
+        "sampling_seconds": fit.seconds["warmup"] + fit.seconds["sampling"],
+    }
+    return Outcome(json.dumps(record), files)

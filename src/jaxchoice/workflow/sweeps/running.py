@@ -1,0 +1,153 @@
+"""Running a sweep's cells, here or on a cluster, and keeping each result as it arrives."""
+
+import inspect
+import json
+import os
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from jaxchoice.data.writing import whole_file, write_table
+from jaxchoice.engine.devices import find_devices
+from jaxchoice.engine.progress import progress_bar
+from jaxchoice.errors import InputError
+from jaxchoice.results import storage
+from jaxchoice.workflow.config import Tables, read_tables
+from jaxchoice.workflow.sweeps import cluster
+from jaxchoice.workflow.sweeps.design import Cell, Cells, Design
+from jaxchoice.workflow.sweeps.fitting import Job, Measure, Outcome, failure, run_cell
+from jaxchoice.workflow.sweeps.tables import RUNS, Sweep
+
+RECORDS, TABLE, PLOT = "cells", "sweep.csv", "sweep.png"
+MOST_WORKERS = 512
+
+
+def sweep(
+    config: str | os.PathLike[str] | Mapping[str, Any],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    grid: Mapping[str, Sequence[Any]] | None = None,
+    cells: Sequence[Mapping[str, Any]] | None = None,
+    replications: int | None = None,
+    keep_runs: bool | None = None,
+    measure: Measure | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Sweep:
+    """Fit every cell of a design. A cell that fails is recorded, and the rest go on.
+
+    Args:
+        config: A config's path, or its tables as a dict. The next four replace its [sweep] keys.
+        out: A folder for the results. The same call then skips the cells that are finished.
+        grid: For each config key, such as "simulate.subjects", the values to cross.
+        cells: Settings that go together. One may have a "name", and objects as "model" and "data".
+        replications: How many times each setting is fitted, with other seeds.
+        keep_runs: Save every fit in `out`, for `Sweep.fit`.
+        measure: A function of a fit and its simulation (or `None`) that gives named numbers.
+        workers: Start this many Dask workers on this machine, or at most one for each GPU.
+        scheduler: Use this Dask cluster: an address, or a cluster object.
+        overwrite: Fit finished cells again.
+        progress: Show a progress bar.
+    """
+    tables: Tables = dict(config) if isinstance(config, Mapping) else read_tables(config)
+    given = {"grid": grid, "cells": cells, "replications": replications, "keep_runs": keep_runs}
+    design = Design(**tables.pop("sweep", {}) | {k: v for k, v in given.items() if v is not None})
+    if workers is not None and scheduler is not None:
+        raise InputError("Workers are started here, or found at a scheduler. Give only one.")
+    if workers is not None and not 1 <= workers <= MOST_WORKERS:
+        raise InputError(f"workers cannot be {workers}. Choose from 1 to {MOST_WORKERS}.")
+    if design.keep_runs and out is None:
+        raise InputError("keep_runs needs a folder to keep them in. Give out.")
+    every, job = Cells(tables, design, _source_of(measure)), Job(measure, design.keep_runs)
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
+        stack.enter_context(storage.locked(folder))
+        _claim(folder, overwrite)
+        waiting = {cell.key for cell in every if overwrite or not _finished(folder, cell, job)}
+        if waiting:
+            device = tables.get("sampler", {}).get("device", "auto")
+            client = None
+            if workers is not None or scheduler is not None:
+                client = stack.enter_context(cluster.connected(workers, scheduler, device))
+            else:
+                find_devices(device)
+            with progress_bar(total := len(waiting), progress) as report:
+                report("Fitting", 0)
+                for done, (cell, outcome) in enumerate(_outcomes(every, waiting, job, client), 1):
+                    _keep(folder, cell, outcome)
+                    report("Fitting", min(done, total))
+        found = Sweep.of(((c, _record(folder, c)) for c in every), None if out is None else folder)
+        if out is not None:
+            _write(found, folder)
+    if len(found.failures) == len(found.cells):
+        raise InputError(f"Every fit failed, the first with: {found.failures['error'].iloc[0]}")
+    return found
+
+
+def _source_of(measure: Measure | None) -> str:
+    """So that editing a measure makes its cells count as new."""
+    if measure is None:
+        return ""
+    with suppress(OSError, TypeError):
+        return inspect.getsource(measure)
+    return getattr(measure, "__qualname__", type(measure).__name__)
+
+
+def _claim(folder: Path, overwrite: bool) -> None:
+    names = TABLE, PLOT, "estimates.csv", "cells.csv"
+    taken = [name for name in names if (folder / name).exists()]
+    if taken and not overwrite and not (folder / RECORDS).is_dir():
+        raise InputError(f"{folder} already holds {taken[0]}. Choose another, or add --overwrite.")
+    (folder / RECORDS).mkdir(exist_ok=True)
+
+
+def _record(folder: Path, cell: Cell) -> dict[str, Any]:
+    try:
+        return json.loads((folder / RECORDS / f"{cell.key}.json").read_bytes())
+    except (FileNotFoundError, ValueError):
+        return {"error": "It has not been run."}
+
+
+def _finished(folder: Path, cell: Cell, job: Job) -> bool:
+    kept = not job.keep_runs or (folder / RUNS / cell.key / storage.RECORD).exists()
+    return kept and "error" not in _record(folder, cell)
+
+
+def _outcomes(
+    every: Cells, waiting: set[str], job: Job, client: Any
+) -> Iterator[tuple[Cell, Outcome]]:
+    def valid() -> Iterator[Cell]:
+        for cell in every:
+            if cell.key in waiting and cell.config is not None:
+                waiting.remove(cell.key)  # two settings may come to the same fit
+                yield cell
+
+    yield from ((cell, failure(cell.error)) for cell in every if cell.error is not None)
+    if client is not None:
+        yield from cluster.outcomes(client, valid(), every.datasets, job)
+        return
+    for cell in valid():
+        assert cell.config is not None
+        yield cell, run_cell(cell.config, every.datasets.get(cell.data or ""), job)
+
+
+def _keep(folder: Path, cell: Cell, outcome: Outcome) -> None:
+    for name in (storage.POSTERIOR, storage.CONFIG, storage.SUMMARY, storage.RECORD):
+        if name in outcome.files:
+            with whole_file(folder / RUNS / cell.key / name) as file:
+                file.write(outcome.files[name])
+    with whole_file(folder / RECORDS / f"{cell.key}.json") as file:
+        file.write(outcome.record.encode())
+
+
+def _write(found: Sweep, folder: Path) -> None:
+    write_table(found.table, folder / TABLE)
+    write_table(found.estimates, folder / "estimates.csv")
+    write_table(found.cells, folder / "cells.csv")
+    if len(found.estimates):
+        with whole_file(folder / PLOT) as file:
+            found.plot().savefig(file, format="png", dpi=120)

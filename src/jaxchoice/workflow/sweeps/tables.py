@@ -1,0 +1,132 @@
+"""What a sweep found."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxchoice.errors import InputError
+from jaxchoice.results.fit import Fit, load
+from jaxchoice.workflow.sweeps.design import Cell
+from jaxchoice.workflow.sweeps.plots import summary_plot
+
+RUNS = "runs"
+ESTIMATES = "mean", "sd", "q2.5", "q97.5", "mcse", "ess_bulk", "ess_tail", "r_hat", "truth"
+TIMES = "seconds", "compile_seconds", "sampling_seconds"
+SEEDS = "simulate_seed", "sampler_seed"
+# How each column of the table sums up a setting's replications.
+SUMMARIES = {
+    "replications": ("mean", "size"),
+    "truth": ("truth", "mean"),
+    "mean": ("mean", "mean"),
+    "sd": ("sd", "mean"),
+    "bias": ("error", "mean"),
+    "bias_se": ("error", "sem"),
+    "rmse": ("squared", "mean"),
+    "coverage": ("covered", "mean"),
+    "r_hat": ("r_hat", "max"),
+    "ess_bulk": ("ess_bulk", "min"),
+}
+SHOWN_FAILURES = 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep:
+    """The result of `jaxchoice.sweep`. Each table starts with the columns named in `settings`.
+
+    Attributes:
+        table: A row for each setting and parameter, over the replications that succeeded.
+        estimates: A row for each fit and parameter.
+        cells: A row for each fit: its seeds, seconds, measures, warnings and any error.
+    """
+
+    table: pd.DataFrame
+    estimates: pd.DataFrame
+    cells: pd.DataFrame
+    settings: list[str]
+    folder: Path | None
+
+    @classmethod
+    def of(cls, records: Iterable[tuple[Cell, dict[str, Any]]], folder: Path | None) -> Self:
+        """From every cell's record, in the design's order."""
+        labels: list[dict[str, Any]] = []
+        measures: dict[str, float] = {}
+        rows, names, blocks = [], [], []
+        for cell, record in records:
+            labels += [cell.labels] * (cell.replication == 1)
+            row = {"setting": len(labels) - 1, "replication": cell.replication, "key": cell.key}
+            row |= {name: record.get(name) for name in ("error", *SEEDS, *TIMES)}
+            measures |= record.get("measures", {})
+            row |= {"warnings": " ".join(record.get("warnings", []))}
+            rows.append(row | {("own", k): v for k, v in record.get("measures", {}).items()})
+            own = record.get("estimates", {"parameter": []})
+            unknown = [np.nan] * len(own["parameter"])
+            names.append(own["parameter"])
+            blocks.append(np.array([own.get(name, unknown) for name in ESTIMATES], float).T)
+
+        settings = pd.DataFrame(labels, range(len(labels)))
+        taken = {*rows[0], *SUMMARIES, *settings, "parameter", "failed", "warned"}
+        renamed = {
+            ("own", name): f"measured {name}" if name in taken else name for name in measures
+        }
+        cells = pd.DataFrame(rows, dtype=object).rename(columns=lambda k: renamed.get(k, k))
+        numbers = dict.fromkeys([*TIMES, *renamed.values()], float) | dict.fromkeys(SEEDS, "Int64")
+        cells = cells.astype(numbers | {"setting": int, "replication": int})
+        estimates = cells.loc[cells.index.repeat(list(map(len, names))), ["setting", "replication"]]
+        estimates["parameter"] = [name for own in names for name in own]
+        estimates[list(ESTIMATES)] = np.concatenate(blocks)
+        table = _summarise(estimates, cells, list(renamed.values()))
+
+        def labelled(frame: pd.DataFrame) -> pd.DataFrame:
+            parts = settings.loc[frame["setting"]], frame.drop(columns="setting")
+            return pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
+
+        return cls(*map(labelled, (table, estimates, cells)), list(settings), folder)  # type: ignore[call-arg]
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        """The cells that have no result, and why."""
+        return self.cells.loc[self.cells["error"].notna(), [*self.settings, "replication", "error"]]
+
+    def fit(self, row: int) -> Fit:
+        """The run behind a row of `cells`, if the sweep had a folder and `keep_runs`."""
+        key, error = self.cells.loc[row, ["key", "error"]]
+        if pd.notna(error):
+            raise InputError(f"That cell failed, so it has no run. {error}")
+        if self.folder is None or not (self.folder / RUNS / key).exists():
+            raise InputError("This sweep kept no runs. Run it again with out and keep_runs.")
+        return load(self.folder / RUNS / key)
+
+    def plot(self) -> Figure:
+        """Bias, RMSE and coverage for each setting; or without a truth, estimates and scores."""
+        return summary_plot(self.table, self.settings)
+
+    def __repr__(self) -> str:
+        failures, lines = self.failures, []
+        if len(failures):
+            lines.append(f"Warning: {len(failures):,} of {len(self.cells):,} fits failed.")
+            lines += [f"  {error}" for error in failures["error"].unique()[:SHOWN_FAILURES]]
+        if warned := (self.cells["warnings"] != "").sum():
+            lines.append(f"Warning: {warned:,} of {len(self.cells):,} fits have warnings.")
+        shown = self.table.dropna(axis=1, how="all").drop(columns=["failed", "warned"])
+        text = shown.to_string(index=False, max_rows=60, float_format="{:.4g}".format, na_rep="-")
+        return "\n".join([*lines, text])
+
+
+def _summarise(estimates: pd.DataFrame, cells: pd.DataFrame, measures: list[str]) -> pd.DataFrame:
+    truth, error = estimates["truth"], estimates["mean"] - estimates["truth"]
+    covered = (estimates["q2.5"] <= truth) & (truth <= estimates["q97.5"])
+    scored = estimates.assign(error=error, squared=error**2, covered=covered * 1.0 + 0 * truth)
+    table = scored.groupby(["setting", "parameter"], sort=False).agg(**SUMMARIES).reset_index()
+    table["rmse"] **= 0.5
+    flags = cells.assign(failed=cells["error"].notna(), warned=cells["warnings"] != "")
+    totals = dict.fromkeys(["failed", "warned"], "sum") | dict.fromkeys(
+        [*measures, "seconds"], "mean"
+    )
+    # A setting whose fits all failed keeps one row.
+    table = table.merge(flags.groupby("setting").agg(totals).reset_index(), "right", "setting")
+    return table.assign(replications=table["replications"].fillna(0).astype(int))

@@ -1,0 +1,89 @@
+"""Several virtual CPU devices against one. JAX fixes their number at its start, so this file runs
+itself again in a process that has three.
+"""
+
+import os
+import subprocess
+import sys
+
+import jax
+import pytest
+import xarray as xr
+from families import tiny
+from toy import Toy, toy_data
+
+import jaxchoice as jc
+from jaxchoice.engine.options import SamplerOptions
+from jaxchoice.engine.run import Runner
+from jaxchoice.models.blp import specification
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
+SEVERAL = len(jax.devices("cpu")) == 3
+several = pytest.mark.skipif(not SEVERAL, reason="run by test_with_three_devices")
+SHORT = {"device": "cpu", "warmup": 10, "draws": 10, "progress": False}
+
+
+@pytest.mark.skipif(SEVERAL, reason="this is that process")
+def test_with_three_devices():
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", __file__, "-q", "-x", "-p", "no:cacheprovider"],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout
+    assert "8 passed" in done.stdout
+
+
+def assert_close(first, second):
+    xr.testing.assert_allclose(first.posterior, second.posterior, rtol=1e-5, atol=1e-6)
+    xr.testing.assert_allclose(first.subject_draws, second.subject_draws, rtol=1e-5, atol=1e-6)
+
+
+@several
+@pytest.mark.parametrize(
+    ("chains", "device"), [(1, "cpu"), (4, "2 x cpu"), (6, "3 x cpu"), (7, "3 x cpu")]
+)
+def test_chains_divide_evenly_or_not(chains, device):
+    one, many = (jc.sample(Toy(), toy_data(), chains=chains, devices=n, **SHORT) for n in (1, None))
+    assert (one.record["device"], many.record["device"]) == ("cpu", device)
+    assert_close(one, many)
+
+
+@several
+def test_the_consideration_logit_by_chains_and_by_subjects():
+    model, data = tiny("consideration_logit")
+    one = jc.sample(model, data, chains=5, devices=1, **SHORT)
+    assert_close(one, jc.sample(model, data, chains=5, **SHORT))
+    assert_close(one, jc.sample(model, data, chains=5, shard="data", chain_layout="vmap", **SHORT))
+
+
+@several
+def test_blp_by_markets(monkeypatch):
+    monkeypatch.setitem(specification.BLOCK_BYTES, "cpu", 1000)
+    model, data = tiny("blp")
+    assert len(model.bind(data).spec.target().panel.offset) == 5
+    one = jc.sample(model, data, chains=2, devices=1, **SHORT)
+    assert_close(one, jc.sample(model, data, chains=2, shard="data", **SHORT))
+
+
+@several
+def test_each_device_holds_only_its_share():
+    model = jc.Logit("a + b + c + d")
+    problem = model.bind(model.simulate(subjects=1000, occasions=16, alternatives=8).data)
+    one, split = (
+        Runner(problem, SamplerOptions(chains=1, warmup=0, device="cpu", shard=shard)).advance(
+            8, False
+        )
+        for shard in ("chains", "data")
+    )
+    regressors = 8 * 1000 * 16 * 8 * 4
+    assert split.working_bytes < regressors < one.working_bytes
+
+
+@several
+def test_what_cannot_be_split_is_refused():
+    with pytest.raises(jc.InputError, match="cannot split its data"):
+        jc.sample(Toy(), toy_data(), shard="data", **SHORT)
+    with pytest.raises(jc.InputError, match="cannot spread chains"):
+        jc.sample(Toy(), toy_data(), chain_layout="threads", **SHORT)
