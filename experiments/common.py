@@ -28,6 +28,8 @@ from jaxchoice.models.protocol import Data, Model, Sampler
 
 ROOT = Path(__file__).parents[1]
 OUT = Path("runs/experiments")
+# Two means disagree if their gap passes both. A peer's prior can seldom be made exactly ours.
+LARGEST_Z, NEGLIGIBLE_SD = 4.5, 0.2
 
 
 def peak_megabytes() -> float:
@@ -125,10 +127,17 @@ def speeds(runs: dict[str, tuple[dict[str, float], pd.DataFrame]]) -> pd.DataFra
             **{f"ESS/s, {group}": value / spent for group, value in groups.items()},
         }
     (_, first), (_, second) = runs.values()
-    z = (first["mean"] - second["mean"]) / np.hypot(first["mcse"], second["mcse"])
-    print(f"Largest gap between the {z.size} posterior means: {z.abs().max():.1f} standard errors")
+    gap = (first["mean"] - second["mean"]).abs()
+    z, in_sd = gap / np.hypot(first["mcse"], second["mcse"]), gap / first["sd"]
+    agree = not ((z > LARGEST_Z) & (in_sd > NEGLIGIBLE_SD)).any()
+    print(
+        f"The posteriors {'agree' if agree else 'DO NOT agree, so the ratio is rough'}: {z.size} "
+        f"means differ by up to {z.max():.1f} standard errors, and {in_sd.max():.2f} posterior sd."
+    )
     table = pd.DataFrame(columns).rename_axis("measure")
-    return table.assign(ratio=table.iloc[:, 0] / table.iloc[:, 1])
+    return table.assign(
+        **{"ratio" if agree else "rough ratio": table.iloc[:, 0] / table.iloc[:, 1]}
+    )
 
 
 def variants(full: Model) -> dict[str, Model]:

@@ -12,9 +12,10 @@ CORES = os.cpu_count() or 1
 
 
 def has_r() -> bool:
-    """Whether R is there. If not, it says that the comparison is skipped."""
-    if not shutil.which("Rscript"):
-        print("Skipped bayesm, since R is not installed.")
+    """Whether R has bayesm. If not, it says that the comparison is skipped."""
+    loading = ["Rscript", "-e", "library(bayesm)"]
+    if not shutil.which("Rscript") or subprocess.run(loading, capture_output=True).returncode:
+        print("Skipped bayesm, since it is not installed.")
         return False
     return True
 

@@ -1,8 +1,9 @@
-"""Sweeps: `coverage` of the consideration logit's intervals, with the time spent outside sampling;
+"""Sweeps: `coverage` of the consideration logit's intervals; `overhead`, the time outside sampling;
 and `memory` over 1,000 small fits. Use a quiet machine.
 """
 
 import sys
+import tempfile
 import time
 
 import pandas as pd
@@ -10,7 +11,9 @@ import psutil
 
 import jaxchoice as jc
 from experiments.common import OUT, ROOT, report
+from jaxchoice.workflow.config import read_tables
 
+COVERAGE = ROOT / "experiments/configs/coverage.toml"
 SMALL = {
     "simulate": {"subjects": 20, "occasions": 4},
     "model": {"kind": "logit", "utility": "price"},
@@ -19,15 +22,25 @@ SMALL = {
 
 
 def coverage() -> None:
-    started = time.perf_counter()
-    found = jc.sweep(ROOT / "experiments/configs/coverage.toml", OUT / "coverage", overwrite=True)
-    seconds = {"in all": time.perf_counter() - started}
-    seconds |= found.cells[["seconds", "sampling_seconds", "compile_seconds"]].sum().to_dict()
-    rest = seconds["in all"] - seconds["sampling_seconds"] - seconds["compile_seconds"]
-    seconds["overhead %"] = 100 * rest / seconds["sampling_seconds"]
-    seconds["compilations"] = (found.cells["compile_seconds"] > 0).sum()
-    report("coverage", found.table.set_index("parameter"))
-    report("coverage_seconds", pd.Series(seconds).rename_axis("measure").to_frame("value"))
+    report("coverage", jc.sweep(COVERAGE, OUT / "coverage").table.set_index("parameter"))
+
+
+def overhead() -> None:
+    """With that study's short chains, and with the sampler's defaults."""
+    tables, rows = read_tables(COVERAGE), {}
+    jc.sweep(tables, replications=1)
+    for name, sampler in {"short": tables["sampler"], "default": {}}.items():
+        with tempfile.TemporaryDirectory() as folder:
+            started = time.perf_counter()
+            cells = jc.sweep(tables | {"sampler": sampler}, folder, replications=20).cells
+            each = (time.perf_counter() - started) / len(cells)
+        sampling = cells["sampling_seconds"].mean()
+        rows[name] = {"sampling s": sampling, "other s": each - sampling}
+        rows[name] |= {
+            "%": 100 * (each / sampling - 1),
+            "compile s": cells["compile_seconds"].sum(),
+        }
+    report("sweep_overhead", pd.DataFrame(rows).rename_axis("a fit"))
 
 
 def resident(fit: jc.Fit, made: object) -> dict[str, float]:
@@ -43,6 +56,8 @@ if __name__ == "__main__":
     match sys.argv[1:]:
         case ["coverage"]:
             coverage()
+        case ["overhead"]:
+            overhead()
         case ["memory"]:
             memory()
         case _:

@@ -1,3 +1,6 @@
+import os
+import tempfile
+
 import jax
 import pytest
 from jaxtyping import install_import_hook
@@ -19,6 +22,17 @@ install_import_hook(
     ],
     "beartype.beartype",
 )
+
+
+def pytest_configure(config):
+    """Workers and subprocesses share compiled programs, in a cache that lasts for this run."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**30)  # which makes JAX lock it
+        jax.config.update("jax_compilation_cache_dir", folder.name)
+        jax.config.update("jax_compilation_cache_max_size", 2**30)
 
 
 def pytest_addoption(parser):

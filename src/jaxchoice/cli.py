@@ -1,12 +1,16 @@
 """The command line. Commands import their work lazily, so that `--help` need not load JAX."""
 
 import io
+import os
+import platform
 import sys
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Literal
 
 import cyclopts
+import platformdirs
 
 from jaxchoice.errors import InputError
 
@@ -219,8 +223,22 @@ def compare(
     commands.compare(list(runs), data, unit, loo, out, overrides or [], overwrite)
 
 
+def _keep_compiled_programs() -> None:
+    """Turn on JAX's cache on disk, for this process and its workers, unless the user has set it."""
+    # A program is compiled for one processor, and a cluster's machines may share a home.
+    folder = platformdirs.user_cache_path("jaxchoice") / platform.node()
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+                os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(2**29))
+
+
 def main(arguments: list[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for bad input, 1 if the system failed it."""
+    if arguments is None:  # so this is the command itself, and the process is its own
+        _keep_compiled_programs()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not crash a plain terminal
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -32,7 +32,7 @@ def test_with_three_devices():
         text=True,
     )
     assert done.returncode == 0, done.stdout
-    assert "8 passed" in done.stdout
+    assert "9 passed" in done.stdout
 
 
 def assert_close(first, second):
@@ -51,8 +51,15 @@ def test_chains_divide_evenly_or_not(chains, device):
 
 
 @several
-def test_the_consideration_logit_by_chains_and_by_subjects():
+def test_the_consideration_logit_by_subjects():
     model, data = tiny("consideration_logit")
+    one = jc.sample(model, data, chains=5, devices=1, **SHORT)
+    assert_close(one, jc.sample(model, data, chains=5, shard="data", **SHORT))
+
+
+@several
+def test_the_hierarchical_logit_by_chains_and_by_subjects_as_cards_run_it():
+    model, data = tiny("logit")
     one = jc.sample(model, data, chains=5, devices=1, **SHORT)
     assert_close(one, jc.sample(model, data, chains=5, **SHORT))
     assert_close(one, jc.sample(model, data, chains=5, shard="data", chain_layout="vmap", **SHORT))

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike, Bool, Float, Int, Shaped
 
+from jaxchoice.data.arrays import KEYS, array_table
 from jaxchoice.data.columns import beside, flags
 from jaxchoice.data.dates import Dates
 from jaxchoice.data.frames import Table
 from jaxchoice.data.labels import places
 from jaxchoice.data.layouts.long import parse_long
 from jaxchoice.data.layouts.wide import parse_wide
-from jaxchoice.data.lgtdata import KEYS, array_table, lgtdata_table
+from jaxchoice.data.lgtdata import lgtdata_table
 from jaxchoice.data.splits import held_out_subjects
 from jaxchoice.errors import InputError, listing, span
 

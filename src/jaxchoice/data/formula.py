@@ -11,19 +11,17 @@ from typing import Any, NamedTuple
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
 from jaxtyping import Float
 
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.expressions import Expression
+from jaxchoice.data.parsing import parse
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, rows
 
 MOST_LEVELS, MOST_COLUMNS, MOST_CELLS = 500, 5000, 2 * 10**9
-MOST_CHARACTERS = 20_000
 INTERCEPT = "intercept"
 Term = frozenset[str]
 Data = ChoiceData | ShareData | PickAnyData | CaseData
@@ -47,33 +45,6 @@ class Design(NamedTuple):
     coding: Coding
 
 
-def _most_terms(text: str) -> float:
-    """A bound on how many terms a formula expands to, found without expanding it."""
-    text = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"|\{[^}]*\}", "x", text)
-    total, product, power = 0.0, 1.0, False
-    outer: list[tuple[float, float, bool]] = []
-    last = 1.0
-    for token in re.findall(r"\w+\s*\(|\*\*|[\w.]+|\S", text):
-        if token.endswith("("):
-            outer.append((total, product, token != "("))
-            total, product = 0.0, 1.0
-        elif token == ")" and outer:
-            inner, (total, product, is_call) = total + product, outer.pop()
-            last = 1.0 if is_call else inner
-            product *= last
-        elif token in "+-":
-            total, product = total + product, 1.0
-        elif token in ("*", "/"):
-            product = 2 * product + 1
-        elif power and token.isdigit():
-            # The parser forms every ordered product before it drops the repeats.
-            product *= min(last, 1e6) ** min(int(token[:9]) - 1, 40) * (
-                1 if int(token[:9]) < 99 else 1e9
-            )
-        power = token in ("**", "^")
-    return total + product
-
-
 class Formula:
     """A parsed formula such as "price + log(size) + brand:display".
 
@@ -81,35 +52,9 @@ class Formula:
     """
 
     def __init__(self, text: str) -> None:
-        if len(text) > MOST_CHARACTERS or _most_terms(text) > MOST_COLUMNS:
-            raise InputError(
-                f"The formula '{text[:40]}...' is too large: the limits are {MOST_CHARACTERS:,} "
-                f"characters and {MOST_COLUMNS:,} terms. Write out the interactions that you want."
-            )
-        try:
-            parsed = formulaic.Formula(text.strip() or "1", _ordering="none")
-            terms = [term.factors for term in parsed if str(term) != "1"]
-            bare = DefaultFormulaParser(include_intercept=False)
-            stated = "1" in map(str, formulaic.Formula(text.strip() or "0", _parser=bare))
-        except (
-            FormulaicError,
-            SyntaxError,
-            AttributeError,
-            TypeError,
-            KeyError,
-            RecursionError,
-        ) as error:
-            raise InputError(
-                f"The formula '{text}' cannot be read. Join terms with +, as in "
-                '"price + brand + price:income", and write no "~".'
-            ) from error
-        self.intercept = True if stated else None if "1" in map(str, parsed) else False
-        self.factors = {
-            factor.expr: Expression(factor.expr, factor.eval_method.value == "lookup")
-            for factors in terms
-            for factor in factors
-        }
-        self._ordered = [[factor.expr for factor in factors] for factors in terms]
+        terms, factors, self.intercept = parse(text)
+        self.factors = {factor.text: factor for factor in factors}
+        self._ordered = list(map(list, terms))
         self.terms = [Term(factors) for factors in self._ordered]
         self.columns = list(dict.fromkeys(c for f in self.factors.values() for c in f.columns))
 

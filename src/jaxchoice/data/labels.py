@@ -47,6 +47,8 @@ def label_index(texts: Iterable[str]) -> pd.Index:
 def _plain_integers(distinct: pd.Index) -> Int[np.ndarray, " label"] | None:
     """Ids are mostly such, and there can be millions, so they are not spelt out one by one."""
     if isinstance(distinct.dtype, pd.StringDtype):
+        if distinct.str.endswith(".0").all():  # as pandas writes ids that it has widened
+            distinct = distinct.str.removesuffix(".0")
         plain = distinct.str.fullmatch(INTEGER).all()
     else:
         plain = distinct.dtype.kind in "if" and ((distinct % 1 == 0) & (abs(distinct) < 1e18)).all()

@@ -5,7 +5,6 @@ count. It holds only what differs from a fresh start, which the same data and se
 """
 
 import json
-import shutil
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -85,8 +84,8 @@ class Checkpoint:
     ) -> None:
         """Record a position, with the draws that are not yet on disk."""
         if not self.notes:  # another run's progress is given up only once this one has some
-            (self.folder / STATE).unlink(missing_ok=True)
-            shutil.rmtree(self.folder, ignore_errors=True)
+            for path in [self.folder / STATE, *self.folder.glob("draws-*.npz")]:
+                path.unlink(missing_ok=True)
         starts, saved = self.notes.get("starts", []), self.notes.get("drawn", 0)
         if position.drawn > saved:
             piece, detailed = store.between(saved, position.drawn)

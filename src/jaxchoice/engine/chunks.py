@@ -30,7 +30,9 @@ def _stack(*arrays: np.ndarray) -> np.ndarray:
 
 
 def _widened(array: np.ndarray) -> np.ndarray:
-    return array.astype({"f": np.float64, "i": np.int64}.get(array.dtype.kind, array.dtype))
+    return array.astype(
+        {"float32": np.float64, "int32": np.int64}.get(array.dtype.name, array.dtype)
+    )
 
 
 class Chains:
@@ -113,8 +115,7 @@ class Chains:
 
     def working_bytes(self) -> int:
         """The inputs and scratch space of one call of the compiled program, on one device."""
-        memory: Any = self._program.memory_analysis()
-        return int(memory.argument_size_in_bytes + memory.temp_size_in_bytes) if memory else 0
+        return self._program.working_bytes
 
     def states(self) -> list[PyTree]:
         """Each chain's state."""
@@ -131,7 +132,7 @@ class Chains:
 
         def run(words: Any, state: PyTree) -> tuple[PyTree, Any]:
             with self._placement.active():
-                state, output = self._program(self._sampler, words, state, padded)
+                state, output = self._program.run(self._sampler, words, state, padded)
                 return state, jax.tree.map(np.asarray, output)
 
         if self._placement.vmapped:

@@ -31,6 +31,13 @@ class Plan(NamedTuple):
     detailed: Bool[np.ndarray, " slot"]
 
 
+class Program(NamedTuple):
+    """`run_chunk`, compiled."""
+
+    run: Callable[..., Any]
+    working_bytes: int  # its inputs and scratch space, on one device
+
+
 def total_bytes(tree: PyTree) -> int:
     """The size of a pytree of arrays or of their shapes."""
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
@@ -139,19 +146,21 @@ def laid_out(placement: Placement, lengths: tuple[int | None, ...] = ()) -> Any:
 
 
 @lru_cache(KEPT_PROGRAMS)
-def _compile(placement: Placement, lengths: tuple[int | None, ...], inputs: Signature) -> Any:
+def _compile(placement: Placement, lengths: tuple[int | None, ...], inputs: Signature) -> Program:
     lowered = laid_out(placement, lengths).lower(*jax.tree.unflatten(*inputs))
     try:
-        return lowered.compile()
+        run = lowered.compile()
     except jax.errors.JaxRuntimeError as error:
         if EMITTER_FAULT not in str(error):
             raise
-        return lowered.compile(OLDER_EMITTER)
+        run = lowered.compile(OLDER_EMITTER)
+    memory = run.memory_analysis()
+    return Program(run, memory.argument_size_in_bytes + memory.temp_size_in_bytes if memory else 0)
 
 
 def compiled(
     placement: Placement, lengths: tuple[int | None, ...], *arguments: PyTree
-) -> tuple[Any, float]:
+) -> tuple[Program, float]:
     """The program for arguments that are on their devices, and the seconds spent compiling it."""
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple(

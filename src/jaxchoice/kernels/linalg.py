@@ -2,7 +2,8 @@
 
 On CPU, jaxlib splits a stack among the threads of the pool that is running the call, and waits for
 them. Once every thread is such a waiter, as happens with several chains, the process hangs. So
-here a stack goes to LAPACK one matrix at a time, whether it is explicit or comes from `vmap`.
+here large matrices go to LAPACK one at a time, and small ones not at all, whether their stack is
+explicit or comes from `vmap`.
 """
 
 from typing import Any
@@ -12,6 +13,9 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
+# Up to this size, the cost of calling LAPACK outweighs its arithmetic.
+MOST_ELIMINATED = 16
+
 
 def _factorise(matrices: Array) -> Array:
     root = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
@@ -19,11 +23,35 @@ def _factorise(matrices: Array) -> Array:
     return jax.lax.linalg.triangular_solve(root, identity, lower=True, transpose_a=True).mT
 
 
+def _eliminate(stack: Array) -> Array:
+    """Row operations that triangulate A turn the identity into the inverse of L.
+
+    One array holds both: A's columns that are left, and the identity's that are done. The stack
+    is its last axis, so every operation is vectorised.
+    """
+    dim = stack.shape[-1]
+    index = jnp.arange(dim)[:, None]
+
+    def pivot_row(rows: Array, k: Array | int) -> Array:
+        return jnp.where(index == k, 1, rows[k]) / jnp.sqrt(rows[k, k])
+
+    # The pivot's row is carried, since XLA would otherwise work it out again for every element.
+    def clear(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        rows, row = carry
+        rows = jnp.where(index == k, 0, rows) - row[:, None] * row
+        return (rows, pivot_row(rows, jnp.minimum(k + 1, dim - 1))), jnp.where(index <= k, row, 0)
+
+    root = jax.lax.scan(clear, (stack.T, pivot_row(stack.T, 0)), jnp.arange(dim))[1]
+    return jnp.moveaxis(root, 2, 0)
+
+
 @custom_vmap
 def _one_at_a_time(matrices: Array) -> Array:
     if matrices.size == matrices.shape[-1] ** 2:
         return _factorise(matrices)
     flat = matrices.reshape(-1, *matrices.shape[-2:])
+    if flat.shape[-1] <= MOST_ELIMINATED:
+        return _eliminate(flat).reshape(matrices.shape)
     each = jax.lax.platform_dependent(
         flat, cpu=lambda flat: jax.lax.map(_factorise, flat), default=_factorise
     )

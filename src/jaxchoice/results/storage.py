@@ -43,7 +43,8 @@ def locked(folder: Path) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another.") from None
     try:
-        for path in [*folder.glob(".partial-*"), *folder.glob("*/.partial-*")]:
+        # A process that was killed may have left half of a file.
+        for path in [*folder.glob(".partial-*"), *folder.glob(f"{CHECKPOINT}/.partial-*")]:
             shutil.rmtree(path) if path.is_dir() else path.unlink()
         yield
     finally:

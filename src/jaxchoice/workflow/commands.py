@@ -87,7 +87,8 @@ def segments(
     table_file, fits = out / "segments.csv", {}
     _refuse_existing([table_file], overwrite)
     for count in problems:
-        storage.claim(out / str(count), overwrite)
+        with storage.locked(out / str(count)):
+            storage.claim(out / str(count), overwrite)
     for count, problem in problems.items():
         fits[count] = fit_problem(problem, config.options, not quiet, config.source_table())
         fits[count].save(out / str(count), overwrite=overwrite)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Literal, Self
 import pandas as pd
 import pydantic
 
-from jaxchoice.data import datasets, lgtdata
+from jaxchoice.data import arrays, datasets
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.dates import Dates
@@ -57,7 +57,7 @@ REQUIRED = {
 }
 PARSERS: dict[str, Callable[..., Data]] = {
     "long": ChoiceData.from_long,
-    "lgtdata": partial(ChoiceData.from_long, **lgtdata.KEYS),
+    "lgtdata": partial(ChoiceData.from_long, **arrays.KEYS),
     "wide": ChoiceData.from_wide,
     "shares": ShareData.from_long,
     "pick_any": PickAnyData.from_long,

@@ -110,7 +110,9 @@ def move_population(
     terms, random = tastes.beta.size, len(tastes.cholesky)
     triangle = np.tril_indices(random)
     beta_precision = jnp.where(prior.beta_variance > 0, 1 / prior.beta_variance, 0)
-    standard = solve_triangular(tastes.cholesky, tastes.deviations.T, lower=True).T
+    # A product is several times faster than a solve for every subject.
+    identity = jnp.eye(random, dtype=tastes.cholesky.dtype)
+    standard = tastes.deviations @ solve_triangular(tastes.cholesky, identity, lower=True).T
 
     def shifted(shift: Array) -> tuple[Tastes, Array]:
         shared, own = jnp.split(shift[0], [tuning.directions.shape[1]])

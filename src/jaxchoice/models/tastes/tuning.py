@@ -135,7 +135,8 @@ def preconditioners(
         population,
         basis @ whiten.T,
         own,
-        _steps(states, "subjects"),
+        # In several dimensions, one step leaves too much of a skewed posterior uncrossed.
+        np.maximum(_steps(states, "subjects"), 1 + (subject.shape[1] > 3)),
         _steps(states, "population", JOINT_STRETCH if jointly else 1),
         np.mean([state.tastes.beta for state in states], axis=0),
         np.mean([state.tastes.constants for state in states], axis=0),

@@ -42,6 +42,7 @@ def summary_plot(table: pd.DataFrame, settings: list[str]) -> Figure:
     grid, lines = figure.subplots(1, len(panels), sharey=True), {}
     for axes, name in zip(grid, panels, strict=True):
         axes.set_title(TITLES[name], fontsize=10)
+        axes.locator_params("x", nbins=4)
         if name in IDEALS:
             axes.axvline(IDEALS[name], color="black", linewidth=0.8)
         if name in ("log_score", "seconds"):
