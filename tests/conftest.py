@@ -1,5 +1,6 @@
 import os
 import tempfile
+from pathlib import Path
 
 import jax
 import pytest
@@ -44,8 +45,10 @@ def pytest_collection_modifyitems(config, items):
         if item.get_closest_marker("gpu") and jax.default_backend() != "gpu":
             item.add_marker(pytest.mark.skip(reason="JAX finds no GPU"))
     if not config.getoption("--slow"):
+        lines = Path(__file__).with_name("slow.txt").read_text().splitlines()
+        listed = [line for line in lines if line and not line.startswith("#")]
         for item in items:
-            if "slow" in item.keywords:
+            if "slow" in item.keywords or any(part in item.nodeid for part in listed):
                 item.add_marker(pytest.mark.skip(reason="a long study: add --slow"))
 
 

@@ -233,3 +233,8 @@ def test_example_datasets():
     keys = {"subject": "tailnum", "occasion": "departure", "alternative": "destination"}
     flights = jc.ChoiceData.from_long(jc.datasets.flights(5, 3), chosen="chosen", **keys)
     assert repr(flights) == "ChoiceData(5 subjects, 15 occasions, 105 alternatives)"
+
+
+def test_a_title_that_is_a_keys_name_is_still_a_title(tmp_path):
+    (tmp_path / "a.csv").write_text("Brand\n" + CLEAN, encoding="utf-8")
+    assert jc.read_table(tmp_path / "a.csv", keys=["brand"]).reset_index(drop=True).equals(TABLE)

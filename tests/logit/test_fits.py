@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from checks import LARGEST_Z, assert_same_posterior
+from reruns import assert_float32_agrees
 
 import jaxchoice as jc
 
@@ -90,3 +91,12 @@ def test_cracker_converges():
     summary = fit.summary(["beta", "constant"])
     assert summary["r_hat"].max() < 1.01
     assert summary["ess_bulk"].min() >= 400
+
+
+@pytest.mark.parametrize(
+    "kind", [jc.Logit, pytest.param(jc.ConsiderationLogit, marks=pytest.mark.slow)]
+)
+def test_float32_agrees(kind):
+    model = kind("price + size", random="price")
+    data = model.simulate(subjects=80, beta=-1.0, sd=0.7, constants=0.0).data
+    assert_float32_agrees(jc.sample(model, data, chains=2, warmup=400, draws=3000, progress=False))

@@ -20,7 +20,8 @@ def find_header(rows: list[list[str]], keys: Collection[str]) -> tuple[tuple[int
     usual = sorted(count for count in filled if count)[len([*filter(None, filled)]) // 2 :] or [0]
     named = [len(wanted & set(map(fold, row))) for row in rows]
     if any(named):
-        place = named.index(max(named))
+        # A title may be the very name of a key, but it stands alone.
+        place = max(range(len(rows)), key=lambda k: (named[k], filled[k] > 1))
     else:
         place = next((k for k, count in enumerate(filled) if 3 * count > 2 * usual[0]), 0)
     width = len(rows[place]) if rows else 0

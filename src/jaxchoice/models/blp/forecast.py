@@ -30,10 +30,11 @@ def _shares(utility: Array, roots: Array, loadings: Array, nodes: Array, present
 def _horizons(fitted: pd.Index, new: ShareData) -> Int[np.ndarray, " period"]:
     """How far each new period lies past the last fitted one; zero for a fitted period."""
     later = places(new.periods, fitted) < 0
-    times = periods.clock(fitted.append(new.periods))
-    if times is not None and periods.steady_clock(fitted) is not None:
+    times, steady = periods.clock(fitted.append(new.periods)), periods.steady_clock(fitted)
+    if times is not None and steady is not None:
         old, own = np.split(times, [len(fitted)])
         horizon, off_beat = np.divmod(own - old[-1], periods.unit(old))
+        off_beat += not np.array_equal(old, steady)  # days, after a fit to months
         bad = later & ((horizon <= 0) | (off_beat > 0))
     else:
         horizon, last = np.cumsum(later), natural_order(spell(fitted[-1]))
