@@ -17,6 +17,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxchoice as jc
+from jaxchoice.data.kinds import Data
 from jaxchoice.data.writing import write_table
 from jaxchoice.engine.chunks import Chains
 from jaxchoice.engine.devices import Placement
@@ -24,7 +25,7 @@ from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.programs import Plan
 from jaxchoice.models.logit.priors import LogitPrior
 from jaxchoice.models.naming import groups_of
-from jaxchoice.models.protocol import Data, Model, Sampler
+from jaxchoice.models.protocol import Model, Sampler
 
 ROOT = Path(__file__).parents[1]
 OUT = Path("runs/experiments")

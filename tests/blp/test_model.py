@@ -34,7 +34,7 @@ def read(table):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"dynamic": "prize"}, "dynamic has 'prize'.*price"),
+        ({"dynamic": "prize"}, "dynamic names 'prize'.*price"),
         ({"persistence": 0.9}, "no factor moves"),
         ({"dynamic": "brand", "persistence": 1.1}, "persistence"),
         ({"dynamic": "brand", "persistence": {"price": 0.5}}, "dynamic term"),

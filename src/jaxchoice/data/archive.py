@@ -10,7 +10,7 @@ import xarray as xr
 from jaxchoice.data import columns
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
-from jaxchoice.data.formula import Data
+from jaxchoice.data.kinds import Data
 from jaxchoice.data.labels import label_index, spell
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData

@@ -16,6 +16,7 @@ from jaxtyping import Float
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.expressions import Expression
+from jaxchoice.data.kinds import Data
 from jaxchoice.data.parsing import parse
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
@@ -24,7 +25,6 @@ from jaxchoice.errors import InputError, rows
 MOST_LEVELS, MOST_COLUMNS, MOST_CELLS = 500, 5000, 2 * 10**9
 INTERCEPT = "intercept"
 Term = frozenset[str]
-Data = ChoiceData | ShareData | PickAnyData | CaseData
 # A stand-in as formulaic names its columns: f0, f1[2] or f1[T.2].
 CODED_FACTOR = r"(f\d+)(?:\[(?:T\.)?(\d+)\])?"
 

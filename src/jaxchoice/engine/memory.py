@@ -8,11 +8,12 @@ import psutil
 from jaxtyping import PyTree
 
 from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.kinds import Data
 from jaxchoice.engine.devices import Placement, cores
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.programs import draw_shapes, total_bytes
 from jaxchoice.errors import InputError
-from jaxchoice.models.protocol import Data, Sampler
+from jaxchoice.models.protocol import Sampler
 
 # A container's limit, under each version of Linux's control groups.
 LIMIT_FILES = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxchoice.kernels.trees import where_units
 from jaxchoice.random import normal_quantile, open_uniform
 
 TARGET_ACCEPTANCE = 0.72
@@ -25,13 +26,6 @@ class Point(NamedTuple):
     log_density: Float[Array, " unit"]
     gradient: Float[Array, "unit dim"]
     cache: Any = None
-
-
-def where_units(mask: Bool[Array, " unit"], new: PyTree, old: PyTree) -> PyTree:
-    """Take `new` for the units in `mask` and `old` for the rest."""
-    return jax.tree.map(
-        lambda a, b: jnp.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, old
-    )
 
 
 def jittered(step_size: Float[Array, " unit"], uniform: Float[Array, " unit"]) -> Array:

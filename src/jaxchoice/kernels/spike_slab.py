@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxchoice.kernels.linalg import inverse_root
+from jaxchoice.kernels.trees import where_all
 from jaxchoice.random import categorical, normal_quantile, open_uniform
 
 
@@ -70,10 +71,6 @@ def log_odds(slab: Slab, term: Int[Array, "*which"], mode: Array, precision: Arr
     )
 
 
-def _choose(take: Array, new: Table, old: Table) -> Table:
-    return jax.tree.map(lambda a, b: jnp.where(take, a, b), new, old)
-
-
 def update_spike_slab(
     key: PRNGKeyArray,
     gram: Float[Array, "term term"],
@@ -101,11 +98,11 @@ def update_spike_slab(
     def move(table: Table, turn: tuple[Array, ...]) -> tuple[Table, None]:
         # Fused with the lookups that they index, these slices can trip XLA's emitter.
         term, partner, gibbs, swap = jax.lax.optimization_barrier(turn)
-        table = _choose(gibbs < jax.nn.sigmoid(gain(table, term)), table.flip(term), table)
+        table = where_all(gibbs < jax.nn.sigmoid(gain(table, term)), table.flip(term), table)
         halfway = table.flip(term)
         accepted = jnp.log(swap) < gain(table, term) + gain(halfway, partner)
         accepted &= table.included[term] != table.included[partner]
-        return _choose(accepted, halfway.flip(partner), table), None
+        return where_all(accepted, halfway.flip(partner), table), None
 
     turns = terms, partners, uniforms[0], uniforms[1]
     included = jax.lax.scan(move, Table.of(precision, included), turns)[0].included

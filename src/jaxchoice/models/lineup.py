@@ -16,7 +16,7 @@ from jaxtyping import Bool, Int
 
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
-from jaxchoice.data.formula import Data
+from jaxchoice.data.kinds import Data
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
 

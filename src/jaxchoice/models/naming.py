@@ -85,6 +85,13 @@ def pooled(draws: xr.DataArray) -> Float[np.ndarray, "sample *rest"]:
     return draws.values.reshape(-1, *draws.shape[2:])
 
 
+def one_by_one(draws: xr.Dataset) -> list[dict[str, np.ndarray]]:
+    """Each draw's values by name, chain after chain."""
+    arrays = {str(name): draws[name].values for name in draws.data_vars}
+    indices = np.ndindex(draws.sizes["chain"], draws.sizes["draw"])
+    return [{name: values[index] for name, values in arrays.items()} for index in indices]
+
+
 def intervals(draws: Float[np.ndarray, "sample item"], index: pd.Index) -> pd.DataFrame:
     """The mean, sd and 95% interval of each column."""
     low, high = np.quantile(draws, [0.025, 0.975], axis=0)

@@ -4,9 +4,9 @@ A `Model` is settings. Bound to data it is a `Problem`, which knows names and st
 which knows only arrays.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, Protocol, Self, TypeVar, runtime_checkable
+from typing import Any, ClassVar, Literal, Protocol, Self, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -15,32 +15,18 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
-from jaxchoice.data.formula import Data
+from jaxchoice.data.kinds import Data
 from jaxchoice.data.pick_any_data import PickAnyData
-from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
 from jaxchoice.models.crowds import Crowd
 from jaxchoice.models.lineup import Lineup
+from jaxchoice.models.naming import flatten
 from jaxchoice.settings import Count, Seed, Settings
 
-Kind = TypeVar("Kind", ChoiceData, ShareData, PickAnyData, CaseData)
 # Named arrays on the host, with the axes (chain, draw, ...).
 Draws = dict[str, np.ndarray]
 # `map`, over the engine's threads and on its device.
 Spread = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
-
-
-def require(kind: type[Kind], data: object) -> Kind:
-    """The data, if they are of the kind that a model takes."""
-    if not isinstance(data, kind):
-        layout = {ShareData: "shares", PickAnyData: "pick_any", CaseData: "cases"}.get(kind)
-        layouts = f'"{layout}"' if layout else '"long" or "wide"'
-        reader = "from_table" if kind is CaseData else "from_long"
-        raise InputError(
-            f"This model takes {kind.__name__}, not {type(data).__name__}. Read the table with "
-            f"{kind.__name__}.{reader} first, or in a config set layout = {layouts}."
-        )
-    return data
 
 
 class Sampler(Protocol):
@@ -237,6 +223,27 @@ class Simulation:
     truth: pd.Series  # indexed by the names that summaries use
     latent: xr.Dataset  # the bulky unknowns, such as each subject's own
 
+    @classmethod
+    def of(
+        cls,
+        data: Data,
+        label: Callable[[Draws], xr.Dataset],
+        truth: Mapping[str, Any],
+        latent: Mapping[str, Any],
+        **more: Any,
+    ) -> Self:
+        """From single values that a problem's `label` knows, and `more` latent variables."""
+        summary, bulky = (
+            label({name: np.asarray(x)[None, None] for name, x in values.items()})
+            for values in (truth, latent)
+        )
+        names, values = flatten(summary)
+        return cls(
+            data,
+            pd.Series(values.ravel(), pd.Index(names, name="parameter"), name="truth"),
+            bulky.isel(chain=0, draw=0, missing_dims="ignore").assign(more),
+        )
+
 
 class Model(Settings):
     """A model's settings, with its hyperparameters, if any, in a field named `prior`."""
@@ -245,6 +252,10 @@ class Model(Settings):
     kind: ClassVar[str]
     # Why `precision = "float32"` is refused; or `None`, once it has been shown to be sound.
     needs_float64: ClassVar[str | None] = "it has not been shown to agree with float64"
+
+    def __init__(self, /, **settings: Any) -> None:
+        """`None` stands for a key's default."""
+        super().__init__(**{key: value for key, value in settings.items() if value is not None})
 
     def sections(self) -> dict[str, Any]:
         """The [model] and [prior] tables of a config for this model."""

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Int
 
-from jaxchoice.data.formula import Data
+from jaxchoice.data.kinds import Data
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.engine.devices import working_on

@@ -6,9 +6,10 @@ from typing import Any
 import pandas as pd
 
 from jaxchoice.data.case_data import CaseData
+from jaxchoice.data.kinds import require
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError
-from jaxchoice.models.protocol import Clustering, Model, require
+from jaxchoice.models.protocol import Clustering, Model
 from jaxchoice.results.clusters import case_scores, naive_scores
 from jaxchoice.results.comparison import standard_error
 from jaxchoice.results.fit import Fit

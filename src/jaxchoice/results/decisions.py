@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxchoice.data.formula import Data
+from jaxchoice.data.kinds import Data
 from jaxchoice.engine.devices import working_on
 from jaxchoice.errors import InputError, suggestion
 from jaxchoice.models.lineup import alternatives_of

@@ -4,7 +4,7 @@ import math
 import textwrap
 from functools import partial
 
-from jaxchoice.data.formula import Data
+from jaxchoice.data.kinds import Data
 from jaxchoice.models.naming import groups_of
 from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS
 from jaxchoice.results.integration import LARGEST_MOVE

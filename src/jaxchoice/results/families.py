@@ -1,28 +1,19 @@
 """The results that only some families have."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.kinds import require
 from jaxchoice.engine.devices import working_on
 from jaxchoice.errors import InputError
 from jaxchoice.models.naming import intervals, pooled
-from jaxchoice.models.protocol import (
-    Clustering,
-    Screening,
-    Segmenting,
-    require,
-)
+from jaxchoice.models.protocol import Clustering, Screening, Segmenting
 from jaxchoice.results import conjoint, demand, integration
 from jaxchoice.results.clusters import Clusters
 from jaxchoice.results.consideration import Consideration
 from jaxchoice.results.run import Run
 from jaxchoice.results.segments import Segments
-
-if TYPE_CHECKING:
-    pass
 
 
 class FamilyResults(Run):

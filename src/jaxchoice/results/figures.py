@@ -7,12 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.kinds import require
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
 from jaxchoice.models.naming import flatten
-from jaxchoice.models.protocol import (
-    require,
-)
 from jaxchoice.results import demand
 from jaxchoice.results.decisions import Decisions
 from jaxchoice.results.families import FamilyResults
@@ -38,9 +36,9 @@ class Figures(FamilyResults, Decisions):
 
     def plot_consideration(self) -> "Figure":
         """Attention, inclusion probabilities, co-clustering and the number of clusters."""
-        from jaxchoice.results import plots
+        from jaxchoice.results import consideration_plots
 
-        return plots.consideration(self.consideration)
+        return consideration_plots.consideration(self.consideration)
 
     def plot_importance(self) -> "Figure":
         """The probability that each aspect is drawn first, on average and for each subject."""

@@ -12,12 +12,12 @@ from jaxtyping import Float
 
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
-from jaxchoice.data.formula import Data
+from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, SamplingWarning
 from jaxchoice.models.crowds import Crowd
 from jaxchoice.models.lineup import Lineup, alternatives_of, positions
-from jaxchoice.models.protocol import Choosing, Problem, Question, require
+from jaxchoice.models.protocol import Choosing, Problem, Question
 from jaxchoice.results import demand
 
 OUTSIDE = "(outside)"
@@ -133,7 +133,7 @@ def markets(
         return found
     if given := {"market", "period", "shocks"} & question.model_fields_set:
         raise InputError(f"`{min(given)}` is for share data alone. Leave it out.")
-    data = fitted if data is None else _copied(require(type(fitted), data))  # type: ignore[type-var]
+    data = fitted if data is None else _copied(require(type(fitted), data))
     if isinstance(data, CaseData):
         data = replace(data, choice=None, alternatives=alternatives_of(fitted))
     cells = (positions(data)[0].max() + 1) * len(alternatives_of(data))

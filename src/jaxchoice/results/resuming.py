@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from jaxchoice.data import archive
-from jaxchoice.data.columns import selected
+from jaxchoice.data.kinds import Data, with_only
 from jaxchoice.engine.checkpoints import Checkpoint, UnusableError
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError
-from jaxchoice.models.protocol import Data, Problem
+from jaxchoice.models.protocol import Problem
 from jaxchoice.results import storage
 from jaxchoice.results.fit import Fit, write
 from jaxchoice.results.fitting import fit_problem
@@ -96,5 +96,4 @@ def with_held_out(fit: Fit, held_out: Data | None) -> Fit:
     """The fit, carrying the columns that it uses of any data that were kept from it."""
     if held_out is None:
         return fit
-    used = selected(held_out.attributes, fit.data.attributes.columns)
-    return replace(fit, held_out=replace(held_out, attributes=used))
+    return replace(fit, held_out=with_only(held_out, fit.data.attributes.columns))

@@ -11,18 +11,13 @@ import xarray as xr
 
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.engine.devices import working_on
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError, suggestion
 from jaxchoice.models.naming import groups_of
-from jaxchoice.models.protocol import (
-    Data,
-    Model,
-    Problem,
-    Scoring,
-    require,
-)
+from jaxchoice.models.protocol import Model, Problem, Scoring
 from jaxchoice.results import diagnostics
 
 Outcomes = ChoiceData | PickAnyData | CaseData

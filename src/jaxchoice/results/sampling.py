@@ -5,9 +5,10 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from jaxchoice.data.kinds import Data
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError, SamplingWarning
-from jaxchoice.models.protocol import Data, Model
+from jaxchoice.models.protocol import Model
 from jaxchoice.results.fit import Fit
 from jaxchoice.results.fitting import fit_problem
 from jaxchoice.results.resuming import fit_in_folder

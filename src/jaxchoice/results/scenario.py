@@ -9,7 +9,7 @@ from pydantic import Field
 
 from jaxchoice.data import columns
 from jaxchoice.data.case_data import CaseData
-from jaxchoice.data.formula import Data
+from jaxchoice.data.kinds import Data
 from jaxchoice.data.labels import label_index, place, places, spell
 from jaxchoice.errors import InputError, suggestion
 from jaxchoice.models.lineup import Lineup, alternatives_of, not_a_number, positions

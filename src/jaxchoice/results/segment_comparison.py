@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError
-from jaxchoice.models.protocol import Data, Model, Problem, require
+from jaxchoice.models.protocol import Model, Problem
 from jaxchoice.results.fit import Fit
 from jaxchoice.results.fitting import fit_problem
 from jaxchoice.results.sampling import issue_warnings

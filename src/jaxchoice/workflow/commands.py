@@ -6,6 +6,7 @@ from typing import Any
 
 import tomli_w
 
+from jaxchoice.data.kinds import Data
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.data.writing import write_table
 from jaxchoice.engine import memory
@@ -13,7 +14,6 @@ from jaxchoice.engine.devices import Placement, find_devices
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.run import Runner
 from jaxchoice.errors import InputError, PredictionWarning
-from jaxchoice.models.protocol import Data
 from jaxchoice.results import comparison, display, storage
 from jaxchoice.results.fit import Fit, load
 from jaxchoice.results.fitting import fit_problem

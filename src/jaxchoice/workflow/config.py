@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from jaxchoice.data.files.text import read_text
+from jaxchoice.data.kinds import Data
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError, suggestion
-from jaxchoice.models.protocol import Data, Model, Simulation
+from jaxchoice.models.protocol import Model, Simulation
 from jaxchoice.models.registry import model_from
 from jaxchoice.workflow.holdout import Holdout
 from jaxchoice.workflow.sources import DataSource

@@ -4,8 +4,8 @@ from typing import Annotated, ClassVar, Self
 
 import pydantic
 
+from jaxchoice.data.kinds import Data
 from jaxchoice.errors import InputError
-from jaxchoice.models.protocol import Data
 from jaxchoice.settings import Count, Seed, Settings
 
 WAYS = "last", "random", "subjects"

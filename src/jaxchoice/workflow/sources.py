@@ -14,11 +14,11 @@ from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.dates import Dates
 from jaxchoice.data.files.tables import read_table
+from jaxchoice.data.kinds import Data
 from jaxchoice.data.labels import fold
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, suggestion
-from jaxchoice.models.protocol import Data
 from jaxchoice.settings import Positive, Settings
 
 LAYOUTS = {

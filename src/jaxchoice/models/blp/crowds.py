@@ -14,10 +14,10 @@ from jaxchoice.errors import InputError
 from jaxchoice.models.blp.inversion import newton_inversion
 from jaxchoice.models.blp.labelling import factors_at, unlabel
 from jaxchoice.models.blp.specification import Specification, make_nodes
+from jaxchoice.models.covariances import inverse_wishart_root, spreads_and_correlations
 from jaxchoice.models.crowds import Crowd, LogitCrowd
 from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.protocol import Question
-from jaxchoice.models.tastes.drawing import inverse_wishart_root, spreads_and_correlations
 
 # Shocks and tastes make one integral, so each node is paired with shocks of its own.
 SHOCK_POINTS = 4000

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxchoice.kernels.linalg import inverse_root
+from jaxchoice.kernels.trees import where_all
 from jaxchoice.models.blp.shares import market_shares, odds
 
 # On log odds and on Newton's next step. The step after that is exact to rounding.
@@ -83,10 +84,6 @@ class Equations(NamedTuple):
         return Curvature(root.T @ root, -2 * jnp.log(jnp.diag(root)).sum())
 
 
-def _choose(flag: Array, new: Any, old: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)
-
-
 def _misfit(guess: Guess) -> Array:
     return guess.odds_gap @ guess.odds_gap
 
@@ -106,7 +103,7 @@ def _chord(equations: Equations, guess: Guess, inverse: Array) -> tuple[Guess, A
         guess, step, _, _ = carry
         new = equations.guess(guess.shift + step)
         gaining = _misfit(new) < 0.4 * _misfit(guess)
-        guess = _choose(_misfit(new) < _misfit(guess), new, guess)
+        guess = where_all(_misfit(new) < _misfit(guess), new, guess)
         return guess, *direction(guess), gaining
 
     first = guess, *direction(guess), jnp.isfinite(inverse[0, 0])
@@ -128,7 +125,7 @@ def _newton(equations: Equations, guess: Guess, solved: Array) -> tuple[Guess, A
 
         new, _ = jax.lax.while_loop(worse, halve, (guess, 0))
         stalled = ~(_misfit(new) < _misfit(guess))
-        guess, solved = _chord(equations, _choose(stalled, guess, new), inverse)
+        guess, solved = _chord(equations, where_all(stalled, guess, new), inverse)
         return guess, solved, jnp.where(stalled, FACTORISATIONS, count + 1)
 
     def unsolved(carry: Any) -> Array:
@@ -160,7 +157,7 @@ def _squarem(equations: Equations, guess: Guess, solved: Array) -> tuple[Guess, 
         length = jnp.clip(jnp.sqrt(guess.gap @ guess.gap / (bend @ bend)), 1, 1e4)
         leap = equations.guess(guess.shift + 2 * length * guess.gap + length**2 * bend)
         leap = equations.guess(leap.shift + leap.gap)
-        return _choose(_largest(leap.gap) < _largest(plain.gap), leap, plain)
+        return where_all(_largest(leap.gap) < _largest(plain.gap), leap, plain)
 
     return _iterate(cycle, guess, solved, SQUAREM_CYCLES)
 

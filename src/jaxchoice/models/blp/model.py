@@ -6,6 +6,7 @@ import numpy as np
 import pydantic
 
 from jaxchoice.data.formula import Formula
+from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, listing
 from jaxchoice.models.blp import identification, simulate
@@ -13,7 +14,7 @@ from jaxchoice.models.blp.priors import BLPPrior, by_column
 from jaxchoice.models.blp.problem import BLPProblem
 from jaxchoice.models.blp.specification import Specification, make_nodes
 from jaxchoice.models.blp.terms import Terms, chosen_terms, endogenous_factor, first_stage
-from jaxchoice.models.protocol import Data, Model, Simulation, require
+from jaxchoice.models.protocol import Model, Simulation
 from jaxchoice.settings import Seed
 
 Persistence = Annotated[float, pydantic.Field(ge=-1, le=1)]
@@ -54,8 +55,7 @@ class BLP(Model):
     prior: BLPPrior = BLPPrior()
 
     def __init__(self, /, utility: str = "", **settings: Any) -> None:
-        given = {key: value for key, value in settings.items() if value is not None}
-        super().__init__(**{"utility": utility, **given})
+        super().__init__(utility=utility, **settings)
 
     @pydantic.model_validator(mode="after")
     def _check_formulas(self) -> Self:

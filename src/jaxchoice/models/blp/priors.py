@@ -9,8 +9,9 @@ from jaxtyping import Float, Int
 from jaxchoice.data.formula import Term
 from jaxchoice.data.labels import place, spell
 from jaxchoice.errors import InputError
-from jaxchoice.models.blp.terms import FirstStage, Matrix, Terms, spreads, written
+from jaxchoice.models.blp.terms import FirstStage, Matrix, Terms, spreads
 from jaxchoice.models.naming import by_name, named
+from jaxchoice.models.terms import written
 from jaxchoice.settings import NonNegative, Positive, Settings
 
 # The paper's prior variance of a factor, here for a regressor with a spread of one.

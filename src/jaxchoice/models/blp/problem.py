@@ -1,14 +1,14 @@
 """A BLP model bound to data."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxchoice.data.columns import selected
+from jaxchoice.data.kinds import Data, require, with_only
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import listing
 from jaxchoice.models.blp import crowds, forecast, integration, labelling
@@ -17,7 +17,7 @@ from jaxchoice.models.blp.sampler import HmcSampler
 from jaxchoice.models.blp.specification import Specification
 from jaxchoice.models.crowds import Crowd
 from jaxchoice.models.lineup import Lineup
-from jaxchoice.models.protocol import Data, Draws, Model, Question, Sampler, require
+from jaxchoice.models.protocol import Draws, Model, Question, Sampler
 
 # The share of trajectories that may diverge before that is said to matter.
 TOLERATED_DIVERGENCES = 0.002
@@ -32,9 +32,8 @@ class BLPProblem:
 
     @property
     def data(self) -> ShareData:
-        data, stage = self.spec.data, self.spec.stage
-        used = dict.fromkeys(self.spec.terms.columns + (stage.columns if stage else []))
-        return replace(data, attributes=selected(data.attributes, used))
+        spec = self.spec
+        return with_only(spec.data, spec.terms.columns + (spec.stage.columns if spec.stage else []))
 
     @property
     def nodes(self) -> int:

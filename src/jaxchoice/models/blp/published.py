@@ -13,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice.kernels import hmc
+from jaxchoice.kernels.trees import where_all
 from jaxchoice.models.blp import modes
 from jaxchoice.models.blp.cells import solve_cells, starting_from
 from jaxchoice.models.blp.density import Target, Variances
@@ -149,7 +150,7 @@ class PublishedSampler(Reporting):
             log_ratio = jnp.where(failures > 0, jnp.nan, after - before + (turn > 0) * hastings)
             acceptance = hmc.acceptance_probability(log_ratio)
             accepted = jax.random.uniform(key_accept) < acceptance
-            kept = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
+            kept = where_all(accepted, new, old)
             return kept, (acceptance, failures)
 
         first = _Tastes(log_sd, s_root, state.utility, state.log_determinant)

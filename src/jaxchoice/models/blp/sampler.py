@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice.kernels import hmc
 from jaxchoice.kernels.metric import Metric, refined, widest
+from jaxchoice.kernels.trees import where_all
 from jaxchoice.models.blp import modes
 from jaxchoice.models.blp.cells import starting_from
 from jaxchoice.models.blp.density import Target
@@ -110,14 +111,11 @@ class HmcSampler(Reporting):
             key_move, evaluate, first, state.step_size[None], steps
         )
         gradient, solution, failures = end.cache
-        position, log_density, gradient, utility = (
-            jnp.where(accepted[0], new, old)
-            for new, old in (
-                (state.position + self.metric.shift(shift[0]), state.position),
-                (end.log_density[0], state.log_density),
-                (gradient, state.gradient),
-                (solution.utility, state.utility),
-            )
+        moved = state.position + self.metric.shift(shift[0])
+        position, log_density, gradient, utility = where_all(
+            accepted[0],
+            (moved, end.log_density[0], gradient, solution.utility),
+            (state.position, state.log_density, state.gradient, state.utility),
         )
         diverged = ~jnp.isfinite(end.gradient).all() & (failures == 0)
         troubles = jnp.where(gain > 0, 0, state.troubles + jnp.stack([failures, diverged]))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any, ClassVar, NamedTuple
 
 import jax
@@ -21,7 +22,8 @@ from jaxchoice.models.blp import labelling
 from jaxchoice.models.blp.priors import by_column
 from jaxchoice.models.blp.shares import market_shares
 from jaxchoice.models.blp.specification import Blocks, Specification
-from jaxchoice.models.naming import by_name, flatten
+from jaxchoice.models.covariances import equal_correlations, spreads_and_correlations
+from jaxchoice.models.naming import by_name
 from jaxchoice.models.protocol import Simulation
 from jaxchoice.settings import Count, NonNegative, Positive, Probability, Seed, Settings
 
@@ -143,9 +145,7 @@ def _covariance_root(
     if spec.correlated and settings.correlation is None:
         matrix = scipy.stats.invwishart.rvs(spec.prior.correlation_df, matrix, random_state=rng)
     elif spec.correlated and settings.correlation is not None:
-        if settings.correlation * (len(names) - 1) <= -1:
-            raise InputError(f"[simulate] correlation must be above {-1 / (len(names) - 1):.3g}.")
-        matrix += (1 - matrix) * settings.correlation
+        matrix = equal_correlations(settings.correlation, len(names))
     return (sd / np.sqrt(np.diag(matrix)))[:, None] * np.linalg.cholesky(matrix)
 
 
@@ -213,16 +213,16 @@ def simulate(
         "shock_variance": settings.shock_variance * each,
     }
     if spec.correlated:
-        truth["corr"] = (root @ root.T / np.outer(sd, sd))[np.triu_indices(sd.size, 1)]
+        truth["corr"] = spreads_and_correlations(root)["corr"]
     if spec.dynamic.any():
         truth["state_variance"] = settings.state_variance * each
     if spec.stage:
         truth |= {"endogeneity": rho * each, "first_stage_variance": error_sd**2 * each}
-    names, values = flatten(labelling.label(spec, {k: v[None, None] for k, v in truth.items()}))
-    latent = labelling.label(spec, {"factor": paths[None, None, ..., spec.dynamic]})
-    latent = latent.isel(chain=0, draw=0, missing_dims="ignore")
-    return Simulation(
+    return Simulation.of(
         _with_shares(spec, utility, root),
-        pd.Series(values.ravel(), pd.Index(names, name="parameter"), name="truth"),
-        latent.assign(shock=("row", shock), mean_utility=("row", utility)),
+        partial(labelling.label, spec),
+        truth,
+        {"factor": paths[..., spec.dynamic]},
+        shock=("row", shock),
+        mean_utility=("row", utility),
     )

@@ -9,13 +9,9 @@ from jaxtyping import Bool, Float
 from jaxchoice.data.formula import INTERCEPT, Coding, Design, Formula, Term
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, listing, suggestion
+from jaxchoice.models.terms import named_terms
 
 Matrix = Float[np.ndarray, "row column"]
-
-
-def written(term: Term) -> str:
-    """A term as a formula would have it."""
-    return ":".join(sorted(term)) or INTERCEPT
 
 
 def chosen_terms(utility: Formula, choice: str | bool, key: str) -> list[Term]:
@@ -24,12 +20,7 @@ def chosen_terms(utility: Formula, choice: str | bool, key: str) -> list[Term]:
         return [Term(), *utility.terms] if choice else []
     formula = Formula(choice)
     if key == "dynamic":
-        for term in formula.terms:
-            if term not in utility.terms:
-                advice = suggestion(written(term), map(written, utility.terms))
-                raise InputError(
-                    f"[model] dynamic has '{written(term)}', but utility does not. {advice}"
-                )
+        named_terms(utility, choice, key)
     return [Term()] * (formula.intercept is True) + formula.terms
 
 

@@ -7,12 +7,13 @@ import pydantic
 
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.formula import Formula
+from jaxchoice.data.kinds import Data, require
 from jaxchoice.errors import InputError
 from jaxchoice.models.clustered import simulate
 from jaxchoice.models.clustered.priors import ClusteredPrior
 from jaxchoice.models.clustered.problem import ClusteredProblem
 from jaxchoice.models.clustered.regressors import Regressors
-from jaxchoice.models.protocol import Data, Model, Simulation, require
+from jaxchoice.models.protocol import Model, Simulation
 
 MOST_LEVELS, MOST_CONTROLS, MOST_COEFFICIENTS = 2000, 200, 100_000
 Capacity = Annotated[int, pydantic.Field(ge=2, le=2000)]
@@ -47,7 +48,7 @@ class ClusteredLogit(Model):
     prior: ClusteredPrior = ClusteredPrior()
 
     def __init__(self, /, controls: str = "", **settings: Any) -> None:
-        super().__init__(**{"controls": controls, **settings})
+        super().__init__(controls=controls, **settings)
 
     @pydantic.field_validator("cluster", mode="before")
     @classmethod

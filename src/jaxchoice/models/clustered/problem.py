@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.columns import selected
+from jaxchoice.data.kinds import Data, require, with_only
 from jaxchoice.data.labels import places, spell
 from jaxchoice.errors import InputError, PredictionWarning, listing, rows
 from jaxchoice.models.clustered import crowds, prediction, starting
@@ -22,7 +23,7 @@ from jaxchoice.models.clustered.state import State
 from jaxchoice.models.crowds import Crowd
 from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.naming import labelled_draws, pairs
-from jaxchoice.models.protocol import Data, Draws, Question, Sampler, require
+from jaxchoice.models.protocol import Draws, Question, Sampler
 from jaxchoice.random import splitmix_key
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ class ClusteredProblem:
 
     @property
     def data(self) -> CaseData:
-        return replace(self.source, attributes=selected(self.source.attributes, self.x.used))
+        return with_only(self.source, self.x.used)
 
     @cached_property
     def concentrations(self) -> dict[str, tuple[float, float]]:

@@ -14,7 +14,6 @@ from jaxchoice.data.labels import places
 from jaxchoice.errors import InputError
 from jaxchoice.models.clustered.problem import ClusteredProblem
 from jaxchoice.models.clustered.regressors import Regressors
-from jaxchoice.models.naming import flatten
 from jaxchoice.models.protocol import Simulation
 from jaxchoice.settings import Count, NonNegative, Seed, Settings
 
@@ -115,12 +114,4 @@ def simulate(model: "ClusteredLogit", settings: SimulationSettings) -> Simulatio
     if model.categorical:
         truth["level_clusters"] = np.array(np.unique(column).size)
     label = ClusteredProblem(model, data, x, {}).label
-    names, values = flatten(label({name: value[None, None] for name, value in truth.items()}))
-    hidden = label({name: value[None, None] for name, value in latent.items()}).isel(
-        chain=0, draw=0
-    )
-    return Simulation(
-        data,
-        pd.Series(values.ravel(), pd.Index(names, name="parameter"), name="truth"),
-        hidden.assign(probability=("case", chance)),
-    )
+    return Simulation.of(data, label, truth, latent, probability=("case", chance))

@@ -12,7 +12,7 @@ from jaxchoice.models.clustered.priors import RANDOM_VARIANCES
 from jaxchoice.models.clustered.sampler import FIRST_BONUS, SIDES, ClusteredSampler, Scales
 from jaxchoice.models.clustered.state import Panel, Prior, RandomSlopes, State
 from jaxchoice.models.naming import by_name
-from jaxchoice.models.tastes.state import on_host
+from jaxchoice.models.records import on_host
 
 if TYPE_CHECKING:
     from jaxchoice.models.clustered.problem import ClusteredProblem

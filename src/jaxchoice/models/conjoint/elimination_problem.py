@@ -22,7 +22,7 @@ from jaxchoice.models.conjoint.sampler import State
 from jaxchoice.models.crowds import Crowd, GivenCrowd
 from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.protocol import Draws, Question, Sampler
-from jaxchoice.models.tastes.state import on_host
+from jaxchoice.models.records import on_host
 from jaxchoice.random import mlhs, splitmix_key
 
 # Roughly how much a task says about a log weight, as a regressor's spread would.

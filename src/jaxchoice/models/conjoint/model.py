@@ -7,6 +7,7 @@ import pydantic
 
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.formula import Formula
+from jaxchoice.data.kinds import Data, require
 from jaxchoice.errors import InputError, suggestion
 from jaxchoice.models.conjoint import simulate
 from jaxchoice.models.conjoint.attributes import MOST_LEVELS, Levels, Order
@@ -20,10 +21,11 @@ from jaxchoice.models.conjoint.screening_problem import (
     ScreeningProblem,
     screening_utility,
 )
-from jaxchoice.models.protocol import Data, Model, Simulation, require
+from jaxchoice.models.protocol import Model, Simulation
+from jaxchoice.models.records import on_host
 from jaxchoice.models.tastes.linking import Linking, Signs
 from jaxchoice.models.tastes.priors import HierarchyPrior
-from jaxchoice.models.tastes.state import TastePrior, on_host
+from jaxchoice.models.tastes.state import TastePrior
 from jaxchoice.settings import Count
 
 Bins = (
@@ -105,7 +107,7 @@ class EliminationByAspects(_ConjointModel):
     prior: EliminationPrior = EliminationPrior()
 
     def __init__(self, /, attributes: Any = (), **settings: Any) -> None:
-        super().__init__(**{"attributes": attributes, **settings})
+        super().__init__(attributes=attributes, **settings)
 
     @property
     def _flags(self) -> list[str]:

@@ -15,7 +15,7 @@ from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.errors import InputError, rows
 from jaxchoice.models.conjoint.attributes import inside_rows
 from jaxchoice.models.conjoint.elimination import Paths, Stage, Task
-from jaxchoice.models.tastes.state import on_host
+from jaxchoice.models.records import on_host
 
 # Sets of alternatives and of attributes are the bits of a 64-bit integer.
 MOST_BITS = 62

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,15 +11,16 @@ import xarray as xr
 from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data.choice_data import ChoiceData
-from jaxchoice.data.columns import selected
+from jaxchoice.data.kinds import Data, require, with_only
 from jaxchoice.models.conjoint.attributes import Levels
 from jaxchoice.models.conjoint.sampler import State
-from jaxchoice.models.naming import labelled_draws, pairs
-from jaxchoice.models.protocol import Data, Draws, Model, require
-from jaxchoice.models.tastes.drawing import prior_tastes
+from jaxchoice.models.naming import labelled_draws, one_by_one, pairs
+from jaxchoice.models.protocol import Draws, Model
+from jaxchoice.models.records import on_host
+from jaxchoice.models.tastes.drawing import prior_tastes, reuses
 from jaxchoice.models.tastes.linking import DIMENSIONS as LINK_DIMENSIONS
 from jaxchoice.models.tastes.linking import Linking
-from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning, on_host
+from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning
 from jaxchoice.models.tastes.tuning import Information, preconditioners
 
 DIMENSIONS = {
@@ -40,8 +41,6 @@ DIMENSIONS = {
     "population_mean": ["random_term"],
     "population_root": ["random_term", "component"],
 }
-# New subjects are simulated, so draws are reused until there are this many in all.
-SIMULATIONS = 2000
 
 
 class Draw(NamedTuple):
@@ -67,7 +66,7 @@ class ConjointProblem:
 
     @property
     def data(self) -> ChoiceData:
-        return replace(self.source, attributes=selected(self.source.attributes, self.columns))
+        return with_only(self.source, self.columns)
 
     def describe(self) -> dict[str, str]:
         kind = "with a none option" if self.source.has_outside else "forced"
@@ -125,11 +124,9 @@ class ConjointProblem:
     ) -> Iterator[Draw]:
         """A subject that the fit knows keeps its own coefficients. Others' are simulated."""
         fitted = data.subjects_in(self.source)
-        new, arrays = fitted < 0, {str(name): draws[name].values for name in draws.data_vars}
+        new = fitted < 0
         traits = self.linking.traits_of(data)[new]
-        indices = list(np.ndindex(draws.sizes["chain"], draws.sizes["draw"]))
-        for index in indices * (-(-SIMULATIONS // len(indices)) if new.any() and repeated else 1):
-            at = {name: values[index] for name, values in arrays.items()}
+        for at in one_by_one(draws) * (reuses(draws) if new.any() and repeated else 1):
             own, noise = at["coefficient"][fitted], rng.normal(size=(new.sum(), len(self.names)))
             normal = at["population_mean"] + noise @ at["population_root"].T
             own[new] = self.linking.coefficients(normal, traits, at)

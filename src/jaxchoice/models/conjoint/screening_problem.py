@@ -21,8 +21,8 @@ from jaxchoice.models.conjoint.screening import LOSS_RANGE, Tasks
 from jaxchoice.models.crowds import Crowd
 from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.protocol import Question, Sampler
+from jaxchoice.models.records import on_host
 from jaxchoice.models.tastes.linking import Signs
-from jaxchoice.models.tastes.state import on_host
 from jaxchoice.models.tastes.utility import Utility
 
 NONE_TERM = "none_option"

@@ -22,10 +22,11 @@ from jaxchoice.models.conjoint.screening_problem import (
     logit_within,
     passing,
 )
-from jaxchoice.models.naming import by_name, flatten
+from jaxchoice.models.naming import by_name
 from jaxchoice.models.protocol import Simulation
+from jaxchoice.models.records import on_host
 from jaxchoice.models.tastes.drawing import with_link, with_traits
-from jaxchoice.models.tastes.state import Tastes, on_host
+from jaxchoice.models.tastes.state import Tastes
 from jaxchoice.random import splitmix_key
 from jaxchoice.settings import Count, NonNegative, Probability, Seed, Settings
 
@@ -188,13 +189,5 @@ def simulate(
         truth["covariate"] = linked["covariate"] - linked["covariate"].mean(0)
     # The winner of a race of exponential clocks, whose rates are the chances.
     order = np.lexsort((-chances / rng.exponential(size=chances.size), data.occasion))
-    truths, latents = (
-        problem.label({name: np.asarray(x)[None, None] for name, x in values.items()})
-        for values in (truth, latent)
-    )
-    labels, values = flatten(truths)
-    return Simulation(
-        replace(data, choice=data.alternative[order[data.starts]]),
-        pd.Series(values.ravel(), pd.Index(labels, name="parameter"), name="truth"),
-        latents.isel(chain=0, draw=0),
-    )
+    observed = replace(data, choice=data.alternative[order[data.starts]])
+    return Simulation.of(observed, problem.label, truth, latent)

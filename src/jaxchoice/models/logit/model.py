@@ -10,13 +10,14 @@ import pydantic
 
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.formula import Formula
+from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.labels import label_index, spell
 from jaxchoice.errors import InputError
 from jaxchoice.models import sets
 from jaxchoice.models.logit import simulate, starting
 from jaxchoice.models.logit.priors import ConsiderationPrior, LogitPrior
 from jaxchoice.models.logit.problem import LogitProblem
-from jaxchoice.models.protocol import Data, Model, Simulation, require
+from jaxchoice.models.protocol import Model, Simulation
 from jaxchoice.models.tastes.linking import Signs
 from jaxchoice.models.tastes.utility import Utility, random_terms
 
@@ -47,8 +48,7 @@ class Logit(Model):
     prior: LogitPrior = LogitPrior()
 
     def __init__(self, /, utility: str = "", **settings: Any) -> None:
-        given = {key: value for key, value in settings.items() if value is not None}
-        super().__init__(**{"utility": utility, **given})
+        super().__init__(utility=utility, **settings)
 
     @pydantic.model_validator(mode="after")
     def _check_formulas(self) -> Self:

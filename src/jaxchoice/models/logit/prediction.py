@@ -15,12 +15,11 @@ from jaxchoice.data.labels import places
 from jaxchoice.errors import InputError, rows, suggestion
 from jaxchoice.models.logit import predictive
 from jaxchoice.models.logit.predictive import Draw, Occasions
+from jaxchoice.models.naming import one_by_one
+from jaxchoice.models.tastes.drawing import reuses
 from jaxchoice.models.tastes.state import TastePrior
 from jaxchoice.models.tastes.utility import Utility
 from jaxchoice.random import splitmix_key
-
-# Sets and new subjects are simulated, so draws are reused until there are this many in all.
-SIMULATIONS = 2000
 
 
 @jax.jit
@@ -103,22 +102,21 @@ def _each_draw(
 ) -> Iterator[tuple[Int[np.ndarray, "2"], Draw]]:
     """Each draw, with the first and last numbers of the simulations that use it."""
     simulated = "inclusion" in draws or (utility.random and (np.asarray(new.fitted) < 0).any())
-    repeats = -(-SIMULATIONS // (draws.sizes["chain"] * draws.sizes["draw"])) if simulated else 1
+    repeats = reuses(draws) if simulated else 1
     for number, draw in enumerate(each_draw(utility, prior, draws, new.available.shape[1])):
         yield repeats * np.array([number, number + 1]), draw
 
 
 def each_draw(utility: Utility, prior: TastePrior, draws: xr.Dataset, alts: int) -> Iterator[Draw]:
     """Labelled draws as arrays on the host, with room for this many alternatives."""
-    arrays, random = {name: draws[name].values for name in draws.data_vars}, utility.random
-    terms = places(draws["term"].values if "beta" in arrays else [], utility.names)
+    random = utility.random
+    terms = places(draws["term"].values if "beta" in draws else [], utility.names)
 
     def with_outside(values: np.ndarray) -> np.ndarray:
         extra = ((0, 0), (0, alts - values.shape[1]))
         return np.pad(values.astype(float), extra, constant_values=1)
 
-    for index in np.ndindex(draws.sizes["chain"], draws.sizes["draw"]):
-        at = {name: values[index] for name, values in arrays.items()}
+    for at in one_by_one(draws):
         beta, constants, correlation = np.array(prior.beta_mean), np.zeros(alts), np.eye(random)
         beta[terms] = at.get("beta", 0)
         constants[np.flatnonzero(utility.free)] = at.get("constant", 0)

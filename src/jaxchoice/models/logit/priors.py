@@ -10,8 +10,8 @@ from jaxchoice.errors import InputError
 from jaxchoice.kernels.sticks import ConcentrationPrior
 from jaxchoice.models.logit.state import SetPrior
 from jaxchoice.models.naming import by_name
+from jaxchoice.models.records import on_host
 from jaxchoice.models.tastes.priors import HierarchyPrior
-from jaxchoice.models.tastes.state import on_host
 from jaxchoice.settings import Positive
 
 Interior = Annotated[float, pydantic.Field(gt=0, lt=1)]

@@ -1,7 +1,7 @@
 """A logit model bound to data: names and priors in, labelled draws out."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxchoice.data import padding
 from jaxchoice.data.choice_data import ChoiceData
-from jaxchoice.data.columns import selected
+from jaxchoice.data.kinds import Data, require, with_only
 from jaxchoice.errors import listing
 from jaxchoice.models.crowds import Crowd
 from jaxchoice.models.lineup import Lineup
@@ -19,8 +19,8 @@ from jaxchoice.models.logit import crowds, prediction, starting, tuning
 from jaxchoice.models.logit.density import make_panel
 from jaxchoice.models.logit.sampler import LogitSampler
 from jaxchoice.models.logit.state import SetPrior, State
-from jaxchoice.models.naming import pairs, with_labels
-from jaxchoice.models.protocol import Data, Draws, Model, Question, require
+from jaxchoice.models.naming import labelled_draws, pairs
+from jaxchoice.models.protocol import Draws, Model, Question
 from jaxchoice.models.tastes import linking
 from jaxchoice.models.tastes.drawing import prior_tastes
 from jaxchoice.models.tastes.state import TastePrior
@@ -60,8 +60,7 @@ class LogitProblem:
 
     @property
     def data(self) -> ChoiceData:
-        data = self.utility.data
-        return replace(data, attributes=selected(data.attributes, self.utility.columns))
+        return with_only(self.utility.data, self.utility.columns)
 
     def describe(self) -> dict[str, str]:
         utility, data = self.utility, self.utility.data
@@ -116,13 +115,9 @@ class LogitProblem:
             "alternative": data.inside,
             "subject": data.subjects,
         } | utility.linking.coords
-        variables, draws = {}, utility.linking.trimmed(draws)
-        for name, dims in DIMENSIONS.items():
-            if name in draws:
-                values = draws[name][..., kept[name]] if name in kept else draws[name]
-                if values.size:
-                    variables[name] = (["chain", "draw", *dims], values)
-        labelled = with_labels(variables, coords)
+        draws = utility.linking.trimmed(draws)
+        draws |= {name: draws[name][..., kept[name]] for name in kept.keys() & draws.keys()}
+        labelled = labelled_draws(draws, DIMENSIONS, coords)
         if "inclusion" in labelled and data.has_outside:
             labelled["inclusion"].attrs["outside"] = str(data.alternatives[-1])
         return labelled

@@ -7,20 +7,20 @@ from typing import Annotated, ClassVar
 import numpy as np
 import pandas as pd
 import pydantic
-import scipy.stats
-import xarray as xr
 from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.errors import InputError
-from jaxchoice.models import naming, sets
+from jaxchoice.models import sets
+from jaxchoice.models.covariances import equal_correlations, inverse_wishart_root
 from jaxchoice.models.logit import starting
 from jaxchoice.models.logit.problem import LogitProblem
 from jaxchoice.models.logit.state import SetPrior
 from jaxchoice.models.naming import by_name
 from jaxchoice.models.protocol import Simulation
+from jaxchoice.models.records import on_host
 from jaxchoice.models.tastes.drawing import with_link, with_traits
-from jaxchoice.models.tastes.state import Tastes, on_host
+from jaxchoice.models.tastes.state import Tastes
 from jaxchoice.settings import Count, NonNegative, Positive, Probability, Seed, Settings
 
 OUTSIDE = "none"
@@ -94,15 +94,7 @@ def simulate(
         choice=np.where(offered & considered, utility, -np.inf).argmax(1),
     )
 
-    def labelled(values: dict[str, np.ndarray]) -> xr.Dataset:
-        return problem.label({name: np.asarray(v)[None, None] for name, v in values.items()})
-
-    names, values = naming.flatten(labelled(truth))
-    return Simulation(
-        observed,
-        pd.Series(values[:, 0, 0], pd.Index(names, name="parameter"), name="truth"),
-        labelled(latent).isel(chain=0, draw=0, missing_dims="ignore"),
-    )
+    return Simulation.of(observed, problem.label, truth, latent)
 
 
 def _regressors(
@@ -153,17 +145,11 @@ def _tastes(
     if not random:
         return truth, {}, coefficients
 
-    law = scipy.stats.invwishart(float(prior.covariance.df), np.diag(prior.covariance.scale))
-    covariance = np.atleast_2d(law.rvs(random_state=rng))
-    sd = np.sqrt(np.diag(covariance))
-    correlation = covariance / np.outer(sd, sd)
+    root = inverse_wishart_root(rng, float(prior.covariance.df), np.asarray(prior.covariance.scale))
+    sd = np.linalg.norm(root, axis=1)
+    correlation = root @ root.T / np.outer(sd, sd)
     if settings.correlation is not None:
-        if settings.correlation * (random - 1) <= -1:
-            raise InputError(
-                f"[simulate] {random} coefficients cannot all have a correlation of "
-                f"{settings.correlation}. Make it more than {-1 / (random - 1):.3g}."
-            )
-        correlation = np.where(np.eye(random), 1, settings.correlation)
+        correlation = equal_correlations(settings.correlation, random)
     sd = by_name(settings.sd, names[:random], sd, f"a random term, {need}")
     noise = rng.normal(size=(len(coefficients), random))
     root = np.linalg.cholesky(correlation)

@@ -9,7 +9,8 @@ from jaxtyping import Float
 from jaxchoice.kernels.sticks import capacity_for
 from jaxchoice.models.logit.density import Panel
 from jaxchoice.models.logit.state import Mixture, SetPrior, State
-from jaxchoice.models.tastes.state import TastePrior, Tastes, on_host
+from jaxchoice.models.records import on_host
+from jaxchoice.models.tastes.state import TastePrior, Tastes
 from jaxchoice.models.tastes.utility import Utility
 
 MOST_CLUSTERS = 200

@@ -9,16 +9,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxchoice.kernels import ghk
 from jaxchoice.kernels.ghk import Path
-from jaxchoice.kernels.hmc import acceptance_probability, where_units
+from jaxchoice.kernels.hmc import acceptance_probability
 from jaxchoice.kernels.spike_slab import Slab, Table, log_odds
+from jaxchoice.kernels.trees import single, where_units
 from jaxchoice.models.probit.state import Answers, State
-from jaxchoice.models.probit.uncentred import (
-    Paths,
-    beta_precisions,
-    by_segment,
-    single,
-    where_members,
-)
+from jaxchoice.models.probit.uncentred import Paths, beta_precisions, by_segment, where_members
 from jaxchoice.random import normal_quantile, open_uniform
 from jaxchoice.random.categorical import pick_index
 

@@ -9,17 +9,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice.kernels import ghk
 from jaxchoice.kernels.ghk import own
-from jaxchoice.kernels.hmc import acceptance_probability, jittered, where_units
+from jaxchoice.kernels.hmc import acceptance_probability, jittered
 from jaxchoice.kernels.spike_slab import root_among
+from jaxchoice.kernels.trees import single, where_units
 from jaxchoice.kernels.uniform_correlation import diagonal_df, unit_rows
 from jaxchoice.models.probit.state import Answers, State
-from jaxchoice.models.probit.uncentred import (
-    Paths,
-    beta_precisions,
-    by_segment,
-    single,
-    where_members,
-)
+from jaxchoice.models.probit.uncentred import Paths, beta_precisions, by_segment, where_members
 from jaxchoice.random import open_uniform
 from jaxchoice.random.tails import log, log_cdf, normal_blocks
 

@@ -7,13 +7,14 @@ import pydantic
 
 from jaxchoice.data.formula import Coding, Design, Formula, Term
 from jaxchoice.data.identification import collinear
+from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.errors import InputError, listing
 from jaxchoice.models.probit import simulate
 from jaxchoice.models.probit.priors import ProbitPrior
 from jaxchoice.models.probit.problem import MixtureProblem
-from jaxchoice.models.protocol import Data, Model, Simulation, require
-from jaxchoice.models.tastes.utility import named_terms
+from jaxchoice.models.protocol import Model, Simulation
+from jaxchoice.models.terms import named_terms
 
 MOST_ITEMS, MOST_CORRELATIONS = 300, 20_000
 
@@ -44,7 +45,7 @@ class ProbitMixture(Model):
     prior: ProbitPrior = ProbitPrior()
 
     def __init__(self, /, utility: str = "", **settings: Any) -> None:
-        super().__init__(**{"utility": utility, **settings})
+        super().__init__(utility=utility, **settings)
 
     @pydantic.model_validator(mode="after")
     def _check_terms(self) -> Self:

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from jaxchoice.models.naming import by_name, named
 from jaxchoice.models.probit.state import MixturePrior
-from jaxchoice.models.tastes.state import on_host
+from jaxchoice.models.records import on_host
 from jaxchoice.settings import Positive, Settings
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -12,10 +12,11 @@ import scipy.special
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
-from jaxchoice.data.columns import selected
 from jaxchoice.data.formula import Design
+from jaxchoice.data.kinds import Data, require, with_only
 from jaxchoice.data.labels import places
 from jaxchoice.data.pick_any_data import PickAnyData
+from jaxchoice.models.covariances import spreads_and_correlations
 from jaxchoice.models.crowds import Crowd, ProbitCrowd
 from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.naming import labelled_draws, pairs, pooled
@@ -24,9 +25,8 @@ from jaxchoice.models.probit.grid import Grid
 from jaxchoice.models.probit.prediction import Mixture
 from jaxchoice.models.probit.sampler import MixtureSampler
 from jaxchoice.models.probit.state import Answers, State
-from jaxchoice.models.protocol import Data, Draws, Question, Sampler, Simulation, require
-from jaxchoice.models.tastes.drawing import spreads_and_correlations
-from jaxchoice.models.tastes.state import on_host
+from jaxchoice.models.protocol import Draws, Question, Sampler, Simulation
+from jaxchoice.models.records import on_host
 
 if TYPE_CHECKING:
     from jaxchoice.models.probit.model import ProbitMixture
@@ -53,9 +53,7 @@ class MixtureProblem:
 
     @property
     def data(self) -> PickAnyData:
-        return replace(
-            self.source, attributes=selected(self.source.attributes, self.model.formula.columns)
-        )
+        return with_only(self.source, self.model.formula.columns)
 
     @cached_property
     def grid(self) -> Grid:

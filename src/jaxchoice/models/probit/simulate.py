@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 import numpy as np
 import pandas as pd
 import pydantic
+import xarray as xr
 
 from jaxchoice.data.labels import place
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.errors import InputError
-from jaxchoice.models.naming import flatten
 from jaxchoice.models.probit.problem import MixtureProblem
 from jaxchoice.models.protocol import Simulation
 from jaxchoice.settings import Count, NonNegative, Probability, Seed, Settings
@@ -99,12 +99,7 @@ def simulate(model: "ProbitMixture", settings: SimulationSettings) -> Simulation
         truth["inclusion"] = beta != 0
     if model.correlations == "full":
         truth["corr"] = (loadings @ loadings.mT)[:, *np.triu_indices(items, 1)]
-    problem = MixtureProblem(model, data, design, selectable)
-    names, values = flatten(problem.label({k: v[None, None] for k, v in truth.items()}))
-    latent = problem.label({"membership": segment[None, None]}).isel(chain=0, draw=0)
-    latent["utility"] = ("subject", "alternative"), utilities
-    return Simulation(
-        data,
-        pd.Series(values.ravel(), pd.Index(names, name="parameter"), name="truth"),
-        latent.assign_coords(alternative=data.alternatives.tolist()),
-    )
+    label = MixtureProblem(model, data, design, selectable).label
+    labels = {"alternative": data.alternatives.tolist()}
+    utility = xr.DataArray(utilities, labels, ["subject", "alternative"])
+    return Simulation.of(data, label, truth, {"membership": segment}, utility=utility)

@@ -5,7 +5,7 @@ import scipy.special
 from jaxtyping import Float
 
 from jaxchoice.models.probit.state import Answers, MixturePrior, State, Tuning
-from jaxchoice.models.tastes.state import on_host
+from jaxchoice.models.records import on_host
 
 SEARCHED_SUBJECTS = 600
 ITERATIONS = 25

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxchoice.kernels import ghk
 from jaxchoice.kernels.ghk import Path, own
+from jaxchoice.kernels.trees import where_all
 from jaxchoice.models.probit.state import Answers, State
 from jaxchoice.random import categorical
 
@@ -30,13 +31,7 @@ def by_segment(member: Bool[Array, "segment subject"], values: Array) -> Array:
 
 def where_members(accepted: Array, member: Array, new: Any, old: Any) -> Any:
     """`new` for the members of the segments that accepted, and `old` for the rest."""
-    moved = (accepted[:, None] & member).any(0)
-    return jax.tree.map(lambda a, b: jnp.where(moved, a, b), new, old)
-
-
-def single(arrays: Any) -> Any:
-    """In single precision, which is enough for a proposal."""
-    return jax.tree.map(lambda array: array.astype(jnp.float32), arrays)
+    return where_all((accepted[:, None] & member).any(0), new, old)
 
 
 def beta_precisions(state: State) -> Float[Array, "segment term term"]:

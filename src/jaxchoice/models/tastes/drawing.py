@@ -1,32 +1,24 @@
-"""Draws from the hierarchy's prior, on the host."""
+"""Draws of the hierarchy and its subjects, on the host."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.stats
-from jaxtyping import Float
+import xarray as xr
 
 from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.models.covariances import inverse_wishart_root, spreads_and_correlations
 from jaxchoice.models.naming import by_name
+from jaxchoice.models.records import on_host
 from jaxchoice.models.tastes.linking import Linking
-from jaxchoice.models.tastes.state import TastePrior, Tastes, on_host
+from jaxchoice.models.tastes.state import TastePrior, Tastes
+
+SIMULATIONS = 2000
 
 
-def inverse_wishart_root(
-    rng: np.random.Generator, df: float, scale: Float[np.ndarray, " dim"]
-) -> Float[np.ndarray, "dim dim"]:
-    """The lower Cholesky factor of a draw, for a diagonal scale."""
-    if not scale.size:
-        return np.zeros((0, 0))
-    law = scipy.stats.invwishart(float(df), np.diag(scale))
-    return np.linalg.cholesky(np.atleast_2d(law.rvs(random_state=rng)))
-
-
-def spreads_and_correlations(root: Float[np.ndarray, "dim factor"]) -> dict[str, np.ndarray]:
-    """A covariance as summaries have it."""
-    sd = np.linalg.norm(root, axis=1)
-    return {"sd": sd, "corr": (root @ root.T / np.outer(sd, sd))[np.triu_indices(sd.size, 1)]}
+def reuses(draws: xr.Dataset) -> int:
+    """How often to use each draw, where prediction simulates new subjects or their sets."""
+    return -(-SIMULATIONS // (draws.sizes["chain"] * draws.sizes["draw"]))
 
 
 def prior_tastes(

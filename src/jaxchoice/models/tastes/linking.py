@@ -15,7 +15,8 @@ from jaxchoice.data.identification import collinear
 from jaxchoice.data.labels import place
 from jaxchoice.errors import InputError, listing, rows
 from jaxchoice.models.lineup import Lineup
-from jaxchoice.models.tastes.state import Link, Tastes, on_host
+from jaxchoice.models.records import on_host
+from jaxchoice.models.tastes.state import Link, Tastes
 
 Signs = dict[str, Literal["negative", "positive"]]
 DIMENSIONS = {

@@ -8,8 +8,9 @@ from jaxtyping import Bool, Float
 from jaxchoice.errors import InputError
 from jaxchoice.kernels.hierarchy import CovariancePrior
 from jaxchoice.models.naming import by_name, named
+from jaxchoice.models.records import on_host
 from jaxchoice.models.tastes.linking import Linking
-from jaxchoice.models.tastes.state import TastePrior, on_host
+from jaxchoice.models.tastes.state import TastePrior
 from jaxchoice.settings import NonNegative, Positive, Settings
 
 # Defaults for a regressor with a standard deviation of one within choice sets.

@@ -1,20 +1,12 @@
 """The hierarchy's priors, unknowns and tuning, as pytrees."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxchoice.kernels.hierarchy import CovariancePrior
-
-Record = TypeVar("Record")
-
-
-def on_host(record: Callable[..., Record], *fields: Any) -> Record:
-    """A record of NumPy arrays, which become the JAX arrays that it declares once on a device."""
-    return record(*fields)
 
 
 class TastePrior(NamedTuple):

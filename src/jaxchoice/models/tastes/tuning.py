@@ -7,7 +7,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning, on_host
+from jaxchoice.models.records import on_host
+from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning
 
 # Up to this many alternatives, each constant is a direction of the population move.
 FEW_ALTERNATIVES = 12

@@ -9,8 +9,8 @@ from jaxchoice.data import identification, padding
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.formula import Coding, Formula, Term
 from jaxchoice.data.labels import place
-from jaxchoice.errors import InputError, suggestion
 from jaxchoice.models.tastes.linking import Linking, Signs
+from jaxchoice.models.terms import named_terms
 
 
 def random_terms(formula: Formula, random: str | bool) -> list[Term]:
@@ -18,19 +18,6 @@ def random_terms(formula: Formula, random: str | bool) -> list[Term]:
     if isinstance(random, bool):
         return formula.terms if random else []
     return named_terms(formula, random, "random")
-
-
-def named_terms(formula: Formula, text: str, key: str) -> list[Term]:
-    """The terms of a key's formula, each of which must be in the utility."""
-    terms = Formula(text).terms
-    for term in terms:
-        if term not in formula.terms:
-            name, known = ":".join(sorted(term)), [":".join(sorted(t)) for t in formula.terms]
-            raise InputError(
-                f"[model] {key} names '{name}', which is not in the utility. Add it there too. "
-                + suggestion(name, known)
-            )
-    return terms
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,9 @@ from typing import Any, ClassVar
 import pydantic
 
 from jaxchoice.data import archive
+from jaxchoice.data.kinds import Data
 from jaxchoice.errors import InputError, suggestion
-from jaxchoice.models.protocol import Data, Model, Simulation
+from jaxchoice.models.protocol import Model, Simulation
 from jaxchoice.settings import Count, Settings
 from jaxchoice.workflow.config import SECTIONS, Config, Tables, config_from, set_key
 

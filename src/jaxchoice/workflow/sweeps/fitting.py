@@ -9,9 +9,10 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxchoice.data.kinds import Data
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
-from jaxchoice.models.protocol import Data, Matching, Simulation
+from jaxchoice.models.protocol import Matching, Simulation
 from jaxchoice.results.fit import Fit, write
 from jaxchoice.results.fitting import fit_problem
 from jaxchoice.results.resuming import with_held_out
