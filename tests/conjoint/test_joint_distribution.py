@@ -20,6 +20,7 @@ import jaxchoice as jc
 from jaxchoice.models.conjoint.conjunctive_sampler import Switches
 from jaxchoice.models.conjoint.economic_sampler import ThresholdPrior, Thresholds
 from jaxchoice.models.conjoint.sampler import State
+from jaxchoice.models.conjoint.warping import RareWarp
 from jaxchoice.models.tastes import moves
 from jaxchoice.models.tastes.state import Link, Tastes
 from jaxchoice.random import splitmix_key
@@ -181,18 +182,33 @@ def test_a_sweep_keeps_the_joint_law(name, method):
     assert largest_z(name, method) < LARGEST_Z
 
 
-def test_so_does_the_joint_trajectory_on_its_own(monkeypatch):
+@pytest.fixture
+def trajectory_alone(monkeypatch):
     """The moves that follow it in a sweep would hide a small error."""
     monkeypatch.setattr(moves, "draw_population", lambda key, prior, tastes: tastes)
     monkeypatch.setattr(moves.hierarchy, "move_subjects", lambda *x: (x[3], jnp.ones(2)))
+
+
+def test_so_does_the_joint_trajectory_on_its_own(trajectory_alone):
     assert largest_z("conjunctive", "default") < LARGEST_Z
 
 
-def test_so_do_the_long_steps_on_rare_aspects():
-    def rare(sampler):
-        return eqx.tree_at(lambda s: s.tuning.anchor_beta, sampler, np.array([-9.0, -8, 0, -7, 0]))
+def with_rare_aspects(sampler):
+    """Three of the five are bent, about a knee in the midst of their posteriors."""
+    bent = np.array([True, True, False, True, False]), np.array([0, 0, 0.7, 0, 0.3])
+    warp = sampler.tuning.warp
+    warp = RareWarp(bent[0], warp.scale, bent[1], np.array(-0.5), 0.5 / warp.scale.mean())
+    return eqx.tree_at(lambda s: s.tuning.warp, sampler, warp)
 
-    assert largest_z("eba", "default", rare) < LARGEST_Z
+
+def test_so_does_the_trajectory_with_rare_aspects(trajectory_alone):
+    assert largest_z("eba", "default", with_rare_aspects) < LARGEST_Z
+
+
+def test_dropping_the_rare_aspects_jacobian_is_caught(trajectory_alone, monkeypatch):
+    right = RareWarp.moved
+    monkeypatch.setattr(RareWarp, "moved", lambda *x: (right(*x)[0], jnp.zeros(())))
+    assert largest_z("eba", "default", with_rare_aspects) > LARGEST_Z
 
 
 def test_a_dropped_jacobian_is_caught(monkeypatch):

@@ -26,6 +26,16 @@ def cached_move(key, x):
     return hmc.hmc_step(key, target, target(0 * x), jnp.full(UNITS, 0.9), 3)[1].cache
 
 
+def rough_move(key, x):
+    def target(shift):
+        return hmc.Point(log_density(x + shift), SHAPE - jnp.exp(x + shift))
+
+    def wrong(shift):
+        return 0.8 - x - shift
+
+    return x + hmc.hmc_step(key, target, target(0 * x), jnp.full(UNITS, 0.6), 3, wrong)[0]
+
+
 def force_move(key, x):
     target = lambda s: log_density(x + s), lambda s: SHAPE - jnp.exp(x + s)
     return x + hmc.hmc_step_by_force(key, *target, x.shape[1], jnp.full(UNITS, 0.9), 3)[0]
@@ -44,7 +54,7 @@ def tailored_move(key, x):
 
 
 @pytest.mark.parametrize("dim", [1, 2])
-@pytest.mark.parametrize("move", [cached_move, force_move, tailored_move])
+@pytest.mark.parametrize("move", [cached_move, rough_move, force_move, tailored_move])
 def test_move_reaches_a_skewed_target(move, dim):
     keys = jax.random.split(splitmix_key(0), 60)
     ends, _ = jax.lax.scan(lambda x, key: (move(key, x), None), jnp.zeros((UNITS, dim)), keys)

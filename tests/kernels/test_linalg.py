@@ -26,8 +26,8 @@ def test_values_and_gradients(function, most_eliminated, monkeypatch):
 def test_lapack_never_gets_a_stack(function):
     """Stacks from several threads at once can hang jaxlib."""
     text = (
-        jax.jit(function).trace(jnp.zeros((7, 20, 20))).lower(lowering_platforms=("cpu",)).as_text()
+        jax.jit(function).trace(jnp.zeros((7, 40, 40))).lower(lowering_platforms=("cpu",)).as_text()
     )
     calls = [line for line in text.splitlines() if "@lapack" in line]
     assert calls
-    assert not any("7x20x20" in line for line in calls)
+    assert not any("7x40x40" in line for line in calls)

@@ -62,21 +62,25 @@ def test_swap_labels():
     assert_keeps(move, [log_prior(sizes_of(labels), ALPHA) for labels in LABELLINGS])
 
 
-def test_split_merge():
+@pytest.mark.parametrize("hidden", [False, True])
+def test_split_merge(hidden):
     bits = np.array([[1, 0, 1], [1, 0, 0], [0, 1, 0], [0, 1, 1]], bool)
     a, b = shapes = np.array([[0.4, 0.7, 1.0], [0.9, 0.5, 2.0]])
 
+    known = ~(hidden & np.eye(4, 3, dtype=bool))
+
     def evidence(group):
-        return (betaln(a + group.sum(0), b + (~group).sum(0)) - betaln(a, b)).sum()
+        ones, zeros = ((bits == value)[group] & known[group] for value in (True, False))
+        return (betaln(a + ones.sum(0), b + zeros.sum(0)) - betaln(a, b)).sum()
 
     def move(key, labels):
         fixed = jnp.asarray(bits), jnp.asarray(shapes), jnp.array(ALPHA)
-        return split_merge(key, labels, *fixed, CAPACITY)[0]
+        return split_merge(key, labels, *fixed, CAPACITY, jnp.asarray(known) if hidden else None)[0]
 
     assert_keeps(
         move,
         [
-            log_prior(sizes_of(z), ALPHA) + sum(evidence(bits[z == h]) for h in range(CAPACITY))
+            log_prior(sizes_of(z), ALPHA) + sum(evidence(z == h) for h in range(CAPACITY))
             for z in LABELLINGS
         ],
     )

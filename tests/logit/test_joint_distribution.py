@@ -26,7 +26,7 @@ from checks import LARGEST_Z, z_scores
 import jaxchoice as jc
 from jaxchoice.data.padding import in_blocks
 from jaxchoice.kernels import hierarchy
-from jaxchoice.models.logit import density
+from jaxchoice.models.logit import density, set_moves
 from jaxchoice.models.logit.alternative_moves import move_constants_and_attention
 from jaxchoice.models.logit.state import Mixture, State
 from jaxchoice.models.tastes.moves import move_population, score_at
@@ -60,6 +60,11 @@ CASES = {
         jc.ConsiderationLogit("a", random=True, max_clusters=3, prior=SETS | {"beta_variance": 1}),
         3,
         "none",
+    ),
+    "mixture of many alternatives": (
+        jc.ConsiderationLogit("a", max_clusters=3, prior=SETS | {"beta_variance": 1}),
+        13,
+        None,
     ),
     "independent, outside option": (
         jc.ConsiderationLogit("a", max_clusters=1, base=2, prior={"beta_variance": 1.0} | SETS),
@@ -325,4 +330,11 @@ def test_a_dropped_cholesky_jacobian_is_caught(monkeypatch):
 
     monkeypatch.setattr(hierarchy, "cholesky_log_prior", wrong)
     worst, sampler = build("mixture", "default", gradient_moves)
+    assert worst(sampler).iloc[0] > 2 * LARGEST_Z
+
+
+def test_ruling_out_too_much_is_caught(monkeypatch):
+    right = set_moves._rule_out
+    monkeypatch.setattr(set_moves, "_rule_out", lambda u, q, kept, c: right(u, q, kept / 2, c))
+    worst, sampler = build("mixture without visits, outside option", "default")
     assert worst(sampler).iloc[0] > 2 * LARGEST_Z

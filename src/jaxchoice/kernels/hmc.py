@@ -33,6 +33,11 @@ def jittered(step_size: Float[Array, " unit"], uniform: Float[Array, " unit"]) -
     return step_size * (1 - 0.8 * uniform**4)
 
 
+def varied(key: PRNGKeyArray, steps: Int[Array, ""]) -> Int[Array, ""]:
+    """About this many steps. A long trajectory of one length takes some directions full circle."""
+    return jnp.ceil(steps * jax.random.uniform(key, minval=0.4, maxval=1.6)).astype(steps.dtype)
+
+
 def _noise(
     key: PRNGKeyArray, step_size: Float[Array, " unit"], dim: int
 ) -> tuple[Float[Array, "unit dim"], Float[Array, "unit 1"], Float[Array, " unit"]]:
@@ -48,6 +53,7 @@ def hmc_proposal(
     start: Point,
     step_size: Float[Array, " unit"],
     steps: Int[Array, ""] | int,
+    rough: Callable[[Array], Array] | None = None,
 ) -> tuple[Float[Array, "unit dim"], Point, Float[Array, " unit"], Bool[Array, " unit"]]:
     """The trajectory of `hmc_step`, for a target that iterates from where it last was.
 
@@ -65,7 +71,19 @@ def hmc_proposal(
         return shift, velocity + size / 2 * point.gradient, point
 
     still = jnp.zeros_like(momentum)
-    shift, velocity, end = jax.lax.fori_loop(0, steps, leapfrog, (still, momentum, start))
+    if rough is None:
+        shift, velocity, end = jax.lax.fori_loop(0, steps, leapfrog, (still, momentum, start))
+    else:
+
+        def inner(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            shift = carry[0] + size * carry[1]
+            return shift, carry[1] + size * rough(shift)
+
+        first = still, momentum + size / 2 * start.gradient
+        shift, velocity = jax.lax.fori_loop(1, steps, inner, first)
+        shift += size * velocity
+        end = target(shift, start)
+        velocity += size / 2 * end.gradient
     log_ratio = end.log_density - start.log_density + (momentum**2 - velocity**2).sum(1) / 2
     acceptance = acceptance_probability(log_ratio)
     return shift, end, acceptance, level < acceptance
@@ -77,15 +95,19 @@ def hmc_step(
     start: Point,
     step_size: Float[Array, " unit"],
     steps: Int[Array, ""] | int,
+    rough: Callable[[Array], Array] | None = None,
 ) -> tuple[Float[Array, "unit dim"], Point, Float[Array, " unit"]]:
     """Make one transition for every unit, in whitened coordinates centred on the current state.
 
     `target(shift)` evaluates all units at a shift from where they stand, and `start` is
     `target(0)`. Returns the shifts (zero where rejected), the target there, and the acceptance
     probabilities. A proposal that is not finite is rejected.
+
+    `rough(shift)` may stand in for the gradient between the trajectory's ends. Any function of the
+    position keeps the move exact, and its errors only lower the acceptance rate.
     """
     shift, end, acceptance, accepted = hmc_proposal(
-        key, lambda shift, _: target(shift), start, step_size, steps
+        key, lambda shift, _: target(shift), start, step_size, steps, rough
     )
     shift, end = where_units(accepted, (shift, end), (jnp.zeros_like(shift), start))
     return shift, end, acceptance

@@ -14,7 +14,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
 # Up to this size, the cost of calling LAPACK outweighs its arithmetic.
-MOST_ELIMINATED = 16
+MOST_ELIMINATED = 32
 
 
 def _factorise(matrices: Array) -> Array:

@@ -16,16 +16,19 @@ def split_merge(
     shapes: Float[Array, "2 item"],
     concentration: Float[Array, ""],
     capacity: int,
+    known: Bool[Array, "unit item"] | None = None,
 ) -> tuple[Int[Array, " unit"], Float[Array, ""]]:
     """Split a cluster or merge two, with the Beta(*shapes) probabilities and sticks summed out.
 
     As in Jain and Neal (2004), two units are picked: if they share a cluster it is split between
     them, and otherwise the second's cluster joins the first's. A few rounds of soft two-means
     give the probabilities with which a split allocates the rest, all at once. Probabilities and
-    sticks must be redrawn afterwards. Returns the labels and the acceptance probability.
+    sticks must be redrawn afterwards. Bits that are not `known` count for nothing. Returns the
+    labels and the acceptance probability.
     """
     units = labels.size
-    x = bits.astype(shapes.dtype)
+    x = jnp.hstack([bits, ~bits] if known is None else [bits & known, ~bits & known])
+    x = x.astype(shapes.dtype)
     uniform = jax.random.uniform(key, (units + 4,), shapes.dtype)
     first = (uniform[0] * units).astype(int)
     second = (first + 1 + (uniform[1] * (units - 1)).astype(int)) % units
@@ -35,14 +38,13 @@ def split_merge(
     free = members & ~anchors.any(0)
 
     def counts(groups: Array) -> tuple[Array, Array]:
-        ones = groups @ x
-        return shapes[0] + ones, shapes[1] + groups.sum(1, keepdims=True) - ones
+        ones, zeros = jnp.hsplit(groups @ x, 2)
+        return shapes[0] + ones, shapes[1] + zeros
 
     def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         groups, _ = carry
         a, b = counts(groups)
-        level = jnp.log(b / (a + b)).sum(1) + jnp.log(groups.sum(1))
-        slope = jnp.log(a / b)
+        level, slope = jnp.log(groups.sum(1)), jnp.log(jnp.hstack([a / (a + b), b / (a + b)]))
         odds = x @ (slope[1] - slope[0]) + level[1] - level[0]
         return anchors + free * jax.nn.sigmoid(jnp.stack([-odds, odds])), odds
 

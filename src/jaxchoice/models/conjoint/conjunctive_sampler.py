@@ -59,8 +59,11 @@ class ConjunctiveSampler(ConjointSampler):
 
         def move(failed: list[Array], turn: Any) -> tuple[list[Array], Switches]:
             level, uniform, (chance, on) = turn
-            has = [~group.lacks[:, level] for group in groups]
-            failed = [n - (h & on[g.owner]) for n, h, g in zip(failed, has, groups, strict=True)]
+            # XLA does not vectorise arithmetic that it has fused with a slice.
+            has, mine = jax.lax.optimization_barrier(
+                ([~g.lacks[:, level] for g in groups], [on[g.owner] for g in groups])
+            )
+            failed = [n - (h & m) for n, h, m in zip(failed, has, mine, strict=True)]
             ratios = [
                 fold(jnp.add, jnp.where(n == 0, own, 0))
                 / fold(jnp.add, jnp.where((n == 0) & ~h, own, 0))

@@ -13,10 +13,12 @@ from jaxchoice.models.conjoint.sampler import ConjointSampler, Likelihood, Rates
 from jaxchoice.models.conjoint.screening import Tasks
 from jaxchoice.models.conjoint.thresholds import Candidates
 from jaxchoice.models.tastes.state import Tastes
+from jaxchoice.models.tastes.tuning import Trajectory
 
 # The slice sampler's windows for the log threshold's mean and for the log of its sd.
 WINDOWS = 6.0, 2.0
 ROUNDS = 2
+STRETCH = 2.2
 
 
 class ThresholdPrior(NamedTuple):
@@ -48,8 +50,12 @@ class EconomicSampler(ConjointSampler):
     tasks: Tasks
     candidates: Candidates
     threshold_prior: ThresholdPrior
-    # Its likelihood has kinks, whose errors over all subjects would force tiny steps.
-    jointly: ClassVar[bool] = False
+    # The threshold's tails underflow in single precision.
+    rough_forces: ClassVar[bool] = False
+
+    def trajectory(self, states: list[State]) -> Trajectory:
+        """The likelihood has kinks, whose errors would force tiny steps if subjects moved too."""
+        return Trajectory(stretch=STRETCH)
 
     def likelihood(self, rule: Thresholds) -> Likelihood:
         return lambda coefficients: thresholds.marginal_log_likelihood(

@@ -61,13 +61,19 @@ def _total(values: Array, index: Array, size: int) -> Array:
     return zeros.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def _joined(first: Array, second: Array) -> Array:
+    """A concatenation. XLA would fuse a plain one into a lookup, at a branch for each element."""
+    padded = jnp.pad(first, (0, second.size))
+    return jax.lax.dynamic_update_slice_in_dim(padded, second, first.size, 0)
+
+
 def exact_probabilities(
     paths: Paths, log_weights: Float[Array, "subject aspect"]
 ) -> Float[Array, " outcome"]:
     """Each outcome's probability. Only sums and products of weights are taken, so no digits go."""
     weights = jax.nn.softmax(log_weights)
     sums = masked_sums(paths.pools, weights.T[:, paths.pool_owner])
-    values = _at(jnp.concatenate([weights.ravel(), sums.T.ravel()]), paths.lookups)
+    values = _at(_joined(weights.ravel(), sums.T.ravel()), paths.lookups)
     sizes = [part.size for stage in paths.stages for part in (stage.child, stage.first)]
     parts = jax.lax.split(values, [*sizes[:-1], 0])
     # A state's flow is the chance of reaching it, over the weight that can be drawn there.
@@ -77,7 +83,7 @@ def exact_probabilities(
         if weight.size:
             reach += _total(_at(flow, stage.parent) * weight, stage.child, reach.size)
         if pool.size:  # nothing is drawn in the last stage
-            flow = jnp.concatenate([flow, reach / pool])
+            flow = _joined(flow, reach / pool)
     ends = _at(reach, paths.end_state) * paths.end_share
     return _total(ends, paths.end_outcome, paths.outcome_owner.size)
 

@@ -79,8 +79,8 @@ class EliminationProblem(ConjointProblem):
         design, ones = self.design, np.ones(len(self.names))
         if method == "default" and self.paths is not None:
             states = [self.first_state(rng, ones, None) for _ in range(chains)]
-            tuning = self.first_tuning(states, SPREAD * ones, ExactSampler.jointly)
-            return on_host(ExactSampler, self.prior, tuning, self.paths, design.attribute), states
+            exact = on_host(ExactSampler, self.prior, None, self.paths)
+            return self.tuned(exact, states, SPREAD * ones), states
         # With no estimate yet, each subject accepts its first proposal that has one.
         unknown = np.full(len(self.source.subjects), -np.inf)
         states = [self.first_state(rng, ones / 2, unknown) for _ in range(chains)]

@@ -4,19 +4,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice.models.conjoint import elimination
 from jaxchoice.models.conjoint.elimination import Paths, Task
 from jaxchoice.models.conjoint.sampler import ConjointSampler, Likelihood, Rates, State
+from jaxchoice.models.conjoint.warping import RareWarp
 from jaxchoice.models.tastes.state import Tastes
-from jaxchoice.random import normal_quantile, open_uniform
-from jaxchoice.random.categorical import pick_index
+from jaxchoice.models.tastes.tuning import Trajectory
 
 # About this many runs of the process are made at once, which keeps them in a core's cache.
 RUNS_AT_ONCE = 8000
-# An aspect is rare if its weight is under this share of the average.
-RARE, RARE_STEP, MOST_RARE_MOVES = 0.1, 5.0, 25
 
 
 def estimate(
@@ -63,7 +62,6 @@ class ExactSampler(_EliminationSampler):
     """HMC on the exact likelihood. It has no `rule`."""
 
     paths: Paths
-    attribute: Int[Array, " aspect"]
 
     def likelihood(self, rule: Any) -> Likelihood:
         def log_likelihood(log_weights: Array) -> Array:
@@ -73,37 +71,19 @@ class ExactSampler(_EliminationSampler):
         return log_likelihood
 
     def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, Any, Rates]:
-        key_leap, key_rare = jax.random.split(key)
+        key_leap, key_level = jax.random.split(key)
         tastes, rates = self.leap(key_leap, state)
-        return self.shift_rare_aspects(key_rare, tastes), None, rates
+        # The likelihood ignores what all the log weights share, so only the prior decides that.
+        precision = jnp.where(self.prior.beta_variance > 0, 1 / self.prior.beta_variance, 0)
+        pull = precision @ (self.prior.beta_mean - tastes.beta)
+        level = (pull + jax.random.normal(key_level) * precision.sum() ** 0.5) / precision.sum()
+        return tastes._replace(beta=tastes.beta + jnp.where(precision.all(), level, 0)), None, rates
 
-    def shift_rare_aspects(self, key: PRNGKeyArray, tastes: Tastes) -> Tastes:
-        """Long random steps in the mean log weights of rare aspects, alone and in groups.
-
-        The data bound those only from above, and HMC's steps, set by that bound, are too short for
-        the flat tail below it.
-        """
-        assert self.tuning is not None
-        prior, anchor, likelihood = self.prior, self.tuning.anchor_beta, self.likelihood(None)
-        rare = (jax.nn.softmax(anchor) < RARE / anchor.size) & (prior.beta_variance > 0)
-
-        def move(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            pick, kind, size, level = open_uniform(
-                jax.random.fold_in(key, turn), (4,), anchor.dtype
-            )
-            one = pick_index(jnp.where(rare, 0.0, -jnp.inf), pick)
-            groups = jnp.arange(rare.size) == one, self.attribute == self.attribute[one]
-            group = rare & jnp.select([kind < 0.5, kind < 0.75], groups, anchor <= anchor[one])
-            # The first turn stays put, and only finds the current density.
-            beta = carry[0] + (turn > 0) * group * RARE_STEP * normal_quantile(size)
-            distance = jnp.where(rare, (beta - prior.beta_mean) ** 2 / prior.beta_variance, 0)
-            value = likelihood(tastes._replace(beta=beta).coefficients).sum() - distance.sum() / 2
-            accepted = jnp.log(level) < value - carry[1]
-            return jnp.where(accepted, beta, carry[0]), jnp.where(accepted, value, carry[1])
-
-        turns = jnp.minimum(3 * rare.sum(), MOST_RARE_MOVES)
-        start = tastes.beta, jnp.array(-jnp.inf, anchor.dtype)
-        return tastes._replace(beta=jax.lax.fori_loop(0, turns, move, start)[0])
+    def trajectory(self, states: list[State]) -> Trajectory:
+        anchor = np.mean([state.tastes.beta for state in states], 0)
+        free = np.asarray(self.prior.beta_variance) > 0
+        warp = RareWarp.about(anchor, free, self.paths.outcome_owner.size)
+        return super().trajectory(states)._replace(warp=warp)
 
     def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
         own = self.likelihood(None)(state.tastes.coefficients)

@@ -20,6 +20,7 @@ from jaxchoice.models.records import on_host
 # Sets of alternatives and of attributes are the bits of a 64-bit integer.
 MOST_BITS = 62
 POOLS_IN_A_BLOCK = 32
+STATES_IN_TURN = 16
 
 
 class Design(NamedTuple):
@@ -77,6 +78,14 @@ def _distinct(*columns: np.ndarray) -> tuple[Int[np.ndarray, " row"], Int[np.nda
     example[kind] = np.arange(kind.size)
     order = np.argsort(columns[0][example], kind="stable")
     return np.argsort(order)[kind], example[order]
+
+
+def _interleaved(child: Int[np.ndarray, " draw"]) -> Int[np.ndarray, " draw"]:
+    """An order in which a few neighbouring states take turns, so no sum waits for the last."""
+    order = np.argsort(child, kind="stable")
+    child = child[order]
+    turn = np.arange(child.size) - np.searchsorted(child, child)
+    return order[np.lexsort((turn, child // STATES_IN_TURN))]
 
 
 def _mattering(design: Design, arrivals: _Arrivals) -> _Arrivals:
@@ -181,7 +190,7 @@ def trace_paths(
             first = np.isin(np.arange(example.size), child[arrivals.parent < 0])
             pool = tracer.expand(states) if stage else np.zeros(0, int)
             draws = np.flatnonzero(arrivals.parent >= 0)
-            draws = draws[np.argsort(child[draws], kind="stable")]
+            draws = draws[_interleaved(child[draws])]
             found.append((first, pool, arrivals.take(draws), child[draws]))
 
     pools, block_owner, slot = _in_blocks(*map(np.concatenate, zip(*tracer.pools, strict=True)))

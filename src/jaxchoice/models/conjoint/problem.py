@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +13,14 @@ from jaxtyping import Bool, Float, Int
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.kinds import Data, require, with_only
 from jaxchoice.models.conjoint.attributes import Levels
-from jaxchoice.models.conjoint.sampler import State
+from jaxchoice.models.conjoint.sampler import ConjointSampler, State
 from jaxchoice.models.naming import labelled_draws, one_by_one, pairs
 from jaxchoice.models.protocol import Draws, Model
 from jaxchoice.models.records import on_host
 from jaxchoice.models.tastes.drawing import prior_tastes, reuses
 from jaxchoice.models.tastes.linking import DIMENSIONS as LINK_DIMENSIONS
 from jaxchoice.models.tastes.linking import Linking
-from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning
+from jaxchoice.models.tastes.state import TastePrior, Tastes
 from jaxchoice.models.tastes.tuning import Information, preconditioners
 
 DIMENSIONS = {
@@ -86,14 +86,16 @@ class ConjointProblem:
         sizes |= {move: np.full(1, 0.3) for move in ("population", "walk", "thresholds")}
         return State(self.linking.first_state(tastes, scale), rule, sizes)
 
-    def first_tuning(
-        self, states: list[State], spread: Float[np.ndarray, " term"], jointly: bool
-    ) -> Tuning:
-        """A guess for the first few sweeps, from each subject's number of tasks."""
+    def tuned(
+        self, sampler: ConjointSampler, states: list[State], spread: Float[np.ndarray, " term"]
+    ) -> ConjointSampler:
+        """With a guess for the first few sweeps, from each subject's number of tasks."""
         spread = np.where(self.linking.signs == 0, spread, 1)
         own = np.bincount(self.source.subject)[:, None, None] * np.diag(spread**2)
         guess = Information(own, np.zeros((*own.shape[:2], 0)), np.zeros((0, 0)))
-        return preconditioners(self.prior, states[:1], [guess], None, 0, jointly)
+        how = sampler.trajectory(states)
+        tuning = preconditioners(self.prior, states[:1], [guess], None, 0, how)
+        return replace(sampler, tuning=tuning)
 
     def label(self, draws: Draws) -> xr.Dataset:
         estimated, draws = np.asarray(self.prior.beta_variance > 0), self.linking.trimmed(draws)

@@ -13,10 +13,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxchoice.kernels.compiling import CPU_OPTIONS
 from jaxchoice.kernels.hmc import acceptance_probability, adapt_step_size, tuning_memory
+from jaxchoice.kernels.trees import single
 from jaxchoice.models.protocol import Draws
 from jaxchoice.models.tastes.moves import draw_population, move_tastes
 from jaxchoice.models.tastes.state import Score, TastePrior, Tastes, Tuning
-from jaxchoice.models.tastes.tuning import Information, preconditioners
+from jaxchoice.models.tastes.tuning import Information, Trajectory, preconditioners
 from jaxchoice.random import open_uniform
 
 # The paper tunes its random walks to this rate.
@@ -25,6 +26,8 @@ WALK_ACCEPTANCE = 0.5
 SMALLEST_WALK = 0.02
 # In the population's standard deviations. A wide nudge sees past kinks.
 NUDGE = 0.1
+# The population's marginal posterior is up to this many times as wide as its conditional one.
+JOINT_STRETCH = 5.0
 
 Likelihood = Callable[[Array], Array]
 Rates = dict[str, Array]
@@ -55,8 +58,8 @@ class ConjointSampler(eqx.Module):
 
     prior: TastePrior
     tuning: Tuning | None
-    # Whether the subjects move along with the population.
-    jointly: ClassVar[bool] = True
+    # Whether the population's trajectory takes its forces in single precision.
+    rough_forces: ClassVar[bool] = True
 
     def likelihood(self, rule: Any) -> Likelihood:
         """The smooth log likelihood of each subject's coefficients, for HMC."""
@@ -68,12 +71,21 @@ class ConjointSampler(eqx.Module):
 
     def leap(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, Rates]:
         """The default moves on the hierarchy."""
-        likelihood = self.likelihood(state.rule)
         assert self.tuning is not None
+        exact, rounded = self.likelihood(state.rule), single(self).likelihood(single(state.rule))
+
+        def rough(coefficients: Array, _: Array) -> Score:
+            # Where single precision overflows, the prior alone steers.
+            found = _score(rounded, single(coefficients))
+            return Score(
+                *(jnp.where(jnp.isfinite(x), x, 0).astype(coefficients.dtype) for x in found)
+            )
+
         return move_tastes(
             key,
-            lambda coefficients, _: _score(likelihood, coefficients),
+            lambda coefficients, _: _score(exact, coefficients),
             *(self.prior, self.tuning, state.tastes, state.step_sizes),
+            rough if self.rough_forces else None,
         )
 
     def walk(
@@ -134,13 +146,18 @@ class ConjointSampler(eqx.Module):
         fisher = np.nan_to_num(first[:, :, None] * first[:, None])
         return Information(own, np.zeros((*here.shape, 0)), np.zeros((0, 0)), fisher)
 
+    def trajectory(self, states: list[State]) -> Trajectory:
+        """For chains that stand at these states."""
+        return Trajectory(jointly=True, stretch=JOINT_STRETCH)
+
     def adapt(self, states: list[State], stats: Draws, progress: float) -> tuple[Self, list[State]]:
         if self.tuning is None:
             return self, states
         prior, previous = jax.device_get((self.prior, self.tuning))
         some, memory = states[:2], tuning_memory(progress)
         information = map(self._information, some)
-        tuning = preconditioners(prior, some, information, previous, memory, self.jointly)
+        trajectory = self.trajectory(states)
+        tuning = preconditioners(prior, some, information, previous, memory, trajectory)
         # These likelihoods are skewed, and one step does not cross a subject's long tail.
         steps: Any = np.maximum(tuning.subject_steps, 3)
         return replace(self, tuning=tuning._replace(subject_steps=steps)), states

@@ -111,10 +111,8 @@ class ScreeningProblem(ConjointProblem):
         scale = np.minimum(0.3 / spread, 2 / widest / np.sqrt(spread.size))
         states = [self.first_state(rng, scale, None) for _ in range(chains)]
         states = [state._replace(rule=self._first_rule(rng, tasks, state)) for state in states]
-        sampler: Any = self._sampler(tasks)
-        if method == "default":
-            sampler = replace(sampler, tuning=self.first_tuning(states, spread, sampler.jointly))
-        return sampler, states
+        sampler = self._sampler(tasks)
+        return self.tuned(sampler, states, spread) if method == "default" else sampler, states
 
     def _matrix(self, data: ChoiceData) -> Float[np.ndarray, "row term"]:
         return self.utility.matrix_for(with_none_column(data))

@@ -52,10 +52,11 @@ def steps_of(
     ceiling = jnp.where(tasks.chosen, losses, FAR).min(0)
     upper = jnp.minimum(jnp.where(after, own[:, None], FAR).min(0), ceiling)
 
-    totals, fixed = [], jax.lax.stop_gradient(lower)
+    # Only the steps' order matters here, and short integers compare several times faster.
+    totals, ranks = [], (lower[:, None] > lower).sum(1, dtype="int16")
     for group, has, each in zip(tasks.groups, candidates.has, odds, strict=True):
-        starts = fixed[:, None, group.owner]
-        weakest = fold(jnp.minimum, jnp.where(has, starts[1:], jnp.inf), 1)
+        starts = ranks[:, None, group.owner]
+        weakest = fold(jnp.minimum, jnp.where(has, starts[1:], len(ranks)), 1)
         totals.append(masked_sums(weakest[:, None] > starts, each))
     return Steps(lower, upper, -screening.sum_of_logs(tasks, totals), losses)
 

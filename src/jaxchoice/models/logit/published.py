@@ -164,12 +164,13 @@ def flip_sets(
 def move_mixture(key: PRNGKeyArray, prior: SetPrior, mixture: Mixture) -> Mixture:
     """The conjugate draws, then the labels by Walker's (2007) slice sampler (A.1 to A.5)."""
     key_redraw, key_slice, key_labels = jax.random.split(key, 3)
-    mixture = redraw_mixture(key_redraw, prior, mixture)
+    sets = mixture.sets[:, : prior.shapes.shape[1]]
+    mixture = redraw_mixture(key_redraw, prior, mixture, sets, ~sets)
     logits = mixture.attention_logits
     log_weights = sticks.log_weights_of(mixture.stick_logits)
     uniform = open_uniform(key_slice, mixture.labels.shape, logits.dtype)
     level = log_weights[mixture.labels] + jnp.log(uniform)
-    fits = mixture.sets[:, : logits.shape[1]].astype(logits.dtype) @ logits.T
+    fits = sets.astype(logits.dtype) @ logits.T
     fits += jax.nn.log_sigmoid(-logits).sum(1)
     labels = categorical(key_labels, jnp.where(log_weights >= level[:, None], fits, -jnp.inf))
     return mixture._replace(labels=labels)

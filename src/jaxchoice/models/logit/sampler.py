@@ -84,15 +84,15 @@ class LogitSampler(eqx.Module):
             key_alternatives, panel, *priors, constants, mixture, exposure, size
         )
         inside = logits.shape[1]
-        mixture, more = move_sets(
-            key_sets,
-            self.set_prior,
+        given = (exposure * jnp.exp(change))[:, :inside], panel.picks[:, :inside] > 0
+        set_prior, how = self.set_prior, (sizes["weights"], self.with_visits)
+        mixture, more = jax.lax.scan(
+            lambda mixture, key: move_sets(key, set_prior, mixture, *given, *how),
             mixture._replace(attention_logits=logits),
-            (exposure * jnp.exp(change))[:, :inside],
-            panel.picks[:, :inside] > 0,
-            sizes["weights"],
-            self.with_visits,
+            # With many alternatives, the number of clusters mixes slowest of all.
+            jax.random.split(key_sets, 1 + (inside > FEW_ALTERNATIVES)),
         )
+        more = {move: rates.mean(0) for move, rates in more.items()}
         tastes = tastes._replace(constants=constants + change)
         return State(tastes, mixture, sizes), acceptance | more
 

@@ -1,4 +1,11 @@
-"""The default sampler's moves on the consideration sets and their mixture."""
+"""The default sampler's moves on the consideration sets and their mixture.
+
+Given the exposure w, an alternative that a subject never chose has the likelihood
+exp(-w) + (1 - exp(-w)) (1 - attention). The second term stands for its being *ruled out*: it would
+have been chosen if it were considered. The first says nothing of attention. Conditioning on what is
+ruled out is as conjugate as conditioning on whole sets, but imputes far less, so clusters move
+faster.
+"""
 
 from typing import Any
 
@@ -11,6 +18,7 @@ from jaxchoice.kernels.split_merge import split_merge
 from jaxchoice.models.logit.density import cluster_log_likelihood, inclusion_probability
 from jaxchoice.models.logit.state import Mixture, SetPrior
 from jaxchoice.random import categorical, logit_beta, open_uniform
+from jaxchoice.random.tails import log
 
 WEIGHT_STEPS = 12
 VISITS = 48
@@ -47,17 +55,19 @@ def move_sets(
         log_weights = sticks.log_weights_of(stick_logits)
         labels = categorical(keys[1], fits + log_weights)
 
-    probability = inclusion_probability(exposure, logits[labels], ever_chosen)
-    considered = jax.random.uniform(keys[2], probability.shape, probability.dtype) < probability
+    kept = jnp.exp(-exposure)
+    uniform = jax.random.uniform(keys[2], (2, *kept.shape), kept.dtype)
+    ruled_out = _rule_out(uniform[0], jax.nn.sigmoid(-logits)[labels], kept, ever_chosen)
 
     if capacity > 1:
         if with_visits:
-            labels, considered = _visit_subjects(
-                keys[3], prior, log_weights, exposure, ever_chosen, labels, considered
+            labels, ruled_out = _visit_subjects(
+                keys[3], prior, log_weights, kept, ever_chosen, labels, ruled_out
             )
 
         def attempt(labels: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
-            return split_merge(key, labels, considered, prior.shapes, concentration, capacity)
+            law, known = (prior.shapes, concentration, capacity), ever_chosen | ruled_out
+            return split_merge(key, labels, ever_chosen, *law, known)
 
         if labels.size > 1:
             attempts = jax.random.split(keys[4], max(SPLIT_MERGE_BUDGET // inside, 1))
@@ -65,18 +75,30 @@ def move_sets(
         sizes = sticks.cluster_sizes(labels, capacity, logits.dtype)
         labels = jnp.argmax(labels[:, None] == sticks.swap_labels(keys[5], sizes, concentration), 1)
 
-    sets = mixture.sets.at[:, :inside].set(considered)
-    mixture = mixture._replace(sets=sets, labels=labels, concentration=concentration)
-    return redraw_mixture(keys[6], prior, mixture), acceptance
+    mixture = mixture._replace(labels=labels, concentration=concentration)
+    mixture = redraw_mixture(keys[6], prior, mixture, ever_chosen, ruled_out)
+    logits = mixture.attention_logits[labels]
+    considered = uniform[1] < inclusion_probability(exposure, logits, ever_chosen)
+    return mixture._replace(sets=mixture.sets.at[:, :inside].set(considered)), acceptance
 
 
-def redraw_mixture(key: PRNGKeyArray, prior: SetPrior, mixture: Mixture) -> Mixture:
-    """Draw the concentration, sticks and attention given only the sets and labels."""
+def _rule_out(uniform: Array, unseen: Array, kept: Array, chosen: Array) -> Array:
+    """`unseen` is the chance of not being considered, and `kept` is exp(-exposure)."""
+    return ~chosen & (uniform * kept < (1 - uniform) * (1 - kept) * unseen)
+
+
+def redraw_mixture(
+    key: PRNGKeyArray,
+    prior: SetPrior,
+    mixture: Mixture,
+    present: Bool[Array, "subject inside"],
+    absent: Bool[Array, "subject inside"],
+) -> Mixture:
+    """Draw the concentration, sticks and attention, given the labels and some memberships."""
     key_concentration, key_betas = jax.random.split(key)
     capacity, inside = mixture.attention_logits.shape
-    sizes, seen, unseen = _attention_shapes(
-        prior, mixture.labels, mixture.sets[:, :inside], capacity
-    )
+    sizes = sticks.cluster_sizes(mixture.labels, capacity, prior.shapes.dtype)
+    seen, unseen = _attention_shapes(prior, mixture.labels, present, absent, capacity)
     concentration = mixture.concentration
     if capacity > 1:
         concentration = sticks.draw_concentration(
@@ -93,53 +115,49 @@ def redraw_mixture(key: PRNGKeyArray, prior: SetPrior, mixture: Mixture) -> Mixt
 
 
 def _attention_shapes(
-    prior: SetPrior,
-    labels: Int[Array, " subject"],
-    considered: Bool[Array, "subject inside"],
-    capacity: int,
-) -> tuple[
-    Float[Array, " cluster"], Float[Array, "cluster inside"], Float[Array, "cluster inside"]
-]:
-    """The clusters' sizes, and the two shapes of the attention's beta law given the sets."""
-    sizes, counts = sticks.tally(labels, considered.astype(prior.shapes.dtype), capacity)
-    return sizes, prior.shapes[0] + counts, prior.shapes[1] + (sizes[:, None] - counts)
+    prior: SetPrior, labels: Array, present: Array, absent: Array, capacity: int
+) -> tuple[Float[Array, "cluster inside"], Float[Array, "cluster inside"]]:
+    """The two shapes of the attention's beta law."""
+    flags = jnp.stack([present, absent], 1).astype(prior.shapes.dtype)
+    shapes = prior.shapes + jax.ops.segment_sum(flags, labels, capacity)
+    return shapes[:, 0], shapes[:, 1]
 
 
 def _visit_subjects(
     key: PRNGKeyArray,
     prior: SetPrior,
     log_weights: Float[Array, " cluster"],
-    exposure: Float[Array, "subject inside"],
+    kept: Float[Array, "subject inside"],
     ever_chosen: Bool[Array, "subject inside"],
     labels: Int[Array, " subject"],
-    considered: Bool[Array, "subject inside"],
+    ruled_out: Bool[Array, "subject inside"],
 ) -> tuple[Int[Array, " subject"], Bool[Array, "subject inside"]]:
-    """Redraw a few subjects' labels and sets in turn, with the attention integrated out.
+    """Redraw a few subjects' labels and what they rule out, with the attention integrated out.
 
     Under a sparse prior, drawn attention is all but zero for whatever no member considers, which
     locks subjects into their clusters. The number of visits does not grow with the data.
     """
-    (subjects, inside), capacity = considered.shape, log_weights.size
-    visits, dtype = min(VISITS, subjects), exposure.dtype
+    (subjects, inside), capacity = ruled_out.shape, log_weights.size
+    visits, dtype = min(VISITS, subjects), kept.dtype
     uniform = open_uniform(key, (visits, 1 + capacity + inside), dtype)
     who = ((uniform[0, 0] * subjects).astype(int) + jnp.arange(visits)) % subjects
     noisy_weights = log_weights - jnp.log(-jnp.log(uniform[:, 1 : 1 + capacity]))
     cluster = jnp.arange(capacity)[:, None]
 
     def visit(shapes: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
-        label, members, chosen, kept, weights, level = row
+        label, out, chosen, kept, weights, level = row
         own = cluster == label
-        a, b = shapes[0] - (own & members), shapes[1] - (own & ~members)
-        seen, unseen = a * jnp.where(chosen, 1, kept), jnp.where(chosen, 0, b)
-        label = jnp.argmax(weights + jnp.log((seen + unseen) / (a + b)).sum(1))
-        members = chosen | (level * (seen + unseen)[label] < seen[label])
+        a, b = shapes[0] - (own & chosen), shapes[1] - (own & out)
+        fits = jnp.where(chosen, a, a * kept + b) / (a + b)
+        label = jnp.argmax(weights + log(fits).sum(1))
+        out = _rule_out(level, b[label] / (a + b)[label], kept, chosen)
         own = cluster == label
-        return (a + (own & members), b + (own & ~members)), (label, members)
+        return (a + (own & chosen), b + (own & out)), (label, out)
 
-    rows = labels[who], considered[who], ever_chosen[who], jnp.exp(-exposure[who])
-    _, (new_labels, new_sets) = jax.lax.scan(
+    rows = labels[who], ruled_out[who], ever_chosen[who], kept[who]
+    _, (new_labels, new_flags) = jax.lax.scan(
         visit,
-        _attention_shapes(prior, labels, considered, capacity)[1:],
+        _attention_shapes(prior, labels, ever_chosen, ruled_out, capacity),
         (*rows, noisy_weights, uniform[:, 1 + capacity :]),
     )
-    return labels.at[who].set(new_labels), considered.at[who].set(new_sets)
+    return labels.at[who].set(new_labels), ruled_out.at[who].set(new_flags)

@@ -8,9 +8,11 @@ from jaxtyping import Float
 from jaxchoice.models.logit.density import Panel
 from jaxchoice.models.logit.state import SetPrior, State
 from jaxchoice.models.tastes.state import TastePrior, Tuning
-from jaxchoice.models.tastes.tuning import Information, preconditioners
+from jaxchoice.models.tastes.tuning import Information, Trajectory, preconditioners
 
 LOCK_IN = 2.0
+# A covariance mixes slowest, and gains from a longer trajectory.
+STRETCH = 1.6
 
 
 def locks_in(panel: Panel, prior: SetPrior) -> bool:
@@ -59,4 +61,5 @@ def tune(
 ) -> Tuning:
     """See `preconditioners`."""
     information = (_information(panel, state) for state in states)
-    return preconditioners(prior, states, information, previous, memory)
+    trajectory = Trajectory(stretch=STRETCH if prior.covariance.scale.size else 1)
+    return preconditioners(prior, states, information, previous, memory, trajectory)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice.kernels import ghk, spike_slab
-from jaxchoice.kernels.hmc import adapt_step_size, tuning_memory
+from jaxchoice.kernels.hmc import adapt_step_size, tuning_memory, varied
 from jaxchoice.kernels.linalg import inverse_root
 from jaxchoice.models.probit import centred, flips, joint_move, starting, uncentred
 from jaxchoice.models.probit.state import Answers, MixturePrior, State
@@ -48,7 +48,8 @@ class MixtureSampler(eqx.Module):
         self, key: PRNGKeyArray, state: State, inverse_roots: Array, steps: Int[Array, ""]
     ) -> tuple[State, Float[Array, " segment"]]:
         """From the utilities to their uniforms, through the moves on those, and back."""
-        (key_segments, key_joint, key_flips), answers = jax.random.split(key, 3), self.answers
+        key_segments, key_steps, key_joint, key_flips = jax.random.split(key, 4)
+        answers, steps = self.answers, varied(key_steps, steps)
         means = answers.means(state.beta, state.member)
         uniforms = ghk.uniforms_of(state.latents, means, inverse_roots, state.member, answers.signs)
         state, paths = uncentred.draw_segments(key_segments, answers, state, uniforms)

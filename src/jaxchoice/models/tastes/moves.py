@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxchoice.kernels import hierarchy
-from jaxchoice.kernels.hmc import Point, hmc_step
+from jaxchoice.kernels.hmc import Point, hmc_step, varied
 from jaxchoice.models.tastes.state import Score, TastePrior, Tastes, Tuning
 
 # The likelihood at subjects' coefficients and alternatives' constants.
@@ -31,12 +31,14 @@ def move_tastes(
     tuning: Tuning,
     tastes: Tastes,
     step_sizes: dict[str, Array],
+    rough: Scorer | None = None,
 ) -> tuple[Tastes, dict[str, Array]]:
     """Update the population non-centred, then the subjects, then the population centred.
 
     The centred (conjugate) update mixes well where subjects' own data are strong, and the
     non-centred one where they are weak; interweaving them (Yu and Meng 2011) covers both.
-    Returns the tastes and acceptance probabilities.
+    `rough` is a cheaper score for the inside of the population's trajectory. Returns the tastes
+    and acceptance probabilities.
     """
     key_population, key_subjects, key_centred = jax.random.split(key, 3)
     random = tastes.deviations.shape[1]
@@ -44,7 +46,7 @@ def move_tastes(
     current = score_at(score, tastes)
     if tuning.directions.size:
         tastes, current, acceptance["population"] = move_population(
-            key_population, score, prior, tuning, tastes, current, step_sizes["population"]
+            key_population, score, prior, tuning, tastes, current, step_sizes["population"], rough
         )
     if not random:
         return tastes, acceptance
@@ -101,6 +103,7 @@ def move_population(
     tastes: Tastes,
     current: Score,
     step_size: Float[Array, "1"],
+    rough: Scorer | None = None,
 ) -> tuple[Tastes, Score, Float[Array, "1"]]:
     """HMC on all that the subjects share, with their standardised deviations fixed.
 
@@ -114,7 +117,12 @@ def move_population(
     identity = jnp.eye(random, dtype=tastes.cholesky.dtype)
     standard = tastes.deviations @ solve_triangular(tastes.cholesky, identity, lower=True).T
 
-    def shifted(shift: Array) -> tuple[Tastes, Array]:
+    def placed(change: Array) -> tuple[Array, Array]:
+        if tuning.warp is None:
+            return tastes.beta + change, jnp.zeros_like(step_size[0])
+        return tuning.warp.moved(tastes.beta, change)
+
+    def shifted(shift: Array) -> tuple[Tastes, Array, Array]:
         shared, own = jnp.split(shift[0], [tuning.directions.shape[1]])
         scores = standard + jnp.matvec(tuning.subject_directions, own.reshape(len(standard), -1))
         change, link = tuning.directions @ shared, tastes.link
@@ -124,11 +132,12 @@ def move_population(
             link = link._replace(trends=link.trends + trends.reshape(link.trends.shape))
         cholesky = tastes.cholesky.at[triangle].add(lower)
         moved = Tastes(
-            tastes.beta + beta, tastes.constants + constants, cholesky, scores @ cholesky.T, link
+            placed(beta)[0], tastes.constants + constants, cholesky, scores @ cholesky.T, link
         )
-        return moved, scores
+        return moved, scores, beta
 
-    def with_prior(at: Tastes, scores: Array, likelihood: Score) -> Point:
+    def with_prior(at: Tastes, scores: Array, change: Array, likelihood: Score) -> Point:
+        (_, log_jacobian), pull_back = jax.vjp(placed, change)
         beta_pull = (at.beta - prior.beta_mean) * beta_precision
         constant_pull = at.constants / prior.constant_variance
         log_prior, cholesky_gradient = jax.value_and_grad(hierarchy.cholesky_log_prior)(
@@ -145,7 +154,7 @@ def move_population(
             ]
         gradient = jnp.concatenate(
             [
-                likelihood.coefficients.sum(0) - beta_pull,
+                *pull_back((likelihood.coefficients.sum(0) - beta_pull, jnp.ones_like(log_prior))),
                 cholesky_gradient[triangle],
                 *trend_gradient,
                 likelihood.constants - constant_pull,
@@ -154,15 +163,20 @@ def move_population(
         own = jnp.vecmat(
             likelihood.coefficients[:, :random] @ at.cholesky - scores, tuning.subject_directions
         )
-        log_prior -= (scores**2 - standard**2).sum() / 2
+        log_prior += log_jacobian - (scores**2 - standard**2).sum() / 2
         gradient = jnp.append(gradient @ tuning.directions, own)
         point = Point(likelihood.value.sum() + log_prior, gradient, likelihood)
         return jax.tree.map(lambda leaf: leaf[None], point)  # the population is a single unit
 
-    def target(shift: Array) -> Point:
-        at, scores = shifted(shift)
-        return with_prior(at, scores, score_at(score, at))
+    def target(shift: Array, score: Scorer = score) -> Point:
+        at, scores, change = shifted(shift)
+        return with_prior(at, scores, change, score_at(score, at))
 
-    start = with_prior(tastes, standard, current)
-    shift, end, acceptance = hmc_step(key, target, start, step_size, tuning.population_steps)
+    start = with_prior(tastes, standard, jnp.zeros_like(tastes.beta), current)
+    steps = tuning.population_steps
+    if tuning.subject_directions.size:
+        key, key_steps = jax.random.split(key)
+        steps = varied(key_steps, steps)
+    force = None if rough is None else lambda shift: target(shift, rough).gradient
+    shift, end, acceptance = hmc_step(key, target, start, step_size, steps, force)
     return shifted(shift)[0], jax.tree.map(lambda leaf: leaf[0], end.cache), acceptance

@@ -1,6 +1,6 @@
 """The hierarchy's priors, unknowns and tuning, as pytrees."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -88,6 +88,20 @@ class Score(NamedTuple):
     constants: Float[Array, " alt"]  # summed over subjects
 
 
+class Warp(Protocol):
+    """Other coordinates for `beta`, in which the population's trajectory runs. It is a pytree."""
+
+    def moved(
+        self, beta: Float[Array, " term"], change: Float[Array, " term"]
+    ) -> tuple[Float[Array, " term"], Float[Array, ""]]:
+        """`beta` after a change in those coordinates, and the log Jacobian there."""
+
+    def information(
+        self, beta: Float[np.ndarray, " term"], information: Float[np.ndarray, "size size"]
+    ) -> Float[np.ndarray, "size size"]:
+        """On the host, information whose first rows are for `beta`, in those coordinates."""
+
+
 class Tuning(NamedTuple):
     """What warm-up learns, shared by all chains and fixed afterwards."""
 
@@ -102,3 +116,4 @@ class Tuning(NamedTuple):
     # The chains' centre, from which a search for a conditional mode can start.
     anchor_beta: Float[Array, " term"]
     anchor_constants: Float[Array, " alt"]
+    warp: Warp | None = None

@@ -8,15 +8,13 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from jaxchoice.models.records import on_host
-from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning
+from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning, Warp
 
 # Up to this many alternatives, each constant is a direction of the population move.
 FEW_ALTERNATIVES = 12
 # A quarter turn of a whitened normal's orbit forgets the start; a little less is cheaper.
 TRAJECTORY_LENGTH = 1.4
 MOST_STEPS = 12
-# The population's marginal posterior is this many times as wide as its conditional one, roughly.
-JOINT_STRETCH = 2.5
 
 
 class Chain(Protocol):
@@ -37,6 +35,14 @@ class Information(NamedTuple):
     constants: Float[np.ndarray, "alt alt"]
     # Stands in for `own` in sums over subjects, where `own` was forced to be positive.
     summable: Float[np.ndarray, "subject term term"] | None = None
+
+
+class Trajectory(NamedTuple):
+    """How the population's move runs."""
+
+    jointly: bool = False  # whether the subjects move with it
+    stretch: float = 1  # its length, in quarter turns of the conditional posterior
+    warp: Warp | None = None
 
 
 def _for_moves(
@@ -108,17 +114,19 @@ def preconditioners(
     information: Iterable[Information],
     previous: Tuning | None,
     memory: float,
-    jointly: bool = False,
+    trajectory: Trajectory,
 ) -> Tuning:
     """Fit the preconditioners to the chains as they stand. All arrays are NumPy's.
 
     The information varies from draw to draw, so a share `memory` of the last estimate is kept.
-    If `jointly`, the subjects move with the population.
     """
+    jointly, stretch, warp = trajectory
     subject: Any = 0.0
     population: Any = 0.0
     for state, curvature in zip(states, information, strict=True):
         own, shared = _for_moves(prior, state.tastes, curvature)
+        if warp is not None:
+            shared = warp.information(np.asarray(state.tastes.beta), shared)
         subject, population = subject + own / len(states), population + shared / len(states)
     basis = _basis(population, prior)
     population = basis.T @ population @ basis
@@ -138,7 +146,8 @@ def preconditioners(
         own,
         # In several dimensions, one step leaves too much of a skewed posterior uncrossed.
         np.maximum(_steps(states, "subjects"), 1 + (subject.shape[1] > 3)),
-        _steps(states, "population", JOINT_STRETCH if jointly else 1),
+        _steps(states, "population", stretch),
         np.mean([state.tastes.beta for state in states], axis=0),
         np.mean([state.tastes.constants for state in states], axis=0),
+        warp,
     )
