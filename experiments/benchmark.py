@@ -4,29 +4,61 @@ import argparse
 import subprocess
 import sys
 
-# Each study is a module of this package and its arguments.
+import pandas as pd
+
+from experiments.common import OUT, report
+
+# For each family, its studies' modules and arguments, and the tables of speeds that they write.
 STUDIES = {
-    "logit": ["hierarchical_benchmark", "tenfold logit"],
-    "consideration": ["logit_benchmark samplers", "tenfold consideration"],
-    "blp": ["blp_peers bayesm", "blp_peers pyblp", "tenfold blp"],
+    "logit": (["hierarchical_benchmark"], ["benchmark_camera_bayesm", "benchmark_camera_nuts"]),
+    "consideration": (["logit_benchmark samplers"], ["benchmark_samplers"]),
+    "blp": (["blp_peers bayesm", "blp_peers pyblp"], ["blp_bayesm"]),
     **{
-        name: [f"conjoint_benchmark {name}", f"tenfold {name}"]
+        name: ([f"conjoint_benchmark {name}"], [f"benchmark_{name}"])
         for name in ("conjunctive", "economic", "eba")
     },
-    "probit": ["scotch", "tenfold probit"],
-    "clustered": ["clustered_benchmark samplers", "tenfold clustered"],
-    "devices": ["devices"],
+    "probit": (["scotch"], ["benchmark_scotch"]),
+    "clustered": (["clustered_benchmark samplers"], ["benchmark_clustered"]),
 }
+MEASURES = ["largest R-hat", "smallest ESS", "s to ESS 400, projected", "compile s", "peak MB"]
+
+
+def succeeds(study: str) -> bool:
+    print(f"== {study}", flush=True)
+    return not subprocess.run([sys.executable, "-m", *f"experiments.{study}".split()]).returncode
+
+
+def row(speeds: str, tenfold: str) -> dict[str, object]:
+    """One line of the summary. A study that was skipped, or that failed, has left no table."""
+    found: dict[str, object] = {"baseline": "skipped"}
+    if (OUT / f"{speeds}.csv").exists():
+        table = pd.read_csv(OUT / f"{speeds}.csv", index_col=0)
+        ours, theirs, ratio = table.loc["ESS/s"]
+        found = {"baseline": table.columns[1], "agree": table.columns[2] == "ratio"}
+        found |= {"ESS/s": ours, "baseline's": theirs, "ratio": ratio}
+        found |= table.iloc[:, 0][MEASURES].to_dict()
+    if (OUT / f"{tenfold}.csv").exists():
+        growth = pd.read_csv(OUT / f"{tenfold}.csv", index_col=0)
+        found["time at 10x"] = growth.loc["ms a sweep", "ratio"]
+    return found
+
+
+def main(families: list[str]) -> None:
+    failed, rows = [], []
+    for family in families:
+        (studies, tables), tenfold = STUDIES[family], f"tenfold_{family}"
+        for name in [*tables, tenfold]:
+            (OUT / f"{name}.csv").unlink(missing_ok=True)
+        failed += [study for study in [*studies, f"tenfold {family}"] if not succeeds(study)]
+        rows += [{"family": family} | row(name, tenfold) for name in tables]
+    report("benchmark", pd.DataFrame(rows).set_index("family"))
+    sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)
+
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument("families", nargs="*", metavar="FAMILY", help=", ".join(STUDIES))
-    families = parser.parse_args().families or list(STUDIES)
-    if unknown := set(families) - set(STUDIES):
+    named = parser.parse_args().families
+    if unknown := set(named) - set(STUDIES):
         parser.error(f"there is no family '{unknown.pop()}'. Choose from {', '.join(STUDIES)}.")
-    failed = []
-    for study in (study for family in families for study in STUDIES[family]):
-        print(f"== {study}", flush=True)
-        if subprocess.run([sys.executable, "-m", *f"experiments.{study}".split()]).returncode:
-            failed.append(study)
-    sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)
+    main(named or list(STUDIES))

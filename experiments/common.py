@@ -47,6 +47,7 @@ def one_core() -> None:
 
 def in_fresh_process(work: Callable[..., Any], *arguments: Any) -> Any:
     """Run a function where compile times and peak memory are its own."""
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(work, *arguments).result()
 

@@ -25,9 +25,9 @@ SCREENED = {f"title=a{k}": share for k, share in enumerate(TITLES, 1)}
 SCREENED |= {"price>=2": 0.029, "price>=3": 0.055, "price>=4": 0.079}
 # Chains, warm-up, draws and thinning.
 RUNS = {
-    "eba": {"default": (2, 100, 550, 1), "published": (2, 300, 600, 1)},
-    "economic": {"default": (2, 200, 6000, 1), "published": (2, 5000, 1000, 10)},
-    "conjunctive": {"default": (2, 150, 3500, 1), "published": (2, 5000, 1500, 10)},
+    "eba": {"default": (2, 100, 1100, 1), "published": (2, 200, 300, 1)},
+    "economic": {"default": (2, 200, 4000, 1), "published": (2, 5000, 1000, 10)},
+    "conjunctive": {"default": (2, 150, 3000, 1), "published": (2, 5000, 1500, 10)},
 }
 
 

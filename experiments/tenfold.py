@@ -34,7 +34,7 @@ CASES = {
     "probit": (jc.ProbitMixture("x + z"), "subjects", 300, {}),
     "clustered": (jc.ClusteredLogit("w + v", categorical="d"), "subjects", 4000, {}),
 }
-WARMUP, DRAWS = 40, 20
+WARMUP, DRAWS = 40, 40
 
 
 def measure(name: str, factor: int) -> dict[str, float]:

@@ -37,19 +37,30 @@ def pytest_configure(config):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="also run the long studies")
+    parser.addoption("--ci", action="store_true", help="run only the longer tests that CI adds")
+    parser.addoption("--slow", action="store_true", help="run everything, long studies too")
+
+
+def listed(name):
+    lines = Path(__file__).with_name(name).read_text().splitlines()
+    parts = [line for line in lines if line and not line.startswith("#")]
+    return lambda item: any(part in item.nodeid for part in parts)
 
 
 def pytest_collection_modifyitems(config, items):
     for item in items:
         if item.get_closest_marker("gpu") and jax.default_backend() != "gpu":
             item.add_marker(pytest.mark.skip(reason="JAX finds no GPU"))
-    if not config.getoption("--slow"):
-        lines = Path(__file__).with_name("slow.txt").read_text().splitlines()
-        listed = [line for line in lines if line and not line.startswith("#")]
-        for item in items:
-            if "slow" in item.keywords or any(part in item.nodeid for part in listed):
-                item.add_marker(pytest.mark.skip(reason="a long study: add --slow"))
+    if config.getoption("--slow"):
+        return
+    slow, for_ci = listed("slow.txt"), listed("ci.txt")
+    if config.getoption("--ci"):
+        items[:] = filter(for_ci, items)
+    for item in items:
+        if "slow" in item.keywords or slow(item):
+            item.add_marker(pytest.mark.skip(reason="a long study: add --slow"))
+        elif for_ci(item) and not config.getoption("--ci"):
+            item.add_marker(pytest.mark.skip(reason="a longer test: add --ci or --slow"))
 
 
 @pytest.fixture

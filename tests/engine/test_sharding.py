@@ -26,7 +26,7 @@ SHORT = {"device": "cpu", "warmup": 10, "draws": 10, "progress": False}
 @pytest.mark.skipif(SEVERAL, reason="this is that process")
 def test_with_three_devices():
     done = subprocess.run(
-        [sys.executable, "-m", "pytest", __file__, "-q", "-x", "-p", "no:cacheprovider"],
+        [sys.executable, "-m", "pytest", __file__, "--ci", "-q", "-x", "-p", "no:cacheprovider"],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"},
         capture_output=True,
         text=True,

@@ -100,7 +100,7 @@ class ConjunctiveSampler(ConjointSampler):
 
     def population(self, state: State) -> dict[str, Array]:
         spared = jnp.where(self.implies, jnp.log1p(-state.rule.chance)[:, None], 0).sum(0)
-        return state.tastes.population() | {"screened": -jnp.expm1(spared)}
+        return super().population(state) | {"screened": -jnp.expm1(spared)}
 
     def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
         rule = state.rule

@@ -116,7 +116,7 @@ class EconomicSampler(ConjointSampler):
         return tastes, Thresholds(mean[0], sd[0, 0], own, losses < own), rates
 
     def population(self, state: State) -> dict[str, Array]:
-        return state.tastes.population() | {
+        return super().population(state) | {
             "screened": state.rule.screens.mean(1, dtype=float),
             "log_threshold_mean": state.rule.mean,
             "log_threshold_sd": state.rule.sd,

@@ -121,6 +121,9 @@ class ConjointSampler(eqx.Module):
         stats = {f"accept_{move}": rate.mean() for move, rate in rates.items()}
         return State(tastes, rule, sizes), stats
 
+    def population(self, state: State) -> dict[str, Array]:
+        return state.tastes.population()
+
     def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
         """All that prediction needs of the hierarchy."""
         tastes = state.tastes
