@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
-# Up to this size, the cost of calling LAPACK outweighs its arithmetic.
-MOST_ELIMINATED = 32
+# Up to this size, the cost of calling LAPACK outweighs its arithmetic. In a long stack, which
+# vectorises well, that holds up to twice the size.
+MOST_ELIMINATED, LONG_STACK = 16, 64
 
 
 def _factorise(matrices: Array) -> Array:
@@ -50,7 +51,7 @@ def _one_at_a_time(matrices: Array) -> Array:
     if matrices.size == matrices.shape[-1] ** 2:
         return _factorise(matrices)
     flat = matrices.reshape(-1, *matrices.shape[-2:])
-    if flat.shape[-1] <= MOST_ELIMINATED:
+    if flat.shape[-1] <= MOST_ELIMINATED * (1 + (len(flat) >= LONG_STACK)):
         return _eliminate(flat).reshape(matrices.shape)
     each = jax.lax.platform_dependent(
         flat, cpu=lambda flat: jax.lax.map(_factorise, flat), default=_factorise
