@@ -4,8 +4,9 @@ setwd(arguments[1])
 chain <- as.integer(arguments[2])
 data("camera", package = "bayesm")
 
-# Its prior on the mean scales with the covariance, so it can only be made as vague as ours.
-prior <- list(ncomp = 1, Amu = matrix(0.01), nu = 13, V = 13 * diag(10))
+# Its vague prior on the mean scales with the covariance, which acts as a further degree of freedom.
+# So 12 here is the config's 13.
+prior <- list(ncomp = 1, Amu = matrix(0.001), nu = 12, V = 13 * diag(10))
 settings <- list(R = as.integer(arguments[3]), keep = scan("thin"), nprint = 0)
 set.seed(chain)
 seconds <- system.time(
