@@ -130,7 +130,9 @@ def speeds(runs: dict[str, tuple[dict[str, float], pd.DataFrame]]) -> pd.DataFra
         }
     (_, first), (_, second) = runs.values()
     gap = (first["mean"] - second["mean"]).abs()
-    z, in_sd = gap / np.hypot(first["mcse"], second["mcse"]), gap / first["sd"]
+    # A row that never changed in one run has no error there, but must still be compared.
+    z = gap / np.hypot(first["mcse"].fillna(0), second["mcse"].fillna(0))
+    in_sd = gap / first["sd"].where(first["sd"] > 0, second["sd"])
     agree = not ((z > LARGEST_Z) & (in_sd > NEGLIGIBLE_SD)).any()
     print(
         f"The posteriors {'agree' if agree else 'DO NOT agree, so the ratio is rough'}: {z.size} "
