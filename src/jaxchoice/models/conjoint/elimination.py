@@ -8,7 +8,6 @@ Survivors that cannot be told apart share equally.
 A set of a task's alternatives is an integer, whose bit k stands for the alternative in place k.
 """
 
-from itertools import accumulate
 from typing import NamedTuple
 
 import jax
@@ -99,16 +98,18 @@ def survivors(
 
     def draw(carry: tuple[Array, Array], uniform: Array) -> tuple[tuple[Array, Array], None]:
         alive, used = carry
-        # Written out, the running sums fuse into one loop over the simulations.
-        running = list(
-            accumulate(
-                jnp.where((used & bit == 0) & (task.with_none | (alive & held != 0)), weight, 0)
-                for bit, held, weight in zip(bits, task.holders, weights, strict=True)
-            )
-        )
-        level = uniform * running[-1]
-        pick = sum((total <= level for total in running[:-1]), jnp.zeros_like(alive))
-        going = (alive & (alive - 1) != 0) & (running[-1] > 0)
+
+        def add(total: Array, aspect: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            bit, held, weight = aspect
+            can_be_drawn = (used & bit == 0) & (task.with_none | (alive & held != 0))
+            total += jnp.where(can_be_drawn, weight, 0)
+            return total, total
+
+        # Unrolled into one fused loop, these sums take seven times as long with 256-bit vectors.
+        zero = jnp.zeros(alive.shape, weights.dtype)
+        total, running = jax.lax.scan(add, zero, (bits, task.holders, weights))
+        pick = (running[:-1] <= uniform * total).sum(0)
+        going = (alive & (alive - 1) != 0) & (total > 0)
         return (jnp.where(going, alive & task.holders[pick], alive), used | bits[pick]), None
 
     alive = jnp.full(len(uniforms), task.offered)
