@@ -114,6 +114,13 @@ def sweep_costs(sampler: Sampler, state: Any, gain: float, sweeps: int) -> dict[
     return {"ms": 1e3 * np.median(seconds), "peak MB": peak_megabytes()}
 
 
+def errors_apart(first: pd.DataFrame, second: pd.DataFrame) -> pd.Series:
+    """How many Monte Carlo standard errors lie between two summaries' means."""
+    # A row that never changed in one run has no error there, but must still be compared.
+    error = np.hypot(first["mcse"].fillna(0), second["mcse"].fillna(0))
+    return (first["mean"] - second["mean"]).abs() / error
+
+
 def speeds(runs: dict[str, tuple[dict[str, float], pd.DataFrame]]) -> pd.DataFrame:
     """Two runs' costs and ESS per second of sampling, with the first's ratio to the second's."""
     columns = {}
@@ -129,9 +136,7 @@ def speeds(runs: dict[str, tuple[dict[str, float], pd.DataFrame]]) -> pd.DataFra
             **{f"ESS/s, {group}": value / spent for group, value in groups.items()},
         }
     (_, first), (_, second) = runs.values()
-    gap = (first["mean"] - second["mean"]).abs()
-    # A row that never changed in one run has no error there, but must still be compared.
-    z = gap / np.hypot(first["mcse"].fillna(0), second["mcse"].fillna(0))
+    z, gap = errors_apart(first, second), (first["mean"] - second["mean"]).abs()
     in_sd = gap / first["sd"].where(first["sd"] > 0, second["sd"])
     agree = not ((z > LARGEST_Z) & (in_sd > NEGLIGIBLE_SD)).any()
     print(

@@ -7,11 +7,10 @@ import sys
 from pathlib import Path
 
 import jax
-import numpy as np
 import pandas as pd
 
 import jaxchoice as jc
-from experiments.common import ROOT, costs, fit, in_fresh_process, report
+from experiments.common import ROOT, costs, errors_apart, fit, in_fresh_process, report
 
 CONFIGS = [
     ROOT / "configs/cracker.toml",
@@ -39,10 +38,10 @@ def main(paths: list[Path]) -> None:
         runs = {(d, p): in_fresh_process(measure, path, d, p) for d in devices for p in precisions}
         first = runs["cpu", "float64"][1]
         for where, (paid, own) in runs.items():
-            z = (own["mean"] - first["mean"]) / np.hypot(own["mcse"], first["mcse"])
+            z = errors_apart(own, first)
             rows[path.stem, *where] = paid | {
                 "means": len(z),
-                "largest gap, s.e.": z.abs().max(),
+                "largest gap, s.e.": z.max(),
                 "R-hat": own["r_hat"].max(),
                 "ESS/s": own["ess_bulk"].min() / paid["sampling s"],
             }
