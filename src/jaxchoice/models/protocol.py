@@ -252,6 +252,9 @@ class Model(Settings):
     kind: ClassVar[str]
     # Why `precision = "float32"` is refused; or `None`, once it has been shown to be sound.
     needs_float64: ClassVar[str | None] = "it has not been shown to agree with float64"
+    # By format version, the [model] and [prior] keys that give a run saved in that format, or an
+    # earlier one, the model that it was fitted with. As in `{1: {"prior": {"centred": False}}}`.
+    earlier_defaults: ClassVar[dict[int, dict[str, dict[str, Any]]]] = {}
 
     def __init__(self, /, **settings: Any) -> None:
         """`None` stands for a key's default."""

@@ -35,6 +35,15 @@ def register(model: type[Model]) -> type[Model]:
     return model
 
 
+def with_earlier_defaults(config: dict[str, Any], format_version: int) -> dict[str, Any]:
+    """A saved run's config, with the keys that it lacks because they were added later."""
+    model = _KINDS.get(config["model"]["kind"], Model)
+    for last_format, tables in sorted(model.earlier_defaults.items()):
+        if format_version <= last_format:
+            config = config | {name: keys | config.get(name, {}) for name, keys in tables.items()}
+    return config
+
+
 def model_from(sections: dict[str, Any]) -> Model:
     """The model that a config's [model] and [prior] tables describe."""
     values = dict(sections.get("model", {}))

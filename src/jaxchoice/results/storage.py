@@ -17,8 +17,9 @@ import xarray as xr
 from jaxchoice.data.writing import flush, whole_file
 from jaxchoice.engine.checkpoints import STATE
 from jaxchoice.errors import InputError
+from jaxchoice.models.registry import with_earlier_defaults
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Written last, so a folder that has it holds a whole run.
 RECORD = "run.json"
 CONFIG = "config.toml"
@@ -114,7 +115,7 @@ def _reading(folder: Path) -> Iterator[None]:
 
 
 def about(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The config and the record of a saved run."""
+    """The config and the record of a saved run, as the current format would have them."""
     if not (folder / RECORD).is_file():
         remedy = "Run it again to finish it" if (folder / CHECKPOINT).exists() else "Check the path"
         raise InputError(f"{folder} is not a finished run: it has no {RECORD}. {remedy}.")
@@ -126,7 +127,8 @@ def about(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
                 f"{folder} has format version {version}, and this jaxchoice reads up to "
                 f"{FORMAT_VERSION}. Upgrade jaxchoice."
             )
-        return tomllib.loads((folder / CONFIG).read_text(encoding="utf-8")), record
+        config = tomllib.loads((folder / CONFIG).read_text(encoding="utf-8"))
+        return with_earlier_defaults(config, version), record
 
 
 def read(folder: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any], dict[str, Any]]:
