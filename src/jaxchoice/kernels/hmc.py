@@ -146,6 +146,15 @@ def acceptance_probability(log_ratio: Float[Array, "*unit"]) -> Float[Array, "*u
     return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
 
 
+def divergent_share(acceptance: Float[Array, "*unit"]) -> Float[Array, ""]:
+    """The share of the trajectories that diverged, from their acceptance probabilities.
+
+    A probability underflows to zero only if the energy is not finite, or has risen by about 700
+    (in float32, about 90). No stable trajectory does that.
+    """
+    return (acceptance == 0).mean(dtype=acceptance.dtype)
+
+
 def tuning_memory(progress: float) -> float:
     """The share of an old estimate of curvature to keep, `progress` of the way through warm-up."""
     return min(0.85, 4 * progress)
