@@ -6,6 +6,7 @@ that `Expression` has already evaluated, so a formula cannot run code.
 
 import math
 import re
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import formulaic
@@ -25,6 +26,8 @@ from jaxchoice.errors import InputError, rows
 MOST_LEVELS, MOST_COLUMNS, MOST_CELLS = 500, 5000, 2 * 10**9
 INTERCEPT = "intercept"
 Term = frozenset[str]
+# For some numeric factors, a function from their values in every row to other values.
+Changes = Mapping[str, Callable[[Float[np.ndarray, " row"]], Float[np.ndarray, " row"]]]
 # A stand-in as formulaic names its columns: f0, f1[2] or f1[T.2].
 CODED_FACTOR = r"(f\d+)(?:\[(?:T\.)?(\d+)\])?"
 
@@ -63,9 +66,15 @@ class Formula:
         """The columns that appear as `log(column)`."""
         return [column for column in self.columns if f"log({column})" in self.factors]
 
-    def design(self, data: ChoiceData, coding: Coding | None = None) -> Design:
-        """Evaluate the formula for choices. New data take the `coding` of the training data."""
+    def design(
+        self, data: ChoiceData, coding: Coding | None = None, changes: Changes | None = None
+    ) -> Design:
+        """Evaluate the formula for choices. New data take the `coding` of the training data.
+
+        Any `changes` are made to the values of numeric factors before they are multiplied out.
+        """
         values, lacking, found = self._evaluate(data, coding)
+        values |= {text: change(values[text]) for text, change in (changes or {}).items()}
         # Choices ignore what is common to an occasion. Like the intercept, a chooser's traits are
         # put in so that interactions with them are coded against a base, and then taken out.
         traits = (coding or found).traits
@@ -79,13 +88,16 @@ class Formula:
         coding: Coding | None = None,
         intercept: bool = True,
         keep_intercept: bool = False,
+        changes: Changes | None = None,
     ) -> Design:
         """Evaluate the formula where levels matter, as they do against an outside good.
 
         The first categorical term has a dummy for every level, and then takes the intercept's
-        place, unless `keep_intercept`. An intercept's term is the empty one.
+        place, unless `keep_intercept`. An intercept's term is the empty one. `changes` are as in
+        `design`.
         """
         values, lacking, found = self._evaluate(data, coding)
+        values |= {text: change(values[text]) for text, change in (changes or {}).items()}
         replaced = any(term <= found.levels.keys() for term in self.terms) and not keep_intercept
         own, size = intercept and not replaced, len(data.attributes)
         matrix, names, terms, _ = self._code(size, values, lacking, found, str(int(own)), [])

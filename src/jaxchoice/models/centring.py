@@ -1,0 +1,157 @@
+"""Measuring regressors from their means, so that no default prior depends on their origins.
+
+A prior on an intercept describes the place where every regressor is zero. For a year, or the log
+of a price in cents, that place is far from the data, and the prior then drags the slopes. So
+models put such priors at the regressors' means. That is only another way to write the same
+model if its other columns can take up the shift, which is what this module works out.
+"""
+
+import itertools
+import re
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxchoice.data.formula import Changes, Design, Formula, Term
+
+Matrix = Float[np.ndarray, "row column"]
+Column = Float[np.ndarray, " row"]
+Columns = Bool[np.ndarray, " column"]
+# A shift counts as a combination of other columns if they leave less than this share of it.
+UNEXPLAINED = 1e-6
+# A variable whose mean is more standard deviations than this from zero, as a year's is, is taken
+# to have an arbitrary origin.
+FAR_FROM_ZERO = 50.0
+
+
+def _is_log(text: str) -> bool:
+    return re.search(r"\blog\(", text) is not None
+
+
+def _is_dummy(values: Column) -> bool:
+    return bool(np.ptp(np.append(values[values != 0], values[np.argmax(values != 0)])) == 0)
+
+
+def combination(basis: Matrix, target: Column) -> Float[np.ndarray, " column"] | None:
+    """The weights that make the target out of the basis's columns, or `None` if there are none."""
+    lengths = np.linalg.norm(basis, axis=0).clip(1e-300)
+    weights = np.linalg.lstsq(basis / lengths, target, rcond=1e-11)[0]
+    weights[np.abs(weights) < 1e-11 * np.linalg.norm(target)] = 0
+    left = np.linalg.norm(target - basis @ (weights / lengths))
+    return weights / lengths if left <= UNEXPLAINED * np.linalg.norm(target) else None
+
+
+class Origins:
+    """The numeric factors of a formula, and how its columns shift when those are centred.
+
+    Dummies, like the levels of a categorical term, have a base in place of an origin, and stay.
+
+    Args:
+        formula: The formula.
+        design: Its columns for the fitted data.
+        table: Those data's attributes.
+        recode: Gives the design's matrix after some changes to its factors.
+        group: Each row's alternative or product. A factor that is zero throughout a group, as
+            price is for a none option, does not apply to that group, and stays zero there.
+    """
+
+    def __init__(
+        self,
+        formula: Formula,
+        design: Design,
+        table: pd.DataFrame,
+        recode: Callable[[Changes], Matrix],
+        group: Int[np.ndarray, " row"] | None = None,
+    ) -> None:
+        self._formula, self._design, self._recode = formula, design, recode
+        group = np.zeros(len(table), int) if group is None else group
+        self._centred: dict[str, Column] = {}
+        self._arbitrary: set[str] = set()
+        self._degree: dict[str, int] = {}
+        for text, factor in formula.factors.items():
+            if text in design.coding.levels:
+                continue
+            values = np.nan_to_num(np.array(factor.evaluate(table), float), posinf=0, neginf=0)
+            applies = (np.bincount(group, values != 0) > 0)[group]
+            if _is_log(text):  # whose zero is a value like any other
+                applies = np.isfinite(np.asarray(factor.evaluate(table), float))
+            elif _is_dummy(values):
+                continue
+            mean, sd = values[applies].mean(), values[applies].std()
+            if sd > 0:
+                self._centred[text], self._degree[text] = values - mean * applies, 1
+                if _is_log(text) or abs(mean) > FAR_FROM_ZERO * sd:
+                    self._arbitrary.add(text)
+        self._free_powers_of_lower_ones()
+
+    def _free_powers_of_lower_ones(self) -> None:
+        """Moving a variable's origin adds a multiple of the variable itself to its square."""
+        factors = self._formula.factors
+        alone = [text for text in self._centred if Term([text]) in self._formula.terms]
+        done = [text for text in alone if "**" not in text]
+        for text in sorted(set(alone) - set(done)):
+            lower = [other for other in done if factors[other].columns == factors[text].columns]
+            for other in lower:
+                values, along = self._centred[text], self._centred[other]
+                self._centred[text] = values - along * (along @ values) / (along @ along)
+            self._degree[text] += len(lower)
+            done.append(text)
+
+    def simpler_than(self, column: int) -> Columns:
+        """The columns that could take up this one's shift: those with fewer numeric factors."""
+        degrees = [sum(self._degree.get(text, 0) for text in term) for term in self._design.terms]
+        return np.array(degrees) < degrees[column]
+
+    def has_arbitrary_origin(self, column: int) -> bool:
+        """Whether zero means nothing for a factor of this column: a log, or a far one."""
+        return bool(self._design.terms[column] & self._arbitrary)
+
+    def shifts(self, can_take_up: Callable[[int, Column], bool]) -> Matrix:
+        """What centring takes off each column.
+
+        `can_take_up(column, shift)` says whether the model stays the same without that shift. Of
+        an interaction's factors, as many are centred as it allows.
+        """
+        matrix = self._design.matrix
+
+        @cache
+        def shifts_of(texts: tuple[str, ...]) -> Matrix:
+            return matrix - self._recode({text: partial(self._values, text) for text in texts})
+
+        shifts = np.zeros_like(matrix)
+        for column, term in enumerate(self._design.terms):
+            own = [text for text in self._centred if text in term]
+            for size in range(len(own), 0, -1):
+                # One evaluation serves every column whose factors are all centred.
+                subsets = [self._centred] if size == len(own) else itertools.combinations(own, size)
+                candidates = (shifts_of(tuple(texts))[:, column] for texts in subsets)
+                shift = next((x for x in candidates if can_take_up(column, x)), None)
+                if shift is not None:
+                    shifts[:, column] = shift
+                    break
+        return shifts
+
+    def _values(self, text: str, _: Column) -> Column:
+        return self._centred[text]
+
+    def absorption(self, absorbers: Columns) -> Float[np.ndarray, "column column"]:
+        """The matrix A for which X - X A has the centred columns, where levels matter.
+
+        Only the `absorbers` take up shifts. Coefficients b on the centred columns are b - A b on
+        the user's own.
+        """
+        matrix = self._design.matrix
+        weights = np.zeros((absorbers.size, absorbers.size))
+
+        def can_take_up(column: int, shift: Column) -> bool:
+            usable = absorbers & self.simpler_than(column)
+            found = combination(matrix[:, usable], shift)
+            if found is not None:
+                weights[usable, column] = found
+            return found is not None
+
+        self.shifts(can_take_up)
+        return weights
