@@ -6,7 +6,7 @@ Names are imported on first use, so that the command line starts without loading
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jaxchoice.errors import InputError, PredictionWarning, SamplingWarning
+from jaxchoice.errors import InputError, InputWarning, PredictionWarning, SamplingWarning
 
 if TYPE_CHECKING:
     from jaxchoice.data import datasets
@@ -77,6 +77,7 @@ __all__ = [
     "EliminationByAspects",
     "Fit",
     "InputError",
+    "InputWarning",
     "Logit",
     "PickAnyData",
     "PredictionWarning",

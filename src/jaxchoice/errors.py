@@ -14,6 +14,10 @@ class SamplingWarning(UserWarning):
     """A run has not converged, has hit its truncation or has met numerical trouble."""
 
 
+class InputWarning(SamplingWarning):
+    """A run's data or settings may have been read otherwise than they were meant."""
+
+
 class PredictionWarning(UserWarning):
     """An answer rests on the prior alone, or on a ratio that may have no mean."""
 

@@ -1,6 +1,7 @@
 """Data as labelled arrays, for saving beside the draws."""
 
 import hashlib
+import json
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,13 @@ from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.kinds import Data
 from jaxchoice.data.labels import label_index, spell
+from jaxchoice.data.notes import notes_of, with_notes
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
 
 SHARE_KEYS = "market", "period", "product"
 ANSWER_KEYS = "subject", "alternative"
+NOTES = "notes"
 
 
 def _texts(labels: pd.Index) -> np.ndarray:
@@ -88,7 +91,8 @@ def to_dataset(data: Data) -> xr.Dataset:
             stored = factor.codes.astype(np.int32)
             variables[f"levels_{number}"] = (f"level_{number}", _texts(factor.categories))
         variables[f"column_{number}"] = ("row", stored, about)
-    return xr.Dataset(variables, attrs=flags)
+    notes = json.dumps(notes_of(data.attributes)._asdict())
+    return xr.Dataset(variables, attrs=flags | {NOTES: notes})
 
 
 def from_dataset(dataset: xr.Dataset) -> Data:
@@ -101,6 +105,7 @@ def from_dataset(dataset: xr.Dataset) -> Data:
             values = pd.Categorical.from_codes(values, dataset[f"levels_{number}"].values.tolist())
             values = values if stored.attrs["categorical"] else values.astype(object)
         attributes[stored.attrs["name"]] = values
+    attributes = with_notes(attributes, **json.loads(dataset.attrs.get(NOTES, "{}")))
     if "row_share" in dataset:
         fields = _unkeyed(dataset, SHARE_KEYS, "share")
         fields += [bool(dataset.attrs[name]) for name in ("has_markets", "in_time_order")]
@@ -134,7 +139,9 @@ def from_dataset(dataset: xr.Dataset) -> Data:
 
 def fingerprint(dataset: xr.Dataset) -> str:
     """A hash of `to_dataset`'s result, which the order of the rows affects only for cases."""
-    digest = hashlib.sha256(repr(sorted(dataset.attrs.items())).encode())
+    # Notes name files and lines, which may differ between two copies of the same data.
+    flags = sorted(item for item in dataset.attrs.items() if item[0] != NOTES)
+    digest = hashlib.sha256(repr(flags).encode())
     for name, variable in dataset.data_vars.items():
         digest.update(repr((name, variable.attrs.get("name"), variable.shape)).encode())
         digest.update(np.ascontiguousarray(variable.values).tobytes())

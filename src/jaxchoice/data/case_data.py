@@ -10,6 +10,7 @@ from jaxtyping import Bool, Int
 from jaxchoice.data import columns
 from jaxchoice.data.frames import Table, checked_table
 from jaxchoice.data.labels import label_index, places, spell
+from jaxchoice.data.notes import Noted
 from jaxchoice.data.splits import held_out_subjects
 from jaxchoice.errors import InputError, listing, rows, span, suggestion
 
@@ -17,7 +18,7 @@ MOST_OUTCOMES = 5000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CaseData:
+class CaseData(Noted):
     """Validated cases, in the order of their table. Build one with `from_table`."""
 
     attributes: pd.DataFrame  # indexed by the source's row labels, for messages

@@ -17,12 +17,13 @@ from jaxchoice.data.labels import places
 from jaxchoice.data.layouts.long import parse_long
 from jaxchoice.data.layouts.wide import parse_wide
 from jaxchoice.data.lgtdata import lgtdata_table
+from jaxchoice.data.notes import Noted
 from jaxchoice.data.splits import held_out_subjects
 from jaxchoice.errors import InputError, listing, span
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ChoiceData:
+class ChoiceData(Noted):
     """Validated choices. Build one with `from_long`, `from_wide`, `from_arrays` or `from_lgtdata`.
 
     A "row" is an available alternative on an occasion. Rows are sorted by subject, occasion and

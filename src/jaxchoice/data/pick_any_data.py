@@ -9,12 +9,13 @@ from jaxtyping import Bool, Float, Int
 from jaxchoice.data import columns
 from jaxchoice.data.frames import Table, checked_table
 from jaxchoice.data.labels import encode, spell
+from jaxchoice.data.notes import Noted
 from jaxchoice.data.splits import held_out_subjects
 from jaxchoice.errors import InputError, listing, rows, span
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PickAnyData:
+class PickAnyData(Noted):
     """Validated answers. Build one with `from_long`. Rows are sorted by subject and item."""
 
     attributes: pd.DataFrame  # indexed by the source's row labels, for messages

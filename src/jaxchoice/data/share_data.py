@@ -11,11 +11,12 @@ from jaxchoice.data.columns import beside
 from jaxchoice.data.dates import Dates
 from jaxchoice.data.frames import Table
 from jaxchoice.data.layouts.shares import ShareRows, parse_shares
+from jaxchoice.data.notes import Noted
 from jaxchoice.errors import InputError, span
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ShareData:
+class ShareData(Noted):
     """Validated shares. Build one with `from_long`.
 
     Rows are sorted by market, period and product. A "cell" is one market in one period.

@@ -35,7 +35,11 @@ class Sampler(Protocol):
     def step(
         self, key: PRNGKeyArray, state: PyTree, gain: Float[Array, ""]
     ) -> tuple[PyTree, dict[str, Array]]:
-        """One sweep, and scalar statistics of it. `gain` paces adaptation; zero forbids it."""
+        """One sweep, and scalar statistics of it. `gain` paces adaptation; zero forbids it.
+
+        The verdict reads those named `accept_<move>`, a move's acceptance rate, and
+        `diverged_<move>`, the share of its trajectories that diverged.
+        """
 
     def population(self, state: PyTree) -> dict[str, Array]:
         """The identified, label-free quantities that are kept at every draw and diagnosed."""
@@ -98,6 +102,15 @@ class Problem(Protocol):
 
     def predict(self, draws: xr.Dataset, data: Data, seed: int) -> pd.DataFrame:
         """The keys of each row of new data and its prediction, from draws that have details."""
+
+
+@runtime_checkable
+class Cautioning(Protocol):
+    """A problem that may have read its data or its settings otherwise than they were meant."""
+
+    @property
+    def cautions(self) -> list[str]:
+        """Each such doubt, with its remedy. Users see them before sampling, and after it."""
 
 
 @runtime_checkable

@@ -49,10 +49,15 @@ def timing(fit: Run) -> str:
     return f"{fit.record['device']}: {stages}"
 
 
+def sampling_troubles(fit: Run) -> list[str]:
+    """The warnings that are not about how the input was read."""
+    return [warning for warning in fit.warnings if warning not in fit.cautions]
+
+
 def good_news(fit: Run) -> list[str]:
     """The checks that the run passed."""
     lines = [f"Converged: R-hat < {LARGEST_R_HAT} and ESS >= {SMALLEST_ESS} for every parameter."]
-    lines, check = [] if fit.warnings else lines, fit.record.get("integration")
+    lines, check = [] if sampling_troubles(fit) else lines, fit.record.get("integration")
     if check and check["largest_move_in_sd"] <= LARGEST_MOVE:
         lines.append(
             f"Integration: with {check['nodes']:,} nodes, no mean would move by more than about "

@@ -16,6 +16,7 @@ from jaxchoice.engine.checkpoints import Checkpoint
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.run import RawRun, Runner
 from jaxchoice.errors import InputError
+from jaxchoice.models.cautions import cautions_of
 from jaxchoice.models.protocol import Integrating, Problem, Relabelling
 from jaxchoice.results import diagnostics, integration
 from jaxchoice.results.fit import Fit
@@ -113,4 +114,6 @@ def fit_problem(
         fit.record["integration"] = integration.headline(table)
         fit.record["warnings"][:0] = integration.verdicts(table, problem.nodes)
         fit.record["seconds"]["checks"] = time.perf_counter() - started
+    fit.record["cautions"] = cautions_of(problem)
+    fit.record["warnings"] += fit.cautions
     return fit

@@ -46,14 +46,17 @@ STYLE = """
 """
 
 
+def _warning_box(heading: str, warnings: list[str]) -> str:
+    items = "".join(f"<li>{escape(warning)}</li>" for warning in warnings)
+    return f'<div class="verdict bad"><p><b>{heading}</b></p><ul>{items}</ul></div>' * bool(items)
+
+
 def _verdict(fit: "Figures") -> str:
-    if not fit.warnings:
-        lines = "".join(f"<p>{escape(line)}</p>" for line in display.good_news(fit))
-        return f'<div class="verdict">{lines}</div>'
-    items = "".join(f"<li>{escape(warning)}</li>" for warning in fit.warnings)
-    return (
-        f'<div class="verdict bad"><p><b>Do not rely on this run yet.</b></p><ul>{items}</ul></div>'
-    )
+    cautions = _warning_box("Check that the input was read as you meant it.", fit.cautions)
+    if troubles := display.sampling_troubles(fit):
+        return _warning_box("Do not rely on this run yet.", troubles) + cautions
+    lines = "".join(f"<p>{escape(line)}</p>" for line in display.good_news(fit))
+    return f'{cautions}<div class="verdict">{lines}</div>'
 
 
 def _facts(lines: dict[str, str]) -> str:

@@ -35,7 +35,7 @@ class Run:
         subject_draws: Bulky draws (subjects' own values, factor paths), at a subset
             of the posterior's draws.
         sample_stats: Acceptance rates and the like.
-        record: Versions, device, data fingerprint, warnings and timings.
+        record: Versions, device, data fingerprint, warnings, cautions and timings.
         source: The config's [data] or [simulate] table and any [holdout], if it came from one.
         held_out: The data that a config's [holdout] kept out.
     """
@@ -54,6 +54,11 @@ class Run:
     def warnings(self) -> list[str]:
         """Reasons not to trust this run, each with what to try. Empty if there are none."""
         return list(self.record["warnings"])
+
+    @property
+    def cautions(self) -> list[str]:
+        """Those of the `warnings` that are about how the input was read, not about sampling."""
+        return list(self.record.get("cautions", []))
 
     @property
     def seconds(self) -> dict[str, float]:

@@ -7,8 +7,10 @@ from typing import Any
 
 from jaxchoice.data.kinds import Data
 from jaxchoice.engine.options import SamplerOptions
-from jaxchoice.errors import InputError, SamplingWarning
+from jaxchoice.errors import InputError, InputWarning, SamplingWarning
+from jaxchoice.models.cautions import cautions_of
 from jaxchoice.models.protocol import Model
+from jaxchoice.results.display import sampling_troubles
 from jaxchoice.results.fit import Fit
 from jaxchoice.results.fitting import fit_problem
 from jaxchoice.results.resuming import fit_in_folder
@@ -25,6 +27,8 @@ def sample(
 ) -> Fit:
     """Draw from a model's posterior. Each of `fit.warnings` is also a `SamplingWarning`.
 
+    Those about how the input was read are of its subclass `InputWarning`, and come before sampling.
+
     Args:
         out: A run folder to keep checkpoints in, and to save the fit in. The same call then goes
             on after an interruption, and one with more `draws` extends the run.
@@ -38,15 +42,19 @@ def sample(
             "Read a table with ChoiceData, ShareData, PickAnyData or CaseData first."
         )
     settings, problem = SamplerOptions(**options), model.bind(data)
+    for caution in cautions_of(problem):
+        warnings.warn(caution, InputWarning, stacklevel=2)
     if out is None:
         fit = fit_problem(problem, settings, progress)
     else:
         fit = fit_in_folder(problem, settings, Path(out), overwrite, progress)
-    issue_warnings(fit)
+    for trouble in sampling_troubles(fit):
+        warnings.warn(trouble, SamplingWarning, stacklevel=2)
     return fit
 
 
 def issue_warnings(fit: Fit, prefix: str = "") -> None:
     """Warn the code that called this function's caller."""
     for message in fit.warnings:
-        warnings.warn(prefix + message, SamplingWarning, stacklevel=3)
+        category = InputWarning if message in fit.cautions else SamplingWarning
+        warnings.warn(prefix + message, category, stacklevel=3)

@@ -1,5 +1,6 @@
 """What each command does."""
 
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from jaxchoice.engine.devices import Placement, find_devices
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.run import Runner
 from jaxchoice.errors import InputError, PredictionWarning
+from jaxchoice.models.cautions import cautions_of
+from jaxchoice.models.protocol import Problem
 from jaxchoice.results import comparison, display, storage
 from jaxchoice.results.fit import Fit, load
 from jaxchoice.results.fitting import fit_problem
@@ -41,11 +44,31 @@ def _refuse_existing(paths: list[Path], overwrite: bool) -> None:
             raise InputError(f"{path} already exists. Choose another --out, or add --overwrite.")
 
 
+def _bound(config: Config) -> tuple[Problem, Data | None]:
+    """A config's problem, and any data that it holds out."""
+    try:
+        with warnings.catch_warnings(record=True) as issued:
+            training, rest = config.split()
+            problem = config.model.bind(training)
+        # A guessed encoding is a caution too, and is shown with the others.
+        cautions = problem.data.cautions
+        issued[:] = [warning for warning in issued if str(warning.message) not in cautions]
+    finally:
+        for warning in issued:
+            warnings.warn(warning.message, stacklevel=1)
+    return problem, rest
+
+
+def _caution_before_sampling(problem: Problem) -> None:
+    for caution in cautions_of(problem):
+        print(display.warning_lines(caution), file=sys.stderr)
+
+
 def run(path: Path, out: Path | None, overrides: list[str], overwrite: bool, quiet: bool) -> None:
     """Start, continue or extend a config's run, and save it."""
     config, out = read_config(path, overrides), out or RUNS / path.stem
-    training, rest = config.split()
-    problem = config.model.bind(training)
+    problem, rest = _bound(config)
+    _caution_before_sampling(problem)
     source = config.source_table() | config.holdout_table()
     fit = fit_in_folder(problem, config.options, out, overwrite, not quiet, source, rest)
     print(f"{display.describe_fit(fit)}\nSaved in {out}, with {storage.REPORT}")
@@ -89,10 +112,11 @@ def segments(
     for count in problems:
         with storage.locked(out / str(count)):
             storage.claim(out / str(count), overwrite)
+    _caution_before_sampling(next(iter(problems.values())))
     for count, problem in problems.items():
         fits[count] = fit_problem(problem, config.options, not quiet, config.source_table())
         fits[count].save(out / str(count), overwrite=overwrite)
-        for warning in fits[count].warnings:
+        for warning in display.sampling_troubles(fits[count]):
             print(display.warning_lines(f"With segments = {count}: {warning}"))
     compared = SegmentComparison.of(fits, rest)
     write_table(compared.table.reset_index(), table_file)
@@ -114,8 +138,7 @@ def check(path: Path, overrides: list[str]) -> None:
     """Validate a config and its data, and show how they were read."""
     tables = read_tables(path, overrides)
     config = _first_cell(tables) if "sweep" in tables else config_from(tables)
-    (training, rest), options = config.split(), config.options
-    problem = config.model.bind(training)
+    (problem, rest), options = _bound(config), config.options
     runner = Runner(problem, options)
     lines = problem.data.describe() | problem.describe()
     if rest is not None:
@@ -127,7 +150,11 @@ def check(path: Path, overrides: list[str]) -> None:
     lines["Device"] = runner.placement.describe()
     lines["Memory"] = runner.needs(options.draws).describe()
     prior = tomli_w.dumps({"prior": problem.model.table().get("prior", {})})
-    print(f"{display.labelled_lines(lines)}\n\n{prior}\nThe config and its data are in order.")
+    cautions, verdict = cautions_of(problem), "The config and its data are in order."
+    if cautions:
+        verdict = "The config can be run, but first check that it was read as you meant it."
+    print(f"{display.labelled_lines(lines)}\n\n{prior}")
+    print(*map(display.warning_lines, cautions), verdict, sep="\n")
 
 
 def devices(path: Path | None, overrides: list[str]) -> None:

@@ -19,6 +19,7 @@ from jaxchoice.data.files.numbers import with_numbers
 from jaxchoice.data.files.text import MOST_BYTES, decoded, read_bytes
 from jaxchoice.data.labels import fold, spell
 from jaxchoice.data.lgtdata import is_lgtdata, lgtdata_table
+from jaxchoice.data.notes import with_cautions
 from jaxchoice.errors import InputError, listing, suggestion
 
 SIGNATURES = {
@@ -60,9 +61,9 @@ def read_table(
             f"{path} is not a workbook or an R file, so it has no sheets. Remove sheet."
         )
     if kind is None:
-        text, raw = decoded(raw, path, encoding), b""
+        (text, cautions), raw = decoded(raw, path, encoding), b""
         found, separator = read_delimited(text, path, keys)
-        return with_numbers(found, decimal, separator, keys)
+        return with_cautions(with_numbers(found, decimal, separator, keys), cautions)
     with _as_format(path, kind):
         if kind == "Excel":
             return with_numbers(_one_of(_sheets(raw, keys), sheet, keys, path), decimal, ",", keys)

@@ -54,9 +54,12 @@ def _marked(raw: bytes) -> str | None:
     return "utf-8" if raw.startswith(codecs.BOM_UTF8) else None
 
 
-def decoded(raw: bytes, path: Path, encoding: str | None = None) -> str:
-    """Text with plain line ends. A mark decides the encoding; else UTF-8, else Windows-1252."""
-    known = _marked(raw) or encoding
+def decoded(raw: bytes, path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
+    """Text with plain line ends, and a caution if its encoding was a guess.
+
+    A mark decides the encoding; else UTF-8, else Windows-1252.
+    """
+    known, cautions = _marked(raw) or encoding, []
     try:
         try:
             text = raw.decode(known or "utf-8")
@@ -64,12 +67,11 @@ def decoded(raw: bytes, path: Path, encoding: str | None = None) -> str:
             if known or UTF8_ACCENT.search(raw) or b"\0" in raw:
                 raise
             text, line = raw.decode("cp1252"), 1 + raw.count(b"\n", 0, error.start)
-            warnings.warn(
+            cautions.append(
                 f"{path} is not UTF-8, so it was read as Windows-1252, which gives "
-                f"'{text[error.start]}' in line {line}. If that is wrong, set encoding.",
-                UnicodeWarning,
-                stacklevel=1,
+                f"'{text[error.start]}' in line {line}. If that is wrong, set encoding."
             )
+            warnings.warn(cautions[0], UnicodeWarning, stacklevel=1)
     except LookupError:
         raise InputError(f"'{encoding}' is not an encoding. Try 'cp1252' or 'utf-8'.") from None
     except UnicodeError:
@@ -81,9 +83,9 @@ def decoded(raw: bytes, path: Path, encoding: str | None = None) -> str:
         )
     # Composed form, so that an accent matches however the system that saved it spells it.
     text = unicodedata.normalize("NFC", text.removeprefix("\ufeff"))
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text, cautions
 
 
 def read_text(path: Path) -> str:
     """A file's text, however it was saved."""
-    return decoded(read_bytes(path), path)
+    return decoded(read_bytes(path), path)[0]

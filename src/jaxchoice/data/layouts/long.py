@@ -93,6 +93,7 @@ def parse_long(
         # Blank rows, numbered like each occasion's first so that messages still point there.
         firsts = attributes.index[np.unique(event, return_index=True)[1]]
         attributes = pd.concat([attributes, pd.DataFrame(index=firsts)])
+        attributes.attrs = table.attrs
         event = np.append(event, np.arange(pairs.size))
         option = np.append(option, np.full(pairs.size, len(alternatives) - 1))
     person, time = np.divmod(pairs, len(times))
