@@ -39,6 +39,41 @@ def test_one_stuck_chain_is_named():
     assert "never moved population" in judge(NOISE, accept_population=acceptance)[0]
 
 
+def sticky_tail():
+    """Independent draws, but for the lowest 5% of each chain, which come in a few long visits."""
+    rng, chains = np.random.default_rng(1), []
+    for own in np.sort(NOISE):
+        pieces = np.split(rng.permutation(own[50:]), 10)
+        for place, visit in zip((2, 8), np.split(rng.permutation(own[:50]), 2), strict=True):
+            pieces.insert(place, visit)
+        chains.append(np.concatenate(pieces))
+    return np.array(chains)
+
+
+def test_a_tail_that_mixes_slowly_is_named():
+    summary = summarise(xr.Dataset({"x": (("chain", "draw"), sticky_tail())}))
+    assert summary["ess_tail"].item() < 400 < summary["ess_bulk"].item()
+    assert diagnostics.smallest_ess(summary) == summary["ess_tail"].item()
+    assert "ESS is under 400 for x (tail " in verdicts(summary, {})[-1]
+
+
+def test_the_tails_of_counts_and_indicators_raise_no_alarm():
+    count = 3.0 + (NOISE > 0)
+    count[sticky_tail() < -1.75] = 5
+    summary = summarise(xr.Dataset({"x": (("chain", "draw"), count)}))
+    assert summary["ess_tail"].item() < 400
+    assert diagnostics.smallest_ess(summary) == summary["ess_bulk"].item()
+    assert judge(count) == judge(1.0 * (NOISE > -2)) == judge(1.0 * (NOISE > 2.5)) == []
+
+
+def test_divergences_are_counted_for_each_move():
+    rare, common = np.zeros((2, 4, 1000))
+    rare[0, :7], common[1, :400] = 1, 0.1
+    assert judge(NOISE, diverged_constants=rare) == []
+    (verdict,) = judge(NOISE, diverged_constants=rare, diverged_random_slopes=common)
+    assert "diverged (1.0% for the move 'random slopes')" in verdict
+
+
 def test_gewekes_test_and_the_inefficiency_factor():
     noise = np.random.default_rng(0).normal(size=(2, 200, 2000))
     values = scipy.signal.lfilter([1], [1, -0.5], noise)

@@ -16,6 +16,8 @@ from jaxchoice.models.protocol import Draws
 LARGEST_R_HAT = 1.01
 SMALLEST_ESS = 400
 STUCK_ACCEPTANCE = 0.01
+# The share of a move's trajectories that may diverge before that is said to matter.
+TOLERATED_DIVERGENCES = 0.002
 PART_SIZE = 2**20
 BANDWIDTH = 0.04
 
@@ -87,6 +89,43 @@ def geweke(posterior: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(values.reshape(-1, 3), index, ["z", "p_value", "inefficiency"])
 
 
+def judged_ess(summary: pd.DataFrame) -> pd.DataFrame:
+    """The summary's `ess_bulk` and `ess_tail`, with NaN where a tail ESS says nothing.
+
+    Tail ESS measures how well the ends of an interval are known. The interval of a count, of an
+    indicator or of a coefficient that is often exactly zero ends on a whole number that many draws
+    share. Its tail ESS then describes a few stray draws, so its bulk ESS alone is judged.
+    """
+    discrete = (summary[["q2.5", "q97.5"]] % 1 == 0).any(axis=1)
+    return summary[["ess_bulk"]].assign(ess_tail=summary["ess_tail"].mask(discrete))
+
+
+def smallest_ess(summary: pd.DataFrame) -> float:
+    """The least ESS that is judged, bulk or tail."""
+    return float(judged_ess(summary).min().min())
+
+
+def _divergences(stats: Draws) -> list[str]:
+    # Under `thin` these are the statistics of the kept sweeps, which are a fair sample of all.
+    shares = {
+        name.removeprefix("diverged_").replace("_", " "): values.mean()
+        for name, values in stats.items()
+        if name.startswith("diverged_")
+    }
+    moves = [
+        f"{share:.1%} for the move '{move}'"
+        for move, share in shares.items()
+        if share > TOLERATED_DIVERGENCES
+    ]
+    if not moves:
+        return []
+    return [
+        f"Some trajectories diverged ({listing(moves)}), so part of the posterior may be missed. "
+        "Lengthen the warm-up, and look for extreme values in the data. If the data say little "
+        "about some terms, use fewer of them (random terms above all) or tighter priors."
+    ]
+
+
 def verdicts(summary: pd.DataFrame, stats: Draws) -> list[str]:
     """What is wrong with a run, worst first, each with what to try."""
     found = []
@@ -108,6 +147,7 @@ def verdicts(summary: pd.DataFrame, stats: Draws) -> list[str]:
             f"A chain is stuck: it almost never moved {listing([*stuck, *frozen])}. Lengthen the "
             "warm-up, and look for extreme values in the data."
         )
+    found += _divergences(stats)
     r_hat = summary["r_hat"][summary["r_hat"] >= LARGEST_R_HAT].sort_values(ascending=False)
     if len(r_hat):
         worst = listing((f"{name} ({value:.3f})" for name, value in r_hat.items()), 3)
@@ -116,9 +156,13 @@ def verdicts(summary: pd.DataFrame, stats: Draws) -> list[str]:
             "draws (or thin) and warmup. If that does not help, the posterior may have several "
             "modes: look at the trace plot."
         )
-    ess = summary["ess_bulk"][summary["ess_bulk"] < SMALLEST_ESS].sort_values()
-    if len(ess):
-        worst = listing((f"{name} ({value:.0f})" for name, value in ess.items()), 3)
+    both = judged_ess(summary)
+    short = both[(both < SMALLEST_ESS).any(axis=1)]
+    if len(short):
+        short = short.iloc[np.argsort(short.min(axis=1).to_numpy(), kind="stable")]
+        ess, kinds = short.min(axis=1), short.idxmin(axis=1).str.removeprefix("ess_")
+        each = zip(short.index, kinds, ess, strict=True)
+        worst = listing((f"{name} ({kind} {value:.0f})" for name, kind, value in each), 3)
         found.append(
             f"Too few effective draws: ESS is under {SMALLEST_ESS} for {worst}. Try about "
             f"{np.ceil(1.2 * SMALLEST_ESS / ess.iloc[0]):.0f} times the draws (or thin)."

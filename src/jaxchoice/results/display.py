@@ -6,7 +6,7 @@ from functools import partial
 
 from jaxchoice.data.kinds import Data
 from jaxchoice.models.naming import groups_of
-from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS
+from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS, smallest_ess
 from jaxchoice.results.integration import LARGEST_MOVE
 from jaxchoice.results.run import Run
 from jaxchoice.results.storage import SUMMARY
@@ -56,8 +56,14 @@ def sampling_troubles(fit: Run) -> list[str]:
 
 def good_news(fit: Run) -> list[str]:
     """The checks that the run passed."""
-    lines = [f"Converged: R-hat < {LARGEST_R_HAT} and ESS >= {SMALLEST_ESS} for every parameter."]
-    lines, check = [] if sampling_troubles(fit) else lines, fit.record.get("integration")
+    lines, check = [], fit.record.get("integration")
+    if not sampling_troubles(fit):
+        # A run that was saved in the first format was judged by its bulk ESS alone.
+        kinds = "bulk" if smallest_ess(fit.summary()) < SMALLEST_ESS else "bulk and tail"
+        lines.append(
+            f"Converged: R-hat < {LARGEST_R_HAT} and {kinds} ESS >= {SMALLEST_ESS} for every "
+            "parameter."
+        )
     if check and check["largest_move_in_sd"] <= LARGEST_MOVE:
         lines.append(
             f"Integration: with {check['nodes']:,} nodes, no mean would move by more than about "

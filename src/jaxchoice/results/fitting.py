@@ -70,7 +70,7 @@ def _labelled(
 def _next_length(fit: Fit, runner: Runner) -> int | None:
     """How many draws to go on to, if any. A fit that must stop short is given a warning."""
     options, summary, draws = runner.options, fit.summary(), fit.options.draws
-    r_hat, ess = summary["r_hat"].max(), summary["ess_bulk"].min()
+    r_hat, ess = summary["r_hat"].max(), diagnostics.smallest_ess(summary)
     # Both the excess of R-hat over one and the inverse of ESS fall as one over the length.
     short = [(r_hat - 1) / (options.target_r_hat - 1)] if options.target_r_hat else []
     short += [options.target_ess / ess] if options.target_ess else []

@@ -10,7 +10,7 @@ import tomli_w
 
 from jaxchoice.models.naming import groups_of
 from jaxchoice.results import display
-from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS
+from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS, judged_ess, smallest_ess
 from jaxchoice.results.storage import SUMMARY
 
 if TYPE_CHECKING:
@@ -24,7 +24,8 @@ HEADINGS = ["Parameter", "Mean", "SD", "2.5%", "97.5%", "MCSE", "Bulk ESS", "Tai
 KEY = (
     "<p>Posterior means and 95% intervals. MCSE is the mean's simulation error, and ESS the "
     f"effective number of draws. An ESS under {SMALLEST_ESS}, or an R-hat of {LARGEST_R_HAT} or "
-    "more, is in bold. A dash marks a quantity that never changed.</p>"
+    "more, is in bold. The tail ESS of a count or an indicator is not judged. A dash marks a "
+    "quantity that never changed.</p>"
 )
 STYLE = """
 .jaxchoice { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff;
@@ -67,7 +68,7 @@ def _facts(lines: dict[str, str]) -> str:
 def _numbers(summary: pd.DataFrame) -> str:
     flags = {
         "r_hat": summary["r_hat"] >= LARGEST_R_HAT,
-        "ess_bulk": summary["ess_bulk"] < SMALLEST_ESS,
+        **dict((judged_ess(summary) < SMALLEST_ESS).items()),
     }
     rows = []
     for name, values in summary.iterrows():
@@ -88,9 +89,7 @@ def _estimates(summary: pd.DataFrame, most: int) -> str:
     if not long.all():
         parts.append(_numbers(summary[~long]))
     for group, rows in summary[long].groupby(groups[long].to_numpy(), sort=False):
-        worst = (
-            f"largest R-hat {rows['r_hat'].max():.3f}, smallest ESS {rows['ess_bulk'].min():.0f}"
-        )
+        worst = f"largest R-hat {rows['r_hat'].max():.3f}, smallest ESS {smallest_ess(rows):.0f}"
         rest = f"<p>{len(rows) - most:,} more rows are in {SUMMARY}.</p>" * (len(rows) > most)
         title = f"<summary>{escape(group)}: {len(rows):,} rows; {worst}</summary>"
         parts.append(f"<details>{title}{_numbers(rows[:most])}{rest}</details>")
