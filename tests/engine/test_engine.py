@@ -6,7 +6,7 @@ import sys
 import jax
 import numpy as np
 import pytest
-from toy import TRACES, Autoregression, Toy, toy_data
+from toy import TRACES, Autoregression, Toy, ToyProblem, toy_data
 
 import jaxchoice as jc
 from jaxchoice.engine import chunks, memory, run
@@ -154,3 +154,16 @@ def test_the_memory_message_names_the_largest_part(monkeypatch):
     monkeypatch.setattr(memory, "host_bytes", lambda: 10**5)
     with pytest.raises(jc.InputError, match="Fit fewer subjects"):
         jc.sample(model, data)
+
+
+def test_a_problems_cautions_are_warned_of_and_kept_beside_the_good_news(monkeypatch, tmp_path):
+    monkeypatch.setattr(ToyProblem, "cautions", ["Column <x> is odd."], raising=False)
+    with pytest.warns(jc.InputWarning, match="is odd") as issued:
+        jc.sample(Toy(), toy_data(), out=tmp_path, progress=False)
+    assert len(issued) == 1
+    fit, page = jc.load(tmp_path), (tmp_path / "report.html").read_text()
+    assert fit.warnings == fit.cautions == ["Column <x> is odd."]
+    assert "Warning: Column <x> is odd.\nConverged: R-hat < 1.01 and bulk and tail ESS" in repr(fit)
+    assert "Column &lt;x&gt; is odd." in page
+    assert "Converged" in page
+    assert "Do not rely" not in page
