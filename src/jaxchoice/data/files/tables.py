@@ -70,7 +70,7 @@ def read_table(
         if kind == "R":
             found = _one_of(_r_tables(raw, path, encoding), sheet, keys, path)
         else:
-            found = _parquet(raw) if kind == "Parquet" else pd.read_stata(io.BytesIO(raw))
+            found = _parquet(raw) if kind == "Parquet" else _stata(raw)
     return found.set_axis(pd.RangeIndex(1, len(found) + 1))
 
 
@@ -96,6 +96,16 @@ def _parquet(raw: bytes) -> pd.DataFrame:
         factors = [k for k, x in table.select_dtypes("category").items() if not x.cat.ordered]
         table = table.astype(dict.fromkeys(factors, "str"))
     return table.reset_index(drop=not any(table.index.names))
+
+
+def _stata(raw: bytes) -> pd.DataFrame:
+    table = pd.read_stata(io.BytesIO(raw))
+    for name, values in table.select_dtypes("category").items():
+        # pandas makes a factor of any column that has value labels, even if no value has one.
+        levels = values.cat.remove_unused_categories().cat.categories
+        if not any(isinstance(level, str) for level in levels):
+            table[name] = pd.to_numeric(values.astype(object))
+    return table
 
 
 def _sheets(raw: bytes, keys: Collection[str]) -> dict[str, pd.DataFrame]:
