@@ -19,7 +19,7 @@ class InputWarning(SamplingWarning):
 
 
 class PredictionWarning(UserWarning):
-    """An answer rests on the prior alone, or on a ratio that may have no mean."""
+    """An answer rests on the prior alone, a doubtful label, or a ratio that may have no mean."""
 
 
 def listing(items: Iterable[object], limit: int = 5) -> str:

@@ -235,3 +235,22 @@ def test_check_shows_how_the_data_were_read(home, capsys):
     assert all(
         word in printed for word in ["MNL_RC", "2 to 6 a subject", "Memory", "set_size = 1.2"]
     )
+
+
+def test_cautions_are_shown_by_check_and_by_run_before_it_samples(
+    home, tmp_path, capsys, monkeypatch
+):
+    table = pd.read_csv(home / "data.csv").assign(note="é")
+    table.to_csv(tmp_path / "a.csv", index=False, encoding="cp1252")
+    changes = "--set", f"data.path={tmp_path / 'a.csv'}", "model.covariates=subject"
+    assert command("check", home / "fit.toml", *changes) == 0
+    checked = capsys.readouterr()
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("jaxchoice.workflow.commands.fit_in_folder", interrupt)
+    assert command("run", home / "fit.toml", "--out", tmp_path, *changes) == 130
+    for text in (checked.out + checked.err, capsys.readouterr().err):
+        assert text.count("Windows-1252") == text.count("identifies the subject") == 1
+        assert "in order" not in text

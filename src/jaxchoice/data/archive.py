@@ -105,7 +105,8 @@ def from_dataset(dataset: xr.Dataset) -> Data:
             values = pd.Categorical.from_codes(values, dataset[f"levels_{number}"].values.tolist())
             values = values if stored.attrs["categorical"] else values.astype(object)
         attributes[stored.attrs["name"]] = values
-    attributes = with_notes(attributes, **json.loads(dataset.attrs.get(NOTES, "{}")))
+    notes = json.loads(dataset.attrs[NOTES]) if NOTES in dataset.attrs else {"first_format": True}
+    attributes = with_notes(attributes, **notes)
     if "row_share" in dataset:
         fields = _unkeyed(dataset, SHARE_KEYS, "share")
         fields += [bool(dataset.attrs[name]) for name in ("has_markets", "in_time_order")]

@@ -11,6 +11,7 @@ from jaxchoice.data import columns
 from jaxchoice.data.frames import Table, checked_table
 from jaxchoice.data.labels import label_index, places, spell
 from jaxchoice.data.notes import Noted
+from jaxchoice.data.spelling import with_keys
 from jaxchoice.data.splits import held_out_subjects
 from jaxchoice.errors import InputError, listing, rows, span, suggestion
 
@@ -65,6 +66,10 @@ class CaseData(Noted):
         person, subjects = np.arange(len(table)), pd.RangeIndex(1, len(table) + 1)
         if subject is not None:
             person, subjects = columns.ids(table, subject, "subject")
+        ids = {"subject": (person, subjects)}
+        if picked is not None and alternatives is None:
+            ids["outcome"] = picked, labels
+        table = with_keys(table, {"subject": subject, "outcome": choice}, ids)
         traits = table.drop(columns=[] if choice is None else choice)
         return cls(traits, person, picked, subjects, labels, subject is not None)
 

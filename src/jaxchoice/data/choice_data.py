@@ -65,7 +65,8 @@ class ChoiceData(Noted):
         "day_first" or "month_first", for occasions such as 03/04/2020.
         """
         keys = subject, occasion, alternative, chosen, available
-        return cls(*parse_long(table, *keys, outside, dates))._after_purchase(purchase)
+        parts = parse_long(table, *keys, outside, dates, purchase is not None)
+        return cls(*parts)._after_purchase(purchase)
 
     @classmethod
     def from_wide(
@@ -89,7 +90,8 @@ class ChoiceData(Noted):
         """
         listed = None if alternatives is None else list(alternatives)
         keys = choice, subject, occasion, available
-        return cls(*parse_wide(table, *keys, outside, listed, dates))._after_purchase(purchase)
+        parts = parse_wide(table, *keys, outside, listed, dates, purchase is not None)
+        return cls(*parts)._after_purchase(purchase)
 
     @classmethod
     def from_arrays(

@@ -1,7 +1,6 @@
 """Reading one column as ids, as yes/no flags or as a regressor."""
 
 import re
-import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,6 +8,8 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data.labels import encode, fold, spell
+from jaxchoice.data.notes import notes_of
+from jaxchoice.data.spelling import respellings
 from jaxchoice.errors import InputError, listing, rows, suggestion
 
 YES = {"1", "1.0", "true", "t", "yes", "y"}
@@ -60,18 +61,11 @@ def refuse_respellings(
     values: pd.Series, option: np.ndarray, labels: pd.Index, event: np.ndarray
 ) -> None:
     """Labels that differ only in case, width or a last dot, and never meet, are one mistyped."""
-    folded = pd.Series(
-        [unicodedata.normalize("NFKC", spell(x)).casefold().rstrip(".") for x in labels]
-    )
-    for _, group in folded[folded.duplicated(keep=False)].groupby(folded):
-        among = np.isin(option, group.index)
-        if np.unique(event[among]).size == among.sum():
-            rare, *_, usual = sorted(group.index, key=lambda j: (option == j).sum())
-            raise InputError(
-                f"Column '{values.name}' has '{labels[rare]}' in "
-                f"{rows(values.index[option == rare])}, and '{labels[usual]}' elsewhere. Spell "
-                "them alike, or give them clearly different names."
-            )
+    if notes_of(values).first_format:
+        return
+    for found in respellings(values, option, labels):
+        if np.unique(event[found.among]).size == found.among.sum():
+            raise InputError(found.refusal)
 
 
 def flags(table: pd.DataFrame, name: str, role: str) -> Bool[np.ndarray, " row"]:

@@ -3,7 +3,7 @@
 import ast
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,14 @@ OPERATORS: dict[type, Callable[..., Any]] = {
 }
 # A name in backticks or with dots. String literals are matched too, so as to pass over them.
 AWKWARD_NAME = r"""`[^`]*`|'[^']*'|"[^"]*"|\b[^\W\d]\w*(?:\.\w+)+"""
+
+
+class Comparison(NamedTuple):
+    """A test of a column against one value, such as `brand == 'sony'`."""
+
+    column: str
+    level: str | float
+    equal: bool  # or else the test is !=
 
 
 class Expression:
@@ -78,6 +86,10 @@ class Expression:
             value = self._value(self._tree, table)
         return value if isinstance(value, pd.Categorical) else np.broadcast_to(value, len(table))
 
+    def as_categories(self, table: pd.DataFrame) -> pd.Categorical:
+        """A bare column as `C(column)` would read it."""
+        return columns.categories(self._column(self.name, table))
+
     @property
     def base(self) -> object:
         """The level that `C(column, base=...)` names, if any."""
@@ -93,6 +105,26 @@ class Expression:
             case ast.Call(func=ast.Name(id="C")):
                 return self.columns[0]
         return self.text
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether this is a column's name alone, which does not say if it holds categories."""
+        return isinstance(self._tree, ast.Name)
+
+    @property
+    def comparisons(self) -> list[Comparison]:
+        """The tests within this factor of whether a column has some value."""
+        found = []
+        for node in ast.walk(self._tree):
+            match node:
+                case ast.Compare(
+                    left=ast.Name(id=alias),
+                    ops=[ast.Eq() | ast.NotEq() as op],
+                    comparators=[ast.Constant(value=str() | int() | float() as level)],
+                ):
+                    column = self._quoted.get(alias, alias)
+                    found.append(Comparison(column, level, isinstance(op, ast.Eq)))
+        return found
 
     def plain_levels(self, table: pd.DataFrame) -> int:
         """How many values the column has, if this is surely a categorical term; else zero."""

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxchoice.data import doubts
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.expressions import Expression
@@ -22,7 +23,8 @@ from jaxchoice.data.labels import places, spell
 from jaxchoice.data.parsing import parse
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
-from jaxchoice.errors import InputError, rows
+from jaxchoice.data.spelling import loosely
+from jaxchoice.errors import InputError, nearest, rows
 
 MOST_LEVELS, MOST_COLUMNS, MOST_CELLS = 500, 5000, 2 * 10**9
 INTERCEPT = "intercept"
@@ -38,6 +40,8 @@ class Coding(NamedTuple):
 
     levels: dict[str, list[str]]  # of each categorical factor, base first
     traits: set[str]  # the factors that never differ within an occasion
+    numbered: set[str]  # the categorical factors that only number the alternatives
+    compared: dict[str, list[str]]  # the levels of each column that is compared with a label
 
 
 class Design(NamedTuple):
@@ -160,16 +164,20 @@ class Formula:
         self, data: Data, coding: Coding | None, base: object = None
     ) -> tuple[dict[str, Any], dict[str, np.ndarray], Coding]:
         """Each factor's values with categories numbered, where it has none, and its coding."""
-        excused, first = np.zeros(len(data.attributes), bool), None
+        # An outside option has no attributes to speak of: what it lacks adds nothing.
+        excused, first = doubts.outside_rows(data), None
         if isinstance(data, ChoiceData):
-            # An outside option has no attributes to speak of: what it lacks adds nothing.
-            excused = data.has_outside & (data.alternative == len(data.alternatives) - 1)
             first = np.searchsorted(data.occasion, data.occasion)
-        values, lacking, found = {}, {}, Coding({}, set())
+        values, lacking, found = {}, {}, Coding({}, set(), set(), {})
         for text, factor in self.factors.items():
             if coding is None:  # an id column is refused before its millions of labels are sorted
                 _refuse_levels(factor, factor.plain_levels(data.attributes), 0)
-            raw = factor.evaluate(data.attributes)
+            if text in coding.numbered if coding else doubts.numbers_the_alternatives(factor, data):
+                found.numbered.add(text)
+                raw = factor.as_categories(data.attributes)
+            else:
+                raw = factor.evaluate(data.attributes)
+            found.compared.update(_compared(factor, data, coding))
             if isinstance(raw, pd.Categorical):
                 levels = found.levels[text] = _levels(factor, raw, data, coding, base)
                 raw = raw.set_categories(levels).codes
@@ -190,6 +198,20 @@ class Formula:
         return values, lacking, found
 
 
+def _compared(factor: Expression, data: Data, fitted: Coding | None) -> dict[str, list[str]]:
+    """Check the labels that a factor compares columns with, and give those columns' levels."""
+    levels = {}
+    for comparison in factor.comparisons:
+        if not isinstance(comparison.level, str):
+            continue
+        if fitted is None:
+            levels[comparison.column] = doubts.compared_levels(comparison, data)
+        else:
+            levels[comparison.column] = fitted.compared.get(comparison.column, [])
+            doubts.refuse_new_spellings(comparison, data, levels[comparison.column])
+    return levels
+
+
 def _levels(
     factor: Expression,
     values: pd.Categorical,
@@ -200,11 +222,14 @@ def _levels(
     if fitted is not None:
         known = fitted.levels.get(factor.text, [])
         if (new := ~values.isin(known) & ~values.isna()).any():
+            meant = nearest(loosely(values[new][0]), known)
             raise InputError(
                 f"Column '{factor.name}' has the value '{values[new][0]}', which the fitted data "
                 f"lacked, in {rows(data.attributes.index[new])}. Recode or remove those rows."
+                + (f" Did you mean '{meant}'?" if meant else "")
             )
         return known
+    doubts.refuse_respelt_levels(data, factor.name)
     levels = factor.levels(values)
     _refuse_levels(factor, len(levels), 2)
     if base is not None and factor.base is None and _holds_alternatives(values, data):

@@ -4,7 +4,7 @@ The notes live in the table's `attrs`, which pandas hands on to every selection 
 columns. So they reach a model that is given only part of the table, and they survive splits.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -17,6 +17,10 @@ class Notes(NamedTuple):
 
     # Ways in which the table may have been read otherwise than it was meant, each with a remedy.
     cautions: Iterable[str] = ()
+    # For each role, such as "subject", the column of ids that plays it.
+    keys: Mapping[str, str] = {}
+    # The table is from a run in the first format, which must be read as it was when it was fitted.
+    first_format: bool = False
 
 
 def notes_of(table: pd.DataFrame | pd.Series) -> Notes:

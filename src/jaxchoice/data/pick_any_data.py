@@ -10,6 +10,7 @@ from jaxchoice.data import columns
 from jaxchoice.data.frames import Table, checked_table
 from jaxchoice.data.labels import encode, spell
 from jaxchoice.data.notes import Noted
+from jaxchoice.data.spelling import with_keys
 from jaxchoice.data.splits import held_out_subjects
 from jaxchoice.errors import InputError, listing, rows, span
 
@@ -39,6 +40,8 @@ class PickAnyData(Noted):
         person, subjects = columns.ids(table, subject, "subject")
         item, alternatives = columns.ids(table, alternative, "alternative")
         columns.refuse_respellings(table[alternative], item, alternatives, person)
+        ids = {"subject": (person, subjects), "item": (item, alternatives)}
+        table = with_keys(table, {"subject": subject, "item": alternative}, ids)
         cell = person * len(alternatives) + item
         if (repeated := pd.Series(cell).duplicated(keep=False).to_numpy()).any():
             raise InputError(

@@ -269,6 +269,15 @@ class Model(Settings):
     # earlier one, the model that it was fitted with. As in `{1: {"prior": {"centred": False}}}`.
     earlier_defaults: ClassVar[dict[int, dict[str, dict[str, Any]]]] = {}
 
+    # The keys that hold formulas, if the model has them. `cautions_of` checks how they were read.
+    formula_keys: ClassVar[tuple[str, ...]] = (
+        "utility",
+        "random",
+        "covariates",
+        "controls",
+        "instruments",
+    )
+
     def __init__(self, /, **settings: Any) -> None:
         """`None` stands for a key's default."""
         super().__init__(**{key: value for key, value in settings.items() if value is not None})

@@ -1,5 +1,6 @@
 """What every fit holds, and its summaries and predictions."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,11 +12,12 @@ import xarray as xr
 
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.doubts import prediction_cautions
 from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.engine.devices import working_on
 from jaxchoice.engine.options import SamplerOptions
-from jaxchoice.errors import InputError, suggestion
+from jaxchoice.errors import InputError, PredictionWarning, suggestion
 from jaxchoice.models.naming import groups_of
 from jaxchoice.models.protocol import Model, Problem, Scoring
 from jaxchoice.results import diagnostics
@@ -109,9 +111,16 @@ class Run:
         cases, it is the probability of every outcome.
         """
         with working_on():
-            return self._problem.predict(
+            table = self._problem.predict(
                 self._complete_draws(), self.data if data is None else data, seed
             )
+        if isinstance(data, Data):
+            self._warn_of_new_labels(data)
+        return table
+
+    def _warn_of_new_labels(self, data: Data) -> None:
+        for caution in prediction_cautions(self.data, data):
+            warnings.warn(caution, PredictionWarning, stacklevel=3)
 
     def _scoring(self) -> Scoring:
         if not isinstance(self._problem, Scoring):
@@ -143,6 +152,7 @@ class Run:
         problem, data = self._scoring(), self._with_outcomes(data)
         with working_on():
             values = problem.log_predictive(self._complete_draws(), data, seed)
+        self._warn_of_new_labels(data)
         return pd.Series(values, data.subjects.rename("subject"), name="log_predictive")
 
 

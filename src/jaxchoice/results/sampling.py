@@ -2,10 +2,12 @@
 
 import os
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from jaxchoice.data.kinds import Data
+from jaxchoice.data.notes import notes_of, with_notes
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError, InputWarning, SamplingWarning
 from jaxchoice.models.cautions import cautions_of
@@ -41,6 +43,8 @@ def sample(
             f"sample takes a model and data, not {type(model).__name__} and {type(data).__name__}. "
             "Read a table with ChoiceData, ShareData, PickAnyData or CaseData first."
         )
+    if notes_of(data.attributes).first_format:  # a new fit to an old run's data gets every check
+        data = replace(data, attributes=with_notes(data.attributes, first_format=False))
     settings, problem = SamplerOptions(**options), model.bind(data)
     for caution in cautions_of(problem):
         warnings.warn(caution, InputWarning, stacklevel=2)

@@ -7,7 +7,15 @@ from jaxchoice.data import columns
 from jaxchoice.data.dates import Dates, time_ids
 from jaxchoice.data.frames import Table, checked_table
 from jaxchoice.data.labels import places
-from jaxchoice.data.layouts.parts import Parts, in_order, outside_last, refuse_oversize
+from jaxchoice.data.layouts.parts import (
+    Parts,
+    in_order,
+    outside_last,
+    refuse_oversize,
+    unseen_outside,
+)
+from jaxchoice.data.notes import notes_of, with_cautions
+from jaxchoice.data.spelling import with_keys
 from jaxchoice.errors import InputError, nearest, rows
 
 
@@ -20,6 +28,7 @@ def parse_long(
     available: str | None,
     outside: object,
     dates: Dates | None,
+    dual_response: bool,
 ) -> Parts:
     """Read a table with a row for each alternative on each occasion."""
     keys = {"subject": subject, "occasion": occasion, "alternative": alternative}
@@ -33,6 +42,8 @@ def parse_long(
     pairs, event = np.unique(person * len(times) + time, return_inverse=True)
     refuse_oversize(pairs.size, len(seen), 1)
     columns.refuse_respellings(table[alternative], option, seen, event)
+    ids = {"subject": (person, subjects), "occasion": (time, times), "alternative": (option, seen)}
+    table = with_keys(table, keys, ids, meant=[outside])
     alternatives = outside_last(seen, outside)
     option = places(seen, alternatives)[option]
 
@@ -72,12 +83,16 @@ def parse_long(
             raise InputError(
                 f"Column '{chosen}' marks no row for {first_occasion(counts == 0)}. Mark exactly "
                 "one on each occasion, or name an outside option that has no rows of its own."
+                # A slip in an id splits an occasion in two.
+                + "".join(f" {caution}" for caution in notes_of(table).cautions)
             )
         if unlisted_outside and counts.all() and (meant := nearest(outside, seen, 0.85)):
             raise InputError(
                 f"Column '{alternative}' lacks the outside option '{outside}', and every occasion "
                 f"has another choice. Did you mean '{meant}'?"
             )
+        if unlisted_outside and counts.all() and not dual_response:
+            table = with_cautions(table, [unseen_outside(alternatives, "rows")])
         choice = np.full(pairs.size, len(alternatives) - 1)
         choice[event[picked]] = option[picked]
     closed = np.bincount(event[offered], minlength=pairs.size) == 0

@@ -7,7 +7,8 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxchoice.data.labels import label_index, spell
-from jaxchoice.errors import InputError
+from jaxchoice.data.spelling import loosely
+from jaxchoice.errors import InputError, listing
 
 MOST_CELLS = 2 * 10**9
 MOST_ALTERNATIVES = 5000
@@ -43,7 +44,22 @@ def outside_last(labels: pd.Index, outside: object) -> pd.Index:
     if outside is None:
         return labels
     inside = [text for text in map(spell, labels) if text != spell(outside)]
+    alike = [text for text in inside if loosely(text) == loosely(outside)]
+    if alike and len(inside) == len(labels):
+        raise InputError(
+            f"The data lack the outside option '{outside}', but have an alternative that is spelt "
+            f"almost the same. Did you mean '{alike[0]}'?"
+        )
     return label_index([*inside, spell(outside)])
+
+
+def unseen_outside(alternatives: pd.Index, lacks: str) -> str:
+    """The caution for an outside option of which the data show no sign."""
+    return (
+        f"The outside option '{alternatives[-1]}' has no {lacks} and is never chosen, yet it was "
+        f"added as one more alternative. If one of {listing(alternatives[:-1], 8)} is the outside "
+        "option, give that label as `outside`. If there was no such option, leave `outside` out."
+    )
 
 
 def in_order(parts: Parts) -> Parts:

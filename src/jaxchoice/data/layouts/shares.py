@@ -10,6 +10,7 @@ from jaxchoice.data import columns, periods
 from jaxchoice.data.dates import Dates, time_ids
 from jaxchoice.data.frames import Table, checked_table
 from jaxchoice.data.labels import label_index
+from jaxchoice.data.spelling import with_keys
 from jaxchoice.errors import InputError, listing, rows
 
 # Below this, rounding in the shares swamps the outside good's.
@@ -141,6 +142,8 @@ def parse_shares(
         columns.refuse_respellings(table[keys["market"]], market, markets, event)
     event = market * len(labels) + period
     columns.refuse_respellings(table[keys["product"]], product, products, event)
+    ids = {"market": (market, markets), "period": (period, labels), "product": (product, products)}
+    table = with_keys(table, keys, ids)
     ordered = isinstance(table[keys["period"]].dtype, pd.CategoricalDtype)
     found = ShareRows(
         *(table, market, period, product, None, markets, labels, products),

@@ -1,6 +1,7 @@
 """The wide layout."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,16 @@ from jaxchoice.data import columns
 from jaxchoice.data.dates import Dates, time_ids
 from jaxchoice.data.frames import Table, checked_table
 from jaxchoice.data.labels import encode, fold, label_index, natural_order, places, spell
-from jaxchoice.data.layouts.parts import Parts, in_order, outside_last, refuse_oversize
-from jaxchoice.errors import InputError, listing, rows, suggestion
+from jaxchoice.data.layouts.parts import (
+    Parts,
+    in_order,
+    outside_last,
+    refuse_oversize,
+    unseen_outside,
+)
+from jaxchoice.data.notes import notes_of, with_cautions, with_notes
+from jaxchoice.data.spelling import with_keys
+from jaxchoice.errors import InputError, listing, nearest, rows, suggestion
 
 # Formulas reach the alternative's label under this name.
 ALTERNATIVE = "alternative"
@@ -49,6 +58,37 @@ def _split_names(names: list[str], chosen: list[str]) -> dict[str, dict[str, str
     return varying
 
 
+def _unchosen_cautions(
+    unchosen: list[str], varying: dict[str, dict[str, str]], listed: bool
+) -> Iterator[str]:
+    """Doubts about alternatives that nobody chose, and that may not be alternatives at all."""
+    own = {label: [x[label] for x in varying.values() if label in x] for label in unchosen}
+    if unchosen and not listed:
+        names = listing(f"'{name}'" for label in unchosen for name in own[label])
+        labels = listing(f"'{label}'" for label in unchosen)
+        yield (
+            f"Nobody chose {labels}, which became an alternative only because the data have "
+            f"{names}. List the real alternatives as `alternatives`, which leaves out any other "
+            "columns and ends this warning."
+        )
+    elif varying and (bare := [f"'{label}'" for label in unchosen if not own[label]]):
+        yield (
+            f"`alternatives` lists {listing(bare)}, which has no columns and is never chosen. "
+            "Correct its spelling, or take it off the list."
+        )
+
+
+def _stray_availability(by_label: dict[str, str], labels: list[str]) -> Iterator[str]:
+    """A misspelt column would be passed over, and leave its alternative always available."""
+    without = [label for label in labels if label not in by_label]
+    for label, name in by_label.items():
+        if label not in labels and (meant := nearest(label, without)):
+            yield (
+                f"Column '{name}' belongs to no alternative and was left out, while '{meant}' has "
+                "no such column and is always available. If that column is its own, rename it."
+            )
+
+
 def parse_wide(
     table: Table,
     choice: str | None,
@@ -58,6 +98,7 @@ def parse_wide(
     outside: object,
     alternatives: list[object] | None,
     dates: Dates | None,
+    dual_response: bool,
 ) -> Parts:
     """Read a table with a row for each occasion."""
     keys = {"choice": choice, "subject": subject, "occasion": occasion}
@@ -73,6 +114,9 @@ def parse_wide(
     if alternatives is None:
         with_columns = {label for by_label in varying.values() for label in by_label}
         known = sorted(with_columns or known, key=natural_order)
+        if picked is not None and not with_columns:
+            columns.refuse_respellings(table[choice], picked, seen, np.arange(picked.size))
+    ids = {} if picked is None else {"choice": (picked, seen)}
     labels = outside_last(label_index(dict.fromkeys(known)), outside)
     if picked is not None:
         picked = places(seen, labels)[picked]
@@ -126,6 +170,23 @@ def parse_wide(
             f"Column '{occasion}' repeats an occasion of one subject, in "
             f"{rows(table.index[repeated])}. Keep one row for each occasion."
         )
+    with_columns = {label for by_label in varying.values() for label in by_label}
+    ids |= {"subject": (person, subjects), "occasion": (time, times)}
+    table = with_keys(table, keys, ids, meant=[outside, *with_columns, *(alternatives or [])])
+    cautions = list(_stray_availability(varying.get(available or "", {}), texts))
+    if picked is not None:
+        unchosen = [texts[k] for k in np.setdiff1d(np.arange(len(texts)), picked)]
+        if outside is not None and texts[-1] in unchosen:
+            unchosen.pop()
+            if texts[-1] not in with_columns and not dual_response:
+                cautions.append(unseen_outside(labels, "columns"))
+        cautions += _unchosen_cautions(unchosen, varying, alternatives is not None)
+    notes = notes_of(with_cautions(table, cautions))
+    # The choice column is not kept, and the alternatives' own labels take its place.
+    roles = {role: name for role, name in notes.keys.items() if role != "choice"}
+    if ALTERNATIVE not in [*shared, *varying]:
+        roles["alternative"] = ALTERNATIVE
+    long = with_notes(long, **notes._replace(keys=roles)._asdict())
     order = np.lexsort((time, person))
     event = np.tile(np.argsort(order), len(texts))
     return in_order(

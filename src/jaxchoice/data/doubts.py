@@ -1,0 +1,214 @@
+"""Checks that the columns which a model uses mean what it takes them to mean.
+
+What is surely a slip is refused. What a correct program could rely on gets a caution.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from jaxchoice.data import columns
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.expressions import Comparison, Expression
+from jaxchoice.data.kinds import Data
+from jaxchoice.data.labels import encode, fold, places, spell
+from jaxchoice.data.notes import notes_of
+from jaxchoice.data.share_data import ShareData
+from jaxchoice.data.spelling import loosely, means_missing, missing_word_cautions, respellings
+from jaxchoice.errors import InputError, rows, suggestion
+
+
+def outside_rows(data: Data) -> Bool[np.ndarray, " row"]:
+    """The outside option's rows, in which any attribute may be empty."""
+    if isinstance(data, ChoiceData):
+        return data.alternative >= len(data.inside)
+    return np.zeros(len(data.attributes), bool)
+
+
+def _values(data: Data, name: str) -> pd.Series:
+    return columns.column(data.attributes, name, "used in the formula")
+
+
+def _role(data: Data, name: str) -> str | None:
+    """What a column identifies, such as the subject, if it is a column of ids."""
+    keys = notes_of(data.attributes).keys
+    return next((role for role, key in keys.items() if fold(key) == fold(name)), None)
+
+
+def numbers_the_alternatives(factor: Expression, data: Data) -> bool:
+    """Whether a factor is the bare labels of the alternatives, and these run 1, 2, 3 and so on."""
+    if not factor.is_bare or _role(data, factor.name) not in ("alternative", "item", "product"):
+        return False
+    labels = data.products if isinstance(data, ShareData) else data.alternatives
+    inside = data.inside if isinstance(data, ChoiceData) else labels
+    return any(
+        set(map(spell, own)) == set(map(str, range(1, len(own) + 1))) for own in (labels, inside)
+    )
+
+
+def refuse_respelt_levels(data: Data, name: str) -> None:
+    """Refuse a column of categories in which one level is typed in two ways."""
+    values = _values(data, name)
+    if notes_of(values).first_format or _role(data, name):  # the readers have checked the ids
+        return
+    codes, labels = encode(values)
+    for found in respellings(values, codes, labels):
+        if _yes_or_no(labels) or not found.could_be_codes:
+            raise InputError(found.refusal)
+
+
+def _yes_or_no(labels: pd.Index) -> bool:
+    return {spell(label).casefold() for label in labels} <= columns.YES | columns.NO
+
+
+def _names_a_blank_outside(comparison: Comparison, data: Data) -> bool:
+    """Whether the level is the outside option's label, and that option's cells are empty."""
+    outside = outside_rows(data)
+    return bool(
+        isinstance(data, ChoiceData)
+        and outside.any()
+        and spell(comparison.level) == spell(data.alternatives[-1])
+        and _values(data, comparison.column)[outside].isna().all()
+    )
+
+
+def compared_levels(comparison: Comparison, data: Data) -> list[str]:
+    """The levels of a column of fitted data that is compared with one, which is checked."""
+    name, level = comparison.column, spell(comparison.level)
+    levels = list(columns.categories(_values(data, name)).categories)
+    if notes_of(data.attributes).first_format:
+        return levels
+    refuse_respelt_levels(data, name)
+    if level in levels:
+        return levels
+    if alike := [own for own in levels if loosely(own) == loosely(level)]:
+        raise InputError(
+            f"The formula compares column '{name}' with '{level}', which is not one of its "
+            f"levels. Write '{alike[0]}', as the data do."
+        )
+    if comparison.equal and _names_a_blank_outside(comparison, data):
+        raise InputError(
+            f"Column '{name}' is empty for the outside option, so it never equals '{level}'. Write "
+            f"{name} != '{level}', which is one for the other alternatives and zero for that one."
+        )
+    return levels
+
+
+def refuse_new_spellings(comparison: Comparison, data: Data, fitted: list[str]) -> None:
+    """New data may lack a compared level, or have others. They may not spell it in a new way."""
+    values = _values(data, comparison.column)[~outside_rows(data)]
+    if notes_of(values).first_format:
+        return
+    codes, labels = encode(values)
+    new = places(labels, dict.fromkeys([*fitted, spell(comparison.level)])) < 0
+    for code in np.flatnonzero(new):
+        if loosely(labels[code]) == loosely(comparison.level):
+            remedy = f"Spell it '{comparison.level}', as the formula does."
+        elif means_missing([labels[code]])[0]:
+            remedy = "Fill in the missing values, or remove those rows."
+        else:
+            continue
+        raise InputError(
+            f"Column '{comparison.column}' has the value '{labels[code]}', which the fitted data "
+            f"lacked, in {rows(values.index[codes == code])}. {remedy}"
+        )
+
+
+def level_cautions(data: Data) -> list[str]:
+    """Doubts about the levels of any column, for data that have only the columns in use."""
+    found = []
+    for name, values in data.attributes.items():
+        if pd.api.types.is_numeric_dtype(values) or _role(data, name):
+            continue
+        inside = values[~outside_rows(data)]
+        ids = encode(inside)
+        found += missing_word_cautions(inside, ids, "level")
+        # Other spellings have been refused, or else the column is read as numbers or as flags.
+        if not _yes_or_no(ids[1]):
+            found += [own.caution for own in respellings(inside, *ids) if own.could_be_codes][:1]
+    return found
+
+
+def _has_levels(values: pd.Series) -> bool:
+    """Whether a bare column is read as categories. One with text among numbers needs `C`."""
+    try:
+        return isinstance(columns.regressor(values, str(values.name)), pd.Categorical)
+    except InputError:
+        return True
+
+
+def factor_cautions(factor: Expression, data: Data) -> Iterator[str]:
+    """Doubts about one factor of a formula, in data to which that formula has been bound."""
+    for comparison in factor.comparisons:
+        yield from _absent_level(comparison, data)
+    if not factor.is_bare:
+        return
+    name, values = factor.name, _values(data, factor.name)
+    written = name if name.isidentifier() else f"`{name}`"
+    role, has_own_levels = _role(data, name), isinstance(values.dtype, pd.CategoricalDtype)
+    if role and not has_own_levels and numbers_the_alternatives(factor, data):
+        yield (
+            f"Column '{name}' numbers the {role}s, so the formula reads it as categories. Write "
+            f"C({written}) to confirm that, or I({written}) to use it as a number."
+        )
+    elif role and not _has_levels(values):
+        yield (
+            f"Column '{name}' identifies the {role}, but the formula uses it as a number, with one "
+            f"slope. Write C({written}) for an effect of each {role}, or I({written}) to confirm "
+            "that the number is meant, as it is for a trend."
+        )
+    elif has_own_levels and not role:
+        # Stata gives a label in place of each value that has one, and leaves the rest numbers.
+        words = [level for level in values.dropna().unique() if isinstance(level, str)]
+        if 0 < len(words) < values.nunique():
+            yield (
+                f"Column '{name}' has labels such as '{words[0]}' among plain numbers, in "
+                f"{rows(values.index[values.isin(words)])}, so each value became a category. For "
+                "one slope, remove its value labels, and any rows that they mark as missing. Or "
+                f"write C({written}) to confirm the categories."
+            )
+
+
+def _absent_level(comparison: Comparison, data: Data) -> Iterator[str]:
+    """A subset of the data can rightly lack a level, so this is no error."""
+    values, level = _values(data, comparison.column), comparison.level
+    levels = encode(values)[1]
+    if isinstance(level, str):
+        occurs = places([level], levels)[0] >= 0
+    else:
+        occurs = level in np.asarray(columns.regressor(values, comparison.column))
+    if not occurs and not _names_a_blank_outside(comparison, data):
+        yield (
+            f"The formula compares column '{comparison.column}' with {level!r}, which never occurs "
+            f"in it, so that comparison is always {'false' if comparison.equal else 'true'}. "
+            + suggestion(level, levels)
+        )
+
+
+def prediction_cautions(fitted: Data, new: Data) -> Iterator[str]:
+    """Doubts about labels in new data that the fitted data lacked."""
+    for kind in ("subjects", "alternatives", "periods"):
+        if kind == "subjects" and not all(getattr(x, "has_subjects", True) for x in (fitted, new)):
+            continue
+        known, labels = getattr(fitted, kind, None), getattr(new, kind, None)
+        if known is None or labels is None or known.equals(labels):
+            continue
+        if len(strangers := labels[places(labels, known) < 0]):
+            yield from _taken_for_new(strangers, known, kind)
+            if kind == "alternatives":  # which a slip in reading may have made
+                yield from new.cautions
+
+
+def _taken_for_new(strangers: Iterable[object], known: pd.Index, kind: str) -> Iterator[str]:
+    def bare(label: object) -> str:
+        return loosely(label).lstrip("0")  # a spreadsheet drops an id's leading zeros
+
+    spelt = {bare(label): label for label in known}
+    if alike := [label for label in strangers if bare(label) in spelt]:
+        more = f" The same goes for {len(alike) - 1:,} more." * (len(alike) > 1)
+        yield (
+            f"'{alike[0]}' is not among the fitted {kind}, so it was predicted as a new one, but "
+            f"'{spelt[bare(alike[0])]}' is.{more} If they are the same, spell them alike."
+        )
