@@ -12,6 +12,7 @@ import jaxchoice as jc
 from jaxchoice.engine import chunks, memory, run
 from jaxchoice.engine.draws import detailed_draws
 from jaxchoice.engine.options import SamplerOptions
+from jaxchoice.results import diagnostics
 
 
 @pytest.fixture(scope="module")
@@ -126,6 +127,21 @@ def test_sampling_goes_on_until_its_targets_are_met(sample):
     direct = sample(draws=fit.options.draws)
     assert fit.posterior.identical(direct.posterior)
     assert fit.subject_draws.identical(direct.subject_draws)
+
+
+def test_the_target_and_the_report_count_the_tails(sample, monkeypatch):
+    def with_slow_tails(posterior, summarise=diagnostics.summarise):
+        summary = summarise(posterior)
+        return summary.assign(ess_tail=summary["ess_tail"] / 20)
+
+    monkeypatch.setattr(diagnostics, "summarise", with_slow_tails)
+    with pytest.warns(jc.SamplingWarning, match=r"x \(tail"):
+        short = sample()
+    assert short.summary().loc["x", "ess_bulk"] > 400
+    assert f'class="flag">{short.summary().loc["x", "ess_tail"]:.0f}<' in short._repr_html_()
+    longer = sample(target_ess=400)
+    assert longer.summary().loc["x", "ess_tail"] >= 400
+    assert longer.warnings == []
 
 
 def test_a_time_limit_ends_the_search_and_says_so(sample):

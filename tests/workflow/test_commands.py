@@ -78,7 +78,7 @@ def test_the_run_folder(home, fit):
     }
     pd.testing.assert_frame_equal(summary, fit.summary())
     record = json.loads((home / "run/run.json").read_text())
-    assert record["format_version"] == 1
+    assert record["format_version"] == 2
     assert list(record["seconds"]) == ["compile", "warmup", "sampling"]
     assert fit.options.seed == 3
     assert list(pd.read_csv(home / "truth.csv")["parameter"][:2]) == ["beta[price]", "beta[size]"]
@@ -246,11 +246,11 @@ def test_cautions_are_shown_by_check_and_by_run_before_it_samples(
     assert command("check", home / "fit.toml", *changes) == 0
     checked = capsys.readouterr()
 
-    def interrupt(*_):
-        raise KeyboardInterrupt
+    def fail(*_):
+        raise OSError("Sampling never starts")
 
-    monkeypatch.setattr("jaxchoice.workflow.commands.fit_in_folder", interrupt)
-    assert command("run", home / "fit.toml", "--out", tmp_path, *changes) == 130
+    monkeypatch.setattr("jaxchoice.workflow.commands.fit_in_folder", fail)
+    assert command("run", home / "fit.toml", "--out", tmp_path, *changes) == 1
     for text in (checked.out + checked.err, capsys.readouterr().err):
         assert text.count("Windows-1252") == text.count("identifies the subject") == 1
         assert "in order" not in text
