@@ -1,4 +1,5 @@
 import itertools
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,12 @@ import scipy.stats
 from checks import LARGEST_Z, assert_frequencies, assert_law, assert_mean, z_scores
 
 from jaxchoice.kernels import spike_slab
-from jaxchoice.kernels.uniform_correlation import update_correlation
+from jaxchoice.kernels.linalg import inverse_root
+from jaxchoice.kernels.uniform_correlation import (
+    margins_gradient,
+    margins_log_prior,
+    update_correlation,
+)
 from jaxchoice.random import splitmix_key
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -55,12 +61,15 @@ def test_inclusion_matches_enumeration(block, likeness, sweeps):
     assert_mean(beta, mean)
 
 
-def prior_and_scatter(count, dim=4):
-    """Uniform correlation matrices by rejection, and the scatter of vectors from each."""
+def prior_and_scatter(count, uniform_margins=False, dim=4):
+    """Correlation matrices by rejection or from an inverse Wishart, and a scatter from each."""
     rng = np.random.default_rng(0)
     upper = np.triu(rng.uniform(-1, 1, (8 * CHAINS, dim, dim)), 1)
     matrices = upper + upper.mT + np.eye(dim)
     roots = np.linalg.cholesky(matrices[np.linalg.eigvalsh(matrices)[:, 0] > 0][:CHAINS])
+    if uniform_margins:
+        roots = np.linalg.cholesky(scipy.stats.invwishart(dim + 1, np.eye(dim)).rvs(CHAINS, rng))
+        roots /= np.linalg.norm(roots, axis=2, keepdims=True)
     vectors = roots @ rng.normal(size=(CHAINS, dim, count))
     return roots, vectors @ vectors.mT
 
@@ -75,11 +84,13 @@ def largest_z(roots, moved, scatter):
     return np.abs(z_scores(features(moved) - features(roots))).max()
 
 
-@jax.jit
-def moved(keys, roots, scatters, count):
+@partial(jax.jit, static_argnums=4)
+def moved(keys, roots, scatters, count, uniform_margins):
+    update = partial(update_correlation, uniform_margins=uniform_margins)
+
     def chain(key, root, scatter):
         def sweep(number, root):
-            return update_correlation(jax.random.fold_in(key, number), root, scatter, count)[0]
+            return update(jax.random.fold_in(key, number), root, scatter, count)[0]
 
         return jax.lax.fori_loop(0, 10, sweep, root)
 
@@ -87,19 +98,34 @@ def moved(keys, roots, scatters, count):
 
 
 @pytest.mark.parametrize("count", [2, 8, 300])
-def test_the_correlation_update_keeps_the_joint_law(count):
-    roots, scatter = prior_and_scatter(count)
-    new = np.asarray(moved(keys(), roots, scatter, jnp.array(float(count))))
+@pytest.mark.parametrize("uniform_margins", [False, True])
+def test_the_correlation_update_keeps_the_joint_law(count, uniform_margins):
+    roots, scatter = prior_and_scatter(count, uniform_margins)
+    new = np.asarray(moved(keys(), roots, scatter, jnp.array(float(count)), uniform_margins))
     np.testing.assert_allclose((new**2).sum(2), 1)
     assert (new != roots).any((1, 2)).mean() > 0.9
     assert largest_z(roots, new, scatter) < LARGEST_Z
 
 
-def test_with_no_vectors_it_draws_from_the_prior():
+def test_the_update_for_the_other_prior_is_caught():
+    roots, scatter = prior_and_scatter(8, uniform_margins=True)
+    new = np.asarray(moved(keys(), roots, scatter, jnp.array(8.0), False))
+    assert largest_z(roots, new, scatter) > LARGEST_Z
+
+
+def test_the_gradient_of_the_prior_with_uniform_margins():
+    root = prior_and_scatter(1)[0][0]
+    matrix = jnp.asarray(root @ root.T)
+    expected = jax.jit(jax.grad(lambda at: margins_log_prior(inverse_root(at))))(matrix)
+    np.testing.assert_allclose(margins_gradient(jnp.asarray(np.linalg.inv(root))), expected)
+
+
+@pytest.mark.parametrize(("uniform_margins", "shape"), [(False, 2), (True, 1)])
+def test_with_no_vectors_it_draws_from_the_prior(uniform_margins, shape):
     start = np.tile(np.eye(4), (CHAINS, 1, 1))
-    roots = np.asarray(moved(keys(), start, 0 * start, jnp.array(0.0)))
+    roots = np.asarray(moved(keys(), start, 0 * start, jnp.array(0.0), uniform_margins))
     for values in (roots @ roots.mT)[:, *np.triu_indices(4, 1)].T:
-        assert_law(values, scipy.stats.beta(2, 2, -1, 2).cdf)
+        assert_law(values, scipy.stats.beta(shape, shape, -1, 2).cdf)
 
 
 def test_the_papers_parameter_expanded_draw_does_not_keep_it():

@@ -1,7 +1,11 @@
-"""Correlation matrices with a uniform prior, which is LKJ(1).
+"""Correlation matrices with a jointly uniform prior, which is LKJ(1), or with uniform margins.
 
-Such a matrix is a Wishart(dim + 1, I) matrix scaled to a unit diagonal. So its Cholesky factor is
-Bartlett's triangle of independent normals and chis, with each row scaled to unit length.
+A jointly uniform matrix is a Wishart(dim + 1, I) matrix scaled to a unit diagonal. So its Cholesky
+factor is Bartlett's triangle of independent normals and chis, with each row scaled to unit length.
+In many dimensions it all but rules out a factor that is common to them.
+
+Scaling the inverse of that Wishart matrix instead makes each correlation uniform on its own, in any
+dimension (Barnard, McCulloch and Meng 2000).
 """
 
 import jax
@@ -32,6 +36,31 @@ def draw_triangle(key: PRNGKeyArray, dim: int, dtype: DTypeLike) -> Float[Array,
     return jnp.tril(normals[:, :dim], -1) + jnp.diag(chis)
 
 
+def _draw_root(key: PRNGKeyArray, dim: int, dtype: DTypeLike, uniform_margins: bool) -> Array:
+    """The lower Cholesky factor of a matrix from the prior."""
+    triangle = draw_triangle(key, dim, dtype)
+    if uniform_margins:
+        # The inverse's factor is upper triangular. The prior treats all dimensions alike, so
+        # reversing their order gives a lower one.
+        triangle = inverse_root(triangle @ triangle.T).T[::-1, ::-1]
+    return unit_rows(triangle)
+
+
+def margins_log_prior(inverse: Float[Array, "dim dim"]) -> Float[Array, ""]:
+    """The log density of the prior with uniform margins, less a constant.
+
+    It takes the inverse of the correlation matrix's lower Cholesky factor.
+    """
+    precisions = (inverse**2).sum(0)
+    return (len(inverse) + 1) * (2 * jnp.log(inverse.diagonal()) - jnp.log(precisions) / 2).sum()
+
+
+def margins_gradient(inverse: Float[Array, "dim dim"]) -> Float[Array, "dim dim"]:
+    """The gradient of `margins_log_prior` in the correlation matrix itself."""
+    precision = inverse.T @ inverse
+    return (len(inverse) + 1) * (precision / precision.diagonal() @ precision / 2 - precision)
+
+
 def update_correlation(
     key: PRNGKeyArray,
     root: Float[Array, "dim dim"],
@@ -39,12 +68,14 @@ def update_correlation(
     count: Float[Array, ""],
     step_size: Float[Array, ""] | float = 0.2,
     steps: int = 6,
+    uniform_margins: bool = False,
 ) -> tuple[Float[Array, "dim dim"], Float[Array, ""]]:
     """One HMC transition of a correlation matrix, given the scatter of `count` normal vectors.
 
     A draw from the prior is then proposed, which does the work where the vectors are few, and is
     always taken where there are none. It takes and returns the lower Cholesky factor, and also
-    returns HMC's acceptance probability. The cost does not depend on `count`.
+    returns HMC's acceptance probability. The cost does not depend on `count`. The prior is
+    jointly uniform, unless `uniform_margins`.
     """
     (key_prior, key_move, key_level), dim = jax.random.split(key, 3), len(root)
     eye = jnp.eye(dim, dtype=root.dtype)
@@ -67,19 +98,24 @@ def update_correlation(
         return count * jnp.log(inverse.diagonal()).sum() - (inverse @ scatter * inverse).sum() / 2
 
     def log_density(shift: Array) -> Array:
-        return log_likelihood(inverse_root(current + change(shift)))[None]
+        inverse = inverse_root(current + change(shift))
+        log_prior = margins_log_prior(inverse) if uniform_margins else 0
+        return (log_likelihood(inverse) + log_prior)[None]
 
     def force(shift: Array) -> Array:
         moved, pull_back = jax.vjp(change, shift)
         inverse = inverse_root(current + moved)
-        return pull_back(inverse.T @ (inverse @ scatter @ inverse.T - count * eye) @ inverse / 2)[0]
+        gradient = inverse.T @ (inverse @ scatter @ inverse.T - count * eye) @ inverse / 2
+        return pull_back(gradient + margins_gradient(inverse) if uniform_margins else gradient)[0]
 
     size = jnp.full(1, step_size, root.dtype)
     shift, acceptance = hmc_step_by_force(key_move, log_density, force, dim**2, size, steps)
-    fresh = unit_rows(draw_triangle(key_prior, dim, root.dtype))
+    fresh = _draw_root(key_prior, dim, root.dtype, uniform_margins)
     matrices = jnp.stack([current + change(shift), fresh @ fresh.T])
     inverses = inverse_root(matrices)
     moved = jnp.where(shift.any(), unit_rows(jnp.tril(matrices[0] @ inverses[0].T)), root)
     before, after = jax.vmap(log_likelihood)(inverses)
     replaced = (count == 0) | (jnp.log(open_uniform(key_level, (), root.dtype)) < after - before)
+    # In single precision, a rare draw from the prior is too near to singular to factorise.
+    replaced &= jnp.isfinite(after)
     return jnp.where(replaced, fresh, moved), acceptance[0]
