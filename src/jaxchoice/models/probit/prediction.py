@@ -39,11 +39,16 @@ class Mixture(NamedTuple):
         """For independent items, one node is exact."""
         return wanted if self.corr.size else 1
 
-    def thinned(self, steps: int) -> Iterator["Mixture"]:
-        """Evenly spaced draws, as many as are affordable at this many steps for each segment."""
+    def thinned(self, rng: np.random.Generator, steps: int) -> Iterator["Mixture"]:
+        """As many draws as are affordable at this many steps for each segment.
+
+        One is picked at random from each stretch of the chains. So the differences between seeds
+        show the error of thinning too.
+        """
         draws, segments = self.size.shape
         count = min(max(WORK // (steps * segments), FEWEST_DRAWS), draws)
-        for index in np.arange(count) * draws // count:
+        edges = np.arange(count + 1) * draws // count
+        for index in rng.integers(edges[:-1], edges[1:]):
             yield Mixture(*(field[index] for field in self))
 
     def matrices(self, items: int) -> Float[np.ndarray, "segment item item"]:
@@ -68,12 +73,18 @@ class Cases(NamedTuple):
         return cls(x, *np.unique(signs, axis=0, return_inverse=True))
 
 
+def shifted(
+    nodes: Float[Array, "node item"], shifts: Float[Array, "case item"]
+) -> Float[Array, "case node item"]:
+    """Each case's own open uniforms."""
+    # Folding keeps a shifted lattice's error small for an integrand that is not periodic.
+    return abs(2 * ((nodes + shifts[:, None]) % 1) - 1).clip(1e-12, 1 - 1e-12)
+
+
 def _log_probabilities(
     means: Array, root: Array, signs: Array, nodes: Array, shifts: Array
 ) -> Array:
-    # Folding keeps a shifted lattice's error small for an integrand that is not periodic.
-    uniforms = abs(2 * ((nodes + shifts[:, None]) % 1) - 1).clip(1e-12, 1 - 1e-12)
-    logs = log_cdf(node_bounds(means, root, signs, uniforms))
+    logs = log_cdf(node_bounds(means, root, signs, shifted(nodes, shifts)))
     return jax.nn.logmeanexp(jax.numpy.stack([logs[:-1].sum(0), logs.sum(0)]), -1)
 
 
@@ -97,7 +108,8 @@ def _joint(
         return (np.stack(found, 1) + np.log(mixture.size)[:, None])[..., cases.pattern]
 
 
-def _nodes(rng: np.random.Generator, count: int, items: int) -> np.ndarray:
+def sobol_nodes(rng: np.random.Generator, count: int, items: int) -> Float[np.ndarray, "node item"]:
+    """Scrambled nodes for GHK. `count` is a power of two."""
     return qmc.Sobol(items, rng=rng).random(count)
 
 
@@ -109,7 +121,7 @@ def log_likelihoods(
 ) -> Float[np.ndarray, "draw subject"]:
     """For some of the draws, the log probability of all of each subject's answers."""
     cases, count, items = Cases.of(x, signs), mixtures.nodes(LIKELIHOOD_NODES), signs.shape[1]
-    nodes, some = _nodes(rng, count, items), mixtures.thinned(cases.signs.size * count)
+    nodes, some = sobol_nodes(rng, count, items), mixtures.thinned(rng, cases.signs.size * count)
     joint = (_joint(rng, cases, mixture, nodes, np.arange(items))[1] for mixture in some)
     return np.array([scipy.special.logsumexp(values, 0) for values in joint])
 
@@ -128,8 +140,8 @@ def given_the_others(
         yes = np.where(np.arange(items) == item, np.int8(1), signs[asked])
         questions[item] = Cases.of(x if len(x) == 1 or asked.all() else x[asked], yes)
     steps = count * sum(cases.signs.size for cases in questions.values())
-    total, nodes, draws = np.zeros(signs.shape), _nodes(rng, count, items), 0
-    for mixture in mixtures.thinned(steps):
+    total, nodes, draws = np.zeros(signs.shape), sobol_nodes(rng, count, items), 0
+    for mixture in mixtures.thinned(rng, steps):
         draws += 1
         for item, cases in questions.items():
             order = np.append(np.delete(np.arange(items), item), item)
