@@ -29,6 +29,8 @@ FACTORS = {
 GENERATORS = [(1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 1, 1), (1, 1, 2), (1, 2, 1), (1, 2, 2)]
 LEVELS = np.array(list(itertools.product(range(3), repeat=3))) @ np.transpose(GENERATORS) % 3
 BETA_SD = 5.0
+# A fixed slab at the regressors' zero, and uniform correlation matrices. Our defaults differ.
+PAPERS_PRIOR = {"slab_shape": 1.0, "slab_scale": 1.0, "correlations": "jointly_uniform"}
 PAPER = {
     "choices %": 96.3,
     "active found %": 94.1,
@@ -45,7 +47,7 @@ def simulate(cell: int) -> tuple[jc.ProbitMixture, Simulation]:
     model = jc.ProbitMixture(
         " + ".join(f"x{k}" for k in range(1, own["terms"])),
         segments=own["segments"],
-        prior={"inclusion_shapes": own["prior"], "slab_scale": 1.0},
+        prior=PAPERS_PRIOR | {"inclusion_shapes": own["prior"]},
     )
     return model, model.simulate(
         **{key: own[key] for key in ("subjects", "active", "correlations")},

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 from checks import LARGEST_Z, z_scores
 
 from jaxchoice.models.probit import centred, joint_move
@@ -21,20 +22,26 @@ from jaxchoice.random import splitmix_key
 pytestmark = pytest.mark.usefixtures("x64")
 REPLICATES, SWEEPS, SEGMENTS, ITEMS, SUBJECTS, TERMS = 10_000, 5, 3, 3, 5, 3
 SELECTABLE, SLAB_SCALE = np.array([False, True, True]), np.array([2.0, 6, 3])
+POOLED = np.array([True, True, False])
 
 
 @cache
-def joint_draws(shared, correlated):
+def joint_draws(shared, correlated, uniform_margins):
     rng, each = np.random.default_rng(0), np.arange(REPLICATES)[:, None]
     x = rng.normal(size=(1 if shared else SUBJECTS, ITEMS, TERMS))
     x[..., 0], x[..., 2] = 1, x[..., 1] + x[..., 2] / 2
     sizes, rate = rng.dirichlet([0.8] * SEGMENTS, REPLICATES), rng.beta(2, 3, REPLICATES)
-    variance = SLAB_SCALE / rng.gamma(4, size=(REPLICATES, TERMS))
+    factor = scipy.stats.betaprime(1, 1).rvs(REPLICATES, rng)
+    variance = SLAB_SCALE * factor[:, None] ** POOLED / rng.gamma(4, size=(REPLICATES, TERMS))
     included = (rng.random((REPLICATES, SEGMENTS, TERMS)) < rate[:, None, None]) | ~SELECTABLE
     beta = included * rng.normal(0, variance[:, None] ** 0.5, included.shape)
     upper = np.triu(rng.uniform(-1, 1, (2 * REPLICATES * SEGMENTS, ITEMS, ITEMS)), 1)
     matrices = correlated * (upper + upper.mT) + np.eye(ITEMS)
     matrices = matrices[np.linalg.eigvalsh(matrices)[:, 0] > 0][: REPLICATES * SEGMENTS]
+    if uniform_margins:
+        matrices = scipy.stats.invwishart(ITEMS + 1, np.eye(ITEMS)).rvs(len(matrices), rng)
+        sd = np.sqrt(matrices.diagonal(0, 1, 2))
+        matrices /= sd[:, None] * sd[..., None]
     roots = np.linalg.cholesky(matrices).reshape(REPLICATES, SEGMENTS, ITEMS, ITEMS)
     segment = (rng.random((REPLICATES, SUBJECTS, 1)) > sizes.cumsum(1)[:, None]).sum(2)
     errors = np.matvec(roots[each, segment], rng.normal(size=(REPLICATES, SUBJECTS, ITEMS)))
@@ -42,11 +49,8 @@ def joint_draws(shared, correlated):
     signs = np.sign(latents)
     signs[:, 0, 0] = signs[:, 1, 3] = 0
     odds = np.log(rate / (1 - rate))
-    return (
-        x,
-        signs,
-        State(latents, segment, beta, included, roots, np.log(sizes), variance, odds, None),
-    )
+    hyperparameters = np.log(sizes), variance, factor, odds
+    return x, signs, State(latents, segment, beta, included, roots, *hyperparameters, None)
 
 
 def features(x, signs, state):
@@ -56,27 +60,35 @@ def features(x, signs, state):
     errors = state.latents.mT - means
     empty = (state.segment[:, None] != np.arange(SEGMENTS)[:, None]).all(2)
     logs = np.log(state.roots.diagonal(0, 2, 3))
+    # The slab's factor has no mean, so the coefficients are judged on a scale that has.
+    tamed, log_factor = np.arcsinh(state.beta), np.log(state.slab_factor)
     parts = [
-        *(state.beta, state.beta**2, state.included, state.included.prod(2), logs),
+        *(log_factor, log_factor**2, state.slab_factor[:, None] / state.slab_variance[:, POOLED]),
+        *(tamed, tamed**2, state.included, state.included.prod(2), logs),
         *(np.log(state.slab_variance), state.inclusion_log_odds, state.log_sizes),
         state.beta**2 / state.slab_variance[:, None],
         state.included.sum((1, 2)) * state.inclusion_log_odds,
         *(empty.sum(1), (empty * logs.sum(2)).sum(1), (empty * state.included.sum(2)).sum(1)),
         *(state.log_sizes[each, state.segment].sum(1), logs[each, state.segment].sum(1)),
-        *(errors**2, means * signs.mT, (own**2).sum(1), (beta != 0).sum(1)),
+        *(errors**2, np.arcsinh(means) * signs.mT, (own**2).sum(1), (beta != 0).sum(1)),
         (own * (signs[:, pairs[0]] * signs[:, pairs[1]]).mT).sum(1),
         (np.linalg.solve(roots, errors[..., None]) ** 2).sum(1),
     ]
     return np.column_stack([np.reshape(part, (REPLICATES, -1)) for part in parts])
 
 
-def largest_z(method, shared=False, correlated=True, move=None):
-    x, signs, before = joint_draws(shared, correlated)
+def largest_z(method, shared=False, correlated=True, move=None, uniform_margins=True):
+    uniform_margins &= correlated
+    x, signs, before = joint_draws(shared, correlated, uniform_margins)
 
     def chain(key, signs, state):
-        prior = MixturePrior(*map(jnp.asarray, (0.8, [2.0, 3], 4.0, SLAB_SCALE, SELECTABLE)))
+        prior = MixturePrior(
+            *map(jnp.asarray, (0.8, [2.0, 3], 4.0, SLAB_SCALE, SELECTABLE, POOLED))
+        )
         steps = jnp.array(4) if method == "default" else None
-        sampler = MixtureSampler(Answers(jnp.asarray(x), signs), prior, steps, correlated, True, 0)
+        sampler = MixtureSampler(
+            Answers(jnp.asarray(x), signs), prior, steps, correlated, True, 0, uniform_margins
+        )
         ones, sizes = jnp.ones((SEGMENTS, ITEMS)), jnp.full(SEGMENTS, 0.35)
         information = jnp.tile(jnp.eye(TERMS) + 0.5, (SEGMENTS, 1, 1))
 
@@ -93,7 +105,8 @@ def largest_z(method, shared=False, correlated=True, move=None):
     after = jax.jit(lambda *x: jax.lax.map(lambda y: chain(*y), x))(keys, signs, before)
     after = jax.device_get(after)
     assert (after.latents * signs >= 0).all()
-    for name in ("segment", "included", "beta", *["roots"] * correlated):
+    moving = ["segment", "included", "beta", *["roots"] * correlated]
+    for name in ["slab_factor"] if move is hyperparameters_alone else moving:
         moved = getattr(after, name) != getattr(before, name)
         assert moved.reshape(REPLICATES, -1).any(1).mean() > 0.4, name
     return np.abs(z_scores(features(x, signs, after) - features(x, signs, before))).max()
@@ -103,6 +116,10 @@ def uncentred_alone(key, sampler, state):
     """The centred moves that follow in a sweep would hide a small error in these."""
     inverse = jax.lax.map(jnp.linalg.inv, state.roots)
     return sampler.move_uncentred(key, state, inverse, sampler.steps)[0]
+
+
+def hyperparameters_alone(key, sampler, state):
+    return centred.draw_hyperparameters(key, sampler.prior, state)
 
 
 @pytest.mark.parametrize(
@@ -115,6 +132,25 @@ def test_a_sweep_keeps_the_joint_law(method, shared, correlated):
 
 def test_the_uncentred_moves_keep_it_on_their_own():
     assert largest_z("default", move=uncentred_alone) < LARGEST_Z
+
+
+@pytest.mark.slow
+def test_a_sweep_keeps_it_with_jointly_uniform_correlations():
+    assert largest_z("default", uniform_margins=False) < LARGEST_Z
+
+
+@pytest.mark.slow
+def test_a_joint_move_that_forgets_the_uniform_margins_is_caught(monkeypatch):
+    monkeypatch.setattr(joint_move, "margins_log_prior", lambda inverse: 0.0)
+    monkeypatch.setattr(joint_move, "margins_gradient", jnp.zeros_like)
+    assert largest_z("default", move=uncentred_alone) > LARGEST_Z
+
+
+def test_a_slab_factor_with_the_wrong_prior_is_caught(monkeypatch):
+    assert largest_z("default", move=hyperparameters_alone) < LARGEST_Z
+    right = centred.pooling_shapes
+    monkeypatch.setattr(centred, "pooling_shapes", lambda prior: right(prior).at[0].set(1))
+    assert largest_z("default", move=hyperparameters_alone) > LARGEST_Z
 
 
 def test_a_wrong_degree_of_freedom_is_caught(monkeypatch):

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.stats
-from checks import assert_frequencies, assert_mean
+from checks import assert_frequencies, assert_law, assert_mean
 
 import jaxchoice as jc
 from jaxchoice.models.probit import relabelling, starting
@@ -50,6 +50,13 @@ def test_terms(data, utility, settings, names, selectable):
     assert problem.selectable.tolist() == [flag == "1" for flag in selectable]
 
 
+@pytest.mark.parametrize(("prior", "shape"), [({}, 1), ({"correlations": "jointly_uniform"}, 2)])
+def test_the_prior_of_one_correlation_among_four_items(data, prior, shape):
+    problem, rng = jc.ProbitMixture(prior=prior).bind(data), np.random.default_rng(0)
+    draws = np.vstack([problem.prior_draw(rng)["corr"] for _ in range(2000)])
+    assert_law(draws[:, 4], scipy.stats.beta(shape, shape, -1, 2).cdf)
+
+
 def test_the_default_prior_follows_the_units(data):
     cents = replace(data, attributes=data.attributes.assign(price=100 * data.attributes["price"]))
     first, second = (MODEL.bind(own).model.prior.slab_scale for own in (data, cents))
@@ -66,6 +73,8 @@ def test_the_default_prior_follows_the_units(data):
         ("price", {"correlations": "ful"}, "Did you mean 'full'"),
         ("log(price)", {}, "missing or not finite in rows"),
         ("price", {"prior": {"slab_scale": {"size": 1}}}, "'size' is not a term"),
+        ("price", {"prior": {"centred": ["prize"]}}, "centred needs.*Did you mean 'price'"),
+        ("price", {"prior": {"pooled": ["size"]}}, "'size' is not a term.*pooled needs"),
     ],
 )
 def test_a_bad_model_is_refused(data, utility, settings, message):

@@ -1,5 +1,7 @@
 """Moves given the latent utilities. They mix well where answers say nearly as much as those do."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -36,31 +38,46 @@ def regressions(
 
 
 def move_correlations(
-    key: PRNGKeyArray, answers: Answers, state: State
+    key: PRNGKeyArray, answers: Answers, state: State, uniform_margins: bool
 ) -> tuple[State, Float[Array, " segment"]]:
     """Each segment's correlations, and the acceptance probabilities."""
     errors = state.latents - answers.means(state.beta, state.member)
     scatters = jnp.where(state.member[:, None], errors, 0) @ errors.T
-    roots, acceptance = jax.vmap(update_correlation)(
+    roots, acceptance = jax.vmap(partial(update_correlation, uniform_margins=uniform_margins))(
         jax.random.split(key, len(scatters)),
         *(state.roots, scatters, state.counts, state.tuning.correlation_step),
     )
     return state._replace(roots=roots), acceptance
 
 
+def pooling_shapes(prior: MixturePrior) -> Float[Array, "2"]:
+    """The shapes of two gamma conditionals: of the slab factor's rate, and of the factor itself.
+
+    The factor is exponential, with a rate that is standard exponential. That gives it a median of
+    one and a heavy tail, and keeps both conjugate.
+    """
+    return jnp.stack([2, 1 + prior.slab_shape * prior.pooled.sum()])
+
+
 def draw_hyperparameters(key: PRNGKeyArray, prior: MixturePrior, state: State) -> State:
-    """The segments' sizes, the slabs' variances and the rate of inclusion, all conjugate."""
+    """The segments' sizes, the slabs' variances and factor, and the rate of inclusion."""
     inside, outside = (x & prior.selectable for x in (state.included, ~state.included))
     shapes = [
         prior.size_concentration + state.counts,
         prior.slab_shape + state.included.sum(0) / 2,
         prior.inclusion_shapes + jnp.stack([inside.sum(), outside.sum()]),
+        pooling_shapes(prior),
     ]
-    sizes, slabs, rate = jax.lax.split(
+    sizes, slabs, rate, pooling = jax.lax.split(
         log_gamma(key, jnp.concatenate(shapes)), [part.size for part in shapes]
     )
+    scale = prior.slab_scale * jnp.where(prior.pooled, state.slab_factor, 1)
+    variance = (scale + (state.beta**2).sum(0) / 2) * jnp.exp(-slabs)
+    factor_rate = jnp.exp(pooling[0]) / (1 + state.slab_factor)
+    factor_rate += jnp.where(prior.pooled, prior.slab_scale / variance, 0).sum()
     return state._replace(
         log_sizes=jax.nn.log_softmax(sizes),
-        slab_variance=(prior.slab_scale + (state.beta**2).sum(0) / 2) * jnp.exp(-slabs),
+        slab_variance=variance,
+        slab_factor=jnp.exp(pooling[1]) / factor_rate,
         inclusion_log_odds=rate[0] - rate[1],
     )

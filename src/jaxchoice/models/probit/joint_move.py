@@ -10,9 +10,15 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxchoice.kernels import ghk
 from jaxchoice.kernels.ghk import own
 from jaxchoice.kernels.hmc import acceptance_probability, jittered
+from jaxchoice.kernels.linalg import inverse_root
 from jaxchoice.kernels.spike_slab import root_among
 from jaxchoice.kernels.trees import single, where_units
-from jaxchoice.kernels.uniform_correlation import diagonal_df, unit_rows
+from jaxchoice.kernels.uniform_correlation import (
+    diagonal_df,
+    margins_gradient,
+    margins_log_prior,
+    unit_rows,
+)
 from jaxchoice.models.probit.state import Answers, State
 from jaxchoice.models.probit.uncentred import Paths, beta_precisions, by_segment, where_members
 from jaxchoice.random import open_uniform
@@ -36,16 +42,17 @@ def _with_diagonal(function: Any, triangles: Array) -> Array:
 
 
 def triangle_log_prior(coordinates: Float[Array, "segment item item"]) -> Float[Array, " segment"]:
-    """The density of the coordinates that makes the correlations uniform, less a constant."""
+    """The density of the coordinates that makes the matrices jointly uniform, less a constant."""
     squares = (_with_diagonal(jnp.exp, coordinates) ** 2).sum((1, 2))
     return (coordinates.diagonal(0, 1, 2) * diagonal_df(coordinates.shape[1])).sum(1) - squares / 2
 
 
-def _scales(state: State, correlated: bool) -> Position:
+def _scales(state: State, correlated: bool, uniform_margins: bool) -> Position:
     """The inverse square root of each coordinate's mass. Zero holds it still."""
     items, counts, tuning = state.roots.shape[1], state.counts[:, None], state.tuning
     below = (1 + counts * tuning.row_information / (items + 1)) ** -0.5
-    diagonal = (2 * diagonal_df(items) + counts * tuning.scale_information) ** -0.5
+    prior_df = items + 1 if uniform_margins else diagonal_df(items)
+    diagonal = (2 * prior_df + counts * tuning.scale_information) ** -0.5
     triangles = _with_diagonal(lambda _: diagonal, below[..., None] + jnp.zeros_like(state.roots))
     logits = jnp.full_like(state.latents, correlated * LOGIT_MASS**-0.5)
     return Position(jnp.ones_like(state.beta), correlated * triangles, logits)
@@ -58,6 +65,7 @@ def move_jointly(
     paths: Paths,
     steps: Int[Array, ""],
     correlated: bool,
+    uniform_margins: bool,
 ) -> tuple[State, Paths, Float[Array, " segment"]]:
     """HMC on each segment's included coefficients, its correlations and its members' uniforms."""
     member, (segments, items, _), dtype = state.member, state.roots.shape, state.beta.dtype
@@ -68,7 +76,9 @@ def move_jointly(
     whiteners = jax.vmap(root_among)(beta_precisions(state), state.included)
     size = jittered(state.tuning.joint_step, jitter)
     sizes = size[:, None], size[:, None, None], own(member, size[:, None])
-    strides = jax.tree.map(jnp.multiply, Position(*sizes), _scales(state, correlated))
+    strides = jax.tree.map(
+        jnp.multiply, Position(*sizes), _scales(state, correlated, uniform_margins)
+    )
     # Only the energy must be exact, and forces in single precision take about half the time.
     rough = single(answers)
 
@@ -91,9 +101,10 @@ def move_jointly(
         beta = rough.gather(means, member) - beta / state.slab_variance
         prior = jax.grad(lambda at: triangle_log_prior(at).sum())(position.triangles)
         logits = ((1 + logs) * (1 - uniforms) - uniforms).astype(dtype)
-        return Position(
-            jnp.matvec(whiteners, beta), pull_back(rows.astype(dtype))[0] + prior, logits
-        )
+        rows = rows.astype(dtype)
+        if uniform_margins:
+            rows += 2 * jax.vmap(margins_gradient)(inverse_root(roots @ roots.mT)) @ roots
+        return Position(jnp.matvec(whiteners, beta), pull_back(rows)[0] + prior, logits)
 
     def advance(values: Position, rates: Position, share: float) -> Position:
         return jax.tree.map(
@@ -109,6 +120,9 @@ def move_jointly(
         logits = momentum.logits**2 / 2 - log(at.uniforms * (1 - at.uniforms))
         total = by_segment(member, (logits - log_cdf(at.path.bounds)).sum(0))
         total += (momentum.beta**2 + beta_at(position) ** 2 / state.slab_variance).sum(1) / 2
+        if uniform_margins:
+            roots = roots_at(position.triangles)
+            total -= jax.vmap(margins_log_prior)(inverse_root(roots @ roots.mT))
         return total + (momentum.triangles**2).sum((1, 2)) / 2 - triangle_log_prior(position[1])
 
     lengths = jnp.linalg.norm(normals, axis=2, keepdims=True)

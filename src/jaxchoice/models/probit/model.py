@@ -11,6 +11,7 @@ from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.errors import InputError, listing
 from jaxchoice.models.probit import simulate
+from jaxchoice.models.probit.coordinates import Coordinates
 from jaxchoice.models.probit.priors import ProbitPrior
 from jaxchoice.models.probit.problem import MixtureProblem
 from jaxchoice.models.protocol import Model, Simulation
@@ -35,6 +36,9 @@ class ProbitMixture(Model):
 
     kind: ClassVar[str] = "probit_mixture"
     needs_float64: ClassVar[str | None] = None
+    earlier_defaults: ClassVar[dict[int, dict[str, dict[str, Any]]]] = {
+        1: {"prior": {"centred": [], "pooled": [], "correlations": "jointly_uniform"}}
+    }
 
     utility: str = ""
     segments: Annotated[int, pydantic.Field(ge=1, le=100)] = 2
@@ -69,6 +73,21 @@ class ProbitMixture(Model):
         kept += [] if Formula(self.always).intercept is False else [Term()]
         return np.array([self.selection and term not in kept for term in design.terms])
 
+    def _ignored_settings(self) -> list[str]:
+        always, found = Formula(self.always), []
+        # A lone "1" is the default, which says nothing of what the user meant.
+        if always.intercept and always.terms and self.formula.intercept is False:
+            found.append(
+                '[model] always names the intercept, but the utility has none. Take the "1" out of '
+                'always, or the "0 +" out of the utility.'
+            )
+        if always.intercept is False and not self.selection and self.formula.intercept is not False:
+            found.append(
+                'The "0" in [model] always has no effect: with selection = false, the intercept is '
+                'in every segment. For a model without one, start the utility with "0 +".'
+            )
+        return found
+
     def _refuse_oversize(self, data: PickAnyData) -> None:
         items, subjects = len(data.alternatives), len(data.subjects)
         if items > MOST_ITEMS:
@@ -95,7 +114,9 @@ class ProbitMixture(Model):
             )
         self._refuse_oversize(data)
         design = self.design(data)
-        x = design.matrix[answered]
+        centred = self.prior.centred_terms(design.names)
+        coordinates = Coordinates.of(self.formula, data, design, centred)
+        x = coordinates.regressors
         unit = x / np.maximum(np.linalg.norm(x, axis=0), 1e-300)
         if (involved := collinear(unit.T @ unit)).any():
             terms = listing(f"'{name}'" for name in np.array(design.names)[involved])
@@ -103,9 +124,13 @@ class ProbitMixture(Model):
                 f"Among the answered rows, {terms} cannot be told from zero or from each other. "
                 "Take a term out of the formula."
             )
-        spread = np.where(np.ptp(x, axis=0) > 0, x.std(0), np.abs(x[0]))
-        model = self.model_copy(update={"prior": self.prior.for_terms(design.names, spread)})
-        return MixtureProblem(model, data, design, self.selectable(design))
+        model = self.model_copy(
+            update={"prior": self.prior.for_terms(design.names, coordinates.spread)}
+        )
+        cautions = self._ignored_settings() + coordinates.cautions
+        return MixtureProblem(
+            model, data, design, self.selectable(design), coordinates.basis, cautions
+        )
 
     def simulate(self, **settings: Any) -> Simulation:
         """Simulate a survey. See `SimulationSettings` for the keys."""

@@ -50,6 +50,9 @@ class MixtureProblem:
     source: PickAnyData
     design: Design
     selectable: Bool[np.ndarray, " term"]
+    # It turns the sampler's coefficients into the user's, which are all that leave this class.
+    basis: Float[np.ndarray, "term term"]
+    cautions: list[str]
 
     @property
     def data(self) -> PickAnyData:
@@ -71,10 +74,12 @@ class MixtureProblem:
             "Segments": f"{self.model.segments}, with {self.model.correlations} correlations",
             "Regressors": "the same for all subjects" if shared else "differ between subjects",
         }
-        for name, column, free in zip(
-            self.design.names, self.design.matrix.T, self.selectable, strict=True
+        shifted = (self.basis != np.eye(len(self.basis))).any(1)
+        for name, column, free, at_means in zip(
+            self.design.names, self.design.matrix.T, self.selectable, shifted, strict=True
         ):
             kind = "selectable" if free else "always included"
+            kind += ", with its prior at the regressors' means" if at_means else ""
             lines[f"Term {name}"] = f"{kind}; from {column.min():.4g} to {column.max():.4g}"
         return lines
 
@@ -82,11 +87,12 @@ class MixtureProblem:
         self, method: str, chains: int, rng: np.random.Generator
     ) -> tuple[Sampler, list[State]]:
         model, names = self.model, self.design.names
-        arrays = self.grid.regressors(), self.grid.signs.T
+        arrays = self.grid.regressors() @ self.basis, self.grid.signs.T
         answers = on_host(Answers, *(np.ascontiguousarray(array, float) for array in arrays))
         prior, correlated = model.prior.arrays(names, self.selectable), model.correlations == "full"
         steps = np.array(4) if method == "default" else None
-        settings = correlated, bool(self.selectable.any()), model.starts
+        uniform_margins = correlated and model.prior.correlations == "marginally_uniform"
+        settings = correlated, bool(self.selectable.any()), model.starts, uniform_margins
         zeros = np.zeros((model.segments, len(names)))
         states = [
             starting.first_state(rng, answers, prior, correlated, zeros) for _ in range(chains)
@@ -96,6 +102,8 @@ class MixtureProblem:
     def relabel(
         self, population: Draws, details: Draws, detailed: Int[np.ndarray, " detailed"]
     ) -> tuple[Draws, Draws]:
+        # This is done on the host, since an intercept at the year zero needs double precision.
+        population = population | {"beta": population["beta"] @ self.basis.T}
         return relabelling.relabel(population, details, detailed)
 
     def matched_truth(self, details: xr.Dataset, simulation: Simulation) -> pd.Series:
@@ -206,14 +214,18 @@ class MixtureProblem:
         )
         shape, items = (segments, self.selectable.size), len(self.source.alternatives)
         sizes = rng.dirichlet(np.full(segments, self.model.prior.size_concentration))
-        variance = prior.slab_scale / rng.gamma(self.model.prior.slab_shape, size=shape[1])
+        factor = np.where(prior.pooled, rng.exponential() / rng.exponential(), 1)
+        variance = factor * prior.slab_scale / rng.gamma(prior.slab_shape, size=shape[1])
         used = (rng.random(shape) < rng.beta(*self.model.prior.inclusion_shapes)) | ~self.selectable
         values = {
-            "beta": used * rng.normal(0, np.sqrt(variance), shape),
+            "beta": (used * rng.normal(0, np.sqrt(variance), shape)) @ self.basis.T,
+            "inclusion": used,
             "size": sizes,
             "membership": rng.choice(segments, len(self.source.subjects), p=sizes),
         }
         if self.model.correlations == "full":
             loadings = rng.normal(size=(segments, items, items + 1))
+            if self.model.prior.correlations == "marginally_uniform":
+                loadings = np.linalg.pinv(loadings).mT
             values["corr"] = np.array([spreads_and_correlations(own)["corr"] for own in loadings])
         return values

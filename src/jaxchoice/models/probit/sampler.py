@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice.kernels import ghk, spike_slab
-from jaxchoice.kernels.hmc import adapt_step_size, tuning_memory, varied
+from jaxchoice.kernels.hmc import adapt_step_size, divergent_share, tuning_memory, varied
 from jaxchoice.kernels.linalg import inverse_root
 from jaxchoice.models.probit import centred, flips, joint_move, starting, uncentred
 from jaxchoice.models.probit.state import Answers, MixturePrior, State
@@ -34,6 +34,7 @@ class MixtureSampler(eqx.Module):
     correlated: bool = eqx.field(static=True)
     selecting: bool = eqx.field(static=True)
     starts: int = eqx.field(static=True)
+    uniform_margins: bool = eqx.field(static=True)  # of the correlations' prior
 
     def locate(
         self, states: list[State], rng: np.random.Generator, spread: Spread
@@ -54,7 +55,7 @@ class MixtureSampler(eqx.Module):
         uniforms = ghk.uniforms_of(state.latents, means, inverse_roots, state.member, answers.signs)
         state, paths = uncentred.draw_segments(key_segments, answers, state, uniforms)
         state, paths, acceptance = joint_move.move_jointly(
-            key_joint, answers, state, paths, steps, self.correlated
+            key_joint, answers, state, paths, steps, self.correlated, self.uniform_margins
         )
         if self.selecting:
             slab = state.slab(self.prior)
@@ -86,7 +87,9 @@ class MixtureSampler(eqx.Module):
         )
         state = state._replace(beta=beta, included=included)
         if self.correlated:
-            state, rates["correlation"] = centred.move_correlations(keys[3], answers, state)
+            state, rates["correlation"] = centred.move_correlations(
+                keys[3], answers, state, self.uniform_margins
+            )
         state = centred.draw_hyperparameters(keys[4], self.prior, state)
 
         # An empty segment says nothing of the steps that it will need once it has members.
@@ -96,6 +99,10 @@ class MixtureSampler(eqx.Module):
             for move, rate in rates.items()
         }
         stats = {f"accept_{move}": rate[state.counts.argmax()] for move, rate in rates.items()}
+        for move, rate in rates.items():
+            # An empty segment's steps are not tuned, and it gets exact draws from the prior.
+            diverged = jax.vmap(divergent_share)(rate)
+            stats[f"diverged_{move}"] = diverged.mean(where=state.counts > 0)
         stats["empty_segments"] = (state.counts == 0).sum()
         return state._replace(tuning=state.tuning._replace(**sizes)), stats
 

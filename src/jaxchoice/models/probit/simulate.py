@@ -99,7 +99,7 @@ def simulate(model: "ProbitMixture", settings: SimulationSettings) -> Simulation
         truth["inclusion"] = beta != 0
     if model.correlations == "full":
         truth["corr"] = (loadings @ loadings.mT)[:, *np.triu_indices(items, 1)]
-    label = MixtureProblem(model, data, design, selectable).label
+    label = MixtureProblem(model, data, design, selectable, np.eye(shape[1]), []).label
     labels = {"alternative": data.alternatives.tolist()}
     utility = xr.DataArray(utilities, labels, ["subject", "alternative"])
     return Simulation.of(data, label, truth, {"membership": segment}, utility=utility)

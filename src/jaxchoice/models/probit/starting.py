@@ -95,5 +95,5 @@ def first_state(
         *(segment, beta, np.ones(beta.shape, bool), np.linalg.cholesky(matrices)),
         np.full(segments, -np.log(segments)),
         prior.slab_scale / prior.slab_shape + (beta**2).mean(0),
-        *(np.array(0.0), tuning),
+        *(np.array(1.0), np.array(0.0), tuning),
     )

@@ -50,6 +50,7 @@ class MixturePrior(NamedTuple):
     slab_shape: Float[Array, ""]
     slab_scale: Float[Array, " term"]
     selectable: Bool[Array, " term"]
+    pooled: Bool[Array, " term"]  # whether the state's `slab_factor` multiplies the slab's scale
 
 
 class Tuning(NamedTuple):
@@ -72,6 +73,7 @@ class State(NamedTuple):
     roots: Float[Array, "segment item item"]  # the correlation matrices' Cholesky factors
     log_sizes: Float[Array, " segment"]
     slab_variance: Float[Array, " term"]
+    slab_factor: Float[Array, ""]
     inclusion_log_odds: Float[Array, ""]
     tuning: Tuning
 

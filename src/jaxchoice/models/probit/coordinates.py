@@ -1,0 +1,114 @@
+"""The coefficients that the prior and the selection apply to, and their way back to the user's.
+
+A centred term's coefficient is its effect where the other regressors are at their means: the
+intercept at the mean price, or in `price * year`, the slope of price in the mean year. Leaving the
+term out sets that effect to zero. A zero at the user's origin would be a different model for every
+origin.
+"""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from jaxchoice.data import columns
+from jaxchoice.data.formula import Changes, Design, Formula
+from jaxchoice.data.pick_any_data import PickAnyData
+from jaxchoice.errors import listing
+from jaxchoice.models.centring import UNEXPLAINED, Origins
+
+# Centring that leaves less than this share of a column has left only rounding errors.
+ROUNDING = 1e-13
+
+
+class Coordinates(NamedTuple):
+    """For sampled coefficients b, the user's are `basis @ b`, and the regressors `X @ basis`."""
+
+    basis: Float[np.ndarray, "term term"]
+    regressors: Float[np.ndarray, "answer term"]
+    spread: Float[np.ndarray, " term"]  # which sets each slab's default scale
+    cautions: list[str]
+
+    @classmethod
+    def of(
+        cls, formula: Formula, data: PickAnyData, design: Design, centred: Bool[np.ndarray, " term"]
+    ) -> "Coordinates":
+        """Means are over the answered rows, so an empty answer is the same as an absent row."""
+        x, eye = design.matrix[data.answered()], np.eye(centred.size)
+        origins = _origins(formula, data.take(data.answered()), design._replace(matrix=x))
+        absorption = origins.absorption(np.ones_like(centred))
+        # The user's coefficients become effects at the means, but only for the centred terms.
+        to_means = unit_inverse(eye - absorption)
+        basis = unit_inverse(np.where(centred[:, None], to_means, eye))
+        regressors, spread = x @ basis, _spread(np.where(centred, x - x @ absorption, x))
+        regressors *= np.linalg.norm(regressors, axis=0) > ROUNDING * np.linalg.norm(x, axis=0)
+        cautions = _cautions(origins, design._replace(matrix=x), absorption, centred)
+        return cls(basis, regressors, spread, cautions)
+
+
+def _origins(formula: Formula, data: PickAnyData, design: Design) -> Origins:
+    def recode(changes: Changes) -> Float[np.ndarray, "answer term"]:
+        intercept = formula.intercept is not False
+        return formula.levels_design(data, design.coding, intercept, True, changes).matrix
+
+    return Origins(formula, design, _without_dummies(formula, data.attributes), recode)
+
+
+def _without_dummies(formula: Formula, table: pd.DataFrame) -> pd.DataFrame:
+    """The table with its 0/1 columns centred, which stops `Origins` from leaving them alone.
+
+    Otherwise coding an attribute as 0/1 or as 1/2 would change what it means to leave a term out.
+    """
+    uses = Counter(name for factor in formula.factors.values() for name in factor.columns)
+    shifted = {}
+    for name in (name for name in formula.factors if uses[name] == 1):
+        values = columns.regressor(table[name], name)
+        if isinstance(values, np.ndarray) and np.unique(values).size == 2:
+            shifted[name] = values - values.mean()
+    return table.assign(**shifted)
+
+
+def unit_inverse(matrix: Float[np.ndarray, "term term"]) -> Float[np.ndarray, "term term"]:
+    """The inverse of a matrix that some order of the terms makes triangular, with a unit diagonal.
+
+    Its series ends, and unlike elimination keeps zeros exact, so a slope that is left out is zero.
+    """
+    inverse = power = np.eye(len(matrix))
+    while (power := power @ (np.eye(len(matrix)) - matrix)).any():
+        inverse = inverse + power
+    return inverse
+
+
+def _spread(x: Float[np.ndarray, "answer term"]) -> Float[np.ndarray, " term"]:
+    return np.where(np.ptp(x, axis=0) > 0, x.std(0), np.abs(x[0]))
+
+
+def _cautions(
+    origins: Origins,
+    design: Design,
+    absorption: Float[np.ndarray, "term term"],
+    centred: Bool[np.ndarray, " term"],
+) -> list[str]:
+    """Where the answer still depends on an origin that seems to be arbitrary."""
+    arbitrary = np.array(list(map(origins.has_arbitrary_origin, range(centred.size))))
+    if not arbitrary.any():
+        return []
+    shifts, names = origins.shifts(lambda *_: True), np.array([f"'{n}'" for n in design.names])
+    left = np.linalg.norm(shifts - design.matrix @ absorption, axis=0)
+    found = []
+    if (stranded := arbitrary & (left > UNEXPLAINED * np.linalg.norm(shifts, axis=0))).any():
+        found.append(
+            f"The estimates depend on the units or the origin of {listing(names[stranded])}, "
+            "because no other term can take up a change in them. Give the utility an intercept, "
+            "and the main effects of each interaction."
+        )
+    if (pinned := ~centred & absorption[:, arbitrary].any(1)).any():
+        moving = arbitrary & absorption[pinned].any(0)
+        found.append(
+            f"The prior of {listing(names[pinned])} applies at a zero of {listing(names[moving])}, "
+            "which may be far from the data, and then pulls the slopes. To put it at the "
+            "regressors' means, list those terms in [prior] centred."
+        )
+    return found
