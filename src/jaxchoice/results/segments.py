@@ -1,13 +1,13 @@
 """What a fit says about its segments."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 import scipy.special
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxchoice.data.kinds import require
 from jaxchoice.data.labels import place
@@ -22,6 +22,16 @@ if TYPE_CHECKING:
 
 # Strong evidence on Jeffreys's scale, and the paper's rule.
 ODDS_CUT_OFF = 20
+
+
+@runtime_checkable
+class Maximising(Protocol):
+    """A segmenting problem that can be refitted by maximum likelihood."""
+
+    def largest_log_likelihood(
+        self, draws: xr.Dataset, kept: Bool[np.ndarray, "segment term"], seed: int
+    ) -> float:
+        """The maximum near these draws, when each segment has only its `kept` terms."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +51,14 @@ class Segments:
         sizes = pooled(self._posterior["size"]) if len(self._labels) > 1 else np.ones((1, 1))
         return intervals(sizes, self._labels)
 
+    def _included(self) -> Bool[np.ndarray, "sample segment term"]:
+        """A term that is left out at the regressors' means need not be zero at their origin."""
+        beta = self._posterior["beta"]
+        if "inclusion" not in self._posterior:
+            return pooled(beta) != 0
+        inclusion = self._posterior["inclusion"].rename(selectable_term="term")
+        return pooled(inclusion.reindex(term=beta["term"], fill_value=1)) != 0
+
     def coefficients(self) -> pd.DataFrame:
         """Each segment's coefficients, and the evidence for each term.
 
@@ -50,11 +68,24 @@ class Segments:
         beta = self._posterior["beta"]
         index = pd.MultiIndex.from_product([self._labels, beta.get_index("term")])
         draws = pooled(beta).reshape(-1, len(index))
-        table = intervals(draws, index).assign(inclusion=(draws != 0).mean(0))
+        table = intervals(draws, index).assign(inclusion=self._included().mean(0).ravel())
         selectable = self._posterior.coords.get("selectable_term", xr.DataArray([])).values
         odds = table["inclusion"] / (1 - table["inclusion"]) / self._problem.prior_odds
         odds = odds.where(index.get_level_values("term").isin(selectable))
         return table.assign(odds_ratio=odds, selected=~(odds <= ODDS_CUT_OFF))
+
+    def likeliest_terms(self) -> pd.DataFrame:
+        """The set of terms that each segment uses most often, as a row of flags. BIC counts these.
+
+        Of two terms that can stand in for each other, neither may be `selected`, but one is here.
+        """
+        rows = []
+        for included in self._included().swapaxes(0, 1):
+            sets, visits = np.unique(included, axis=0, return_counts=True)
+            # Among many terms, no set may come up twice. The most typical one then wins.
+            distance = np.abs(sets - included.mean(0)).sum(1)
+            rows.append(sets[np.lexsort((distance, -visits))[0]])
+        return pd.DataFrame(rows, self._labels, self._posterior.get_index("term"))
 
     def membership(self) -> pd.DataFrame:
         """The probability that each subject is in each segment."""
@@ -102,23 +133,26 @@ class Segments:
     def criteria(self, *, seed: int = 1) -> pd.Series:
         """DIC and BIC, from the likelihood of the answers alone. Smaller is better.
 
-        DIC is the third of Celeux et al. (2006), which needs no labels. BIC counts the selected
-        terms, and takes the likelihood at the posterior mean, with the other terms at zero.
+        DIC is the third of Celeux et al. (2006), which needs no labels. For BIC, the model with
+        the `likeliest_terms` is refitted by maximum likelihood, from the posterior mean.
         """
-        selected = self.coefficients()["selected"].to_numpy().reshape(len(self._labels), -1)
-        mean = self._posterior.mean(["chain", "draw"], keepdims=True)
+        kept = self.likeliest_terms().to_numpy()
         with working_on():
             draws = self._problem.log_likelihoods(self._detailed, seed)
-            best = self._problem.log_likelihoods(mean.assign(beta=mean["beta"] * selected), seed)
+            if isinstance(self._problem, Maximising):
+                best = self._problem.largest_log_likelihood(self._posterior, kept, seed)
+            else:  # a user's own model, whose posterior mean has to stand in for the maximum
+                mean = self._posterior.mean(["chain", "draw"], keepdims=True)
+                best = self._problem.log_likelihoods(mean, seed).sum()
         deviance = -2 * draws.sum(1).mean()
         effective = deviance + 2 * (scipy.special.logsumexp(draws, 0) - np.log(len(draws))).sum()
-        count = selected.sum() + len(selected) * (1 + mean.sizes.get("pair", 0)) - 1
+        count = kept.sum() + len(kept) * (1 + self._posterior.sizes.get("pair", 0)) - 1
         values = {
             "dic": deviance + effective,
             "effective_parameters": effective,
-            "bic": count * np.log(draws.shape[1]) - 2 * best.sum(),
+            "bic": count * np.log(draws.shape[1]) - 2 * best,
             "parameters": count,
-            "log_likelihood": best.sum(),
+            "log_likelihood": best,
         }
         return pd.Series(values, dtype=float)
 

@@ -20,7 +20,8 @@ from jaxchoice.models.covariances import spreads_and_correlations
 from jaxchoice.models.crowds import Crowd, ProbitCrowd
 from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.naming import labelled_draws, pairs, pooled
-from jaxchoice.models.probit import prediction, relabelling, starting
+from jaxchoice.models.probit import maximum, prediction, relabelling, starting
+from jaxchoice.models.probit.coordinates import unit_inverse
 from jaxchoice.models.probit.grid import Grid
 from jaxchoice.models.probit.prediction import Mixture
 from jaxchoice.models.probit.sampler import MixtureSampler
@@ -176,6 +177,18 @@ class MixtureProblem:
     def log_likelihoods(self, draws: xr.Dataset, seed: int) -> Float[np.ndarray, "draw subject"]:
         x, rng = self.grid.regressors(), np.random.default_rng(seed)
         return prediction.log_likelihoods(rng, x, self.grid.signs, Mixture.of(draws))
+
+    def largest_log_likelihood(
+        self, draws: xr.Dataset, kept: Bool[np.ndarray, "segment term"], seed: int
+    ) -> float:
+        x, signs = self.grid.regressors() @ self.basis, self.grid.signs
+        mean = Mixture(*(field.mean(0) for field in Mixture.of(draws)))
+        mean = mean._replace(beta=mean.beta @ unit_inverse(self.basis).T)
+        rng = np.random.default_rng(seed)
+        best = maximum.maximise(rng, x, signs, mean, kept)
+        # On fresh nodes, since the search has also fitted the errors of its own.
+        alone = Mixture(*(field[None] for field in best))
+        return float(prediction.log_likelihoods(rng, x, signs, alone).sum())
 
     def within_segments(self, draws: xr.Dataset) -> Float[np.ndarray, " row"]:
         matrix, subject = self.design.matrix, self.source.subject

@@ -1,0 +1,134 @@
+"""The mixture's largest likelihood over some of its terms, which is what BIC needs."""
+
+import warnings
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+import scipy.special
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxchoice.errors import SamplingWarning
+from jaxchoice.kernels.compiling import CPU_OPTIONS
+from jaxchoice.kernels.ghk import ghk_log_probability
+from jaxchoice.kernels.uniform_correlation import unit_rows
+from jaxchoice.models.probit import prediction
+from jaxchoice.models.probit.prediction import Cases, Mixture
+from jaxchoice.random.tails import UNBOUNDED, log_cdf
+
+# The search has fewer nodes than the evaluation of its result, since it needs many passes. A pass
+# has about this many steps of GHK, if that leaves it between these numbers of nodes.
+WORK, FEWEST_NODES, MOST_NODES = 2 * 10**6, 32, 256
+# It stops once an iteration gains less than this much log likelihood.
+SMALLEST_GAIN, MOST_ITERATIONS = 1e-3, 300
+
+
+class _Free(NamedTuple):
+    """The parameters, in coordinates that have no constraints."""
+
+    log_sizes: Float[np.ndarray, " segment"]
+    beta: Float[np.ndarray, "segment term"]
+    below: Float[np.ndarray, "segment pair"]  # of Cholesky factors scaled to a unit diagonal
+
+
+def _roots(below: Array, items: int) -> Float[Array, "segment item item"]:
+    eyes = jnp.tile(jnp.eye(items), (len(below), 1, 1))
+    return unit_rows(eyes.at[:, *np.tril_indices(items, -1)].set(below))
+
+
+def _log_likelihood(
+    free: _Free, x: Array, signs: Array, counts: Array, nodes: Array, shifts: Array
+) -> Float[Array, ""]:
+    """Of a batch of cases, each of which `counts` subjects share."""
+    means = jnp.einsum("imp,kp->kim", x, free.beta)
+    if free.below.size:
+        uniforms = prediction.shifted(nodes, shifts)
+        logs = jax.lax.map(
+            lambda segment: ghk_log_probability(*segment, signs, uniforms),
+            (jnp.broadcast_to(means, (len(means), *signs.shape)), _roots(free.below, x.shape[1])),
+        )
+    else:
+        logs = log_cdf(jnp.where(signs == 0, UNBOUNDED, signs * means)).sum(2)
+    return counts @ jax.nn.logsumexp(logs + jax.nn.log_softmax(free.log_sizes)[:, None], 0)
+
+
+_value_and_gradient = jax.jit(jax.value_and_grad(_log_likelihood), compiler_options=CPU_OPTIONS)
+
+
+def _batches(rng: np.random.Generator, cases: Cases, start: Mixture) -> list[tuple]:
+    """The arguments of `_log_likelihood`, padded to one shape with cases that count for nothing."""
+    (count, items), weights = cases.signs.shape, np.bincount(cases.pattern).astype(float)
+    affordable = np.clip(WORK / (cases.signs.size * start.size.size), FEWEST_NODES, MOST_NODES)
+    nodes = prediction.sobol_nodes(rng, start.nodes(2 ** int(np.log2(affordable))), items)
+    shifts, size = rng.random((count, items)), min(prediction.PATHS_AT_ONCE // len(nodes), 512)
+    batches = []
+    for padded in np.arange(-(-count // size) * size).reshape(-1, size):
+        at = padded % count
+        x = cases.x if len(cases.x) == 1 else cases.x[at]
+        batches.append((x, cases.signs[at], weights[at] * (padded < count), nodes, shifts[at]))
+    return batches
+
+
+def _whiteners(
+    gram: Float[np.ndarray, "term term"], kept: Bool[np.ndarray, "segment term"]
+) -> Float[np.ndarray, "segment term term"]:
+    """For each segment, W such that W W' inverts the kept terms' block, and is zero elsewhere."""
+    both = kept[:, None] & kept[..., None]
+    return both * np.linalg.inv(np.linalg.cholesky(np.where(both, gram, np.eye(len(gram))))).mT
+
+
+def maximise(
+    rng: np.random.Generator,
+    x: Float[np.ndarray, "#subject item term"],
+    signs: Int[np.ndarray, "subject item"],
+    start: Mixture,
+    kept: Bool[np.ndarray, "segment term"],
+) -> Mixture:
+    """The maximum nearest to `start`, with the terms that are not `kept` held at zero.
+
+    A mixture's likelihood has several maxima, and a start at the posterior mean picks the one that
+    the fit describes. With correlations, the likelihood is simulated by GHK on fixed nodes.
+    """
+    batches, (subjects, items) = _batches(rng, Cases.of(x, signs), start), signs.shape
+    answered = np.broadcast_to(x, (*signs.shape, x.shape[2]))[signs != 0]
+    gram = answered.T @ answered / subjects
+    whiteners = _whiteners(gram, kept)
+    roots = np.linalg.cholesky(start.matrices(items))
+    below = (roots / roots.diagonal(0, 1, 2)[..., None])[:, *np.tril_indices(items, -1)]
+    # The kept terms first take over what they can of the others' part in the utilities.
+    beta = np.matvec(whiteners @ whiteners.mT, start.beta @ gram)
+    first = _Free(np.log(start.size.clip(1e-12)), beta, below[:, : start.corr.shape[1]])
+    # The search moves in steps of about one standard error, whatever the regressors' units.
+    error = (1 + subjects * start.size[:, None]) ** -0.5
+
+    def at(steps: np.ndarray) -> _Free:
+        sizes, slopes, pairs = np.hsplit(
+            error * steps.reshape(len(error), -1), [1, 1 + kept.shape[1]]
+        )
+        return _Free(*map(np.add, first, (sizes[:, 0], np.matvec(whiteners, slopes), pairs)))
+
+    def loss(steps: np.ndarray) -> tuple[float, np.ndarray]:
+        free = at(steps)
+        parts = jax.device_get([_value_and_gradient(free, *batch) for batch in batches])
+        value, (sizes, slopes, pairs) = jax.tree.map(lambda *each: sum(each), *parts)
+        gradient = error * np.column_stack([sizes, np.vecmat(slopes, whiteners), pairs])
+        return -value, -gradient.ravel()
+
+    still = np.zeros(sum(part.size for part in first))
+    options = {"maxiter": MOST_ITERATIONS, "ftol": SMALLEST_GAIN / max(loss(still)[0], 1)}
+    found = scipy.optimize.minimize(loss, still, jac=True, method="L-BFGS-B", options=options)
+    if found.nit >= MOST_ITERATIONS:
+        warnings.warn(
+            f"The likelihood was still rising after {MOST_ITERATIONS} iterations, so BIC is too "
+            "large. The model may have more parameters than the answers can pin down: compare "
+            "held-out scores instead.",
+            SamplingWarning,
+            stacklevel=4,
+        )
+    best, corr = at(found.x), start.corr
+    if corr.size:
+        roots = np.asarray(_roots(best.below, items))
+        corr = (roots @ roots.mT)[:, *np.triu_indices(items, 1)]
+    return Mixture(scipy.special.softmax(best.log_sizes), best.beta, corr)
