@@ -14,13 +14,16 @@ pytestmark = pytest.mark.usefixtures("x64")
 TIME, READINGS, STATES = 6, 3, 4
 
 
-@pytest.fixture
-def system():
+@pytest.fixture(params=["independent", "correlated"])
+def system(request):
     """A random walk, a fixed factor, an autoregression and white noise; period 2 is missing."""
     rng = np.random.default_rng(0)
     transition = np.tile([1, 1, 0.7, 0], (TIME, 1))
     noise = rng.uniform(0.1, 0.6, (TIME, STATES)) * [1, 0, 1, 1]
-    dynamics = rng.normal(size=STATES), np.array([100, 4, 1, 2.0]), transition, noise
+    variance = np.array([100, 4, 1, 2.0])
+    if request.param == "correlated":
+        variance = np.diag(variance) + np.outer(*[[3, -2, 1, 1.5]] * 2)
+    dynamics = rng.normal(size=STATES), variance, transition, noise
     present = rng.random((TIME, READINGS)) < 0.8
     present[2] = False
     values = np.where(present, rng.normal(size=present.shape), np.nan)
@@ -34,7 +37,8 @@ def dense(dynamics, readings, upto=TIME):
     size = TIME * STATES
     spread = np.linalg.inv(np.eye(size) - np.diag(transition[:-1].ravel(), -STATES))
     mean = spread[:, :STATES] @ first
-    prior = spread @ np.diag(np.append(variance, noise[:-1])) @ spread.T
+    start = variance if variance.ndim == 2 else np.diag(variance)
+    prior = spread @ scipy.linalg.block_diag(start, np.diag(noise[:-1].ravel())) @ spread.T
     used = np.array(readings.present & (np.arange(TIME) < upto)[:, None]).ravel()
     x, y = scipy.linalg.block_diag(*readings.loadings)[used], np.ravel(readings.values)[used]
     total = x @ prior @ x.T + float(readings.variance) * np.eye(used.sum())
@@ -89,6 +93,7 @@ def test_the_gradient_by_smoothing(system):
     dynamics, readings = system
 
     def value(dynamics, loadings, weighted):
+        dynamics = dynamics._replace(variance=(dynamics.variance + dynamics.variance.T) / 2)
         return kalman.log_evidence(dynamics, kalman.Evidence(loadings.mT @ loadings, weighted))
 
     assert_gradients(value, dynamics, readings.loadings, readings.loadings[:, 0])

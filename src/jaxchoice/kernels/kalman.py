@@ -20,11 +20,12 @@ class Dynamics(NamedTuple):
     """The states' prior. A fixed factor has a transition of one and no noise.
 
     Every state must keep some variance: `variance` is positive, and so is `noise` wherever
-    `transition` is zero. The last period's transition and noise are not used.
+    `transition` is zero. The last period's transition and noise are not used. `mean` and
+    `variance` are the first period's, and `variance` may be a whole covariance matrix.
     """
 
     mean: Float[Array, " state"]
-    variance: Float[Array, " state"]
+    variance: Float[Array, " state"] | Float[Array, "state state"]
     transition: Float[Array, "time state"]
     noise: Float[Array, "time state"]
 
@@ -72,7 +73,8 @@ def _forward(dynamics: Dynamics, evidence: Evidence) -> tuple[Array, _Step]:
         ahead = transition * mean, covariance * jnp.outer(transition, transition) + jnp.diag(noise)
         return ahead, (gain, jnp.diag(before) * jnp.diag(after), _Step(mean, covariance, surprise))
 
-    first = dynamics.mean, jnp.diag(dynamics.variance)
+    variance = dynamics.variance
+    first = dynamics.mean, variance if variance.ndim == 2 else jnp.diag(variance)
     _, (gains, shrinkage, steps) = jax.lax.scan(step, first, (*evidence, *dynamics[2:]))
     return gains.sum() + jnp.log(shrinkage).sum(), steps
 
@@ -124,10 +126,10 @@ def _log_evidence_backward(saved: Any, cotangent: Array) -> Any:
         return (score**2 - jnp.diagonal(information, axis1=-2, axis2=-1)) / 2
 
     spread = jnp.einsum("tij,tj,tji->ti", information, dynamics.transition, steps.covariance)
+    by_first = (jnp.outer(first[0], first[0]) - first[1]) / 2
+    by_first = by_first if dynamics.variance.ndim == 2 else jnp.diag(by_first)
     gradients = (
-        Dynamics(
-            first[0], by_variance(*first), score * mean - spread, by_variance(score, information)
-        ),
+        Dynamics(first[0], by_first, score * mean - spread, by_variance(score, information)),
         Evidence(-(covariance + mean[:, :, None] * mean[:, None]) / 2, mean),
     )
     return jax.tree.map(lambda leaf: cotangent * leaf, gradients)
@@ -145,10 +147,14 @@ def draw_path(
     key: PRNGKeyArray, dynamics: Dynamics, evidence: Evidence, error: Float[Array, "time state"]
 ) -> Float[Array, "time state"]:
     """`simulation_smoother` for evidence. `error[t]` must be a fresh N(0, precision[t]) draw."""
-    variances = jnp.concatenate([dynamics.variance[None], dynamics.noise[:-1]])
+    first, correlated = dynamics.variance, dynamics.variance.ndim == 2
+    variances = dynamics.noise[:-1]
+    variances = jnp.vstack([jnp.ones_like(dynamics.mean) if correlated else first, variances])
     # The square root's slope is infinite at a fixed factor's zero.
     sd = jnp.sqrt(jnp.where(variances > 0, variances, 1)) * (variances > 0)
     shocks = sd * jax.random.normal(key, sd.shape, sd.dtype)
+    if correlated:  # A covariance times the transposed inverse of its root is that root.
+        shocks = shocks.at[0].set(first @ (shocks[0] @ inverse_root(first)))
 
     def step(carried: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
         state = carried + period[0]
