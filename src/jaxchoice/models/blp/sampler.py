@@ -134,6 +134,8 @@ class HmcSampler(Reporting):
             "step_size": state.step_size,
             "failed_inversions": troubles[0],
             "divergences": troubles[1],
+            # A failed inversion rejects a trajectory too, but has a warning of its own.
+            "diverged_hmc": hmc.divergent_share(acceptance) * (failures == 0),
         }
 
     def adapt(self, states: list[Any], stats: Draws, progress: float) -> tuple[Self, list[State]]:
