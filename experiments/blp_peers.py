@@ -42,7 +42,13 @@ MODEL = jc.BLP(
     "log(price) + display",
     random=True,
     nodes=100,
-    prior={"beta_variance": 100.0, "shock_df": TERMS + 1, "shock_scale": 1.0},
+    prior={
+        "beta_variance": 100.0,
+        "shock_df": TERMS + 1,
+        "shock_scale": 1.0,
+        # Both peers measure tastes where the regressors are zero.
+        "centred_random": False,
+    },
 )
 R_VARIANCE = np.append(np.log((1 + np.sqrt(201 - 8 * np.arange(TERMS))) / 2) / 4, np.ones(TERMS))
 BELOW = np.tril_indices(TERMS, -1)

@@ -16,12 +16,16 @@ pytestmark = pytest.mark.usefixtures("x64")
 PRIOR = {
     "beta_mean": {"brand": -1.0, "price": -0.5, "held": 0.3},
     "beta_variance": {"brand": 2.0, "price": 3.0, "display": 0.5, "held": 0.0},
+    # test_origins.py ties the centred models to these.
+    **dict.fromkeys(["centred_dynamic", "centred_random", "centred_first_stage"], False),
 }
 MOVING = {"dynamic": "brand + display", "persistence": {"display": 0.6}}
 UTILITY = "brand + price + display + held"
 MODELS = {
     "static": jc.BLP(UTILITY, random="1 + price", correlation="diagonal", nodes=7, prior=PRIOR),
-    "dynamic": jc.BLP(UTILITY, random="brand + price", nodes=7, prior=PRIOR, **MOVING),
+    "dynamic": jc.BLP(
+        UTILITY, random="brand + price", long_run_mean="beta_mean", nodes=7, prior=PRIOR, **MOVING
+    ),
     "instrumented": jc.BLP(
         UTILITY, random="price", instruments="cost", nodes=7, prior=PRIOR, **MOVING
     ),
@@ -55,7 +59,7 @@ def invert(observed, deviations):
     return utility, np.linalg.slogdet(np.diag(p.mean(1)) - p @ p.T / p.shape[1])[1]
 
 
-def dense_log_likelihood(spec, root, variances):
+def dense_log_likelihood(spec, root, variances, long_run_mean):
     data, (x, loadings) = spec.data, spec.terms.matrices(spec.data)
     utility, total = np.zeros(len(x)), 0.0
     for cell in np.unique(data.cell):
@@ -71,6 +75,9 @@ def dense_log_likelihood(spec, root, variances):
             rho = 0.6 if name == "display" and spec.dynamic[k] else 1.0
             noise = state * (spec.prior.state_weight or {}).get(name, 0)
             variance = [spec.prior.beta_variance[name]]
+            if rho < 1 and long_run_mean == "estimated":
+                covariance += np.outer(x[own, k], x[own, k]) * variance[0]
+                variance = [noise / (1 - rho**2)]
             for _ in range(5):
                 variance.append(rho**2 * variance[-1] + noise)
             lags, earlier = abs(time - time[:, None]), np.minimum(time, time[:, None])
@@ -96,7 +103,7 @@ def test_the_likelihood_and_the_gradient(data, name, monkeypatch):
     start = starting_from(target.panel.cells)
     assert start.utility.shape[0] > 1
     root, variances = target.root(position), target.variances(position)
-    expected = dense_log_likelihood(spec, np.array(root), variances)
+    expected = dense_log_likelihood(spec, np.array(root), variances, MODELS[name].long_run_mean)
     assert jax.jit(lambda p: target.log_likelihood(p, start)[0])(position) == pytest.approx(
         expected, abs=1e-7
     )

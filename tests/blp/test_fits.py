@@ -1,6 +1,7 @@
 """Whole fits: the samplers against each other and quadrature, and the run's own warnings."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.stats
 from checks import LARGEST_Z, assert_same_posterior
@@ -79,3 +80,25 @@ def test_failed_inversions_are_rejected_and_reported(data, method, monkeypatch):
     assert 1 < fit.posterior["sd"].max() < 1.01
     failures = fit.sample_stats["failed_inversions"].isel(draw=-1).sum().item()
     assert any(f"could not be inverted {failures:,} times" in text for text in fit.warnings)
+
+
+@pytest.mark.parametrize("method", ["default", "published"])
+def test_reverting_brands_are_forecast_near_their_shares(method):
+    rng = np.random.default_rng(0)
+    brands = [-4 + rng.normal(0, 0.1 / np.sqrt(1 - 0.9**2), 3)]
+    for _ in range(99):
+        brands.append(-4 + 0.9 * (brands[-1] + 4) + rng.normal(0, 0.1, 3))
+    odds = np.exp(brands + rng.normal(0, 0.1, (100, 3)))
+    table = pd.DataFrame(odds / (1 + odds.sum(1, keepdims=True)), columns=list("abc"))
+    table = table.rename_axis(index="week", columns="brand").stack().reset_index(name="share")
+    data = jc.ShareData.from_long(table, period="week", product="brand", share="share")
+    training, held_out = data.split_last(30)
+    model = jc.BLP("brand", dynamic="brand", persistence=0.9)
+    fit = jc.sample(model, training, method=method, warmup=100, draws=300, **QUIET)
+    means = fit.summary("long_run_mean")
+    assert len(means) == 3
+    assert ((means["mean"] + 4).abs() < LARGEST_Z * means["sd"]).all()
+    # By the last week a brand has forgotten where it stood, and is within a tenth or so of -4.
+    last = fit.predict(held_out)["mean"].iloc[-3:]
+    np.testing.assert_allclose(np.log(last), -4, atol=LARGEST_Z * means["sd"].max())
+    assert means["sd"].max() < 0.2

@@ -42,7 +42,13 @@ PRIOR = {
 }
 CASES = {
     "dynamic": jc.BLP(
-        "x + price", random=True, dynamic="1 + x", persistence={"x": 0.5}, nodes=5, prior=PRIOR
+        "x + price",
+        random=True,
+        dynamic="1 + x",
+        persistence={"x": 0.5},
+        long_run_mean="beta_mean",
+        nodes=5,
+        prior=PRIOR,
     ),
     "instrumented": jc.BLP(
         "x + price", random=True, correlation="diagonal", instruments="cost", nodes=5, prior=PRIOR

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from checks import assert_law
 from scipy.stats import norm
+from unsampled import prior_fit
 
 import jaxchoice as jc
 from jaxchoice.cli import main
@@ -47,6 +48,9 @@ def read(table):
         ({"random": True, "nodes": 3}, "fewer than nodes"),
         ({"random": True, "prior": {"correlation_df": 2}}, "improper"),
         ({"prior": {"beta_mean": {"prize": 1}}}, "price"),
+        ({"prior": {"centred": ["prize"]}}, "'prize' is not a term.*price"),
+        ({"prior": {"centred_random": ["price"]}}, "not a random term"),
+        ({"prior": {"centred_first_stage": ["cost"]}}, "not an instrument"),
         ({"node": 5}, "nodes"),
     ],
 )
@@ -67,6 +71,34 @@ def test_bad_data(table):
         jc.Logit("price").bind(read(table))
 
 
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        (lambda table: 0.0, "instrument 'other' is zero in every row"),
+        (lambda table: 0.1, "instruments 'other' are constant"),
+        (lambda table: table["market"] * 2.0, "In market 1, the instruments 'other' are constant"),
+        (lambda table: 2020 + 3 * table["cost"], "'cost'.*'other' are constant, or collinear"),
+        (lambda table: 100 * table["price"], "explain 'price' exactly"),
+    ],
+)
+def test_instruments_that_cannot_serve(table, values, message):
+    model = jc.BLP("brand + price", instruments="cost + other")
+    with pytest.raises(jc.InputError, match=message):
+        jc.sample(model, read(table.assign(other=values)), progress=False)
+
+
+def test_a_saved_run_with_a_zero_instrument_still_answers(table):
+    model = jc.BLP("brand + price", instruments="cost + other")
+    fit = prior_fit(model, read(table.assign(other=0.0)))
+    assert np.isfinite(fit.elasticities("price")["mean"]).all()
+
+
+def test_a_first_stage_prior_without_instruments_is_remarked_on(simulation):
+    model = jc.BLP("brand + price", prior={"first_stage_variance": {"cost": 1.0}})
+    assert "first_stage_variance has no effect" in model.bind(simulation.data).cautions[0]
+    assert not MODEL.bind(simulation.data).cautions
+
+
 def test_simulated_shocks_and_innovations_have_their_laws(simulation):
     latent, table = simulation.latent, simulation.data.to_long()
     assert_law(latent["shock"], norm(0, 0.5).cdf)
@@ -78,6 +110,9 @@ def test_simulated_shocks_and_innovations_have_their_laws(simulation):
 def test_inverting_at_the_truth_gives_the_simulated_utilities(simulation, x64):
     target, rho = MODEL.bind(simulation.data).spec.target(), simulation.truth.filter(like="corr")
     root = 0.5 * np.linalg.cholesky([[1, rho.item()], [rho.item(), 1]])
+    # The nodes stand for tastes at the mean price.
+    at_mean = np.array([[1, simulation.data.attributes["price"].mean()], [0, 1]]) @ root
+    root = np.linalg.cholesky(at_mean @ at_mean.T)
     position = target.position(jax.numpy.array(root), target.variances(np.zeros(11)))
     solution = jax.jit(lambda p: target.log_likelihood(p, starting_from(target.panel.cells))[1])(
         position

@@ -32,6 +32,7 @@ shock_variance = 0.05
 kind = "blp"
 utility = "brand + log(price) + size"
 random = "log(price) + size"
+arbitrary_origins = "zero"
 dynamic = "brand"
 instruments = "cost"
 nodes = {NODES}

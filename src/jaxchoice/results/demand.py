@@ -27,7 +27,7 @@ def correlations(posterior: xr.Dataset) -> pd.DataFrame:
         raise InputError("This model has no random coefficients. Name some in `random`.")
     names = posterior["random_term"].values
     upper = pooled(posterior["corr"]).mean(0) if "corr" in posterior else np.zeros(1)
-    return pd.DataFrame(symmetric(upper, names.size), names, names)
+    return pd.DataFrame(symmetric(np.nan_to_num(upper), names.size), names, names)
 
 
 def one_market(table: pd.DataFrame, market: object) -> pd.DataFrame:

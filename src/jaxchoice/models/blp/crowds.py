@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float
 
-from jaxchoice.data import periods
 from jaxchoice.data.labels import places
 from jaxchoice.errors import InputError
+from jaxchoice.models.blp import paths
 from jaxchoice.models.blp.inversion import newton_inversion
-from jaxchoice.models.blp.labelling import factors_at, unlabel
+from jaxchoice.models.blp.labelling import factors_at, tastes_reported, unlabel
+from jaxchoice.models.blp.origins import inverse
 from jaxchoice.models.blp.specification import Specification, make_nodes
-from jaxchoice.models.covariances import inverse_wishart_root, spreads_and_correlations
+from jaxchoice.models.covariances import inverse_wishart_root
 from jaxchoice.models.crowds import Crowd, LogitCrowd
 from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.protocol import Question
@@ -50,7 +51,7 @@ def crowds(
         places(cell.markets, spec.data.markets)[0],
         places(cell.periods, spec.data.periods)[0],
     )
-    both = [own.dense(lambda data: np.hstack(spec.terms.matrices(data)))[0] for own in lineups]
+    both = [own.dense(lambda data: np.hstack(spec.matrices(data)))[0] for own in lineups]
     designs = [np.hsplit(np.pad(matrix, ((0, 1), (0, 0))), [len(names)]) for matrix in both]
     factors, size = factors_at(spec, draws, market, period), len(cell.products)
     absent = np.isnan(factors[0])
@@ -73,17 +74,24 @@ def crowds(
         np.broadcast_to(np.append(own.offered, True), (len(nodes), len(x)))
         for own, (x, _) in zip(lineups, designs, strict=True)
     ]
+    # A year's square and the intercept nearly cancel, and the rounding in their sum would swamp a
+    # small change in price. So utilities are added up from the centred columns.
+    shift, basis = spec.random_shift[market], spec.basis[market]
+    centred, coordinates = [(x @ basis, z) for x, z in designs], factors @ inverse(basis).T
     for number, (mean, root) in enumerate(zip(factors, draws.root, strict=True)):
         tastes = nodes @ root.T
         own = sd[number, market] * points if question.shocks == "averaged" else shocks[[number]]
         own = np.pad(own[:, lineups[0].source], ((0, 0), (0, 1)))
         named = {name: np.asarray(mean[k]) for k, name in enumerate(names) if not absent[k]}
-        for name, deviations in zip(spec.terms.random_names, tastes.T, strict=True):
+        random = spec.centring.tastes.basis @ tastes.T
+        # Deviations that multiply a centred variable also move the coefficients at its zero.
+        shifted = [(names[k], -shift[k] @ random) for k in np.flatnonzero(shift.any(1))]
+        for name, deviations in [*zip(spec.terms.random_names, random, strict=True), *shifted]:
             if name in named:
                 named[name] = named[name] + deviations
         yield [
-            LogitCrowd(x @ mean + own + tastes @ loadings.T, flags, named)
-            for (x, loadings), flags in zip(designs, offered, strict=True)
+            LogitCrowd(x @ coordinates[number] + own + tastes @ loadings.T, flags, named)
+            for (x, loadings), flags in zip(centred, offered, strict=True)
         ]
 
 
@@ -92,21 +100,18 @@ def prior_draw(spec: Specification, rng: np.random.Generator) -> dict[str, np.nd
     prior, markets, random = spec.prior, len(spec.data.markets), len(spec.terms.random_names)
     mean, sd = prior.values("beta_mean"), prior.values("beta_variance") ** 0.5
     values = {
-        "beta": rng.normal(mean, sd, (markets, mean.size)),
-        "sd": prior.values("sd_median") * rng.lognormal(0, prior.values("sd_log_variance") ** 0.5),
-        "shock_variance": prior.shock_df
-        * prior.shock_scale
-        / rng.chisquare(prior.shock_df, markets),
+        "beta": np.matvec(spec.centring.factors.basis, rng.normal(mean, sd, (markets, sd.size)))
     }
-    if spec.correlated and random > 1:
+    sd = prior.values("sd_median") * rng.lognormal(0, prior.values("sd_log_variance") ** 0.5)
+    df = prior.shock_df
+    values["shock_variance"] = df * prior.shock_scale / rng.chisquare(df, markets)
+    root = np.eye(random)
+    if spec.correlated:
         root = inverse_wishart_root(rng, prior.correlation_df or 0, np.ones(random))
-        values["corr"] = spreads_and_correlations(root)["corr"]
+    values |= tastes_reported(spec, (sd / np.linalg.norm(root, axis=1))[:, None] * root)
     if spec.dynamic.any():
-        variance = prior.state_df * prior.state_scale / rng.chisquare(prior.state_df, (markets, 1))
-        path = [values["beta"]]
-        for keep, noise in zip(
-            *spec.movement(periods.elapsed(spec.data.periods)[:-1]), strict=True
-        ):
-            path.append(rng.normal(mean + keep * (path[-1] - mean), np.sqrt(noise * variance)))
-        values["factor"] = np.stack(path, 1)[..., spec.dynamic]
+        df, scale = prior.state_df or 0, prior.state_scale or 0
+        values["state_variance"] = df * scale / rng.chisquare(df, markets)
+        whole, reported = paths.simulated(rng, spec, values["beta"], values["state_variance"])
+        values |= reported | {"factor": whole[..., spec.dynamic]}
     return values

@@ -19,12 +19,12 @@ from jaxchoice.models.blp.cells import Cells, Solution, invert_cells
 
 
 class Panel(NamedTuple):
-    """The data. States are the factors, less their prior means, and then gamma."""
+    """The data. `Specification` says what the states are; gamma's come last."""
 
     cells: Cells
     regressors: Float[Array, "block cell product state"]
     offset: Float[Array, "block cell product"]  # utility at the prior means
-    price: Float[Array, "block cell product"]
+    price: Float[Array, "block cell product"]  # less its prior mean
     market: Int[Array, "block cell"]
     step: Int[Array, "block cell"]  # the period; always zero if no factor moves
     gram: Float[Array, "market step state state"]
@@ -36,7 +36,9 @@ class Panel(NamedTuple):
 class Prior(NamedTuple):
     """Each variance is `df * scale / chi-squared(df)`."""
 
-    dynamics: kalman.Dynamics  # at a state variance of one
+    # Its noise is at a state variance of one, and its variance has a matrix for each market.
+    dynamics: kalman.Dynamics
+    stationary: Float[Array, " state"]  # times the state variance, adds to the first period's
     log_sd_mean: Float[Array, " random"]
     log_sd_variance: Float[Array, " random"]
     correlation_df: Float[Array, ""]
@@ -98,7 +100,7 @@ class Target(eqx.Module):
 
     panel: Panel
     prior: Prior
-    factors: int = eqx.field(static=True)
+    factors: int = eqx.field(static=True)  # how many states enter the utility
     correlated: bool = eqx.field(static=True)
     dynamic: bool = eqx.field(static=True)
 
@@ -196,9 +198,13 @@ class Target(eqx.Module):
         misfit = self.by_market(values**2) / residual + panel.rows * jnp.log(2 * jnp.pi * residual)
         if self.instrumented:
             misfit += panel.price_square / price + panel.rows * jnp.log(2 * jnp.pi * price)
-        dynamics = jax.vmap(
-            lambda scale: self.prior.dynamics._replace(noise=scale * self.prior.dynamics.noise)
-        )(state)
+
+        def scaled(covariance: Array, scale: Array) -> kalman.Dynamics:
+            prior = self.prior
+            covariance += scale * jnp.diag(prior.stationary)
+            return prior.dynamics._replace(variance=covariance, noise=scale * prior.dynamics.noise)
+
+        dynamics = jax.vmap(scaled)(self.prior.dynamics.variance, state)
         return dynamics, kalman.Evidence(precision, weighted), -misfit.sum() / 2
 
     def log_likelihood(

@@ -4,13 +4,14 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from jaxchoice.data import periods
 from jaxchoice.data.labels import natural_order, places, spell
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, suggestion
 from jaxchoice.models.blp.labelling import Parameters, factors_at, unlabel
+from jaxchoice.models.blp.paths import advanced
 from jaxchoice.models.blp.shares import market_shares
 from jaxchoice.models.blp.specification import Specification
 from jaxchoice.models.naming import intervals
@@ -49,15 +50,6 @@ def _horizons(fitted: pd.Index, new: ShareData) -> Int[np.ndarray, " period"]:
     return np.where(later, horizon, 0)
 
 
-def _advanced(
-    rng: np.random.Generator, spec: Specification, factors: np.ndarray, variance: Array, gap: int
-) -> Float[np.ndarray, "draw factor"]:
-    transition, noise = spec.movement(np.array([gap]))
-    mean = spec.prior.values("beta_mean")
-    innovations = np.sqrt(noise * variance[:, None]) * rng.normal(size=factors.shape)
-    return mean + transition * (factors - mean) + innovations
-
-
 def _fitted_markets(spec: Specification, data: ShareData) -> Int[np.ndarray, " market"]:
     if data.has_markets != spec.data.has_markets:
         had = "had" if spec.data.has_markets else "had no"
@@ -77,7 +69,7 @@ def forecast(
 ) -> pd.DataFrame:
     """Each row's share, with fresh shocks and, past the last period, fresh moves of the factors."""
     rng, draws = np.random.default_rng(seed), unlabel(spec, posterior, MOST_DRAWS)
-    markets, (x, loadings) = _fitted_markets(spec, data), spec.terms.matrices(data)
+    markets, (x, loadings) = _fitted_markets(spec, data), spec.matrices(data)
     unknown = (x != 0) & np.isnan(draws.beta[0, markets[data.market]])
     if unknown.any():
         name = spec.terms.factors.names[np.argmax(unknown.any(0))]
@@ -97,8 +89,9 @@ def forecast(
         factors = factors_at(spec, draws, market, fitted[period])
         if horizon := horizons[period]:
             since, factors = reached.get(market, (0, factors))
-            factors = _advanced(
-                rng, spec, factors, draws.variances.state[:, market], horizon - since
+            long_run, variance = draws.long_run[:, market], draws.variances.state[:, market]
+            factors = advanced(
+                rng, spec, spec.basis[market], factors, long_run, variance, horizon - since
             )
             reached = {market: (horizon, factors)}
         utility = np.nan_to_num(factors) @ x[rows].T

@@ -7,12 +7,16 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxchoice.models.blp.density import Variances
+from jaxchoice.models.blp.origins import inverse
+from jaxchoice.models.blp.paths import completed
 from jaxchoice.models.blp.specification import Specification
-from jaxchoice.models.naming import RAGGED, pairs, with_labels
+from jaxchoice.models.covariances import spreads_and_correlations
+from jaxchoice.models.naming import RAGGED, pairs, symmetric, with_labels
 from jaxchoice.models.protocol import Draws
 
 DIMENSIONS = {
     "beta": ["market", "term"],
+    "long_run_mean": ["market", "reverting_term"],
     "sd": ["random_term"],
     "corr": ["pair"],
     "shock_variance": ["market"],
@@ -25,7 +29,10 @@ DIMENSIONS = {
 
 
 def label(spec: Specification, draws: Draws) -> xr.Dataset:
-    """Name the axes. What is held fixed is left out, and what a market lacks is NaN."""
+    """Name the axes. What is held fixed is left out, and what a market lacks is NaN.
+
+    So is a correlation that a diagonal covariance holds at zero.
+    """
     data, names, random = spec.data, np.array(spec.terms.factors.names), spec.terms.random_names
     factors, instruments = np.hsplit(spec.in_market, [names.size])
     coords: dict[str, Any] = {
@@ -33,11 +40,15 @@ def label(spec: Specification, draws: Draws) -> xr.Dataset:
         "period": data.periods,
         "term": names[spec.estimated],
         "dynamic_term": names[spec.dynamic],
+        "reverting_term": names[spec.reverting],
         "random_term": random,
         "pair": pairs(random),
         "instrument": spec.stage.names if spec.stage else [],
     }
     known = {"beta": factors, "first_stage": instruments, "factor": factors[:, None, spec.dynamic]}
+    known["long_run_mean"] = factors[:, spec.reverting]
+    if not spec.related.all():
+        known["corr"] = spec.related
     variables = {}
     for name, dims in DIMENSIONS.items():
         if name in draws:
@@ -51,13 +62,28 @@ def label(spec: Specification, draws: Draws) -> xr.Dataset:
     return labelled
 
 
+def tastes_reported(
+    spec: Specification, root: Float[np.ndarray, "random random"]
+) -> dict[str, np.ndarray]:
+    """The sds and any correlations in the user's terms, from the root of tastes' coordinates."""
+    values = spreads_and_correlations(spec.centring.tastes.basis @ root)
+    return values if spec.related.any() else {"sd": values["sd"]}
+
+
 class Parameters(NamedTuple):
     """Some draws of everything. A factor that a market lacks is NaN."""
 
-    root: Float[np.ndarray, "draw random random"]
+    root: Float[np.ndarray, "draw random random"]  # for the loadings of `Specification.matrices`
     variances: Variances  # each with the axes (draw, market)
     beta: Float[np.ndarray, "draw market factor"]
+    long_run: Float[np.ndarray, "draw market factor"]  # what the factors revert to, if they do
     paths: Float[np.ndarray, "draw market period dynamic"] | None
+
+
+def lower_root(root: Float[np.ndarray, "*draw dim dim"]) -> Float[np.ndarray, "*draw dim dim"]:
+    """The Cholesky factor of `root @ root.mT`, which is what multiplies the nodes."""
+    lower = np.linalg.qr(root.mT, mode="r").mT
+    return lower * np.sign(lower.diagonal(0, -2, -1))[..., None, :]
 
 
 def unlabel(spec: Specification, draws: xr.Dataset, most: int | None = None) -> Parameters:
@@ -71,22 +97,24 @@ def unlabel(spec: Specification, draws: xr.Dataset, most: int | None = None) -> 
         return draws[name].values.reshape(total, *shape)[np.arange(count) * total // count]
 
     random = len(spec.terms.random_names)
-    correlations, (first, second) = (
-        np.tile(np.eye(random), (count, 1, 1)),
-        np.triu_indices(random, 1),
-    )
-    correlations[:, second, first] = get("corr", first.size, default=0)
+    correlations = symmetric(np.nan_to_num(get("corr", spec.related.size, default=0)), random)
+    scaled = inverse(spec.centring.tastes.basis) * get("sd", random)[:, None]
     shock, rho = get("shock_variance", markets), get("endogeneity", markets, default=0)
     state, price = (
         get(f"{name}_variance", markets, default=1) for name in ("state", "first_stage")
     )
-    beta = np.tile(spec.prior.values("beta_mean"), (count, markets, 1))
+    long_run = np.tile(spec.prior_mean, (count, 1, 1))
+    beta = long_run.copy()
     beta[..., spec.estimated] = get("beta", markets, spec.estimated.sum())
+    if spec.reverting.any():
+        means = get("long_run_mean", markets, spec.reverting.sum())
+        long_run = completed(spec.basis, beta, spec.reverting, means)
     moving = markets, len(spec.data.periods), spec.dynamic.sum()
     return Parameters(
-        get("sd", random)[..., None] * np.linalg.cholesky(correlations),
+        lower_root(scaled @ np.linalg.cholesky(correlations)),
         Variances(shock * (1 - rho**2), state, price, rho * np.sqrt(shock / price)),
         beta,
+        long_run,
         get("factor", *moving) if "factor" in draws else None,
     )
 
@@ -95,7 +123,7 @@ def factors_at(
     spec: Specification, draws: Parameters, market: int, period: int
 ) -> Float[np.ndarray, "draw factor"]:
     """All the factors in one fitted market and period."""
-    factors = draws.beta[:, market].copy()
-    if draws.paths is not None:
-        factors[:, spec.dynamic] = draws.paths[:, market, period]
-    return factors
+    average = draws.beta[:, market]
+    if draws.paths is None:
+        return average
+    return completed(spec.basis[market], average, spec.dynamic, draws.paths[:, market, period])

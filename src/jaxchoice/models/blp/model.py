@@ -10,7 +10,8 @@ from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, listing
 from jaxchoice.models.blp import identification, simulate
-from jaxchoice.models.blp.priors import BLPPrior, by_column
+from jaxchoice.models.blp.origins import Centring
+from jaxchoice.models.blp.priors import CENTRED_KEYS, BLPPrior, by_column
 from jaxchoice.models.blp.problem import BLPProblem
 from jaxchoice.models.blp.specification import Specification, make_nodes
 from jaxchoice.models.blp.terms import Terms, chosen_terms, endogenous_factor, first_stage
@@ -32,7 +33,12 @@ class BLP(Model):
         dynamic: The utility's terms whose coefficients move over time; True for all.
         persistence: How much of a dynamic factor carries over a period, for all or by term. The
             default, 1, is a random walk.
+        long_run_mean: What factors with a persistence under 1 revert to: a mean that is
+            "estimated", or the prior's "beta_mean".
         correlation: "full" or "diagonal", for the random coefficients.
+        arbitrary_origins: Where consumers do not differ, for a random slope on a log or a year
+            that has no random intercept beside it: at the variable's "mean", or at "zero". The
+            same goes for periods, and a dynamic slope with no dynamic intercept.
         instruments: A formula of the instruments that the utility leaves out.
         endogenous: The variable that they are for. The default is the one that mentions price.
         nodes: How many scrambled Halton nodes stand for the consumers.
@@ -42,12 +48,20 @@ class BLP(Model):
 
     kind: ClassVar[str] = "blp"
     needs_float64: ClassVar[str | None] = "shares are inverted to twelve digits"
+    earlier_defaults: ClassVar[dict[int, dict[str, dict[str, Any]]]] = {
+        1: {
+            "model": {"long_run_mean": "beta_mean", "arbitrary_origins": "zero"},
+            "prior": dict.fromkeys(CENTRED_KEYS, False),
+        }
+    }
 
     utility: str = ""
     random: str | bool = ""
     dynamic: str | bool = ""
     persistence: Persistence | dict[str, Persistence] = 1.0
+    long_run_mean: Literal["estimated", "beta_mean"] = "estimated"
     correlation: Literal["full", "diagonal"] = "full"
+    arbitrary_origins: Literal["mean", "zero"] = "mean"
     instruments: str = ""
     endogenous: str | None = None
     nodes: Annotated[int, pydantic.Field(ge=2, le=100_000)] = 200
@@ -75,9 +89,8 @@ class BLP(Model):
         data = require(ShareData, data)
         data.shares()
         spec = self._specification(data)
-        identification.check_factors(data, spec.terms, spec.estimated & (spec.persistence == 1))
-        if spec.stage:
-            identification.check_instruments(data, spec.stage)
+        identification.check_factors(spec)
+        identification.check_instruments(spec)
         if spec.dynamic.any() and len(data.periods) == 1:
             raise InputError("The data have one period, so no factor can move. Leave out dynamic.")
         if spec.dynamic.any() and not data.in_time_order:
@@ -105,10 +118,18 @@ class BLP(Model):
             *([factors.names[k] for k in moving], [factors.terms[k] for k in moving]),
             *(1, "a dynamic term, as persistence needs"),
         )
+        correlated = self.correlation == "full" and random > 1
+        free = self.prior.estimated(terms)
+        if self.long_run_mean == "beta_mean":
+            free &= persistence == 1
+        centred = self.prior.centred_terms(terms, stage, free, correlated)
+        centring = Centring.build(
+            data, terms, stage, centred, free, move_arbitrary=self.arbitrary_origins == "mean"
+        )
         return Specification(
-            *(data, terms, stage, self.prior.for_terms(terms, terms.matrices(data)[1], stage)),
-            persistence,
-            correlated=self.correlation == "full" and random > 1,
+            *(data, terms, stage, self.prior.for_terms(terms, stage, centred, centring)),
+            *(centring, persistence, free),
+            correlated=correlated,
             nodes=make_nodes(self.node_seed, self.nodes, random),
         )
 
@@ -126,5 +147,5 @@ class BLP(Model):
             [c for f in (utility, random, instruments) for c in f.logged_columns],
         )
         return simulate.simulate(
-            simulate.SimulationSettings(**settings), columns, self._specification
+            simulate.SimulationSettings(**settings), columns, self._specification, self.prior
         )

@@ -1,15 +1,17 @@
 """The family's hyperparameters as users state them, and as arrays."""
 
+import itertools
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data.formula import Term
 from jaxchoice.data.labels import place, spell
 from jaxchoice.errors import InputError
-from jaxchoice.models.blp.terms import FirstStage, Matrix, Terms, spreads
+from jaxchoice.models.blp.origins import Centred, Centring
+from jaxchoice.models.blp.terms import FirstStage, Terms, magnitudes, spreads
 from jaxchoice.models.naming import by_name, named
 from jaxchoice.models.terms import written
 from jaxchoice.settings import NonNegative, Positive, Settings
@@ -18,6 +20,15 @@ from jaxchoice.settings import NonNegative, Positive, Settings
 UNIT_BETA_VARIANCE = 100.0
 # The first stage's error variance is centred on this much of the endogenous variable's.
 FIRST_STAGE_SHARE = 0.01
+# The prior median of a random coefficient's sd, for a regressor with a size of one. A median of one
+# inflates the small sds of regressors that vary little, about which shares say least.
+UNIT_SD_MEDIAN = 0.5
+# The state variance's df and scale. The prior is nearly flat in the variance's log above their
+# product. With two degrees of freedom, it would pull the variance of a short path towards zero.
+STATE_PRIOR = 0.5, 0.002
+# A prior of which the user sets one half is completed from these, which it has always meant.
+UNIT_SD_MEDIAN_IF_SET, STATE_PRIOR_IF_SET = 1.0, (2.0, 0.001)
+CENTRED_KEYS = "centred", "centred_dynamic", "centred_random", "centred_first_stage"
 
 
 def by_column(
@@ -42,56 +53,131 @@ def by_column(
     return by_name(given, names, default, what)
 
 
+class _Named(NamedTuple):
+    """The columns that some of the prior's keys give values for."""
+
+    names: list[str]
+    terms: list[Term]
+    what: str
+
+
+def _named(terms: Terms, stage: FirstStage | None) -> tuple[_Named, _Named, _Named, _Named]:
+    """The factors, those that move, the random terms and the first stage's columns."""
+    factors, moving = terms.factors, np.flatnonzero(terms.dynamic)
+    return (
+        _Named(factors.names, factors.terms, "a term of the utility"),
+        _Named(
+            [factors.names[k] for k in moving], [factors.terms[k] for k in moving], "a dynamic term"
+        ),
+        _Named(terms.random_names, terms.random_terms, "a random term"),
+        _Named(stage.names if stage else [], stage.terms if stage else [], "an instrument"),
+    )
+
+
 class BLPPrior(Settings):
-    """Priors in the data's own units. `None` scales with each regressor's spread."""
+    """Priors in the data's own units.
+
+    A key that is `None` scales with each regressor's spread, and applies at the regressors' means.
+    One that is set applies where the regressors are zero, unless a `centred` key names its term.
+    """
 
     section: ClassVar[str] = "prior"
 
-    beta_mean: float | dict[str, float] = 0.0
+    beta_mean: float | dict[str, float] | None = None
     beta_variance: NonNegative | dict[str, NonNegative] | None = None
     sd_median: Positive | dict[str, Positive] | None = None
     sd_log_variance: Positive | dict[str, Positive] | None = None
     correlation_df: Positive | None = None
     shock_df: Positive = 2.0
     shock_scale: Positive = 0.01
-    state_df: Positive = 2.0
-    state_scale: Positive = 0.001
+    state_df: Positive | None = None
+    state_scale: Positive | None = None
     state_weight: Positive | dict[str, Positive] | None = None
     first_stage_variance: Positive | dict[str, Positive] | None = None
     first_stage_scale: Positive | None = None
+    centred: list[str] | bool | None = None
+    centred_dynamic: list[str] | bool | None = None
+    centred_random: list[str] | bool | None = None
+    centred_first_stage: list[str] | bool | None = None
 
-    def for_terms(self, terms: Terms, loadings: Matrix, stage: FirstStage | None) -> Self:
-        """This prior with a value for every term. `loadings` are the random terms' columns."""
-        factors, random = terms.factors, len(terms.random_names)
-        df = random + 2.0 if self.correlation_df is None else self.correlation_df
-        if df <= random - 1:
+    def _by_column(self, key: str, columns: _Named, default: Any) -> Float[np.ndarray, " column"]:
+        given = getattr(self, key)
+        given = dict.fromkeys(given, 1) if isinstance(given, list) else given
+        return by_column(given, *columns[:2], default, f"{columns.what}, as {key} needs")
+
+    def _left_alone(self, columns: _Named, *keys: str) -> Bool[np.ndarray, " column"]:
+        values = [self._by_column(key, columns, np.nan) for key in keys]
+        return np.isnan(values).reshape(len(keys), len(columns.names)).all(0)
+
+    def estimated(self, terms: Terms) -> Bool[np.ndarray, " factor"]:
+        """The factors that are not held at their prior means."""
+        return self._by_column("beta_variance", _named(terms, None)[0], 1) > 0
+
+    def centred_terms(
+        self,
+        terms: Terms,
+        stage: FirstStage | None,
+        free: Bool[np.ndarray, " factor"],
+        correlated: bool,
+    ) -> Centred:
+        """Which terms' priors apply at the regressors' means. Only a `free` factor's can."""
+        factors, moving, random, instruments = _named(terms, stage)
+
+        def chosen(key: str, columns: _Named, *deciding: str) -> Bool[np.ndarray, " column"]:
+            if getattr(self, key) is None:
+                return self._left_alone(columns, *deciding)
+            return self._by_column(key, columns, 0) > 0
+
+        moves = np.zeros(free.size, bool)
+        moves[terms.dynamic] = chosen(
+            "centred_dynamic", moving, "state_weight", "state_df", "state_scale"
+        )
+        tastes = ["sd_median", "sd_log_variance"] + ["correlation_df"] * correlated
+        return Centred(
+            chosen("centred", factors, "beta_mean", "beta_variance") & free,
+            moves & free,
+            chosen("centred_random", random, *tastes),
+            chosen("centred_first_stage", instruments, *["first_stage_variance"] * bool(stage)),
+        )
+
+    def for_terms(
+        self, terms: Terms, stage: FirstStage | None, centred: Centred, centring: Centring
+    ) -> Self:
+        """This prior with a value for every key and term."""
+        factors, moving, random, instruments = _named(terms, stage)
+        count = len(random.names)
+        df = count + 2.0 if self.correlation_df is None else self.correlation_df
+        if df <= count - 1:
             raise InputError(
-                f"[prior] correlation_df is {df:g}, which is improper for {random} random "
-                f"coefficients. Make it more than {random - 1}."
+                f"[prior] correlation_df is {df:g}, which is improper for {count} random "
+                f"coefficients. Make it more than {count - 1}."
             )
 
-        def resolve(key: str, names: list[str], own: list[Term], default: Any, what: str) -> Any:
-            values = by_column(getattr(self, key), names, own, default, f"{what}, as {key} needs")
-            return {key: named(names, values) or None}
+        def resolve(key: str, columns: _Named, default: Any) -> dict[str, Any]:
+            return {key: named(columns.names, self._by_column(key, columns, default)) or None}
 
-        every = factors.names, factors.terms
-        moving = [[x for x, d in zip(xs, terms.dynamic, strict=True) if d] for xs in every]
-        varying = terms.random_names, terms.random_terms
-        spread = spreads(factors.matrix)
-        # Against the outside good a random term's level matters, and not only its spread.
-        size = np.sqrt((loadings**2).sum(0) / np.maximum((loadings != 0).sum(0), 1))
+        alone = self._left_alone(random, "sd_log_variance")
+        median = np.where(alone, UNIT_SD_MEDIAN, UNIT_SD_MEDIAN_IF_SET)
+        state = STATE_PRIOR_IF_SET if self.state_df or self.state_scale else STATE_PRIOR
+        spread = spreads(centring.factors.columns)
         update: dict[str, Any] = {
-            **resolve("beta_mean", *every, 0, "a term of the utility"),
-            **resolve("beta_variance", *every, UNIT_BETA_VARIANCE / spread**2, "a term"),
-            **resolve("sd_median", *varying, 1 / np.where(size > 0, size, 1), "a random term"),
-            **resolve("sd_log_variance", *varying, 1, "a random term"),
-            **resolve("state_weight", *moving, spread[terms.dynamic] ** -2, "a dynamic term"),  # type: ignore[call-arg, arg-type]
-            "correlation_df": df if random > 1 else None,
+            **resolve("beta_mean", factors, 0),
+            **resolve("beta_variance", factors, UNIT_BETA_VARIANCE / spread**2),
+            # Against the outside good a random term's level matters, and not only its spread.
+            **resolve("sd_median", random, median / magnitudes(centring.tastes.columns)),
+            **resolve("sd_log_variance", random, 1),
+            **resolve("state_weight", moving, spreads(centring.moves.columns)[terms.dynamic] ** -2),
+            "correlation_df": df if count > 1 else None,
+            "state_df": self.state_df or state[0],
+            "state_scale": self.state_scale or state[1],
         }
-        if stage is not None:
-            default = UNIT_BETA_VARIANCE * (stage.price**2).mean() / spreads(stage.matrix) ** 2
-            alone = [Term([name]) for name in stage.names]
-            update |= resolve("first_stage_variance", stage.names, alone, default, "an instrument")
+        sets = factors, factors, random, instruments
+        for key, columns, flags in zip(CENTRED_KEYS, sets, centred, strict=True):
+            update[key] = list(itertools.compress(columns.names, flags))
+        if stage is not None and centring.first_stage is not None:
+            square = np.where(centred.first_stage, stage.price.var(), (stage.price**2).mean())
+            default = UNIT_BETA_VARIANCE * square / spreads(centring.first_stage.columns) ** 2
+            update |= resolve("first_stage_variance", instruments, default)
             scale = FIRST_STAGE_SHARE * float(stage.price.var())
             update["first_stage_scale"] = self.first_stage_scale or scale
         return self.model_copy(update=update)

@@ -11,16 +11,13 @@ import xarray as xr
 from jaxchoice.data.kinds import Data, require, with_only
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import listing
-from jaxchoice.models.blp import crowds, forecast, integration, labelling
+from jaxchoice.models.blp import crowds, forecast, identification, integration, labelling
 from jaxchoice.models.blp.published import PublishedSampler
 from jaxchoice.models.blp.sampler import HmcSampler
 from jaxchoice.models.blp.specification import Specification
 from jaxchoice.models.crowds import Crowd
 from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.protocol import Draws, Model, Question, Sampler
-
-# The share of trajectories that may diverge before that is said to matter.
-TOLERATED_DIVERGENCES = 0.002
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +30,8 @@ class BLPProblem:
     @property
     def data(self) -> ShareData:
         spec = self.spec
-        return with_only(spec.data, spec.terms.columns + (spec.stage.columns if spec.stage else []))
+        instruments = spec.stage.formula.columns if spec.stage else []
+        return with_only(spec.data, spec.terms.columns + instruments)
 
     @property
     def nodes(self) -> int:
@@ -44,6 +42,8 @@ class BLPProblem:
         for k, name in enumerate(terms.factors.names):
             rho, column = spec.persistence[k], terms.factors.matrix[:, k]
             law = "random walk" if rho == 1 else f"persistence {rho:g}"
+            if rho < 1:
+                law += ", about an estimated mean" if spec.free[k] else ", about beta_mean"
             facts = [law if spec.dynamic[k] else "static" if spec.estimated[k] else "held"]
             facts += ["random"] * (name in terms.random_names)
             facts += [f"from {column.min():.4g} to {column.max():.4g}"]
@@ -52,15 +52,60 @@ class BLPProblem:
             lines[f"Term {name}"] = "; ".join(facts)
         if terms.random_names:
             kind = "correlated" if spec.correlated else "independent"
+            kind += " at the regressors' means" * bool(spec.related.any() and not spec.correlated)
             lines["Random"] = f"{listing(terms.random_names, 8)}; {kind}; {self.nodes:,} nodes"
         if spec.stage:
             excluded = spec.stage.names[-spec.stage.excluded :]
             lines["Instruments"] = f"for {spec.stage.endogenous}: {listing(excluded)}"
+        return lines | self._origins()
+
+    def _origins(self) -> dict[str, str]:
+        """Where the priors apply, and which variables the model itself centres."""
+        spec, lines = self.spec, {}
+        names, random = np.array(spec.terms.factors.names), np.array(spec.terms.random_names)
+        for key, own, coordinates, who in (
+            ("Random", random, spec.centring.tastes, "consumers"),
+            ("Dynamic", names, spec.centring.moves, "periods"),
+        ):
+            if (moved := coordinates.shift.any(0)).any():
+                lines[f"{key} origin"] = (
+                    f"zero is arbitrary for {listing(own[moved])}, so deviations multiply the "
+                    f"centred variable, and {who} do not differ at its mean"
+                )
+        prior = spec.prior
+        at_zero = {
+            "beta": (names[spec.free], prior.centred),
+            "sd": (random, prior.centred_random),
+            "state": (names[spec.dynamic & spec.free], prior.centred_dynamic),
+            "first_stage": (spec.stage.names if spec.stage else [], prior.centred_first_stage),
+        }
+        exceptions = [
+            f"{key}[{name}]"
+            for key, (own, centred) in at_zero.items()
+            for name in own
+            if isinstance(centred, list) and name not in centred
+        ]
+        lines["Priors"] = "at the regressors' means"
+        if exceptions:
+            lines["Priors"] = f"where the regressors are zero, for {listing(exceptions)}"
         return lines
+
+    @property
+    def cautions(self) -> list[str]:
+        """Settings that have no effect."""
+        keys = "first_stage_variance", "first_stage_scale"
+        return [
+            f"[prior] {key} has no effect, because [model] has no instruments. Name some, or "
+            "leave it out."
+            for key in keys
+            if self.spec.stage is None and getattr(self.spec.prior, key)
+        ]
 
     def start(
         self, method: str, chains: int, rng: np.random.Generator
     ) -> tuple[Sampler, list[Any]]:
+        if self.spec.stage:  # not in `bind`, so that a saved run with such an instrument opens
+            identification.refuse_empty_instruments(self.spec.stage)
         positions = [self.spec.first_position(rng) for _ in range(chains)]
         sampler = PublishedSampler if method == "published" else HmcSampler
         return sampler.start(self.spec.target(), self.spec.report(), positions)
@@ -69,22 +114,13 @@ class BLPProblem:
         return labelling.label(self.spec, draws)
 
     def warnings(self, stats: Draws) -> list[str]:
-        found = []
         if failed := stats["failed_inversions"][:, -1].sum():
-            found.append(
+            return [
                 f"Shares could not be inverted {failed:,} times after warm-up. Those proposals "
                 "were rejected, so the draws leave out where that happens. Look for extreme values "
                 "in the random terms, raise nodes, or lower the prior's sd_log_variance."
-            )
-        if "divergences" in stats:
-            diverged = (np.diff(stats["divergences"], prepend=0) > 0).mean()
-            if diverged > TOLERATED_DIVERGENCES:
-                found.append(
-                    f"A trajectory diverged in {diverged:.1%} of draws, so part of the posterior "
-                    "may be missed. Lengthen the warm-up; or, if the data say little about tastes, "
-                    "use fewer random terms or a smaller sd_log_variance."
-                )
-        return found
+            ]
+        return []
 
     def predict(self, draws: xr.Dataset, data: Data, seed: int) -> pd.DataFrame:
         return forecast.forecast(self.spec, draws, require(ShareData, data), seed)

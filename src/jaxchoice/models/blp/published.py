@@ -78,8 +78,10 @@ def draw_variances(key: PRNGKeyArray, target: Target, utility: Array, path: Arra
     price_total = prior.shock_df * prior.price_scale + target.by_market(error**2)
     centre = target.by_market(shock * error) / price_total
 
-    transition, noise = prior.dynamics.transition[:-1], prior.dynamics.noise[:-1]
-    squares = jnp.where(noise > 0, (path[:, 1:] - transition * path[:, :-1]) ** 2 / noise, 0)
+    # A reverting factor's first departure from its mean scales with the state variance too.
+    noise = jnp.vstack([prior.stationary, prior.dynamics.noise[:-1]])
+    innovations = path.at[:, 1:].add(-prior.dynamics.transition[:-1] * path[:, :-1])
+    squares = jnp.where(noise > 0, innovations**2 / noise, 0)
     state_df = jnp.full_like(df, prior.state_df + (noise > 0).sum())
     state_total = prior.state_df * prior.state_scale + squares.sum((1, 2))
     residual, state, price = _scaled_inverse_chi_squared(

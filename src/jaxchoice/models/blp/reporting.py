@@ -13,36 +13,55 @@ from jaxchoice.models.blp.density import Target
 class Report(eqx.Module):
     """Turns a position and a path of states into the quantities that users see."""
 
-    beta_mean: Float[Array, " factor"]
-    estimated: Float[Array, " factor"]  # zero where a factor is held at its prior mean
+    factor_mean: Float[Array, "market factor"]  # in the prior
+    factor_basis: Float[Array, "market factor state"]
+    taste_basis: Float[Array, "random random"]
+    first_stage_mean: Float[Array, " instrument"]
+    first_stage_basis: Float[Array, "market instrument instrument"]
     step_weights: Float[Array, "market step"]  # an average over the market's own periods
     moving: Int[Array, " dynamic"]
+    reverting: Int[Array, " reverting"]
+    correlated: bool = eqx.field(static=True)  # in the user's terms
 
-    def _factors(self, path: Array) -> Array:
-        return self.beta_mean + self.estimated * path[..., : self.beta_mean.size]
+    def _steadied(self, path: Array) -> Array:
+        """The path, without the smoother's rounding in the states that are fixed.
+
+        An intercept at the year zero would multiply that by thousands or millions.
+        """
+        is_departure = jnp.arange(path.shape[2]) >= self.factor_mean.shape[1]
+        varies = is_departure.at[self.moving].set(True).at[self.reverting].set(False)
+        return jnp.where(varies, path, path[:, -1:])
+
+    def _factors(self, path: Array, states: int | None = None) -> Array:
+        """The factors that the first few states make, or that all of them do."""
+        basis = self.factor_basis[..., :states]
+        return self.factor_mean[:, None] + path[..., : basis.shape[2]] @ basis.mT
 
     def population(self, target: Target, position: Array, path: Array) -> dict[str, Array]:
         """See `jaxchoice.models.protocol.Sampler`."""
-        root, variances = target.root(position), target.variances(position)
+        root, variances = self.taste_basis @ target.root(position), target.variances(position)
         sd = jnp.linalg.norm(root, axis=1)
-        values = {
-            "beta": jnp.einsum("mt,mtk->mk", self.step_weights, self._factors(path)),
-            "sd": sd,
-            "shock_variance": variances.shock,
-        }
-        if target.correlated:
+        average = self.step_weights[:, None] @ self._steadied(path)
+        values = {"beta": self._factors(average)[:, 0], "sd": sd, "shock_variance": variances.shock}
+        if self.reverting.size:
+            without_departures = self._factors(average, self.factor_mean.shape[1])
+            values["long_run_mean"] = without_departures[:, 0, self.reverting]
+        if self.correlated:
             values["corr"] = (root @ root.T / jnp.outer(sd, sd))[np.triu_indices(sd.size, 1)]
         if target.dynamic:
             values["state_variance"] = variances.state
         if target.instrumented:
             values["endogeneity"] = variances.slope * jnp.sqrt(variances.price / variances.shock)
-            values["first_stage"] = path[:, 0, target.factors :]
+            gamma = jnp.einsum("mij,mj->mi", self.first_stage_basis, path[:, 0, target.factors :])
+            values["first_stage"] = self.first_stage_mean + gamma
             values["first_stage_variance"] = variances.price
         return values
 
     def details(self, path: Array) -> dict[str, Array]:
         """The paths of the factors that move."""
-        return {"factor": self._factors(path)[..., self.moving]} if self.moving.size else {}
+        if not self.moving.size:
+            return {}
+        return {"factor": self._factors(self._steadied(path))[..., self.moving]}
 
 
 class Reporting(eqx.Module):

@@ -12,17 +12,18 @@ import pydantic
 import scipy.stats
 from jaxtyping import Array, Float
 
-from jaxchoice.data import periods
 from jaxchoice.data.expressions import Expression
 from jaxchoice.data.labels import place
 from jaxchoice.data.layouts.shares import SMALLEST_OUTSIDE
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
-from jaxchoice.models.blp import labelling
-from jaxchoice.models.blp.priors import by_column
+from jaxchoice.models.blp import labelling, paths
+from jaxchoice.models.blp.origins import inverse
+from jaxchoice.models.blp.priors import BLPPrior, by_column
 from jaxchoice.models.blp.shares import market_shares
 from jaxchoice.models.blp.specification import Blocks, Specification
-from jaxchoice.models.covariances import equal_correlations, spreads_and_correlations
+from jaxchoice.models.blp.terms import magnitudes
+from jaxchoice.models.covariances import equal_correlations
 from jaxchoice.models.naming import by_name
 from jaxchoice.models.protocol import Simulation
 from jaxchoice.settings import Count, NonNegative, Positive, Probability, Seed, Settings
@@ -132,9 +133,17 @@ def _table(
 
 
 def _covariance_root(
-    rng: np.random.Generator, settings: SimulationSettings, spec: Specification
+    rng: np.random.Generator, settings: SimulationSettings, spec: Specification, prior: BLPPrior
 ) -> Float[np.ndarray, "random random"]:
-    names, median = spec.terms.random_names, spec.prior.values("sd_median")
+    """The root of the tastes' coordinates.
+
+    The settings are in the user's terms, unless the covariance is diagonal. It is that only in the
+    model's own coordinates, so the sds are then theirs.
+    """
+    names, loadings = spec.terms.random_names, spec.matrices(spec.data)[1]
+    stated = inverse(spec.centring.tastes.basis) if spec.correlated else np.eye(len(names))
+    unit = 1 / magnitudes(loadings @ stated)
+    median = by_column(prior.sd_median, names, spec.terms.random_terms, unit, "a random term")
     if not isinstance(settings.sd, list):
         sd = by_column(settings.sd, names, spec.terms.random_terms, median, "a random term")
     elif (sd := np.array(settings.sd)).size != len(names):
@@ -146,26 +155,22 @@ def _covariance_root(
         matrix = scipy.stats.invwishart.rvs(spec.prior.correlation_df, matrix, random_state=rng)
     elif spec.correlated and settings.correlation is not None:
         matrix = equal_correlations(settings.correlation, len(names))
-    return (sd / np.sqrt(np.diag(matrix)))[:, None] * np.linalg.cholesky(matrix)
+    root = (sd / np.sqrt(np.diag(matrix)))[:, None] * np.linalg.cholesky(matrix)
+    return labelling.lower_root(stated @ root)
 
 
-def _paths(
+def _levels(
     rng: np.random.Generator, settings: SimulationSettings, spec: Specification
-) -> Float[np.ndarray, "market period factor"]:
+) -> Float[np.ndarray, "market factor"]:
     factors, mean = spec.terms.factors, spec.prior.values("beta_mean")
     terms = np.array([hash(term) for term in factors.terms])
     default = [CONSTANT * (factors.matrix[:, terms == term].sum(1) == 1).all() for term in terms]
     every, what = (factors.names, factors.terms), "a term of the utility"
-    first = rng.normal(
+    return rng.normal(
         by_column(settings.beta, *every, np.where(mean != 0, mean, default), what),
         by_column(settings.beta_sd, *every, 0, what),
         (len(spec.data.markets), mean.size),
     )
-    paths = [first]
-    for transition, noise in zip(*spec.movement(periods.elapsed(spec.data.periods)), strict=True):
-        step = np.sqrt(settings.state_variance * noise) * rng.normal(size=first.shape)
-        paths.append(mean + transition * (paths[-1] - mean) + step)
-    return np.stack(paths[:-1], 1)
 
 
 @jax.jit
@@ -180,7 +185,7 @@ def _with_shares(spec: Specification, utility: np.ndarray, root: np.ndarray) -> 
     data = spec.data
     with jax.enable_x64(True):
         blocks = Blocks.of(data, len(spec.nodes))
-        rows = utility, spec.terms.matrices(data)[1], np.ones(utility.size, bool)
+        rows = utility, spec.matrices(data)[1], np.ones(utility.size, bool)
         share = np.asarray(_shares(*map(blocks.pad, rows), root @ spec.nodes.T))[blocks.places]
     if share.min() < 1e-200 or np.bincount(data.cell, share).max() > 1 - SMALLEST_OUTSIDE:
         raise InputError(
@@ -191,29 +196,30 @@ def _with_shares(spec: Specification, utility: np.ndarray, root: np.ndarray) -> 
 
 
 def simulate(
-    settings: SimulationSettings, columns: Columns, specify: Callable[[ShareData], Specification]
+    settings: SimulationSettings,
+    columns: Columns,
+    specify: Callable[[ShareData], Specification],
+    prior: BLPPrior,
 ) -> Simulation:
-    """Only the shares depend on the model's nodes, so changing those leaves the truth as it is."""
+    """Only the shares depend on the model's nodes, so changing those leaves the truth as it is.
+
+    `prior` is as the user gave it, since any medians set there are the default sds.
+    """
     rng = np.random.default_rng(settings.seed)
     table, error, error_sd = _table(rng, settings, columns)
     market = "market" if settings.markets > 1 else None
     spec = specify(ShareData.from_long(table, market=market, period="period", product="product"))
     data, order = spec.data, spec.data.attributes.index
-    root, paths = _covariance_root(rng, settings, spec), _paths(rng, settings, spec)
+    root, each = _covariance_root(rng, settings, spec, prior), np.ones(len(data.markets))
+    levels = _levels(rng, settings, spec)
+    factors, truth = paths.simulated(rng, spec, levels, settings.state_variance * each)
     rho = settings.endogeneity if spec.stage else 0
     shock = rho * error[order] + np.sqrt(1 - rho**2) * rng.normal(size=len(order))
     shock *= np.sqrt(settings.shock_variance)
-    utility = (spec.terms.factors.matrix * paths[data.market, data.period]).sum(1) + shock
+    utility = (spec.terms.factors.matrix * factors[data.market, data.period]).sum(1) + shock
 
-    sd, each = np.linalg.norm(root, axis=1), np.ones(len(data.markets))
-    weights = np.broadcast_to(spec.report().step_weights, paths.shape[:2])
-    truth = {
-        "beta": (weights[..., None] * paths).sum(1) / weights.sum(1, keepdims=True),
-        "sd": sd,
-        "shock_variance": settings.shock_variance * each,
-    }
-    if spec.correlated:
-        truth["corr"] = spreads_and_correlations(root)["corr"]
+    truth |= labelling.tastes_reported(spec, root)
+    truth["shock_variance"] = settings.shock_variance * each
     if spec.dynamic.any():
         truth["state_variance"] = settings.state_variance * each
     if spec.stage:
@@ -222,7 +228,7 @@ def simulate(
         _with_shares(spec, utility, root),
         partial(labelling.label, spec),
         truth,
-        {"factor": paths[..., spec.dynamic]},
+        {"factor": factors[..., spec.dynamic]},
         shock=("row", shock),
         mean_utility=("row", utility),
     )

@@ -6,12 +6,15 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxchoice.data.formula import INTERCEPT, Coding, Design, Formula, Term
+from jaxchoice.data.formula import Changes, Coding, Design, Formula, Term
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, listing, suggestion
 from jaxchoice.models.terms import named_terms
 
 Matrix = Float[np.ndarray, "row column"]
+# Values closer than this share of their column's largest differ only by rounding, as zero does
+# from a centred value that was at the mean.
+ROUNDING = 1e-9
 
 
 def chosen_terms(utility: Formula, choice: str | bool, key: str) -> list[Term]:
@@ -38,8 +41,34 @@ def spanned(basis: Matrix, columns: Matrix) -> Bool[np.ndarray, " column"]:
 def spreads(matrix: Matrix) -> Float[np.ndarray, " column"]:
     """Each column's standard deviation, or its size if it is a dummy or a constant."""
     largest = np.abs(matrix).max(0, initial=0)
-    two_valued = ((matrix == 0) | (np.abs(matrix) == largest)).all(0)
+    gaps = np.minimum(np.abs(matrix), largest - np.abs(matrix))
+    two_valued = (gaps <= ROUNDING * largest).all(0)
     return np.where(two_valued, np.where(largest > 0, largest, 1), matrix.std(0))
+
+
+def magnitudes(matrix: Matrix) -> Float[np.ndarray, " column"]:
+    """The root mean square of each column's nonzero values, or one if it has none."""
+    nonzero = (np.abs(matrix) > ROUNDING * np.abs(matrix).max(0, initial=0)).sum(0)
+    return np.where(nonzero > 0, np.sqrt((matrix**2).sum(0) / np.maximum(nonzero, 1)), 1)
+
+
+def in_markets(data: ShareData, matrix: Matrix) -> Bool[np.ndarray, "market column"]:
+    """Which columns each market has. It lacks those that are zero in all its rows."""
+    starts = np.searchsorted(data.market, np.arange(len(data.markets)))
+    return np.logical_or.reduceat(matrix != 0, starts)
+
+
+def _design(
+    formula: Formula,
+    data: ShareData,
+    coding: Coding,
+    intercept: bool,
+    keep_intercept: bool,
+    changes: Changes | None,
+) -> Matrix:
+    """A fitted formula's columns, after those of the changes that concern it."""
+    own = {text: change for text, change in (changes or {}).items() if text in formula.factors}
+    return formula.levels_design(data, coding, intercept, keep_intercept, own).matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,12 +130,13 @@ class Terms:
         """The data's columns that the formulas use."""
         return list(dict.fromkeys(self.utility.columns + self.random.columns))
 
-    def matrices(self, data: ShareData) -> tuple[Matrix, Matrix]:
+    def matrices(self, data: ShareData, changes: Changes | None = None) -> tuple[Matrix, Matrix]:
         """The loadings of all the factors, and of the random ones, for any data."""
         utility, random = self.utility, self.random
-        factors = utility.levels_design(data, self.factors.coding, utility.intercept is not False)
-        others = random.levels_design(data, self.random_coding, random.intercept is True, True)
-        return factors.matrix, np.hstack([factors.matrix, others.matrix])[:, self.picks]
+        intercept = utility.intercept is not False
+        factors = _design(utility, data, self.factors.coding, intercept, False, changes)
+        others = _design(random, data, self.random_coding, random.intercept is True, True, changes)
+        return factors, np.hstack([factors, others])[:, self.picks]
 
 
 class FirstStage(NamedTuple):
@@ -116,8 +146,17 @@ class FirstStage(NamedTuple):
     price: Float[np.ndarray, " row"]
     matrix: Matrix  # the excluded instruments come last
     names: list[str]
+    terms: list[Term]
     excluded: int
-    columns: list[str]
+    formula: Formula  # of the excluded instruments
+    coding: Coding
+    # Where the columns stand among the utility's, then a constant and the excluded instruments.
+    picks: list[int]
+
+    def recoded(self, data: ShareData, terms: Terms, changes: Changes) -> Matrix:
+        """The matrix after some changes to its numeric factors."""
+        excluded = _design(self.formula, data, self.coding, True, True, changes)
+        return np.hstack([terms.matrices(data, changes)[0], excluded])[:, self.picks]
 
 
 def endogenous_factor(utility: Formula, endogenous: str | None) -> str:
@@ -155,15 +194,19 @@ def first_stage(
         )
     price = np.asarray(utility.factors[text].evaluate(data.attributes), float)
     clean = [not any(own & set(utility.factors[f].columns) for f in t) for t in factors.terms]
-    matrix, names = factors.matrix[:, clean], np.array(factors.names)[clean].tolist()
-    if not spanned(matrix, one := np.ones((price.size, 1))).all():
-        matrix, names = np.hstack([one, matrix]), [INTERCEPT, *names]
     excluded = formula.levels_design(data, intercept=True, keep_intercept=True)
+    constant, picks = len(factors.names), np.flatnonzero(clean).tolist()
+    if not spanned(factors.matrix[:, picks], np.ones((price.size, 1))).all():
+        picks.insert(0, constant)
+    picks += range(constant + 1, constant + len(excluded.names))
     return FirstStage(
-        text,
-        price,
-        np.hstack([matrix, excluded.matrix[:, 1:]]),
-        names + excluded.names[1:],
-        len(excluded.names) - 1,
-        formula.columns,
+        endogenous=text,
+        price=price,
+        matrix=np.hstack([factors.matrix, excluded.matrix])[:, picks],
+        names=[(factors.names + excluded.names)[column] for column in picks],
+        terms=[(factors.terms + excluded.terms)[column] for column in picks],
+        excluded=len(excluded.names) - 1,
+        formula=formula,
+        coding=excluded.coding,
+        picks=picks,
     )
