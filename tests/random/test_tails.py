@@ -45,6 +45,12 @@ def test_the_log_is_exact_to_rounding():
     assert np.isnan(tails.log(jnp.array([0.0, -1, np.nan]))).all()
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_log_has_the_gradient_of_a_log(dtype):
+    values = jnp.array([1e-20, 0.7, 1, 3, 1e20], dtype)
+    np.testing.assert_allclose(jax.vmap(jax.grad(tails.log))(values), 1 / values, 1e-6)
+
+
 def test_gradients_hold_far_into_the_tail():
     def total(bound, logit):
         quantiles = tails.quantile_below(bound, jax.nn.sigmoid(logit))

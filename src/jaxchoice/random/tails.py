@@ -62,6 +62,7 @@ def _distance(depth: Array) -> Array:
     return root * _DISTANCE(2 * jnp.sqrt(jnp.sqrt(LOG_2**0.5 / root)) - 1)
 
 
+@jax.custom_jvp
 def log(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     """The log of positive, finite, normal numbers. On CPU, XLA's is not vectorised for doubles."""
     if x.dtype.itemsize < 8:
@@ -72,6 +73,10 @@ def log(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     ratio = (near_one - 1) / (near_one + 1)
     series = ratio * _horner([2 / (2 * k + 1) for k in range(10)], ratio**2)
     return jnp.where(x > 0, exponent * LOG_2 + series, jnp.nan)
+
+
+# No derivative passes through a number's bits.
+log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def hazard(bound: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
