@@ -34,10 +34,10 @@ def test_against_a_dense_softmax(outcomes, clusters, mixed):
     for form in (coefficients, coefficients.normalised()):
         assert jax.jit(log_likelihood)(cases, form, packed) == pytest.approx(expected, 1e-12)
     assert_gradients(
-        lambda tables, extra: log_likelihood(
-            cases, Coefficients(*tables, *coefficients[3:]), extra
+        lambda controls, tables, extra: log_likelihood(
+            cases._replace(controls=controls), Coefficients(*tables, *coefficients[3:]), extra
         ),
-        *(coefficients[:3], packed),
+        *(cases.controls, coefficients[:3], packed),
     )
 
 

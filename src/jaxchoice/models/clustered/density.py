@@ -188,7 +188,15 @@ def _forward(cases: Cases, slopes: Array, offsets: Array, wanted: Array) -> tupl
 
 
 def _backward(saved: Any, cotangent: Array) -> tuple:
-    return None, *(cotangent * part for part in weighted_sums(*saved)), None
+    cases, slopes, offsets, wanted, weights = saved
+
+    def add(rows: Array, terms: Array, total: Array) -> Array:
+        return total + slopes.at[rows].get(mode="fill", fill_value=0).T @ terms
+
+    # The compiler drops this pass unless the controls are differentiated, as no sampler does.
+    sums = _over_rows(add, cases, slopes, offsets, wanted, jnp.zeros_like(cases.controls))
+    in_cases = Cases._make([cotangent * weights * sums, *[None] * (len(cases) - 1)])
+    return in_cases, *(cotangent * part for part in weighted_sums(*saved)), None
 
 
 _log_normaliser.defvjp(_forward, _backward)
@@ -210,7 +218,7 @@ def utilities(cases: Cases, coefficients: Coefficients) -> Float[Array, "case ou
 def log_likelihood(
     cases: Cases, coefficients: Coefficients, extra: Float[Array, "case outcome"] | None = None
 ) -> Float[Array, ""]:
-    """The total over cases, which has gradients in the coefficients and `extra`.
+    """The total over cases, which has gradients in the cases, the coefficients and `extra`.
 
     `extra` is added to the utilities, and raises the cost to cases times outcomes.
     """
