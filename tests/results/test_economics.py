@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pyblp
 import pytest
+import scipy.integrate
 import scipy.special
 from checks import LARGEST_Z
 from unsampled import fit_of, prior_fit
@@ -299,3 +300,117 @@ def test_an_outside_option_keeps_its_utility():
     found = fit.counterfactual(shift={"price": 1}, add={"new": "a"}, remove="a")["mean"]
     np.testing.assert_allclose(found[["new", "b", "c", "d", "none"]], predicted_shares(fit, dearer))
     assert -1 < fit.surplus(shift={"price": 1}).loc["mean", "mean"] < -0.1
+
+
+def one_task(formula, beta, table=None, **keys):
+    """A plain logit with known slopes, the settings that ask of one task, and that task."""
+    table = survey() if table is None else table
+    model, data = jc.Logit(formula, constants=False), read(table, chosen="bought")
+    task = table.query("id == 0 and task == 1")
+    return fit_of(model, data, [{"beta": np.array(beta)}]), {"data": read(task), **keys}, task
+
+
+@pytest.mark.parametrize(
+    ("formula", "beta", "of_price"),
+    [
+        ("log(price) + size", [-2.5, 0.5], lambda p: -2.5 * np.log(p)),
+        ("log(price) + size", [-1.3, 0.5], lambda p: -1.3 * np.log(p)),
+        ("price + I(price**2) + size", [-1, -0.4, 0.5], lambda p: -p - 0.4 * p**2),
+    ],
+)
+def test_surplus_is_the_area_under_demand(formula, beta, of_price):
+    fit, ask, task = one_task(formula, beta)
+    price, size = task["price"].to_numpy(), task["size"].to_numpy()
+
+    def demand(own):
+        return scipy.special.softmax(of_price(np.append(own, price[1:])) + size / 2)[0]
+
+    for changes, end in [
+        ({"scale": {"price": {"a": 1.1}}}, 1.1 * price[0]),
+        ({"scale": {"price": {"a": 4}}}, 4 * price[0]),
+        ({"set": {"price": {"a": 0.3}}}, 0.3),
+        ({"remove": "a"}, np.inf),
+    ]:
+        area = scipy.integrate.quad(demand, price[0], end)[0]
+        assert fit.surplus(**changes, **ask).loc["mean", "mean"] == pytest.approx(-area, 1e-3)
+
+
+def test_money_does_not_depend_on_how_a_log_price_is_written():
+    table = survey()
+    forms = [
+        one_task("log(price) + size", [-2.5, 0.5]),
+        one_task("log(price) + size", [-2.5, 0.5], table.assign(price=100 * table["price"])),
+        one_task(
+            "price + size", [-2.5, 0.5], table.assign(price=np.log(table["price"])), logged=True
+        ),
+    ]
+    rises = [{"scale": {"price": {"a": 1.5}}}] * 2 + [{"shift": {"price": {"a": np.log(1.5)}}}]
+    dollars, cents, logged = (
+        pd.concat([fit.surplus(**rise, remove="b", **ask), fit.willingness_to_pay(**ask)])["mean"]
+        for (fit, ask, _), rise in zip(forms, rises, strict=True)
+    )
+    np.testing.assert_allclose(cents / 100, dollars, 1e-6)
+    np.testing.assert_allclose(logged, dollars, 1e-6)
+
+
+def test_a_small_gain_in_an_attribute_is_worth_the_price_that_offsets_it():
+    fit, ask, _ = one_task("log(price) + size", [-2.5, 0.5])
+    better = fit.surplus(shift={"size": {"a": 1e-4}}, **ask).loc["mean", "mean"]
+    # A fall of 0.2 in the log of the price adds as much utility as a unit of size.
+    cheaper = fit.surplus(scale={"price": {"a": np.exp(-0.2e-4)}}, **ask).loc["mean", "mean"]
+    assert better == pytest.approx(cheaper, 1e-3)
+
+
+def test_willingness_to_pay_leaves_the_log_sum_as_it_was():
+    fit, ask, task = one_task("log(price) + size + log(price):size", [-2.5, 0.5, 0.8])
+    paid = fit.willingness_to_pay(**ask).loc["size", "mean"]
+
+    def log_sum(more):
+        logs, size = np.log(task["price"] + paid * more), task["size"] + more
+        return scipy.special.logsumexp(-2.5 * logs + 0.5 * size + 0.8 * logs * size)
+
+    assert paid > 0
+    assert (log_sum(1e-5) - log_sum(-1e-5)) / 2e-5 == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("formula", "beta"),
+    [("log(price)", [-0.8]), ("price + I(price**2)", [-2, 0.3]), ("log(9 - price)", [3.0])],
+)
+def test_a_removal_that_the_formula_cannot_value_draws_a_warning(formula, beta):
+    fit, ask, _ = one_task(formula, beta)
+    with pytest.warns(jc.PredictionWarning, match="100.0%.*no demand that dies away"):
+        assert -np.inf < fit.surplus(remove="a", **ask).loc["mean", "mean"] < 0
+
+
+def test_those_who_like_high_prices_still_pay_them_but_can_value_nothing_else(recwarn):
+    def fit_with(slopes):
+        draw = {"beta": np.array([-2.0]), "sd": np.ones(1), "coefficient": slopes[:, None]}
+        model = jc.Logit("price", random=True, constants=False)
+        return fit_of(model, read(survey(), chosen="bought"), [draw])
+
+    slopes = np.append(1e-3, np.full(11, -2.0))
+    assert fit_with(slopes).surplus(shift={"price": 0.1}).loc["mean", "mean"] == pytest.approx(-0.1)
+    assert not [own for own in recwarn if own.category is jc.PredictionWarning]
+    with pytest.warns(jc.PredictionWarning, match="8.3%.*left out"):
+        assert -0.5 < fit_with(slopes).surplus(remove="a").loc["mean", "mean"] < 0
+    with pytest.raises(jc.InputError, match="No consumer minds"):
+        fit_with(np.ones(12)).surplus(remove="a")
+
+
+@pytest.mark.parametrize(("order", "cost"), [("low", 1.0), ([3, 4, 5], 0.5 + 0.5 * 0.274)])
+def test_losing_the_last_acceptable_alternative_is_no_gain(order, cost):
+    """Everyone screens prices from 4 up, and in the task only the first brand costs less."""
+    table = survey().assign(price=lambda t: 3 + (t.index + t["id"]) % 3)
+    model = jc.ConjunctiveScreening("price", attributes=["price"], ordinal={"price": order})
+    draw = {"coefficient": np.full((12, 1), -0.5), "screens": np.ones((12, 2), bool)}
+    data, rng = read(table, chosen="bought"), np.random.default_rng(0)
+    fit = fit_of(model, data, lambda problem: [problem.prior_draw(rng) | draw])
+    ask = {"data": read(table.query("id == 0 and task == 1").assign(price=[3, 4, 4, 4]))}
+    found = fit.surplus(set={"price": {"a": 4}}, **ask).loc["mean", "mean"]
+    # Listed levels have nothing between them, so the screen is met halfway, to within a step.
+    # From there on, the brand's mean share of a choice among everything is 0.274.
+    assert found == pytest.approx(-cost, abs=1e-6 if order == "low" else 0.05)
+    everything = np.exp(-0.5 * np.array([3, 4, 4, 4]))
+    loss = np.log(everything[1:].sum() / everything.sum()) / 0.5
+    assert fit.surplus(remove="a", **ask).loc["mean", "mean"] == pytest.approx(loss)

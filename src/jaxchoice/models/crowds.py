@@ -5,6 +5,7 @@ Every quantity of economics is written on top of these. A `unit` is one consumer
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import scipy.special
@@ -14,6 +15,7 @@ from jaxchoice.errors import InputError
 
 Table = Float[np.ndarray, "unit alt"]
 Units = Float[np.ndarray, " unit"]
+Changes = Float[np.ndarray, "change unit some"]
 
 
 class Crowd:
@@ -73,6 +75,30 @@ class UtilityCrowd(Crowd):
         """How shares respond as one alternative's utility moves by its slope, or all do."""
         raise NotImplementedError
 
+    @property
+    def worth(self) -> Table:
+        """The expected utility that would be lost with each alternative alone."""
+        raise NotImplementedError
+
+    def gains(self, after: Self) -> Table:
+        """The change in expected utility, split among the alternatives that cause it."""
+        raise NotImplementedError
+
+    def mean_probability(self, after: Self) -> Table:
+        """The mean probabilities on the way to other utilities.
+
+        Times the changes in utility, they add up to the change in expected utility.
+        """
+        raise NotImplementedError
+
+    def probability_alone(self, columns: Int[np.ndarray, " some"], changes: Changes) -> Changes:
+        """Some alternatives' probabilities, each if its utility alone were to change."""
+        raise NotImplementedError
+
+    def comparable(self, after: Self) -> tuple[Self, Self]:
+        """This crowd and a later one, in a form in which their expected utilities compare."""
+        return self, after
+
 
 class LogitCrowd(UtilityCrowd):
     """The logit within what is considered."""
@@ -100,6 +126,34 @@ class LogitCrowd(UtilityCrowd):
             return (self.weights @ moved - moved.sum(1) @ weighted)[:, None]
         return np.diag(self.weights @ moved) - weighted.T @ moved
 
+    @property
+    def worth(self) -> Table:
+        return -np.log1p(-self.probability)
+
+    def _relative_odds(self, after: Self) -> tuple[Table, Table]:
+        """The odds before and after, over the logarithmic mean of their two totals.
+
+        These are the weights of Vartia's index, which splits a change in a log-sum exactly.
+        """
+        change = (after.values - self.values)[:, None]
+        old, new = 1 / scipy.special.exprel(np.stack([change, -change]))
+        return self.probability * old, after.probability * new
+
+    def gains(self, after: Self) -> Table:
+        old, new = self._relative_odds(after)
+        return new - old
+
+    def mean_probability(self, after: Self) -> Table:
+        changes = np.abs(after.utility - self.utility)
+        means = np.maximum(*self._relative_odds(after)) * scipy.special.exprel(-changes)
+        # Where a screen is crossed on the way, the probabilities jump, and are simply averaged.
+        jumps = (self.considered != after.considered).any(1)
+        means[jumps] = (self.probability[jumps] + after.probability[jumps]) / 2
+        return means
+
+    def probability_alone(self, columns: Int[np.ndarray, " some"], changes: Changes) -> Changes:
+        return scipy.special.expit(scipy.special.logit(self.probability[:, columns]) + changes)
+
 
 @dataclass(frozen=True, eq=False)
 class ProbitCrowd(UtilityCrowd):
@@ -122,7 +176,21 @@ class ProbitCrowd(UtilityCrowd):
 
     @property
     def values(self) -> Units:
-        return (self.utility * self.probability + self._density).sum(1)
+        return self.worth.sum(1)
+
+    @cached_property
+    def worth(self) -> Table:
+        return self.utility * self.probability + self._density
+
+    def gains(self, after: Self) -> Table:
+        return after.worth - self.worth
+
+    def mean_probability(self, after: Self) -> Table:
+        changes, means = after.utility - self.utility, (self.probability + after.probability) / 2
+        return np.divide(self.gains(after), changes, means, where=np.abs(changes) > 1e-4)
+
+    def probability_alone(self, columns: Int[np.ndarray, " some"], changes: Changes) -> Changes:
+        return scipy.special.ndtr(self.utility[:, columns] + changes) * self.considered[:, columns]
 
     def jacobian(self, slopes: Table, together: bool) -> Float[np.ndarray, "alt changes"]:
         own = self.weights @ (self._density * slopes)

@@ -45,7 +45,9 @@ class Lineup:
     source: Int[np.ndarray, " alt"]
     offered: Bool[np.ndarray, " alt"]
     noticed: Bool[np.ndarray, " alt"]  # in every consideration set
-    nudged: str | None = None  # a variable that has moved a little; only utilities are then read
+    nudged: str | None = None  # a variable that has been moved; only utilities are then read
+    # For a point on a path of prices, the nearer end. It stands in for screens on listed prices.
+    nearest: "Lineup | None" = None
 
     @classmethod
     def of(cls, data: Data) -> "Lineup":

@@ -10,7 +10,7 @@ from jaxchoice.engine.devices import working_on
 from jaxchoice.errors import InputError, suggestion
 from jaxchoice.models.lineup import alternatives_of
 from jaxchoice.models.protocol import Question
-from jaxchoice.results import checks, economics
+from jaxchoice.results import checks, economics, money, surplus
 from jaxchoice.results.markets import Market, markets
 from jaxchoice.results.run import Run
 from jaxchoice.results.scenario import Scenario
@@ -88,13 +88,21 @@ class Decisions(Run):
         return self._ask(economics.removal_diversion, settings, remove)
 
     def willingness_to_pay(self, price: str = "price", **settings: Any) -> pd.DataFrame:
-        """What the median consumer would pay for a unit of each term, and the quartiles would."""
-        return self._ask(economics.willingness_to_pay, settings, price)
+        """Willingness to pay for one unit of each term, as a median and quartiles over consumers.
+
+        It is the small rise in every price that would offset a small gain in the term by every
+        alternative, for each unit of that gain.
+        """
+        return self._ask(money.willingness_to_pay, settings, price)
 
     def surplus(self, price: str = "price", **settings: Any) -> pd.DataFrame:
-        """The change in consumer surplus on one occasion, from `counterfactual`'s changes."""
+        """The change in consumer surplus on one occasion, from `counterfactual`'s changes.
+
+        A change in price costs the area under demand along its path, and a removal the area under
+        the whole demand curve. So the price may enter utility in any way.
+        """
         changes = self._scenario(settings)
-        return self._ask(economics.surplus, settings, price, changes)
+        return self._ask(surplus.surplus, settings, price, changes)
 
     def predictive_check(self, *, draws: int = 200, seed: int = 1) -> checks.Check:
         """Statistics of the data, beside their law in data simulated from the posterior."""

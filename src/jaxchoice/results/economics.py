@@ -1,9 +1,6 @@
-"""Shares, elasticities, diversion, willingness to pay and surplus in one market, for any family."""
+"""Shares, elasticities and diversion in one market, for any family."""
 
-import re
-import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,8 +9,8 @@ from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.labels import place
 from jaxchoice.data.pick_any_data import PickAnyData
-from jaxchoice.errors import InputError, PredictionWarning
-from jaxchoice.models.crowds import Table, Units
+from jaxchoice.errors import InputError
+from jaxchoice.models.crowds import Table, UtilityCrowd
 from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.naming import intervals
 from jaxchoice.results import scenario
@@ -21,8 +18,6 @@ from jaxchoice.results.markets import Market
 from jaxchoice.results.scenario import NUDGE, Scenario
 
 NOTHING, EVERY = "(nothing)", "(all)"
-# The share of consumers and draws whose price coefficient may have the wrong sign unremarked.
-WRONG_SIGNS = 0.001
 MOST_PAIRS = 3 * 10**7
 
 
@@ -36,7 +31,8 @@ def _shares(market: Market, lineups: list[Lineup]) -> tuple[np.ndarray, pd.Index
     return shares, pd.Index(labels, name=market.unit_name)
 
 
-def _lineups(market: Market, changes: Scenario) -> list[Lineup]:
+def lineups_for(market: Market, changes: Scenario) -> list[Lineup]:
+    """What is on offer before and after the changes."""
     lineups = changes.lineups(market.data)
     if isinstance(market.data, ChoiceData | CaseData) and not lineups[1].available.any(1).all():
         raise InputError("That leaves some occasions with nothing on offer. Remove less.")
@@ -45,7 +41,7 @@ def _lineups(market: Market, changes: Scenario) -> list[Lineup]:
 
 def counterfactual(market: Market, changes: Scenario) -> pd.DataFrame:
     """See `Fit.counterfactual`."""
-    (before, after), index = _shares(market, _lineups(market, changes))
+    (before, after), index = _shares(market, lineups_for(market, changes))
     change = intervals(after - before, index).add_prefix("change_")
     table = intervals(after, index).join(change.rename(columns={"change_mean": "change"}))
     return pd.DataFrame({"before": before.mean(0)}, index).join(table)
@@ -66,28 +62,27 @@ def _moving(market: Market, variable: str) -> tuple[list[str], bool]:
     return [variable], bool((values == values[fitted.starts][fitted.occasion]).all())  # type: ignore[union-attr]
 
 
-def _slopes(market: Market, variable: str, more: list[Lineup]) -> Iterator[tuple[list, Table]]:
-    """Each draw's crowds, and the first one's slopes of utility in the variable's log."""
+def log_slopes(
+    variable: str, here: UtilityCrowd, below: UtilityCrowd, above: UtilityCrowd
+) -> Table:
+    """The slopes of utility in the variable's log, from crowds for whom it has been nudged."""
+    left, right = here.utility - below.utility, above.utility - here.utility
+    slopes = (left + right) / 2
+    # On the edge of a step, such as I(price > 3), take the side that does not jump.
+    if (jumps := np.abs(left - right) > 0.01 * np.abs(slopes) + 1e-12).any():
+        slopes[jumps] = np.where(abs(left[jumps]) < abs(right[jumps]), left[jumps], right[jumps])
+    if not slopes.any():
+        raise InputError(
+            f"No utility moves with '{variable}' here, so nothing has a slope in it. Name a "
+            "number that the utility uses."
+        )
+    return slopes / NUDGE
+
+
+def _slopes(market: Market, variable: str) -> Iterator[tuple[UtilityCrowd, Table]]:
+    """Each draw's crowd, and its slopes of utility in the variable's log."""
     nudges = scenario.nudged(market.data, _moving(market, variable)[0], market.question.logged)
-    if more:
-        nudges = [
-            replace(more[0], variants=own.variants * len(more[0].variants), nudged=own.nudged)
-            for own in nudges
-        ]
-    for here, below, above, *others in market.crowds(nudges + more[1:]):
-        left, right = here.utility - below.utility, above.utility - here.utility
-        slopes = (left + right) / 2
-        # On the edge of a step, such as I(price > 3), take the side that does not jump.
-        if (jumps := np.abs(left - right) > 0.01 * np.abs(slopes) + 1e-12).any():
-            slopes[jumps] = np.where(
-                abs(left[jumps]) < abs(right[jumps]), left[jumps], right[jumps]
-            )
-        if not slopes.any():
-            raise InputError(
-                f"No utility moves with '{variable}' here, so nothing has a slope in it. Name a "
-                "number that the utility uses."
-            )
-        yield [here, *others], slopes / NUDGE
+    return ((crowds[0], log_slopes(variable, *crowds)) for crowds in market.crowds(nudges))
 
 
 def _pairs(draws: np.ndarray, labels: list[list], names: list[str]) -> pd.DataFrame:
@@ -108,7 +103,7 @@ def elasticities(market: Market, variable: str) -> pd.DataFrame:
     together, labels, found = _moving(market, variable)[1], list(Lineup.of(market.data).labels), []
     if not together:
         _refuse_oversize(market)
-    for (crowd,), slopes in _slopes(market, variable, []):
+    for crowd, slopes in _slopes(market, variable):
         shares = crowd.weights @ crowd.probability
         values = crowd.jacobian(slopes, together) / np.where(shares > 0, shares, np.inf)[:, None]
         found.append(values[: len(labels), : len(labels)])
@@ -133,9 +128,7 @@ def marginal_diversion(market: Market, variable: str) -> pd.DataFrame:
             f"'{variable}' is common to all alternatives, so it diverts from none. Name "
             "an attribute such as price, or an alternative to `remove`."
         )
-    found = np.array(
-        [own.jacobian(slopes, False) for (own,), slopes in _slopes(market, variable, [])]
-    )
+    found = np.array([own.jacobian(slopes, False) for own, slopes in _slopes(market, variable)])
     losses, labels = found.diagonal(0, 1, 2), market.labels(Lineup.of(market.data))
     with np.errstate(divide="ignore", invalid="ignore"):
         table = _pairs(-found.mT / losses[..., None], [labels] * 2, ["from", "to"])
@@ -145,7 +138,7 @@ def marginal_diversion(market: Market, variable: str) -> pd.DataFrame:
 def removal_diversion(market: Market, label: str | int) -> pd.DataFrame:
     """See `Fit.diversion`."""
     _refuse_pick_any(market)
-    (before, after), index = _shares(market, _lineups(market, Scenario(remove=label)))
+    (before, after), index = _shares(market, lineups_for(market, Scenario(remove=label)))
     gone = place(label, index, "on offer in each market and period asked about")
     chosen = before[:, gone] > 0
     if not chosen.any():
@@ -154,64 +147,3 @@ def removal_diversion(market: Market, label: str | int) -> pd.DataFrame:
     return _pairs(
         np.delete(ratios, gone, 1), [[index[gone]], list(index.delete(gone))], ["from", "to"]
     )
-
-
-def _money(market: Market, price: str, more: list[Lineup]) -> Iterator[tuple[list, Units]]:
-    """Each draw's crowds, and each unit's value of money, or NaN if it faces no price."""
-    if isinstance(market.data, CaseData):
-        raise InputError(
-            "Each outcome has coefficients of its own, so there is no one value of money. Ask for "
-            "elasticities or odds ratios."
-        )
-    _moving(market, price)
-    prices = scenario.numbers(market.data, price)
-    prices = market.dense(np.nan_to_num(np.exp(prices) if market.question.logged else prices))
-    if more:
-        prices = np.hstack(
-            [prices[:, more[0].source] * more[0].offered, prices[:, more[0].source.max() + 1 :]]
-        )
-    counts = (prices != 0).sum(1, keepdims=True)
-    weights = np.divide(-1, prices * counts, np.zeros_like(prices), where=prices != 0)
-    weights[counts[:, 0] == 0], wrong = np.nan, []
-    for crowds, slopes in _slopes(market, price, more):
-        money = (slopes * weights).sum(1)
-        wrong.append((money <= 0).mean())
-        yield crowds, money
-    if np.mean(wrong) > WRONG_SIGNS:
-        warnings.warn(
-            f"The coefficient of '{price}' can cross zero: it is not negative for "
-            f"{np.mean(wrong):.1%} of consumers and draws. Ratios to it then have no mean, so "
-            "rely on the medians, or in a hierarchy give it a sign in `signs`.",
-            PredictionWarning,
-            stacklevel=5,
-        )
-
-
-def willingness_to_pay(market: Market, price: str) -> pd.DataFrame:
-    """See `Fit.willingness_to_pay`."""
-    found, priced = [], re.compile(rf"(?<![\w.]){re.escape(price)}(?![\w.])")
-    for (crowd,), money in _money(market, price, []):
-        names = [name for name in crowd.coefficients if not priced.search(name)]
-        if not names:
-            raise InputError(f"Every term has '{price}' in it, so there is nothing to pay for.")
-        ratios = np.array([crowd.coefficients[name] / money for name in names])
-        found.append(np.quantile(ratios[:, ~np.isnan(money)], [0.5, 0.25, 0.75], 1))
-    median, low, high = np.swapaxes(found, 0, 1)
-    table = intervals(median, pd.Index(names, name="term")).assign(median=np.median(median, 0))
-    return table.assign(lower_quartile=np.median(low, 0), upper_quartile=np.median(high, 0))
-
-
-def surplus(market: Market, price: str, changes: Scenario) -> pd.DataFrame:
-    """See `Fit.surplus`."""
-    found = []
-    for (before, after), money in _money(market, price, _lineups(market, changes)):
-        counted = (before.weights > 0) & ~np.isnan(money)
-        gains = (after.values[counted] - before.values[counted]) / money[counted]
-        if np.isinf(gains).any():
-            raise InputError(
-                "Some subjects are left with nothing that they consider, and with no outside "
-                "option their loss has no bound. Raise a price instead of removing."
-            )
-        found.append([gains.mean(), np.median(gains)])
-    index = pd.Index(["mean", "median"], name="over consumers")
-    return intervals(np.array(found), index).assign(median=np.median(found, 0))

@@ -1,7 +1,7 @@
 """Where a question of economics is asked: one group of situations, or for shares, each cell."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,6 +25,8 @@ OUTSIDE = "(outside)"
 CONSUMERS = 4000
 # Draws are thinned to this many probabilities in all, which takes some seconds.
 MOST_CELLS, FEWEST_DRAWS = 1e8, 100
+# That many cells are for questions that face up to this many lineups.
+USUAL_LINEUPS = 4
 
 
 def thinned(draws: xr.Dataset, most: int) -> xr.Dataset:
@@ -87,10 +89,20 @@ class Market:
             names=list(self.keys),
         )
 
-    def dense(self, values: Float[np.ndarray, " row"]) -> Float[np.ndarray, "situation alt"]:
-        """Rows' values on the crowds' axes."""
-        table = Lineup.of(self.data).dense(lambda _: values)
-        return np.pad(table, ((0, 0), (0, isinstance(self.data, ShareData))))
+    def dense(
+        self, lineup: Lineup, evaluate: Callable[..., Float[np.ndarray, " row"]]
+    ) -> Float[np.ndarray, "situation alt"]:
+        """A function of a lineup's data that gives a value for each row, on the crowds' axes."""
+        return np.pad(lineup.dense(evaluate), ((0, 0), (0, isinstance(self.data, ShareData))))
+
+    def thinned(self, most: int) -> "Market":
+        """The same market under about `most` of its draws."""
+        return replace(self, draws=thinned(self.draws, most))
+
+    def affordable(self, lineups: int) -> "Market":
+        """The same market under as many draws as can face that many lineups in some seconds."""
+        cells = Lineup.of(self.data).available.size * max(lineups / USUAL_LINEUPS, 1)
+        return self.thinned(max(int(MOST_CELLS // cells), FEWEST_DRAWS))
 
 
 def _copied(data: Any) -> Data:

@@ -64,6 +64,10 @@ class Scenario(Settings):
     def removed(self) -> list[Label]:
         return self.remove if isinstance(self.remove, list) else [self.remove]
 
+    def changes_only(self, variable: str) -> bool:
+        """Whether nothing changes but this column."""
+        return not (self.add or self.removed or {*self.set, *self.scale, *self.shift} - {variable})
+
     def check(self, labels: pd.Index, used: pd.Index) -> None:
         """Refuse columns that are not `used`, and alternatives that are not among `labels`."""
         if (places(self.add, labels) >= 0).any():

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxchoice.data import identification
 from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.errors import InputError
 from jaxchoice.models.conjoint import grouping
 from jaxchoice.models.conjoint.attributes import inside_rows
 from jaxchoice.models.conjoint.conjunctive_sampler import ConjunctiveSampler, Switches
@@ -135,22 +136,29 @@ class ScreeningProblem(ConjointProblem):
         for _, screens, utility in self._subjects(draws, data, seed, True):
             yield utility, passing(data, has, screens)
 
+    def _levels_of(self, lineup: Lineup) -> Float[np.ndarray, "situation alt level"]:
+        try:
+            return lineup.dense(self.levels.matrix).astype("float32")
+        except InputError:
+            # Prices that are screened as a list of levels have no level in between.
+            if lineup.nearest is None:
+                raise
+            return self._levels_of(lineup.nearest)
+
     def crowds(
         self, draws: xr.Dataset, lineups: list[Lineup], question: Question
     ) -> Iterator[list[Crowd]]:
         self.linking.refuse_changes(lineups)
         data, designs = lineups[0].data, [own.dense(self._matrix) for own in lineups]
-        levels = [
-            None if own.nudged else own.dense(self.levels.matrix).astype("float32")
-            for own in lineups
-        ]
+        levels = [None if own.nudged else self._levels_of(own) for own in lineups]
         for coefficients, screens, _ in self._subjects(draws, data, question.seed, False):
             tastes, screened = coefficients[data.subject], screens[data.subject].astype("float32")
             named, found = dict(zip(self.names, tastes.T, strict=True)), []
             for lineup, x, has in zip(lineups, designs, levels, strict=True):
                 passes = lineup.available & (has is None or np.matvec(has, screened) == 0)
-                passes = np.where(passes.any(1, keepdims=True), passes, lineup.available)
-                found.append(ScreenedCrowd(np.matvec(x, tastes), passes, named))
+                forced, available = ~passes.any(1, keepdims=True), lineup.available
+                passes = np.where(forced, available, passes)
+                found.append(ScreenedCrowd(np.matvec(x, tastes), passes, named, available, forced))
             yield list(found)
 
     def _prior_rule(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
