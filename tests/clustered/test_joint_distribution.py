@@ -15,15 +15,25 @@ from checks import LARGEST_Z, z_scores
 
 from jaxchoice.kernels.sticks import ConcentrationPrior
 from jaxchoice.models.clustered import label_moves, published
+from jaxchoice.models.clustered.covariance_priors import ConjugatePrior, SeparatedPrior
 from jaxchoice.models.clustered.density import Cases, Coefficients
 from jaxchoice.models.clustered.sampler import ClusteredSampler
-from jaxchoice.models.clustered.state import Information, Panel, Prior, RandomSlopes, State
+from jaxchoice.models.clustered.state import (
+    Information,
+    Panel,
+    Prior,
+    RandomSlopes,
+    State,
+    Uncentred,
+)
 from jaxchoice.random import splitmix_key
 
 pytestmark = pytest.mark.usefixtures("x64")
 REPLICATES, SWEEPS, OUTCOMES, LEVELS, SUBJECTS, ROOM = 12_000, 4, 4, 4, 3, 5
 CONSTANT, SLOPE, EFFECT, GAMMAS = 0.7, np.array([1.5, 0.5]), 1.3, [(4.0, 3.0), (3.0, 2.0)]
-MEAN, LOADING, SHAPE, SCALE = 0.8, 0.6, 5.0, 2.0
+MEAN, LOADING, SHAPE, SCALE, SD_SCALE = 0.8, 0.6, 5.0, 2.0, 1.2
+# Where on the random variable each outcome's constant has its prior.
+CENTRE = np.array([0.9, -0.6, 0.0])
 LEVEL, SUBJECT = np.repeat(np.arange(LEVELS), 4), np.arange(16) % SUBJECTS
 PRESENT = ~np.isin(np.arange(16), [3, 10, 11])
 CONTROLS, VALUES = np.vsplit(np.random.default_rng(1).normal(0.4, 1, (5, 16)) * PRESENT, [2])
@@ -40,6 +50,7 @@ def log_probabilities(state):
     utilities = state.coefficients.constants[..., None] + slopes @ CONTROLS + effects[..., LEVEL]
     if state.random is not None:
         utilities[:, 1:] += VALUES * state.random.own[:, SUBJECT].mT
+        utilities[:, 1:] -= (CENTRE * state.random.mean)[..., None]
     return utilities - np.log(np.exp(utilities).sum(1, keepdims=True))
 
 
@@ -61,6 +72,10 @@ def joint_draws(cluster, mixed):
         mean, loadings = (rng.normal(0, v**0.5, (REPLICATES, 3)) for v in (MEAN, LOADING))
         factor = rng.normal(size=(REPLICATES, SUBJECTS))
         unique = SCALE / rng.gamma(SHAPE, size=(REPLICATES, 3))
+        if mixed == "separated":
+            sd = abs(rng.normal(0, SD_SCALE, mean.shape))
+            loadings = sd * rng.uniform(-1, 1, mean.shape)
+            unique = sd**2 - loadings**2
         own = rng.normal(
             mean[:, None] + factor[..., None] * loadings[:, None], unique[:, None] ** 0.5
         )
@@ -85,6 +100,8 @@ def features(outcome, state):
         noise = own - mean[:, None] - factor[..., None] * loadings[:, None]
         parts += [mean, mean**2, loadings**2, np.log(unique), factor**2, (own**2).sum(1)]
         parts += [(noise**2).sum(1) / unique, mean * constants[:, 1:], own.sum(1) * mean]
+        sd = np.sqrt(loadings**2 + unique)
+        parts += [sd, np.log(sd), (loadings / sd) ** 2, loadings * (factor[..., None] * own).sum(1)]
     return np.column_stack([np.reshape(part, (REPLICATES, -1)) for part in parts]).astype(float)
 
 
@@ -100,16 +117,22 @@ def sampler_for(outcome, method, cluster, mixed):
     prior = Prior(*map(jnp.asarray, (CONSTANT, SLOPE, EFFECT)), *laws)
     panel = information = None
     if mixed:
-        panel = Panel(*map(jnp.asarray, (VALUES.T, SUBJECT, MEAN, LOADING, SHAPE, SCALE)))
+        covariance = {
+            "separated": SeparatedPrior(jnp.asarray(SD_SCALE)),
+            "conjugate": ConjugatePrior(*map(jnp.asarray, (LOADING, SHAPE, SCALE))),
+        }[mixed]
+        panel = Panel(*map(jnp.asarray, (VALUES.T, CENTRE, SUBJECT, MEAN)), covariance)
     if mixed and method == "default":
-        precisions = RandomSlopes(jnp.full((SUBJECTS, 3), 1.5), *jnp.full((4, 3), 4.0))
+        precisions = Uncentred(
+            jnp.full((SUBJECTS, 3), 1.5), *jnp.full((2, 3), 4.0), jnp.full((2, 3), 4.0)
+        )
         information = Information(precisions, jnp.full(3, 0.4))
     # The bonus must have no effect once the gain is zero.
     tuning = jnp.array(4), jnp.array(2.0), method == "published", (False, False)
     return ClusteredSampler(cases, prior, panel, information, None, *tuning)
 
 
-def largest_z(method, cluster="both", mixed=False, move=None):
+def largest_z(method, cluster="both", mixed=None, move=None):
     outcome, before = joint_draws(cluster, mixed)
 
     def chain(key, outcome, state):
@@ -136,12 +159,12 @@ def largest_z(method, cluster="both", mixed=False, move=None):
 @pytest.mark.parametrize(
     ("method", "cluster", "mixed"),
     [
-        ("default", "both", False),
-        ("default", "both", True),
-        ("default", "none", False),
-        ("published", "both", False),
-        ("published", "both", True),
-        ("published", "levels", True),
+        ("default", "both", None),
+        ("default", "both", "separated"),
+        ("default", "none", "conjugate"),
+        ("published", "both", None),
+        ("published", "both", "conjugate"),
+        ("published", "levels", "separated"),
     ],
 )
 def test_a_sweep_keeps_the_joint_law(method, cluster, mixed):
@@ -160,4 +183,12 @@ def test_forgetting_the_constants_prior_when_the_reference_moves_is_caught(monke
 
 def test_the_appendixs_tilt_in_equation_50_is_caught(monkeypatch):
     monkeypatch.setattr(published, "against_the_rest", lambda utility, _: utility)
-    assert largest_z("published", "none", mixed=True) > LARGEST_Z
+    assert largest_z("published", "none", mixed="conjugate") > LARGEST_Z
+
+
+def test_dropping_the_jacobian_of_the_sds_and_correlations_is_caught(monkeypatch):
+    def without_jacobian(prior, loadings, uniqueness):
+        return jnp.log(uniqueness) - (loadings**2 + uniqueness) / (2 * prior.sd_scale**2)
+
+    monkeypatch.setattr(SeparatedPrior, "log_weight", without_jacobian)
+    assert largest_z("default", "none", "separated") > LARGEST_Z

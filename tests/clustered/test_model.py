@@ -3,9 +3,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from checks import assert_frequencies, assert_mean
+from unsampled import fit_of
 
 import jaxchoice as jc
 from jaxchoice.data import archive
+from jaxchoice.models.clustered import density
+from jaxchoice.models.registry import model_from, with_earlier_defaults
 
 
 @pytest.fixture
@@ -63,6 +66,87 @@ def test_the_sampler_sees_neither_row_order_nor_units(table):
         np.testing.assert_allclose(old, scaled, atol=1e-10)
 
 
+def fares(table, change):
+    return table.assign(**change(table.filter(like="fare")))
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(
+    ("controls", "move"),
+    [
+        ("age + I(age**2)", lambda t: t.assign(age=t["age"] / 3 + 2005)),
+        ("log(age) * kind", lambda t: t.assign(age=t["age"] * 100)),
+        ("age * size", lambda t: t.assign(age=t["age"] + 1980, size=t["size"] * 2.54 - 9)),
+        ("age", lambda t: fares(t, lambda fare: 100 * fare + 1e5)),
+    ],
+)
+def test_units_and_origins_change_neither_the_sampler_nor_its_probabilities(table, controls, move):
+    """One state is reported for both tables, each in its own terms, and must predict the same."""
+    table = table.assign(kind=np.tile(["u", "v"], 30), size=np.random.default_rng(1).random(60))
+    # Far from zero, subjects' deviations multiply the fare's distance from its mean.
+    table, arrays, predictions = fares(table, lambda fare: fare + 2020), [], []
+    for own in (table, move(table)):
+        problem = bind(own, controls, "id", random="fare")
+        assert "distance from its mean" in problem.describe()["Random fare"]
+        assert problem.model.bind(problem.data).model == problem.model
+        sampler, (state,) = problem.start("default", 1, np.random.default_rng(0))
+        arrays.append(jax.tree.leaves((sampler.cases, sampler.prior, sampler.panel, state)))
+        draw = jax.jit(reported)(sampler, state)
+        fit = fit_of(problem.model, problem.data, [jax.device_get(draw)])
+        predictions.append(fit.predict(problem.data)["probability"].to_numpy().reshape(-1, 3))
+        np.testing.assert_allclose(fit.counterfactual()["before"], predictions[-1].mean(0), 1e-6)
+    for old, new in zip(*arrays, strict=True):
+        np.testing.assert_allclose(old, new, atol=1e-6)
+    np.testing.assert_allclose(*predictions, 1e-5)
+    utilities = density.utilities(sampler.cases, state.coefficients)
+    inside = jax.nn.softmax(utilities + sampler.panel.extra(state.random))[sampler.cases.present]
+    np.testing.assert_allclose(np.sort(inside, 0), np.sort(predictions[1], 0), 1e-5)
+
+
+def reported(sampler, state):
+    return sampler.population(state) | sampler.details(jax.random.key(0), state)
+
+
+def test_subjects_agree_at_zero_unless_the_variable_is_far_from_it(table):
+    def origin(shift, **keys):
+        moved = fares(table, lambda fare: fare + shift)
+        return bind(moved, subject="id", random="fare", **keys).model.random_origin
+
+    assert [origin(5), origin(2020), origin(5, random_origin="mean")] == ["zero", "mean", "mean"]
+    assert origin(2020, prior={"loading_variance": 1}) == "zero"
+
+
+def test_stated_priors_keep_their_meaning(table):
+    def resolved(**prior):
+        model = bind(table, "age + I(age**2)", "id", random="fare", prior=prior).model
+        assert model.bind(bind(table, subject="id").source).model == model
+        return model.prior
+
+    assert resolved().centred_controls
+    assert resolved(beta_variance={"I(age ** 2)": 1}).centred_controls
+    assert not resolved(beta_variance={"age": 1}).centred_controls
+    assert [resolved().centred_random, resolved(constant_variance=9).centred_random] == [
+        True,
+        False,
+    ]
+    prior, mean_square = (
+        resolved(uniqueness_shape=3),
+        (table[["fare.b", "fare.c"]] ** 2).values.mean(),
+    )
+    assert prior.sd_scale is None
+    assert prior.loading_variance == prior.uniqueness_scale == pytest.approx(1 / mean_square)
+
+
+def test_a_run_of_the_first_format_keeps_its_model(table):
+    stated = {"constant_variance": 9.0, "level_variance": 1.0, "uniqueness_shape": 5.0}
+    keys = {"kind": "clustered_logit", "controls": "age + I(age**2)", "random": "fare"}
+    model = model_from(with_earlier_defaults({"model": keys, "prior": stated}, 1))
+    problem = model.bind(bind(fares(table, lambda fare: fare + 2020), subject="id").source)
+    np.testing.assert_array_equal(problem.x.centred_controls, problem.x.controls)
+    np.testing.assert_array_equal([problem.x.origin, problem.random_centre], 0)
+    assert problem.model.prior.conjugate
+
+
 @pytest.mark.parametrize("subject", [None, "id"])
 def test_cases_survive_the_archive(table, subject):
     data = jc.CaseData.from_table(table, choice="to", subject=subject, alternatives="cabd")
@@ -93,6 +177,7 @@ def test_cases_survive_the_archive(table, subject):
         ({"fare.b": "high"}, {"random": "fare", "subject": "id"}, "no finite number"),
         ({}, {"prior": {"level_clusters": 3}}, "only 3 levels"),
         ({}, {"prior": {"level_clusters": 2, "level_concentration": 1}}, "Keep one"),
+        ({}, {"prior": {"sd_scale": 1, "loading_variance": 1}}, "different priors"),
     ],
 )
 def test_bad_input_is_refused(table, change, keys, message):

@@ -1,7 +1,7 @@
 """The clustered logit's choosers, under posterior draws or the prior."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -37,7 +37,9 @@ def crowds(
             noise = rng.normal(size=(known.size, mean.size + 1))
             fresh = mean + noise[:, :1] * loadings + noise[:, 1:] * unique
             own = np.where(known[:, None] < 0, fresh, every.own[number][known])[data.subject]
-            utilities = [u + x.random * own for u, x in zip(utilities, regressors, strict=True)]
+            utilities = [
+                u + x.from_origin * own for u, x in zip(utilities, regressors, strict=True)
+            ]
         yield [
             LogitCrowd(np.pad(values, ((0, 0), (1, 0)))[:, column], lineup.available, None)
             for values, lineup in zip(utilities, lineups, strict=True)
@@ -46,7 +48,8 @@ def crowds(
 
 def prior_draw(problem: "ClusteredProblem", rng: np.random.Generator) -> dict[str, np.ndarray]:
     """In the data's units."""
-    x, prior, rooms, labels = problem.x, problem.model.prior, starting.capacities(problem), []
+    prior: Any = problem.model.prior  # resolved, so that it has every value
+    x, rooms, labels = problem.x, starting.capacities(problem), []
     for side, size, room in zip(SIDES, (len(x.outcomes), len(x.levels)), rooms, strict=True):
         labels.append(np.arange(1, size))
         if side in problem.units:
@@ -59,7 +62,7 @@ def prior_draw(problem: "ClusteredProblem", rng: np.random.Generator) -> dict[st
         rng.normal(0, prior.level_variance**0.5, rooms),
     )
     slopes[0] = effects[0] = effects[:, 0] = 0
-    slopes, others = slopes[labels[0]], len(x.outcomes) - 1
+    slopes, others = slopes[labels[0]] @ x.centring.T, len(x.outcomes) - 1
     values = {
         "constant": rng.normal(-slopes @ x.controls.mean(0), prior.constant_variance**0.5),
         "beta": np.hstack([slopes, effects[np.ix_(*labels)]]),
@@ -67,11 +70,16 @@ def prior_draw(problem: "ClusteredProblem", rng: np.random.Generator) -> dict[st
     }
     if x.random is None:
         return values
-    variances = np.array([[prior.random_mean_variance], [prior.loading_variance]])
-    mean, loadings = rng.normal(0, variances**0.5, (2, others))
-    unique = np.array(prior.uniqueness_scale) / rng.gamma(prior.uniqueness_shape, size=others)
+    mean = rng.normal(np.zeros(others), prior.random_mean_variance**0.5)
+    if prior.conjugate:
+        loadings = rng.normal(np.zeros(others), prior.loading_variance**0.5)
+        unique = prior.uniqueness_scale / rng.gamma(prior.uniqueness_shape, size=others)
+    else:
+        sd, correlation = abs(rng.normal(0, prior.sd_scale, others)), rng.uniform(-1, 1, others)
+        loadings, unique = sd * correlation, sd**2 * (1 - correlation**2)
     factor = rng.normal(size=(len(problem.source.subjects), 1))
     return values | {
+        "constant": values["constant"] - mean * problem.random_centre,
         "beta": np.column_stack([values["beta"], mean]),
         "sd": np.sqrt(loadings**2 + unique),
         "loading": loadings,

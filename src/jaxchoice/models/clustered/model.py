@@ -27,6 +27,8 @@ class ClusteredLogit(Model):
         categorical: The column with many levels.
         cluster: "both", "outcomes", "levels" or "none". The default is all that there is.
         random: A variable on which each subject has its own slope for each outcome.
+        random_origin: Where on that variable subjects do not differ: at "zero" or at its "mean".
+            The default is zero, unless the variable lies far from zero, as a year does.
         base: The outcome whose coefficients are zero. The default is the first.
         reference: The level whose effects are zero. The default is the first.
         max_outcome_clusters: The truncation. By default it follows the prior, and grows if need be.
@@ -36,11 +38,18 @@ class ClusteredLogit(Model):
 
     kind: ClassVar[str] = "clustered_logit"
     needs_float64: ClassVar[str | None] = None
+    earlier_defaults: ClassVar[dict[int, dict[str, dict[str, Any]]]] = {
+        1: {
+            "model": {"random_origin": "zero"},
+            "prior": {"centred_controls": False, "centred_random": False},
+        }
+    }
 
     controls: str = ""
     categorical: str | None = None
     cluster: Literal["both", "outcomes", "levels", "none"] | None = None
     random: str | None = None
+    random_origin: Literal["zero", "mean"] | None = None
     base: str | int | None = None
     reference: str | int | None = None
     max_outcome_clusters: Capacity | None = None
@@ -86,13 +95,16 @@ class ClusteredLogit(Model):
         cluster = self.cluster or ("both" if self.categorical else "outcomes")
         sides = {"outcome": len(x.outcomes), "level": len(x.levels)}
         units = {side: count for side, count in sides.items() if cluster in ("both", f"{side}s")}
-        # Sorted, so that the rows' order does not reach even the last digit.
-        size = None if x.random is None else float(np.sort(x.random**2, 0).mean() ** 0.5)
+        origin = self.random_origin
+        if origin is None and self.random:
+            origin = "mean" if x.random_is_far_from_zero and not self.prior.conjugate else "zero"
+        x = x.placed(self.prior.centres_controls(x), origin)
         resolved = {
             "cluster": cluster,
             "base": x.outcomes.tolist()[0],
             "reference": x.levels.tolist()[0] if self.categorical else None,
-            "prior": self.prior.resolved(x.names, np.sort(x.controls, 0).std(0), units, size),
+            "random_origin": origin,
+            "prior": self.prior.resolved(x, units),
         }
         return ClusteredProblem(self.model_copy(update=resolved), data, x, units)
 

@@ -21,7 +21,7 @@ class Draw(NamedTuple):
     """Posterior draws in the data's units, for all outcomes but the base."""
 
     slopes: Float[Array, "draw control other"]
-    offsets: Float[Array, "draw level other"]  # with the constants; the last is a new level's
+    offsets: Float[Array, "draw level other"]  # at the origins; the last is a new level's
     own: Float[Array, "draw subject other"] | None  # the fitted subjects' random slopes
     population: Float[Array, "draw 3 other"] | None  # their mean, loadings and unique sd
 
@@ -41,6 +41,7 @@ def arrays(draws: xr.Dataset, x: Regressors) -> Draw:
     offsets = np.pad(np.hstack(effects), ((0, 0), (1, 0), (0, 0)))
     fields = [beta[:, :controls], offsets + pooled(draws["constant"])[:, None], None, None]
     if x.random is not None:
+        fields[1] += beta[:, -1:] * x.origin
         loadings = pooled(draws["loading"])
         unique = np.sqrt((pooled(draws["sd"]) ** 2 - loadings**2).clip(0))
         fields[2:] = pooled(draws["coefficient"]), np.stack([beta[:, -1], loadings, unique], 1)
@@ -91,7 +92,7 @@ def predictive(
     `known` is each subject's place among the fitted ones, or -1.
     """
     kept, size = _thinned(draws, x), min(outcome.size, max(BLOCK_CELLS // len(x.outcomes), 1))
-    arrays = x.controls, x.level, outcome, subject, known[subject], x.random
+    arrays = x.controls, x.level, outcome, subject, known[subject], x.from_origin
     probabilities, count = np.empty((outcome.size, len(x.outcomes))), len(kept.offsets)
     # Taken in order of subject, so that only one subject is ever unfinished.
     order, scores = np.argsort(subject, kind="stable"), np.zeros(known.size)

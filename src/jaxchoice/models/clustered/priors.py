@@ -4,16 +4,21 @@ import math
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from jaxtyping import Float
+import pydantic
 
 from jaxchoice.errors import InputError
 from jaxchoice.models.cluster_counts import concentration_for
+from jaxchoice.models.clustered.regressors import Regressors, moments
 from jaxchoice.models.naming import by_name, named
 from jaxchoice.settings import Count, Positive, Settings
 
 # The appendix expects these numbers of clusters. Few units get half as many clusters as units.
 USUAL_CLUSTERS = {"outcome": 15, "level": 5}
-RANDOM_VARIANCES = "random_mean_variance", "loading_variance", "uniqueness_scale"
+CONJUGATE_KEYS = "loading_variance", "uniqueness_shape", "uniqueness_scale"
+CONSTANT_VARIANCE, UNIQUENESS_SHAPE = 9.0, 5.0
+# For a regressor whose sd is one: the prior sd of a slope, and the scale of its sd over subjects.
+SLOPE_SD, SD_SCALE = 2.0, 2.0
+_A_TERM = "a term of the controls, as [prior] needs"
 
 
 class ClusteredPrior(Settings):
@@ -27,25 +32,46 @@ class ClusteredPrior(Settings):
     level_clusters: Count | None = None
     level_concentration: Positive | None = None
     level_rate: Positive = 2.0
-    constant_variance: Positive = 9.0
+    constant_variance: Positive | None = None
     beta_variance: Positive | dict[str, Positive] | None = None
-    level_variance: Positive = 1.0
+    level_variance: Positive = 4.0
     random_mean_variance: Positive | None = None
+    sd_scale: Positive | None = None
     loading_variance: Positive | None = None
-    uniqueness_shape: Positive = 5.0
+    uniqueness_shape: Positive | None = None
     uniqueness_scale: Positive | None = None
+    centred_controls: bool | None = None
+    centred_random: bool | None = None
 
-    def resolved(
-        self,
-        names: list[str],
-        spread: Float[np.ndarray, " control"],
-        units: dict[str, int],
-        random_size: float | None,
-    ) -> Self:
+    @pydantic.model_validator(mode="after")
+    def _check_covariance(self) -> Self:
+        if self.sd_scale is not None and self.conjugate:
+            other = next(key for key in CONJUGATE_KEYS if getattr(self, key) is not None)
+            raise InputError(
+                f"[prior] sd_scale and {other} belong to different priors on the random slopes' "
+                "covariance. Keep one."
+            )
+        return self
+
+    @property
+    def conjugate(self) -> bool:
+        """Whether the random slopes have the appendix's prior on their covariance."""
+        return any(getattr(self, key) is not None for key in CONJUGATE_KEYS)
+
+    def centres_controls(self, x: Regressors) -> bool:
+        """By default it does, unless that would change a slope whose prior the user has stated."""
+        if self.centred_controls is not None:
+            return self.centred_controls
+        stated = by_name(self.beta_variance, x.names, 0.0, _A_TERM) > 0
+        return not np.isin(x.names, x.changed_by_centring)[stated].any()
+
+    def resolved(self, x: Regressors, units: dict[str, int]) -> Self:
         """This prior with every value that the data need. `units` counts the clustered sides."""
-        what = "a term of the controls, as [prior] needs"
+        usual = (SLOPE_SD / moments(x.centred_controls)[1]) ** 2
         values: dict[str, Any] = {
-            "beta_variance": named(names, by_name(self.beta_variance, names, spread**-2, what))
+            "constant_variance": self.constant_variance or CONSTANT_VARIANCE,
+            "beta_variance": named(x.names, by_name(self.beta_variance, x.names, usual, _A_TERM)),
+            "centred_controls": self.centres_controls(x),
         }
         for side, count in units.items():
             clusters, concentration = self._stated(side)
@@ -62,9 +88,23 @@ class ClusteredPrior(Settings):
                 values[f"{side}_clusters"] = clusters or min(
                     USUAL_CLUSTERS[side], math.ceil(count / 2)
                 )
-        if random_size is not None:
-            values |= {key: getattr(self, key) or random_size**-2 for key in RANDOM_VARIANCES}
+        if x.from_origin is not None:
+            defaults = self._random_defaults(*(moments(x.from_origin) ** 2).mean(1).tolist())
+            values |= {key: own for key, own in defaults.items() if getattr(self, key) is None}
         return self.model_copy(update=values)
+
+    def _random_defaults(self, squared_mean: float, variance: float) -> dict[str, Any]:
+        """From the random variable's moments about its origin, averaged over the outcomes."""
+        if self.conjugate:
+            keys = "random_mean_variance", "loading_variance", "uniqueness_scale"
+            variances = dict.fromkeys(keys, 1 / (squared_mean + variance))
+            return variances | {"uniqueness_shape": UNIQUENESS_SHAPE, "centred_random": False}
+        return {
+            "random_mean_variance": SLOPE_SD**2 / variance,
+            "sd_scale": SD_SCALE / variance**0.5,
+            # A variance that the user states is that of the constant where the variable is zero.
+            "centred_random": self.constant_variance is None,
+        }
 
     def _stated(self, side: str) -> tuple[Any, Any]:
         return getattr(self, f"{side}_clusters"), getattr(self, f"{side}_concentration")

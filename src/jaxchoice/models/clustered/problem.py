@@ -17,7 +17,7 @@ from jaxchoice.data.kinds import Data, require, with_only
 from jaxchoice.data.labels import places, spell
 from jaxchoice.errors import InputError, PredictionWarning, listing, rows
 from jaxchoice.models.clustered import crowds, prediction, starting
-from jaxchoice.models.clustered.regressors import Regressors
+from jaxchoice.models.clustered.regressors import Regressors, moments
 from jaxchoice.models.clustered.sampler import OVERFLOW_SHARE, SIDES
 from jaxchoice.models.clustered.state import State
 from jaxchoice.models.crowds import Crowd
@@ -67,6 +67,13 @@ class ClusteredProblem:
     def control_means(self) -> pd.Series:
         return pd.Series(self.x.controls.mean(0), self.x.names)
 
+    @property
+    def random_centre(self) -> Float[np.ndarray, " other"]:
+        """The value of the random variable at which each constant has its prior."""
+        if self.x.random is None or not self.model.prior.centred_random:
+            return np.zeros(len(self.x.outcomes) - 1)
+        return moments(self.x.random)[0]
+
     def describe(self) -> dict[str, str]:
         x, model = self.x, self.model
         lines = {
@@ -82,6 +89,11 @@ class ClusteredProblem:
             )
         if x.random is not None:
             lines[f"Random {model.random}"] = f"from {x.random.min():.4g} to {x.random.max():.4g}"
+            if model.random_origin == "mean":
+                lines[f"Random {model.random}"] += (
+                    "; subjects' deviations from the mean slope multiply its distance from its "
+                    f"mean, {x.origin.mean():.6g}"
+                )
         for side, (mean, _) in self.concentrations.items():
             room = starting.capacities(self)[SIDES.index(side)]
             lines[f"Clusters of {side}s"] = f"mean concentration {mean:.3g}; room for {room}"

@@ -70,8 +70,9 @@ def draw_outcomes(
         free = jnp.hstack([jnp.ones(1 + dim, bool), columns.at[0].set(False)])
     slopes = None
     if panel is not None and random is not None:
-        utilities += panel.extra(random.own).T
-        slopes = panel.values.T, random.own.T, random.expected.T, random.uniqueness
+        utilities += panel.extra(random).T
+        offsets = -panel.centre * random.mean
+        slopes = panel.values.T, random.own.T, random.expected.T, random.uniqueness, offsets
     # Adding up the others afresh avoids the cancellation of subtracting one term from the total.
     terms = jnp.exp(utilities)
     _, later = jax.lax.scan(lambda s, x: (s + x, s), 0 * terms[0], terms[1:], reverse=True)
@@ -80,7 +81,7 @@ def draw_outcomes(
         number, later, slopes = turn
         keys, rest = jax.random.split(jax.random.fold_in(key, number), 3), earlier + later
         label, constant = now.outcome_labels[number], now.constants[number]
-        extra = 0.0 if panel is None else slopes[0] * slopes[1][panel.subject]
+        extra = 0.0 if panel is None else slopes[0] * slopes[1][panel.subject] + slopes[4]
         if log_weights is not None:
             ratio = jnp.exp(constant + extra) / rest * cases.present
             scores = table @ totals[number] - _row_logs(1 + ratio * shared)
@@ -95,7 +96,8 @@ def draw_outcomes(
         drawn = (root @ (design @ (pull - omega * (fixed + extra))) + noise[0]) @ root
         utility, own = fixed + drawn @ design, None
         if panel is not None:
-            values, _, expected, uniqueness = slopes
+            values, _, expected, uniqueness, offset = slopes
+            utility += offset
             parts = jnp.stack([values * (pull - omega * utility), omega * values**2], 1)
             cross, squares = jax.ops.segment_sum(parts, panel.subject, expected.size).T
             precision = squares + 1 / uniqueness

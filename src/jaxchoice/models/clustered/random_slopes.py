@@ -8,38 +8,53 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxchoice.models.clustered import density
 from jaxchoice.models.clustered.density import Cases, Coefficients
-from jaxchoice.models.clustered.state import Information, Panel, RandomSlopes
-from jaxchoice.random import log_gamma
+from jaxchoice.models.clustered.state import Information, Panel, Prior, RandomSlopes, Uncentred
 from jaxchoice.random.tails import normal_blocks
 
 
-def draw_population(key: PRNGKeyArray, panel: Panel, now: RandomSlopes) -> RandomSlopes:
-    """Conjugate draws of the factors, loadings, means and uniquenesses, given the slopes."""
-    (key_normal, key_gamma), (subjects, others) = jax.random.split(key), now.own.shape
-    noise = normal_blocks(key_normal, [(subjects,), (others,), (others,)], now.own.dtype)
+def draw_population(
+    prior: Prior, panel: Panel, key: PRNGKeyArray, coefficients: Coefficients, now: RandomSlopes
+) -> tuple[Coefficients, RandomSlopes]:
+    """Draw the factors, the covariance and the means, given the subjects' slopes.
+
+    The constants follow the means so that no utility changes. Their prior thus bears on the means.
+    """
+    (key_normal, key_covariance), (subjects, others) = jax.random.split(key), now.own.shape
+    noise = normal_blocks(key_normal, [(subjects,), (others,)], now.own.dtype)
 
     def normal(linear: Array, precision: Array, standard: Array) -> Array:
         return (linear + standard * jnp.sqrt(precision)) / precision
 
     deviations, weights = now.own - now.mean, now.loadings / now.uniqueness
     factor = normal(deviations @ weights, 1 + now.loadings @ weights, noise[0])
-    precision = factor @ factor / now.uniqueness + 1 / panel.loading_variance
-    loadings = normal(factor @ deviations / now.uniqueness, precision, noise[1])
-    rest = now.own - factor[:, None] * loadings
-    precision = subjects / now.uniqueness + 1 / panel.mean_variance
-    mean = normal(rest.sum(0) / now.uniqueness, precision, noise[2])
-    gammas = jnp.exp(log_gamma(key_gamma, jnp.full(others, panel.uniqueness_shape + subjects / 2)))
-    uniqueness = (panel.uniqueness_scale + ((rest - mean) ** 2).sum(0) / 2) / gammas
-    return RandomSlopes(now.own, factor, mean, loadings, uniqueness)
+    loadings, uniqueness = panel.covariance.draw(
+        key_covariance, factor, deviations, now.loadings, now.uniqueness
+    )
+    at_origin = coefficients.constants[1:] - panel.centre * now.mean
+    linear = (now.own - factor[:, None] * loadings).sum(0) / uniqueness
+    linear -= panel.centre * at_origin / prior.constant
+    precision = subjects / uniqueness + 1 / panel.mean_variance + panel.centre**2 / prior.constant
+    mean = normal(linear, precision, noise[1])
+    constants = jnp.pad(at_origin + panel.centre * mean, (1, 0))
+    random = RandomSlopes(now.own, factor, mean, loadings, uniqueness)
+    return coefficients._replace(constants=constants), random
 
 
-def _uncentred(now: RandomSlopes) -> RandomSlopes:
+def uncentred(panel: Panel, now: RandomSlopes) -> Uncentred:
+    """The slopes in the form that HMC moves."""
     noise = (now.own - now.expected) / jnp.sqrt(now.uniqueness)
-    return now._replace(own=noise, uniqueness=jnp.log(now.uniqueness))
+    covariance = panel.covariance.coordinates(now.loadings, now.uniqueness)
+    return Uncentred(noise, now.factor, now.mean, covariance)
+
+
+def _centred(panel: Panel, form: Uncentred) -> RandomSlopes:
+    loadings, unique_sd = panel.covariance.scales(form.covariance)
+    own = form.mean + form.factor[:, None] * loadings + unique_sd * form.noise
+    return RandomSlopes(own, form.factor, form.mean, loadings, unique_sd**2)
 
 
 def shifted(
-    panel: Panel, information: Information, now: RandomSlopes, shift: RandomSlopes
+    panel: Panel, information: Information, now: RandomSlopes, shift: Uncentred
 ) -> tuple[RandomSlopes, Float[Array, ""], Float[Array, " outcome"]]:
     """The slopes after a whitened shift of their uncentred form.
 
@@ -47,21 +62,13 @@ def shifted(
     """
     new = jax.tree.map(
         lambda x, step, precision: x + step / jnp.sqrt(precision),
-        *(_uncentred(now), shift, information.precisions),
+        *(uncentred(panel, now), shift, information.precisions),
     )
-    squares = (new.own**2).sum() + new.factor @ new.factor
+    squares = (new.noise**2).sum() + new.factor @ new.factor
     squares += new.mean @ new.mean / panel.mean_variance
-    squares += new.loadings @ new.loadings / panel.loading_variance
-    gamma = panel.uniqueness_shape * new.uniqueness + panel.uniqueness_scale / jnp.exp(
-        new.uniqueness
-    )
-    own = new.expected + jnp.exp(new.uniqueness / 2) * new.own
+    log_prior = panel.covariance.log_density(new.covariance) - squares / 2
     drift = jnp.pad(information.centre * (now.mean - new.mean), (1, 0))
-    return (
-        new._replace(own=own, uniqueness=jnp.exp(new.uniqueness)),
-        -squares / 2 - gamma.sum(),
-        drift,
-    )
+    return _centred(panel, new), log_prior, drift
 
 
 @jax.jit
@@ -69,16 +76,24 @@ def information(
     cases: Cases, panel: Panel, coefficients: Coefficients, now: RandomSlopes
 ) -> Information:
     """The diagonal of Fisher's information at one state, plus the prior's."""
-    p = jax.nn.softmax(density.utilities(cases, coefficients) + panel.extra(now.own))[:, 1:]
-    weights = p * (1 - p) * cases.present[:, None]
-    centre = (weights * panel.values).sum(0) / (weights.sum(0) + 1)
+    p = jax.nn.softmax(density.utilities(cases, coefficients) + panel.extra(now))[:, 1:]
+    weights, values = p * (1 - p) * cases.present[:, None], panel.values - panel.centre
+    centre = (weights * values).sum(0) / (weights.sum(0) + 1)
     by_subject = partial(jax.ops.segment_sum, num_segments=len(now.own))
-    own = by_subject(weights * panel.values**2, panel.subject)
-    precisions = RandomSlopes(
+    own, form = by_subject(weights * panel.values**2, panel.subject), uncentred(panel, now)
+
+    def in_covariance(direction: Float[Array, "2"]) -> Float[Array, " other"]:
+        _, slopes = jax.jvp(
+            lambda covariance: _centred(panel, form._replace(covariance=covariance)).own,
+            (form.covariance,),
+            (direction[:, None] * jnp.ones_like(form.covariance),),
+        )
+        return (own * slopes**2).sum(0)
+
+    precisions = Uncentred(
         1 + own * now.uniqueness,
         1 + own @ now.loadings**2,
-        (weights * (panel.values - centre) ** 2).sum(0) + centre**2 + 1 / panel.mean_variance,
-        now.factor**2 @ own + 1 / panel.loading_variance,
-        (own * (now.own - now.expected) ** 2).sum(0) / 4 + panel.uniqueness_shape,
+        (weights * (values - centre) ** 2).sum(0) + centre**2 + 1 / panel.mean_variance,
+        jax.vmap(in_covariance)(jnp.eye(2)) + panel.covariance.curvature[:, None],
     )
     return Information(precisions, centre)

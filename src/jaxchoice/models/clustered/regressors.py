@@ -1,6 +1,6 @@
 """The controls, the levels and the random variable, read from cases."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,10 +9,11 @@ from jaxtyping import Float, Int
 
 from jaxchoice.data import columns
 from jaxchoice.data.case_data import CaseData
-from jaxchoice.data.formula import Coding, Formula
+from jaxchoice.data.formula import Changes, Coding, Design, Formula
 from jaxchoice.data.identification import collinear
 from jaxchoice.data.labels import fold, place, places, spell
 from jaxchoice.errors import InputError, listing, rows
+from jaxchoice.models.centring import FAR_FROM_ZERO, Origins
 
 if TYPE_CHECKING:
     from jaxchoice.models.clustered.model import ClusteredLogit
@@ -59,6 +60,26 @@ def _numbers(table: pd.DataFrame, name: str) -> Float[np.ndarray, " case"]:
     return values
 
 
+def _centring(
+    formula: Formula, design: Design, data: CaseData
+) -> Float[np.ndarray, "control control"]:
+    """The matrix that turns the controls into those of centred variables, but for constants."""
+
+    def recode(changes: Changes) -> Float[np.ndarray, "case column"]:
+        coded = formula.levels_design(data, design.coding, keep_intercept=True, changes=changes)
+        return coded.matrix
+
+    every = np.ones(len(design.names), bool)
+    absorbed = Origins(formula, design, data.attributes, recode).absorption(every)
+    return (np.eye(every.size) - absorbed)[1:, 1:]
+
+
+def moments(values: Float[np.ndarray, "case column"]) -> Float[np.ndarray, "2 column"]:
+    """Means and sds. Sorting keeps the rows' order from reaching even the last digit."""
+    values = np.sort(values, 0)
+    return np.stack([values.mean(0), values.std(0)])
+
+
 @dataclass(frozen=True, eq=False)
 class Regressors:
     """The base comes first among the outcomes, and the reference among the levels."""
@@ -71,6 +92,9 @@ class Regressors:
     controls: Float[np.ndarray, "case control"]
     level: Int[np.ndarray, " case"]  # -1 for one that the fitted data lacked
     random: Float[np.ndarray, "case other"] | None
+    # The fitted controls times this are the terms on whose slopes the prior is placed.
+    centring: Float[np.ndarray, "control control"]
+    origin: Float[np.ndarray, " other"]  # the random variable's value at which subjects agree
 
     @classmethod
     def read(
@@ -95,11 +119,43 @@ class Regressors:
             own = random_columns(table, model.random, outcomes[1:])
             random, used = np.column_stack([_numbers(table, name) for name in own]), used + own
         described = design.names[1:], design.coding, list(dict.fromkeys(used))
-        return cls(outcomes, levels, *described, design.matrix[:, 1:], level, random)
+        centring = fitted.centring if fitted else _centring(formula, design, data)
+        origin = fitted.origin if fitted else np.zeros(len(outcomes) - 1)
+        matrix = design.matrix[:, 1:]
+        return cls(outcomes, levels, *described, matrix, level, random, centring, origin)
+
+    @property
+    def centred_controls(self) -> Float[np.ndarray, "case control"]:
+        return self.controls @ self.centring
+
+    @property
+    def changed_by_centring(self) -> list[str]:
+        """The terms whose slopes depend on an origin, as that of age does beside its square."""
+        changed = (self.centring != np.eye(len(self.names))).any(1)
+        return [name for name, flag in zip(self.names, changed, strict=True) if flag]
+
+    @property
+    def random_is_far_from_zero(self) -> bool:
+        if self.random is None:
+            return False
+        mean, sd = np.linalg.norm(moments(self.random), axis=1)
+        return bool(mean > FAR_FROM_ZERO * sd)
+
+    @property
+    def from_origin(self) -> Float[np.ndarray, "case other"] | None:
+        """The random variable, less the value at which subjects do not differ."""
+        return None if self.random is None else self.random - self.origin
+
+    def placed(self, centred_controls: bool, random_origin: str | None) -> "Regressors":
+        """These regressors, with the origins that a resolved model asks for."""
+        centring = self.centring if centred_controls else np.eye(len(self.names))
+        if self.random is None or random_origin != "mean":
+            return replace(self, centring=centring)
+        return replace(self, centring=centring, origin=moments(self.random)[0])
 
     def refuse_collinear(self, random_name: str) -> None:
         """Refuse what the constants, the levels and the other terms explain."""
-        x, names = self.controls, list(self.names)
+        x, names = self.centred_controls, list(self.names)
         if self.random is not None:
             flat = np.ptp(self.random, axis=0) == 0
             if flat.any():

@@ -1,6 +1,7 @@
 """The clustered logit's two sweeps."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxchoice.kernels.hmc import adapt_step_size, tuning_memory
+from jaxchoice.kernels.hmc import adapt_step_size, divergent_share, tuning_memory
 from jaxchoice.models.clustered import label_moves, published, random_slopes, trajectory
 from jaxchoice.models.clustered.density import Cases
 from jaxchoice.models.clustered.state import Information, Panel, Prior, State
@@ -18,11 +19,15 @@ from jaxchoice.random import categorical
 
 SIDES = "outcome", "level"
 TRAJECTORY_LENGTH, MOST_STEPS = 2.5, 40
+# A small sd of random slopes ranges far more widely than its curvature at one state suggests.
+LENGTH_WITH_RANDOM_SLOPES = 5.0
 # A split of outcomes may gain nothing until the levels split too, and the reverse. So this share
 # of warm-up favours splits, by a bonus that fades.
 SEARCH, FIRST_BONUS = 0.5, 2.0
 # The truncation is too tight if the last cluster is in use in more of the draws than this.
 OVERFLOW_SHARE = 0.05
+# The factors and the loadings hold each other back, and drawing them touches no case.
+POPULATION_DRAWS = 10
 # Past this many, correlations are not kept at every draw.
 MOST_CORRELATIONS = 5000
 
@@ -30,9 +35,10 @@ MOST_CORRELATIONS = 5000
 class Scales(NamedTuple):
     """What was taken out of the regressors."""
 
-    centre: Float[Array, " control"]
-    spread: Float[Array, " control"]
+    centre: Float[Array, " control"]  # the means of the user's controls
+    slopes: Float[Array, "control control"]  # the user's slopes are the sampler's times this
     random: Float[Array, ""]
+    random_centre: Float[Array, " other"]  # where the constants have their prior
 
 
 class ClusteredSampler(eqx.Module):
@@ -51,7 +57,7 @@ class ClusteredSampler(eqx.Module):
     def _extra(self, state: State) -> Array | None:
         if self.panel is None or state.random is None:
             return None
-        return self.panel.extra(state.random.own)
+        return self.panel.extra(state.random)
 
     def move_labels(
         self, key: PRNGKeyArray, state: State, bonus: Float[Array, ""]
@@ -98,14 +104,21 @@ class ClusteredSampler(eqx.Module):
             )
             state = state._replace(step_size=adapt_step_size(state.step_size, rate, gain, 0.8))
             stats["accept_coefficients"] = rate[0]
+            stats["diverged_coefficients"] = divergent_share(rate)
         if self.published:
             state = self.move_as_published(keys[1], state)
         else:
             state, jumps = self.move_labels(keys[1], state, self.bonus * (gain > 0))
             stats |= jumps
         if self.panel is not None and state.random is not None:
-            random = random_slopes.draw_population(keys[2], self.panel, state.random)
-            state = state._replace(random=random)
+            draw = partial(random_slopes.draw_population, self.prior, self.panel)
+            coefficients, random = jax.lax.fori_loop(
+                0,
+                1 if self.published else POPULATION_DRAWS,
+                lambda turn, now: draw(jax.random.fold_in(keys[2], turn), *now),
+                (state.coefficients, state.random),
+            )
+            state = state._replace(coefficients=coefficients, random=random)
         for side, used in self._clustered(state).items():
             stats[f"last_{side}_cluster"] = used[-1]
         return state, stats
@@ -117,12 +130,13 @@ class ClusteredSampler(eqx.Module):
     def population(self, state: State) -> dict[str, Array]:
         """In the data's units. `beta` has the slopes, the levels' effects and any random mean."""
         slopes, offsets = (part[1:] for part in state.coefficients.by_outcome())
-        slopes /= self.scales.spread
+        slopes @= self.scales.slopes
         now = state.coefficients
         terms = [slopes, now.effects[now.outcome_labels[1:]][:, now.level_labels[1:]]]
         values = {"constant": offsets[:, 0] - slopes @ self.scales.centre}
         if (random := state.random) is not None:
             terms.append(random.mean[:, None] / self.scales.random)
+            values["constant"] -= random.mean / self.scales.random * self.scales.random_centre
             sd = jnp.sqrt(random.loadings**2 + random.uniqueness)
             values["sd"], unit = sd / self.scales.random, random.loadings / sd
             if 0 < sd.size * (sd.size - 1) // 2 <= MOST_CORRELATIONS:
@@ -154,8 +168,9 @@ class ClusteredSampler(eqx.Module):
 
     def adapt(self, states: list[State], stats: Draws, progress: float) -> tuple[Self, list[State]]:
         size = np.median([state.step_size for state in states])
-        steps: Any = np.array(np.clip(round(TRAJECTORY_LENGTH / size), 2, MOST_STEPS))
         information = self.information
+        length = TRAJECTORY_LENGTH if information is None else LENGTH_WITH_RANDOM_SLOPES
+        steps: Any = np.array(np.clip(round(length / size), 2, MOST_STEPS))
         if information is not None:
             found = (
                 random_slopes.information(self.cases, self.panel, state.coefficients, state.random)

@@ -4,11 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxchoice.kernels.sticks import ConcentrationPrior, capacity_for
 from jaxchoice.models.clustered import density, random_slopes
+from jaxchoice.models.clustered.covariance_priors import ConjugatePrior, SeparatedPrior
 from jaxchoice.models.clustered.density import Coefficients
-from jaxchoice.models.clustered.priors import RANDOM_VARIANCES
 from jaxchoice.models.clustered.sampler import FIRST_BONUS, SIDES, ClusteredSampler, Scales
 from jaxchoice.models.clustered.state import Panel, Prior, RandomSlopes, State
 from jaxchoice.models.naming import by_name
@@ -55,34 +56,59 @@ def _first_state(
     return on_host(State, coefficients, concentrations, random, np.array([0.1]))
 
 
+def _panel(
+    problem: "ClusteredProblem",
+    values: Float[np.ndarray, "row other"],
+    rows: Int[np.ndarray, " case"],
+    size: float,
+) -> Panel:
+    """The random variable in units of `size`, for the data's `rows`, in which -1 is padding."""
+    stated: Any = problem.model.prior
+    if stated.conjugate:
+        loading, scale = stated.loading_variance * size**2, stated.uniqueness_scale * size**2
+        numbers = map(np.array, (loading, stated.uniqueness_shape, scale))
+        covariance: ConjugatePrior | SeparatedPrior = on_host(ConjugatePrior, *numbers)
+    else:
+        covariance = on_host(SeparatedPrior, np.array(stated.sd_scale * size))
+    return on_host(
+        Panel,
+        np.where(rows[:, None] >= 0, values[rows] / size, 0),
+        (problem.random_centre - problem.x.origin) / size,
+        np.where(rows >= 0, problem.source.subject[rows], 0),
+        np.array(stated.random_mean_variance * size**2),
+        covariance,
+    )
+
+
 def start(
     problem: "ClusteredProblem", published: bool, chains: int, rng: np.random.Generator
 ) -> tuple[ClusteredSampler, list[State]]:
     """Cases are sorted first, so that the draws do not depend on the order of the rows."""
     x, stated, subject = problem.x, problem.model.prior, problem.source.subject
     outcome = problem.outcome_of(problem.source)
-    keys = [outcome, *x.controls.T] + ([] if x.random is None else [x.random.sum(1), subject])
+    # Ties are broken by the first control before the later ones, whose order an origin can change.
+    keys = [outcome, *x.controls.T[::-1]] + ([] if x.random is None else [x.random.sum(1), subject])
     order = np.lexsort(keys)
     # With no controls, one of zeros keeps every array from being empty.
     controls = x.controls[order] if x.names else np.zeros((order.size, 1))
-    centre, spread = controls.mean(0), controls.std(0) if x.names else np.ones(1)
-    level, size = x.level[order], 1.0
-    cases = density.make_cases((controls - centre) / spread, level, outcome[order], len(x.outcomes))
+    centre, centring = controls.mean(0), x.centring if x.names else np.eye(1)
+    controls = (controls - centre) @ centring
+    level, size, spread = x.level[order], 1.0, controls.std(0) if x.names else np.ones(1)
+    cases = density.make_cases(controls / spread, level, outcome[order], len(x.outcomes))
     slope = by_name(stated.beta_variance, x.names or [""], 1.0, "a term") * spread**2
     laws = dict.fromkeys(SIDES)
     for side, (mean, rate) in problem.concentrations.items():
         laws[side] = on_host(ConcentrationPrior, np.array(mean * rate), np.array(rate))
     variances = np.array(stated.constant_variance), slope, np.array(stated.level_variance)
     panel = None
-    if x.random is not None:
-        rows, size = density.places(level), float((x.random[order] ** 2).mean() ** 0.5)
-        mean, loading, scale = (getattr(stated, key) * size**2 for key in RANDOM_VARIANCES)
-        values = np.where(rows[:, None] >= 0, x.random[order[rows]] / size, 0)
-        numbers = map(np.array, (mean, loading, stated.uniqueness_shape, scale))
-        panel = on_host(Panel, values, subject[order[rows]], *numbers)
+    if (values := x.from_origin) is not None:
+        rows, size = density.places(level), float((values[order] ** 2).mean() ** 0.5)
+        panel = _panel(problem, values, np.where(rows >= 0, order[rows], -1), size)
     growing = tuple(getattr(problem.model, f"max_{side}_clusters") is None for side in SIDES)
     fields: list[Any] = [cases, on_host(Prior, *variances, *laws.values()), panel, None]
-    fields += [on_host(Scales, centre, spread, np.array(size))]
+    fields += [
+        on_host(Scales, centre, (centring / spread).T, np.array(size), problem.random_centre)
+    ]
     fields += [np.array(8), np.array(FIRST_BONUS), published, growing]
     states = [_first_state(rng, problem, ClusteredSampler(*fields)) for _ in range(chains)]
     if panel is not None and not published:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice.kernels.sticks import ConcentrationPrior
+from jaxchoice.models.clustered.covariance_priors import ConjugatePrior, SeparatedPrior
 from jaxchoice.models.clustered.density import Coefficients
 from jaxchoice.random.tails import normal_blocks
 
@@ -40,16 +41,16 @@ class Prior(NamedTuple):
 class Panel(NamedTuple):
     """The variable that has random slopes, and their priors. `other` is all but the base."""
 
-    values: Float[Array, "case other"]
+    values: Float[Array, "case other"]  # from the origin, at which subjects do not differ
+    centre: Float[Array, " other"]  # the value at which the constants have their prior
     subject: Int[Array, " case"]
     mean_variance: Float[Array, ""]
-    loading_variance: Float[Array, ""]
-    uniqueness_shape: Float[Array, ""]
-    uniqueness_scale: Float[Array, ""]
+    covariance: SeparatedPrior | ConjugatePrior
 
-    def extra(self, own: Float[Array, "subject other"]) -> Float[Array, "case outcome"]:
+    def extra(self, random: "RandomSlopes") -> Float[Array, "case outcome"]:
         """What the random slopes add to the utilities."""
-        return jnp.pad(self.values * own[self.subject], ((0, 0), (1, 0)))
+        added = self.values * random.own[self.subject] - self.centre * random.mean
+        return jnp.pad(added, ((0, 0), (1, 0)))
 
 
 class RandomSlopes(NamedTuple):
@@ -66,10 +67,19 @@ class RandomSlopes(NamedTuple):
         return self.mean + self.factor[:, None] * self.loadings
 
 
+class Uncentred(NamedTuple):
+    """The random slopes as parts that are independent under the prior."""
+
+    noise: Float[Array, "subject other"]  # standardised
+    factor: Float[Array, " subject"]
+    mean: Float[Array, " other"]
+    covariance: Float[Array, "2 other"]  # in its prior's coordinates
+
+
 class Information(NamedTuple):
     """What warm-up learns of the curvature in the uncentred random slopes."""
 
-    precisions: RandomSlopes  # of the standardised noise, and of the log of the uniqueness
+    precisions: Uncentred
     centre: Float[Array, " other"]  # how far a constant falls as a mean rises
 
 

@@ -76,7 +76,7 @@ def move(
     now, restore_outcomes = compact_outcomes(state.coefficients)
     now, restore_levels = compact_levels(now)
     colour = _colouring(cases, prior, now)
-    flat, unravel = ravel_pytree((now[:3], information and state.random))
+    flat, unravel = ravel_pytree((now[:3], information and information.precisions))
 
     def moved(shift: Array) -> tuple[State, Any]:
         fixed, own = unravel(shift[0])
@@ -87,7 +87,7 @@ def move(
 
     def log_density(shift: Array) -> Array:
         (coefficients, _, random, _), log_prior = moved(shift)
-        extra = None if panel is None or random is None else panel.extra(random.own)
+        extra = None if panel is None or random is None else panel.extra(random)
         log_prior += prior.log_density(coefficients)
         return (density.log_likelihood(cases, coefficients, extra) + log_prior)[None]
 
