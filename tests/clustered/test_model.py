@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pandas as pd
@@ -9,6 +11,8 @@ import jaxchoice as jc
 from jaxchoice.data import archive
 from jaxchoice.models.clustered import density
 from jaxchoice.models.registry import model_from, with_earlier_defaults
+
+DETAILS = "outcome_cluster", "level_cluster", "new_level_effect", "coefficient", "loading"
 
 
 @pytest.fixture
@@ -84,7 +88,7 @@ def test_units_and_origins_change_neither_the_sampler_nor_its_probabilities(tabl
     """One state is reported for both tables, each in its own terms, and must predict the same."""
     table = table.assign(kind=np.tile(["u", "v"], 30), size=np.random.default_rng(1).random(60))
     # Far from zero, subjects' deviations multiply the fare's distance from its mean.
-    table, arrays, predictions = fares(table, lambda fare: fare + 2020), [], []
+    table, arrays, predictions, odds = fares(table, lambda fare: fare + 2020), [], [], []
     for own in (table, move(table)):
         problem = bind(own, controls, "id", random="fare")
         assert "distance from its mean" in problem.describe()["Random fare"]
@@ -93,8 +97,15 @@ def test_units_and_origins_change_neither_the_sampler_nor_its_probabilities(tabl
         arrays.append(jax.tree.leaves((sampler.cases, sampler.prior, sampler.panel, state)))
         draw = jax.jit(reported)(sampler, state)
         fit = fit_of(problem.model, problem.data, [jax.device_get(draw)])
+        fit = replace(
+            fit,
+            subject_draws=fit.posterior[list(DETAILS)],
+            posterior=fit.posterior.drop_vars(DETAILS),
+        )
         predictions.append(fit.predict(problem.data)["probability"].to_numpy().reshape(-1, 3))
         np.testing.assert_allclose(fit.counterfactual()["before"], predictions[-1].mean(0), 1e-6)
+        odds.append(fit.clusters.odds("b", "c")["median"])
+    np.testing.assert_allclose(*odds, 1e-5)
     for old, new in zip(*arrays, strict=True):
         np.testing.assert_allclose(old, new, atol=1e-6)
     np.testing.assert_allclose(*predictions, 1e-5)

@@ -62,8 +62,8 @@ class Clusters:
         posterior = partitions.count_probabilities(pooled(self._posterior[f"{name}_clusters"]))
         return pd.DataFrame({"prior": prior, "posterior": posterior.reindex(prior.index).fillna(0)})
 
-    def _gap(self, name: str, outcome: object, versus: object) -> np.ndarray:
-        every, draws = self._details["alternative"].values, pooled(self._posterior[name])
+    def _gap(self, values: xr.DataArray, outcome: object, versus: object) -> np.ndarray:
+        every, draws = self._details["alternative"].values, pooled(values)
         first, second = (
             place(every[0] if label is None else label, every, "an outcome of this fit")
             for label in (outcome, versus)
@@ -76,20 +76,22 @@ class Clusters:
         `versus` is the base by default. A level's ratio is against the reference level.
         """
         terms = pd.Index(self._posterior["term"].values, name="term")
-        return _odds_table(self._gap("beta", outcome, versus), terms)
+        return _odds_table(self._gap(self._posterior["beta"], outcome, versus), terms)
 
     def odds(
         self, outcome: object, versus: object = None, at: Mapping[str, float] | None = None
     ) -> pd.DataFrame:
-        """One outcome's odds against another at each level, with any random variable at zero.
+        """One outcome's odds against another at each level, and any random variable's origin.
 
         `at` gives values to terms of the controls. The others stand at their means.
         """
-        means, beta = self._problem.control_means, self._gap("beta", outcome, versus)
+        means, every = self._problem.control_means, self._posterior["beta"]
+        beta, origin = self._gap(every, outcome, versus), getattr(self._problem, "random_origin", 0)
+        constants = self._posterior["constant"] + every.values[..., -1] * origin
         values = by_name(at, list(means.index), means.to_numpy(), "a term of the controls")
         levels = pd.Index(self._details["level"].values, name="level")
         slopes, effects, _ = np.hsplit(beta, [len(means), len(means) + len(levels) - 1])
-        logs = self._gap("constant", outcome, versus) + slopes @ values
+        logs = self._gap(constants, outcome, versus) + slopes @ values
         return _odds_table(logs[:, None] + np.pad(effects, ((0, 0), (1, 0))), levels)
 
     def covariance(self) -> pd.DataFrame:

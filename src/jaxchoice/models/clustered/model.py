@@ -98,13 +98,15 @@ class ClusteredLogit(Model):
         origin = self.random_origin
         if origin is None and self.random:
             origin = "mean" if x.random_is_far_from_zero and not self.prior.conjugate else "zero"
-        x = x.placed(self.prior.centres_controls(x), origin)
+        centred = self.prior.centres_controls(x)
+        prior = self.prior.model_copy(update={"centred_controls": centred})
+        x = x.placed(centred, origin)
         resolved = {
             "cluster": cluster,
             "base": x.outcomes.tolist()[0],
             "reference": x.levels.tolist()[0] if self.categorical else None,
             "random_origin": origin,
-            "prior": self.prior.resolved(x, units),
+            "prior": prior.resolved(x, units),
         }
         return ClusteredProblem(self.model_copy(update=resolved), data, x, units)
 

@@ -71,7 +71,6 @@ class ClusteredPrior(Settings):
         values: dict[str, Any] = {
             "constant_variance": self.constant_variance or CONSTANT_VARIANCE,
             "beta_variance": named(x.names, by_name(self.beta_variance, x.names, usual, _A_TERM)),
-            "centred_controls": self.centres_controls(x),
         }
         for side, count in units.items():
             clusters, concentration = self._stated(side)

@@ -68,6 +68,11 @@ class ClusteredProblem:
         return pd.Series(self.x.controls.mean(0), self.x.names)
 
     @property
+    def random_origin(self) -> Float[np.ndarray, " other"]:
+        """For each outcome but the base, the random variable's value at which subjects agree."""
+        return self.x.origin
+
+    @property
     def random_centre(self) -> Float[np.ndarray, " other"]:
         """The value of the random variable at which each constant has its prior."""
         if self.x.random is None or not self.model.prior.centred_random:
