@@ -96,7 +96,10 @@ class Origins:
             lower = [other for other in done if factors[other].columns == factors[text].columns]
             for other in lower:
                 values, along = self._centred[text], self._centred[other]
-                self._centred[text] = values - along * (along @ values) / (along @ along)
+                left = values - along * (along @ values) / (along @ along)
+                # A power that adds nothing stays as it is, to be refused as collinear.
+                if np.linalg.norm(left) > UNEXPLAINED * np.linalg.norm(values):
+                    self._centred[text] = left
             self._degree[text] += len(lower)
             done.append(text)
 
