@@ -34,26 +34,6 @@ def choices(table=None, **keys):
     return jc.ChoiceData.from_long(long_table() if table is None else table, **KEYS | keys)
 
 
-@pytest.mark.parametrize(
-    ("formula", "base", "names"),
-    [
-        ("option:income", None, ["option=birch:income", "option=cedar:income"]),
-        ("option:income", "birch", ["option=ash:income", "option=cedar:income"]),
-        ("C(option) + colour", "cedar", ["option=ash", "option=birch", "colour=red"]),
-        ("C(option, base='cedar')", "birch", ["option=ash", "option=birch"]),
-        ("rival", "birch", ["rival=birch", "rival=cedar"]),
-    ],
-)
-def test_the_alternatives_labels_are_coded_against_the_base(formula, base, names):
-    table = long_table()
-    data = choices(table.assign(rival=np.roll(table["option"], 1)))
-    design = Formula(formula).design(data, base=base)
-    assert design.names == names
-    np.testing.assert_array_equal(
-        Formula(formula).design(data, design.coding).matrix, design.matrix
-    )
-
-
 @pytest.mark.filterwarnings("ignore::UnicodeWarning")
 @pytest.mark.parametrize("layout", ["long", "outside", "wide", "shares", "pick_any", "cases"])
 def test_a_guessed_encoding_stays_with_the_data(tmp_path, layout):

@@ -19,7 +19,6 @@ from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.expressions import Expression
 from jaxchoice.data.kinds import Data
-from jaxchoice.data.labels import places, spell
 from jaxchoice.data.parsing import parse
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
@@ -76,15 +75,12 @@ class Formula:
         data: ChoiceData,
         coding: Coding | None = None,
         changes: Changes | None = None,
-        base: object = None,
     ) -> Design:
         """Evaluate the formula for choices. New data take the `coding` of the training data.
 
         Any `changes` are made to the values of numeric factors before they are multiplied out.
-        A factor that holds the alternatives' labels is coded against the alternative `base`,
-        unless it names its own base or there is a `coding`.
         """
-        values, lacking, found = self._evaluate(data, coding, base)
+        values, lacking, found = self._evaluate(data, coding)
         values |= {text: change(values[text]) for text, change in (changes or {}).items()}
         # Choices ignore what is common to an occasion. Like the intercept, a chooser's traits are
         # put in so that interactions with them are coded against a base, and then taken out.
@@ -161,7 +157,7 @@ class Formula:
         return self.factors[text].name + (f"={coding.levels[text][int(level)]}" if level else "")
 
     def _evaluate(
-        self, data: Data, coding: Coding | None, base: object = None
+        self, data: Data, coding: Coding | None
     ) -> tuple[dict[str, Any], dict[str, np.ndarray], Coding]:
         """Each factor's values with categories numbered, where it has none, and its coding."""
         # An outside option has no attributes to speak of: what it lacks adds nothing.
@@ -179,7 +175,7 @@ class Formula:
                 raw = factor.evaluate(data.attributes)
             found.compared.update(_compared(factor, data, coding))
             if isinstance(raw, pd.Categorical):
-                levels = found.levels[text] = _levels(factor, raw, data, coding, base)
+                levels = found.levels[text] = _levels(factor, raw, data, coding)
                 raw = raw.set_categories(levels).codes
                 lacking[text] = raw < 0
                 values[text] = pd.Categorical.from_codes(raw.clip(0), range(len(levels)))
@@ -217,7 +213,6 @@ def _levels(
     values: pd.Categorical,
     data: Data,
     fitted: Coding | None,
-    base: object,
 ) -> list[str]:
     if fitted is not None:
         known = fitted.levels.get(factor.text, [])
@@ -232,17 +227,7 @@ def _levels(
     doubts.refuse_respelt_levels(data, factor.name)
     levels = factor.levels(values)
     _refuse_levels(factor, len(levels), 2)
-    if base is not None and factor.base is None and _holds_alternatives(values, data):
-        # An outside option that has no rows of its own is no level, and is the zero of all.
-        levels.sort(key=lambda level: level != spell(base))
     return levels
-
-
-def _holds_alternatives(values: pd.Categorical, data: Data) -> bool:
-    if not isinstance(data, ChoiceData):
-        return False
-    named = places(values.categories, data.alternatives)[values.codes]
-    return bool(((named == data.alternative) | values.isna()).all())
 
 
 def _refuse_levels(factor: Expression, count: int, fewest: int) -> None:
