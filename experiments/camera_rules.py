@@ -25,7 +25,7 @@ def study() -> None:
     held_out = (
         data.turn == np.random.default_rng(1).integers(np.bincount(data.subject))[data.subject]
     )
-    prior = {key: value for key, value in logit.prior.table().items() if key != "constant_variance"}
+    prior = logit.prior.table()
     models = {
         "MNL": logit,
         "Conjunctive": jc.ConjunctiveScreening(logit.utility, **KEYS, prior=prior),

@@ -1,6 +1,8 @@
 """`default` against `published` at the size of Gilbride and Allenby's survey. Use a quiet machine.
 
-Each model is fitted to forced choices from its own process, with the paper's priors.
+Each model is fitted to forced choices from its own process. The priors on the means, the covariance
+and the thresholds' variance are the paper's. Those on the thresholds' mean, the screened shares and
+the cut-offs are our defaults.
 """
 
 import argparse
