@@ -39,7 +39,16 @@ THRESHOLD = {
     "threshold_scale": 0.5,
 }
 SWITCHES = {"screened_shapes": (1.5, 2.5), "cutoff_concentration": 1.3}
+# The prior of the none option, and of the covariance, is on the sampler's centred columns.
+SEPARATED = {"beta_mean": 0.2, "beta_variance": 0.5, "sd_scale": 0.9, "correlation_df": 9}
 MODELS = {
+    "conjunctive, separated": jc.ConjunctiveScreening(
+        UTILITY, **KEYS, prior=SEPARATED | SWITCHES | {"centred": ["none_option"]}
+    ),
+    "economic, separated": jc.EconomicScreening(
+        UTILITY, **KEYS, prior=SEPARATED | THRESHOLD | {"centred": ["none_option"]}
+    ),
+    "eba, separated": jc.EliminationByAspects(**KEYS, simulations=6, prior=SEPARATED),
     "eba": jc.EliminationByAspects(**KEYS, simulations=6, prior=PRIOR),
     "economic": jc.EconomicScreening(UTILITY, **KEYS, prior=PRIOR | THRESHOLD),
     "conjunctive": jc.ConjunctiveScreening(UTILITY, **KEYS, prior=PRIOR | SWITCHES),
@@ -84,6 +93,10 @@ def from_prior(rng, name):
     beta = rng.normal(0.2, 0.5**0.5, (BATCH, size))
     precision = (normal := rng.normal(size=(BATCH, size, 9))) @ normal.mT / 3
     root = np.linalg.cholesky(np.linalg.inv(precision))
+    if "separated" in name:
+        root *= (np.abs(rng.normal(0, 0.9, (BATCH, size))) / np.linalg.norm(root, axis=2))[
+            ..., None
+        ]
     deviations = rng.normal(size=(BATCH, 2, size)) @ root.mT
     tastes, own = Tastes(beta, np.zeros((BATCH, 0)), root, deviations), beta[:, None] + deviations
     if "covariate" in name:
@@ -92,11 +105,11 @@ def from_prior(rng, name):
         fixed = (np.broadcast_to(known, (BATCH, *known.shape)) for known in (traits, signs))
         tastes, own = tastes._replace(link=Link(trends, *fixed)), own + traits @ trends
         own[..., 1] = -np.exp(own[..., 1])
-    if name == "eba":
+    if name.startswith("eba"):
         kept = [reproduces(rng, problem, k, np.exp(own[:, k])) for k in (0, 1)]
         return tastes, None, np.all(kept, 0)
     tasks = [reference.subject_tasks(problem, k) for k in (0, 1)]
-    if name == "economic":
+    if name.startswith("economic"):
         mean, sd = rng.normal(-1.2, 0.6**0.5, BATCH), np.sqrt(4 / rng.chisquare(8, BATCH))
         logs = rng.normal(mean, sd, (2, BATCH)).T
         screens = [
@@ -157,7 +170,7 @@ def largest_z(name, method, change=lambda sampler: sampler):
     (tastes, rule), problem = exact_posterior(name), problem_of(name)
     sampler, (first,) = problem.start(method, 1, np.random.default_rng(0))
     sampler, start = jax.device_put(change(sampler)), rule
-    if (name, method) == ("eba", "published"):
+    if name.startswith("eba") and method == "published":
         start = size_biased_estimates(sampler, tastes)
     sizes = first.step_sizes | {move: np.ones(1) for move in ("walk", "thresholds")}
 
@@ -180,6 +193,15 @@ def largest_z(name, method, change=lambda sampler: sampler):
 @pytest.mark.parametrize("name", MODELS)
 def test_a_sweep_keeps_the_joint_law(name, method):
     assert largest_z(name, method) < LARGEST_Z
+
+
+def test_a_wrong_scale_for_the_sds_is_caught():
+    def wrong(sampler):
+        return eqx.tree_at(
+            lambda s: s.prior.covariance.scale, sampler, replace_fn=lambda x: 1.2 * x
+        )
+
+    assert largest_z("conjunctive, separated", "published", wrong) > LARGEST_Z
 
 
 @pytest.fixture

@@ -146,3 +146,35 @@ def test_simulated_screens_have_their_shares_and_are_obeyed():
 def test_the_example_configs(name, capsys):
     assert main(["check", str(Path(__file__).parents[2] / f"configs/train_{name}.toml")]) == 0
     assert "Attribute price" in capsys.readouterr().out
+
+
+def test_an_ordinal_level_that_the_data_lack_is_named(table):
+    data = jc.ChoiceData.from_long(table, **KEYS)
+
+    def cautions(order):
+        model = jc.ConjunctiveScreening("price", attributes=["size"], ordinal={"size": order})
+        return model.bind(data).cautions
+
+    assert cautions(["L", "M", "S"]) == []
+    assert "'XL' for 'size'" in cautions(["L", "XL", "M", "S"])[0]
+
+
+@pytest.mark.parametrize(
+    ("given", "df", "scale"),
+    [({}, 2, 0.5), ({"threshold_df": 8}, 8, 1), ({"threshold_scale": 3}, 20, 3)],
+)
+def test_a_threshold_prior_that_is_half_set_keeps_its_other_half(table, given, df, scale):
+    model = jc.EconomicScreening("price", attributes=["size"], prior=given)
+    prior = model.bind(jc.ChoiceData.from_long(table, **KEYS)).threshold_prior
+    assert (prior.df, prior.scale) == (df, scale)
+
+
+def test_eba_reports_the_covariance_of_the_differences_in_log_weights():
+    made = jc.EliminationByAspects(["a", "b"]).simulate(
+        subjects=20_000, occasions=1, sd={"a=a1": 2.0}, correlation=0.3
+    )
+    own = made.latent["coefficient"].values
+    own = own - own.mean(1, keepdims=True)
+    own = (own - own.mean(0)) / made.truth.filter(like="sd[").to_numpy()
+    assert_mean(own**2, 1)
+    assert_mean(own[:, 0] * own[:, 1], made.truth["corr[a=a1,a=a2]"])

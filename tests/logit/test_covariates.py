@@ -90,7 +90,7 @@ def test_default_priors_follow_the_units():
         for own in (table, table.assign(price=100 * table["price"], age=12 * table["age"] + 3))
     )
     assert new.beta_mean["price"] == pytest.approx(old.beta_mean["price"] - np.log(100))
-    assert new.covariance_scale == pytest.approx(old.covariance_scale)
+    assert new.sd_scale == pytest.approx(old.sd_scale)
     assert new.covariate_variance == pytest.approx(
         {k: v / 144 for k, v in old.covariate_variance.items()}
     )

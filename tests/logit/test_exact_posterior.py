@@ -1,7 +1,7 @@
 """Whole fits against a posterior found by enumeration and quadrature.
 
 Three subjects, four alternatives and one coefficient: 15 sets each, 27 labellings, a grid over
-beta and another over the concentration, with the attention integrated in closed form.
+beta and another over the concentration, with the attention integrated by quadrature.
 """
 
 import itertools
@@ -11,6 +11,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.special
 import scipy.stats
 from arviz_stats.base import array_stats
 from checks import LARGEST_Z, assert_mean
@@ -55,7 +56,18 @@ def likelihood(x, choices, offered=True):
 
 
 @cache
-def prior_over_sets(subjects):
+def cluster_evidence(size, given_non_empty):
+    """P(a cluster's sets), by how many of them hold each of the four alternatives."""
+    nodes, weights = scipy.special.roots_jacobi(24, B - 1, A - 1)
+    q, ones = (nodes + 1) / 2, np.arange(size + 1)[:, None]
+    each = weights / weights.sum() * q**ones * (1 - q) ** (size - ones)
+    non_empty = 1 - np.einsum("a,b,c,d->abcd", *[1 - q] * 4)
+    scale = non_empty ** -float(size * given_non_empty)
+    return np.einsum("ia,jb,kc,ld,abcd->ijkl", *[each] * 4, scale, optimize=True)
+
+
+@cache
+def prior_over_sets(subjects, given_non_empty):
     """P(each subject's set), with one axis for each subject."""
     alpha = np.linspace(1e-4, 8, 4000)
     weight = scipy.stats.gamma.pdf(alpha, 2, scale=1 / 4) * (alpha[1] - alpha[0])
@@ -67,33 +79,43 @@ def prior_over_sets(subjects):
             size = (labels == h).sum()
             if h < CAPACITY - 1:
                 log_labels += betaln(1 + size, alpha + (labels > h).sum()) - betaln(1, alpha)
-            ones = sum((own[i] for i in np.flatnonzero(labels == h)), np.zeros(4))
-            log_sets = log_sets + (betaln(A + ones, B + size - ones) - betaln(A, B)).sum(-1)
+            ones = sum((own[i] for i in np.flatnonzero(labels == h)), np.zeros(4, int))
+            evidence = cluster_evidence(size, given_non_empty)[*np.moveaxis(ones, -1, 0)]
+            log_sets = log_sets + np.log(evidence)
         total = total + weight @ np.exp(log_labels) * np.exp(log_sets)
     return total
 
 
-def exact(newcomer=False):
+def exact(given_non_empty, newcomer=False):
     """The posterior over (beta, the three sets), and a fourth subject's set if asked."""
     terms = [likelihood(X[name], choices) for name, choices in HISTORIES.items()]
     joint = np.einsum("g,ga,gb,gc->gabc", scipy.stats.norm.pdf(BETA, 0, 2**0.5), *terms)
-    joint = joint[..., None] * prior_over_sets(4) if newcomer else joint * prior_over_sets(3)
+    joint = joint[..., None] if newcomer else joint
+    joint = joint * prior_over_sets(3 + newcomer, given_non_empty)
     return joint / joint.sum()
 
 
 @cache
-def fitted(method):
+def fitted(method, given_non_empty):
+    model = MODEL.model_copy(update={"given_non_empty": given_non_empty})
     options = {"chains": 2, "warmup": 300, "draws": 12_000, "subject_draws": 12_000}
     # The enumeration is of the truncated model, so the truncation may bind; nothing else may warn.
     with pytest.warns(jc.SamplingWarning, match="last available cluster"):
-        fit = jc.sample(MODEL, as_data(HISTORIES, X), method=method, progress=False, **options)
+        fit = jc.sample(model, as_data(HISTORIES, X), method=method, progress=False, **options)
     assert len(fit.warnings) == 1
     return fit
 
 
+LIKELIHOODS = [
+    pytest.param(True, id="not empty"),
+    pytest.param(False, id="paper", marks=pytest.mark.slow),
+]
+
+
+@pytest.mark.parametrize("given_non_empty", LIKELIHOODS)
 @pytest.mark.parametrize("method", ["default", "published"])
-def test_each_subjects_posterior_over_all_15_sets(method):
-    fit, posterior = fitted(method), exact()
+def test_each_subjects_posterior_over_all_15_sets(method, given_non_empty):
+    fit, posterior = fitted(method, given_non_empty), exact(given_non_empty)
     for axis, name in enumerate(HISTORIES, 1):
         expected = posterior.sum(tuple({0, 1, 2, 3} - {axis}))
         got = fit.consideration.subject_set_probabilities(name).to_numpy()
@@ -110,11 +132,14 @@ def test_each_subjects_posterior_over_all_15_sets(method):
 
 @pytest.mark.parametrize("offered", [True, np.array([[0, 0, 1, 1], [1, 1, 0, 1]], bool)])
 @pytest.mark.parametrize("name", ["ann", "newcomer"])
-def test_predictions_for_known_and_new_subjects(name, offered):
+@pytest.mark.parametrize("given_non_empty", LIKELIHOODS)
+def test_predictions_for_known_and_new_subjects(name, offered, given_non_empty):
     """The first new choice is one that Ann never made. With limits, she may be unable to choose."""
-    fit, choices = fitted("default"), [3, 1]
+    fit, choices = fitted("default", given_non_empty), [3, 1]
     new = as_data({name: choices}, {name: NEW_X}, offered)
-    law = exact(True).sum((1, 2, 3)) if name == "newcomer" else exact().sum((2, 3))
+    law = exact(given_non_empty, name == "newcomer").sum(
+        (1, 2, 3) if name == "newcomer" else (2, 3)
+    )
     offered = np.broadcast_to(offered, NEW_X.shape)
     able = (SETS[:, None] & offered).any(-1).all(-1)
     joint = (law * likelihood(NEW_X, choices, offered)).sum() / (law * able).sum()

@@ -25,8 +25,9 @@ from checks import LARGEST_Z, z_scores
 
 import jaxchoice as jc
 from jaxchoice.data.padding import in_blocks
-from jaxchoice.kernels import hierarchy
-from jaxchoice.models.logit import density, set_moves
+from jaxchoice.kernels import hierarchy, separation
+from jaxchoice.kernels.separation import SeparationPrior
+from jaxchoice.models.logit import density, empty_sets, set_moves
 from jaxchoice.models.logit.alternative_moves import move_constants_and_attention
 from jaxchoice.models.logit.state import Mixture, State
 from jaxchoice.models.tastes.moves import move_population, score_at
@@ -49,12 +50,33 @@ SETS = {
     "concentration_shape": 3,
     "concentration_rate": 2,
 }
+SEPARATED = {key: TASTES[key] for key in ("beta_mean", "beta_variance", "constant_variance")}
+SEPARATED |= {"sd_scale": {"a": 1.2, "c": 0.6}, "correlation_df": 3}
+CENTRED = "separated sds, and constants at the means"
 # name: (model, inside alternatives, outside option)
 CASES = {
     "mixture": (
         jc.ConsiderationLogit("a + b + c", random="a + c", max_clusters=4, prior=TASTES | SETS),
         4,
         None,
+    ),
+    "mixture as in the paper, which allows empty sets": (
+        jc.ConsiderationLogit(
+            "a", max_clusters=3, given_non_empty=False, prior=SETS | {"beta_variance": 1}
+        ),
+        3,
+        None,
+    ),
+    # Beside the outside option b is centred, and a and c are tied into the constants' prior.
+    CENTRED: (
+        jc.Logit(
+            "a + b + c",
+            random="a + c",
+            signs={"c": "negative"},
+            prior=SEPARATED | {"centred": ["constants"]},
+        ),
+        3,
+        "none",
     ),
     "mixture without visits, outside option": (
         jc.ConsiderationLogit("a", random=True, max_clusters=3, prior=SETS | {"beta_variance": 1}),
@@ -94,7 +116,7 @@ CASES = {
 }
 
 
-def tiny_data(inside, outside):
+def tiny_data(inside, outside, origin=0):
     """Unbalanced, with one history long enough to need several blocks, and varying offers."""
     rng = np.random.default_rng(0)
     rows = []
@@ -102,13 +124,16 @@ def tiny_data(inside, outside):
         for occasion in range(occasions):
             absent = rng.integers(2 * inside) + 1
             offered = [j for j in range(1, inside + 1) if j != absent]
-            rows += [(subject, occasion, j, j == offered[0], *rng.normal(size=3)) for j in offered]
+            rows += [
+                (subject, occasion, j, j == offered[0], *rng.normal(origin, size=3))
+                for j in offered
+            ]
     table = pd.DataFrame(rows, columns=["i", "t", "j", "y", "a", "b", "c"])
     keys = {"subject": "i", "occasion": "t", "alternative": "j", "chosen": "y"}
     return jc.ChoiceData.from_long(table, outside=outside, **keys)
 
 
-def prior_states(rng, sampler, template, available, owner):
+def prior_states(rng, sampler, template, available, owner, given_non_empty):
     size = 12 * REPLICATES if template.mixture is not None else REPLICATES
     prior, (subjects, random) = sampler.taste_prior, template.tastes.deviations.shape
     alts = prior.free.size
@@ -116,12 +141,21 @@ def prior_states(rng, sampler, template, available, owner):
     if random:
         law = scipy.stats.invwishart(float(prior.covariance.df), np.diag(prior.covariance.scale))
         cholesky = np.linalg.cholesky(law.rvs(size, random_state=rng).reshape(size, random, -1))
+    if isinstance(prior.covariance, SeparationPrior):
+        sds = np.abs(rng.normal(0, prior.covariance.scale, (size, random)))
+        cholesky *= (sds / np.linalg.norm(cholesky, axis=2))[..., None]
     tastes = Tastes(
         rng.normal(prior.beta_mean, np.sqrt(prior.beta_variance), (size, prior.beta_mean.size)),
         rng.normal(0, np.sqrt(prior.constant_variance), (size, alts)) * prior.free,
         cholesky,
         rng.normal(size=(size, subjects, random)) @ cholesky.swapaxes(1, 2),
     )
+    if prior.centring is not None:
+        typical = np.array(tastes.beta)
+        if template.tastes.link is not None:
+            typical[:, 1] = -np.exp(typical[:, 1])
+        ties = prior.centring.to_prior[typical.shape[1] :]
+        tastes = tastes._replace(constants=tastes.constants - typical @ ties.T)
     if (link := template.tastes.link) is not None:
         trends = rng.normal(0, np.sqrt(prior.trend_variance), (size, *link.trends.shape))
         fixed = (np.broadcast_to(known, (size, *known.shape)) for known in link[1:])
@@ -137,6 +171,14 @@ def prior_states(rng, sampler, template, available, owner):
     attention = np.take_along_axis(scipy.special.expit(first - second), labels[..., None], 1)
     sets = np.ones((size, subjects, alts), bool)
     sets[..., :inside] = rng.random(attention.shape) < attention
+    if given_non_empty:
+        # An empty set gives way to one that is not: pick its first member, then any later ones.
+        again = ~sets.any(-1)
+        own = attention[again]
+        first_is = own * np.cumprod(np.insert(1 - own[:, :-1], 0, 1, axis=1), axis=1)
+        head = (first_is / rng.exponential(size=own.shape)).argmax(1)[:, None]
+        later = (np.arange(inside) > head) & (rng.random(own.shape) < own)
+        sets[again] = later | (np.arange(inside) == head)
     mixture = Mixture(sets, labels, first - second, -scipy.special.logit(left), alpha)
     able = ((sets[:, owner, None] & available).any(-1) | ~available.any(-1)).all((1, 2))
     assert able.sum() >= REPLICATES
@@ -205,6 +247,8 @@ def gradient_moves(sampler, key, state):
     )
     panel, constants = sampler.panel, tastes.constants
     exposure = density.draw_exposure(keys[1], panel, tastes.coefficients, constants, state.sets)
+    given = mixture.attention_logits, mixture.labels
+    empties = empty_sets.draw_empty_sets(jax.random.fold_in(key, 4), *given)
     change, logits, _ = move_constants_and_attention(
         keys[2],
         panel,
@@ -214,6 +258,7 @@ def gradient_moves(sampler, key, state):
         mixture,
         exposure,
         sizes["alternatives"],
+        empties,
     )
     inclusion = density.inclusion_probability(
         exposure * jnp.exp(change), logits[mixture.labels], panel.picks > 0
@@ -226,14 +271,14 @@ def gradient_moves(sampler, key, state):
 def build(case, method, sweep=whole_sweep):
     """A function from a sampler to each statistic's worst z score, and the right sampler."""
     model, inside, outside = CASES[case]
-    problem = model.bind(tiny_data(inside, outside))
+    problem = model.bind(tiny_data(inside, outside, origin=1.0 * (case == CENTRED)))
     rng = np.random.default_rng(1)
     sampler, (template,) = problem.start(method, 1, rng)
     if sampler.set_prior is not None:
         sampler = dataclasses.replace(sampler, with_visits=case == "mixture")
     x, available, _, owner = blocks = in_blocks(problem.utility.data, problem.utility.matrix)
     assert owner.size > owner.max() + 1
-    starts = prior_states(rng, sampler, template, available, owner)
+    starts = cache(partial(prior_states, rng, sampler, template, available, owner))
     x, available, _, owner = map(jnp.asarray, blocks)
 
     def new_choices(key, state):
@@ -260,8 +305,9 @@ def build(case, method, sweep=whole_sweep):
     def run(sampler, keys, starts):
         return jax.lax.map(lambda each: replicate(sampler, *each), (keys, starts), batch_size=40)
 
-    def worst(sampler):
-        pairs = jax.device_get(run(sampler, jax.random.split(splitmix_key(2), REPLICATES), starts))
+    def worst(sampler, given_non_empty=sampler.given_non_empty):
+        keys = jax.random.split(splitmix_key(2), REPLICATES)
+        pairs = jax.device_get(run(sampler, keys, starts(given_non_empty)))
         # A sweep that did nothing would keep any law, so check that this one moves.
         for name in {"beta", "constants", "cholesky", "sets", "attention", "trends"} & set(pairs):
             first, last = pairs[name]
@@ -297,23 +343,63 @@ def test_a_planted_error_is_caught(method, where, error):
     assert worst(eqx.tree_at(where, sampler, where(sampler) + error)).iloc[0] > 2 * LARGEST_Z
 
 
+@pytest.mark.parametrize("method", ["default", "published"])
+def test_mistaking_the_papers_likelihood_for_the_conditional_one_is_caught(method):
+    worst, sampler = built("mixture", method)
+    assert worst(sampler, given_non_empty=False).iloc[0] > 2 * LARGEST_Z
+
+
+@pytest.mark.parametrize(
+    ("where", "factor"),
+    [
+        pytest.param(lambda s: s.taste_prior.covariance.scale, 1.2, id="scale of the sds"),
+        pytest.param(lambda s: s.taste_prior.covariance.df, 4 / 3, id="correlations"),
+        pytest.param(lambda s: s.taste_prior.centring.to_prior, 0.7, id="place of the constants"),
+    ],
+)
+def test_a_planted_error_in_the_default_priors_is_caught(where, factor):
+    worst, sampler = built(CENTRED, "default")
+    assert worst(eqx.tree_at(where, sampler, where(sampler) * factor)).iloc[0] > LARGEST_Z
+
+
 def test_gradient_moves_keep_the_joint_distribution_on_their_own():
     worst, sampler = build("mixture", "default", gradient_moves)
     z = worst(sampler)
     assert z.iloc[0] < LARGEST_Z, z.head()
 
 
+def population_moves(sampler, key, state):
+    score, size = partial(density.score, sampler.panel), state.step_sizes["population"]
+    given = score, sampler.taste_prior, sampler.tuning
+
+    def once(tastes, key):
+        return move_population(key, *given, tastes, score_at(score, tastes), size)[0], None
+
+    return state._replace(tastes=jax.lax.scan(once, state.tastes, jax.random.split(key, 3))[0])
+
+
+@pytest.mark.slow
+def test_the_population_move_keeps_the_default_priors_on_its_own():
+    worst, sampler = build(CENTRED, "default", population_moves)
+    z = worst(sampler)
+    assert z.iloc[0] < LARGEST_Z, z.head()
+
+
+@pytest.mark.slow
+def test_dropping_the_jacobian_of_the_sds_coordinates_is_caught(monkeypatch):
+    right = separation.cholesky_at
+
+    def wrong(coordinates, knees, prior):
+        cholesky, log_prior = right(coordinates, knees, prior)
+        return cholesky, log_prior - jax.nn.log_sigmoid(coordinates[:2] / knees).sum() / 2
+
+    monkeypatch.setattr(separation, "cholesky_at", wrong)
+    worst, sampler = build(CENTRED, "default", population_moves)
+    assert worst(sampler).iloc[0] > 2 * LARGEST_Z
+
+
 def test_the_population_move_keeps_it_with_a_link_and_a_wrong_trend_prior_is_caught():
-    def move(sampler, key, state):
-        score, size = partial(density.score, sampler.panel), state.step_sizes["population"]
-        given = score, sampler.taste_prior, sampler.tuning
-
-        def once(tastes, key):
-            return move_population(key, *given, tastes, score_at(score, tastes), size)[0], None
-
-        return state._replace(tastes=jax.lax.scan(once, state.tastes, jax.random.split(key, 3))[0])
-
-    worst, sampler = build("covariates and a sign", "default", move)
+    worst, sampler = build("covariates and a sign", "default", population_moves)
     assert worst(sampler).iloc[0] < LARGEST_Z
     wide = 1.5 * sampler.taste_prior.trend_variance
     assert (

@@ -22,9 +22,9 @@ def test_default_priors_scale_with_the_regressor(data):
         model.bind(data).model.prior,
         jc.Logit("price", random=True).bind(data).model.prior,
     )
-    for key in ("beta_variance", "covariance_scale"):
+    for key in ("beta_variance", "sd_scale"):
         in_cents, in_dollars = getattr(cents, key)["I(100 * price)"], getattr(dollars, key)["price"]
-        assert in_cents * 100**2 == pytest.approx(in_dollars)
+        assert in_cents * 100 ** (1 + (key == "beta_variance")) == pytest.approx(in_dollars)
 
 
 def test_hyperparameters_are_set_by_term_and_resolve_to_a_fixed_point(data):
@@ -55,6 +55,12 @@ def test_default_set_size(alternatives, size):
         ({"prior": {"set_size": 5}}, "only 5 alternatives"),
         ({"prior": {"set_size": 2, "attention_mean": 0.3}}, "Keep one"),
         ({"random": True, "prior": {"covariance_df": 1}}, "improper"),
+        (
+            {"random": True, "prior": {"correlation_df": 1}},
+            "correlation_df is 1, which is improper",
+        ),
+        ({"prior": {"covariance_df": 5, "sd_scale": 1}}, "two priors on the covariance"),
+        ({"prior": {"centred": ["constant"]}}, "Did you mean 'constants'"),
     ],
 )
 def test_bad_settings(data, settings, message):

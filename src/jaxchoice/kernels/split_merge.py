@@ -17,18 +17,22 @@ def split_merge(
     concentration: Float[Array, ""],
     capacity: int,
     known: Bool[Array, "unit item"] | None = None,
+    empty_vectors: Float[Array, " unit"] | None = None,
 ) -> tuple[Int[Array, " unit"], Float[Array, ""]]:
     """Split a cluster or merge two, with the Beta(*shapes) probabilities and sticks summed out.
 
     As in Jain and Neal (2004), two units are picked: if they share a cluster it is split between
     them, and otherwise the second's cluster joins the first's. A few rounds of soft two-means
     give the probabilities with which a split allocates the rest, all at once. Probabilities and
-    sticks must be redrawn afterwards. Bits that are not `known` count for nothing. Returns the
-    labels and the acceptance probability.
+    sticks must be redrawn afterwards. Bits that are not `known` count for nothing. Each unit also
+    brings its number of `empty_vectors`, whose bits are all off. Returns the labels and the
+    acceptance probability.
     """
     units = labels.size
     x = jnp.hstack([bits, ~bits] if known is None else [bits & known, ~bits & known])
     x = x.astype(shapes.dtype)
+    if empty_vectors is not None:
+        x = x.at[:, bits.shape[1] :].add(empty_vectors[:, None])
     uniform = jax.random.uniform(key, (units + 4,), shapes.dtype)
     first = (uniform[0] * units).astype(int)
     second = (first + 1 + (uniform[1] * (units - 1)).astype(int)) % units

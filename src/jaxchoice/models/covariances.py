@@ -17,6 +17,18 @@ def inverse_wishart_root(
     return np.linalg.cholesky(np.atleast_2d(law.rvs(random_state=rng)))
 
 
+def root_of(correlation: Float[np.ndarray, "dim dim"]) -> Float[np.ndarray, "dim dim"]:
+    """A root of the matrix whose lower triangle is given, even if rounding has made it singular.
+
+    An intercept at zero and the slope of a year can have a correlation of -0.9999999.
+    """
+    try:
+        return np.linalg.cholesky(correlation)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(correlation)
+        return vectors * np.sqrt(values.clip(0))
+
+
 def spreads_and_correlations(root: Float[np.ndarray, "dim factor"]) -> dict[str, np.ndarray]:
     """A covariance as summaries have it."""
     sd = np.linalg.norm(root, axis=1)

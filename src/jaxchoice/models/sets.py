@@ -37,12 +37,19 @@ def named_sets(
     return [f"{{{', '.join(map(str, inside[mask]))}}}" for mask in masks], np.array(masks)
 
 
+def non_empty_by_cluster(
+    attention: Float[np.ndarray, "*cluster inside"],
+) -> Float[np.ndarray, "*cluster"]:
+    """The probability that a set from each cluster holds anything."""
+    with np.errstate(divide="ignore"):
+        return -np.expm1(np.log1p(-attention).sum(-1))
+
+
 def non_empty(
     weights: Float[np.ndarray, "draw cluster"], attention: Float[np.ndarray, "draw cluster inside"]
 ) -> Float[np.ndarray, " draw"]:
     """The probability that a set holds anything."""
-    with np.errstate(divide="ignore"):
-        return -(weights * np.expm1(np.log1p(-attention).sum(-1))).sum(-1)
+    return (weights * non_empty_by_cluster(attention)).sum(-1)
 
 
 def set_probabilities(

@@ -111,6 +111,13 @@ class Attribute(NamedTuple):
             )
         return codes
 
+    def absent_levels(self, table: pd.DataFrame) -> list[str]:
+        """The levels that the order lists, but no row has."""
+        if not isinstance(self.order, list):
+            return []
+        present = set(self._codes(table))
+        return [level for code, level in enumerate(self.levels) if code not in present]
+
     def columns(self, table: pd.DataFrame, screens: bool) -> dict[str, Bool[np.ndarray, " row"]]:
         """Which rows have each aspect, or each screen. An order's come from best to worst."""
         name = self.name

@@ -45,12 +45,17 @@ def estimate(
 
 class _EliminationSampler(ConjointSampler):
     def population(self, state: State) -> dict[str, Array]:
-        values, link = (
-            {"importance": jax.nn.softmax(state.tastes.coefficients).mean(0)},
-            state.tastes.link,
-        )
-        if link is not None:  # only differences between log weights matter
-            values["covariate"] = link.trends.T - link.trends.mean(1)
+        # Only differences between log weights matter, so each is reported less their mean.
+        tastes = self.prior.as_written(state.tastes)
+        values = {"importance": jax.nn.softmax(tastes.coefficients).mean(0)}
+        about_mean = tastes._replace(
+            cholesky=tastes.cholesky - tastes.cholesky.mean(0)
+        ).population()
+        values["sd"] = about_mean["sd"]
+        if tastes.beta.size > 2:  # two such differences are each other's negatives
+            values["corr"] = about_mean["corr"]
+        if tastes.link is not None:
+            values["covariate"] = tastes.link.trends.T - tastes.link.trends.mean(1)
         return values
 
     def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:

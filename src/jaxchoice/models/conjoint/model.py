@@ -23,20 +23,15 @@ from jaxchoice.models.conjoint.screening_problem import (
 )
 from jaxchoice.models.protocol import Model, Simulation
 from jaxchoice.models.records import on_host
+from jaxchoice.models.tastes.binding import bind_prior, bind_prior_without_utility
 from jaxchoice.models.tastes.linking import Linking, Signs
 from jaxchoice.models.tastes.priors import HierarchyPrior
-from jaxchoice.models.tastes.state import TastePrior
 from jaxchoice.settings import Count
 
 Bins = (
     Annotated[int, pydantic.Field(ge=2, le=MOST_LEVELS)]
     | Annotated[list[float], pydantic.Field(min_length=1)]
 )
-
-
-def _arrays(prior: HierarchyPrior, linking: Linking) -> TastePrior:
-    """Every term is random, and there are no constants."""
-    return prior.taste_arrays(linking.terms, linking, np.zeros(0, bool), 1.0)
 
 
 class _ConjointModel(Model):
@@ -126,11 +121,12 @@ class EliminationByAspects(_ConjointModel):
                 "attributes and aspects together. Change how many it names."
             )
         linking = Linking.build(data, self.covariates, {}, levels.names)
-        prior, used = self.prior.for_aspects(linking), levels.columns + linking.formula.columns
+        linking, prior, arrays = bind_prior_without_utility(data, linking, self.prior)
+        used = levels.columns + linking.formula.columns
         return EliminationProblem(
             self.model_copy(update={"prior": prior, "bins": levels.bins}),
             *(data, list(dict.fromkeys(used)), levels, levels.matrix(data), levels.names),
-            _arrays(prior, linking),
+            arrays,
             linking,
             max_states=self.max_states,
             simulations=self.simulations,
@@ -143,8 +139,11 @@ class EliminationByAspects(_ConjointModel):
 
 
 class _Screening(_ConjointModel):
+    earlier_defaults: ClassVar = {1: {"model": {"centre": False}}}
+
     utility: str = ""
     signs: Signs = pydantic.Field(default_factory=dict)
+    centre: bool = True
     prior: HierarchyPrior
 
     def __init__(self, /, utility: str = "", **settings: Any) -> None:
@@ -166,12 +165,12 @@ class _Screening(_ConjointModel):
     def _fields(self, data: ChoiceData) -> tuple[Any, ...]:
         levels = self._levels(data, screens=True)
         utility = screening_utility(data, self.utility, self.covariates, self.signs)
+        utility, prior, arrays = bind_prior(utility, self.prior, self.centre)
         names, linking = utility.names, utility.linking
-        prior = self.prior.for_terms(names, utility.spread, linking)
         used = Formula(self.utility).columns + levels.columns + linking.formula.columns
         model = self.model_copy(update={"prior": prior, "bins": levels.bins})
         described = model, data, list(dict.fromkeys(used)), levels, levels.matrix(data), names
-        return *described, _arrays(prior, linking), linking, utility
+        return *described, arrays, linking, utility
 
     def _problem(self, data: ChoiceData) -> ScreeningProblem:
         raise NotImplementedError
@@ -193,6 +192,7 @@ class EconomicScreening(_Screening):
         bins: For a numeric attribute, a number of equally full bins, or a list of inner edges.
         covariates: A formula in the subjects' traits, on which the coefficients' mean depends.
         signs: For a term, "negative" or "positive". Its size is then log-normal.
+        centre: Whether the default priors describe the regressors' means, as in `Logit`.
         prior: A dict with any keys of a config's [prior] table.
     """
 
@@ -202,9 +202,10 @@ class EconomicScreening(_Screening):
     prior: EconomicPrior = EconomicPrior()
 
     def _problem(self, data: ChoiceData) -> EconomicProblem:
-        values = (getattr(self.prior, f"threshold_{name}") for name in ThresholdPrior._fields)
+        fields = self._fields(data)
+        values = (getattr(fields[0].prior, f"threshold_{name}") for name in ThresholdPrior._fields)
         prior = on_host(ThresholdPrior, *map(np.array, values))
-        return on_host(EconomicProblem, *self._fields(data), prior)
+        return on_host(EconomicProblem, *fields, prior)
 
 
 class ConjunctiveScreening(_Screening):

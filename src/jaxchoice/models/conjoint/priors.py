@@ -1,6 +1,6 @@
 """The three models' hyperparameters as users state them."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -12,20 +12,25 @@ from jaxchoice.settings import Positive
 
 # The paper's degrees of freedom, beyond the number of aspects.
 EXTRA_DF = 8
+# Degrees of freedom and scale for the variance of the log threshold. The paper's hold its sd
+# between 0.77 and 1.44 with probability 0.95, and ours between 0.37 and 4.4.
+PAPERS_THRESHOLD_VARIANCE, THRESHOLD_VARIANCE = (20.0, 1.0), (2.0, 0.5)
 
 
 class EliminationPrior(HierarchyPrior):
-    """Priors on the log weights, whose variances are one on average by default."""
+    """Priors on the log weights. An inverse Wishart has unit variances by default."""
 
-    def for_aspects(self, linking: Linking) -> Self:
-        """This prior with a value for every aspect."""
-        names = linking.terms
-        df, ones = self.covariance_df or len(names) + EXTRA_DF, np.ones(len(names))
-        scale = dict.fromkeys(names, EXTRA_DF - 1.0)
-        given = self.covariance_scale
-        update = {"covariance_scale": scale | given if isinstance(given, dict) else given or scale}
-        prior = self.model_copy(update=update | {"covariance_df": float(df)})
-        return prior.for_terms(names, ones, linking)
+    def for_terms(
+        self, names: list[str], spread: Float[np.ndarray, " aspect"], linking: Linking
+    ) -> Self:
+        update: dict[str, Any] = {}
+        if self.is_inverse_wishart:
+            scale, given = dict.fromkeys(names, EXTRA_DF - 1.0), self.covariance_scale
+            update["covariance_scale"] = (
+                scale | given if isinstance(given, dict) else given or scale
+            )
+            update["covariance_df"] = float(self.covariance_df or len(names) + EXTRA_DF)
+        return HierarchyPrior.for_terms(self.model_copy(update=update), names, spread, linking)
 
 
 class EconomicPrior(HierarchyPrior):
@@ -33,8 +38,18 @@ class EconomicPrior(HierarchyPrior):
 
     threshold_mean: float = -3.0
     threshold_variance: Positive = 4.0
-    threshold_df: Positive = 20.0
-    threshold_scale: Positive = 1.0
+    threshold_df: Positive | None = None
+    threshold_scale: Positive | None = None
+
+    def for_terms(
+        self, names: list[str], spread: Float[np.ndarray, " term"], linking: Linking
+    ) -> Self:
+        """Whoever sets one key of the threshold's variance gets the paper's value of the other."""
+        is_set = self.threshold_df or self.threshold_scale
+        df, scale = PAPERS_THRESHOLD_VARIANCE if is_set else THRESHOLD_VARIANCE
+        update = {"threshold_df": self.threshold_df or df}
+        update["threshold_scale"] = self.threshold_scale or scale
+        return super().for_terms(names, spread, linking).model_copy(update=update)
 
 
 class ConjunctivePrior(HierarchyPrior):

@@ -12,7 +12,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.kinds import Data, require, with_only
-from jaxchoice.models.conjoint.attributes import Levels
+from jaxchoice.errors import listing
+from jaxchoice.models.conjoint.attributes import Levels, inside_rows
 from jaxchoice.models.conjoint.sampler import ConjointSampler, State
 from jaxchoice.models.naming import labelled_draws, one_by_one, pairs
 from jaxchoice.models.protocol import Draws, Model
@@ -71,6 +72,18 @@ class ConjointProblem:
     def describe(self) -> dict[str, str]:
         kind = "with a none option" if self.source.has_outside else "forced"
         return {"Choice": kind} | self.levels.describe() | self.linking.describe()
+
+    @property
+    def cautions(self) -> list[str]:
+        table, found = self.source.attributes[inside_rows(self.source)], []
+        for attribute in self.levels.attributes:
+            if absent := attribute.absent_levels(table):
+                found.append(
+                    f"[model] ordinal lists {listing(map(repr, absent))} for '{attribute.name}', "
+                    "which no alternative has, so the estimates for such a level rest on the "
+                    "prior. Correct the spelling, or take it out of the list."
+                )
+        return found
 
     def first_state(
         self, rng: np.random.Generator, scale: Float[np.ndarray, " term"], rule: Any
@@ -132,7 +145,12 @@ class ConjointProblem:
             own, noise = at["coefficient"][fitted], rng.normal(size=(new.sum(), len(self.names)))
             normal = at["population_mean"] + noise @ at["population_root"].T
             own[new] = self.linking.coefficients(normal, traits, at)
-            yield Draw(at, own, fitted)
+            yield Draw(at, own + self.from_moved_origins(at["population_mean"]), fitted)
+
+    def from_moved_origins(self, beta: Float[np.ndarray, " term"]) -> Float[np.ndarray, " term"]:
+        """See `Utility.from_moved_origins`."""
+        utility = getattr(self, "utility", None)
+        return np.zeros_like(beta) if utility is None else utility.from_moved_origins(beta)[0]
 
     def probabilities(
         self, draws: xr.Dataset, data: ChoiceData, seed: int

@@ -12,7 +12,12 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxchoice.kernels.compiling import CPU_OPTIONS
-from jaxchoice.kernels.hmc import acceptance_probability, adapt_step_size, tuning_memory
+from jaxchoice.kernels.hmc import (
+    acceptance_probability,
+    adapt_step_size,
+    divergent_share,
+    tuning_memory,
+)
 from jaxchoice.kernels.trees import single
 from jaxchoice.models.protocol import Draws
 from jaxchoice.models.tastes.moves import draw_population, move_tastes
@@ -119,14 +124,16 @@ class ConjointSampler(eqx.Module):
             else:
                 sizes[move] = adapt_step_size(sizes[move], rate, gain)
         stats = {f"accept_{move}": rate.mean() for move, rate in rates.items()}
+        if self.tuning is not None:
+            stats |= {f"diverged_{move}": divergent_share(rate) for move, rate in rates.items()}
         return State(tastes, rule, sizes), stats
 
     def population(self, state: State) -> dict[str, Array]:
-        return state.tastes.population()
+        return self.prior.as_written(state.tastes).population()
 
     def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
         """All that prediction needs of the hierarchy."""
-        tastes = state.tastes
+        tastes = self.prior.as_written(state.tastes)
         return {
             "coefficient": tastes.coefficients,
             "population_mean": tastes.beta,

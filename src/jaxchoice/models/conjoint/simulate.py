@@ -22,6 +22,7 @@ from jaxchoice.models.conjoint.screening_problem import (
     logit_within,
     passing,
 )
+from jaxchoice.models.covariances import spreads_and_correlations
 from jaxchoice.models.naming import by_name
 from jaxchoice.models.protocol import Simulation
 from jaxchoice.models.records import on_host
@@ -134,7 +135,8 @@ def screen(
 ) -> Outcome:
     """A subject left with nothing in a forced choice has its screens drawn again."""
     data, has = problem.source, problem.has
-    utility = (problem.utility.matrix * own[data.subject[data.occasion]]).sum(1)
+    matrix = problem.utility.matrix_for(problem.utility.data)
+    utility = (matrix * own[data.subject[data.occasion]]).sum(1)
     truth: Values = {
         key: getattr(settings, key) for key in ("log_threshold_mean", "log_threshold_sd")
     }
@@ -152,12 +154,23 @@ def screen(
             return (
                 logit_within(data, utility, passes),
                 truth,
-                {"coefficient": own, "screens": screens},
+                {"screens": screens},
             )
     raise InputError(
         "[simulate] screens out every alternative of some task. Lower screened or "
         "log_threshold_mean, or set outside = true."
     )
+
+
+def _about_their_mean(root: Float[np.ndarray, "aspect aspect"], linked: Values) -> Values:
+    """What EBA reports of its log weights, of which only the differences matter."""
+    with np.errstate(invalid="ignore"):  # sds of zero have no correlations
+        truth = spreads_and_correlations(root - root.mean(0))
+    if len(root) <= 2:
+        del truth["corr"]
+    if linked:
+        truth["covariate"] = linked["covariate"] - linked["covariate"].mean(0)
+    return truth
 
 
 def simulate(
@@ -175,18 +188,18 @@ def simulate(
     sd = by_name(settings.sd, names, 1, what)
     noise = rng.normal(size=(settings.subjects, len(names) + 1))
     own = beta + sd * (rho**0.5 * noise[:, :1] + (1 - rho) ** 0.5 * noise[:, 1:])
-    linked = {}
+    linked, root = {}, sd[:, None] * np.linalg.cholesky(rho + (1 - rho + 1e-12) * np.eye(sd.size))
     if problem.linking.active:
-        root = sd[:, None] * np.linalg.cholesky(rho + (1 - rho + 1e-12) * np.eye(sd.size))
         tastes = on_host(Tastes, beta, np.zeros(0), root, own - beta)
         linked = with_link(rng, problem.linking, problem.prior, tastes, settings.covariate)
         own = linked.pop("coefficient")
-    chances, truth, latent = process(rng, settings, problem, own)
+    chances, truth, latent = process(rng, settings, problem, own + problem.from_moved_origins(beta))
     if "importance" not in truth:
+        latent = {"coefficient": own} | latent
         truth |= {"beta": beta, "sd": sd, "corr": np.full(len(names) * (len(names) - 1) // 2, rho)}
         truth |= linked
-    elif linked:
-        truth["covariate"] = linked["covariate"] - linked["covariate"].mean(0)
+    else:
+        truth |= _about_their_mean(root, linked)
     # The winner of a race of exponential clocks, whose rates are the chances.
     order = np.lexsort((-chances / rng.exponential(size=chances.size), data.occasion))
     observed = replace(data, choice=data.alternative[order[data.starts]])

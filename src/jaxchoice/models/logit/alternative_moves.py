@@ -22,17 +22,21 @@ def move_constants(
     key: PRNGKeyArray,
     panel: Panel,
     prior: TastePrior,
-    constants: Float[Array, " alt"],
+    gaps: Float[Array, " alt"],
     exposure: Float[Array, "subject alt"],
     step_size: Float[Array, " alt"],
 ) -> tuple[Float[Array, " alt"], Float[Array, " alt"]]:
-    """Move all of a plain logit's constants at once given the exposure, each on its own."""
+    """Move all of a plain logit's constants at once given the exposure, each on its own.
+
+    `gaps` are the constants less their prior means. Returns the change in the constants, and the
+    acceptance probabilities.
+    """
     picks, total = panel.picks.sum(0), exposure.sum(0)
     scale = _constant_scale(picks, prior)
 
     def log_density(shift: Array) -> Array:
         change = scale * shift[:, 0]
-        log_prior = -((constants + change) ** 2) / prior.constant_variance / 2
+        log_prior = -((gaps + change) ** 2) / prior.constant_variance / 2
         return picks * change - total * jnp.exp(change) + log_prior
 
     force = jax.grad(lambda shift: log_density(shift).sum())
@@ -40,7 +44,7 @@ def move_constants(
     shift, acceptance = hmc_step_by_force(
         key, log_density, force, 1, step_size / 2.5, LEAPFROG_STEPS
     )
-    return constants + scale * shift[:, 0], acceptance
+    return scale * shift[:, 0], acceptance
 
 
 def move_constants_and_attention(
@@ -48,26 +52,30 @@ def move_constants_and_attention(
     panel: Panel,
     taste_prior: TastePrior,
     prior: SetPrior,
-    constants: Float[Array, " alt"],
+    gaps: Float[Array, " alt"],
     mixture: Mixture,
     exposure: Float[Array, "subject alt"],
     step_size: Float[Array, " alt"],
+    empties: Float[Array, " subject"] | None = None,
 ) -> tuple[Float[Array, " alt"], Float[Array, "cluster inside"], Float[Array, " alt"]]:
     """Move each alternative's constant together with its attention in every cluster, by HMC.
 
     "Seldom seen but liked" and "often seen but disliked" explain much the same choices. With the
-    sets summed out, a chain can travel along that ridge. Returns the change in the constants,
-    the attention logits and the acceptance probabilities.
+    sets summed out, a chain can travel along that ridge. `gaps` are as in `move_constants`, and
+    `empties` are from `draw_empty_sets`. Returns the change in the constants, the attention logits
+    and the acceptance probabilities.
     """
     inside = mixture.attention_logits.shape[1]
     # An outside option rides along as a column that is surely considered and cannot move.
-    outside = ((0, 0), (0, constants.size - inside))
-    latent = jnp.arange(constants.size) < inside
+    outside = ((0, 0), (0, gaps.size - inside))
+    latent = jnp.arange(gaps.size) < inside
     logits = jnp.pad(mixture.attention_logits, outside)
     a, b = jnp.pad(prior.shapes, outside, constant_values=1)
     sure = (panel.picks > 0) | ~latent
 
     sizes, choosers = tally(mixture.labels, sure.astype(logits.dtype), len(logits))
+    if empties is not None:
+        sizes = sizes.at[mixture.labels].add(empties)
     sizes = sizes[:, None]
     picks = panel.picks.sum(0)
     # Rough curvatures. They may depend on the labels and the data, but not on what moves.
@@ -88,15 +96,13 @@ def move_constants_and_attention(
         rest = jnp.exp(jnp.where(sure, -jnp.inf, -jnp.abs(log_odds)))
         value = jnp.log(1 + rest).sum(0) + jnp.where(sure | (log_odds > 0), log_odds, 0).sum(0)
         value += (a * at - (sizes + a + b) * jax.nn.softplus(at)).sum(0)
-        return (
-            value + picks * change - (constants + change) ** 2 / taste_prior.constant_variance / 2
-        )
+        return value + picks * change - (gaps + change) ** 2 / taste_prior.constant_variance / 2
 
     def force(shift: Array) -> Array:
         change, at, w, log_odds = placed(shift)
         included = jnp.where(sure, 1, jax.nn.sigmoid(log_odds))
         on_constant = picks - (included * w).sum(0)
-        on_constant -= (constants + change) / taste_prior.constant_variance
+        on_constant -= (gaps + change) / taste_prior.constant_variance
         counts = jax.ops.segment_sum(included, mixture.labels, len(logits))
         on_logits = counts + a - (sizes + a + b) * jax.nn.sigmoid(at)
         return jnp.vstack([constant_scale * on_constant, logit_scale * on_logits]).T

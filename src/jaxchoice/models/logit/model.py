@@ -14,10 +14,11 @@ from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.labels import label_index, spell
 from jaxchoice.errors import InputError
 from jaxchoice.models import sets
-from jaxchoice.models.logit import simulate, starting
-from jaxchoice.models.logit.priors import ConsiderationPrior, LogitPrior
+from jaxchoice.models.logit import cautions, simulate, starting
+from jaxchoice.models.logit.priors import CONSTANT_VARIANCE, ConsiderationPrior, LogitPrior
 from jaxchoice.models.logit.problem import LogitProblem
 from jaxchoice.models.protocol import Model, Simulation
+from jaxchoice.models.tastes.binding import bind_prior
 from jaxchoice.models.tastes.linking import Signs
 from jaxchoice.models.tastes.utility import Utility, random_terms
 
@@ -30,14 +31,18 @@ class Logit(Model):
         random: The terms whose coefficients vary over subjects, as a formula; True for all.
         covariates: A formula in the subjects' traits, on which the random terms' mean depends.
         signs: For a random term, "negative" or "positive". Its size is then log-normal.
-        constants: Whether each alternative but the base has a constant.
+        constants: Whether each alternative but the base has a constant. The default is that it
+            has, unless the utility starts with "0 +".
         base: The alternative whose constant is zero. The default is the outside option if there
             is one, and else the last alternative.
+        centre: Whether the default priors describe the regressors' means, so that no answer
+            depends on a regressor's origin. Estimates are in the user's own terms either way.
         prior: A dict with any keys of a config's [prior] table.
     """
 
     kind: ClassVar[str] = "logit"
     needs_float64: ClassVar[str | None] = None
+    earlier_defaults: ClassVar = {1: {"model": {"centre": False}}}
 
     utility: str = ""
     random: str | bool = ""
@@ -45,9 +50,13 @@ class Logit(Model):
     signs: Signs = pydantic.Field(default_factory=dict)
     constants: bool = True
     base: Annotated[str, pydantic.BeforeValidator(spell)] | None = None
+    centre: bool = True
     prior: LogitPrior = LogitPrior()
 
     def __init__(self, /, utility: str = "", **settings: Any) -> None:
+        says_none = isinstance(utility, str) and Formula(utility).intercept is False
+        if says_none and settings.get("constants") is None:
+            settings["constants"] = False
         super().__init__(utility=utility, **settings)
 
     @pydantic.model_validator(mode="after")
@@ -64,19 +73,20 @@ class Logit(Model):
         if not (estimated.any() or utility.random or self.constants or problem.set_prior):
             raise InputError("The model has nothing to estimate. Give it a utility or constants.")
         utility.refuse_collinear(estimated)
-        return problem
+        doubts = cautions.outside_without_constant(utility)
+        doubts += cautions.ignored_intercepts(utility, self.random)
+        doubts += [] if self.base is None else cautions.differing_bases(utility, self.base)
+        return replace(problem, cautions=doubts)
 
     def _problem(self, data: ChoiceData) -> LogitProblem:
         utility = Utility.build(
             data, self.utility, self.random, self.constants, self.base, self.covariates, self.signs
         )
-        prior = self.prior.for_terms(utility.names, utility.spread, utility.linking)
+        variance = self.prior.constant_variance or CONSTANT_VARIANCE
+        utility, prior, arrays = bind_prior(utility, self.prior, self.centre, variance)
+        prior = prior.model_copy(update={"constant_variance": variance})
         base = spell(data.alternatives[~utility.free][0]) if self.constants else None
-        resolved = self.model_copy(update={"prior": prior, "base": base})
-        arrays = prior.taste_arrays(
-            utility.names, utility.linking, utility.free, prior.constant_variance
-        )
-        return LogitProblem(resolved, utility, arrays)
+        return LogitProblem(self.model_copy(update={"prior": prior, "base": base}), utility, arrays)
 
     def simulate(self, **settings: Any) -> Simulation:
         """Simulate a panel. See `SimulationSettings` for the keys."""
@@ -88,16 +98,20 @@ class Logit(Model):
 class ConsiderationLogit(Logit):
     """The logit within a latent consideration set (MNL_C), or with `random` MNL_RC.
 
-    It takes the arguments of `Logit`, whose prior here also has keys for the sets, and one more.
+    It takes the arguments of `Logit`, whose prior here also has keys for the sets, and two more.
 
     Args:
         max_clusters: The most clusters that the mixture over sets may use. By default there is
             room for as many as the data want. One gives independent consideration.
+        given_non_empty: Whether, without an outside option, the likelihood allows for the fact
+            that nobody with an empty set is ever seen. The paper's does not.
     """
 
     kind: ClassVar[str] = "consideration_logit"
+    earlier_defaults: ClassVar = {1: {"model": {"centre": False, "given_non_empty": False}}}
 
     max_clusters: Annotated[int, pydantic.Field(ge=1, le=1000)] | None = None
+    given_non_empty: bool = True
     prior: ConsiderationPrior = ConsiderationPrior()
 
     def _problem(self, data: ChoiceData) -> LogitProblem:
@@ -108,6 +122,7 @@ class ConsiderationLogit(Logit):
             model=problem.model.model_copy(update={"prior": prior}),
             set_prior=prior.set_arrays(data.inside),
             max_clusters=self.max_clusters,
+            given_non_empty=self.given_non_empty and not data.has_outside,
         )
 
     def prior_set_probabilities(
@@ -130,7 +145,11 @@ class ConsiderationLogit(Logit):
         batches = []
         for start in range(0, draws, 500):
             _, weights, attention = starting.prior_mixtures(
-                rng, prior, capacity, min(500, draws - start)
+                rng,
+                prior,
+                capacity,
+                min(500, draws - start),
+                given_non_empty and self.given_non_empty,
             )
             batches.append(sets.set_probabilities(weights, attention, masks, given_non_empty))
         return pd.DataFrame(np.concatenate(batches), columns=names)

@@ -1,7 +1,7 @@
 """Predictions for new data, averaged over labelled draws one at a time in bounded memory."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from jaxchoice.data import padding
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.labels import places
 from jaxchoice.errors import InputError, rows, suggestion
+from jaxchoice.models import sets
+from jaxchoice.models.covariances import root_of
 from jaxchoice.models.logit import predictive
 from jaxchoice.models.logit.predictive import Draw, Occasions
 from jaxchoice.models.naming import one_by_one
@@ -21,46 +23,59 @@ from jaxchoice.models.tastes.state import TastePrior
 from jaxchoice.models.tastes.utility import Utility
 from jaxchoice.random import splitmix_key
 
+if TYPE_CHECKING:
+    from jaxchoice.models.logit.problem import LogitProblem
+
 
 @jax.jit
-def _add_probabilities(total: Array, key: Array, span: Any, new: Occasions, draw: Draw) -> Array:
+def _summed_probabilities(key: Array, span: Any, new: Occasions, draw: Draw) -> Array:
     def add(number: Array, total: Array) -> Array:
         return total + predictive.choice_probabilities(jax.random.fold_in(key, number), new, draw)
 
-    return jax.lax.fori_loop(span[0], span[1], add, total)
+    return jax.lax.fori_loop(span[0], span[1], add, jnp.zeros(new.available.shape))
 
 
 @jax.jit
-def _add_sequences(
-    total: Array, key: Array, span: Any, new: Occasions, draw: Draw, chosen: Array
-) -> Array:
+def _summed_sequences(key: Array, span: Any, new: Occasions, draw: Draw, chosen: Array) -> Array:
     def add(number: Array, total: Array) -> Array:
         own = jax.random.fold_in(key, number)
         return jnp.logaddexp(total, predictive.sequence_log_probabilities(own, new, draw, chosen))
 
-    return jax.lax.fori_loop(span[0], span[1], add, total)
+    return jax.lax.fori_loop(span[0], span[1], add, jnp.full((2, new.fitted.size), -jnp.inf))
+
+
+def _conditioned_on(
+    problem: "LogitProblem", new: Occasions, draw: Draw
+) -> Float[np.ndarray, " subject"]:
+    """The probability of a set that is not empty, where the model is conditional on that."""
+    if not problem.given_non_empty:
+        return np.ones(new.fitted.size)
+    mixture = np.asarray(draw.weights)[None], np.asarray(draw.attention)[None]
+    return np.where(np.asarray(new.fitted) < 0, sets.non_empty(*mixture), 1)
 
 
 def probabilities(
-    utility: Utility, prior: TastePrior, draws: xr.Dataset, data: ChoiceData, seed: int
+    problem: "LogitProblem", draws: xr.Dataset, data: ChoiceData, seed: int
 ) -> Float[np.ndarray, " row"]:
     """Each row's probability, given that a choice is made on its occasion."""
-    new, column = _occasions(utility, draws, data)
+    new, column = _occasions(problem.utility, draws, data)
     key, total = splitmix_key(seed), np.zeros(new.available.shape)
-    for span, draw in _each_draw(utility, prior, draws, new):
-        total = np.asarray(_add_probabilities(total, key, span, new, draw))
+    for span, draw in _each_draw(problem.utility, problem.taste_prior, draws, new):
+        own = np.asarray(_summed_probabilities(key, span, new, draw))
+        total += own / _conditioned_on(problem, new, draw)[data.subject, None]
     return (total / total.sum(1, keepdims=True))[data.occasion, column[data.alternative]]
 
 
 def log_predictive(
-    utility: Utility, prior: TastePrior, draws: xr.Dataset, data: ChoiceData, seed: int
+    problem: "LogitProblem", draws: xr.Dataset, data: ChoiceData, seed: int
 ) -> Float[np.ndarray, " subject"]:
     """The paper's equation 13, given that a choice is made on every occasion."""
-    new, column = _occasions(utility, draws, data)
+    new, column = _occasions(problem.utility, draws, data)
     key, chosen = splitmix_key(seed), column[data.choices()]
     total = np.full((2, len(data.subjects)), -np.inf)
-    for span, draw in _each_draw(utility, prior, draws, new):
-        total = np.asarray(_add_sequences(total, key, span, new, draw, chosen))
+    for span, draw in _each_draw(problem.utility, problem.taste_prior, draws, new):
+        own = np.asarray(_summed_sequences(key, span, new, draw, chosen))
+        total = np.logaddexp(total, own - np.log(_conditioned_on(problem, new, draw)))
     return total[0] - total[1]
 
 
@@ -123,9 +138,10 @@ def each_draw(utility: Utility, prior: TastePrior, draws: xr.Dataset, alts: int)
         correlation.T[np.triu_indices(random, 1)] = at.get("corr", 0)
         sd, signed = np.array(at.get("sd", np.zeros(0))), np.flatnonzero(utility.linking.signs)
         beta[signed], sd[signed] = at.get("log_mean", 0), at.get("log_sd", 0)
-        cholesky = sd[:, None] * np.linalg.cholesky(correlation)
-        fields: list[Any] = [beta, constants, cholesky]
-        fields.append(at.get("coefficient", np.zeros((len(utility.data.subjects), 0))))
+        of_beta, of_constants = utility.from_moved_origins(beta)
+        constants[: of_constants.size] += of_constants
+        own = at.get("coefficient", np.zeros((len(utility.data.subjects), 0))) + of_beta[:random]
+        fields: list[Any] = [beta + of_beta, constants, sd[:, None] * root_of(correlation), own]
         fields.append(at.get("covariate", np.zeros((random, 0))).T)
         if "inclusion" in at:
             inclusion, attention = map(with_outside, (at["inclusion"], at["cluster_attention"]))

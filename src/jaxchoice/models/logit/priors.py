@@ -11,16 +11,20 @@ from jaxchoice.kernels.sticks import ConcentrationPrior
 from jaxchoice.models.logit.state import SetPrior
 from jaxchoice.models.naming import by_name
 from jaxchoice.models.records import on_host
-from jaxchoice.models.tastes.priors import HierarchyPrior
+from jaxchoice.models.tastes.priors import CONSTANTS, HierarchyPrior
 from jaxchoice.settings import Positive
 
 Interior = Annotated[float, pydantic.Field(gt=0, lt=1)]
+CONSTANT_VARIANCE = 9.0
 
 
 class LogitPrior(HierarchyPrior):
     """Also the prior on the alternatives' constants."""
 
-    constant_variance: Positive = 9.0
+    constant_variance: Positive | None = None
+
+    def _left_alone(self, names: list[str]) -> list[str]:
+        return super()._left_alone(names) + [CONSTANTS] * (self.constant_variance is None)
 
 
 class ConsiderationPrior(LogitPrior):

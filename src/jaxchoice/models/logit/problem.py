@@ -1,7 +1,7 @@
 """A logit model bound to data: names and priors in, labelled draws out."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import numpy as np
@@ -57,6 +57,8 @@ class LogitProblem:
     taste_prior: TastePrior
     set_prior: SetPrior | None = None
     max_clusters: int | None = None
+    given_non_empty: bool = False  # whether the likelihood conditions on sets that are not empty
+    cautions: list[str] = field(default_factory=list)
 
     @property
     def data(self) -> ChoiceData:
@@ -98,6 +100,7 @@ class LogitProblem:
             has_constants=bool(utility.free.any()),
             with_visits=self.set_prior is not None and tuning.locks_in(panel, self.set_prior),
             may_grow=self.set_prior is not None and self.max_clusters is None,
+            given_non_empty=self.given_non_empty,
         )
         return sampler, states
 
@@ -134,13 +137,13 @@ class LogitProblem:
 
     def predict(self, draws: xr.Dataset, data: Data, seed: int) -> pd.DataFrame:
         new = require(ChoiceData, data)
-        values = prediction.probabilities(self.utility, self.taste_prior, draws, new, seed)
+        values = prediction.probabilities(self, draws, new, seed)
         return new.keys().assign(probability=values)
 
     def log_predictive(
         self, draws: xr.Dataset, data: ChoiceData, seed: int
     ) -> Float[np.ndarray, " subject"]:
-        return prediction.log_predictive(self.utility, self.taste_prior, draws, data, seed)
+        return prediction.log_predictive(self, draws, data, seed)
 
     def crowds(
         self, draws: xr.Dataset, lineups: list[Lineup], question: Question
@@ -154,7 +157,9 @@ class LogitProblem:
         if self.set_prior is None:
             return values
         capacity = self.max_clusters or starting.first_capacity(self.set_prior, subjects)
-        _, (weights,), (attention,) = starting.prior_mixtures(rng, self.set_prior, capacity, 1)
+        _, (weights,), (attention,) = starting.prior_mixtures(
+            rng, self.set_prior, capacity, 1, self.given_non_empty
+        )
         cluster = rng.choice(capacity, subjects, p=weights)
         mixture = {"cluster_weight": weights, "cluster_attention": attention}
         return values | mixture | {"cluster": cluster, "inclusion": attention[cluster]}

@@ -11,13 +11,14 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxchoice.kernels import hierarchy, sticks
+from jaxchoice.kernels import sticks
 from jaxchoice.kernels.hmc import acceptance_probability
 from jaxchoice.kernels.tailored import EXTRA_UNIFORMS, tailored_step
-from jaxchoice.models.logit import density
+from jaxchoice.models.logit import density, empty_sets
 from jaxchoice.models.logit.density import Panel
 from jaxchoice.models.logit.set_moves import redraw_mixture
 from jaxchoice.models.logit.state import Mixture, SetPrior
+from jaxchoice.models.tastes import covariance
 from jaxchoice.models.tastes.moves import draw_trends
 from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning
 from jaxchoice.random import categorical, open_uniform
@@ -34,14 +35,13 @@ def move_beta(
     """A tailored move on the `free` betas, with the subjects' deviations fixed (section A.6)."""
     blocks, terms, slots, alts = panel.x.shape
     moving = np.flatnonzero(free)
-    mean, variance = prior.beta_mean[moving], prior.beta_variance[moving]
 
     def placed(beta: Array) -> Tastes:
         return tastes._replace(beta=tastes.beta.at[moving].set(beta))
 
     def log_density(beta: Array) -> Array:
         value = density.log_likelihood(panel, placed(beta).coefficients, tastes.constants)
-        return value.sum() - ((beta - mean) ** 2 / variance).sum() / 2
+        return value.sum() + prior.log_density(placed(beta))
 
     def curvature(beta: Array) -> tuple[Array, Array]:
         odds = density.relative_odds(panel, placed(beta).coefficients, tastes.constants)
@@ -54,8 +54,10 @@ def move_beta(
         flat = (blocks, terms, slots * alts)
         square = jnp.einsum("bkm,blm->bkl", weighted.reshape(flat), x.reshape(flat)).sum(0)
         information = (square - jnp.einsum("bkt,blt->kl", mean_x, mean_x))[np.ix_(moving, moving)]
-        gradient = -mean_x.sum((0, 2))[moving] - (beta - mean) / variance
-        return gradient, information + jnp.diag(1 / variance)
+        slopes = jax.jacfwd(lambda beta: prior.gaps(placed(beta)))(beta)
+        pulls = slopes.T * prior.precisions
+        gradient = -mean_x.sum((0, 2))[moving] - pulls @ prior.gaps(placed(beta))
+        return gradient, information + pulls @ slopes
 
     uniform = open_uniform(key, (moving.size + EXTRA_UNIFORMS,), tastes.beta.dtype)
     beta, acceptance = tailored_step(
@@ -85,7 +87,7 @@ def move_subjects(
     accepted = open_uniform(key_accept, acceptance.shape, noise.dtype) < acceptance
     deviations = jnp.where(accepted[:, None], candidate, tastes.deviations)
     tastes = draw_trends(jax.random.fold_in(key, 3), prior, tastes._replace(deviations=deviations))
-    cholesky = hierarchy.draw_cholesky(key_cholesky, tastes.deviations, prior.covariance)
+    cholesky = covariance.update(key_cholesky, tastes.cholesky, tastes.deviations, prior.covariance)
     return tastes._replace(cholesky=cholesky), acceptance
 
 
@@ -102,6 +104,7 @@ def move_constants(
     odds = density.relative_odds(panel, tastes.coefficients, tastes.constants)
     denominator = density.denominators(panel, odds)
     columns, picks = odds.reshape(-1, alts).T, panel.picks.sum(0)
+    means = tastes.constants - prior.constant_gaps(tastes)
 
     def move(denominator: Array, turn: Any) -> tuple[Array, Any]:
         j, uniform = turn
@@ -110,12 +113,12 @@ def move_constants(
 
         def log_density(at: Array) -> Array:
             value = picks[j] * at[0] - jnp.log(rest + columns[j] * jnp.exp(at[0] - old)).sum()
-            return value - at[0] ** 2 / prior.constant_variance / 2
+            return value - (at[0] - means[j]) ** 2 / prior.constant_variance / 2
 
         def curvature(at: Array) -> tuple[Array, Array]:
             own = columns[j] * jnp.exp(at[0] - old)
             share = own / (rest + own)
-            gradient = picks[j] - share.sum() - at / prior.constant_variance
+            gradient = picks[j] - share.sum() - (at - means[j]) / prior.constant_variance
             return gradient, (share @ (1 - share) + 1 / prior.constant_variance).reshape(1, 1)
 
         new, acceptance = tailored_step(
@@ -161,16 +164,24 @@ def flip_sets(
     return mixture._replace(sets=before.at[order].set(after).T), acceptance.mean()
 
 
-def move_mixture(key: PRNGKeyArray, prior: SetPrior, mixture: Mixture) -> Mixture:
+def move_mixture(
+    key: PRNGKeyArray, prior: SetPrior, mixture: Mixture, given_non_empty: bool
+) -> Mixture:
     """The conjugate draws, then the labels by Walker's (2007) slice sampler (A.1 to A.5)."""
     key_redraw, key_slice, key_labels = jax.random.split(key, 3)
     sets = mixture.sets[:, : prior.shapes.shape[1]]
-    mixture = redraw_mixture(key_redraw, prior, mixture, sets, ~sets)
+    absent = (~sets).astype(prior.shapes.dtype)
+    if given_non_empty:
+        given = mixture.attention_logits, mixture.labels
+        absent += empty_sets.draw_empty_sets(jax.random.fold_in(key, 3), *given)[:, None]
+    mixture = redraw_mixture(key_redraw, prior, mixture, sets, absent)
     logits = mixture.attention_logits
     log_weights = sticks.log_weights_of(mixture.stick_logits)
     uniform = open_uniform(key_slice, mixture.labels.shape, logits.dtype)
     level = log_weights[mixture.labels] + jnp.log(uniform)
     fits = sets.astype(logits.dtype) @ logits.T
     fits += jax.nn.log_sigmoid(-logits).sum(1)
+    if given_non_empty:
+        fits -= empty_sets.log_non_empty(logits)
     labels = categorical(key_labels, jnp.where(log_weights >= level[:, None], fits, -jnp.inf))
     return mixture._replace(labels=labels)

@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxchoice.kernels import sticks
-from jaxchoice.kernels.hmc import adapt_step_size, tuning_memory
-from jaxchoice.models.logit import density, published, starting, tuning
+from jaxchoice.kernels.hmc import adapt_step_size, divergent_share, tuning_memory
+from jaxchoice.models.logit import density, empty_sets, published, starting, tuning
 from jaxchoice.models.logit.alternative_moves import move_constants, move_constants_and_attention
 from jaxchoice.models.logit.density import Panel, within_sets
 from jaxchoice.models.logit.set_moves import move_sets
-from jaxchoice.models.logit.state import SetPrior, State
+from jaxchoice.models.logit.state import Mixture, SetPrior, State
 from jaxchoice.models.tastes.moves import move_tastes
 from jaxchoice.models.tastes.state import TastePrior, Tuning
 from jaxchoice.models.tastes.tuning import FEW_ALTERNATIVES
@@ -34,6 +34,7 @@ class LogitSampler(eqx.Module):
     has_constants: bool = eqx.field(static=True)
     with_visits: bool = eqx.field(static=True)  # see `tuning.locks_in`
     may_grow: bool = eqx.field(static=True)  # whether warm-up may add clusters
+    given_non_empty: bool = eqx.field(static=True)  # see `empty_sets`
 
     def divisible(self) -> tuple[Array, ...]:
         """The blocks of choices, which are in the subjects' order."""
@@ -47,12 +48,18 @@ class LogitSampler(eqx.Module):
         sweep = self._published_sweep if self.method == "published" else self._default_sweep
         state, acceptance = sweep(key, state)
         step_sizes = {
-            move: adapt_step_size(size, acceptance[move], gain)
+            move: adapt_step_size(size, acceptance[move].reshape(-1, size.size).mean(0), gain)
             if self.method == "default" and move in acceptance
             else size
             for move, size in state.step_sizes.items()
         }
         stats = {f"accept_{move}": value.mean() for move, value in acceptance.items()}
+        if self.method == "default":
+            # The weights are also drawn exactly, so their own trajectories can hide nothing.
+            trajectories = sorted(acceptance.keys() & {"population", "subjects", "alternatives"})
+            stats |= {
+                f"diverged_{move}": divergent_share(acceptance[move]) for move in trajectories
+            }
         if "accept_split_merge" in stats:  # a low rate is normal, and no sign of a stuck chain
             stats["split_merge_rate"] = stats.pop("accept_split_merge")
         if state.mixture is not None and state.mixture.stick_logits.size:
@@ -65,7 +72,7 @@ class LogitSampler(eqx.Module):
         panel, prior, sizes, mixture = self.panel, self.taste_prior, state.step_sizes, state.mixture
         score = partial(density.score, within_sets(panel, state.sets))
         tastes, acceptance = move_tastes(key_tastes, score, prior, self.tuning, state.tastes, sizes)
-        constants = tastes.constants
+        constants, gaps = tastes.constants, prior.constant_gaps(tastes)
         many_constants = self.has_constants and constants.size > FEW_ALTERNATIVES
         if mixture is None and not many_constants:
             return State(tastes, None, sizes), acceptance
@@ -74,25 +81,35 @@ class LogitSampler(eqx.Module):
             key_exposure, panel, tastes.coefficients, constants, state.sets
         )
         if mixture is None or self.set_prior is None:
-            constants, acceptance["alternatives"] = move_constants(
-                key_alternatives, panel, prior, constants, exposure, sizes["alternatives"]
+            change, acceptance["alternatives"] = move_constants(
+                key_alternatives, panel, prior, gaps, exposure, sizes["alternatives"]
             )
-            return State(tastes._replace(constants=constants), None, sizes), acceptance
+            return State(tastes._replace(constants=constants + change), None, sizes), acceptance
 
         priors, size = (prior, self.set_prior), sizes["alternatives"]
+        empties = None
+        if self.given_non_empty:
+            given = mixture.attention_logits, mixture.labels
+            empties = empty_sets.draw_empty_sets(jax.random.fold_in(key, 4), *given)
         change, logits, acceptance["alternatives"] = move_constants_and_attention(
-            key_alternatives, panel, *priors, constants, mixture, exposure, size
+            key_alternatives, panel, *priors, gaps, mixture, exposure, size, empties
         )
         inside = logits.shape[1]
         given = (exposure * jnp.exp(change))[:, :inside], panel.picks[:, :inside] > 0
-        set_prior, how = self.set_prior, (sizes["weights"], self.with_visits)
+        move = partial(
+            move_sets,
+            step_size=sizes["weights"],
+            with_visits=self.with_visits,
+            given_non_empty=self.given_non_empty,
+        )
+        set_prior = self.set_prior
         mixture, more = jax.lax.scan(
-            lambda mixture, key: move_sets(key, set_prior, mixture, *given, *how),
+            lambda mixture, key: move(key, set_prior, mixture, *given),
             mixture._replace(attention_logits=logits),
             # With many alternatives, the number of clusters mixes slowest of all.
             jax.random.split(key_sets, 1 + (inside > FEW_ALTERNATIVES)),
         )
-        more = {move: rates.mean(0) for move, rates in more.items()}
+        more = {move: rates.ravel() for move, rates in more.items()}
         tastes = tastes._replace(constants=constants + change)
         return State(tastes, mixture, sizes), acceptance | more
 
@@ -112,16 +129,23 @@ class LogitSampler(eqx.Module):
             )
         if mixture is not None and self.set_prior is not None:
             mixture, acceptance["sets"] = published.flip_sets(keys[3], self.panel, tastes, mixture)
-            mixture = published.move_mixture(keys[4], self.set_prior, mixture)
+            mixture = published.move_mixture(keys[4], self.set_prior, mixture, self.given_non_empty)
         return State(tastes, mixture, state.step_sizes), acceptance
+
+    def _weights(self, mixture: Mixture) -> Float[Array, " cluster"]:
+        """The clusters' weights as reports take them: before any empty sets are left out."""
+        log_weights = sticks.log_weights_of(mixture.stick_logits)
+        if self.given_non_empty:
+            return jax.nn.softmax(log_weights - empty_sets.log_non_empty(mixture.attention_logits))
+        return jnp.exp(log_weights)
 
     def population(self, state: State) -> dict[str, Array]:
         """The quantities in a summary, with terms in the sampler's order."""
-        kept, mixture = state.tastes.population(), state.mixture
+        kept, mixture = self.taste_prior.as_written(state.tastes).population(), state.mixture
         if mixture is None:
             return kept
         capacity, inside = mixture.attention_logits.shape
-        weights = jnp.exp(sticks.log_weights_of(mixture.stick_logits))
+        weights = self._weights(mixture)
         kept["attention"] = weights @ jax.nn.sigmoid(mixture.attention_logits)
         if inside == state.tastes.constants.size:  # with no outside option, a set cannot be empty
             log_empty = jax.nn.log_sigmoid(-mixture.attention_logits).sum(1)
@@ -133,8 +157,8 @@ class LogitSampler(eqx.Module):
 
     def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
         """Subjects' coefficients and inclusion probabilities, and the mixture itself."""
-        tastes, mixture = state.tastes, state.mixture
-        kept = {"coefficient": tastes.coefficients[:, : len(tastes.cholesky)]}
+        tastes, mixture, random = state.tastes, state.mixture, len(state.tastes.cholesky)
+        kept = {"coefficient": self.taste_prior.as_written(tastes).coefficients[:, :random]}
         if mixture is None:
             own = density.log_likelihood(self.panel, tastes.coefficients, tastes.constants)
             return kept | {"log_likelihood": own}
@@ -151,7 +175,7 @@ class LogitSampler(eqx.Module):
         return kept | {
             "inclusion": inclusion.astype(jnp.float32),
             "cluster": mixture.labels.astype(jnp.int16),
-            "cluster_weight": jnp.exp(sticks.log_weights_of(mixture.stick_logits)),
+            "cluster_weight": self._weights(mixture),
             "cluster_attention": jax.nn.sigmoid(logits).astype(jnp.float32),
         }
 

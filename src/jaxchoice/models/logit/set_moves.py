@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxchoice.kernels import sticks
 from jaxchoice.kernels.split_merge import split_merge
+from jaxchoice.models.logit import empty_sets
 from jaxchoice.models.logit.density import cluster_log_likelihood, inclusion_probability
 from jaxchoice.models.logit.state import Mixture, SetPrior
 from jaxchoice.random import categorical, logit_beta, open_uniform
@@ -35,11 +36,13 @@ def move_sets(
     ever_chosen: Bool[Array, "subject inside"],
     step_size: Float[Array, "1"],
     with_visits: bool,
+    given_non_empty: bool = False,
 ) -> tuple[Mixture, dict[str, Array]]:
     """Update the whole mixture given the exposure. Also returns acceptance probabilities.
 
     The order matters. Most moves sum something out (the sets, the labels, the attention or the
-    sticks), and it is always redrawn before a later move conditions on it.
+    sticks), and it is always redrawn before a later move conditions on it. See `empty_sets` for
+    `given_non_empty`.
     """
     keys = jax.random.split(key, 7)
     logits, labels, concentration = mixture.attention_logits, mixture.labels, mixture.concentration
@@ -48,6 +51,8 @@ def move_sets(
 
     if capacity > 1:
         fits = cluster_log_likelihood(exposure, logits, ever_chosen)
+        if given_non_empty:
+            fits -= empty_sets.log_non_empty(logits)
         current = mixture.stick_logits, concentration
         stick_logits, concentration, acceptance["weights"] = sticks.move_weights(
             keys[0], fits, *current, prior.concentration, step_size, WEIGHT_STEPS
@@ -55,19 +60,21 @@ def move_sets(
         log_weights = sticks.log_weights_of(stick_logits)
         labels = categorical(keys[1], fits + log_weights)
 
-    kept = jnp.exp(-exposure)
+    kept, empties = jnp.exp(-exposure), jnp.zeros_like(exposure[:, 0])
+    if given_non_empty:
+        empties = empty_sets.draw_empty_sets(jax.random.fold_in(key, 7), logits, labels)
     uniform = jax.random.uniform(keys[2], (2, *kept.shape), kept.dtype)
     ruled_out = _rule_out(uniform[0], jax.nn.sigmoid(-logits)[labels], kept, ever_chosen)
 
     if capacity > 1:
         if with_visits:
             labels, ruled_out = _visit_subjects(
-                keys[3], prior, log_weights, kept, ever_chosen, labels, ruled_out
+                keys[3], prior, log_weights, kept, ever_chosen, labels, ruled_out, empties
             )
 
         def attempt(labels: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
             law, known = (prior.shapes, concentration, capacity), ever_chosen | ruled_out
-            return split_merge(key, labels, ever_chosen, *law, known)
+            return split_merge(key, labels, ever_chosen, *law, known, empties)
 
         if labels.size > 1:
             attempts = jax.random.split(keys[4], max(SPLIT_MERGE_BUDGET // inside, 1))
@@ -76,7 +83,7 @@ def move_sets(
         labels = jnp.argmax(labels[:, None] == sticks.swap_labels(keys[5], sizes, concentration), 1)
 
     mixture = mixture._replace(labels=labels, concentration=concentration)
-    mixture = redraw_mixture(keys[6], prior, mixture, ever_chosen, ruled_out)
+    mixture = redraw_mixture(keys[6], prior, mixture, ever_chosen, ruled_out + empties[:, None])
     logits = mixture.attention_logits[labels]
     considered = uniform[1] < inclusion_probability(exposure, logits, ever_chosen)
     return mixture._replace(sets=mixture.sets.at[:, :inside].set(considered)), acceptance
@@ -92,9 +99,12 @@ def redraw_mixture(
     prior: SetPrior,
     mixture: Mixture,
     present: Bool[Array, "subject inside"],
-    absent: Bool[Array, "subject inside"],
+    absent: Float[Array, "subject inside"],
 ) -> Mixture:
-    """Draw the concentration, sticks and attention, given the labels and some memberships."""
+    """Draw the concentration, sticks and attention, given the labels and some memberships.
+
+    `absent` counts the sets of each subject that are known to lack each alternative.
+    """
     key_concentration, key_betas = jax.random.split(key)
     capacity, inside = mixture.attention_logits.shape
     sizes = sticks.cluster_sizes(mixture.labels, capacity, prior.shapes.dtype)
@@ -131,11 +141,13 @@ def _visit_subjects(
     ever_chosen: Bool[Array, "subject inside"],
     labels: Int[Array, " subject"],
     ruled_out: Bool[Array, "subject inside"],
+    empties: Float[Array, " subject"],
 ) -> tuple[Int[Array, " subject"], Bool[Array, "subject inside"]]:
     """Redraw a few subjects' labels and what they rule out, with the attention integrated out.
 
     Under a sparse prior, drawn attention is all but zero for whatever no member considers, which
-    locks subjects into their clusters. The number of visits does not grow with the data.
+    locks subjects into their clusters. The number of visits does not grow with the data. A subject
+    that brings empty sets stays where it is, since moving those too would cost far more.
     """
     (subjects, inside), capacity = ruled_out.shape, log_weights.size
     visits, dtype = min(VISITS, subjects), kept.dtype
@@ -145,11 +157,11 @@ def _visit_subjects(
     cluster = jnp.arange(capacity)[:, None]
 
     def visit(shapes: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
-        label, out, chosen, kept, weights, level = row
+        label, out, chosen, kept, weights, level, stays = row
         own = cluster == label
         a, b = shapes[0] - (own & chosen), shapes[1] - (own & out)
         fits = jnp.where(chosen, a, a * kept + b) / (a + b)
-        label = jnp.argmax(weights + log(fits).sum(1))
+        label = jnp.where(stays, label, jnp.argmax(weights + log(fits).sum(1)))
         out = _rule_out(level, b[label] / (a + b)[label], kept, chosen)
         own = cluster == label
         return (a + (own & chosen), b + (own & out)), (label, out)
@@ -157,7 +169,7 @@ def _visit_subjects(
     rows = labels[who], ruled_out[who], ever_chosen[who], kept[who]
     _, (new_labels, new_flags) = jax.lax.scan(
         visit,
-        _attention_shapes(prior, labels, ever_chosen, ruled_out, capacity),
-        (*rows, noisy_weights, uniform[:, 1 + capacity :]),
+        _attention_shapes(prior, labels, ever_chosen, ruled_out + empties[:, None], capacity),
+        (*rows, noisy_weights, uniform[:, 1 + capacity :], empties[who] > 0),
     )
     return labels.at[who].set(new_labels), ruled_out.at[who].set(new_flags)

@@ -12,14 +12,14 @@ from jaxtyping import Bool, Float, Int
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.errors import InputError
 from jaxchoice.models import sets
-from jaxchoice.models.covariances import equal_correlations, inverse_wishart_root
+from jaxchoice.models.covariances import equal_correlations
 from jaxchoice.models.logit import starting
 from jaxchoice.models.logit.problem import LogitProblem
 from jaxchoice.models.logit.state import SetPrior
 from jaxchoice.models.naming import by_name
 from jaxchoice.models.protocol import Simulation
 from jaxchoice.models.records import on_host
-from jaxchoice.models.tastes.drawing import with_link, with_traits
+from jaxchoice.models.tastes.drawing import prior_population, with_link, with_traits
 from jaxchoice.models.tastes.state import Tastes
 from jaxchoice.settings import Count, NonNegative, Positive, Probability, Seed, Settings
 
@@ -67,7 +67,7 @@ def simulate(
     rng = np.random.default_rng(settings.seed)
     data = with_traits(rng, _regressors(rng, settings, columns), traits)
     problem = bind(data)
-    truth, latent, coefficients = _tastes(rng, settings, problem)
+    truth, latent, systematic = _tastes(rng, settings, problem)
     considered = np.ones((len(data.subjects), len(data.alternatives)), bool)
     if problem.set_prior is not None:
         population, labels, inside = _sets(rng, settings, problem, problem.set_prior)
@@ -83,8 +83,7 @@ def simulate(
     while (again := ~(offered & considered).any(1)).any():
         offered[again] = rng.random(offered[again].shape) < settings.availability
         offered[:, len(data.inside) :] = True
-    systematic = (problem.utility.matrix * coefficients[data.subject[data.occasion]]).sum(1)
-    utility = systematic.reshape(offered.shape) + truth["constant"] + rng.gumbel(size=offered.shape)
+    utility = systematic.reshape(offered.shape) + rng.gumbel(size=offered.shape)
     kept = offered.ravel()
     observed = replace(
         data,
@@ -127,25 +126,34 @@ def _regressors(
 
 def _tastes(
     rng: np.random.Generator, settings: SimulationSettings, problem: LogitProblem
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], Float[np.ndarray, "subject term"]]:
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], Float[np.ndarray, " row"]]:
+    """The population's true values, the subjects' own, and each row's systematic utility."""
     utility, prior = problem.utility, problem.taste_prior
     names, random, data = utility.names, utility.random, utility.data
     need = "as [simulate] needs"
-    from_prior = rng.normal(prior.beta_mean, np.sqrt(prior.beta_variance))
-    beta = by_name(settings.beta, names, from_prior, f"a term of the utility, {need}")
+    drawn = prior_population(rng, prior, utility.linking)
+    beta = by_name(settings.beta, names, drawn.beta, f"a term of the utility, {need}")
     constants = np.zeros(utility.free.size)
     constants[utility.free] = by_name(
         settings.constants,
         data.alternatives[utility.free],
-        rng.normal(0, np.sqrt(prior.constant_variance), utility.free.sum()),
+        drawn.constants[utility.free],
         f"an alternative with a constant, {need}",
     )
     truth = {"beta": beta, "constant": constants}
+    # The utility's columns may have moved origins, which these changes make up for.
+    of_beta, of_constants = utility.from_moved_origins(beta)
     coefficients = np.tile(beta, (len(data.subjects), 1))
-    if not random:
-        return truth, {}, coefficients
 
-    root = inverse_wishart_root(rng, float(prior.covariance.df), np.asarray(prior.covariance.scale))
+    def utilities() -> Float[np.ndarray, " row"]:
+        own = (coefficients + of_beta)[data.subject[data.occasion]]
+        slopes = (utility.matrix_for(data) * own).sum(1)
+        return slopes + (constants + of_constants)[data.alternative]
+
+    if not random:
+        return truth, {}, utilities()
+
+    root = np.asarray(drawn.cholesky)
     sd = np.linalg.norm(root, axis=1)
     correlation = root @ root.T / np.outer(sd, sd)
     if settings.correlation is not None:
@@ -158,10 +166,10 @@ def _tastes(
         tastes = on_host(Tastes, beta, constants, sd[:, None] * root, deviations)
         truth = with_link(rng, utility.linking, prior, tastes, settings.covariate)
         coefficients[:, :random] = truth.pop("coefficient")
-        return truth, {"coefficient": coefficients[:, :random]}, coefficients
+        return truth, {"coefficient": coefficients[:, :random]}, utilities()
     coefficients[:, :random] += deviations
     truth |= {"sd": sd, "corr": correlation[np.triu_indices(random, 1)]}
-    return truth, {"coefficient": coefficients[:, :random]}, coefficients
+    return truth, {"coefficient": coefficients[:, :random]}, utilities()
 
 
 def _sets(
@@ -174,7 +182,7 @@ def _sets(
     capacity = len(segments or []) or problem.max_clusters
     capacity = capacity or starting.first_capacity(prior, subjects)
     concentration, weights, attention = (
-        x[0] for x in starting.prior_mixtures(rng, prior, capacity, 1)
+        x[0] for x in starting.prior_mixtures(rng, prior, capacity, 1, problem.given_non_empty)
     )
     if segments:
         weights = np.array([segment.weight for segment in segments])

@@ -10,6 +10,7 @@ from jaxchoice.kernels.sticks import capacity_for
 from jaxchoice.models.logit.density import Panel
 from jaxchoice.models.logit.state import Mixture, SetPrior, State
 from jaxchoice.models.records import on_host
+from jaxchoice.models.sets import non_empty_by_cluster
 from jaxchoice.models.tastes.state import TastePrior, Tastes
 from jaxchoice.models.tastes.utility import Utility
 
@@ -92,16 +93,24 @@ def with_room(states: list[State], stats: dict[str, np.ndarray]) -> list[State]:
 
 
 def prior_mixtures(
-    rng: np.random.Generator, prior: SetPrior, capacity: int, draws: int
+    rng: np.random.Generator, prior: SetPrior, capacity: int, draws: int, given_non_empty: bool
 ) -> tuple[
     Float[np.ndarray, " draw"],
     Float[np.ndarray, "draw cluster"],
     Float[np.ndarray, "draw cluster inside"],
 ]:
-    """Concentrations, weights and attention probabilities from the prior."""
+    """Concentrations, weights and attention probabilities from the prior.
+
+    If sets are `given_non_empty`, the sticks are the clusters' shares among those sets. The weights
+    are always from before any empty sets are left out.
+    """
     concentration = rng.gamma(prior.concentration.shape, 1 / prior.concentration.rate, draws)
     sticks = rng.beta(1, concentration[:, None], (draws, capacity))
     sticks[:, -1] = 1
     weights = sticks * np.cumprod(np.column_stack([np.ones(draws), 1 - sticks[:, :-1]]), axis=1)
     a, b = prior.shapes
-    return concentration, weights, rng.beta(a, b, (draws, capacity, a.size))
+    attention = rng.beta(a, b, (draws, capacity, a.size))
+    if given_non_empty:
+        weights /= non_empty_by_cluster(attention).clip(1e-30)
+        weights /= weights.sum(1, keepdims=True)
+    return concentration, weights, attention

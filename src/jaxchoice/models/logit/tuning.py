@@ -5,14 +5,23 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from jaxchoice.kernels.separation import SeparationPrior
 from jaxchoice.models.logit.density import Panel
 from jaxchoice.models.logit.state import SetPrior, State
 from jaxchoice.models.tastes.state import TastePrior, Tuning
-from jaxchoice.models.tastes.tuning import Information, Trajectory, preconditioners
+from jaxchoice.models.tastes.tuning import (
+    FEW_ALTERNATIVES,
+    Information,
+    Trajectory,
+    preconditioners,
+)
 
 LOCK_IN = 2.0
 # A covariance mixes slowest, and gains from a longer trajectory.
 STRETCH = 1.6
+# A prior that does not hold the sds in leaves them, and the correlations, a wide marginal
+# posterior. Only a trajectory in which the subjects move too can cross it.
+LONGEST_JOINT_STRETCH = 4.0
 
 
 def locks_in(panel: Panel, prior: SetPrior) -> bool:
@@ -56,10 +65,17 @@ def _information(panel: Panel, state: State) -> Information:
     return Information(own, cross, np.diag(shares.sum(0)) - shares.T @ shares)
 
 
+def _trajectory(prior: TastePrior) -> Trajectory:
+    random = prior.covariance.scale.size
+    # With many alternatives a gradient is dear, and the constants and sets mix more slowly still.
+    if isinstance(prior.covariance, SeparationPrior) and prior.free.size <= FEW_ALTERNATIVES:
+        return Trajectory(jointly=True, stretch=min(2 + random / 4, LONGEST_JOINT_STRETCH))
+    return Trajectory(stretch=STRETCH if random else 1)
+
+
 def tune(
     panel: Panel, prior: TastePrior, states: Sequence[State], previous: Tuning | None, memory: float
 ) -> Tuning:
     """See `preconditioners`."""
     information = (_information(panel, state) for state in states)
-    trajectory = Trajectory(stretch=STRETCH if prior.covariance.scale.size else 1)
-    return preconditioners(prior, states, information, previous, memory, trajectory)
+    return preconditioners(prior, states, information, previous, memory, _trajectory(prior))

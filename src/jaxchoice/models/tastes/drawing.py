@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
 
 from jaxchoice.data.choice_data import ChoiceData
-from jaxchoice.models.covariances import inverse_wishart_root, spreads_and_correlations
+from jaxchoice.models.covariances import spreads_and_correlations
 from jaxchoice.models.naming import by_name
 from jaxchoice.models.records import on_host
+from jaxchoice.models.tastes import covariance
 from jaxchoice.models.tastes.linking import Linking
 from jaxchoice.models.tastes.state import TastePrior, Tastes
 
@@ -21,18 +23,40 @@ def reuses(draws: xr.Dataset) -> int:
     return -(-SIMULATIONS // (draws.sizes["chain"] * draws.sizes["draw"]))
 
 
+def prior_population(rng: np.random.Generator, prior: TastePrior, linking: Linking) -> Tastes:
+    """One draw of the means, the constants and the covariance, in the user's own terms."""
+    beta = rng.normal(prior.beta_mean, np.sqrt(prior.beta_variance))
+    constants = np.zeros(prior.free.size)
+    constants[prior.free] = rng.normal(0, np.sqrt(prior.constant_variance), prior.free.sum())
+    root = covariance.prior_cholesky(rng, prior.covariance)
+    if prior.centring is not None:
+        to_written, to_prior, mixing = map(np.asarray, prior.centring[:3])
+        # Signed means are nobody's intercepts, so their typical values are the ones drawn.
+        typical = np.linalg.solve(np.eye(beta.size) + to_prior[: beta.size], linking.typical(beta))
+        change = (to_written - to_prior) @ typical
+        beta, constants = beta + change[: beta.size], constants + change[beta.size :]
+        root = mixing @ root
+    return on_host(Tastes, beta, constants, root, np.zeros((0, len(root))))
+
+
+def prior_trends(rng: np.random.Generator, prior: TastePrior) -> Float[np.ndarray, "trait random"]:
+    """One draw of the traits' effects, in the user's own terms."""
+    trends, centring = rng.normal(0, np.sqrt(np.asarray(prior.trend_variance))), prior.centring
+    return (
+        trends if centring is None else np.asarray(centring.trends @ trends @ centring.deviations.T)
+    )
+
+
 def prior_tastes(
     rng: np.random.Generator, prior: TastePrior, linking: Linking
 ) -> dict[str, np.ndarray]:
     """One draw of the population and of every subject, under the names that samplers use."""
-    beta = rng.normal(prior.beta_mean, np.sqrt(prior.beta_variance))
-    root = inverse_wishart_root(rng, float(prior.covariance.df), np.asarray(prior.covariance.scale))
-    constants = rng.normal(0, np.sqrt(prior.constant_variance) * prior.free)
+    beta, constants, root = map(np.asarray, prior_population(rng, prior, linking)[:3])
     deviations = rng.normal(size=(len(linking.values), len(root))) @ root.T
     values = {"population_mean": beta, "population_root": root}
     if prior.trend_variance is not None:
-        trends = rng.normal(0, np.sqrt(prior.trend_variance))
-        return values | linking.realised(on_host(Tastes, beta, constants, root, deviations), trends)
+        tastes = on_host(Tastes, beta, constants, root, deviations)
+        return values | linking.realised(tastes, prior_trends(rng, prior))
     own = {"beta": beta, "constant": constants, "coefficient": beta[: len(root)] + deviations}
     return values | own | spreads_and_correlations(root)
 
@@ -48,7 +72,7 @@ def with_link(
     rng: np.random.Generator, linking: Linking, prior: TastePrior, tastes: Tastes, given: Any
 ) -> dict[str, np.ndarray]:
     """For a simulator: `Linking.realised`, with the `given` trends or else the prior's."""
-    drawn = rng.normal(0, np.sqrt(np.asarray(prior.trend_variance)))
+    drawn = prior_trends(rng, prior)
     what = "a random term and a covariate, as [simulate] covariate needs"
     trends = by_name(given, linking.effects, drawn.ravel(), what).reshape(drawn.shape)
     return linking.realised(tastes, trends)

@@ -1,7 +1,7 @@
 """Subjects' traits and the coefficients' signs, worked out for some data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import jax
@@ -10,10 +10,11 @@ from jaxtyping import Float
 
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
-from jaxchoice.data.formula import Coding, Formula
+from jaxchoice.data.formula import Changes, Coding, Design, Formula
 from jaxchoice.data.identification import collinear
 from jaxchoice.data.labels import place
 from jaxchoice.errors import InputError, listing, rows
+from jaxchoice.models.centring import Origins
 from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.records import on_host
 from jaxchoice.models.tastes.state import Link, Tastes
@@ -27,12 +28,28 @@ DIMENSIONS = {
 MOST_TRENDS = 2000
 
 
+def _as_cases(data: ChoiceData) -> CaseData:
+    inside = data.alternative < len(data.inside)
+    owner, table = data.subject[data.occasion][inside], data.attributes[inside]
+    return CaseData(table, owner, None, data.subjects, data.alternatives, True)
+
+
+def _trait_shifts(formula: Formula, data: ChoiceData) -> Float[np.ndarray, "trait trait"]:
+    """Only products and powers have any: a trait's mean is taken off in any case."""
+    cases = _as_cases(data)
+
+    def design(changes: Changes | None = None) -> Design:
+        return formula.levels_design(cases, keep_intercept=True, changes=changes)
+
+    origins = Origins(formula, written := design(), cases.attributes, lambda c: design(c).matrix)
+    return origins.absorption(np.ones(len(written.names), bool))[1:, 1:]
+
+
 def _by_subject(
     formula: Formula, data: ChoiceData, coding: Coding | None
 ) -> tuple[Float[np.ndarray, "subject trait"], list[str], Coding]:
-    inside = data.alternative < len(data.inside)
-    owner, table = data.subject[data.occasion][inside], data.attributes[inside]
-    cases = CaseData(table, owner, None, data.subjects, data.alternatives, True)
+    cases = _as_cases(data)
+    owner, table = cases.subject, cases.attributes
     matrix, names, _, coding = formula.levels_design(cases, coding, keep_intercept=True)
     own = np.zeros((len(data.subjects), len(names)))
     own[owner[::-1]] = matrix[::-1]
@@ -55,6 +72,8 @@ class Linking:
     values: Float[np.ndarray, "subject trait"]
     terms: list[str]  # the random ones
     signs: Float[np.ndarray, " random"]
+    # The combination of the traits that the sampler takes off each one. See `centred`.
+    trait_shifts: Float[np.ndarray, "trait trait"]
 
     @classmethod
     def build(cls, data: ChoiceData, covariates: str, signs: Signs, terms: list[str]) -> "Linking":
@@ -77,7 +96,11 @@ class Linking:
                 f"Over the subjects, {stray} cannot be told from a constant or from each other. "
                 "Take a term out of covariates."
             )
-        return cls(formula, coding, names, values, terms, numbers)
+        return cls(formula, coding, names, values, terms, numbers, np.zeros((len(names),) * 2))
+
+    def centred(self, data: ChoiceData) -> "Linking":
+        """With products and powers of traits taken about the traits' means, for the sampler."""
+        return replace(self, trait_shifts=_trait_shifts(self.formula, data)) if self.names else self
 
     @property
     def active(self) -> bool:
@@ -86,6 +109,10 @@ class Linking:
     @property
     def traits(self) -> Float[np.ndarray, "subject trait"]:
         return self.values - self.values.mean(0)
+
+    @property
+    def sampled_traits(self) -> Float[np.ndarray, "subject trait"]:
+        return self.traits - self.traits @ self.trait_shifts
 
     @property
     def effects(self) -> list[str]:
@@ -100,7 +127,7 @@ class Linking:
         self, data: ChoiceData, matrix: Float[np.ndarray, "row term"]
     ) -> tuple[Float[np.ndarray, "row effect"], list[str]]:
         """The columns on which the normal coefficients' trends act, and their names."""
-        traits = self.traits[data.subject[data.occasion]]
+        traits = self.sampled_traits[data.subject[data.occasion]]
         columns = (traits[..., None] * matrix[:, None, : len(self.terms)]).reshape(len(matrix), -1)
         normal = np.tile(self.signs == 0, len(self.names))
         return columns[:, normal], [f"covariate[{name}]" for name in np.array(self.effects)[normal]]
@@ -116,10 +143,11 @@ class Linking:
                 "`data` with new subjects who have those traits instead."
             )
 
-    def attach(self, tastes: Tastes, trends: Any = 0.0) -> Tastes:
-        """The tastes with their link, if they need one."""
+    def attach(self, tastes: Tastes, trends: Any = 0.0, as_written: bool = False) -> Tastes:
+        """The tastes with their link, if they need one. It is a sampler's unless `as_written`."""
         trends = trends + np.zeros((len(self.names), len(self.terms)))
-        link = on_host(Link, trends, self.traits, self.signs) if self.active else None
+        traits = self.traits if as_written else self.sampled_traits
+        link = on_host(Link, trends, traits, self.signs) if self.active else None
         return tastes._replace(link=link)
 
     def first_state(self, tastes: Tastes, scale: Float[np.ndarray, " term"]) -> Tastes:
@@ -137,10 +165,16 @@ class Linking:
         normal = normal + traits @ at["covariate"].T if self.names else normal
         return np.where(self.signs == 0, normal, self.signs * np.exp(normal * self.signs**2))
 
+    def typical(self, beta: Float[np.ndarray, " term"]) -> Float[np.ndarray, " term"]:
+        """`Tastes.typical`, on the host."""
+        typical, signed = np.array(beta), np.flatnonzero(self.signs)
+        typical[signed] = self.signs[signed] * np.exp(typical[signed])
+        return typical
+
     def realised(self, tastes: Tastes, trends: np.ndarray) -> dict[str, np.ndarray]:
         """What a summary would have, and each subject's `coefficient`, for tastes on the host."""
         with jax.enable_x64(True):
-            tastes = jax.device_put(self.attach(tastes, trends))
+            tastes = jax.device_put(self.attach(tastes, trends, as_written=True))
             own = tastes.coefficients[:, : len(self.terms)]
             return jax.device_get(tastes.population() | {"coefficient": own})
 

@@ -1,16 +1,20 @@
 """Moves on the hierarchy, for any smooth likelihood."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxchoice.kernels import hierarchy
 from jaxchoice.kernels.hmc import Point, hmc_step, varied
+from jaxchoice.kernels.linalg import inverse_root
+from jaxchoice.kernels.trees import where_all
+from jaxchoice.models.tastes import covariance
 from jaxchoice.models.tastes.state import Score, TastePrior, Tastes, Tuning
+from jaxchoice.random import open_uniform
 
 # The likelihood at subjects' coefficients and alternatives' constants.
 Scorer = Callable[[Array, Array], Score]
@@ -83,16 +87,41 @@ def draw_trends(key: PRNGKeyArray, prior: TastePrior, tastes: Tastes) -> Tastes:
 
 
 def draw_population(key: PRNGKeyArray, prior: TastePrior, tastes: Tastes) -> Tastes:
-    """Conjugate draws of the random coefficients' mean and covariance, given the subjects' own."""
-    (key_mean, key_cholesky), random = jax.random.split(key), len(tastes.cholesky)
+    """Update the random coefficients' mean and covariance, given the subjects' own."""
+    key_mean, key_cholesky = jax.random.split(key)
     tastes = draw_trends(jax.random.fold_in(key, 2), prior, tastes)
+    tastes = _draw_mean(key_mean, prior, tastes)
+    cholesky = covariance.update(key_cholesky, tastes.cholesky, tastes.deviations, prior.covariance)
+    return tastes._replace(cholesky=cholesky)
+
+
+def _draw_mean(key: PRNGKeyArray, prior: TastePrior, tastes: Tastes) -> Tastes:
+    random, centring = len(tastes.cholesky), prior.centring
     own = tastes.beta[:random] + tastes.deviations
-    mean = hierarchy.draw_mean(
-        key_mean, own, tastes.cholesky, prior.beta_mean[:random], prior.beta_variance[:random]
-    )
-    cholesky = hierarchy.draw_cholesky(key_cholesky, own - mean, prior.covariance)
-    beta = tastes.beta.at[:random].set(mean)
-    return Tastes(beta, tastes.constants, cholesky, own - mean, tastes.link)
+
+    def with_mean(mean: Array) -> Tastes:
+        return tastes._replace(beta=tastes.beta.at[:random].set(mean), deviations=own - mean)
+
+    if centring is None:
+        means, variances = prior.beta_mean[:random], prior.beta_variance[:random]
+        return with_mean(hierarchy.draw_mean(key, own, tastes.cholesky, means, variances))
+
+    # The slopes' means are also in the priors of the intercepts. That keeps the draw conjugate,
+    # except in the priors that a log-normal slope is in. Those accept or reject it.
+    key_noise, key_accept = jax.random.split(key)
+    ties = centring.to_prior[:, :random]
+    signs = jnp.zeros(random) if tastes.link is None else tastes.link.signs
+    is_curved, is_free = ((ties != 0) & (signs != 0)).any(1), prior.beta_variance[:random] > 0
+    slopes, gaps = ties + jnp.eye(len(ties), random, dtype=ties.dtype), prior.gaps(tastes)
+    weighted = slopes.T * prior.precisions * ~is_curved
+    precision = hierarchy.precision_of(tastes.cholesky)
+    information = (len(own) * precision + weighted @ slopes) * jnp.outer(is_free, is_free)
+    root = inverse_root(information + jnp.diag(~is_free))
+    linear = is_free * (precision @ tastes.deviations.sum(0) - weighted @ gaps)
+    noise = jax.random.normal(key_noise, linear.shape, linear.dtype)
+    proposal = with_mean(tastes.beta[:random] + is_free * ((root @ linear + noise) @ root))
+    gain = (is_curved * prior.precisions) @ (gaps**2 - prior.gaps(proposal) ** 2) / 2
+    return where_all(jnp.log(open_uniform(key_accept, (), gain.dtype)) < gain, proposal, tastes)
 
 
 def move_population(
@@ -111,68 +140,42 @@ def move_population(
     population's marginal posterior, which alternating updates only diffuse across.
     """
     terms, random = tastes.beta.size, len(tastes.cholesky)
-    triangle = np.tril_indices(random)
-    beta_precision = jnp.where(prior.beta_variance > 0, 1 / prior.beta_variance, 0)
     # A product is several times faster than a solve for every subject.
     identity = jnp.eye(random, dtype=tastes.cholesky.dtype)
     standard = tastes.deviations @ solve_triangular(tastes.cholesky, identity, lower=True).T
+    covariance_at = covariance.moving_from(tastes.cholesky, prior.covariance, tuning.sd_knees)
 
-    def placed(change: Array) -> tuple[Array, Array]:
-        if tuning.warp is None:
-            return tastes.beta + change, jnp.zeros_like(step_size[0])
-        return tuning.warp.moved(tastes.beta, change)
-
-    def shifted(shift: Array) -> tuple[Tastes, Array, Array]:
+    def shifted(shift: Array) -> tuple[Tastes, Array]:
+        """The tastes at a shift, and the log prior of the coordinates there."""
         shared, own = jnp.split(shift[0], [tuning.directions.shape[1]])
         scores = standard + jnp.matvec(tuning.subject_directions, own.reshape(len(standard), -1))
         change, link = tuning.directions @ shared, tastes.link
-        ends = [terms, terms + triangle[0].size, change.size - tastes.constants.size]
-        beta, lower, trends, constants = jnp.split(change, ends)
+        ends = [terms, terms + random * (random + 1) // 2, change.size - tastes.constants.size]
+        of_beta, of_covariance, of_trends, of_constants = jnp.split(change, ends)
         if link is not None:
-            link = link._replace(trends=link.trends + trends.reshape(link.trends.shape))
-        cholesky = tastes.cholesky.at[triangle].add(lower)
-        moved = Tastes(
-            placed(beta)[0], tastes.constants + constants, cholesky, scores @ cholesky.T, link
-        )
-        return moved, scores, beta
+            link = link._replace(trends=link.trends + of_trends.reshape(link.trends.shape))
+        cholesky, log_prior = covariance_at(of_covariance)
+        beta = tastes.beta + of_beta
+        if tuning.warp is not None:
+            beta, log_jacobian = tuning.warp.moved(tastes.beta, of_beta)
+            log_prior += log_jacobian
+        moved = Tastes(beta, tastes.constants + of_constants, cholesky, scores @ cholesky.T, link)
+        return moved, log_prior + prior.log_density(moved) - (scores**2 - standard**2).sum() / 2
 
-    def with_prior(at: Tastes, scores: Array, change: Array, likelihood: Score) -> Point:
-        (_, log_jacobian), pull_back = jax.vjp(placed, change)
-        beta_pull = (at.beta - prior.beta_mean) * beta_precision
-        constant_pull = at.constants / prior.constant_variance
-        log_prior, cholesky_gradient = jax.value_and_grad(hierarchy.cholesky_log_prior)(
-            at.cholesky, prior.covariance
-        )
-        log_prior -= (beta_pull @ (at.beta - prior.beta_mean) + constant_pull @ at.constants) / 2
-        cholesky_gradient += likelihood.coefficients[:, :random].T @ scores
-        trend_gradient = []
-        if at.link is not None and prior.trend_variance is not None:
-            pull = at.link.trends / prior.trend_variance
-            log_prior -= (pull * at.link.trends).sum() / 2
-            trend_gradient = [
-                (at.link.traits.T @ likelihood.coefficients[:, :random] - pull).ravel()
-            ]
-        gradient = jnp.concatenate(
-            [
-                *pull_back((likelihood.coefficients.sum(0) - beta_pull, jnp.ones_like(log_prior))),
-                cholesky_gradient[triangle],
-                *trend_gradient,
-                likelihood.constants - constant_pull,
-            ]
-        )
-        own = jnp.vecmat(
-            likelihood.coefficients[:, :random] @ at.cholesky - scores, tuning.subject_directions
-        )
-        log_prior += log_jacobian - (scores**2 - standard**2).sum() / 2
-        gradient = jnp.append(gradient @ tuning.directions, own)
-        point = Point(likelihood.value.sum() + log_prior, gradient, likelihood)
+    def target(shift: Array, score: Scorer = score, likelihood: Score | None = None) -> Point:
+        def placed(shift: Array) -> tuple[Any, Tastes]:
+            at, log_prior = shifted(shift)
+            return (at.normal_values, at.constants, log_prior), at
+
+        values, pull_back, at = jax.vjp(placed, shift, has_aux=True)
+        log_prior = values[-1]
+        likelihood = score_at(score, at) if likelihood is None else likelihood
+        pulls = likelihood.coefficients, likelihood.constants, jnp.ones_like(log_prior)
+        point = Point(likelihood.value.sum() + log_prior, pull_back(pulls)[0][0], likelihood)
         return jax.tree.map(lambda leaf: leaf[None], point)  # the population is a single unit
 
-    def target(shift: Array, score: Scorer = score) -> Point:
-        at, scores, change = shifted(shift)
-        return with_prior(at, scores, change, score_at(score, at))
-
-    start = with_prior(tastes, standard, jnp.zeros_like(tastes.beta), current)
+    size = tuning.directions.shape[1] + len(standard) * tuning.subject_directions.shape[2]
+    start = target(jnp.zeros((1, size), standard.dtype), likelihood=current)
     steps = tuning.population_steps
     if tuning.subject_directions.size:
         key, key_steps = jax.random.split(key)

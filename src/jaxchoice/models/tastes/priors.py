@@ -1,12 +1,15 @@
 """The hierarchy's hyperparameters as users state them, and as arrays."""
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import pydantic
 from jaxtyping import Bool, Float
 
+from jaxchoice.data.labels import place, places
 from jaxchoice.errors import InputError
 from jaxchoice.kernels.hierarchy import CovariancePrior
+from jaxchoice.kernels.separation import SeparationPrior
 from jaxchoice.models.naming import by_name, named
 from jaxchoice.models.records import on_host
 from jaxchoice.models.tastes.linking import Linking
@@ -15,9 +18,14 @@ from jaxchoice.settings import NonNegative, Positive, Settings
 
 # Defaults for a regressor with a standard deviation of one within choice sets.
 UNIT_BETA_VARIANCE = 2.5**2
+UNIT_SD_SCALE = 2.0
 UNIT_COVARIANCE_SCALE = 0.25
 # Of the mean log of a signed coefficient, about that of one over the regressor's spread.
 LOG_MEAN_VARIANCE = 4.0
+# Of the sd of that log. The coefficient's own mean grows as exp(sd**2 / 2).
+LOG_SD_SCALE = 1.0
+# What `centred` can list besides terms.
+CONSTANTS, COVARIATES = "constants", "covariates"
 
 
 class HierarchyPrior(Settings):
@@ -27,9 +35,45 @@ class HierarchyPrior(Settings):
 
     beta_mean: float | dict[str, float] | None = None
     beta_variance: NonNegative | dict[str, NonNegative] | None = None
+    sd_scale: Positive | dict[str, Positive] | None = None
+    correlation_df: Positive | None = None
     covariance_df: Positive | None = None
     covariance_scale: Positive | dict[str, Positive] | None = None
     covariate_variance: Positive | dict[str, Positive] | None = None
+    centred: list[str] | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _check_one_covariance_prior(self) -> Self:
+        if self.is_inverse_wishart and (self.sd_scale, self.correlation_df) != (None, None):
+            raise InputError(
+                "[prior] sets two priors on the covariance. Keep sd_scale and correlation_df, or "
+                "for an inverse Wishart keep covariance_df and covariance_scale."
+            )
+        return self
+
+    @property
+    def is_inverse_wishart(self) -> bool:
+        return (self.covariance_df, self.covariance_scale) != (None, None)
+
+    def _left_alone(self, names: list[str]) -> list[str]:
+        """The terms, and other parts of the model, whose prior the user has not set."""
+        is_set = np.zeros(len(names), bool)
+        for given in (self.beta_mean, self.beta_variance):
+            listed = places(names, given) >= 0 if isinstance(given, dict) else given is not None
+            is_set |= listed
+        terms = [name for name, own in zip(names, is_set, strict=True) if not own]
+        return terms + [COVARIATES] * (self.covariate_variance is None)
+
+    def at_means(self, names: list[str]) -> list[str]:
+        """The parts whose priors describe the regressors' means. The others' describe zero."""
+        if self.centred is None:
+            return self._left_alone(names)
+        parts, what = [*names, CONSTANTS, COVARIATES], "a term, as [prior] centred needs"
+        return [parts[place(part, parts, what)] for part in self.centred]
+
+    def estimated(self, names: list[str]) -> Bool[np.ndarray, " term"]:
+        """The terms whose means are not held at `beta_mean`."""
+        return by_name(self.beta_variance, names, 1, "a term of the utility, as [prior] needs") > 0
 
     def for_terms(
         self, names: list[str], spread: Float[np.ndarray, " term"], linking: Linking
@@ -39,36 +83,42 @@ class HierarchyPrior(Settings):
         signed = np.pad(linking.signs != 0, (0, len(names) - random))
         # A log has no units.
         centre, spread = np.where(signed, -np.log(spread), 0), np.where(signed, 1, spread)
-        df = random + 2.0 if self.covariance_df is None else self.covariance_df
-        if df <= random - 1:
-            raise InputError(
-                f"[prior] covariance_df is {df:g}, which is improper for {random} random "
-                f"coefficients. Make it more than {random - 1}."
-            )
         term = "a term of the utility, as [prior] needs"
         mean = by_name(self.beta_mean, names, centre, term)
         usual = np.where(signed, LOG_MEAN_VARIANCE, UNIT_BETA_VARIANCE / spread**2)
         variance = by_name(self.beta_variance, names, usual, term)
         if not variance[signed].all():
             raise InputError("[prior] beta_variance is zero for a signed term. Make it positive.")
-        usual = np.outer(linking.traits.var(0), spread[:random] ** 2).ravel() ** -1
+        usual = np.outer(linking.sampled_traits.var(0), spread[:random] ** 2).ravel() ** -1
         what = "a random term and a covariate, as [prior] covariate_variance needs"
         trends = by_name(self.covariate_variance, linking.effects, usual, what)
-        scale = by_name(
-            self.covariance_scale if random else None,
-            names[:random],
-            UNIT_COVARIANCE_SCALE / spread[:random] ** 2,
-            "a random term, as [prior] covariance_scale needs",
-        )
-        return self.model_copy(
-            update={
-                "beta_mean": named(names, mean),
-                "beta_variance": named(names, variance),
-                "covariance_df": df if random else None,
-                "covariance_scale": named(names[:random], scale) if random else None,
-                "covariate_variance": named(linking.effects, trends) or None,
-            }
-        )
+        update = {
+            "beta_mean": named(names, mean),
+            "beta_variance": named(names, variance),
+            "covariate_variance": named(linking.effects, trends) or None,
+        }
+        return self.model_copy(update=update | self._for_covariance(linking, spread[:random]))
+
+    def _for_covariance(
+        self, linking: Linking, spread: Float[np.ndarray, " random"]
+    ) -> dict[str, Any]:
+        if self.is_inverse_wishart:
+            df_key, scale_key = "covariance_df", "covariance_scale"
+            usual = UNIT_COVARIANCE_SCALE / spread**2
+        else:
+            df_key, scale_key = "correlation_df", "sd_scale"
+            usual = np.where(linking.signs == 0, UNIT_SD_SCALE / spread, LOG_SD_SCALE)
+        if not (random := spread.size):
+            return {df_key: None, scale_key: None}
+        df = getattr(self, df_key) or random + 2.0
+        if df <= random - 1:
+            raise InputError(
+                f"[prior] {df_key} is {df:g}, which is improper for {random} random "
+                f"coefficients. Make it more than {random - 1}."
+            )
+        what = f"a random term, as [prior] {scale_key} needs"
+        scale = by_name(getattr(self, scale_key), linking.terms, usual, what)
+        return {df_key: df, scale_key: named(linking.terms, scale)}
 
     def taste_arrays(
         self,
@@ -78,7 +128,8 @@ class HierarchyPrior(Settings):
         constant_variance: float,
     ) -> TastePrior:
         """The arrays of a prior that `for_terms` has completed."""
-        scale = by_name(self.covariance_scale, linking.terms, np.nan, "a term")
+        scale = by_name(self.sd_scale or self.covariance_scale, linking.terms, np.nan, "a term")
+        df = np.array(self.correlation_df or self.covariance_df or 1.0)
         trends = by_name(self.covariate_variance, linking.effects, np.nan, "an effect")
         return on_host(
             TastePrior,
@@ -86,6 +137,6 @@ class HierarchyPrior(Settings):
             by_name(self.beta_variance, names, np.nan, "a term"),
             np.array(constant_variance),
             free,
-            on_host(CovariancePrior, np.array(self.covariance_df or 1.0), scale),
+            on_host(SeparationPrior if self.sd_scale else CovariancePrior, df, scale),
             trends.reshape(len(linking.names), scale.size) if linking.active else None,
         )

@@ -7,6 +7,20 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxchoice.kernels.hierarchy import CovariancePrior
+from jaxchoice.kernels.separation import SeparationPrior
+
+
+class Centring(NamedTuple):
+    """From the unknowns of a sampler that runs on centred columns, to those of the user's own.
+
+    The first two hold, for each mean and constant, the multiples of `Tastes.typical` to add.
+    """
+
+    to_written: Float[Array, "term+alt term"]
+    to_prior: Float[Array, "term+alt term"]  # which gives the quantities that have normal priors
+    deviations: Float[Array, "random random"]
+    trends: Float[Array, "trait trait"]
+    traits: Float[Array, "subject trait"]  # the user's own, less their means
 
 
 class TastePrior(NamedTuple):
@@ -16,8 +30,48 @@ class TastePrior(NamedTuple):
     beta_variance: Float[Array, " term"]  # zero holds a coefficient's mean at `beta_mean`
     constant_variance: Float[Array, ""]
     free: Bool[Array, " alt"]  # the constants that are not held at zero
-    covariance: CovariancePrior
+    covariance: CovariancePrior | SeparationPrior
     trend_variance: Float[Array, "trait random"] | None = None
+    centring: Centring | None = None
+
+    @property
+    def precisions(self) -> Float[Array, " term+alt"]:
+        """Of the `gaps`; zero for a mean that is held."""
+        of_beta = jnp.where(self.beta_variance > 0, 1 / self.beta_variance, 0)
+        return jnp.append(of_beta, jnp.ones(self.free.size, of_beta.dtype) / self.constant_variance)
+
+    def gaps(self, tastes: "Tastes") -> Float[Array, " term+alt"]:
+        """How far the means, and then the constants, are from where their priors expect them."""
+        gaps = jnp.append(tastes.beta - self.beta_mean, tastes.constants)
+        return gaps if self.centring is None else gaps + self.centring.to_prior @ tastes.typical
+
+    def constant_gaps(self, tastes: "Tastes") -> Float[Array, " alt"]:
+        """The constants' part of `gaps`. No other gap depends on a constant."""
+        return self.gaps(tastes)[tastes.beta.size :]
+
+    def log_density(self, tastes: "Tastes") -> Float[Array, ""]:
+        """Of the means, the constants and any trends, less a constant."""
+        squares = self.precisions @ self.gaps(tastes) ** 2
+        if tastes.link is not None and self.trend_variance is not None:
+            squares += (tastes.link.trends**2 / self.trend_variance).sum()
+        return -squares / 2
+
+    def as_written(self, tastes: "Tastes") -> "Tastes":
+        """A sampler's tastes in the user's own terms. The covariance's root is not triangular."""
+        centring, link = self.centring, tastes.link
+        if centring is None:
+            return tastes
+        beta, constants = jnp.split(centring.to_written @ tastes.typical, [tastes.beta.size])
+        if link is not None:
+            trends = centring.trends @ link.trends @ centring.deviations.T
+            link = link._replace(trends=trends, traits=centring.traits)
+        return Tastes(
+            tastes.beta + beta,
+            tastes.constants + constants,
+            centring.deviations @ tastes.cholesky,
+            tastes.deviations @ centring.deviations.T,
+            link,
+        )
 
 
 class Link(NamedTuple):
@@ -42,15 +96,27 @@ class Tastes(NamedTuple):
     link: Link | None = None
 
     @property
+    def normal_values(self) -> Float[Array, "subject term"]:
+        """Each subject's own coefficients, or for a signed one the log of its size."""
+        own, link = self.deviations, self.link
+        own = own if link is None else own + link.traits @ link.trends
+        return self.beta + jnp.pad(own, ((0, 0), (0, self.beta.size - own.shape[1])))
+
+    @property
     def coefficients(self) -> Float[Array, "subject term"]:
         """Each subject's own coefficients."""
-        random, link = self.deviations.shape[1], self.link
-        normal = self.beta + jnp.pad(self.deviations, ((0, 0), (0, self.beta.size - random)))
-        if link is None:
+        random, normal = self.deviations.shape[1], self.normal_values
+        if self.link is None:
             return normal
-        return normal.at[:, :random].set(
-            link.signed(normal[:, :random] + link.traits @ link.trends)
-        )
+        return normal.at[:, :random].set(self.link.signed(normal[:, :random]))
+
+    @property
+    def typical(self) -> Float[Array, " term"]:
+        """The median coefficients of a subject whose traits are average."""
+        if self.link is None:
+            return self.beta
+        random = self.link.signs.size
+        return jnp.append(self.link.signed(self.beta[None, :random]), self.beta[random:])
 
     @property
     def stretch(self) -> Float[Array, "#subject term"]:
@@ -107,7 +173,7 @@ class Tuning(NamedTuple):
 
     subject_information: Float[Array, "subject random random"]
     population_information: Float[Array, "direction direction"]
-    # Columns are whitened steps in (beta, the Cholesky factor's lower triangle, trends, constants).
+    # Columns are whitened steps in (beta, the covariance's coordinates, trends, constants).
     directions: Float[Array, "parameter direction"]
     # The same for each subject's standardised deviations. With no columns, they stay as they are.
     subject_directions: Float[Array, "subject random subject_direction"]
@@ -116,4 +182,5 @@ class Tuning(NamedTuple):
     # The chains' centre, from which a search for a conditional mode can start.
     anchor_beta: Float[Array, " term"]
     anchor_constants: Float[Array, " alt"]
+    sd_knees: Float[Array, " random"]  # used by the prior that separates the sds
     warp: Warp | None = None

@@ -8,6 +8,7 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from jaxchoice.models.records import on_host
+from jaxchoice.models.tastes import covariance
 from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning, Warp
 
 # Up to this many alternatives, each constant is a direction of the population move.
@@ -51,7 +52,6 @@ def _for_moves(
     """Information about each subject's deviations, and about the population move."""
     (subjects, random), terms = tastes.deviations.shape, tastes.beta.size
     own, cross, bottom, summable = information
-    bottom = bottom + np.eye(len(bottom)) / np.asarray(prior.constant_variance)
 
     # Beta and the factor's entries each load one coefficient, with weight one or a standard score.
     rows, columns = np.tril_indices(random)
@@ -59,7 +59,7 @@ def _for_moves(
     loads = np.concatenate([np.arange(terms), rows])
     source = np.concatenate([np.zeros(terms, int), 1 + columns])
     weight = np.column_stack([np.ones(subjects), tastes.deviations @ inverse.T])
-    variances, shared = np.where(prior.beta_variance, prior.beta_variance, 1), loads.size
+    entries = slice(terms, loads.size)
     if tastes.link is not None:  # and a trend loads one, with a trait as its weight
         trait, loaded = np.indices(tastes.link.trends.shape).reshape(2, -1)
         loads, source = np.append(loads, loaded), np.append(source, 1 + random + trait)
@@ -68,16 +68,32 @@ def _for_moves(
     top = np.tensordot(own if summable is None else summable, pairs, (0, 0))
     top = top[loads[:, None], loads, source[:, None], source]
     side = np.tensordot(weight, cross, (0, 0))[source, loads]
+    found = np.block([[top, side], [side.T, bottom]])
 
-    top[:terms, :terms] += np.diag(1 / variances)
+    slopes, of_prior = covariance.curvature(np.asarray(tastes.cholesky), prior.covariance)
+    found[entries] = slopes.T @ found[entries]
+    found[:, entries] = found[:, entries] @ slopes
+    found[entries, entries] += of_prior
     if prior.trend_variance is not None:
-        top[shared:, shared:] += np.diag(1 / prior.trend_variance.ravel())
-    # The covariance prior's Gauss-Newton curvature, doubled to stand in for its other terms.
-    scaled = (inverse * prior.covariance.scale) @ inverse.T + np.eye(random)
-    top[terms:shared, terms:shared] += (
-        2 * (inverse.T @ inverse)[np.ix_(rows, rows)] * scaled[np.ix_(columns, columns)]
-    )
-    return own[:, :random, :random], np.block([[top, side], [side.T, bottom]])
+        trends = np.arange(entries.stop, loads.size)
+        found[trends, trends] += 1 / prior.trend_variance.ravel()
+    means = np.append(np.arange(terms), loads.size + np.arange(len(bottom)))
+    found[np.ix_(means, means)] += _of_means_prior(prior, tastes)
+    return own[:, :random, :random], found
+
+
+def _of_means_prior(prior: TastePrior, tastes: Tastes) -> Float[np.ndarray, "term+alt term+alt"]:
+    """The curvature of the prior on the means and the constants."""
+    variances = np.where(prior.beta_variance, prior.beta_variance, 1)
+    variances = np.append(variances, np.full(prior.free.size, prior.constant_variance))
+    if prior.centring is None:
+        return np.diag(1 / variances)
+    ties, slopes = np.array(prior.centring.to_prior), np.eye(variances.size)
+    if tastes.link is not None:
+        signed = np.flatnonzero(tastes.link.signs)
+        ties[:, signed] *= np.asarray(tastes.link.signs)[signed] * np.exp(tastes.beta[signed])
+    slopes[:, : tastes.beta.size] += ties
+    return slopes.T / variances @ slopes
 
 
 def _basis(
@@ -128,6 +144,8 @@ def preconditioners(
         if warp is not None:
             shared = warp.information(np.asarray(state.tastes.beta), shared)
         subject, population = subject + own / len(states), population + shared / len(states)
+    sds = prior.beta_mean.size + np.arange(prior.covariance.scale.size)
+    knees = covariance.KNEE / np.sqrt(population[sds, sds])
     basis = _basis(population, prior)
     population = basis.T @ population @ basis
     if previous is not None:
@@ -149,5 +167,6 @@ def preconditioners(
         _steps(states, "population", stretch),
         np.mean([state.tastes.beta for state in states], axis=0),
         np.mean([state.tastes.constants for state in states], axis=0),
+        knees,
         warp,
     )

@@ -7,8 +7,10 @@ from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data import identification, padding
 from jaxchoice.data.choice_data import ChoiceData
-from jaxchoice.data.formula import Coding, Formula, Term
-from jaxchoice.data.labels import place
+from jaxchoice.data.formula import Changes, Coding, Design, Formula, Term
+from jaxchoice.data.labels import place, places
+from jaxchoice.models.centring import Origins
+from jaxchoice.models.tastes.centring import Shifts, less
 from jaxchoice.models.tastes.linking import Linking, Signs
 from jaxchoice.models.terms import named_terms
 
@@ -28,7 +30,10 @@ class Utility:
     formula: Formula
     coding: Coding
     names: list[str]
-    matrix: Float[np.ndarray, "row term"]
+    terms: list[Term]  # the term that each column comes from
+    written: Float[np.ndarray, "row term"]  # the columns as the formula has them
+    matrix: Float[np.ndarray, "row term"]  # the sampler's, which `bind_prior` centres
+    moved_origins: Shifts  # of the random terms whose deviations are not measured from zero
     spread: Float[np.ndarray, " term"]
     order: Int[np.ndarray, " term"]  # each column's place in the formula
     random: int
@@ -61,7 +66,18 @@ class Utility:
         spread = identification.spreads(data, matrix, names)
         count = int(is_random.sum())
         linking = Linking.build(data, covariates, signs or {}, names[:count])
-        return cls(data, formula, design.coding, names, matrix, spread, order, count, free, linking)
+        described = data, formula, design.coding, names, [design.terms[k] for k in order]
+        unmoved = np.zeros((len(names) + free.size, len(names)))
+        return cls(*described, matrix, matrix, unmoved, spread, order, count, free, linking)
+
+    def origins(self) -> Origins:
+        """How the columns depend on the origins of the formula's numeric factors."""
+
+        def recode(changes: Changes) -> Float[np.ndarray, "row term"]:
+            return self.formula.design(self.data, self.coding, changes).matrix[:, self.order]
+
+        design = Design(self.written, self.names, self.terms, self.coding)
+        return Origins(self.formula, design, self.data.attributes, recode, self.data.alternative)
 
     @property
     def written_order(self) -> Int[np.ndarray, " term"]:
@@ -73,10 +89,16 @@ class Utility:
         lines = {}
         for k in self.written_order:
             kind = "random" if k < self.random else "fixed"
-            low, high = self.matrix[:, k].min(), self.matrix[:, k].max()
+            if self.moved_origins[:, k].any():
+                kind += ", with subjects alike at its mean rather than at zero"
+            low, high = self.written[:, k].min(), self.written[:, k].max()
             lines[f"Term {self.names[k]}"] = (
                 f"{kind}; from {low:.4g} to {high:.4g}; sd {self.spread[k]:.4g} within occasions"
             )
+        for text, levels in self.coding.levels.items():
+            name = self.formula.factors[text].name
+            if not any(f"{name}={levels[0]}" in column.split(":") for column in self.names):
+                lines[f"Base of {name}"] = f"{levels[0]}, against which its effects are measured"
         return lines | self.linking.describe()
 
     @property
@@ -92,5 +114,20 @@ class Utility:
         identification.refuse_collinear(self.data, matrix, names, self.free)
 
     def matrix_for(self, data: ChoiceData) -> Float[np.ndarray, "new_row term"]:
-        """The same columns for new data."""
-        return self.formula.design(data, self.coding).matrix[:, self.order]
+        """The columns for any data, to go with coefficients that `from_moved_origins` has given."""
+        matrix = self.formula.design(data, self.coding).matrix[:, self.order]
+        fitted = places(data.alternatives, self.data.alternatives)
+        return less(matrix, self.moved_origins, fitted[data.alternative])
+
+    def from_moved_origins(
+        self, beta: Float[np.ndarray, " term"]
+    ) -> tuple[Float[np.ndarray, " term"], Float[np.ndarray, " alt"]]:
+        """What to add to the reported coefficients and constants, given the reported `beta`.
+
+        Reports give the intercepts of the typical subject at zero, even where an origin has moved.
+        For a signed term, `beta` is the mean log.
+        """
+        typical, shifts, terms = self.linking.typical(beta), self.moved_origins, beta.size
+        if shifts[:terms].any():
+            typical = np.linalg.solve(np.eye(terms) - shifts[:terms], typical)
+        return shifts[:terms] @ typical, shifts[terms:] @ typical

@@ -1,0 +1,105 @@
+"""Settling a utility's priors, and the centred columns on which its sampler runs."""
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from jaxchoice.data import identification
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.models.records import on_host
+from jaxchoice.models.tastes.centring import (
+    Shifts,
+    Span,
+    coefficient_map,
+    deviation_shifts,
+    less,
+    mean_shifts,
+)
+from jaxchoice.models.tastes.linking import Linking
+from jaxchoice.models.tastes.priors import CONSTANTS, COVARIATES, HierarchyPrior
+from jaxchoice.models.tastes.state import Centring, TastePrior
+from jaxchoice.models.tastes.utility import Utility
+
+Prior = TypeVar("Prior", bound=HierarchyPrior)
+
+
+def bind_prior(
+    utility: Utility, prior: Prior, centre: bool, constant_variance: float | None = None
+) -> tuple[Utility, Prior, TastePrior]:
+    """The utility as its sampler sees it, the prior with every default resolved, and its arrays.
+
+    Without `centre`, every regressor is measured from zero. A family whose state has no
+    constants gives no `constant_variance`.
+    """
+    names, random, data, written = utility.names, utility.random, utility.data, utility.written
+    at_means, terms = prior.at_means(names) if centre else [], len(utility.names)
+    linking = utility.linking.centred(data) if COVARIATES in at_means else utility.linking
+    shifts = np.zeros((terms + utility.free.size, terms))
+    absorbed, moved = np.zeros((random, random)), np.zeros(terms, bool)
+    if centre:
+        origins, signed = utility.origins(), np.pad(linking.signs != 0, (0, terms - random))
+        absorbers = prior.estimated(names) & ~signed
+        shifts = mean_shifts(origins, Span(data, utility.free), written, absorbers)
+        absorbed, moved = deviation_shifts(origins, data, written, shifts, linking.signs)
+    # A prior that the user set is on the random terms as they are written.
+    if prior.is_inverse_wishart or (linking.names and COVARIATES not in at_means):
+        absorbed[:] = 0
+    sampled = shifts * (moved | np.pad(absorbed.any(0), (0, terms - random), constant_values=True))
+    spread = utility.spread
+    if shifts.any():
+        spread = identification.spreads(data, less(written, shifts, data.alternative), names)
+    utility = replace(
+        utility,
+        matrix=less(written, sampled, data.alternative),
+        spread=spread,
+        linking=linking,
+        moved_origins=shifts * moved,
+    )
+
+    # `centred` lists only the parts for which it makes a difference.
+    parts = np.array(names + [CONSTANTS] * utility.free.size)
+    is_centred = np.isin(parts, at_means) & shifts.any(1)
+    listed = dict.fromkeys(parts[is_centred].tolist())
+    listed |= dict.fromkeys([COVARIATES] * bool(linking.names and COVARIATES in at_means))
+    prior = prior.for_terms(names, spread, linking).model_copy(update={"centred": list(listed)})
+    free = utility.free[:0] if constant_variance is None else utility.free
+    arrays, size = (
+        prior.taste_arrays(names, linking, free, constant_variance or 1.0),
+        terms + free.size,
+    )
+    centring = _centring(shifts[:size], sampled[:size], is_centred[:size], absorbed, linking)
+    return utility, prior, arrays._replace(centring=centring)
+
+
+def bind_prior_without_utility(
+    data: ChoiceData, linking: Linking, prior: Prior
+) -> tuple[Linking, Prior, TastePrior]:
+    """`bind_prior` for coefficients that have no regressors, and so no units."""
+    names = linking.terms
+    is_centred = bool(linking.names) and COVARIATES in prior.at_means(names)
+    linking = linking.centred(data) if is_centred else linking
+    prior = prior.for_terms(names, np.ones(len(names)), linking)
+    prior = prior.model_copy(update={"centred": [COVARIATES] * is_centred})
+    arrays = prior.taste_arrays(names, linking, np.zeros(0, bool), 1.0)
+    none = np.zeros((len(names), len(names)))
+    centring = _centring(none, none, np.zeros(len(names), bool), none, linking)
+    return linking, prior, arrays._replace(centring=centring)
+
+
+def _centring(
+    shifts: Shifts, sampled: Shifts, is_centred: np.ndarray, absorbed: np.ndarray, linking: Linking
+) -> Centring | None:
+    """Nothing, in the common case where no column's origin matters."""
+    if not (sampled.any() or shifts[is_centred].any() or linking.trait_shifts.any()):
+        return None
+    # A centred prior sees only the shifts that the sampler's columns have not made already.
+    still_to_make = np.linalg.solve(coefficient_map(shifts), shifts - sampled)
+    return on_host(
+        Centring,
+        -sampled,
+        np.where(is_centred[:, None], still_to_make, -sampled),
+        np.eye(len(absorbed)) - absorbed,
+        np.eye(len(linking.names)) - linking.trait_shifts,
+        linking.traits,
+    )
