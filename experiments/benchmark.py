@@ -20,7 +20,7 @@ STUDIES = {
     "probit": (["scotch"], ["benchmark_scotch"]),
     "clustered": (["clustered_benchmark samplers"], ["benchmark_clustered"]),
 }
-MEASURES = ["largest R-hat", "smallest ESS", "s to ESS 400, projected", "compile s", "peak MB"]
+MEASURES = ["largest R-hat", "smallest ESS", "compile s", "warmup s", "sampling s", "peak MB"]
 
 
 def succeeds(study: str) -> bool:
@@ -33,9 +33,9 @@ def row(speeds: str, tenfold: str) -> dict[str, object]:
     found: dict[str, object] = {"baseline": "skipped"}
     if (OUT / f"{speeds}.csv").exists():
         table = pd.read_csv(OUT / f"{speeds}.csv", index_col=0)
-        ours, theirs, ratio = table.loc["ESS/s"]
-        found = {"baseline": table.columns[1], "agree": table.columns[2] == "ratio"}
-        found |= {"ESS/s": ours, "baseline's": theirs, "ratio": ratio}
+        found = {"ESS/s": table.loc["ESS/s"].iloc[0], "baseline": table.columns[1]}
+        found["baseline's ESS"] = table.loc["smallest ESS"].iloc[1]
+        found |= table.loc["ESS/s"].iloc[2:].to_dict()  # the ratio, if there is one
         found |= table.iloc[:, 0][MEASURES].to_dict()
     if (OUT / f"{tenfold}.csv").exists():
         growth = pd.read_csv(OUT / f"{tenfold}.csv", index_col=0)

@@ -31,6 +31,7 @@ ROOT = Path(__file__).parents[1]
 OUT = Path("runs/experiments")
 # Two means disagree if their gap passes both. A peer's prior can seldom be made exactly ours.
 LARGEST_Z, NEGLIGIBLE_SD = 4.5, 0.2
+SMALLEST_BASELINE_ESS, LARGEST_BASELINE_R_HAT = 100, 1.05
 
 
 def peak_megabytes() -> float:
@@ -122,16 +123,17 @@ def errors_apart(first: pd.DataFrame, second: pd.DataFrame) -> pd.Series:
 
 
 def speeds(runs: dict[str, tuple[dict[str, float], pd.DataFrame]]) -> pd.DataFrame:
-    """Two runs' costs and ESS per second of sampling, with the first's ratio to the second's."""
+    """Two runs' costs and ESS per second of sampling, with the first's ratio to the second's.
+
+    There is no ratio to a run that has not converged. Its ESS would only measure its burn-in.
+    """
     columns = {}
     for name, (paid, summary) in runs.items():
         ess, spent = summary["ess_bulk"], paid["sampling s"]
         groups = ess.groupby(groups_of(ess.index), sort=False).min()
-        before = paid.get("compile s", 0) + paid.get("warmup s", 0)
         columns[name] = paid | {
             "largest R-hat": summary["r_hat"].max(),
             "smallest ESS": ess.min(),
-            "s to ESS 400, projected": before + spent * 400 / ess.min(),
             "ESS/s": ess.min() / spent,
             **{f"ESS/s, {group}": value / spent for group, value in groups.items()},
         }
@@ -140,10 +142,14 @@ def speeds(runs: dict[str, tuple[dict[str, float], pd.DataFrame]]) -> pd.DataFra
     in_sd = gap / first["sd"].where(first["sd"] > 0, second["sd"])
     agree = not ((z > LARGEST_Z) & (in_sd > NEGLIGIBLE_SD)).any()
     print(
-        f"The posteriors {'agree' if agree else 'DO NOT agree, so the ratio is rough'}: {z.size} "
+        f"The posteriors {'agree' if agree else 'DO NOT agree'}: {z.size} "
         f"means differ by up to {z.max():.1f} standard errors, and {in_sd.max():.2f} posterior sd."
     )
     table = pd.DataFrame(columns).rename_axis("measure")
+    ess, r_hat = table.iloc[:, 1][["smallest ESS", "largest R-hat"]]
+    if ess < SMALLEST_BASELINE_ESS or r_hat > LARGEST_BASELINE_R_HAT:
+        print(f"There is no ratio, since {table.columns[1]} has not converged.")
+        return table
     return table.assign(
         **{"ratio" if agree else "rough ratio": table.iloc[:, 0] / table.iloc[:, 1]}
     )

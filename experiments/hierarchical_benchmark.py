@@ -17,7 +17,7 @@ from jaxchoice.results.diagnostics import summarise
 CONFIG = ROOT / "configs/camera.toml"
 CHAINS = max(CORES, 2)
 BURN_IN, ITERATIONS, THIN = 10_000, 50_000, 10
-NUTS_WARMUP, NUTS_DRAWS = 300, 500
+NUTS_WARMUP, NUTS_DRAWS = 300, 1500
 Run = tuple[dict[str, float], pd.DataFrame]
 
 
@@ -70,10 +70,19 @@ def nuts() -> Run:
     started = time.perf_counter()
     chains.warmup(jax.random.key(1))
     jax.block_until_ready(chains.post_warmup_state)
-    warmed = time.perf_counter()
-    chains.run(jax.random.key(2))
+    warmed = time.perf_counter() - started
+
+    def timed_run(length: int) -> float:
+        chains.num_samples, started = length, time.perf_counter()
+        chains.run(jax.random.key(2))
+        jax.block_until_ready(chains.get_samples())
+        return time.perf_counter() - started
+
+    # Each run compiles, and our own sampling time has none of that. A run of one draw measures it.
+    compiling = timed_run(1)
+    sampling = timed_run(NUTS_DRAWS) - compiling
     draws = jax.device_get(chains.get_samples(group_by_chain=True))
-    paid = {"warmup s": warmed - started, "sampling s": time.perf_counter() - warmed}
+    paid = {"compile s": compiling, "warmup s": warmed, "sampling s": sampling}
     summary = _summary(draws["beta"], draws["root"] @ draws["root"].mT)
     return paid | {"peak MB": peak_megabytes()}, summary
 

@@ -28,3 +28,10 @@ def run(mean, sd):
 )
 def test_rows_are_compared_even_if_they_never_changed(ours, theirs, column):
     assert speeds({"ours": run(*ours), "theirs": run(*theirs)}).columns[-1] == column
+
+
+@pytest.mark.parametrize("fault", [{"ess_bulk": 7}, {"r_hat": 1.5}])
+def test_a_baseline_that_has_not_converged_gives_no_ratio(fault):
+    paid, summary = run(5, 1)
+    table = speeds({"ours": run(5, 1), "theirs": (paid, summary.assign(**fault))})
+    assert list(table.columns) == ["ours", "theirs"]
