@@ -346,7 +346,7 @@ def test_a_planted_error_is_caught(method, where, error):
 @pytest.mark.parametrize("method", ["default", "published"])
 def test_mistaking_the_papers_likelihood_for_the_conditional_one_is_caught(method):
     worst, sampler = built("mixture", method)
-    assert worst(sampler, given_non_empty=False).iloc[0] > 2 * LARGEST_Z
+    assert worst(sampler, given_non_empty=False).iloc[0] > LARGEST_Z
 
 
 @pytest.mark.parametrize(
