@@ -118,7 +118,8 @@ class BLPProblem:
             return [
                 f"Shares could not be inverted {failed:,} times after warm-up. Those proposals "
                 "were rejected, so the draws leave out where that happens. Look for extreme values "
-                "in the random terms, raise nodes, or lower the prior's sd_log_variance."
+                "in the random terms, raise nodes, or lower the prior's sd_log_variance (with "
+                "centred_random = true)."
             ]
         return []
 
