@@ -89,7 +89,8 @@ def forecast(
         factors = factors_at(spec, draws, market, fitted[period])
         if horizon := horizons[period]:
             since, factors = reached.get(market, (0, factors))
-            long_run, variance = draws.long_run[:, market], draws.variances.state[:, market]
+            long_run = draws.long_run[:, market]
+            variance = np.asarray(draws.variances.state[:, market])
             factors = advanced(
                 rng, spec, spec.basis[market], factors, long_run, variance, horizon - since
             )

@@ -82,7 +82,7 @@ class Parameters(NamedTuple):
 
 def lower_root(root: Float[np.ndarray, "*draw dim dim"]) -> Float[np.ndarray, "*draw dim dim"]:
     """The Cholesky factor of `root @ root.mT`, which is what multiplies the nodes."""
-    lower = np.linalg.qr(root.mT, mode="r").mT
+    lower = np.linalg.qr(root.mT).R.mT
     return lower * np.sign(lower.diagonal(0, -2, -1))[..., None, :]
 
 

@@ -107,7 +107,7 @@ class BLPPrior(Settings):
 
     def _left_alone(self, columns: _Named, *keys: str) -> Bool[np.ndarray, " column"]:
         values = [self._by_column(key, columns, np.nan) for key in keys]
-        return np.isnan(values).reshape(len(keys), len(columns.names)).all(0)
+        return np.asarray(np.isnan(values).reshape(len(keys), len(columns.names)).all(0))
 
     def estimated(self, terms: Terms) -> Bool[np.ndarray, " factor"]:
         """The factors that are not held at their prior means."""

@@ -141,8 +141,9 @@ class Specification:
         """The loadings of the factors and of tastes' coordinates, for data in fitted markets."""
         factors, random = self.terms.matrices(data)
         if (shift := self.centring.tastes.shift).any():
-            present = self.random_shift.any(1)[places(data.markets, self.data.markets)]
-            random = random - factors @ shift * present[data.market]
+            present = self.random_shift.any(1)
+            market = places(data.markets, self.data.markets)[data.market]
+            random = random - factors @ shift * np.take(present, market, axis=0)
         return factors, random @ self.centring.tastes.basis
 
     def in_coordinates(
@@ -243,8 +244,9 @@ class Specification:
             *(self.prior_mean, self._factors_by_state, self.centring.tastes.basis),
             *(self.centring.first_stage_mean, self.first_stage_basis, self.step_weights),
             *(np.flatnonzero(self.dynamic), np.flatnonzero(self.reverting)),
+            bool(self.related.any()),
         )
-        return Report(*arrays, correlated=bool(self.related.any()))
+        return Report(*arrays)
 
     def first_position(self, rng: np.random.Generator) -> Float[np.ndarray, " dim"]:
         """Somewhere plausible to start climbing from."""
