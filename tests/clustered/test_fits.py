@@ -112,7 +112,9 @@ def test_the_comparison_with_the_standard_and_naive_models(fit, table):
         np.log(table["choice"][600:].map(shares)).mean()
     )
     assert scores.loc["naive", "fitted_hit_rate"] == pytest.approx(shares.max() * 600.5 / 600)
-    assert scores.loc["naive", "gain"] < -3 * scores.loc["naive", "gain_se"]
+    gains = np.log(table["choice"][600:].map(shares)).to_numpy() - fits["none"].log_predictive(rest)
+    assert scores.loc["naive", "gain_se"] == pytest.approx(gains.sem(), 0.01)
+    assert scores["log_score"].idxmin() == "naive"
     with pytest.raises(jc.InputError, match="no clusters of 'outcomes'"):
         fits["none"].clusters.co_clustering()
     with pytest.raises(jc.InputError, match="no column 'w'"):

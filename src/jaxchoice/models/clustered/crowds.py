@@ -53,8 +53,8 @@ def prior_draw(problem: "ClusteredProblem", rng: np.random.Generator) -> dict[st
     for side, size, room in zip(SIDES, (len(x.outcomes), len(x.levels)), rooms, strict=True):
         labels.append(np.arange(1, size))
         if side in problem.units:
-            mean, rate = problem.concentrations[side]
-            left = 1 - rng.beta(1, max(rng.gamma(mean * rate) / rate, 1e-12), room - 1)
+            usual, rate = problem.concentrations[side]
+            left = 1 - rng.beta(1, max(rng.gamma(usual * rate) / rate, 1e-12), room - 1)
             labels[-1] = (rng.random((size - 1, 1)) < left.cumprod()).sum(1)
     sd = by_name(prior.beta_variance, x.names, np.nan, "a term") ** 0.5
     slopes, effects = (
@@ -70,9 +70,9 @@ def prior_draw(problem: "ClusteredProblem", rng: np.random.Generator) -> dict[st
     }
     if x.random is None:
         return values
-    mean = rng.normal(np.zeros(others), prior.random_mean_variance**0.5)
+    mean = rng.normal(0, prior.random_mean_variance**0.5, others)
     if prior.conjugate:
-        loadings = rng.normal(np.zeros(others), prior.loading_variance**0.5)
+        loadings = rng.normal(0, prior.loading_variance**0.5, others)
         unique = prior.uniqueness_scale / rng.gamma(prior.uniqueness_shape, size=others)
     else:
         sd, correlation = abs(rng.normal(0, prior.sd_scale, others)), rng.uniform(-1, 1, others)
