@@ -68,6 +68,15 @@ def test_a_search_that_is_cut_short_says_so(ratings, monkeypatch):
         ratings[0].segments.criteria()
 
 
+@pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
+def test_a_maximum_at_a_singular_matrix_is_approached():
+    """Everyone answers all items alike, so at best each subject's answers have probability 1/2."""
+    said = np.tile(np.arange(40)[:, None] % 2, ITEMS)
+    start = draw([[0.1]], corr=np.full((1, 6), 0.5))
+    fit = fit_of(jc.ProbitMixture(segments=1), read(said), [start])
+    assert fit.segments.criteria()["log_likelihood"] == pytest.approx(40 * np.log(0.5), abs=0.5)
+
+
 def both_positive(a, b, correlation):
     """Plackett's integral of the bivariate normal density over the correlation."""
     nodes, weights = np.polynomial.legendre.leggauss(20)

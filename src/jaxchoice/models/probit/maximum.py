@@ -1,6 +1,8 @@
 """The mixture's largest likelihood over some of its terms, which is what BIC needs."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -23,6 +25,12 @@ from jaxchoice.random.tails import UNBOUNDED, log_cdf
 WORK, FEWEST_NODES, MOST_NODES = 2 * 10**6, 32, 256
 # It stops once an iteration gains less than this much log likelihood.
 SMALLEST_GAIN, MOST_ITERATIONS = 1e-3, 300
+# The search is checked on other nodes this often, and is called short of the maximum if its own
+# nodes promised this much more log likelihood.
+CHECK_EVERY, LARGEST_SHORTFALL = 10, 1.0
+# The maximum may lie at a singular matrix, which is shrunk by this much so that it has a factor.
+RIDGE = 1e-8
+Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
 class _Free(NamedTuple):
@@ -33,7 +41,7 @@ class _Free(NamedTuple):
     below: Float[np.ndarray, "segment pair"]  # of Cholesky factors scaled to a unit diagonal
 
 
-def _roots(below: Array, items: int) -> Float[Array, "segment item item"]:
+def _roots(below: Array | np.ndarray, items: int) -> Float[Array, "segment item item"]:
     eyes = jnp.tile(jnp.eye(items), (len(below), 1, 1))
     return unit_rows(eyes.at[:, *np.tril_indices(items, -1)].set(below))
 
@@ -46,7 +54,7 @@ def _log_likelihood(
     if free.below.size:
         uniforms = prediction.shifted(nodes, shifts)
         logs = jax.lax.map(
-            lambda segment: ghk_log_probability(*segment, signs, uniforms),
+            lambda segment: ghk_log_probability(segment[0], segment[1], signs, uniforms),
             (jnp.broadcast_to(means, (len(means), *signs.shape)), _roots(free.below, x.shape[1])),
         )
     else:
@@ -79,6 +87,37 @@ def _whiteners(
     return both * np.linalg.inv(np.linalg.cholesky(np.where(both, gram, np.eye(len(gram))))).mT
 
 
+def _descend(loss: Loss, on_other_nodes: Loss, size: int) -> Float[np.ndarray, " step"]:
+    """The steps that minimise a simulated loss, for as long as other nodes confirm the gains.
+
+    Near a singular matrix GHK is noisy, and a search that went on would only fit that noise.
+    """
+    path = [np.zeros(size)]
+    checked = [(on_other_nodes(path[0])[0], path[0])]
+
+    def check(steps: np.ndarray) -> None:
+        path.append(steps.copy())
+        if len(path) % CHECK_EVERY == 0:
+            checked.append((on_other_nodes(steps)[0], path[-1]))
+            if not checked[-1][0] < checked[-2][0]:
+                raise StopIteration
+
+    options = {"maxiter": MOST_ITERATIONS, "ftol": SMALLEST_GAIN / max(checked[0][0], 1)}
+    found = scipy.optimize.minimize(
+        loss, path[0], jac=True, method="L-BFGS-B", callback=check, options=options
+    )
+    checked.append((on_other_nodes(found.x)[0], found.x))
+    best = min(checked, key=lambda pair: pair[0])[1]
+    if found.nit >= MOST_ITERATIONS or loss(best)[0] - found.fun > LARGEST_SHORTFALL:
+        warnings.warn(
+            "The search stopped short of the largest likelihood, so BIC is too large. The model "
+            "may have more parameters than the answers can pin down: compare held-out scores.",
+            SamplingWarning,
+            stacklevel=5,
+        )
+    return best
+
+
 def maximise(
     rng: np.random.Generator,
     x: Float[np.ndarray, "#subject item term"],
@@ -91,7 +130,7 @@ def maximise(
     A mixture's likelihood has several maxima, and a start at the posterior mean picks the one that
     the fit describes. With correlations, the likelihood is simulated by GHK on fixed nodes.
     """
-    batches, (subjects, items) = _batches(rng, Cases.of(x, signs), start), signs.shape
+    cases, (subjects, items) = Cases.of(x, signs), signs.shape
     answered = np.broadcast_to(x, (*signs.shape, x.shape[2]))[signs != 0]
     gram = answered.T @ answered / subjects
     whiteners = _whiteners(gram, kept)
@@ -109,26 +148,16 @@ def maximise(
         )
         return _Free(*map(np.add, first, (sizes[:, 0], np.matvec(whiteners, slopes), pairs)))
 
-    def loss(steps: np.ndarray) -> tuple[float, np.ndarray]:
+    def loss(batches: list[tuple], steps: np.ndarray) -> tuple[float, np.ndarray]:
         free = at(steps)
         parts = jax.device_get([_value_and_gradient(free, *batch) for batch in batches])
         value, (sizes, slopes, pairs) = jax.tree.map(lambda *each: sum(each), *parts)
         gradient = error * np.column_stack([sizes, np.vecmat(slopes, whiteners), pairs])
         return -value, -gradient.ravel()
 
-    still = np.zeros(sum(part.size for part in first))
-    options = {"maxiter": MOST_ITERATIONS, "ftol": SMALLEST_GAIN / max(loss(still)[0], 1)}
-    found = scipy.optimize.minimize(loss, still, jac=True, method="L-BFGS-B", options=options)
-    if found.nit >= MOST_ITERATIONS:
-        warnings.warn(
-            f"The likelihood was still rising after {MOST_ITERATIONS} iterations, so BIC is too "
-            "large. The model may have more parameters than the answers can pin down: compare "
-            "held-out scores instead.",
-            SamplingWarning,
-            stacklevel=4,
-        )
-    best, corr = at(found.x), start.corr
+    searched, other = (partial(loss, _batches(rng, cases, start)) for _ in range(2))
+    best, corr = at(_descend(searched, other, sum(part.size for part in first))), start.corr
     if corr.size:
         roots = np.asarray(_roots(best.below, items))
-        corr = (roots @ roots.mT)[:, *np.triu_indices(items, 1)]
+        corr = (1 - RIDGE) * (roots @ roots.mT)[:, *np.triu_indices(items, 1)]
     return Mixture(scipy.special.softmax(best.log_sizes), best.beta, corr)

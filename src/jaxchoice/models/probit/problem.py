@@ -237,7 +237,7 @@ class MixtureProblem:
             "membership": rng.choice(segments, len(self.source.subjects), p=sizes),
         }
         if self.model.correlations == "full":
-            loadings = rng.normal(size=(segments, items, items + 1))
+            loadings: np.ndarray = rng.normal(size=(segments, items, items + 1))
             if self.model.prior.correlations == "marginally_uniform":
                 loadings = np.linalg.pinv(loadings).mT
             values["corr"] = np.array([spreads_and_correlations(own)["corr"] for own in loadings])
