@@ -22,6 +22,7 @@ def table():
     columns = {"person": person, "task": task, "brand": np.array(list("abc"))[brand]}
     columns |= {"price": rng.uniform(1, 4, brand.size), "size": rng.uniform(0, 2, brand.size)}
     columns |= {"age": rng.uniform(20, 70, 12)[person], "inside": 1}
+    columns["large"] = 1 * (columns["size"] > 1)
     columns["year"] = rng.integers(2015, 2025, (12, 4))[person, task]
     columns["chosen"] = rng.integers(4, size=(12, 4))[person, task] == brand
     return pd.DataFrame(columns)
@@ -51,6 +52,12 @@ CASES = {
     ),
     "a random price": (jc.Logit("price", random=True, base="a"), True, CENTS),
     "a year and its square": (jc.Logit("price + year + I(year**2)"), True, SINCE_2020),
+    "a square as a product": (jc.Logit("price + year + I(year * year)"), True, SINCE_2020),
+    "a dummy coded 1 and 2": (
+        jc.Logit("inside + large + large:price + price", **RANDOM),
+        True,
+        {"large": lambda t: t["large"] + 1},
+    ),
     "a random intercept": (jc.Logit("inside + size + year", **RANDOM), True, SHIFTED | SINCE_2020),
     "random brands": (jc.Logit("brand + inside + log(price)", **RANDOM), True, CENTS),
     "intercepts with no mean": (

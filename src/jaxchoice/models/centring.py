@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxchoice.data.expressions import Expression
 from jaxchoice.data.formula import Changes, Design, Formula, Term
 
 Matrix = Float[np.ndarray, "row column"]
@@ -31,8 +32,8 @@ def _is_log(text: str) -> bool:
     return re.search(r"\blog\(", text) is not None
 
 
-def _is_dummy(values: Column) -> bool:
-    return bool(np.ptp(np.append(values[values != 0], values[np.argmax(values != 0)])) == 0)
+def _is_power(factor: Expression) -> bool:
+    return "**" in factor.text or len(factor.columns) > len(set(factor.columns))
 
 
 def combination(basis: Matrix, target: Column) -> Float[np.ndarray, " column"] | None:
@@ -47,7 +48,7 @@ def combination(basis: Matrix, target: Column) -> Float[np.ndarray, " column"] |
 class Origins:
     """The numeric factors of a formula, and how its columns shift when those are centred.
 
-    Dummies, like the levels of a categorical term, have a base in place of an origin, and stay.
+    A factor with two values is like a categorical term, and is measured from the lower one.
 
     Args:
         formula: The formula.
@@ -56,6 +57,7 @@ class Origins:
         recode: Gives the design's matrix after some changes to its factors.
         group: Each row's alternative or product. A factor that is zero throughout a group, as
             price is for a none option, does not apply to that group, and stays zero there.
+        dummies_from_means: Measure even the factors with two values from their means.
     """
 
     def __init__(
@@ -65,6 +67,7 @@ class Origins:
         table: pd.DataFrame,
         recode: Callable[[Changes], Matrix],
         group: Int[np.ndarray, " row"] | None = None,
+        dummies_from_means: bool = False,
     ) -> None:
         self._formula, self._design, self._recode = formula, design, recode
         group = np.zeros(len(table), int) if group is None else group
@@ -74,26 +77,31 @@ class Origins:
         for text, factor in formula.factors.items():
             if text in design.coding.levels:
                 continue
-            values = np.nan_to_num(np.array(factor.evaluate(table), float), posinf=0, neginf=0)
+            raw = np.array(factor.evaluate(table), float)
+            values = np.where(np.isfinite(raw), raw, 0)
             applies = (np.bincount(group, values != 0) > 0)[group]
             if _is_log(text):  # whose zero is a value like any other
-                applies = np.isfinite(np.asarray(factor.evaluate(table), float))
-            elif _is_dummy(values):
+                applies = np.isfinite(raw)
+            own = values[applies]
+            if not own.size or np.ptp(own) == 0:
                 continue
-            mean, sd = values[applies].mean(), values[applies].std()
-            if sd > 0:
-                self._centred[text], self._degree[text] = values - mean * applies, 1
-                if _is_log(text) or abs(mean) > FAR_FROM_ZERO * sd:
-                    self._arbitrary.add(text)
+            is_dummy = not dummies_from_means and np.isin(own, [own.min(), own.max()]).all()
+            if is_dummy and own.min() == 0 and not _is_log(text):
+                continue
+            origin = own.min() if is_dummy else own.mean()
+            self._centred[text], self._degree[text] = values - origin * applies, 1
+            if _is_log(text) or abs(own.mean()) > FAR_FROM_ZERO * own.std():
+                self._arbitrary.add(text)
         self._free_powers_of_lower_ones()
 
     def _free_powers_of_lower_ones(self) -> None:
         """Moving a variable's origin adds a multiple of the variable itself to its square."""
         factors = self._formula.factors
         alone = [text for text in self._centred if Term([text]) in self._formula.terms]
-        done = [text for text in alone if "**" not in text]
+        done = [text for text in alone if not _is_power(factors[text])]
         for text in sorted(set(alone) - set(done)):
-            lower = [other for other in done if factors[other].columns == factors[text].columns]
+            own = set(factors[text].columns)
+            lower = [other for other in done if set(factors[other].columns) == own]
             for other in lower:
                 values, along = self._centred[text], self._centred[other]
                 left = values - along * (along @ values) / (along @ along)

@@ -6,14 +6,11 @@ term out sets that effect to zero. A zero at the user's origin would be a differ
 origin.
 """
 
-from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxchoice.data import columns
 from jaxchoice.data.formula import Changes, Design, Formula
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.errors import listing
@@ -53,21 +50,8 @@ def _origins(formula: Formula, data: PickAnyData, design: Design) -> Origins:
         intercept = formula.intercept is not False
         return formula.levels_design(data, design.coding, intercept, True, changes).matrix
 
-    return Origins(formula, design, _without_dummies(formula, data.attributes), recode)
-
-
-def _without_dummies(formula: Formula, table: pd.DataFrame) -> pd.DataFrame:
-    """The table with its 0/1 columns centred, which stops `Origins` from leaving them alone.
-
-    Otherwise coding an attribute as 0/1 or as 1/2 would change what it means to leave a term out.
-    """
-    uses = Counter(name for factor in formula.factors.values() for name in factor.columns)
-    shifted = {}
-    for name in (name for name in formula.factors if uses[name] == 1):
-        values = columns.regressor(table[name], name)
-        if isinstance(values, np.ndarray) and np.unique(values).size == 2:
-            shifted[name] = values - values.mean()
-    return table.assign(**shifted)
+    # Leaving a main effect out then means no effect on average, however a dummy is coded.
+    return Origins(formula, design, data.attributes, recode, dummies_from_means=True)
 
 
 def unit_inverse(matrix: Float[np.ndarray, "term term"]) -> Float[np.ndarray, "term term"]:
