@@ -148,9 +148,8 @@ class ConjointProblem:
             yield Draw(at, own + self.from_moved_origins(at["population_mean"]), fitted)
 
     def from_moved_origins(self, beta: Float[np.ndarray, " term"]) -> Float[np.ndarray, " term"]:
-        """See `Utility.from_moved_origins`."""
-        utility = getattr(self, "utility", None)
-        return np.zeros_like(beta) if utility is None else utility.from_moved_origins(beta)[0]
+        """What to add to reported coefficients before using them. See `Utility`."""
+        return np.zeros_like(beta)
 
     def probabilities(
         self, draws: xr.Dataset, data: ChoiceData, seed: int

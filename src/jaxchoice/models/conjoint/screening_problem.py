@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -118,6 +119,17 @@ class ScreeningProblem(ConjointProblem):
     def _matrix(self, data: ChoiceData) -> Float[np.ndarray, "row term"]:
         return self.utility.matrix_for(with_none_column(data))
 
+    def from_moved_origins(self, beta: Float[np.ndarray, " term"]) -> Float[np.ndarray, " term"]:
+        return self.utility.from_moved_origins(beta)[0]
+
+    @cached_property
+    def _own_matrix(self) -> Float[np.ndarray, "row term"]:
+        return self._matrix(self.source)
+
+    def utilities(self, coefficients: Float[np.ndarray, "subject term"]) -> Rows:
+        """Of the fitted rows, for coefficients to which `from_moved_origins` has been added."""
+        return (self._own_matrix * coefficients[self.source.subject[self.source.occasion]]).sum(1)
+
     def _subjects(
         self, draws: xr.Dataset, data: ChoiceData, seed: int, repeated: bool
     ) -> Iterator[tuple[np.ndarray, Screens, Rows]]:
@@ -166,7 +178,9 @@ class ScreeningProblem(ConjointProblem):
 
     def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         values, data = super().prior_draw(rng) | self._prior_rule(rng), self.source
-        utility = (self.utility.matrix * values["coefficient"][data.subject[data.occasion]]).sum(1)
+        utility = self.utilities(
+            values["coefficient"] + self.from_moved_origins(values["population_mean"])
+        )
         return values | {"screens": self.new_screens(rng, values, data, self.has, utility)}
 
     def probabilities(self, draws: xr.Dataset, data: ChoiceData, seed: int) -> Iterator[Rows]:

@@ -135,8 +135,7 @@ def screen(
 ) -> Outcome:
     """A subject left with nothing in a forced choice has its screens drawn again."""
     data, has = problem.source, problem.has
-    matrix = problem.utility.matrix_for(problem.utility.data)
-    utility = (matrix * own[data.subject[data.occasion]]).sum(1)
+    utility = problem.utilities(own)
     truth: Values = {
         key: getattr(settings, key) for key in ("log_threshold_mean", "log_threshold_sd")
     }
