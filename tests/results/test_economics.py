@@ -225,7 +225,11 @@ def test_diversion_and_surplus_on_nevos_cereals_against_pyblp(monkeypatch):
     )  # fmt: skip
     data = jc.ShareData.from_long(table, period="city_quarter", product="product", share="share")
     draw = {"beta": theirs.beta.T, "sd": sd, "shock_variance": np.ones(1)}
-    fit = fit_of(jc.BLP("price + sugar", random=True, nodes=30), data, [draw])
+    fit = fit_of(
+        jc.BLP("price + sugar", random=True, nodes=30, prior={"centred_random": False}),
+        data,
+        [draw],
+    )
 
     market, own = markets[2], products[products["market_ids"] == markets[2]]
     for ours, expected in [
