@@ -1,20 +1,24 @@
 """What the moves, the tuning and the simulators need of the hierarchy's two covariance priors."""
 
 from collections.abc import Callable
+from typing import Any, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice.kernels import hierarchy, separation
 from jaxchoice.kernels.hierarchy import CovariancePrior
 from jaxchoice.kernels.separation import SeparationPrior
 from jaxchoice.models.covariances import inverse_wishart_root
+from jaxchoice.models.tastes.state import Tuning
 
 Prior = CovariancePrior | SeparationPrior
 Cholesky = Float[Array, "random random"]
+Root = TypeVar("Root", np.ndarray, Array)
 Square = Float[np.ndarray, "entry entry"]
 # An sd's knee, in its standard errors given all else. See `separation.coordinates_of`.
-KNEE = 2.0
+KNEE = 0.8
 
 
 def update(
@@ -26,19 +30,45 @@ def update(
     return hierarchy.draw_cholesky(key, deviations, prior)
 
 
+def triangular(root: Root) -> Root:
+    """The Cholesky factor of `root @ root.T`, on the host or the device, without squaring it."""
+    numpy: Any = np if isinstance(root, np.ndarray) else jnp
+    factor = numpy.linalg.qr(root.T, mode="r").T
+    return factor * numpy.sign(numpy.diag(factor))
+
+
+def strongest_first(
+    sds: Float[np.ndarray, "chain random"], information: Float[np.ndarray, " random"], prior: Prior
+) -> Int[np.ndarray, " random"]:
+    """The order in which HMC factorises the covariance, given a typical subject's information.
+
+    A term's correlations are free to move only if no later row of the factor is pinned by the
+    data. So the terms in which subjects can be told apart best come first. An inverse Wishart
+    keeps every sd away from zero, and the terms' own order.
+    """
+    if not isinstance(prior, SeparationPrior):
+        return np.arange(information.size)
+    return np.argsort(-(sds**2).mean(0) * information, kind="stable")
+
+
 def moving_from(
-    cholesky: Cholesky, prior: Prior, knees: Float[Array, " random"]
-) -> Callable[[Float[Array, " entry"]], tuple[Cholesky, Float[Array, ""]]]:
-    """From a change in the coordinates that HMC uses, to the factor and their log prior there."""
+    cholesky: Cholesky, prior: Prior, tuning: Tuning
+) -> tuple[Cholesky, Callable[[Float[Array, " entry"]], tuple[Cholesky, Float[Array, ""]]]]:
+    """The factor of the terms in `tuning.order`, and a function that moves it.
+
+    That function takes a change in HMC's coordinates, and gives the factor and their log prior.
+    """
     if isinstance(prior, SeparationPrior):
-        start = separation.coordinates_of(cholesky, knees)
-        return lambda change: separation.cholesky_at(start + change, knees, prior)
+        factor, knees = triangular(cholesky[tuning.order]), tuning.sd_knees
+        start = separation.coordinates_of(factor, knees)
+        in_order = prior._replace(scale=jnp.asarray(prior.scale)[tuning.order])
+        return factor, lambda change: separation.cholesky_at(start + change, knees, in_order)
 
     def in_own_entries(change: Array) -> tuple[Array, Array]:
         moved = cholesky.at[np.tril_indices(len(cholesky))].add(change)
         return moved, hierarchy.cholesky_log_prior(moved, prior)
 
-    return in_own_entries
+    return cholesky, in_own_entries
 
 
 def curvature(cholesky: Float[np.ndarray, "random random"], prior: Prior) -> tuple[Square, Square]:
@@ -64,7 +94,8 @@ def curvature(cholesky: Float[np.ndarray, "random random"], prior: Prior) -> tup
     slopes = _separated_slopes(cholesky)
     found = slopes.T @ in_entries @ slopes
     found[:random] = found[:, :random] = 0  # as they are but for rounding, which a tiny sd inflates
-    found[:random, :random] += np.diag((KNEE / np.asarray(prior.scale)) ** 2)
+    # A half-normal is about half as wide as its scale.
+    found[:random, :random] += np.diag((2 / np.asarray(prior.scale)) ** 2)
     return slopes, found
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxchoice.kernels import hierarchy
 from jaxchoice.kernels.hmc import Point, hmc_step, varied
 from jaxchoice.kernels.linalg import inverse_root
+from jaxchoice.kernels.separation import SeparationPrior
 from jaxchoice.kernels.trees import where_all
 from jaxchoice.models.tastes import covariance
 from jaxchoice.models.tastes.state import Score, TastePrior, Tastes, Tuning
@@ -142,8 +143,9 @@ def move_population(
     terms, random = tastes.beta.size, len(tastes.cholesky)
     # A product is several times faster than a solve for every subject.
     identity = jnp.eye(random, dtype=tastes.cholesky.dtype)
-    standard = tastes.deviations @ solve_triangular(tastes.cholesky, identity, lower=True).T
-    covariance_at = covariance.moving_from(tastes.cholesky, prior.covariance, tuning.sd_knees)
+    factor, covariance_at = covariance.moving_from(tastes.cholesky, prior.covariance, tuning)
+    place = jnp.argsort(tuning.order)  # of each term among the factor's rows
+    standard = tastes.deviations @ solve_triangular(factor, identity, lower=True).T[place]
 
     def shifted(shift: Array) -> tuple[Tastes, Array]:
         """The tastes at a shift, and the log prior of the coordinates there."""
@@ -155,7 +157,7 @@ def move_population(
         if link is not None:
             link = link._replace(trends=link.trends + of_trends.reshape(link.trends.shape))
         cholesky, log_prior = covariance_at(of_covariance)
-        beta = tastes.beta + of_beta
+        cholesky, beta = cholesky[place], tastes.beta + of_beta
         if tuning.warp is not None:
             beta, log_jacobian = tuning.warp.moved(tastes.beta, of_beta)
             log_prior += log_jacobian
@@ -182,4 +184,7 @@ def move_population(
         steps = varied(key_steps, steps)
     force = None if rough is None else lambda shift: target(shift, rough).gradient
     shift, end, acceptance = hmc_step(key, target, start, step_size, steps, force)
-    return shifted(shift)[0], jax.tree.map(lambda leaf: leaf[0], end.cache), acceptance
+    moved = shifted(shift)[0]
+    if isinstance(prior.covariance, SeparationPrior):
+        moved = moved._replace(cholesky=covariance.triangular(moved.cholesky))
+    return moved, jax.tree.map(lambda leaf: leaf[0], end.cache), acceptance

@@ -182,5 +182,6 @@ class Tuning(NamedTuple):
     # The chains' centre, from which a search for a conditional mode can start.
     anchor_beta: Float[Array, " term"]
     anchor_constants: Float[Array, " alt"]
-    sd_knees: Float[Array, " random"]  # used by the prior that separates the sds
+    order: Int[Array, " random"]  # of the terms in the covariance's coordinates
+    sd_knees: Float[Array, " random"]  # in that order, for the prior that separates the sds
     warp: Warp | None = None

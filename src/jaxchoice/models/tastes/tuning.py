@@ -5,8 +5,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from jaxchoice.kernels.hmc import tuning_memory
 from jaxchoice.models.records import on_host
 from jaxchoice.models.tastes import covariance
 from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning, Warp
@@ -16,6 +17,8 @@ FEW_ALTERNATIVES = 12
 # A quarter turn of a whitened normal's orbit forgets the start; a little less is cheaper.
 TRAJECTORY_LENGTH = 1.4
 MOST_STEPS = 12
+# The share of warm-up after which the order of the random terms stays as it is.
+SETTLED = 0.2
 
 
 class Chain(Protocol):
@@ -47,7 +50,7 @@ class Trajectory(NamedTuple):
 
 
 def _for_moves(
-    prior: TastePrior, tastes: Tastes, information: Information
+    prior: TastePrior, tastes: Tastes, information: Information, order: Int[np.ndarray, " random"]
 ) -> tuple[Float[np.ndarray, "subject random random"], Float[np.ndarray, "parameter parameter"]]:
     """Information about each subject's deviations, and about the population move."""
     (subjects, random), terms = tastes.deviations.shape, tastes.beta.size
@@ -55,10 +58,11 @@ def _for_moves(
 
     # Beta and the factor's entries each load one coefficient, with weight one or a standard score.
     rows, columns = np.tril_indices(random)
-    inverse = np.linalg.inv(tastes.cholesky)
-    loads = np.concatenate([np.arange(terms), rows])
+    factor = covariance.triangular(np.asarray(tastes.cholesky)[order])
+    inverse = np.linalg.inv(factor)
+    loads = np.concatenate([np.arange(terms), order[rows]])
     source = np.concatenate([np.zeros(terms, int), 1 + columns])
-    weight = np.column_stack([np.ones(subjects), tastes.deviations @ inverse.T])
+    weight = np.column_stack([np.ones(subjects), tastes.deviations[:, order] @ inverse.T])
     entries = slice(terms, loads.size)
     if tastes.link is not None:  # and a trend loads one, with a trait as its weight
         trait, loaded = np.indices(tastes.link.trends.shape).reshape(2, -1)
@@ -70,7 +74,8 @@ def _for_moves(
     side = np.tensordot(weight, cross, (0, 0))[source, loads]
     found = np.block([[top, side], [side.T, bottom]])
 
-    slopes, of_prior = covariance.curvature(np.asarray(tastes.cholesky), prior.covariance)
+    in_order = prior.covariance._replace(scale=prior.covariance.scale[order])
+    slopes, of_prior = covariance.curvature(factor, in_order)
     found[entries] = slopes.T @ found[entries]
     found[:, entries] = found[:, entries] @ slopes
     found[entries, entries] += of_prior
@@ -137,10 +142,17 @@ def preconditioners(
     The information varies from draw to draw, so a share `memory` of the last estimate is kept.
     """
     jointly, stretch, warp = trajectory
+    information, random = list(information), prior.covariance.scale.size
+    roots = np.array([state.tastes.cholesky for state in states])
+    typical = np.mean([curvature.own.mean(0).diagonal()[:random] for curvature in information], 0)
+    order = covariance.strongest_first(np.linalg.norm(roots, axis=2), typical, prior.covariance)
+    # Once estimates are worth keeping, so are the coordinates that they are in.
+    if previous is not None and memory >= tuning_memory(SETTLED):
+        order = np.asarray(previous.order)
     subject: Any = 0.0
     population: Any = 0.0
     for state, curvature in zip(states, information, strict=True):
-        own, shared = _for_moves(prior, state.tastes, curvature)
+        own, shared = _for_moves(prior, state.tastes, curvature, order)
         if warp is not None:
             shared = warp.information(np.asarray(state.tastes.beta), shared)
         subject, population = subject + own / len(states), population + shared / len(states)
@@ -150,11 +162,12 @@ def preconditioners(
     population = basis.T @ population @ basis
     if previous is not None:
         subject += memory * (previous.subject_information - subject)
+    if previous is not None and (order == previous.order).all():
         population += memory * (previous.population_information - population)
     whiten = np.linalg.inv(np.linalg.cholesky(population))
     own = np.zeros((*subject.shape[:2], 0))
     if jointly:
-        root = np.mean([state.tastes.cholesky for state in states], axis=0)
+        root = np.mean([covariance.triangular(own[order]) for own in roots], 0)[np.argsort(order)]
         own = np.linalg.inv(np.linalg.cholesky(root.T @ subject @ root + np.eye(len(root)))).mT
     return on_host(
         Tuning,
@@ -167,6 +180,7 @@ def preconditioners(
         _steps(states, "population", stretch),
         np.mean([state.tastes.beta for state in states], axis=0),
         np.mean([state.tastes.constants for state in states], axis=0),
+        order,
         knees,
         warp,
     )
