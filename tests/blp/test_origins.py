@@ -110,10 +110,8 @@ def test_units_and_origins_change_no_answer(table, name):
                 fit.elasticities("price", period=[2, 9])["mean"],
                 fit.elasticities("price", shocks="averaged")["mean"],
                 *(fit.predict()["mean"], fit.predict(later)["mean"]),
-                # Beside an interaction, it is for the coefficient where the other factor is zero.
-                0
-                if name == "beside intercepts"
-                else paid.xs("size", level="term") * tenths / cents,
+                paid.xs("size", level="term") * tenths / cents,
+                paid.xs("brand=a", level="term") / cents,
             ]
         )
     for first, second in zip(*answers, strict=True):

@@ -29,6 +29,7 @@ def test_a_formula_without_an_intercept_drops_the_constants(utility):
         (jc.Logit("price", constants=False), "none", "outside option 'none' has no constant"),
         (jc.ConsiderationLogit("0 + price"), "none", "outside option 'none' has no constant"),
         (jc.Logit("0 + price", constants=True), None, 'has "0 +", but the model has constants'),
+        (jc.Logit("0 + price", base="ash"), None, 'has "0 +", but the model has constants'),
         (jc.Logit("1 + price", constants=False), None, "the model has no constants"),
         (jc.Logit("price", random="1 + price"), None, 'The "1" in random adds nothing'),
         (jc.Logit("option:income", base="birch"), None, "C(option, base='birch')"),

@@ -98,6 +98,59 @@ def test_the_prior_over_choices_is_the_same_in_any_units(case):
     np.testing.assert_allclose(first, second, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore::jaxchoice.PredictionWarning")
+@pytest.mark.parametrize(
+    "model",
+    [
+        jc.Logit("log(price) + size + year"),
+        jc.Logit("log(price) * large + large:year + year", random="log(price) + log(price):large"),
+        jc.Logit("price + inside + year + large + large:year", **RANDOM),
+        jc.EconomicScreening(
+            "log(price) * large + year", **SCREENS, signs={"log(price)": "negative"}
+        ),
+    ],
+    ids=["fixed", "moved origins", "random intercept", "screening"],
+)
+def test_willingness_to_pay_is_the_same_in_any_units(model):
+    dollars, cents = (
+        prior_fit(model, read(**own), 3).willingness_to_pay(draws=3)
+        for own in ({}, CENTS | SINCE_2020)
+    )
+    np.testing.assert_allclose(100 * dollars, cents, rtol=1e-4)
+
+
+def test_an_intercept_is_worth_its_utility_at_the_mean_year_and_no_price():
+    draw = {"beta": np.array([-2.0, 0.1]), "constant": np.array([-199.0, -198, -197, 0])}
+    found = fit_of(jc.Logit("price + year"), read(), [draw] * 2).willingness_to_pay()["mean"]
+    assert found["constant[b]"] == pytest.approx((0.1 * table()["year"].mean() - 198) / 2)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (jc.Logit("log(price)", random=True), "so its mean was used"),
+        (
+            jc.Logit("log(price)", random=True, prior={"covariance_df": 5}),
+            "With no random intercept",
+        ),
+        (jc.Logit("log(price) + log(price):large"), "origin of 'log(price):large'"),
+        (jc.Logit("log(price)", prior={"constant_variance": 9}), "set for 'constants'"),
+        (jc.ConjunctiveScreening("year", **SCREENS, prior={"beta_variance": 4}), "'none_option'"),
+        (jc.Logit("log(price) * large + year"), None),
+        (jc.Logit("price", random=True), None),
+        (jc.Logit("log(price)", prior={"constant_variance": 1000}), None),
+        (jc.Logit("log(price)", random=True, centre=False), None),
+        (
+            jc.Logit("log(price) + inside", random=True, prior={"beta_variance": {"inside": 0}}),
+            None,
+        ),
+    ],
+)
+def test_an_origin_that_still_matters_gets_a_caution(model, message):
+    found = model.bind(read(**CENTS)).cautions
+    assert [message in caution for caution in found] == [True] * (message is not None)
+
+
 def test_without_centring_it_is_not():
     model = jc.Logit("log(price) + size", centre=False)
     first, second = (

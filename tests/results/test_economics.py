@@ -383,7 +383,7 @@ def test_willingness_to_pay_leaves_the_log_sum_as_it_was():
 )
 def test_a_removal_that_the_formula_cannot_value_draws_a_warning(formula, beta):
     fit, ask, _ = one_task(formula, beta)
-    with pytest.warns(jc.PredictionWarning, match="100.0%.*no demand that dies away"):
+    with pytest.warns(jc.PredictionWarning, match="100.0%.*does not fall to zero"):
         assert -np.inf < fit.surplus(remove="a", **ask).loc["mean", "mean"] < 0
 
 

@@ -15,6 +15,7 @@ import xarray as xr
 from families import TINY, tiny
 
 import jaxchoice as jc
+from jaxchoice.kernels.hierarchy import CovariancePrior
 from jaxchoice.results.storage import FORMAT_VERSION
 
 HERE = Path(__file__).parent
@@ -46,6 +47,17 @@ def test_a_saved_run_opens_whole(run, tmp_path):
     np.testing.assert_allclose(predicted(fit), np.loadtxt(run / "predicted.txt"), atol=0.03)
     fit.save(tmp_path, report=False)
     assert jc.load(tmp_path).posterior.identical(fit.posterior)
+
+
+@pytest.mark.parametrize("kind", ["logit", "consideration_logit", "economic_screening", "eba"])
+def test_a_run_of_the_first_format_keeps_its_prior_and_likelihood(kind):
+    fit = jc.load(HERE / "format_1" / kind)
+    problem, model = fit.model.bind(fit.data), fit.model
+    prior = getattr(problem, "taste_prior", None) or problem.prior
+    assert isinstance(prior.covariance, CovariancePrior)
+    assert prior.centring is None
+    assert not getattr(model, "centre", False)
+    assert not getattr(problem, "given_non_empty", False)
 
 
 if __name__ == "__main__":

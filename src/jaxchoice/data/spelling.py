@@ -16,8 +16,8 @@ from jaxchoice.errors import listing, rows
 # How R, pandas, Stata, SAS, SPSS, databases, spreadsheets and people write a missing value.
 # "None" and "unknown" are left out, because they are so often levels that are meant.
 MISSING_WORD = re.compile(
-    r"#?n[./]? ?a\.?|<na>|na_\w+_|-?nan|null|\(null\)|\\n|missing|\(blank\)|\.[a-z]?|\.\.+"
-    r"|[-\u2013\u2014]+|\?+|#(?:null!|value!|ref!|div/0!|num!|name\?)"
+    r"#?n[./]? ?a\.?|<na>|na_\w+_|-?nan|nat|n\.d\.|null|\(null\)|\\n|missing|\(blank\)|\.[a-z]?"
+    r"|\.\.+|[-\u2013\u2014]+|\?+|#(?:null!|value!|ref!|div/0!|num!|name\?)"
 )
 # Letter case can be all that tells two codes this short apart, as it is for Mb and MB.
 LONGEST_CODE = 2

@@ -19,8 +19,8 @@ from jaxchoice.kernels.correlation import (
 )
 from jaxchoice.random import log_gamma, open_uniform
 
-# A trajectory from a poor start can overshoot to an sd whose square underflows. None may end more
-# knees down than this, which leaves a billionth of the prior to the other update.
+# A trajectory from a poor start can overshoot to an sd whose square underflows. So it may not end
+# at an sd under exp(DEEPEST) times its knee, where the prior has about a billionth of its mass.
 DEEPEST = -20.0
 
 

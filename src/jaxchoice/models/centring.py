@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data.expressions import Expression
 from jaxchoice.data.formula import Changes, Design, Formula, Term
+from jaxchoice.errors import listing
 
 Matrix = Float[np.ndarray, "row column"]
 Column = Float[np.ndarray, " row"]
@@ -43,6 +44,43 @@ def combination(basis: Matrix, target: Column) -> Float[np.ndarray, " column"] |
     weights[np.abs(weights) < 1e-11 * np.linalg.norm(target)] = 0
     left = np.linalg.norm(target - basis @ (weights / lengths))
     return weights / lengths if left <= UNEXPLAINED * np.linalg.norm(target) else None
+
+
+def moved_origin_cautions(
+    names: list[str], distance: Float[np.ndarray, " term"], remedy: str
+) -> list[str]:
+    """For random slopes whose origin has moved to their mean, by this many standard deviations."""
+    if not (far := distance > 1).any():
+        return []
+    terms = listing(f"'{name}'" for name in np.array(names)[far])
+    return [
+        f"There is no random intercept to go with the random slope of {terms}, so the model must "
+        "assume a value at which that slope adds nothing to the differences between people. Its "
+        f"zero is arbitrary, so its mean was used. {remedy}"
+    ]
+
+
+def weights_at_means(
+    names: list[str], to_means: Float[np.ndarray, "term term"]
+) -> dict[str, dict[str, float]]:
+    """See `jaxchoice.models.protocol.Centring`. `to_means` gives the effects at the means."""
+    added = to_means - np.eye(len(names))
+    return {
+        name: {names[k]: float(row[k]) for k in np.flatnonzero(row)}
+        for name, row in zip(names, added, strict=True)
+    }
+
+
+def unit_inverse(matrix: Float[np.ndarray, "*stack term term"]) -> np.ndarray:
+    """The inverse of the identity less a matrix that mixes each term only into simpler ones.
+
+    Its geometric series ends, and unlike elimination keeps zeros exact.
+    """
+    identity = np.eye(matrix.shape[-1])
+    total, power = identity + 0 * matrix, identity - matrix
+    while power.any():
+        total, power = total + power, power @ (identity - matrix)
+    return total
 
 
 class Origins:
@@ -92,9 +130,9 @@ class Origins:
             self._centred[text], self._degree[text] = values - origin * applies, 1
             if _is_log(text) or abs(own.mean()) > FAR_FROM_ZERO * own.std():
                 self._arbitrary.add(text)
-        self._free_powers_of_lower_ones()
+        self._orthogonalise_powers()
 
-    def _free_powers_of_lower_ones(self) -> None:
+    def _orthogonalise_powers(self) -> None:
         """Moving a variable's origin adds a multiple of the variable itself to its square."""
         factors = self._formula.factors
         alone = [text for text in self._centred if Term([text]) in self._formula.terms]
@@ -130,7 +168,9 @@ class Origins:
 
         @cache
         def shifts_of(texts: tuple[str, ...]) -> Matrix:
-            return matrix - self._recode({text: partial(self._values, text) for text in texts})
+            found = matrix - self._recode({text: partial(self._values, text) for text in texts})
+            # A column that is centred already is left a shift of rounding errors.
+            return found * (np.abs(found).max(0) > 1e-9 * np.abs(matrix).max(0))
 
         shifts = np.zeros_like(matrix)
         for column, term in enumerate(self._design.terms):

@@ -217,6 +217,15 @@ class Choosing(Problem, Protocol):
 
 
 @runtime_checkable
+class Centring(Protocol):
+    """A problem in which some coefficients, such as intercepts, depend on regressors' origins."""
+
+    def weights_at_means(self, data: Any) -> dict[str, dict[str, float]]:
+        """For a crowd's coefficient, the multiples of the others to add to it, to get its effect
+        where the regressors are at their means."""
+
+
+@runtime_checkable
 class Integrating(Protocol):
     """A problem whose likelihood is an average over nodes."""
 

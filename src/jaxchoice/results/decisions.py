@@ -90,8 +90,8 @@ class Decisions(Run):
     def willingness_to_pay(self, price: str = "price", **settings: Any) -> pd.DataFrame:
         """Willingness to pay for one unit of each term, as a median and quartiles over consumers.
 
-        It is the small rise in every price that would offset a small gain in the term by every
-        alternative, for each unit of that gain.
+        It is the term's marginal utility over that of money. An intercept, or a term that is also
+        in an interaction, is valued where the other regressors are at their means.
         """
         return self._ask(money.willingness_to_pay, settings, price)
 

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,13 +19,14 @@ from jaxchoice.errors import InputError, PredictionWarning
 from jaxchoice.models.crowds import Table, Units, UtilityCrowd
 from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.naming import intervals
+from jaxchoice.models.protocol import Centring
 from jaxchoice.results import economics, scenario
 from jaxchoice.results.markets import Market
 from jaxchoice.results.scenario import NUDGE
 
 Rows = Float[np.ndarray, " row"]
 # The share of consumers and draws that may go against theory without a warning.
-UNREMARKED = 0.001
+TOLERATED_SHARE = 0.001
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +84,7 @@ class Price:
 
     def warn_of_wrong_signs(self, share: float, consequence: str) -> None:
         """Warn if this share of consumers and draws do not mind a higher price."""
-        if share > UNREMARKED:
+        if share > TOLERATED_SHARE:
             warnings.warn(
                 f"The coefficient of '{self.name}' can cross zero: it is not negative for "
                 f"{share:.1%} of consumers and draws. {consequence}, so rely on the medians, or in "
@@ -101,12 +103,16 @@ def purchase_mean(crowd: UtilityCrowd, prices: Table) -> Callable[[Table], Units
     return lambda values: (weights * values).sum(1)
 
 
+def _mentions(price: Price) -> re.Pattern[str]:
+    return re.compile(rf"(?<![\w.]){re.escape(price.name)}(?![\w.])")
+
+
 def _price_interactions(price: Price, names: list[str]) -> dict[str, dict[str, Table]]:
     """For each term without the price, the terms that are it times a function of the price.
 
     Each of those comes with that function's values.
     """
-    priced = re.compile(rf"(?<![\w.]){re.escape(price.name)}(?![\w.])")
+    priced = _mentions(price)
     found: dict[str, dict[str, Table]] = {name: {} for name in names if not priced.search(name)}
     if not found:
         raise InputError(f"Every term has '{price.name}' in it, so there is nothing to pay for.")
@@ -122,23 +128,44 @@ def _price_interactions(price: Price, names: list[str]) -> dict[str, dict[str, T
     return found
 
 
+def _at_means(price: Price) -> dict[str, dict[str, float]]:
+    """What makes each term's effect that at the means of the other regressors.
+
+    A price in money is the exception. Its zero is real, so worth is measured there.
+    """
+    problem = price.market.problem
+    if not isinstance(problem, Centring):
+        return {}
+
+    def is_in_money(term: str) -> bool:
+        factors = filter(_mentions(price).search, term.split(":"))
+        return not price.market.question.logged and any("log(" not in text for text in factors)
+
+    return {
+        term: {other: weight for other, weight in weights.items() if not is_in_money(other)}
+        for term, weights in problem.weights_at_means(price.market.data).items()
+    }
+
+
 def willingness_to_pay(market: Market, name: str) -> pd.DataFrame:
     """See `Fit.willingness_to_pay`."""
     price, lineup = Price(market, name), Lineup.of(market.data)
     prices, quantiles, wrong = price.table(lineup), [], []
     terms: dict[str, dict[str, Table]] = {}
+    at_means: dict[str, dict[str, Any]] = _at_means(price)
     for crowd, *nudged in market.crowds([lineup, *price.nudged(lineup)]):
         mean, coefficients = purchase_mean(crowd, prices), crowd.coefficients
         money = mean(price.marginal_utility(prices, crowd, *nudged))
         terms = terms or _price_interactions(price, list(coefficients))
-        utilities = [
-            coefficients[term] + sum(coefficients[k] * mean(x) for k, x in interactions.items())
-            for term, interactions in terms.items()
-        ]
+        utilities = []
+        for term, interactions in terms.items():
+            weights = at_means.get(term, {}) | {k: mean(x) for k, x in interactions.items()}
+            added = (coefficients[other] * weight for other, weight in weights.items())
+            utilities.append(coefficients[term] + sum(added))
         ratios = np.array([utility / money for utility in utilities])
         quantiles.append(np.quantile(ratios[:, ~np.isnan(money)], [0.5, 0.25, 0.75], 1))
         wrong.append((money <= 0).mean())
-    price.warn_of_wrong_signs(float(np.mean(wrong)), "Ratios to it then have no mean")
+    price.warn_of_wrong_signs(float(np.mean(wrong)), "Dividing by it can then give any number")
     median, low, high = np.swapaxes(quantiles, 0, 1)
     table = intervals(median, pd.Index(terms, name="term")).assign(median=np.median(median, 0))
     return table.assign(lower_quartile=np.median(low, 0), upper_quartile=np.median(high, 0))

@@ -22,7 +22,7 @@ from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.naming import intervals
 from jaxchoice.results import economics
 from jaxchoice.results.markets import Market
-from jaxchoice.results.money import UNREMARKED, Price, purchase_mean
+from jaxchoice.results.money import TOLERATED_SHARE, Price, purchase_mean
 from jaxchoice.results.scenario import Scenario
 
 # A path's steps change no price by more than this share, as far as their number allows.
@@ -211,12 +211,12 @@ def surplus(market: Market, name: str, changes: Scenario) -> pd.DataFrame:
     if others is not None:
         wrong, unbounded = others.troubles
         price.warn_of_wrong_signs(wrong, "They are left out, and ratios to it have no mean")
-        if unbounded > UNREMARKED:
+        if unbounded > TOLERATED_SHARE:
             warnings.warn(
-                f"For {unbounded:.1%} of consumers and draws, the formula gives no demand that "
-                f"dies away as '{name}' rises, so it does not settle what an alternative is worth. "
-                "They are valued by their slope at its present price. Rely on the medians, or ask "
-                "about a rise in price.",
+                f"For {unbounded:.1%} of consumers and draws, demand under this formula does not "
+                f"fall to zero however high '{name}' goes, so an alternative's worth has no bound. "
+                "For them it is valued by the slope at its present price. Rely on the medians, or "
+                "ask about a rise in price.",
                 PredictionWarning,
                 stacklevel=4,
             )

@@ -13,8 +13,8 @@ from jaxchoice.errors import InputError
 from jaxchoice.models.blp import paths
 from jaxchoice.models.blp.inversion import newton_inversion
 from jaxchoice.models.blp.labelling import factors_at, tastes_reported, unlabel
-from jaxchoice.models.blp.origins import inverse
 from jaxchoice.models.blp.specification import Specification, make_nodes
+from jaxchoice.models.centring import unit_inverse
 from jaxchoice.models.covariances import inverse_wishart_root
 from jaxchoice.models.crowds import Crowd, LogitCrowd
 from jaxchoice.models.lineup import Lineup
@@ -77,7 +77,7 @@ def crowds(
     # A year's square and the intercept nearly cancel, and the rounding in their sum would swamp a
     # small change in price. So utilities are added up from the centred columns.
     shift, basis = spec.random_shift[market], spec.basis[market]
-    centred, coordinates = [(x @ basis, z) for x, z in designs], factors @ inverse(basis).T
+    centred, coordinates = [(x @ basis, z) for x, z in designs], factors @ unit_inverse(basis).T
     for number, (mean, root) in enumerate(zip(factors, draws.root, strict=True)):
         tastes = nodes @ root.T
         own = sd[number, market] * points if question.shocks == "averaged" else shocks[[number]]

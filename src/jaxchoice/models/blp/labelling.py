@@ -7,9 +7,9 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxchoice.models.blp.density import Variances
-from jaxchoice.models.blp.origins import inverse
 from jaxchoice.models.blp.paths import completed
 from jaxchoice.models.blp.specification import Specification
+from jaxchoice.models.centring import unit_inverse
 from jaxchoice.models.covariances import spreads_and_correlations
 from jaxchoice.models.naming import RAGGED, pairs, symmetric, with_labels
 from jaxchoice.models.protocol import Draws
@@ -98,7 +98,7 @@ def unlabel(spec: Specification, draws: xr.Dataset, most: int | None = None) -> 
 
     random = len(spec.terms.random_names)
     correlations = symmetric(np.nan_to_num(get("corr", spec.related.size, default=0)), random)
-    scaled = inverse(spec.centring.tastes.basis) * get("sd", random)[:, None]
+    scaled = unit_inverse(spec.centring.tastes.basis) * get("sd", random)[:, None]
     shock, rho = get("shock_variance", markets), get("endogeneity", markets, default=0)
     state, price = (
         get(f"{name}_variance", markets, default=1) for name in ("state", "first_stage")

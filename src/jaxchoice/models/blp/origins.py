@@ -18,27 +18,14 @@ from jaxtyping import Bool, Float
 from jaxchoice.data.formula import Changes, Design, Formula, Term
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.models.blp.terms import FirstStage, Matrix, Terms, in_markets
-from jaxchoice.models.centring import Column, Columns, Origins, combination
+from jaxchoice.models.centring import Column, Columns, Origins, combination, unit_inverse
 
 Square = Float[np.ndarray, "*market column column"]
 
 
-def inverse(basis: Square) -> Square:
-    """The inverse of a basis, with its zeros exact.
-
-    A basis is the identity less a matrix that mixes each column only into simpler ones. Some power
-    of that matrix is zero, so its geometric series ends.
-    """
-    identity = np.eye(basis.shape[-1])
-    total, power = identity + 0 * basis, identity - basis
-    while power.any():
-        total, power = total + power, power @ (identity - basis)
-    return total
-
-
 def _basis(absorption: Square, centred: Columns) -> Square:
     identity = np.eye(centred.size)
-    return inverse(np.where(centred[:, None], inverse(identity - absorption), identity))
+    return unit_inverse(np.where(centred[:, None], unit_inverse(identity - absorption), identity))
 
 
 class Centred(NamedTuple):
@@ -98,11 +85,11 @@ class _Columns:
         self._market, self.present = data.market, in_markets(data, self.matrix)
 
     def absorption(
-        self, own: Columns, absorbers: Columns, outsiders: Columns, shared: bool = False
+        self, own: Columns, absorbers: Columns, fixed_intercepts: Columns, shared: bool = False
     ) -> tuple[Square, Square]:
-        """The weights of the `absorbers`, and of the `outsiders`, in the `own` columns' shifts.
+        """The weights of the `absorbers`, and of `fixed_intercepts`, in the `own` columns' shifts.
 
-        Outsiders take up only the shift of a column whose origin is arbitrary. A column is left
+        The latter take up only the shift of a column whose origin is arbitrary. A column is left
         alone in the markets that lack it, unless its coefficients are `shared` by all markets, when
         the absorbers must take up its shift in all of them at once.
         """
@@ -113,7 +100,7 @@ class _Columns:
                 return True
             has = self.present[self._market, column]
             attempts = [(absorbers, has | shared)]
-            attempts += [(outsiders, has)] * origins.has_arbitrary_origin(column)
+            attempts += [(fixed_intercepts, has)] * origins.has_arbitrary_origin(column)
             for number, (candidates, rows) in enumerate(attempts):
                 usable = candidates & origins.simpler_than(column)
                 found = combination(self.matrix[np.ix_(rows, usable)], shift[rows])
@@ -131,17 +118,19 @@ class _Columns:
         return (self.matrix @ weights) * self.present[self._market]
 
     def by_market(
-        self, own: Columns, absorbers: Columns, outsiders: Columns, centred: Columns
+        self, own: Columns, absorbers: Columns, fixed_intercepts: Columns, centred: Columns
     ) -> Coordinates:
         """The coordinates of coefficients that each market has for itself."""
-        absorption, shift = self.absorption(own, absorbers, outsiders)
+        absorption, shift = self.absorption(own, absorbers, fixed_intercepts)
         present = self.present[:, None]
         basis = (np.eye(own.size) - shift * present) @ _basis(absorption * present, centred)
         return Coordinates(basis, self.matrix - self.taken_off(shift + absorption * centred), shift)
 
 
-def _tastes(data: ShareData, terms: Terms, outsiders: Columns, centred: Columns) -> Coordinates:
-    size, nothing = outsiders.size, np.zeros(centred.size, bool)
+def _tastes(
+    data: ShareData, terms: Terms, fixed_intercepts: Columns, centred: Columns
+) -> Coordinates:
+    size, nothing = fixed_intercepts.size, np.zeros(centred.size, bool)
     if not centred.size:
         return Coordinates(np.eye(0), np.zeros((data.market.size, 0)), np.zeros((size, 0)))
     columns = _Columns(
@@ -152,7 +141,9 @@ def _tastes(data: ShareData, terms: Terms, outsiders: Columns, centred: Columns)
         lambda changes: np.hstack(terms.matrices(data, changes)),
     )
     own = np.arange(size + centred.size) >= size
-    absorption, shift = columns.absorption(own, own, np.append(outsiders, nothing), shared=True)
+    absorption, shift = columns.absorption(
+        own, own, np.append(fixed_intercepts, nothing), shared=True
+    )
     absorption, shifted = absorption[size:, size:], columns.matrix - columns.taken_off(shift)
     loadings = shifted[:, size:]
     return Coordinates(
@@ -190,11 +181,11 @@ class Centring:
             terms.factors.terms,
             lambda changes: terms.matrices(data, changes)[0],
         )
-        outsiders = free & move_arbitrary
+        fixed_intercepts = free & move_arbitrary
         sets = (
             columns.by_market(every, free, ~every, centred.factors),
-            columns.by_market(terms.dynamic, terms.dynamic & free, outsiders, centred.moves),
-            _tastes(data, terms, outsiders, centred.tastes),
+            columns.by_market(terms.dynamic, terms.dynamic & free, fixed_intercepts, centred.moves),
+            _tastes(data, terms, fixed_intercepts, centred.tastes),
         )
         if stage is None:
             return cls(*sets, None, np.zeros(0))

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxchoice.data import periods
-from jaxchoice.models.blp.origins import inverse
 from jaxchoice.models.blp.specification import Specification
+from jaxchoice.models.centring import unit_inverse
 
 Factors = Float[np.ndarray, "*stack factor"]
 Basis = Float[np.ndarray, "*market factor factor"]
@@ -23,7 +23,7 @@ def completed(
     moves about its regressor's mean, so does a fixed intercept at the regressor's zero.
     """
     departures = np.nan_to_num(known - average[..., which])
-    coordinates = np.matvec(inverse(basis[..., which, :][..., which]), departures)
+    coordinates = np.matvec(unit_inverse(basis[..., which, :][..., which]), departures)
     return average + np.matvec(basis[..., which], coordinates)
 
 
@@ -38,7 +38,7 @@ def advanced(
 ) -> Factors:
     """A draw of the factors `gap` periods on."""
     (transition,), (noise,) = spec.movement(np.array([gap]))
-    away = np.matvec(inverse(basis), np.nan_to_num(factors - long_run))
+    away = np.matvec(unit_inverse(basis), np.nan_to_num(factors - long_run))
     innovations = np.sqrt(noise * state_variance[..., None]) * rng.normal(size=factors.shape)
     return factors + np.matvec(basis, (transition - 1) * away + innovations)
 
@@ -63,5 +63,5 @@ def simulated(
     whole = np.stack(paths[:-1], 1)
     weights = np.broadcast_to(spec.step_weights, whole.shape[:2])
     beta = (weights[..., None] * whole).sum(1) / weights.sum(1, keepdims=True)
-    passing = reverting * np.matvec(inverse(basis), beta - long_run)
+    passing = reverting * np.matvec(unit_inverse(basis), beta - long_run)
     return whole, {"beta": beta, "long_run_mean": (beta - np.matvec(basis, passing))[:, reverting]}

@@ -9,12 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from jaxchoice.data.kinds import Data, require, with_only
+from jaxchoice.data.labels import places
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import listing
 from jaxchoice.models.blp import crowds, forecast, identification, integration, labelling
 from jaxchoice.models.blp.published import PublishedSampler
 from jaxchoice.models.blp.sampler import HmcSampler
 from jaxchoice.models.blp.specification import Specification
+from jaxchoice.models.centring import moved_origin_cautions, unit_inverse, weights_at_means
 from jaxchoice.models.crowds import Crowd
 from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.protocol import Draws, Model, Question, Sampler
@@ -92,14 +94,23 @@ class BLPProblem:
 
     @property
     def cautions(self) -> list[str]:
-        """Settings that have no effect."""
-        keys = "first_stage_variance", "first_stage_scale"
-        return [
+        """Random slopes whose origin has moved, and settings that have no effect."""
+        spec, keys = self.spec, ("first_stage_variance", "first_stage_scale")
+        tastes = spec.centring.tastes
+        sizes = np.linalg.norm([spec.terms.factors.matrix @ tastes.shift, tastes.columns], axis=1)
+        remedy = 'Set arbitrary_origins = "zero" for zero. To assume neither, add "1" to random.'
+        distance = sizes[0] / sizes[1].clip(1e-300)
+        return moved_origin_cautions(spec.terms.random_names, distance, remedy) + [
             f"[prior] {key} has no effect, because [model] has no instruments. Name some, or "
             "leave it out."
             for key in keys
             if self.spec.stage is None and getattr(self.spec.prior, key)
         ]
+
+    def weights_at_means(self, data: ShareData) -> dict[str, dict[str, float]]:
+        (market,) = places(data.markets[:1], self.spec.data.markets)
+        basis = self.spec.centring.factors.basis[market]
+        return weights_at_means(self.spec.terms.factors.names, unit_inverse(basis))
 
     def start(
         self, method: str, chains: int, rng: np.random.Generator

@@ -18,11 +18,11 @@ from jaxchoice.data.layouts.shares import SMALLEST_OUTSIDE
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
 from jaxchoice.models.blp import labelling, paths
-from jaxchoice.models.blp.origins import inverse
 from jaxchoice.models.blp.priors import BLPPrior, by_column
 from jaxchoice.models.blp.shares import market_shares
 from jaxchoice.models.blp.specification import Blocks, Specification
 from jaxchoice.models.blp.terms import magnitudes
+from jaxchoice.models.centring import unit_inverse
 from jaxchoice.models.covariances import equal_correlations
 from jaxchoice.models.naming import by_name
 from jaxchoice.models.protocol import Simulation
@@ -141,7 +141,7 @@ def _covariance_root(
     model's own coordinates, so the sds are then theirs.
     """
     names, loadings = spec.terms.random_names, spec.matrices(spec.data)[1]
-    stated = inverse(spec.centring.tastes.basis) if spec.correlated else np.eye(len(names))
+    stated = unit_inverse(spec.centring.tastes.basis) if spec.correlated else np.eye(len(names))
     unit = 1 / magnitudes(loadings @ stated)
     median = by_column(prior.sd_median, names, spec.terms.random_terms, unit, "a random term")
     if not isinstance(settings.sd, list):

@@ -15,10 +15,11 @@ from jaxchoice.data.share_data import ShareData
 from jaxchoice.kernels.kalman import Dynamics
 from jaxchoice.models.blp.cells import Cells
 from jaxchoice.models.blp.density import Prior, Target, make_panel
-from jaxchoice.models.blp.origins import Centring, inverse
+from jaxchoice.models.blp.origins import Centring
 from jaxchoice.models.blp.priors import BLPPrior, over_gaps
 from jaxchoice.models.blp.reporting import Report
 from jaxchoice.models.blp.terms import FirstStage, Matrix, Terms, in_markets
+from jaxchoice.models.centring import unit_inverse
 from jaxchoice.random import normal_halton, splitmix_key
 
 # The size of a block's products-by-nodes array: within a core's cache, or enough to fill a GPU.
@@ -198,7 +199,7 @@ class Specification:
         # A held factor's state enters no equation, but the filter needs it to have a variance.
         diagonal = np.concatenate([~self.estimated, np.zeros(reverting.sum()), gamma])
         covariance = np.tile(np.diag(diagonal), (len(self.data.markets), 1, 1))
-        root = inverse(self.basis) @ self.centring.factors.basis
+        root = unit_inverse(self.basis) @ self.centring.factors.basis
         covariance[:, :factors, :factors] += root * self.prior.values("beta_variance") @ root.mT
         arrays: Any = 0 * diagonal, covariance, by_state(transition, 1), by_state(noise, 0)
         return Dynamics(*arrays), by_state(self.stationary_variance, 0)

@@ -119,6 +119,13 @@ class ScreeningProblem(ConjointProblem):
     def _matrix(self, data: ChoiceData) -> Float[np.ndarray, "row term"]:
         return self.utility.matrix_for(with_none_column(data))
 
+    @property
+    def cautions(self) -> list[str]:
+        return super().cautions + self.utility.cautions
+
+    def weights_at_means(self, data: ChoiceData) -> dict[str, dict[str, float]]:
+        return self.utility.weights_at_means()
+
     def from_moved_origins(self, beta: Float[np.ndarray, " term"]) -> Float[np.ndarray, " term"]:
         return self.utility.from_moved_origins(beta)[0]
 
@@ -165,7 +172,7 @@ class ScreeningProblem(ConjointProblem):
         levels = [None if own.nudged else self._levels_of(own) for own in lineups]
         for coefficients, screens, _ in self._subjects(draws, data, question.seed, False):
             tastes, screened = coefficients[data.subject], screens[data.subject].astype("float32")
-            named, found = dict(zip(self.names, tastes.T, strict=True)), []
+            named, found = self.utility.named_coefficients(tastes), []
             for lineup, x, has in zip(lineups, designs, levels, strict=True):
                 passes = lineup.available & (has is None or np.matvec(has, screened) == 0)
                 forced, available = ~passes.any(1, keepdims=True), lineup.available

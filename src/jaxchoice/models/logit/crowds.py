@@ -54,9 +54,6 @@ def crowds(
     fitted, subject = data.subjects_in(utility.data), data.subject
     new, alts = fitted < 0, max(len(utility.data.alternatives), column.max() + 1)
     designs, source = [own.dense(utility.matrix_for) for own in lineups], column[lineups[0].source]
-    constants = {
-        f"constant[{utility.data.alternatives[j]}]": j for j in np.flatnonzero(utility.free)
-    }
     traits = utility.linking.traits_of(data)[new]
     for draw in prediction.each_draw(utility, prior, draws, alts):
         tastes = np.tile(draw.beta, (fitted.size, 1))
@@ -65,8 +62,7 @@ def crowds(
         tastes[new, :random] = utility.linking.coefficients(normal, traits, at)
         tastes[~new, :random] = draw.coefficients[fitted[~new]]
         tastes = tastes[subject]
-        named = {utility.names[k]: tastes[:, k] for k in utility.written_order}
-        named |= {name: np.asarray(draw.constants[j]) for name, j in constants.items()}
+        named = utility.named_coefficients(tastes, np.asarray(draw.constants))
         utilities = [np.matvec(x, tastes) + draw.constants[source] for x in designs]
         pairs = zip(utilities, lineups, strict=True)
         if draw.inclusion is None or draw.weights is None or draw.attention is None:

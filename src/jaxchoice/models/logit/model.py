@@ -32,7 +32,7 @@ class Logit(Model):
         covariates: A formula in the subjects' traits, on which the random terms' mean depends.
         signs: For a random term, "negative" or "positive". Its size is then log-normal.
         constants: Whether each alternative but the base has a constant. The default is that it
-            has, unless the utility starts with "0 +".
+            has, unless the utility has "0 +" or "- 1" and no base is named.
         base: The alternative whose constant is zero. The default is the outside option if there
             is one, and else the last alternative.
         centre: Whether the default priors describe the regressors' means, so that no answer
@@ -55,7 +55,7 @@ class Logit(Model):
 
     def __init__(self, /, utility: str = "", **settings: Any) -> None:
         says_none = isinstance(utility, str) and Formula(utility).intercept is False
-        if says_none and settings.get("constants") is None:
+        if says_none and settings.get("constants") is None and settings.get("base") is None:
             settings["constants"] = False
         super().__init__(utility=utility, **settings)
 
@@ -73,7 +73,7 @@ class Logit(Model):
         if not (estimated.any() or utility.random or self.constants or problem.set_prior):
             raise InputError("The model has nothing to estimate. Give it a utility or constants.")
         utility.refuse_collinear(estimated)
-        doubts = cautions.outside_without_constant(utility)
+        doubts = cautions.outside_without_constant(utility) or list(utility.cautions)
         doubts += cautions.ignored_intercepts(utility, self.random)
         doubts += [] if self.base is None else cautions.differing_bases(utility, self.base)
         return replace(problem, cautions=doubts)

@@ -151,6 +151,9 @@ class LogitProblem:
         self.utility.linking.refuse_changes(lineups)
         return crowds.crowds(self.utility, self.taste_prior, draws, lineups, question.seed)
 
+    def weights_at_means(self, data: ChoiceData) -> dict[str, dict[str, float]]:
+        return self.utility.weights_at_means()
+
     def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         subjects = len(self.utility.data.subjects)
         values = prior_tastes(rng, self.taste_prior, self.utility.linking)

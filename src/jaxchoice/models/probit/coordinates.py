@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 from jaxchoice.data.formula import Changes, Design, Formula
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.errors import listing
-from jaxchoice.models.centring import UNEXPLAINED, Origins
+from jaxchoice.models.centring import UNEXPLAINED, Origins, unit_inverse
 
 # Centring that leaves less than this share of a column has left only rounding errors.
 ROUNDING = 1e-13
@@ -52,17 +52,6 @@ def _origins(formula: Formula, data: PickAnyData, design: Design) -> Origins:
 
     # Leaving a main effect out then means no effect on average, however a dummy is coded.
     return Origins(formula, design, data.attributes, recode, dummies_from_means=True)
-
-
-def unit_inverse(matrix: Float[np.ndarray, "term term"]) -> Float[np.ndarray, "term term"]:
-    """The inverse of a matrix that some order of the terms makes triangular, with a unit diagonal.
-
-    Its series ends, and unlike elimination keeps zeros exact, so a slope that is left out is zero.
-    """
-    inverse = power = np.eye(len(matrix))
-    while (power := power @ (np.eye(len(matrix)) - matrix)).any():
-        inverse = inverse + power
-    return inverse
 
 
 def _spread(x: Float[np.ndarray, "answer term"]) -> Float[np.ndarray, " term"]:

@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxchoice.data import identification
 from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.models.centring import unit_inverse
 from jaxchoice.models.records import on_host
+from jaxchoice.models.tastes import cautions
 from jaxchoice.models.tastes.centring import (
     Shifts,
     Span,
@@ -35,27 +37,29 @@ def bind_prior(
     names, random, data, written = utility.names, utility.random, utility.data, utility.written
     at_means, terms = prior.at_means(names) if centre else [], len(utility.names)
     linking = utility.linking.centred(data) if COVARIATES in at_means else utility.linking
+    # `shifts` centre the columns. `absorbed` is how random terms take up the shifts of each other's
+    # deviations, and `moved` marks the random terms whose origin moves because none can.
     shifts = np.zeros((terms + utility.free.size, terms))
-    absorbed, moved = np.zeros((random, random)), np.zeros(terms, bool)
+    absorbed, (moved, stranded) = np.zeros((random, random)), np.zeros((2, terms), bool)
     if centre:
         origins, signed = utility.origins(), np.pad(linking.signs != 0, (0, terms - random))
         absorbers = prior.estimated(names) & ~signed
-        shifts = mean_shifts(origins, Span(data, utility.free), written, absorbers)
+        shifts, stranded = mean_shifts(origins, Span(data, utility.free), written, absorbers)
         absorbed, moved = deviation_shifts(origins, data, written, shifts, linking.signs)
-    # A prior that the user set is on the random terms as they are written.
-    if prior.is_inverse_wishart or (linking.names and COVARIATES not in at_means):
-        absorbed[:] = 0
-    sampled = shifts * (moved | np.pad(absorbed.any(0), (0, terms - random), constant_values=True))
     spread = utility.spread
     if shifts.any():
         spread = identification.spreads(data, less(written, shifts, data.alternative), names)
-    utility = replace(
-        utility,
-        matrix=less(written, sampled, data.alternative),
-        spread=spread,
-        linking=linking,
-        moved_origins=shifts * moved,
-    )
+    taken_off = identification.centred(data, written - less(written, shifts, data.alternative))
+    distance = np.abs(taken_off).max(0) / spread
+    doubts = cautions.of_uncentred_terms(names, stranded)
+    doubts += cautions.of_random_slopes(names, distance * moved, not prior.is_inverse_wishart)
+    # An inverse Wishart, or a prior that the user set on the covariates' effects, describes the
+    # random terms as they are written.
+    moved &= not prior.is_inverse_wishart
+    if prior.is_inverse_wishart or (linking.names and COVARIATES not in at_means):
+        absorbed[:] = 0
+    # The sampler's columns are centred wherever that leaves the model as it is meant.
+    sampled = shifts * (moved | np.pad(absorbed.any(0), (0, terms - random), constant_values=True))
 
     # `centred` lists only the parts for which it makes a difference.
     parts = np.array(names + [CONSTANTS] * utility.free.size)
@@ -69,6 +73,19 @@ def bind_prior(
         terms + free.size,
     )
     centring = _centring(shifts[:size], sampled[:size], is_centred[:size], absorbed, linking)
+    prior_sd = np.sqrt(
+        np.append(arrays.beta_variance, np.full(utility.free.size, arrays.constant_variance))
+    )
+    pulls = np.abs(shifts) / spread / prior_sd.clip(1e-300)[:, None] * ~is_centred[:, None]
+    utility = replace(
+        utility,
+        matrix=less(written, sampled, data.alternative),
+        spread=spread,
+        linking=linking,
+        shifts=shifts,
+        moved_origins=shifts * moved,
+        cautions=doubts + cautions.of_priors_at_zero(parts, names, pulls),
+    )
     return utility, prior, arrays._replace(centring=centring)
 
 
@@ -93,8 +110,9 @@ def _centring(
     """Nothing, in the common case where no column's origin matters."""
     if not (sampled.any() or shifts[is_centred].any() or linking.trait_shifts.any()):
         return None
-    # A centred prior sees only the shifts that the sampler's columns have not made already.
-    still_to_make = np.linalg.solve(coefficient_map(shifts), shifts - sampled)
+    # A centred prior needs the shifts that the sampler's columns lack. A prior at zero needs those
+    # that they have to be undone.
+    still_to_make = unit_inverse(coefficient_map(shifts)) @ (shifts - sampled)
     return on_host(
         Centring,
         -sampled,

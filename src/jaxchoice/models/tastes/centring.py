@@ -67,18 +67,24 @@ def less(matrix: Matrix, shifts: Shifts, alternative: np.ndarray) -> Matrix:
     return matrix - matrix @ shifts[:terms] - shifts[terms:][alternative]
 
 
-def mean_shifts(origins: Origins, span: Span, matrix: Matrix, absorbers: Columns) -> Shifts:
-    """The shifts that centre every column, as far as the absorbers and the constants allow."""
+def mean_shifts(
+    origins: Origins, span: Span, matrix: Matrix, absorbers: Columns
+) -> tuple[Shifts, Columns]:
+    """The shifts that centre every column, as far as the absorbers and the constants allow.
+
+    Also returns the columns that have an arbitrary origin, but cannot be centred.
+    """
+    stranded = np.array(list(map(origins.has_arbitrary_origin, range(absorbers.size))), bool)
     shifts = np.zeros((absorbers.size + span.free.size, absorbers.size))
 
     def can_take_up(column: int, shift: Column) -> bool:
         found = span.weights(matrix, absorbers & origins.simpler_than(column), shift)
         if found is not None:
-            shifts[:, column] = found
+            shifts[:, column], stranded[column] = found, False
         return found is not None
 
     origins.shifts(can_take_up)
-    return shifts
+    return shifts, stranded
 
 
 def deviation_shifts(

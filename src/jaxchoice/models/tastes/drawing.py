@@ -31,7 +31,7 @@ def prior_population(rng: np.random.Generator, prior: TastePrior, linking: Linki
     root = covariance.prior_cholesky(rng, prior.covariance)
     if prior.centring is not None:
         to_written, to_prior, mixing = map(np.asarray, prior.centring[:3])
-        # Signed means are nobody's intercepts, so their typical values are the ones drawn.
+        # What was drawn is at the regressors' means. Solve for the sampler's own means first.
         typical = np.linalg.solve(np.eye(beta.size) + to_prior[: beta.size], linking.typical(beta))
         change = (to_written - to_prior) @ typical
         beta, constants = beta + change[: beta.size], constants + change[beta.size :]

@@ -110,18 +110,21 @@ def _draw_mean(key: PRNGKeyArray, prior: TastePrior, tastes: Tastes) -> Tastes:
     # The slopes' means are also in the priors of the intercepts. That keeps the draw conjugate,
     # except in the priors that a log-normal slope is in. Those accept or reject it.
     key_noise, key_accept = jax.random.split(key)
-    ties = centring.to_prior[:, :random]
+    shifts = centring.to_prior[:, :random]
     signs = jnp.zeros(random) if tastes.link is None else tastes.link.signs
-    is_curved, is_free = ((ties != 0) & (signs != 0)).any(1), prior.beta_variance[:random] > 0
-    slopes, gaps = ties + jnp.eye(len(ties), random, dtype=ties.dtype), prior.gaps(tastes)
-    weighted = slopes.T * prior.precisions * ~is_curved
+    has_log_normal, is_free = (
+        ((shifts != 0) & (signs != 0)).any(1),
+        prior.beta_variance[:random] > 0,
+    )
+    slopes, gaps = shifts + jnp.eye(len(shifts), random, dtype=shifts.dtype), prior.gaps(tastes)
+    weighted = slopes.T * prior.precisions * ~has_log_normal
     precision = hierarchy.precision_of(tastes.cholesky)
     information = (len(own) * precision + weighted @ slopes) * jnp.outer(is_free, is_free)
     root = inverse_root(information + jnp.diag(~is_free))
     linear = is_free * (precision @ tastes.deviations.sum(0) - weighted @ gaps)
     noise = jax.random.normal(key_noise, linear.shape, linear.dtype)
     proposal = with_mean(tastes.beta[:random] + is_free * ((root @ linear + noise) @ root))
-    gain = (is_curved * prior.precisions) @ (gaps**2 - prior.gaps(proposal) ** 2) / 2
+    gain = (has_log_normal * prior.precisions) @ (gaps**2 - prior.gaps(proposal) ** 2) / 2
     return where_all(jnp.log(open_uniform(key_accept, (), gain.dtype)) < gain, proposal, tastes)
 
 

@@ -1,6 +1,6 @@
 """The utility's terms and constants, worked out for some data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -9,8 +9,8 @@ from jaxchoice.data import identification, padding
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.formula import Changes, Coding, Design, Formula, Term
 from jaxchoice.data.labels import place, places
-from jaxchoice.models.centring import Origins
-from jaxchoice.models.tastes.centring import Shifts, less
+from jaxchoice.models.centring import Origins, unit_inverse, weights_at_means
+from jaxchoice.models.tastes.centring import Shifts, coefficient_map, less
 from jaxchoice.models.tastes.linking import Linking, Signs
 from jaxchoice.models.terms import named_terms
 
@@ -33,12 +33,14 @@ class Utility:
     terms: list[Term]  # the term that each column comes from
     written: Float[np.ndarray, "row term"]  # the columns as the formula has them
     matrix: Float[np.ndarray, "row term"]  # the sampler's, which `bind_prior` centres
+    shifts: Shifts  # that would centre every column
     moved_origins: Shifts  # of the random terms whose deviations are not measured from zero
     spread: Float[np.ndarray, " term"]
     order: Int[np.ndarray, " term"]  # each column's place in the formula
     random: int
     free: Bool[np.ndarray, " alt"]  # the alternatives that have a constant
     linking: Linking
+    cautions: list[str] = field(default_factory=list)
 
     @classmethod
     def build(
@@ -68,7 +70,9 @@ class Utility:
         linking = Linking.build(data, covariates, signs or {}, names[:count])
         described = data, formula, design.coding, names, [design.terms[k] for k in order]
         unmoved = np.zeros((len(names) + free.size, len(names)))
-        return cls(*described, matrix, matrix, unmoved, spread, order, count, free, linking)
+        return cls(
+            *described, matrix, matrix, unmoved, unmoved, spread, order, count, free, linking
+        )
 
     def origins(self) -> Origins:
         """How the columns depend on the origins of the formula's numeric factors."""
@@ -90,7 +94,7 @@ class Utility:
         for k in self.written_order:
             kind = "random" if k < self.random else "fixed"
             if self.moved_origins[:, k].any():
-                kind += ", with subjects alike at its mean rather than at zero"
+                kind += ", with deviations that multiply its distance from its mean"
             low, high = self.written[:, k].min(), self.written[:, k].max()
             lines[f"Term {self.names[k]}"] = (
                 f"{kind}; from {low:.4g} to {high:.4g}; sd {self.spread[k]:.4g} within occasions"
@@ -118,6 +122,29 @@ class Utility:
         matrix = self.formula.design(data, self.coding).matrix[:, self.order]
         fitted = places(data.alternatives, self.data.alternatives)
         return less(matrix, self.moved_origins, fitted[data.alternative])
+
+    @property
+    def _coefficient_names(self) -> list[str]:
+        return self.names + [f"constant[{label}]" for label in self.data.alternatives]
+
+    def named_coefficients(
+        self,
+        own: Float[np.ndarray, "unit term"],
+        constants: Float[np.ndarray, " alt"] | None = None,
+    ) -> dict[str, np.ndarray]:
+        """Those of the formula as it is written, from those that go with `matrix_for`."""
+        values = [
+            *own.T,
+            *(np.zeros(self.free.size) if constants is None else constants[: self.free.size]),
+        ]
+        for k in np.flatnonzero(self.moved_origins.any(1)):
+            values[k] = values[k] - own @ self.moved_origins[k]
+        kept = [*self.written_order, *(len(self.names) + np.flatnonzero(self.free))]
+        return {self._coefficient_names[k]: np.asarray(values[k]) for k in kept}
+
+    def weights_at_means(self) -> dict[str, dict[str, float]]:
+        """See `jaxchoice.models.protocol.Centring`."""
+        return weights_at_means(self._coefficient_names, unit_inverse(coefficient_map(self.shifts)))
 
     def from_moved_origins(
         self, beta: Float[np.ndarray, " term"]

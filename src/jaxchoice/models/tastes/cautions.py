@@ -1,0 +1,57 @@
+"""Where a choice model's answers still rest on where some regressor's zero is."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxchoice.errors import listing
+from jaxchoice.models.centring import Columns, moved_origin_cautions
+
+# A prior at zero matters if a slope of ordinary size moves its intercept by this many prior sds.
+PULL = 2.0
+INTERCEPT = (
+    "To assume neither, add a random intercept: a column that is 1 for every alternative but the "
+    "outside option, in both the utility and random, with a beta_variance of 0."
+)
+
+
+def _named(names: list[str] | np.ndarray, flags: Columns | np.bool_) -> str:
+    return listing(dict.fromkeys(f"'{name}'" for name in np.array(names)[flags]))
+
+
+def of_random_slopes(
+    names: list[str], distance: Float[np.ndarray, " term"], was_moved: bool
+) -> list[str]:
+    """`distance` is how many spreads an arbitrary zero is from the mean, if nothing takes it up."""
+    if was_moved:
+        return moved_origin_cautions(names, distance, f"Set centre = false for zero. {INTERCEPT}")
+    if not (far := distance > 1).any():
+        return []
+    return [
+        f"With no random intercept, the estimates depend on the units or the origin of "
+        f"{_named(names, far)}. Leave out covariance_df and covariance_scale to have it measured "
+        f"from its mean. {INTERCEPT}"
+    ]
+
+
+def of_uncentred_terms(names: list[str], stranded: Columns) -> list[str]:
+    """Terms with an arbitrary zero, whose shift no other term can take up."""
+    if not stranded.any():
+        return []
+    return [
+        f"The estimates depend on the units or the origin of {_named(names, stranded)}, because "
+        "no other term can take up a change in them. Give the utility constants, and the main "
+        "effects of each interaction."
+    ]
+
+
+def of_priors_at_zero(
+    parts: np.ndarray, names: list[str], pulls: Float[np.ndarray, "part term"]
+) -> list[str]:
+    """`pulls` are in prior sds of each part whose prior the user set, for an ordinary slope."""
+    if not (strong := pulls > PULL).any():
+        return []
+    return [
+        f"The prior that you set for {_named(parts, strong.any(1))} describes a zero of "
+        f"{_named(names, strong.any(0))}, which is far from the data, so it pulls the slopes. To "
+        "put it at the regressors' means, list it in [prior] centred."
+    ]
