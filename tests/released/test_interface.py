@@ -76,7 +76,7 @@ def is_dataclass(thing):
 
 def arguments(thing):
     """Each argument's name, kind and default; nothing for what cannot be called."""
-    is_record = is_dataclass(thing) or hasattr(thing, "_fields")
+    is_record = is_dataclass(thing) or (inspect.isclass(thing) and issubclass(thing, tuple))
     if isinstance(thing, cached_property) or not (inspect.isroutine(thing) or is_record):
         return []
     return [
