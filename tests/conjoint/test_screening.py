@@ -35,7 +35,8 @@ def survey(request):
     tasks = grouping.make_tasks(problem.source, problem.utility.matrix, problem.has)
     assert len(tasks.groups) == 2
     assert not tasks.seen.all()
-    arrays = jax.device_put((tasks, grouping.make_candidates(tasks)))
+    with jax.enable_x64(True):  # the module's fixtures are made before each test turns it on
+        arrays = jax.device_put((tasks, grouping.make_candidates(tasks)))
     return problem, *arrays, np.random.default_rng(0).normal(size=(6, len(problem.names)))
 
 
