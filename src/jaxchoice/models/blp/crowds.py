@@ -14,7 +14,7 @@ from jaxchoice.models.blp import paths
 from jaxchoice.models.blp.inversion import newton_inversion
 from jaxchoice.models.blp.labelling import factors_at, tastes_reported, unlabel
 from jaxchoice.models.blp.specification import Specification, make_nodes
-from jaxchoice.models.centring import unit_inverse
+from jaxchoice.models.centring import combination, unit_inverse
 from jaxchoice.models.covariances import inverse_wishart_root
 from jaxchoice.models.crowds import Crowd, LogitCrowd
 from jaxchoice.models.lineup import Lineup
@@ -40,6 +40,18 @@ def _mean_utilities(
     spare = np.bincount(spec.data.cell).max() - shares.size
     padded = np.pad(shares, (0, spare)), np.pad(loadings, ((0, spare), (0, 0)))
     return np.asarray(_inverted(*padded, spec.nodes, roots))[:, : shares.size]
+
+
+def _random_terms_as_factors(spec: Specification) -> dict[str, dict[str, float]]:
+    """The factors that add up to each random term that is not one, as brands do to an intercept."""
+    names, found = spec.terms.factors.names, {}
+    if set(spec.terms.random_names) <= set(names):
+        return {}
+    factors, loadings = spec.terms.matrices(spec.data)
+    for name, column in zip(spec.terms.random_names, loadings.T, strict=True):
+        if name not in names and (weights := combination(factors, column)) is not None:
+            found[name] = {names[k]: float(weights[k]) for k in np.flatnonzero(weights)}
+    return found
 
 
 def crowds(
@@ -78,6 +90,7 @@ def crowds(
     # small change in price. So utilities are added up from the centred columns.
     shift, basis = spec.random_shift[market], spec.basis[market]
     centred, coordinates = [(x @ basis, z) for x, z in designs], factors @ unit_inverse(basis).T
+    stands_for = _random_terms_as_factors(spec)
     for number, (mean, root) in enumerate(zip(factors, draws.root, strict=True)):
         tastes = nodes @ root.T
         own = sd[number, market] * points if question.shocks == "averaged" else shocks[[number]]
@@ -87,8 +100,9 @@ def crowds(
         # Deviations that multiply a centred variable also move the coefficients at its zero.
         shifted = [(names[k], -shift[k] @ random) for k in np.flatnonzero(shift.any(1))]
         for name, deviations in [*zip(spec.terms.random_names, random, strict=True), *shifted]:
-            if name in named:
-                named[name] = named[name] + deviations
+            for factor, weight in stands_for.get(name, {name: 1.0}).items():
+                if factor in named:
+                    named[factor] = named[factor] + weight * deviations
         yield [
             LogitCrowd(x @ coordinates[number] + own + tastes @ loadings.T, flags, named)
             for (x, loadings), flags in zip(centred, offered, strict=True)
