@@ -119,7 +119,7 @@ def test_importance():
     np.testing.assert_allclose(own.sum(axis=1), 1)
     np.testing.assert_allclose(own.mean(), summary[:5], atol=0.005)
     assert summary["attribute_importance[price]"] == pytest.approx(
-        summary.filter(like="price<=").sum()
+        summary.filter(like="importance[price<=").sum()
     )
     with pytest.raises(jc.InputError, match="no screens"):
         fit.considered()
