@@ -28,4 +28,4 @@ def random_terms(count: int, replications: int) -> Case:
     return Case(f"{count} random terms", model, simulate, replications)
 
 
-CASES = [random_terms(3, 8), random_terms(10, 2)]
+CASES = [random_terms(3, 20), random_terms(10, 2)]
