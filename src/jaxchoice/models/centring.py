@@ -83,6 +83,15 @@ def unit_inverse(matrix: Float[np.ndarray, "*stack term term"]) -> np.ndarray:
     return total
 
 
+def basis_for(absorption: Float[np.ndarray, "*stack term term"], centred: Columns) -> np.ndarray:
+    """From coordinates to the user's coefficients, given an `Origins.absorption`.
+
+    A `centred` term's coordinate is its effect at the means, and any other's is its coefficient.
+    """
+    identity = np.eye(centred.size)
+    return unit_inverse(np.where(centred[:, None], unit_inverse(identity - absorption), identity))
+
+
 class Origins:
     """The numeric factors of a formula, and how its columns shift when those are centred.
 

@@ -18,14 +18,9 @@ from jaxtyping import Bool, Float
 from jaxchoice.data.formula import Changes, Design, Formula, Term
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.models.blp.terms import FirstStage, Matrix, Terms, in_markets
-from jaxchoice.models.centring import Column, Columns, Origins, combination, unit_inverse
+from jaxchoice.models.centring import Column, Columns, Origins, basis_for, combination
 
 Square = Float[np.ndarray, "*market column column"]
-
-
-def _basis(absorption: Square, centred: Columns) -> Square:
-    identity = np.eye(centred.size)
-    return unit_inverse(np.where(centred[:, None], unit_inverse(identity - absorption), identity))
 
 
 class Centred(NamedTuple):
@@ -123,7 +118,7 @@ class _Columns:
         """The coordinates of coefficients that each market has for itself."""
         absorption, shift = self.absorption(own, absorbers, fixed_intercepts)
         present = self.present[:, None]
-        basis = (np.eye(own.size) - shift * present) @ _basis(absorption * present, centred)
+        basis = (np.eye(own.size) - shift * present) @ basis_for(absorption * present, centred)
         return Coordinates(basis, self.matrix - self.taken_off(shift + absorption * centred), shift)
 
 
@@ -147,7 +142,9 @@ def _tastes(
     absorption, shifted = absorption[size:, size:], columns.matrix - columns.taken_off(shift)
     loadings = shifted[:, size:]
     return Coordinates(
-        _basis(absorption, centred), loadings - loadings @ absorption * centred, shift[:size, size:]
+        basis_for(absorption, centred),
+        loadings - loadings @ absorption * centred,
+        shift[:size, size:],
     )
 
 

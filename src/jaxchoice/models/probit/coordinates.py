@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 from jaxchoice.data.formula import Changes, Design, Formula
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.errors import listing
-from jaxchoice.models.centring import UNEXPLAINED, Origins, unit_inverse
+from jaxchoice.models.centring import UNEXPLAINED, Origins, basis_for
 
 # Centring that leaves less than this share of a column has left only rounding errors.
 ROUNDING = 1e-13
@@ -33,12 +33,10 @@ class Coordinates(NamedTuple):
         cls, formula: Formula, data: PickAnyData, design: Design, centred: Bool[np.ndarray, " term"]
     ) -> "Coordinates":
         """Means are over the answered rows, so an empty answer is the same as an absent row."""
-        x, eye = design.matrix[data.answered()], np.eye(centred.size)
+        x = design.matrix[data.answered()]
         origins = _origins(formula, data.take(data.answered()), design._replace(matrix=x))
         absorption = origins.absorption(np.ones_like(centred))
-        # The user's coefficients become effects at the means, but only for the centred terms.
-        to_means = unit_inverse(eye - absorption)
-        basis = unit_inverse(np.where(centred[:, None], to_means, eye))
+        basis = basis_for(absorption, centred)
         regressors, spread = x @ basis, _spread(np.where(centred, x - x @ absorption, x))
         regressors *= np.linalg.norm(regressors, axis=0) > ROUNDING * np.linalg.norm(x, axis=0)
         cautions = _cautions(origins, design._replace(matrix=x), absorption, centred)

@@ -16,12 +16,12 @@ from jaxchoice.data.formula import Design
 from jaxchoice.data.kinds import Data, require, with_only
 from jaxchoice.data.labels import places
 from jaxchoice.data.pick_any_data import PickAnyData
+from jaxchoice.models.centring import unit_inverse
 from jaxchoice.models.covariances import spreads_and_correlations
 from jaxchoice.models.crowds import Crowd, ProbitCrowd
 from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.naming import labelled_draws, pairs, pooled
 from jaxchoice.models.probit import maximum, prediction, relabelling, starting
-from jaxchoice.models.probit.coordinates import unit_inverse
 from jaxchoice.models.probit.grid import Grid
 from jaxchoice.models.probit.prediction import Mixture
 from jaxchoice.models.probit.sampler import MixtureSampler
