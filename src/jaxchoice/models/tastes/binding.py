@@ -46,11 +46,11 @@ def bind_prior(
         absorbers = prior.estimated(names) & ~signed
         shifts, stranded = mean_shifts(origins, Span(data, utility.free), written, absorbers)
         absorbed, moved = deviation_shifts(origins, data, written, shifts, linking.signs)
-    spread = utility.spread
+    spread, distance = utility.spread, np.zeros(terms)
     if shifts.any():
-        spread = identification.spreads(data, less(written, shifts, data.alternative), names)
-    taken_off = identification.centred(data, written - less(written, shifts, data.alternative))
-    distance = np.abs(taken_off).max(0) / spread
+        centred = less(written, shifts, data.alternative)
+        spread = identification.spreads(data, centred, names)
+        distance = np.abs(identification.centred(data, written - centred)).max(0) / spread
     doubts = cautions.of_uncentred_terms(names, stranded)
     doubts += cautions.of_random_slopes(names, distance * moved, not prior.is_inverse_wishart)
     # An inverse Wishart, or a prior that the user set on the covariates' effects, describes the
