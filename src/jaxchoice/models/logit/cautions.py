@@ -59,8 +59,7 @@ def differing_bases(utility: Utility, base: str) -> list[str]:
     found = []
     for text, level in factors_of_alternatives(utility).items():
         factor = utility.formula.factors[text]
-        omitted = not any(f"{factor.name}={level}" in name.split(":") for name in utility.names)
-        if omitted and factor.base is None and level != spell(base):
+        if text in utility.omitted_levels and factor.base is None and level != spell(base):
             found.append(
                 f"The effects of {factor.name} are against '{level}', its first level, and not "
                 f"against the base, '{base}'. To compare all with the base, write "

@@ -88,6 +88,16 @@ class Utility:
         """The columns in the order that the formula has them."""
         return np.argsort(self.order)
 
+    @property
+    def omitted_levels(self) -> dict[str, str]:
+        """The first level of each categorical factor that has no column for it."""
+        present = {piece for name in self.names for piece in name.split(":")}
+        return {
+            text: levels[0]
+            for text, levels in self.coding.levels.items()
+            if f"{self.formula.factors[text].name}={levels[0]}" not in present
+        }
+
     def describe(self) -> dict[str, str]:
         """Each term, as a labelled line of text."""
         lines = {}
@@ -99,10 +109,9 @@ class Utility:
             lines[f"Term {self.names[k]}"] = (
                 f"{kind}; from {low:.4g} to {high:.4g}; sd {self.spread[k]:.4g} within occasions"
             )
-        for text, levels in self.coding.levels.items():
+        for text, level in self.omitted_levels.items():
             name = self.formula.factors[text].name
-            if not any(f"{name}={levels[0]}" in column.split(":") for column in self.names):
-                lines[f"Base of {name}"] = f"{levels[0]}, against which its effects are measured"
+            lines[f"Base of {name}"] = f"{level}, against which its effects are measured"
         return lines | self.linking.describe()
 
     @property
