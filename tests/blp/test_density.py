@@ -8,7 +8,7 @@ import scipy.stats
 from checks import assert_gradients
 
 import jaxchoice as jc
-from jaxchoice.models.blp import specification
+from jaxchoice.models.blp import blocks
 from jaxchoice.models.blp.cells import starting_from
 from jaxchoice.models.blp.modes import Walker
 
@@ -22,12 +22,31 @@ PRIOR = {
 MOVING = {"dynamic": "brand + display", "persistence": {"display": 0.6}}
 UTILITY = "brand + price + display + held"
 MODELS = {
-    "static": jc.BLP(UTILITY, random="1 + price", correlation="diagonal", nodes=7, prior=PRIOR),
+    "static": jc.BLP(
+        UTILITY,
+        random="1 + price",
+        correlation="diagonal",
+        integration="plain",
+        nodes=7,
+        prior=PRIOR,
+    ),
     "dynamic": jc.BLP(
-        UTILITY, random="brand + price", long_run_mean="beta_mean", nodes=7, prior=PRIOR, **MOVING
+        UTILITY,
+        random="brand + price",
+        long_run_mean="beta_mean",
+        integration="plain",
+        nodes=7,
+        prior=PRIOR,
+        **MOVING,
     ),
     "instrumented": jc.BLP(
-        UTILITY, random="price", instruments="cost", nodes=7, prior=PRIOR, **MOVING
+        UTILITY,
+        random="price",
+        instruments="cost",
+        integration="plain",
+        nodes=7,
+        prior=PRIOR,
+        **MOVING,
     ),
     "plain logit": jc.BLP(UTILITY, prior=PRIOR, **MOVING),
 }
@@ -95,7 +114,7 @@ def dense_log_likelihood(spec, root, variances, long_run_mean):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_the_likelihood_and_the_gradient(data, name, monkeypatch):
-    monkeypatch.setitem(specification.BLOCK_BYTES, "cpu", 600)  # several blocks, the last padded
+    monkeypatch.setitem(blocks.BLOCK_BYTES, "cpu", 600)  # several blocks, the last padded
     spec = MODELS[name].bind(data).spec
     target = spec.target()
     position = spec.first_position(np.random.default_rng(1))

@@ -16,9 +16,9 @@ from checks import LARGEST_Z, z_scores
 
 import jaxchoice as jc
 from jaxchoice.kernels.metric import Metric
+from jaxchoice.models.blp.blocks import Blocks, Specification
 from jaxchoice.models.blp.cells import starting_from
 from jaxchoice.models.blp.density import Variances
-from jaxchoice.models.blp.specification import Blocks, Specification
 from jaxchoice.random import splitmix_key
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -50,9 +50,9 @@ def bound(**prior):
     table = table.drop([3, 8, 9]).assign(share=0.1)
     data = jc.ShareData.from_long(table, **{k: k for k in ("market", "period", "product", "share")})
     moving = {"dynamic": "1 + x", "persistence": {"intercept": RHO}}
-    return jc.BLP("x + price", random="1 + price", nodes=5, prior=PRIOR | prior, **moving).bind(
-        data
-    )
+    return jc.BLP(
+        "x + price", random="1 + price", integration="plain", nodes=5, prior=PRIOR | prior, **moving
+    ).bind(data)
 
 
 def from_the_prior(rng, data):

@@ -20,8 +20,8 @@ from checks import LARGEST_Z, z_scores
 import jaxchoice as jc
 from jaxchoice.kernels.metric import Metric
 from jaxchoice.models.blp import density, published
+from jaxchoice.models.blp.blocks import Blocks
 from jaxchoice.models.blp.cells import starting_from
-from jaxchoice.models.blp.specification import Blocks
 from jaxchoice.random import splitmix_key
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -47,11 +47,18 @@ CASES = {
         dynamic="1 + x",
         persistence={"x": 0.5},
         long_run_mean="beta_mean",
+        integration="plain",
         nodes=5,
         prior=PRIOR,
     ),
     "instrumented": jc.BLP(
-        "x + price", random=True, correlation="diagonal", instruments="cost", nodes=5, prior=PRIOR
+        "x + price",
+        random=True,
+        correlation="diagonal",
+        instruments="cost",
+        integration="plain",
+        nodes=5,
+        prior=PRIOR,
     ),
 }
 

@@ -13,7 +13,7 @@ import jaxchoice as jc
 from jaxchoice.cli import main
 from jaxchoice.models.blp.cells import starting_from
 from jaxchoice.models.blp.modes import Walker
-from jaxchoice.models.blp.specification import make_nodes
+from jaxchoice.models.blp.nodes import make_nodes
 
 MODEL = jc.BLP("brand + price", random="1 + price", dynamic="brand", instruments="cost", nodes=20)
 

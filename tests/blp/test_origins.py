@@ -26,6 +26,7 @@ MODELS = {
         dynamic="brand + log(price)",
         persistence={"brand": 0.8},
         instruments="cost + cost:size",
+        integration="plain",
         nodes=9,
     ),
     "with no intercept to take the shift": jc.BLP(
@@ -33,10 +34,15 @@ MODELS = {
         random="log(price) + shelf + log(reach)",
         dynamic="log(price) + shelf",
         persistence={"log(price)": 0.5},
+        integration="plain",
         nodes=9,
     ),
     "diagonal": jc.BLP(
-        "brand + log(price) + size", random="brand + size", correlation="diagonal", nodes=9
+        "brand + log(price) + size",
+        random="brand + size",
+        correlation="diagonal",
+        integration="plain",
+        nodes=9,
     ),
 }
 
@@ -139,7 +145,13 @@ def test_the_reported_values_give_the_samplers_own_shares(table, name):
 
 
 def test_centring_inside_is_centring_by_hand_and_is_reported_in_the_users_terms(table):
-    settings = {"random": "1 + price", "dynamic": "1 + price", "instruments": "cost", "nodes": 9}
+    settings = {
+        "random": "1 + price",
+        "dynamic": "1 + price",
+        "instruments": "cost",
+        "integration": "plain",
+        "nodes": 9,
+    }
     settings["persistence"] = 0.7
     price, size, cost = means = table[["price", "size", "cost"]].mean()
     here, fit, _ = at_a_point(jc.BLP("price + size", **settings), table)

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxchoice.kernels.blocks import map_blocks
 from jaxchoice.models.blp.inversion import Equations, logit_utility, solve
+from jaxchoice.models.blp.nodes import Rule, make_nodes
 from jaxchoice.models.blp.shares import probabilities
 
 
@@ -31,6 +33,21 @@ class Solution(NamedTuple):
     inverse: Float[Array, "block cell product product"]  # of the Jacobian; NaN if not known
     log_determinant: Float[Array, "block cell"]
     converged: Bool[Array, "block cell"]
+
+
+def make_cells(
+    rule: Rule,
+    shares: Float[np.ndarray, "block cell product"],
+    loadings: Float[np.ndarray, "block cell product random"],
+) -> Cells:
+    """Cells under a rule, from arrays that are zero for absent products."""
+    arrays: Any = (
+        shares,
+        shares > 0,
+        loadings,
+        make_nodes(rule.seed, rule.count, loadings.shape[-1]),
+    )
+    return Cells(*arrays)
 
 
 def starting_from(cells: Cells, utility: Array | None = None) -> Solution:

@@ -13,7 +13,8 @@ from jaxchoice.errors import InputError
 from jaxchoice.models.blp import paths
 from jaxchoice.models.blp.inversion import newton_inversion
 from jaxchoice.models.blp.labelling import factors_at, tastes_reported, unlabel
-from jaxchoice.models.blp.specification import Specification, make_nodes
+from jaxchoice.models.blp.nodes import make_nodes
+from jaxchoice.models.blp.specification import Specification
 from jaxchoice.models.centring import combination, unit_inverse
 from jaxchoice.models.covariances import inverse_wishart_root
 from jaxchoice.models.crowds import Crowd, LogitCrowd

@@ -113,13 +113,18 @@ class Target(eqx.Module):
         return self.prior.log_sd_mean.size
 
     @property
-    def shared(self) -> int:
-        """How many of a position's coordinates belong to all markets."""
+    def tastes(self) -> int:
+        """How many of a position's first coordinates make the tastes' covariance."""
         return self.random * (self.random + 1) // 2 if self.correlated else self.random
+
+    @property
+    def shared(self) -> int:
+        """How many of a position's first coordinates belong to all markets."""
+        return self.tastes
 
     def root(self, position: Float[Array, " dim"]) -> Float[Array, "random random"]:
         """The lower Cholesky factor of the tastes' covariance."""
-        sd, free = jnp.exp(position[: self.random]), position[self.random : self.shared]
+        sd, free = jnp.exp(position[: self.random]), position[self.random : self.tastes]
         if not self.correlated:
             return jnp.diag(sd)
         return sd[:, None] * correlation.correlation_root(free, self.random)
@@ -146,7 +151,7 @@ class Target(eqx.Module):
 
     def tastes_log_prior(self, position: Float[Array, " dim"]) -> Float[Array, ""]:
         """The log prior of the shared coordinates, less a constant."""
-        prior, free = self.prior, position[self.random : self.shared]
+        prior, free = self.prior, position[self.random : self.tastes]
         total = -((position[: self.random] - prior.log_sd_mean) ** 2 / prior.log_sd_variance).sum()
         if not self.correlated:
             return total / 2
@@ -207,24 +212,33 @@ class Target(eqx.Module):
         dynamics = jax.vmap(scaled)(self.prior.dynamics.variance, state)
         return dynamics, kalman.Evidence(precision, weighted), -misfit.sum() / 2
 
+    def utility_log_density(
+        self, position: Float[Array, " dim"], utility: Float[Array, "block cell product"]
+    ) -> Float[Array, ""]:
+        """The log density of the mean utilities (and prices), with the states integrated out."""
+        dynamics, evidence, at_zero = self._state_space(utility, self.variances(position))
+        return at_zero + jax.vmap(kalman.log_evidence)(dynamics, evidence).sum()
+
     def log_likelihood(
         self, position: Float[Array, " dim"], start: Solution
     ) -> tuple[Float[Array, ""], Solution]:
         """The log density of the shares (and prices), which is NaN if any inversion failed."""
         solution = invert_cells(self.root(position), self.panel.cells, start)
-        dynamics, evidence, at_zero = self._state_space(solution.utility, self.variances(position))
-        value = at_zero + jax.vmap(kalman.log_evidence)(dynamics, evidence).sum()
+        value = self.utility_log_density(position, solution.utility)
         value -= solution.log_determinant.sum()
         solution = jax.lax.stop_gradient(solution)
         return value * jnp.where(solution.converged.all(), 1, jnp.nan), solution
+
+    def log_prior(self, position: Float[Array, " dim"]) -> Float[Array, ""]:
+        """The log prior of a position, less a constant."""
+        return self.tastes_log_prior(position) + self.variances_log_prior(self.variances(position))
 
     def log_density(
         self, position: Float[Array, " dim"], start: Solution
     ) -> tuple[Float[Array, ""], Solution]:
         """The log posterior of a position, less a constant."""
         value, solution = self.log_likelihood(position, start)
-        value += self.tastes_log_prior(position)
-        return value + self.variances_log_prior(self.variances(position)), solution
+        return value + self.log_prior(position), solution
 
     def mean_path(
         self, utility: Float[Array, "block cell product"], variances: Variances

@@ -5,6 +5,7 @@ a few draws, it moves any mean by that quantity's posterior covariance with it. 
 move directly, because the mean utilities that they explain change.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from jaxchoice.models.blp import labelling
 from jaxchoice.models.blp.density import Target
 from jaxchoice.models.blp.modes import Walker
 from jaxchoice.models.blp.reporting import Report
-from jaxchoice.models.blp.specification import Specification, make_nodes
+from jaxchoice.models.blp.specification import Specification
 
 REEVALUATIONS = 8
 
@@ -44,7 +45,7 @@ def _average(target: Target, report: Report, positions: np.ndarray) -> Any:
 def moves(spec: Specification, posterior: xr.Dataset, nodes: int, seed: int) -> xr.Dataset:
     """The change in each posterior mean, with one chain and one draw. NaN if inversions fail."""
     coarse, report, draws = spec.target(), spec.report(), labelling.unlabel(spec, posterior)
-    fine = spec.target(make_nodes(seed, nodes, spec.nodes.shape[1]))
+    fine = replace(spec, rule=spec.rule._replace(count=nodes, seed=seed)).target()
     positions = np.asarray(_positions(coarse, draws.root, draws.variances))
     some = positions[(2 * np.arange(REEVALUATIONS) + 1) * len(positions) // (2 * REEVALUATIONS)]
     gradient, direct = jax.tree.map(

@@ -10,10 +10,11 @@ from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, listing
 from jaxchoice.models.blp import identification, simulate
+from jaxchoice.models.blp.nodes import Rule
 from jaxchoice.models.blp.origins import Centring
 from jaxchoice.models.blp.priors import CENTRED_KEYS, BLPPrior, by_column
 from jaxchoice.models.blp.problem import BLPProblem
-from jaxchoice.models.blp.specification import Specification, make_nodes
+from jaxchoice.models.blp.specification import Specification
 from jaxchoice.models.blp.terms import Terms, chosen_terms, endogenous_factor, first_stage
 from jaxchoice.models.protocol import Model, Simulation
 from jaxchoice.settings import Seed
@@ -41,7 +42,10 @@ class BLP(Model):
             same goes for periods, and a dynamic slope with no dynamic intercept.
         instruments: A formula of the instruments that the utility leaves out.
         endogenous: The variable that they are for. The default is the one that mentions price.
-        nodes: How many scrambled Halton nodes stand for the consumers.
+        integration: "shifted", for Halton nodes that are fresh in each period and are moved
+            towards each product's buyers; or "plain", for one set of them, unmoved.
+        nodes: How many nodes stand for the consumers. With "auto", the count is raised before
+            sampling until the integration check passes.
         node_seed: Decides the scramble.
         prior: A dict with any keys of a config's [prior] table.
     """
@@ -52,7 +56,8 @@ class BLP(Model):
         1: {
             "model": {"long_run_mean": "beta_mean", "arbitrary_origins": "zero"},
             "prior": dict.fromkeys(CENTRED_KEYS, False),
-        }
+        },
+        2: {"model": {"integration": "plain"}},
     }
 
     utility: str = ""
@@ -64,7 +69,8 @@ class BLP(Model):
     arbitrary_origins: Literal["mean", "zero"] = "mean"
     instruments: str = ""
     endogenous: str | None = None
-    nodes: Annotated[int, pydantic.Field(ge=2, le=100_000)] = 200
+    integration: Literal["shifted", "plain"] = "shifted"
+    nodes: Annotated[int, pydantic.Field(ge=2, le=100_000)] | Literal["auto"] = "auto"
     node_seed: Seed = 1
     prior: BLPPrior = BLPPrior()
 
@@ -103,10 +109,11 @@ class BLP(Model):
     def _specification(self, data: ShareData) -> Specification:
         terms = Terms.build(data, self.utility, self.random, self.dynamic)
         random, factors = len(terms.random_names), terms.factors
-        if random > min(MOST_RANDOM_TERMS, self.nodes - 1):
+        rule = Rule.of(self.integration, self.nodes, self.node_seed, random)
+        if random > min(MOST_RANDOM_TERMS, rule.count - 1):
             raise InputError(
                 f"[model] random gives {random} coefficients, but there must be fewer than nodes "
-                f"({self.nodes}) and at most {MOST_RANDOM_TERMS}. Name fewer, or raise nodes."
+                f"({rule.count}) and at most {MOST_RANDOM_TERMS}. Name fewer, or raise nodes."
             )
         stage = None
         if Formula(self.instruments).terms:
@@ -130,7 +137,7 @@ class BLP(Model):
             *(data, terms, stage, self.prior.for_terms(terms, stage, centred, centring)),
             *(centring, persistence, free),
             correlated=correlated,
-            nodes=make_nodes(self.node_seed, self.nodes, random),
+            rule=rule,
         )
 
     def simulate(self, **settings: Any) -> Simulation:

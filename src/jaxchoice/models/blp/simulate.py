@@ -1,26 +1,23 @@
 """Simulated markets."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, ClassVar, Literal, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 import pydantic
 import scipy.stats
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxchoice.data.expressions import Expression
 from jaxchoice.data.labels import place
-from jaxchoice.data.layouts.shares import SMALLEST_OUTSIDE
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
 from jaxchoice.models.blp import labelling, paths
 from jaxchoice.models.blp.priors import BLPPrior, by_column
-from jaxchoice.models.blp.shares import market_shares
-from jaxchoice.models.blp.specification import Blocks, Specification
+from jaxchoice.models.blp.simulated_shares import with_shares
+from jaxchoice.models.blp.specification import Specification
 from jaxchoice.models.blp.terms import magnitudes
 from jaxchoice.models.centring import unit_inverse
 from jaxchoice.models.covariances import equal_correlations
@@ -59,6 +56,7 @@ class SimulationSettings(Settings):
     state_variance: Positive = 0.01
     endogeneity: Correlation = 0.5
     first_stage: float = 1.0
+    shares: Literal["fine", "plain"] = "fine"
     seed: Seed = 1
 
 
@@ -173,28 +171,6 @@ def _levels(
     )
 
 
-@jax.jit
-def _shares(utility: Array, loadings: Array, present: Array, tastes: Array) -> Array:
-    def block(cells: Any) -> Array:
-        return jax.vmap(market_shares)(cells[0], cells[1] @ tastes, cells[2])
-
-    return jax.lax.map(block, (utility, loadings, present))
-
-
-def _with_shares(spec: Specification, utility: np.ndarray, root: np.ndarray) -> ShareData:
-    data = spec.data
-    with jax.enable_x64(True):
-        blocks = Blocks.of(data, len(spec.nodes))
-        rows = utility, spec.matrices(data)[1], np.ones(utility.size, bool)
-        share = np.asarray(_shares(*map(blocks.pad, rows), root @ spec.nodes.T))[blocks.places]
-    if share.min() < 1e-200 or np.bincount(data.cell, share).max() > 1 - SMALLEST_OUTSIDE:
-        raise InputError(
-            "The simulated shares vanish, or leave no outside good. Set [simulate] beta so that "
-            "mean utilities stay between about -30 and 5."
-        )
-    return replace(data, share=share)
-
-
 def simulate(
     settings: SimulationSettings,
     columns: Columns,
@@ -225,7 +201,7 @@ def simulate(
     if spec.stage:
         truth |= {"endogeneity": rho * each, "first_stage_variance": error_sd**2 * each}
     return Simulation.of(
-        _with_shares(spec, utility, root),
+        with_shares(spec, utility, root, settings.shares, settings.seed),
         partial(labelling.label, spec),
         truth,
         {"factor": factors[..., spec.dynamic]},

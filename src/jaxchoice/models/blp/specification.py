@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -13,54 +12,17 @@ from jaxchoice.data import periods
 from jaxchoice.data.labels import places
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.kernels.kalman import Dynamics
-from jaxchoice.models.blp.cells import Cells
+from jaxchoice.models.blp.blocks import Blocks
+from jaxchoice.models.blp.cells import make_cells
 from jaxchoice.models.blp.density import Prior, Target, make_panel
+from jaxchoice.models.blp.nodes import Rule, make_nodes
 from jaxchoice.models.blp.origins import Centring
 from jaxchoice.models.blp.priors import BLPPrior, over_gaps
 from jaxchoice.models.blp.reporting import Report
 from jaxchoice.models.blp.terms import FirstStage, Matrix, Terms, in_markets
 from jaxchoice.models.centring import unit_inverse
-from jaxchoice.random import normal_halton, splitmix_key
-
-# The size of a block's products-by-nodes array: within a core's cache, or enough to fill a GPU.
-BLOCK_BYTES = {"cpu": 2**17, "gpu": 2**27}
 
 _make_panel = jax.jit(make_panel, static_argnames="shape")
-_normal_halton = jax.jit(normal_halton, static_argnums=(1, 2))
-
-
-def make_nodes(seed: int, count: int, dim: int) -> Float[np.ndarray, "node dim"]:
-    """A model's nodes. With no random terms, one is exact."""
-    if not dim:
-        return np.zeros((1, 0))
-    with jax.enable_x64(True):
-        return np.asarray(_normal_halton(splitmix_key(seed), count, dim))
-
-
-class Blocks(NamedTuple):
-    """Where each row stands in arrays with the axes (block, cell, product)."""
-
-    places: tuple[Int[np.ndarray, " row"], ...]
-    shape: tuple[int, int, int]
-
-    @classmethod
-    def of(cls, data: ShareData, nodes: int) -> "Blocks":
-        cell = data.cell
-        slot = np.arange(cell.size) - np.searchsorted(cell, cell)
-        cells, products = int(cell[-1]) + 1, int(slot.max()) + 1
-        (device,) = jnp.zeros(()).devices()
-        budget = BLOCK_BYTES.get(device.platform, BLOCK_BYTES["gpu"])
-        blocks = -(-cells // max(budget // (8 * products * max(nodes, products)), 1))
-        if device.platform != "cpu":  # so that each card can have one
-            blocks = max(blocks, jax.local_device_count())
-        size = -(-cells // blocks)
-        return cls((*np.divmod(cell, size), slot), (-(-cells // size), size, products))
-
-    def pad(self, values: np.ndarray) -> np.ndarray:
-        """Rows' values in their places, with zeros elsewhere."""
-        padded = np.zeros((*self.shape, *values.shape[1:]), values.dtype)
-        padded[self.places] = values
-        return padded
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +42,12 @@ class Specification:
     persistence: Float[np.ndarray, " factor"]  # one for a fixed factor
     free: Bool[np.ndarray, " factor"]  # neither held at its prior mean, nor reverting to it
     correlated: bool
-    nodes: Float[np.ndarray, "node random"]
+    rule: Rule
+
+    @cached_property
+    def nodes(self) -> Float[np.ndarray, "node random"]:
+        """The nodes of the plain rule."""
+        return make_nodes(self.rule.seed, self.rule.count, len(self.terms.random_names))
 
     @property
     def estimated(self) -> Bool[np.ndarray, " factor"]:
@@ -218,19 +185,17 @@ class Specification:
         )
         return Prior(*arrays)
 
-    def target(self, nodes: Float[np.ndarray, "node random"] | None = None) -> Target:
-        """The posterior, on the device, with the model's own nodes or others."""
-        data, nodes = self.data, self.nodes if nodes is None else nodes
-        blocks, (factors, loadings) = Blocks.of(data, len(nodes)), self.matrices(data)
+    def target(self) -> Target:
+        """The posterior, on the device. Any shifts of the nodes are still to be set."""
+        data = self.data
+        blocks, (factors, loadings) = Blocks.of(data, self.rule.count), self.matrices(data)
         regressors = self.in_coordinates(factors, self._factors_by_state)
         states = regressors.shape[1]
         if self.stage:
             instruments = self.in_coordinates(self.stage.matrix, self.first_stage_basis)
             regressors = np.hstack([regressors, instruments])
-        shares = blocks.pad(data.shares())
-        cells: Any = shares, shares > 0, blocks.pad(loadings), nodes
         panel = _make_panel(
-            Cells(*cells),
+            make_cells(self.rule, blocks.pad(data.shares()), blocks.pad(loadings)),
             blocks.pad(regressors),
             blocks.pad(np.vecdot(factors, self.prior_mean[data.market])),
             blocks.pad(self.centred_price),

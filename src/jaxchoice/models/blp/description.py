@@ -1,0 +1,79 @@
+"""How a model read its data and its settings, in words."""
+
+import numpy as np
+
+from jaxchoice.errors import listing
+from jaxchoice.models.blp.specification import Specification
+from jaxchoice.models.centring import moved_origin_cautions
+
+
+def describe(spec: Specification) -> dict[str, str]:
+    """Each term's role and range, and where the priors apply."""
+    terms, lines = spec.terms, {}
+    for k, name in enumerate(terms.factors.names):
+        rho, column = spec.persistence[k], terms.factors.matrix[:, k]
+        law = "random walk" if rho == 1 else f"persistence {rho:g}"
+        if rho < 1:
+            law += ", about an estimated mean" if spec.free[k] else ", about beta_mean"
+        facts = [law if spec.dynamic[k] else "static" if spec.estimated[k] else "held"]
+        facts += ["random"] * (name in terms.random_names)
+        facts += [f"from {column.min():.4g} to {column.max():.4g}"]
+        if spec.estimated[k] and not spec.in_market[:, k].all():
+            facts += [f"absent from {listing(spec.data.markets[~spec.in_market[:, k]])}"]
+        lines[f"Term {name}"] = "; ".join(facts)
+    if terms.random_names:
+        kind = "correlated" if spec.correlated else "independent"
+        kind += " at the regressors' means" * bool(spec.related.any() and not spec.correlated)
+        lines["Random"] = f"{listing(terms.random_names, 8)}; {kind}"
+        lines["Integration"] = spec.rule.describe()
+    if spec.stage:
+        excluded = spec.stage.names[-spec.stage.excluded :]
+        lines["Instruments"] = f"for {spec.stage.endogenous}: {listing(excluded)}"
+    return lines | _origins(spec)
+
+
+def _origins(spec: Specification) -> dict[str, str]:
+    """Where the priors apply, and which variables the model itself centres."""
+    lines = {}
+    names, random = np.array(spec.terms.factors.names), np.array(spec.terms.random_names)
+    for key, own, coordinates, who in (
+        ("Random", random, spec.centring.tastes, "consumers"),
+        ("Dynamic", names, spec.centring.moves, "periods"),
+    ):
+        if (moved := coordinates.shift.any(0)).any():
+            lines[f"{key} origin"] = (
+                f"zero is arbitrary for {listing(own[moved])}, so deviations multiply the "
+                f"centred variable, and {who} do not differ at its mean"
+            )
+    prior = spec.prior
+    at_zero = {
+        "beta": (names[spec.free], prior.centred),
+        "sd": (random, prior.centred_random),
+        "state": (names[spec.dynamic & spec.free], prior.centred_dynamic),
+        "first_stage": (spec.stage.names if spec.stage else [], prior.centred_first_stage),
+    }
+    exceptions = [
+        f"{key}[{name}]"
+        for key, (own, centred) in at_zero.items()
+        for name in own
+        if isinstance(centred, list) and name not in centred
+    ]
+    lines["Priors"] = "at the regressors' means"
+    if exceptions:
+        lines["Priors"] = f"where the regressors are zero, for {listing(exceptions)}"
+    return lines
+
+
+def cautions(spec: Specification) -> list[str]:
+    """Random slopes whose origin has moved, and settings that have no effect."""
+    keys = "first_stage_variance", "first_stage_scale"
+    tastes = spec.centring.tastes
+    sizes = np.linalg.norm([spec.terms.factors.matrix @ tastes.shift, tastes.columns], axis=1)
+    remedy = 'Set arbitrary_origins = "zero" for zero. To assume neither, add "1" to random.'
+    distance = sizes[0] / sizes[1].clip(1e-300)
+    return moved_origin_cautions(spec.terms.random_names, distance, remedy) + [
+        f"[prior] {key} has no effect, because [model] has no instruments. Name some, or "
+        "leave it out."
+        for key in keys
+        if spec.stage is None and getattr(spec.prior, key)
+    ]
