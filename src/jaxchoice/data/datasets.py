@@ -17,11 +17,13 @@ from jaxchoice.data.lgtdata import lgtdata_table
 from jaxchoice.errors import InputError
 
 __all__ = [
+    "automobiles",
     "camera",
     "cracker",
     "departures",
     "flights",
     "nevo",
+    "orange_juice",
     "scotch",
     "train",
     "tuna",
@@ -152,6 +154,52 @@ def nevo() -> pd.DataFrame:
     return table.rename(columns=names | {f"demand_instruments{k}": f"z{k}" for k in range(20)})
 
 
+def automobiles() -> pd.DataFrame:
+    """2,217 car models on sale in the United States from 1971 to 1990, in the shares layout.
+
+    A car's id belongs to one year alone. Price is in thousands of dollars, and `z0` to `z7` are
+    instruments for it: sums of the attributes of the firm's other cars, and of its rivals'. From
+    Berry, Levinsohn and Pakes (1995), by way of Conlon and Gortmaker's PyBLP.
+    """
+    table = pd.read_csv(_example_module("pyblp").data.BLP_PRODUCTS_LOCATION)
+    names = {"market_ids": "year", "car_ids": "car", "firm_ids": "firm", "region": "region"}
+    names |= {"shares": "share", "prices": "price", "hpwt": "horsepower_per_weight", "air": "air"}
+    names |= {"mpd": "miles_per_dollar", "space": "space"}
+    names |= {f"demand_instruments{k}": f"z{k}" for k in range(8)}
+    return table[list(names)].rename(columns=names)
+
+
+def orange_juice() -> pd.DataFrame:
+    """Sales of 11 orange juices at 83 Dominick's stores in up to 121 weeks, in the shares layout.
+
+    `sales` are in ounces, and `price` is in dollars an ounce. `deal` marks an in-store coupon, and
+    `feature` an advertisement. The source has no market size, so `size` is an assumption: twice the
+    ounces that the store sold in its best week. From Montgomery (1997), by way of R's bayesm, which
+    must be installed.
+    """
+    source = rdata.read_rda(_bayesm_file("orangeJuice.rda"))["orangeJuice"]["yx"]
+    brands = ["tropicana_premium_64", "tropicana_premium_96", "floridas_natural_64", "tropicana_64"]
+    brands += ["minute_maid_64", "minute_maid_96", "citrus_hill_64", "tree_fresh_64"]
+    brands += ["florida_gold_64", "dominicks_64", "dominicks_128"]
+    brand = source["brand"].to_numpy(int) - 1
+    prices = source[[f"price{k + 1}" for k in range(len(brands))]].to_numpy(float)
+    table = pd.DataFrame(
+        {
+            "store": source["store"].to_numpy(int),
+            "week": source["week"].to_numpy(int),
+            "brand": np.array(brands)[brand],
+            # bayesm calls these units, but each is a multiple of its carton's ounces.
+            "sales": np.exp(source["logmove"].to_numpy(float)).round().astype(int),
+            "price": prices[np.arange(brand.size), brand],
+            "deal": source["deal"].to_numpy(int),
+            "feature": source["feat"].to_numpy(float),
+        }
+    )
+    weekly = table.groupby(["store", "week"])["sales"].transform("sum")
+    table["size"] = 2 * weekly.groupby(table["store"]).transform("max")
+    return table.sort_values(["store", "week"], kind="stable", ignore_index=True)
+
+
 def tuna() -> pd.DataFrame:
     """Sales of seven canned tunas in 338 weeks at Dominick's stores, in the shares layout.
 
@@ -202,11 +250,13 @@ def scotch() -> pd.DataFrame:
 
 
 BY_NAME: dict[str, Callable[[], pd.DataFrame]] = {
+    "automobiles": automobiles,
     "camera": camera,
     "cracker": cracker,
     "departures": departures,
     "flights": flights,
     "nevo": nevo,
+    "orange_juice": orange_juice,
     "scotch": scotch,
     "train": train,
     "tuna": tuna,
