@@ -1,9 +1,13 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxchoice as jc
 from jaxchoice.data import archive, periods
+from jaxchoice.data.kinds import with_only
+from jaxchoice.workflow.sources import source_for
 
 KEYS = {"market": "city", "period": "week", "product": "item"}
 
@@ -108,3 +112,95 @@ def test_only_unambiguous_labels_are_taken_to_sort_by_time():
         assert periods.sorts_by_time(pd.Index(labels))
     for labels in (["03/04/2020", "04/03/2020"], ["Q4 2019", "Q1 2020"], ["March", "April"]):
         assert not periods.sorts_by_time(pd.Index(labels))
+
+
+@pytest.fixture
+def whole(table):
+    """Three products, whose shares sum to one in each period."""
+    third = table[::2].assign(item="own", share=0.3)
+    table = pd.concat([table, third], ignore_index=True).rename(columns={"share": "sold"})
+    return table.assign(
+        share=table["sold"] / table.groupby(["city", "week"])["sold"].transform("sum")
+    )
+
+
+def test_the_refusal_of_full_markets_offers_a_base(whole):
+    with pytest.raises(jc.InputError, match=r'no outside good.* base = "007"'):
+        read(whole)
+
+
+def test_a_base_product_keeps_its_rows_however_the_shares_are_given(whole):
+    data = read(whole, share="share", base="own")
+    assert (data.base, data.has_outside_good) == ("own", False)
+    assert list(data.is_base) == list(data.keys()["product"] == "own") == [False, False, True] * 6
+    assert data.describe()["Outside good"] == "none; the base product is own"
+    np.testing.assert_allclose(data.share[:3], np.array([2, 1, 30]) / 33)
+    np.testing.assert_allclose(read(whole, sales="sold", base="own").share, data.share)
+    rounded = read(whole.round(2), share="share", base="own")
+    np.testing.assert_allclose(np.bincount(rounded.cell, rounded.share), 1, rtol=1e-14)
+    assert not read(whole, share="sold").is_base.any()
+
+
+@pytest.mark.parametrize(
+    ("change", "keys", "message"),
+    [
+        (lambda t: t.assign(share=100 * t["share"]), {}, "sum to 100 .*per cent"),
+        (lambda t: t.assign(share=0.98 * t["share"]), {}, "sum to 0.98 .*leave `base` out"),
+        (lambda t: t.assign(share=3 * t["share"]), {}, "sum to 3 .*as `sales`"),
+        (lambda t: t, {"base": "owm"}, "'owm' is not a product.*'own'"),
+        (lambda t: t, {"product": None}, "name the `product` column"),
+        (lambda t: t[:-1], {"share": None, "sales": "sold"}, "'own' has no row.*south, period 12"),
+        (lambda t: t[:-1], {"share": None}, "'own' has no row"),
+        (lambda t: t[2:], {"share": None, "sales": "sold"}, "Only the base.*north, period 9"),
+        (
+            lambda t: t.assign(sold=t["sold"] * (t.index != 17)),
+            {"share": None, "sales": "sold", "zeros": "drop"},
+            "'own' has no row, or no sales, in market south, period 12",
+        ),
+        (
+            lambda t: t.assign(sold=t["sold"] * (t["week"] != 10)),
+            {"share": None, "sales": "sold", "zeros": 1e-6},
+            "Nothing was sold in market north, period 10",
+        ),
+    ],
+)
+def test_what_a_base_product_refuses(whole, change, keys, message):
+    with pytest.raises(jc.InputError, match=message):
+        jc.ShareData.from_long(change(whole), **KEYS | {"share": "share", "base": "own"} | keys)
+
+
+def test_selections_keep_the_base_and_shares_that_sum_to_one(whole):
+    data = read(whole, share="share", base="own")
+    for part in (*data.split_last(), with_only(data, ["price"])):
+        assert part.base == "own"
+    assert (data.split_last()[1].share == data.share[data.period == 2]).all()
+    np.testing.assert_allclose(data.take(data.product > 0).share[:2], np.array([1, 30]) / 31)
+    with pytest.raises(jc.InputError, match="'own' has no row"):
+        data.take(~data.is_base)
+
+
+def test_rows_without_products_are_numbered_in_the_tables_order(table):
+    data = jc.ShareData.from_long(table[:0:-1], market="city", period="week", share="share")
+    assert list(data.keys()["product"][:5]) == [1, 1, 2, 1, 2]
+    assert list(data.share[:5]) == [0.02, 0.04, 0.03, 0.06, 0.05]
+    assert "numbered" in data.describe()["Products"]
+    assert not data.split_last()[0].has_products
+    with pytest.raises(jc.InputError, match="no column 'product'"):
+        jc.BLP("product + price").bind(data)
+
+
+@pytest.mark.parametrize(
+    "keys", [{"share": "share", "base": "007"}, {"share": "sold", "product": None}]
+)
+def test_a_base_and_numbered_rows_survive_the_archive_and_a_file(whole, keys, tmp_path):
+    data = jc.ShareData.from_long(whole, **KEYS | keys)
+    data.to_long().to_csv(tmp_path / "shares.csv", index=False)
+    from_file = source_for(data, str(tmp_path / "shares.csv")).read()
+    for again in (archive.from_dataset(archive.to_dataset(data)), from_file):
+        assert (again.base, again.has_products) == (data.base, data.has_products)
+        pd.testing.assert_frame_equal(again.keys(), data.keys())
+
+
+def test_saved_shares_keep_their_fingerprint():
+    fit = jc.load(Path(__file__).parents[1] / "saved/format_2/blp")
+    assert archive.fingerprint(archive.to_dataset(fit.data)) == fit.record["data_fingerprint"]

@@ -12,7 +12,7 @@ from jaxchoice.data import columns
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.kinds import Data
-from jaxchoice.data.labels import label_index, spell
+from jaxchoice.data.labels import label_index, places, spell
 from jaxchoice.data.notes import notes_of, with_notes
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
@@ -54,7 +54,21 @@ def _unkeyed(dataset: xr.Dataset, keys: tuple[str, ...], outcome: str) -> list[A
 
 def _share_fields(data: ShareData) -> tuple[dict[str, tuple], dict[str, Any]]:
     variables = {"row_share": ("row", data.shares())} | _keyed(data, SHARE_KEYS)
-    return variables, {n: int(getattr(data, n)) for n in ("has_markets", "in_time_order", "zeros")}
+    flags = {name: int(getattr(data, name)) for name in ("has_markets", "in_time_order", "zeros")}
+    # These are written only where they apply, so that other data keep their fingerprints.
+    if not data.has_products:
+        flags["has_products"] = 0
+    if data.base is not None:
+        flags["base_product"] = int(places([data.base], data.products)[0])
+    return variables, flags
+
+
+def _share_data(attributes: pd.DataFrame, dataset: xr.Dataset) -> ShareData:
+    fields, flags = _unkeyed(dataset, SHARE_KEYS, "share"), dataset.attrs
+    base = fields[-1].tolist()[flags["base_product"]] if "base_product" in flags else None
+    fields += [bool(flags["has_markets"]), bool(flags["in_time_order"]), int(flags["zeros"])]
+    fields += [bool(flags.get("has_products", True)), base]
+    return ShareData(attributes, *fields)
 
 
 def _answer_fields(data: PickAnyData) -> tuple[dict[str, tuple], dict[str, Any]]:
@@ -108,9 +122,7 @@ def from_dataset(dataset: xr.Dataset) -> Data:
     notes = json.loads(dataset.attrs[NOTES]) if NOTES in dataset.attrs else {"first_format": True}
     attributes = with_notes(attributes, **notes)
     if "row_share" in dataset:
-        fields = _unkeyed(dataset, SHARE_KEYS, "share")
-        fields += [bool(dataset.attrs[name]) for name in ("has_markets", "in_time_order")]
-        return ShareData(attributes, *fields, zeros=int(dataset.attrs["zeros"]))  # type: ignore[misc]
+        return _share_data(attributes, dataset)
     if "row_answer" in dataset:
         return PickAnyData(attributes, *_unkeyed(dataset, ANSWER_KEYS, "answer"))
     if "row_choice" in dataset:

@@ -91,15 +91,24 @@ def _aggregate(
     for number in cells:
         cell = data.take(data.cell == number)
         crowds = problem.crowds(draws, [Lineup.of(cell)], question)
-        parts.append(
-            np.array([cell.shares(), *(own.probability.mean(0)[:-1] for (own,) in crowds)])
-        )
-    shares = pd.DataFrame(np.hstack(parts).T, data.product[np.isin(data.cell, cells)])
-    means, logs = shares.groupby(level=0).mean(), np.log(shares.clip(lower=1e-300))
-    spread = (logs - logs.groupby(level=0).transform("mean")).std()
-    names = [("share", label) for label in data.products[means.index]]
-    names += [("outside share", ""), ("sd of a product's log share", "")]
-    return np.column_stack([means.T, 1 - shares.sum() / cells.size, spread]), names
+        simulated = ((own.weights @ own.probability)[: len(cell.products)] for (own,) in crowds)
+        parts.append(np.array([cell.shares(), *simulated]))
+    checked = np.isin(data.cell, cells)
+    # Rows that are only numbered are not the same product in two cells.
+    group = (data.product if data.has_products else data.cell)[checked]
+    shares = pd.DataFrame(np.hstack(parts).T, group)
+    statistics: dict[tuple[str, object], pd.Series] = {}
+    if data.has_products:
+        for product, means in shares.groupby(level=0).mean().iterrows():
+            statistics["share", data.products[product]] = means
+    else:
+        statistics["largest share", ""] = shares.groupby(level=0).max().mean()
+    if data.has_outside_good:
+        statistics["outside share", ""] = 1 - shares.sum() / cells.size
+    logs = np.log(shares.clip(lower=1e-300))
+    spread = "sd of a product's log share" if data.has_products else "sd of a period's log shares"
+    statistics[spread, ""] = (logs - logs.groupby(level=0).transform("mean")).std()
+    return np.column_stack(list(statistics.values())), list(statistics)
 
 
 def check(problem: Problem, draws: xr.Dataset, most: int, seed: int, source: str) -> Check:

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jaxchoice.data.kinds import Data
+from jaxchoice.data.share_data import ShareData
 from jaxchoice.engine.devices import working_on
 from jaxchoice.errors import InputError, suggestion
 from jaxchoice.models.lineup import alternatives_of
@@ -36,7 +37,16 @@ class Decisions(Run):
         question = Question(**{key: value for key, value in settings.items() if value is not None})
         with working_on():
             each: list[Market] = markets(self._problem, self._complete_draws(), question, data)
+            if any(isinstance(own, Scenario) and own.names_alternatives for own in more):
+                self._refuse_numbered_rows(each)
             return pd.concat([market.indexed(answer(market, *more)) for market in each])
+
+    def _refuse_numbered_rows(self, each: list[Market]) -> None:
+        if isinstance(self.data, ShareData) and not self.data.has_products and len(each) > 1:
+            raise InputError(
+                "These data have no product ids, so a row's number means another product in each "
+                "market and period. Name one `market` and one `period`, or change all the products."
+            )
 
     def _scenario(self, settings: dict[str, Any]) -> Scenario:
         """Take a scenario's keys out of the settings."""
@@ -84,8 +94,8 @@ class Decisions(Run):
             )
         if remove is None:
             return self._ask(economics.marginal_diversion, settings, variable)
-        self._scenario(settings | {"remove": remove})
-        return self._ask(economics.removal_diversion, settings, remove)
+        changes = self._scenario(settings | {"remove": remove})
+        return self._ask(economics.removal_diversion, settings, changes)
 
     def willingness_to_pay(self, price: str = "price", **settings: Any) -> pd.DataFrame:
         """Willingness to pay for one unit of each term, as a median and quartiles over consumers.

@@ -116,3 +116,16 @@ def forecast(history: pd.DataFrame, predicted: pd.DataFrame) -> Figure:
         axes.plot(x.loc[dots["period"]], dots["share"], ".", color="black", markersize=3)
         axes.set_yscale("log")
     return figure
+
+
+def predicted_against_observed(predicted: pd.DataFrame) -> Figure:
+    """One market's rows, each with its predictive interval."""
+    figure, (axes,) = panels([f"Predicted shares, with 95% intervals{_place(predicted, 'market')}"])
+    figure.set_figheight(5)
+    observed = predicted["share"]
+    axes.vlines(observed, predicted["q2.5"], predicted["q97.5"], alpha=0.2)
+    axes.plot(observed, predicted["mean"], ".", markersize=3)
+    ends = [observed.min(), observed.max()]
+    axes.plot(ends, ends, color="black", linewidth=1)
+    axes.set(xscale="log", yscale="log", xlabel="Observed share", ylabel="Predicted share")
+    return figure

@@ -34,7 +34,8 @@ def _shares(market: Market, lineups: list[Lineup]) -> tuple[np.ndarray, pd.Index
 def lineups_for(market: Market, changes: Scenario) -> list[Lineup]:
     """What is on offer before and after the changes."""
     lineups = changes.lineups(market.data)
-    if isinstance(market.data, ChoiceData | CaseData) and not lineups[1].available.any(1).all():
+    must_choose = not (market.has_outside_good or isinstance(market.data, PickAnyData))
+    if must_choose and not lineups[1].available.any(1).all():
         raise InputError("That leaves some occasions with nothing on offer. Remove less.")
     return lineups
 
@@ -135,10 +136,11 @@ def marginal_diversion(market: Market, variable: str) -> pd.DataFrame:
     return table[((losses != 0).all(0)[:, None] & ~np.eye(len(labels), dtype=bool)).ravel()]
 
 
-def removal_diversion(market: Market, label: str | int) -> pd.DataFrame:
+def removal_diversion(market: Market, changes: Scenario) -> pd.DataFrame:
     """See `Fit.diversion`."""
     _refuse_pick_any(market)
-    (before, after), index = _shares(market, lineups_for(market, Scenario(remove=label)))
+    label = changes.remove
+    (before, after), index = _shares(market, lineups_for(market, changes))
     gone = place(label, index, "on offer in each market and period asked about")
     chosen = before[:, gone] > 0
     if not chosen.any():

@@ -86,11 +86,22 @@ class Figures(FamilyResults, Decisions):
         return demand_plots.elasticities(table, variable)
 
     def plot_forecast(self, data: ShareData | None = None, market: object = None) -> "Figure":
-        """One market's largest products: their shares so far, and `predict`'s bands for `data`."""
+        """One market's largest products: their shares so far, and `predict`'s bands for `data`.
+
+        Rows without product ids cannot be followed over time, so their predictions are drawn
+        against their observed shares.
+        """
         from jaxchoice.results import demand_plots
 
         fitted = require(ShareData, self.data)
         new = demand.in_market(fitted if data is None else require(ShareData, data), market)
+        if not (fitted.has_products and new.has_products):
+            if new.share is None:
+                raise InputError(
+                    "These data have neither product ids to follow over time nor shares to compare "
+                    "with, so there is nothing to plot. Read the forecasts from predict."
+                )
+            return demand_plots.predicted_against_observed(self.predict(new))
         history = demand.in_market(fitted, new.markets[0] if new.has_markets else None)
         return demand_plots.forecast(history.keys(), self.predict(new))
 

@@ -60,9 +60,14 @@ class Market:
     def unit_name(self) -> str:
         return "product" if isinstance(self.data, ShareData) else "alternative"
 
+    @property
+    def has_outside_good(self) -> bool:
+        """Whether the crowds have a further, last column, which no lineup lists."""
+        return isinstance(self.data, ShareData) and self.data.has_outside_good
+
     def labels(self, lineup: Lineup) -> list[object]:
         """Of the crowds' columns."""
-        return [*lineup.labels, *[OUTSIDE] * isinstance(self.data, ShareData)]
+        return [*lineup.labels, *[OUTSIDE] * self.has_outside_good]
 
     def crowds(self, lineups: list[Lineup]) -> Iterator[list[Any]]:
         """For each draw, a crowd for each lineup. Draws whose inversion failed are left out."""
@@ -93,7 +98,7 @@ class Market:
         self, lineup: Lineup, evaluate: Callable[..., Float[np.ndarray, " row"]]
     ) -> Float[np.ndarray, "situation alt"]:
         """A function of a lineup's data that gives a value for each row, on the crowds' axes."""
-        return np.pad(lineup.dense(evaluate), ((0, 0), (0, isinstance(self.data, ShareData))))
+        return np.pad(lineup.dense(evaluate), ((0, 0), (0, int(self.has_outside_good))))
 
     def thinned(self, most: int) -> "Market":
         """The same market under about `most` of its draws."""

@@ -64,6 +64,12 @@ class Scenario(Settings):
     def removed(self) -> list[Label]:
         return self.remove if isinstance(self.remove, list) else [self.remove]
 
+    @property
+    def names_alternatives(self) -> bool:
+        """Whether any change falls on particular alternatives."""
+        changes = [*self.set.values(), *self.scale.values(), *self.shift.values()]
+        return bool(self.add or self.removed or any(isinstance(own, dict) for own in changes))
+
     def changes_only(self, variable: str) -> bool:
         """Whether nothing changes but this column."""
         return not (self.add or self.removed or {*self.set, *self.scale, *self.shift} - {variable})

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, Literal, Self
+from typing import ClassVar, Literal, Self
 
 import pandas as pd
 import pydantic
@@ -43,7 +43,7 @@ LAYOUTS = {
         "purchase",
         "dates",
     ),
-    "shares": ("market", "period", "product", "share", "sales", "size", "zeros", "dates"),
+    "shares": ("market", "period", "product", "share", "sales", "size", "zeros", "dates", "base"),
     "pick_any": ("subject", "alternative", "chosen"),
     "cases": ("subject", "choice", "alternatives"),
 }
@@ -51,7 +51,7 @@ REQUIRED = {
     "long": ("alternative", "chosen"),
     "lgtdata": (),
     "wide": ("choice",),
-    "shares": ("period", "product"),
+    "shares": ("period",),
     "pick_any": LAYOUTS["pick_any"],
     "cases": ("choice",),
 }
@@ -94,6 +94,7 @@ class DataSource(Settings):
     sales: str | None = None
     size: str | Positive | None = None
     zeros: str | float | None = None
+    base: str | int | None = None
 
     @pydantic.model_validator(mode="after")
     def _check_keys(self) -> Self:
@@ -163,9 +164,11 @@ def source_for(data: Data, path: str) -> DataSource:
             choice="choice",
             alternatives=data.alternatives.tolist(),
         )
-    if not isinstance(data, ChoiceData):
-        layout: Any = "shares" if isinstance(data, ShareData) else "pick_any"
-        return DataSource(path=path, layout=layout, **{key: key for key in data.keys().columns})
+    if isinstance(data, ShareData):
+        keys = {key: key for key in data.keys().columns if key != "product" or data.has_products}
+        return DataSource(path=path, layout="shares", base=data.base, **keys)
+    if isinstance(data, PickAnyData):
+        return DataSource(path=path, layout="pick_any", **{key: key for key in data.keys().columns})
     return DataSource(
         path=path,
         subject="subject",

@@ -9,13 +9,15 @@ from jaxtyping import Bool, Float, Int
 from jaxchoice.data import columns, periods
 from jaxchoice.data.dates import Dates, time_ids
 from jaxchoice.data.frames import Table, checked_table
-from jaxchoice.data.labels import label_index
+from jaxchoice.data.labels import label_index, place, places
 from jaxchoice.data.spelling import with_keys
 from jaxchoice.errors import InputError, listing, rows
 
 # Below this, rounding in the shares swamps the outside good's.
 SMALLEST_OUTSIDE = 1e-6
 MOST_PRODUCTS = 5000
+# Shares that should sum to one may always miss it by the first, and never by more than the second.
+LEAST_ROUNDING, MOST_ROUNDING = 0.005, 0.05
 
 
 class ShareRows(NamedTuple):
@@ -32,6 +34,8 @@ class ShareRows(NamedTuple):
     has_markets: bool
     in_time_order: bool
     zeros: int
+    has_products: bool = True
+    base: str | int | None = None
 
     def take(self, index: np.ndarray) -> "ShareRows":
         """Some rows, by mask or by number, with only the labels that they use."""
@@ -45,6 +49,12 @@ class ShareRows(NamedTuple):
         """Each row's market-period, numbered in order. Rows must be sorted."""
         return np.cumsum(np.diff(self.market * len(self.periods) + self.period, prepend=-1) > 0) - 1
 
+    def is_base(self) -> Bool[np.ndarray, " row"]:
+        """Whether each row is the base product's."""
+        if self.base is None:
+            return np.zeros(self.product.size, bool)
+        return self.product == places([self.base], self.products)[0]
+
     def place(self, row: int, product: bool = True) -> str:
         """'market north, period 3, product a'."""
         parts = [f"market {self.markets[self.market[row]]}"] if self.has_markets else []
@@ -57,6 +67,17 @@ class ShareRows(NamedTuple):
         more = f" and {flagged.size - 3} more" if flagged.size > 3 else ""
         first = "; ".join(self.place(row) for row in flagged[:3])
         return f"{first}{more} ({rows(self.attributes.index[flagged])})"
+
+
+def _first_period(found: ShareRows, flagged: Bool[np.ndarray, " cell"]) -> str:
+    """The first flagged market-period with its products and rows, and how many more there are."""
+    own = np.flatnonzero(found.cell() == np.argmax(flagged))
+    others = f", as in {flagged.sum() - 1} more periods" if flagged.sum() > 1 else ""
+    return (
+        f"{found.place(own[0], product=False)} "
+        f"(products {listing(found.products[found.product[own]])}; "
+        f"{rows(found.attributes.index[own])}){others}"
+    )
 
 
 def _amounts(found: ShareRows, name: str) -> Float[np.ndarray, " row"]:
@@ -73,10 +94,19 @@ def _amounts(found: ShareRows, name: str) -> Float[np.ndarray, " row"]:
     return values
 
 
-def _from_sales(found: ShareRows, sales: str, size: str | float) -> Float[np.ndarray, " row"]:
-    sold = _amounts(found, sales)
+def _from_sales(
+    found: ShareRows, sales: str, size: str | float | None
+) -> Float[np.ndarray, " row"]:
+    sold, cell = _amounts(found, sales), found.cell()
+    if size is None:
+        totals = np.bincount(cell, sold)
+        if (totals == 0).any():
+            raise InputError(
+                f"Nothing was sold in {_first_period(found, totals == 0)}, so there are no shares "
+                "of sales. Remove those rows."
+            )
+        return sold / totals[cell]
     sizes = _amounts(found, size) if isinstance(size, str) else np.full(sold.size, float(size))
-    cell = found.cell()
     if (bad := ~(sizes > 0) | (sizes != sizes[np.searchsorted(cell, cell)])).any():
         raise InputError(
             f"The size {size!r} is not positive, or differs from that of the period's other "
@@ -102,17 +132,89 @@ def _without_zeros(found: ShareRows, share: np.ndarray, zeros: str | float) -> S
 
 
 def _refuse_full_markets(found: ShareRows) -> None:
-    cell = found.cell()
-    totals = np.bincount(cell, found.share)
-    if (full := np.flatnonzero(totals > 1 - SMALLEST_OUTSIDE)).size:
-        own = np.flatnonzero(cell == full[0])
-        others = f", as in {full.size - 1} more periods" if full.size > 1 else ""
+    totals = np.bincount(found.cell(), found.share)
+    if (full := totals > 1 - SMALLEST_OUTSIDE).any():
+        named = "" if found.has_products else "name the `product` column, and "
         raise InputError(
-            f"Shares sum to {totals[full[0]]:.6g} in {found.place(own[0], product=False)} "
-            f"(products {listing(found.products[found.product[own]])}; "
-            f"{rows(found.attributes.index[own])}){others}. That leaves no outside good. Give "
-            "shares as fractions of all potential buyers, not of sales and not in per cent; or "
-            "give sales and size."
+            f"Shares sum to {totals[full][0]:.6g} in {_first_period(found, full)}. That leaves no "
+            "outside good. Give shares as fractions of all potential buyers, not of sales and not "
+            f"in per cent; or give sales and size. If there is no outside good, {named}take one "
+            f"product as the base, as in base = {_most_often_on_sale(found)}."
+        )
+
+
+def _most_often_on_sale(found: ShareRows) -> str:
+    """A product that could be the base, as a config would write it."""
+    return (
+        f'"{found.products[np.bincount(found.product).argmax()]}"' if found.has_products else '"a"'
+    )
+
+
+def _refuse_other_totals(found: ShareRows, share: Float[np.ndarray, " row"]) -> None:
+    """With a base product, each period's shares must sum to one but for their rounding."""
+    cell = found.cell()
+    totals = np.bincount(cell, share)
+    decimals = next((k for k in range(2, 7) if np.allclose(share, share.round(k), 0, 1e-9)), 7)
+    rounding = np.clip(np.bincount(cell) * 0.5 / 10**decimals, LEAST_ROUNDING, MOST_ROUNDING)
+    if not (wrong := np.abs(totals - 1) > rounding + 1e-9).any():
+        return
+    total = totals[wrong][0]
+    if abs(total / 100 - 1) <= MOST_ROUNDING:
+        remedy = "They seem to be in per cent. Divide them by 100, or name their column as `sales`."
+    elif total < 1:
+        remedy = (
+            "If the rest is an outside good, leave `base` out. To model only the choice among "
+            "these products, name the column as `sales`, with no `size`."
+        )
+    else:
+        remedy = "Look for repeated products. If these are sales, name the column as `sales`."
+    raise InputError(
+        f"Shares sum to {total:.6g} in {_first_period(found, wrong)}, but with a base product they "
+        f"must sum to one. {remedy}"
+    )
+
+
+def refuse_periods_without_comparison(found: ShareRows) -> None:
+    """Any base product must be on sale in every market and period, beside some other product."""
+    if found.base is None:
+        return
+    cell = found.cell()
+    if (lacking := np.bincount(cell, found.is_base()) == 0).any():
+        raise InputError(
+            f"The base product '{found.base}' has no row, or no sales, in "
+            f"{_first_period(found, lacking)}. Take as the base a product that is always on sale, "
+            "or remove those periods."
+        )
+    if (alone := np.bincount(cell) == 1).any():
+        raise InputError(
+            f"Only the base product is on sale in {_first_period(found, alone)}, so its share "
+            "there says nothing. Remove those periods."
+        )
+
+
+def renormalised(found: ShareRows, changed: Bool[np.ndarray, " row"]) -> ShareRows:
+    """With the flagged rows' shares divided by their period's total."""
+    if found.share is None:
+        return found
+    totals = np.bincount(cell := found.cell(), found.share)
+    return found._replace(share=np.where(changed, found.share / totals[cell], found.share))
+
+
+def _check_keys(
+    keys: dict[str, str | None], size: str | float | None, zeros: str | float, base: object
+) -> None:
+    lacks_size = keys["sales"] is not None and size is None and base is None
+    lacks_sales = keys["sales"] is None and size is not None
+    if lacks_size or lacks_sales or None not in (keys["share"], keys["sales"]):
+        raise InputError(
+            "Give either share, or both sales and size. If there is no outside good, sales need "
+            "no size: name one product as the `base`."
+        )
+    if base is not None and keys["product"] is None:
+        raise InputError("`base` names a product, so name the `product` column too.")
+    if zeros not in ("refuse", "drop") and not (isinstance(zeros, float) and 0 < zeros < 1):
+        raise InputError(
+            f'zeros cannot be {zeros!r}. Write "refuse", "drop", or a small share such as 1e-6.'
         )
 
 
@@ -122,14 +224,10 @@ def parse_shares(
     size: str | float | None,
     zeros: str | float,
     dates: Dates | None,
+    base: str | int | None,
 ) -> ShareRows:
     """See `ShareData.from_long`. `keys` names the market, period, product, share and sales."""
-    if (keys["sales"] is None) != (size is None) or None not in (keys["share"], keys["sales"]):
-        raise InputError("Give either share, or both sales and size.")
-    if zeros not in ("refuse", "drop") and not (isinstance(zeros, float) and 0 < zeros < 1):
-        raise InputError(
-            f'zeros cannot be {zeros!r}. Write "refuse", "drop", or a small share such as 1e-6.'
-        )
+    _check_keys(keys, size, zeros, base)
     table = checked_table(table, keys | {"size": size if isinstance(size, str) else None})
     (market, markets), (period, labels), (product, products) = (
         (np.zeros(len(table), int), label_index(["all"]))
@@ -141,15 +239,23 @@ def parse_shares(
         event = period * len(products) + product
         columns.refuse_respellings(table[keys["market"]], market, markets, event)
     event = market * len(labels) + period
-    columns.refuse_respellings(table[keys["product"]], product, products, event)
+    if keys["product"] is None:
+        product = pd.Series(event).groupby(event).cumcount().to_numpy()
+        products = pd.Index(np.arange(1, product.max() + 2))
+    else:
+        columns.refuse_respellings(table[keys["product"]], product, products, event)
+    if base is not None:
+        base = products.tolist()[place(base, products, "a product, so it cannot be the base")]
     ids = {"market": (market, markets), "period": (period, labels), "product": (product, products)}
-    table = with_keys(table, keys, ids)
+    table = with_keys(table, keys, ids, [] if base is None else [base])
     ordered = isinstance(table[keys["period"]].dtype, pd.CategoricalDtype)
     found = ShareRows(
         *(table, market, period, product, None, markets, labels, products),
         has_markets=keys["market"] is not None,
         in_time_order=ordered or periods.sorts_by_time(labels),
         zeros=0,
+        has_products=keys["product"] is not None,
+        base=base,
     ).take(np.lexsort((product, period, market)))
     cell = found.cell()
     if (repeated := pd.Index(cell * len(products) + found.product).duplicated(keep=False)).any():
@@ -164,10 +270,17 @@ def parse_shares(
             "columns that name the market and the period."
         )
     if keys["share"] is not None:
-        found = _without_zeros(found, _amounts(found, keys["share"]), zeros)
-    elif keys["sales"] is not None and size is not None:
-        found = _without_zeros(found, _from_sales(found, keys["sales"], size), zeros)
+        share = _amounts(found, keys["share"])
+    elif keys["sales"] is not None:
+        share = _from_sales(found, keys["sales"], size)
     else:
+        refuse_periods_without_comparison(found)
         return found
+    if base is not None:
+        _refuse_other_totals(found, share)
+        found = _without_zeros(found, share, zeros)
+        refuse_periods_without_comparison(found)
+        return renormalised(found, np.ones(found.product.size, bool))
+    found = _without_zeros(found, share, zeros)
     _refuse_full_markets(found)
     return found
