@@ -3,7 +3,8 @@
 Every quantity of economics is written on top of these. A `unit` is one consumer in one situation.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
@@ -65,6 +66,34 @@ class UtilityCrowd(Crowd):
     utility: Table  # finite even where it is not considered
     considered: Bool[np.ndarray, "unit alt"]
     coefficients: dict[str, Units] | None  # None if they differ between alternatives
+    # The share of the population that each unit stands for, if the units are an importance sample.
+    # They sum to one, and all the crowds of one draw have the same.
+    masses: Units | None = field(default=None, kw_only=True)
+
+    @property
+    def weights(self) -> Units:
+        """In proportion to any `masses`, over the units that can choose."""
+        if self.masses is None:
+            return super().weights
+        weights = self.masses * self.probability.any(1)
+        return weights / (weights.sum() or 1)
+
+    def mean(self, values: Units, among: Bool[np.ndarray, " unit"] | slice = slice(None)) -> float:
+        """The mean over the consumers that some units stand for."""
+        masses = None if self.masses is None else self.masses[among]
+        return float(np.average(values[among], weights=masses))
+
+    def quantiles(
+        self,
+        values: Float[np.ndarray, "*series unit"],
+        levels: Sequence[float],
+        among: Bool[np.ndarray, " unit"],
+    ) -> Float[np.ndarray, "level *series"]:
+        """Quantiles over the consumers that some units stand for."""
+        if self.masses is None or np.ptp(self.masses) == 0:
+            return np.quantile(values[..., among], levels, -1)
+        masses = self.masses[among]
+        return np.quantile(values[..., among], levels, -1, method="inverted_cdf", weights=masses)
 
     @property
     def values(self) -> Units:
@@ -102,6 +131,16 @@ class UtilityCrowd(Crowd):
 
 class LogitCrowd(UtilityCrowd):
     """The logit within what is considered."""
+
+    def __init__(
+        self,
+        utility: Table,
+        considered: Bool[np.ndarray, "unit alt"],
+        coefficients: dict[str, Units] | None,
+        masses: Units | None = None,
+    ) -> None:
+        # The field is keyword-only so that subclasses can add fields with no default.
+        super().__init__(utility, considered, coefficients, masses=masses)
 
     @cached_property
     def _parts(self) -> tuple[Table, Units, Units]:
@@ -168,7 +207,8 @@ class ProbitCrowd(UtilityCrowd):
 
     @property
     def weights(self) -> Units:
-        return np.full(self.segment.size, 1 / self.segment.size)
+        equal = np.full(self.segment.size, 1 / self.segment.size)
+        return equal if self.masses is None else self.masses
 
     @property
     def _density(self) -> Table:

@@ -151,8 +151,8 @@ class _OtherChanges:
         changed[:, self._moved] = True
         unbounded = self._average_over_demand(money, before, after, crowds[2:])
         wrong = (changed & (money <= 0)).any(1)
-        self._wrong.append(wrong[able].mean())
-        self._unbounded.append((unbounded & ~wrong)[able].mean())
+        self._wrong.append(before.mean(wrong, able))
+        self._unbounded.append(before.mean(unbounded & ~wrong, able))
         return np.where(wrong, np.nan, np.where(changed, before.gains(after) / money, 0).sum(1))
 
     def _average_over_demand(
@@ -201,8 +201,8 @@ def surplus(market: Market, name: str, changes: Scenario) -> pd.DataFrame:
             if others is not None:
                 start, end, *more = crowds[len(path) :]
                 gains += others.gains(start, end, more)
-        if (counted := gains[(first.weights > 0) & ~np.isnan(gains)]).size:
-            found.append([counted.mean(), np.median(counted)])
+        if (counted := (first.weights > 0) & ~np.isnan(gains)).any():
+            found.append([first.mean(gains, counted), *first.quantiles(gains, [0.5], counted)])
     if not found:
         raise InputError(
             f"No consumer minds a higher '{name}' in any draw, so these changes have no value in "
