@@ -1,6 +1,7 @@
 """The sampler's settings."""
 
-from typing import Annotated, ClassVar, Literal
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import pydantic
 
@@ -10,6 +11,7 @@ from jaxchoice.settings import Count, NonNegative, Positive, Seed, Settings
 SUBJECT_DRAWS = 1000
 SUBJECT_BYTES = 256 * 2**20
 Length = Annotated[int, pydantic.Field(le=10**9)]
+TARGETS = "target_r_hat", "target_ess"
 
 
 class SamplerOptions(Settings):
@@ -31,6 +33,7 @@ class SamplerOptions(Settings):
     chain_layout: Literal["auto", "threads", "vmap"] = "auto"
     target_r_hat: Annotated[float, pydantic.Field(gt=1)] | None = None
     target_ess: Positive | None = None
+    max_draws: Annotated[Length, pydantic.Field(ge=8)] | None = None
     max_minutes: Positive = 60.0
     checkpoint_seconds: NonNegative = 30.0
 
@@ -38,6 +41,24 @@ class SamplerOptions(Settings):
     def has_targets(self) -> bool:
         """Whether sampling goes on past `draws` until the diagnostics are good enough."""
         return self.target_r_hat is not None or self.target_ess is not None
+
+    def given(self) -> dict[str, Any]:
+        """The keys that the user set, as opposed to those that have a default."""
+        return {key: value for key, value in self if key in self.model_fields_set}
+
+    def with_defaults(self, defaults_for: Callable[[str], Mapping[str, Any]]) -> Self:
+        """These options, with a model's `sampler_defaults` for the keys that the user left out.
+
+        A user who sets `draws` or a target has said when to stop, so the model's targets, and its
+        limit on the draws that they may take, then do not apply.
+        """
+        given, defaults = self.given(), dict(defaults_for(self.method))
+        if given.keys() & {"draws", *TARGETS}:
+            defaults = {k: v for k, v in defaults.items() if k not in (*TARGETS, "max_draws")}
+        values = dict(type(self)(**defaults | given))
+        if "draws" not in given and values["max_draws"] is not None:
+            values["draws"] = min(values["draws"], values["max_draws"])
+        return self.model_construct(set(given), **values)
 
     def subject_draws_per_chain(self, bytes_each: int) -> int:
         """How many of each chain's draws keep their subject-level details."""

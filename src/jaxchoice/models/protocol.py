@@ -297,6 +297,14 @@ class Model(Settings):
         prior = {"prior": model.pop("prior")} if "prior" in model else {}
         return {"model": model, **prior}
 
+    def sampler_defaults(self, method: str) -> dict[str, Any]:
+        """The [sampler] keys whose usual defaults do not suit this model under that `method`.
+
+        Whatever the user sets wins. Any targets here, and `max_draws`, apply only if the user sets
+        neither `draws` nor a target.
+        """
+        return {}
+
     def bind(self, data: Data) -> Problem:
         """Check the data against this model, and resolve the defaults that depend on them."""
         raise NotImplementedError

@@ -64,7 +64,7 @@ def compare_clusterings(
     `gain` is the held-out log score less that of the standard logit, whose row is "none".
     `options` are those of `sample`.
     """
-    settings = SamplerOptions(**options)
+    settings = SamplerOptions(**options).with_defaults(model.sampler_defaults)
     if not isinstance(model.bind(data), Clustering):
         raise InputError(f"The model '{model.kind}' has no such variants. Use ClusteredLogit.")
     require(CaseData, held_out).choices()

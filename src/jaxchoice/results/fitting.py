@@ -80,7 +80,10 @@ def _next_length(fit: Fit, runner: Runner) -> int | None:
     left = 60 * options.max_minutes - sum(fit.seconds.values())
     length = int(np.ceil(min(wanted, draws * (1 + left / fit.seconds["sampling"]))))
     remedy = "Raise max_minutes to go on."
-    if length > 1.02 * draws:
+    if options.max_draws is not None and draws >= options.max_draws:
+        remedy = f"It reached max_draws. Set draws above {draws:,} to go on."
+    elif length > 1.02 * draws:
+        length = min(length, options.max_draws or length)
         try:
             runner.needs(length).refuse_if_too_large(runner.placement)
             return length

@@ -8,10 +8,12 @@ from typing import Any
 
 from jaxchoice.data.kinds import Data
 from jaxchoice.data.notes import notes_of, with_notes
+from jaxchoice.engine.checkpoints import Checkpoint
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError, InputWarning, SamplingWarning
 from jaxchoice.models.cautions import cautions_of
 from jaxchoice.models.protocol import Model
+from jaxchoice.results import storage
 from jaxchoice.results.display import sampling_troubles
 from jaxchoice.results.fit import Fit
 from jaxchoice.results.fitting import fit_problem
@@ -37,6 +39,7 @@ def sample(
         overwrite: Replace a finished or a different run in `out`.
         progress: Show a progress bar.
         options: Any keys of a config's [sampler] table, such as chains, warmup, draws and seed.
+            A model may have defaults of its own for those that are left out.
     """
     if not isinstance(model, Model) or not isinstance(data, Data):
         raise InputError(
@@ -45,16 +48,36 @@ def sample(
         )
     if notes_of(data.attributes).first_format:  # a new fit to an old run's data gets every check
         data = replace(data, attributes=with_notes(data.attributes, first_format=False))
-    settings, problem = SamplerOptions(**options), model.bind(data)
+    settings = SamplerOptions(**options).with_defaults(model.sampler_defaults)
+    problem = model.bind(data)
     for caution in cautions_of(problem):
         warnings.warn(caution, InputWarning, stacklevel=2)
     if out is None:
         fit = fit_problem(problem, settings, progress)
     else:
+        settings = options_in_folder(settings, Path(out), overwrite)
         fit = fit_in_folder(problem, settings, Path(out), overwrite, progress)
     for trouble in sampling_troubles(fit):
         warnings.warn(trouble, SamplingWarning, stacklevel=2)
     return fit
+
+
+def options_in_folder(options: SamplerOptions, folder: Path, overwrite: bool) -> SamplerOptions:
+    """The options without the model's own defaults, if the folder's run was begun without them.
+
+    Such a run could not otherwise go on, since its warm-up would differ.
+    """
+    if overwrite:
+        return options
+    checkpoint = Checkpoint(folder / storage.CHECKPOINT, identity={})
+    checkpoint.open()
+    begun_with = checkpoint.notes.get("identity", {})
+
+    def continues_the_run(candidate: SamplerOptions) -> bool:
+        return all(begun_with.get(key, value) == value for key, value in candidate)
+
+    usual = SamplerOptions(**options.given())
+    return usual if continues_the_run(usual) and not continues_the_run(options) else options
 
 
 def issue_warnings(fit: Fit, prefix: str = "") -> None:

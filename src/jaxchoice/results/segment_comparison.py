@@ -79,6 +79,7 @@ def compare_segments(
     """
     settings = SamplerOptions(**options)
     problems, rest = candidates(model, data, segments, held_out, settings.seed)
+    settings = settings.with_defaults(model.sampler_defaults)
     fits = {count: fit_problem(problem, settings, progress) for count, problem in problems.items()}
     for count, fit in fits.items():
         issue_warnings(fit, f"With segments = {count}: ")

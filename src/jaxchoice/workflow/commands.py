@@ -22,6 +22,7 @@ from jaxchoice.results.fit import Fit, load
 from jaxchoice.results.fitting import fit_problem
 from jaxchoice.results.resuming import fit_in_folder
 from jaxchoice.results.run import log_score
+from jaxchoice.results.sampling import options_in_folder
 from jaxchoice.results.segment_comparison import SegmentComparison, candidates
 from jaxchoice.workflow.config import (
     Config,
@@ -70,7 +71,8 @@ def run(path: Path, out: Path | None, overrides: list[str], overwrite: bool, qui
     problem, rest = _bound(config)
     _caution_before_sampling(problem)
     source = config.source_table() | config.holdout_table()
-    fit = fit_in_folder(problem, config.options, out, overwrite, not quiet, source, rest)
+    options = options_in_folder(config.options, out, overwrite)
+    fit = fit_in_folder(problem, options, out, overwrite, not quiet, source, rest)
     print(f"{display.describe_fit(fit)}\nSaved in {out}, with {storage.REPORT}")
 
 
@@ -134,6 +136,14 @@ def _first_cell(tables: Tables) -> Config:
     return config
 
 
+def _targets_in_words(options: SamplerOptions) -> str:
+    targets = [f"R-hat <= {options.target_r_hat:g}"] if options.target_r_hat else []
+    targets += [f"ESS >= {options.target_ess:,g}"] if options.target_ess else []
+    limits = [f"{options.max_draws:,} draws a chain"] if options.max_draws else []
+    limits += [f"{options.max_minutes:g} minutes"]
+    return f"goes on until {' and '.join(targets)}, for at most {' or '.join(limits)}"
+
+
 def check(path: Path, overrides: list[str]) -> None:
     """Validate a config and its data, and show how they were read."""
     tables = read_tables(path, overrides)
@@ -147,6 +157,8 @@ def check(path: Path, overrides: list[str]) -> None:
         f"{options.method}; {options.chains} chains of {options.warmup:,} warm-up and "
         f"{options.draws * options.thin:,} further sweeps"
     )
+    if options.has_targets:
+        lines["Targets"] = _targets_in_words(options)
     lines["Device"] = runner.placement.describe()
     lines["Memory"] = runner.needs(options.draws).describe()
     prior = tomli_w.dumps({"prior": problem.model.table().get("prior", {})})
@@ -179,11 +191,13 @@ def simulate(path: Path, out: Path | None, overrides: list[str], overwrite: bool
     simulation = config.simulate()
     write_table(simulation.data.to_long(), data_file)
     write_table(simulation.truth.reset_index(), truth_file)
+    # Written down, the model's own targets would outlast a later change to `draws` or `method`.
+    implied = config.model.sampler_defaults(config.options.method).keys() - config.options.given()
     tables = {
         "data": source_for(simulation.data, data_file.name).table(),
         **config.holdout_table(),
         **config.model.sections(),
-        "sampler": config.options.table(),
+        "sampler": {k: v for k, v in config.options.table().items() if k not in implied},
     }
     config_file.write_text(tomli_w.dumps(tables), encoding="utf-8")
     print(display.labelled_lines(simulation.data.describe()))

@@ -120,7 +120,9 @@ def config_from(tables: Tables) -> Config:
         source = source.model_copy(update={"path": str(Path(source.path).resolve())})
     options = SamplerOptions(**tables.get("sampler", {}))
     holdout = Holdout(**tables["holdout"]) if "holdout" in tables else None
-    return Config(model_from(tables), options, source, tables.get("simulate"), holdout)
+    model = model_from(tables)
+    options = options.with_defaults(model.sampler_defaults)
+    return Config(model, options, source, tables.get("simulate"), holdout)
 
 
 def set_key(tables: Tables, address: Sequence[str], value: Any) -> None:

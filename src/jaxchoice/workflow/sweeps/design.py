@@ -178,5 +178,7 @@ class Cells:
         options = config.options.model_copy(update={"seed": own})
         config = replace(config, simulation=simulation, holdout=holdout, options=options)
         sampler = options.model_dump(exclude=INCIDENTAL)
+        if options.max_draws is None:  # so that cells finished before this key existed still count
+            del sampler["max_draws"]
         key = digest(simulation, data, config.holdout_table(), model, sampler, self._measure)
         return Cell(labels, number, key, config, data)
