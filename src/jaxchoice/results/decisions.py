@@ -21,7 +21,8 @@ class Decisions(Run):
     """Each answer has posterior means and 95% intervals, and each method takes these settings.
 
     Settings:
-        data: The occasions or cases to ask about. The default is the fitted ones.
+        data: The occasions or cases to ask about. The default is the fitted ones. For shares,
+            fitted markets and periods whose products have other prices or attributes.
         market, period: For shares, a label or a list. The default is each market's last period.
         shocks: For shares, "realised", which reproduce the observed shares; "averaged" over their
             law; or "drawn" from it.
@@ -80,21 +81,28 @@ class Decisions(Run):
         """The elasticity of each share in the variable of the alternative that `changes`.
 
         The variable is a column that the utility uses in whatever way. A chooser's trait changes
-        for "(all)" alternatives at once.
+        for "(all)" alternatives at once. Given any of `counterfactual`'s changes, such as
+        scale={"price": 1.5}, the elasticities are those after the changes.
         """
-        return self._ask(economics.elasticities, settings, variable)
+        changes = self._scenario(settings)
+        return self._ask(economics.elasticities, settings, variable, changes)
 
     def diversion(
         self, variable: str | None = None, *, remove: str | int | None = None, **settings: Any
     ) -> pd.DataFrame:
-        """Where an alternative's lost sales go, as its variable moves a little or it is removed."""
+        """Where an alternative's lost sales go, as its variable moves a little or it is removed.
+
+        Any of `counterfactual`'s other changes, such as scale={"price": 1.5}, are made first.
+        """
         if (variable is None) == (remove is None):
             raise InputError(
                 'Give either a variable, such as "price", or an alternative to remove.'
             )
         if remove is None:
-            return self._ask(economics.marginal_diversion, settings, variable)
-        changes = self._scenario(settings | {"remove": remove})
+            changes = self._scenario(settings)
+            return self._ask(economics.marginal_diversion, settings, variable, changes)
+        settings["remove"] = remove
+        changes = self._scenario(settings)
         return self._ask(economics.removal_diversion, settings, changes)
 
     def willingness_to_pay(self, price: str = "price", **settings: Any) -> pd.DataFrame:

@@ -1,11 +1,13 @@
 """What a fit says about demand in markets. It reads named draws, whichever model made them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Bool
 
-from jaxchoice.data.labels import place
+from jaxchoice.data.labels import place, places
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
 from jaxchoice.models.naming import intervals, pooled, symmetric
@@ -64,3 +66,38 @@ def cells(data: ShareData, market: object, period: object) -> list[ShareData]:
         raise InputError(f"Market {market} has no data in period {period}. Choose another.")
     cell = data.cell
     return [data.take(cell == number) for number in np.unique(cell[wanted])]
+
+
+def in_cells_of(fitted: ShareData, data: ShareData) -> Bool[np.ndarray, " row"]:
+    """Whether each row of some data is in a market and period that was fitted."""
+    if data.has_markets != fitted.has_markets:
+        had = "had" if fitted.has_markets else "had no"
+        raise InputError(f"The fitted data {had} markets. Read the new data in the same way.")
+    # The last row and column stay false, for the labels that have no place.
+    is_fitted = np.zeros((len(fitted.markets) + 1, len(fitted.periods) + 1), bool)
+    is_fitted[fitted.market, fitted.period] = True
+    markets, periods = places(data.markets, fitted.markets), places(data.periods, fitted.periods)
+    return is_fitted[markets[data.market], periods[data.period]]
+
+
+def as_fitted_and_as_given(fitted: ShareData, cell: ShareData) -> tuple[ShareData, ShareData]:
+    """The fitted cell that a cell of other data stands for, and that with the other attributes."""
+    where = f"market {cell.markets[0]}, " * cell.has_markets + f"period {cell.periods[0]}"
+    if not in_cells_of(fitted, cell).all():
+        raise InputError(
+            f"Questions about shares start from fitted periods, and {where} is not one. Name a "
+            "fitted `period`, or forecast other periods with predict."
+        )
+    (observed,) = cells(fitted, cell.markets[0] if cell.has_markets else None, cell.periods[0])
+    order = places(observed.products[observed.product], cell.products[cell.product])
+    if (order < 0).any() or order.size != cell.product.size:
+        raise InputError(
+            f"In {where}, `data` has other products than were fitted. Give the same ones, and "
+            "change them with `add` and `remove`."
+        )
+    if cell.share is not None and not np.allclose(cell.share[order], observed.shares(), 1e-4, 0):
+        raise InputError(
+            f"In {where}, `data` has other shares than were fitted, but only its prices and "
+            "attributes can be changed. Read it without `share` or `sales`."
+        )
+    return observed, replace(observed, attributes=cell.attributes.iloc[order])

@@ -80,10 +80,18 @@ def log_slopes(
     return slopes / NUDGE
 
 
-def _slopes(market: Market, variable: str) -> Iterator[tuple[UtilityCrowd, Table]]:
-    """Each draw's crowd, and its slopes of utility in the variable's log."""
-    nudges = scenario.nudged(market.data, _moving(market, variable)[0], market.question.logged)
-    return ((crowds[0], log_slopes(variable, *crowds)) for crowds in market.crowds(nudges))
+def _leading_to(market: Market, changes: Scenario) -> list[Lineup]:
+    """The unchanged lineup, which a family must meet first, and then any changed one."""
+    return [Lineup.of(market.data)] if changes.is_empty else lineups_for(market, changes)
+
+
+def _slopes(
+    market: Market, variable: str, lineups: list[Lineup]
+) -> Iterator[tuple[UtilityCrowd, Table]]:
+    """Each draw's crowd for the last lineup, and its slopes of utility in the variable's log."""
+    nudges = scenario.nudged(lineups[-1], _moving(market, variable)[0], market.question.logged)
+    for *_, here, below, above in market.crowds([*lineups, *nudges]):
+        yield here, log_slopes(variable, here, below, above)
 
 
 def _pairs(draws: np.ndarray, labels: list[list], names: list[str]) -> pd.DataFrame:
@@ -99,15 +107,17 @@ def _refuse_oversize(market: Market) -> None:
         )
 
 
-def elasticities(market: Market, variable: str) -> pd.DataFrame:
+def elasticities(market: Market, variable: str, changes: Scenario) -> pd.DataFrame:
     """See `Fit.elasticities`."""
-    together, labels, found = _moving(market, variable)[1], list(Lineup.of(market.data).labels), []
+    together, lineups = _moving(market, variable)[1], _leading_to(market, changes)
+    offered = np.flatnonzero(lineups[-1].offered)
+    labels, found = list(lineups[-1].labels[offered]), []
     if not together:
         _refuse_oversize(market)
-    for crowd, slopes in _slopes(market, variable):
+    for crowd, slopes in _slopes(market, variable, lineups):
         shares = crowd.weights @ crowd.probability
         values = crowd.jacobian(slopes, together) / np.where(shares > 0, shares, np.inf)[:, None]
-        found.append(values[: len(labels), : len(labels)])
+        found.append(values[offered] if together else values[np.ix_(offered, offered)])
     names = [market.unit_name, "changes"]
     return _pairs(np.array(found), [labels, [EVERY] if together else labels], names)
 
@@ -120,7 +130,7 @@ def _refuse_pick_any(market: Market) -> None:
         )
 
 
-def marginal_diversion(market: Market, variable: str) -> pd.DataFrame:
+def marginal_diversion(market: Market, variable: str, changes: Scenario) -> pd.DataFrame:
     """See `Fit.diversion`."""
     _refuse_pick_any(market)
     _refuse_oversize(market)
@@ -129,8 +139,10 @@ def marginal_diversion(market: Market, variable: str) -> pd.DataFrame:
             f"'{variable}' is common to all alternatives, so it diverts from none. Name "
             "an attribute such as price, or an alternative to `remove`."
         )
-    found = np.array([own.jacobian(slopes, False) for own, slopes in _slopes(market, variable)])
-    losses, labels = found.diagonal(0, 1, 2), market.labels(Lineup.of(market.data))
+    lineups = _leading_to(market, changes)
+    each = _slopes(market, variable, lineups)
+    found = np.array([crowd.jacobian(slopes, False) for crowd, slopes in each])
+    losses, labels = found.diagonal(0, 1, 2), market.labels(lineups[-1])
     with np.errstate(divide="ignore", invalid="ignore"):
         table = _pairs(-found.mT / losses[..., None], [labels] * 2, ["from", "to"])
     return table[((losses != 0).all(0)[:, None] & ~np.eye(len(labels), dtype=bool)).ravel()]
@@ -139,8 +151,10 @@ def marginal_diversion(market: Market, variable: str) -> pd.DataFrame:
 def removal_diversion(market: Market, changes: Scenario) -> pd.DataFrame:
     """See `Fit.diversion`."""
     _refuse_pick_any(market)
-    label = changes.remove
-    (before, after), index = _shares(market, lineups_for(market, changes))
+    label, lineups = changes.remove, lineups_for(market, changes)
+    if not (others := changes.model_copy(update={"remove": []})).is_empty:
+        lineups.insert(1, others.lineups(market.data)[1])
+    (*_, before, after), index = _shares(market, lineups)
     gone = place(label, index, "on offer in each market and period asked about")
     chosen = before[:, gone] > 0
     if not chosen.any():

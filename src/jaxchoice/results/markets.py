@@ -55,6 +55,7 @@ class Market:
     question: Question
     data: Data
     keys: dict[str, object]  # of a cell
+    observed: ShareData | None = None  # the cell as it was fitted, if `data` has other attributes
 
     @property
     def unit_name(self) -> str:
@@ -73,9 +74,12 @@ class Market:
         """For each draw, a crowd for each lineup. Draws whose inversion failed are left out."""
         failed, total = 0, self.draws.sizes["chain"] * self.draws.sizes["draw"]
         crowds: list[Crowd]
-        for crowds in self.problem.crowds(self.draws, lineups, self.question):
+        unchanged = []
+        if self.observed is not None:  # the realised shocks are found from the first lineup
+            unchanged = [replace(lineups[0], variants=[self.observed] * len(lineups[0].variants))]
+        for crowds in self.problem.crowds(self.draws, [*unchanged, *lineups], self.question):
             if np.isfinite(crowds[0].probability.sum()):
-                yield crowds
+                yield crowds[len(unchanged) :]
             else:
                 failed += 1
         where = "".join(f", at {key} {value}" for key, value in self.keys.items())
@@ -138,15 +142,14 @@ def markets(
     """For shares, the cells that the question names. Otherwise `data`, by default the fitted."""
     problem, fitted = choosing(problem), problem.data
     if isinstance(fitted, ShareData):
-        if data is not None:
-            raise InputError(
-                "Questions about shares start from fitted periods. Name `market` and `period` in "
-                "place of `data`, or forecast other periods with predict."
-            )
         draws, found = thinned(draws, question.draws), []
-        for cell in demand.cells(fitted, question.market, question.period):
+        asked = fitted if data is None else require(ShareData, data)
+        for cell in demand.cells(asked, question.market, question.period):
+            observed = None
+            if data is not None:
+                observed, cell = demand.as_fitted_and_as_given(fitted, cell)
             keys = cell.keys().drop(columns=["product", "share"]).astype(object).iloc[0].to_dict()
-            found.append(Market(problem, draws, question, cell, keys))
+            found.append(Market(problem, draws, question, cell, keys, observed))
         return found
     if given := {"market", "period", "shocks"} & question.model_fields_set:
         raise InputError(f"`{min(given)}` is for share data alone. Leave it out.")

@@ -36,16 +36,19 @@ def numbers(data: Data, variable: str) -> np.ndarray:
     return values
 
 
-def nudged(data: Data, names: list[str], logged: bool) -> list[Lineup]:
-    """The data as they are, and with some columns' logs a little lower and a little higher."""
-    lineups = [Lineup.of(data)]
-    for step in (-NUDGE, NUDGE):
+def nudged(lineup: Lineup, names: list[str], logged: bool) -> list[Lineup]:
+    """The lineup with some columns' logs a little lower, and a little higher."""
+
+    def changed(data: Data, step: float) -> Data:
         moved = {
             k: numbers(data, k) + step if logged else numbers(data, k) * np.exp(step) for k in names
         }
-        changed = replace(data, attributes=columns.spelt_as(data.attributes, moved).assign(**moved))
-        lineups.append(replace(Lineup.of(changed), nudged=names[0]))
-    return lineups
+        return replace(data, attributes=columns.spelt_as(data.attributes, moved).assign(**moved))
+
+    return [
+        replace(lineup, variants=[changed(data, step) for data in lineup.variants], nudged=names[0])
+        for step in (-NUDGE, NUDGE)
+    ]
 
 
 class Scenario(Settings):
@@ -63,6 +66,11 @@ class Scenario(Settings):
     @property
     def removed(self) -> list[Label]:
         return self.remove if isinstance(self.remove, list) else [self.remove]
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether nothing changes."""
+        return not (self.set or self.scale or self.shift or self.add or self.removed)
 
     @property
     def names_alternatives(self) -> bool:
