@@ -32,6 +32,13 @@ Overrides = Annotated[
 ]
 GO_ON = "A run or a sweep goes on if you repeat its command."
 Overwrite = Annotated[bool, cyclopts.Parameter(help="Replace earlier output.")]
+Interval = Annotated[
+    Literal["equal_tailed", "hdi"] | None,
+    cyclopts.Parameter(help="The kind of interval: equal-tailed, or highest-density."),
+]
+Probability = Annotated[
+    float | None, cyclopts.Parameter(help="The probability of the interval, such as 0.99.")
+]
 
 
 @app.command
@@ -165,7 +172,9 @@ def simulate(
 
 
 @app.command
-def summary(run: Path, /, *, plots: bool = False) -> None:
+def summary(
+    run: Path, /, *, plots: bool = False, interval: Interval = None, probability: Probability = None
+) -> None:
     """Show a saved run's warnings and estimates.
 
     Args:
@@ -174,7 +183,7 @@ def summary(run: Path, /, *, plots: bool = False) -> None:
     """
     from jaxchoice.workflow import commands
 
-    commands.summary(run, plots)
+    commands.summary(run, plots, interval=interval, probability=probability)
 
 
 @app.command
@@ -185,6 +194,8 @@ def predict(
     out: Path | None = None,
     overrides: Overrides = None,
     overwrite: Overwrite = False,
+    interval: Interval = None,
+    probability: Probability = None,
 ) -> None:
     """Write choice probabilities, or forecasts of shares.
 
@@ -196,7 +207,9 @@ def predict(
     """
     from jaxchoice.workflow import commands
 
-    commands.predict(run, data, out, overrides or [], overwrite)
+    commands.predict(
+        run, data, out, overrides or [], overwrite, interval=interval, probability=probability
+    )
 
 
 @app.command

@@ -10,6 +10,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxchoice.data.labels import place
+from jaxchoice.models import credible
 
 # A variable with this attribute set to 1 has combinations of labels that do not exist, as NaN.
 RAGGED = "ragged"
@@ -93,7 +94,6 @@ def one_by_one(draws: xr.Dataset) -> list[dict[str, np.ndarray]]:
 
 
 def intervals(draws: Float[np.ndarray, "sample item"], index: pd.Index) -> pd.DataFrame:
-    """The mean, sd and 95% interval of each column."""
-    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
-    columns = {"mean": draws.mean(0), "sd": draws.std(0), "q2.5": low, "q97.5": high}
-    return pd.DataFrame(columns, index)
+    """The mean, sd and interval of each column: the 95% one, or what the user has asked for."""
+    moments = {"mean": draws.mean(0), "sd": draws.std(0)}
+    return pd.DataFrame(moments | credible.requested().ends(draws), index)

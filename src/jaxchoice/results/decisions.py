@@ -9,6 +9,7 @@ from jaxchoice.data.kinds import Data
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.engine.devices import working_on
 from jaxchoice.errors import InputError, suggestion
+from jaxchoice.models.credible import CredibleInterval, reporting
 from jaxchoice.models.lineup import alternatives_of
 from jaxchoice.models.protocol import Question
 from jaxchoice.results import checks, economics, money, surplus
@@ -16,9 +17,17 @@ from jaxchoice.results.markets import Market, markets
 from jaxchoice.results.run import Run
 from jaxchoice.results.scenario import Scenario
 
+SETTINGS = [*Question.model_fields, *CredibleInterval.model_fields, "data"]
+
+
+def _refuse_unknown(settings: dict[str, Any], known: list[str]) -> None:
+    for key in settings:
+        if key not in known:
+            raise InputError(f"There is no setting '{key}'. {suggestion(key, known)}")
+
 
 class Decisions(Run):
-    """Each answer has posterior means and 95% intervals, and each method takes these settings.
+    """Each answer has posterior means and credible intervals, and each method takes these settings.
 
     Settings:
         data: The occasions or cases to ask about. The default is the fitted ones. For shares,
@@ -29,14 +38,20 @@ class Decisions(Run):
         logged: Whether the variable's column already holds a log.
         draws: The most posterior draws to use.
         seed: Decides all that is simulated.
+        interval, probability: As in `summary`. The default is the equal-tailed 95% interval.
     """
 
     def _ask(
         self, answer: Callable[..., pd.DataFrame], settings: dict[str, Any], *more: Any
     ) -> pd.DataFrame:
         data: Data | None = settings.pop("data", None)
-        question = Question(**{key: value for key, value in settings.items() if value is not None})
-        with working_on():
+        given = {key: value for key, value in settings.items() if value is not None}
+        _refuse_unknown(given, SETTINGS)
+        wanted = CredibleInterval(
+            **{k: given.pop(k) for k in CredibleInterval.model_fields if k in given}
+        )
+        question = Question(**given)
+        with working_on(), reporting(wanted.interval, wanted.probability):
             each: list[Market] = markets(self._problem, self._complete_draws(), question, data)
             if any(isinstance(own, Scenario) and own.names_alternatives for own in more):
                 self._refuse_numbered_rows(each)
@@ -51,10 +66,7 @@ class Decisions(Run):
 
     def _scenario(self, settings: dict[str, Any]) -> Scenario:
         """Take a scenario's keys out of the settings."""
-        known = [*Scenario.model_fields, *Question.model_fields, "data"]
-        for key in settings:
-            if key not in known:
-                raise InputError(f"There is no setting '{key}'. {suggestion(key, known)}")
+        _refuse_unknown(settings, [*Scenario.model_fields, *SETTINGS])
         changes = Scenario(**{k: settings.pop(k) for k in Scenario.model_fields if k in settings})
         data = settings.get("data")
         labels = alternatives_of(data if isinstance(data, Data) else self.data)

@@ -1,6 +1,7 @@
 """Summaries of draws, and plain verdicts on whether to trust them."""
 
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from arviz_stats.base import array_stats
 from jaxtyping import Float
 
 from jaxchoice.errors import listing
+from jaxchoice.models.credible import CredibleInterval
 from jaxchoice.models.naming import flatten
 from jaxchoice.models.protocol import Draws
 
@@ -27,7 +29,24 @@ def summarise(posterior: xr.Dataset) -> pd.DataFrame:
 
     They are NaN for a quantity that never changed.
     """
-    # The diagnostics make several copies of what they are given, so they get a part at a time.
+    return pd.concat(_summarise(names, draws) for names, draws in _in_parts(posterior))
+
+
+def with_interval(
+    summary: pd.DataFrame, posterior: xr.Dataset, interval: CredibleInterval
+) -> pd.DataFrame:
+    """The whole summary of a posterior, with another interval in place of its own."""
+    ends = pd.concat(
+        pd.DataFrame(interval.ends(draws.reshape(len(draws), -1).T))
+        for _, draws in _in_parts(posterior)
+    )
+    table = summary.rename(columns=dict(zip(["q2.5", "q97.5"], interval.columns, strict=True)))
+    table[interval.columns] = ends.to_numpy()
+    return table
+
+
+def _in_parts(posterior: xr.Dataset) -> Iterator[tuple[list[str], np.ndarray]]:
+    """`flatten`, a part at a time, since the diagnostics make several copies of what they get."""
     parts = []
     for variable in posterior.data_vars.values():
         own = [dim for dim in variable.dims if dim not in ("chain", "draw")]
@@ -39,7 +58,7 @@ def summarise(posterior: xr.Dataset) -> pd.DataFrame:
         step = max(PART_SIZE * size // variable.size, 1)
         parts += [variable.isel({own[0]: slice(k, k + step)}) for k in range(0, size, step)]
     flat = (flatten(part.to_dataset()) for part in parts)
-    return pd.concat(_summarise(names, draws) for names, draws in flat if names)
+    return ((names, draws) for names, draws in flat if names)
 
 
 def _summarise(names: list[str], draws: Float[np.ndarray, "parameter chain draw"]) -> pd.DataFrame:

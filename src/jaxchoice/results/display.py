@@ -5,6 +5,7 @@ import textwrap
 from functools import partial
 
 from jaxchoice.data.kinds import Data
+from jaxchoice.models.credible import CredibleInterval
 from jaxchoice.models.naming import groups_of
 from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS, smallest_ess
 from jaxchoice.results.integration import LARGEST_MOVE
@@ -72,9 +73,9 @@ def good_news(fit: Run) -> list[str]:
     return lines
 
 
-def describe_fit(fit: Run) -> str:
+def describe_fit(fit: Run, interval: CredibleInterval | None = None) -> str:
     """The verdict first, then the summary and the timings."""
-    summary = fit.summary().rename_axis(None)
+    summary = fit.summary(**(interval or fit._configured_interval).table()).rename_axis(None)
     groups = summary.groupby(groups_of(summary.index))["mean"]
     hidden = (groups.transform("size") > LONG_GROUP) & (groups.cumcount() >= ROWS_OF_A_LONG_GROUP)
     summary = summary[~hidden]

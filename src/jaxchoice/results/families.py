@@ -7,6 +7,7 @@ from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.kinds import require
 from jaxchoice.engine.devices import working_on
 from jaxchoice.errors import InputError
+from jaxchoice.models.credible import IntervalKind, reporting
 from jaxchoice.models.naming import intervals, pooled
 from jaxchoice.models.protocol import Clustering, Screening, Segmenting
 from jaxchoice.results import conjoint, demand, integration
@@ -19,14 +20,17 @@ from jaxchoice.results.segments import Segments
 class FamilyResults(Run):
     """Each says so if the fit's model has no such result."""
 
-    def subject_coefficients(self) -> pd.DataFrame:
-        """Each subject's own random coefficients: mean, sd and 95% interval."""
+    def subject_coefficients(
+        self, *, interval: IntervalKind = "equal_tailed", probability: float = 0.95
+    ) -> pd.DataFrame:
+        """Each subject's own random coefficients: mean, sd and interval (see `summary`)."""
         if "coefficient" not in self.subject_draws:
             raise InputError("This model has no random coefficients. Name some in `random`.")
         draws = self.subject_draws["coefficient"]
         labels = [draws[dim].values for dim in draws.dims[2:]]
         index = pd.MultiIndex.from_product(labels, names=["subject", "term"])
-        return intervals(pooled(draws).reshape(-1, len(index)), index)
+        with reporting(interval, probability):
+            return intervals(pooled(draws).reshape(-1, len(index)), index)
 
     @property
     def consideration(self) -> Consideration:
@@ -76,9 +80,12 @@ class FamilyResults(Run):
         values = self._problem.considered(self._complete_draws(), data, seed)
         return data.keys().assign(considered=values)
 
-    def factor_paths(self) -> pd.DataFrame:
-        """Each dynamic factor in each market and period: mean, sd and 95% band."""
-        return demand.factor_paths(self.subject_draws)
+    def factor_paths(
+        self, *, interval: IntervalKind = "equal_tailed", probability: float = 0.95
+    ) -> pd.DataFrame:
+        """Each dynamic factor in each market and period: mean, sd and band (see `summary`)."""
+        with reporting(interval, probability):
+            return demand.factor_paths(self.subject_draws)
 
     def correlations(self) -> pd.DataFrame:
         """The posterior mean of the random coefficients' correlation matrix."""

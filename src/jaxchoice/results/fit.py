@@ -11,6 +11,8 @@ from jaxchoice.models.registry import model_from
 from jaxchoice.results import display, report, storage
 from jaxchoice.results.figures import Figures
 
+SOURCE_TABLES = "data", "simulate", "holdout", "summary"
+
 
 class Fit(Figures):
     """What `sample` returns and `load` reads back. `Run` lists its attributes."""
@@ -50,7 +52,8 @@ def write(fit: Fit, folder: Path, with_report: bool = True) -> None:
         groups["held_out_data"] = archive.to_dataset(fit.held_out)
     with storage.staged(folder) as scratch:
         storage.write(scratch, groups, config, fit.record)
-        write_table(fit.summary().reset_index(), scratch / storage.SUMMARY)
+        summary = fit.summary(**fit._configured_interval.table())
+        write_table(summary.reset_index(), scratch / storage.SUMMARY)
     if with_report:  # the draws are safe before any figure is attempted
         storage.write_report(folder, fit.report())
 
@@ -67,7 +70,7 @@ def load(folder: str | os.PathLike[str]) -> Fit:
             groups["subject_draws"],
             groups["sample_stats"],
             record,
-            {name: config[name] for name in ("data", "simulate", "holdout") if name in config},
+            {name: config[name] for name in SOURCE_TABLES if name in config},
             archive.from_dataset(groups["held_out_data"]) if "held_out_data" in groups else None,
         )
     except KeyError as error:

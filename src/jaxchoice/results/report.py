@@ -20,9 +20,16 @@ if TYPE_CHECKING:
 
 # A group with more rows than the first is folded away. Past the second, the rest are left out.
 OPEN_ROWS, MOST_ROWS = 25, 500
-HEADINGS = ["Parameter", "Mean", "SD", "2.5%", "97.5%", "MCSE", "Bulk ESS", "Tail ESS", "R-hat"]
+HEADINGS = {
+    "mean": "Mean",
+    "sd": "SD",
+    "mcse": "MCSE",
+    "ess_bulk": "Bulk ESS",
+    "ess_tail": "Tail ESS",
+    "r_hat": "R-hat",
+}
 KEY = (
-    "<p>Posterior means and 95% intervals. MCSE is the mean's simulation error, and ESS the "
+    "<p>Posterior means and {intervals}. MCSE is the mean's simulation error, and ESS the "
     f"effective number of draws. An ESS under {SMALLEST_ESS}, or an R-hat of {LARGEST_R_HAT} or "
     "more, is in bold. The tail ESS of a count or an indicator is not judged. A dash marks a "
     "quantity that never changed.</p>"
@@ -65,34 +72,44 @@ def _facts(lines: dict[str, str]) -> str:
     return f'<table class="facts"><tbody>{rows}</tbody></table>'
 
 
-def _numbers(summary: pd.DataFrame) -> str:
+def _heading(column: str) -> str:
+    if column.startswith("hdi"):
+        return f"HDI {column.partition('_')[2]}"
+    return HEADINGS.get(column, f"{column.removeprefix('q')}%")
+
+
+def _numbers(summary: pd.DataFrame, columns: list[str]) -> str:
     flags = {
         "r_hat": summary["r_hat"] >= LARGEST_R_HAT,
         **dict((judged_ess(summary) < SMALLEST_ESS).items()),
     }
     rows = []
-    for name, values in summary.iterrows():
+    for name, values in summary[columns].iterrows():
         cells = ""
         for column, value in values.items():
             flag = ' class="flag"' if column in flags and flags[column][name] else ""
             cells += f"<td{flag}>{display.number(column, value)}</td>"
         rows.append(f"<tr><th>{escape(name)}</th>{cells}</tr>")
-    head = "".join(f"<th>{heading}</th>" for heading in HEADINGS)
+    head = "".join(f"<th>{heading}</th>" for heading in ["Parameter", *map(_heading, columns)])
     body = "".join(rows)
     return f'<table class="numbers"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
 
 
-def _estimates(summary: pd.DataFrame, most: int) -> str:
+def _estimates(fit: "Figures", most: int) -> str:
     """Neighbouring short groups share a table."""
+    summary = fit.summary(**fit._configured_interval.table())
+    columns = list(summary)
+    # Whichever interval is shown, the usual one decides whether a tail ESS is judged.
+    summary[["q2.5", "q97.5"]] = fit.summary()[["q2.5", "q97.5"]].to_numpy()
     groups, parts = groups_of(summary.index).to_series(), []
     long = (groups.map(groups.value_counts()) > OPEN_ROWS).to_numpy()
     if not long.all():
-        parts.append(_numbers(summary[~long]))
+        parts.append(_numbers(summary[~long], columns))
     for group, rows in summary[long].groupby(groups[long].to_numpy(), sort=False):
         worst = f"largest R-hat {rows['r_hat'].max():.3f}, smallest ESS {smallest_ess(rows):.0f}"
         rest = f"<p>{len(rows) - most:,} more rows are in {SUMMARY}.</p>" * (len(rows) > most)
         title = f"<summary>{escape(group)}: {len(rows):,} rows; {worst}</summary>"
-        parts.append(f"<details>{title}{_numbers(rows[:most])}{rest}</details>")
+        parts.append(f"<details>{title}{_numbers(rows[:most], columns)}{rest}</details>")
     return "".join(parts)
 
 
@@ -115,7 +132,7 @@ def _figures(fit: "Figures") -> str:
 
 def fragment(fit: "Figures") -> str:
     """The verdict and the estimates, for a notebook."""
-    body = f"<p>{escape(display.headline(fit))}</p>{_verdict(fit)}{_estimates(fit.summary(), 100)}"
+    body = f"<p>{escape(display.headline(fit))}</p>{_verdict(fit)}{_estimates(fit, 100)}"
     return f'<style>{STYLE}</style><div class="jaxchoice">{body}</div>'
 
 
@@ -128,7 +145,8 @@ def page(fit: "Figures") -> str:
     config = tomli_w.dumps(fit.model.sections() | {"sampler": fit.options.table()})
     sections = {
         "The data as read": _facts(data),
-        "Estimates": KEY + _estimates(fit.summary(), MOST_ROWS),
+        "Estimates": KEY.format(intervals=fit._configured_interval.in_words)
+        + _estimates(fit, MOST_ROWS),
         "Figures": _figures(fit),
         "The run": _facts({"Time": display.timing(fit), "Versions": versions})
         + f"<details><summary>Every setting</summary><pre>{escape(config)}</pre></details>",

@@ -18,6 +18,7 @@ from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.engine.devices import working_on
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError, PredictionWarning, suggestion
+from jaxchoice.models.credible import CredibleInterval, IntervalKind, reporting
 from jaxchoice.models.naming import groups_of
 from jaxchoice.models.protocol import Model, Problem, Scoring
 from jaxchoice.results import diagnostics
@@ -38,7 +39,8 @@ class Run:
             of the posterior's draws.
         sample_stats: Acceptance rates and the like.
         record: Versions, device, data fingerprint, warnings, cautions and timings.
-        source: The config's [data] or [simulate] table and any [holdout], if it came from one.
+        source: The config's [data] or [simulate] table, and any [holdout] and [summary], if it
+            came from one.
         held_out: The data that a config's [holdout] kept out.
     """
 
@@ -71,12 +73,32 @@ class Run:
     def _summary(self) -> pd.DataFrame:
         return diagnostics.summarise(self.posterior)
 
-    def summary(self, parameters: str | Iterable[str] | None = None) -> pd.DataFrame:
-        """Means, 95% intervals and diagnostics.
+    @property
+    def _configured_interval(self) -> CredibleInterval:
+        """The interval of the summaries that are printed and saved."""
+        return CredibleInterval(**self.source.get("summary", {}))
 
-        `parameters` picks rows by name ("beta[price]") or by group ("beta").
+    def summary(
+        self,
+        parameters: str | Iterable[str] | None = None,
+        *,
+        interval: IntervalKind = "equal_tailed",
+        probability: float = 0.95,
+    ) -> pd.DataFrame:
+        """Means, credible intervals and diagnostics.
+
+        Args:
+            parameters: Picks rows by name ("beta[price]") or by group ("beta").
+            interval: "equal_tailed", with columns such as q2.5 and q97.5; or "hdi", the highest-
+                density interval, with columns such as hdi95_low and hdi95_high.
+            probability: The posterior probability that the interval holds.
         """
-        table = self._summary
+        table, wanted_interval = (
+            self._summary,
+            CredibleInterval(interval=interval, probability=probability),
+        )
+        if not wanted_interval.is_default:
+            table = diagnostics.with_interval(table, self.posterior, wanted_interval)
         if parameters is None:
             return table.copy()
         groups = groups_of(table.index)
@@ -101,18 +123,30 @@ class Run:
         population = self.posterior.sel(draw=self.subject_draws["draw"])
         return xr.merge([population, self.subject_draws], join="exact", compat="equals")
 
-    def predict(self, data: Data | None = None, *, seed: int = 1) -> pd.DataFrame:
+    def predict(
+        self,
+        data: Data | None = None,
+        *,
+        seed: int = 1,
+        interval: IntervalKind = "equal_tailed",
+        probability: float = 0.95,
+    ) -> pd.DataFrame:
         """A prediction for each row of some data (default: the fit's), simulated with `seed`.
 
         For choices, it is the probability of each available alternative. A subject that the fit
         knows is predicted from its own history, and any other from the population. For shares,
-        it is the predictive mean, sd and 95% interval, in fitted periods or later ones. For
-        pick-any data, it is the probability of a yes, given the subject's other answers. For
+        it is the predictive mean, sd and interval (see `summary`), in fitted periods or later ones.
+        For pick-any data, it is the probability of a yes, given the subject's other answers. For
         cases, it is the probability of every outcome.
         """
-        with working_on():
+        with working_on(), reporting(interval, probability) as wanted:
             table = self._problem.predict(
                 self._complete_draws(), self.data if data is None else data, seed
+            )
+        if not wanted.is_default and wanted.columns[0] not in table:
+            raise InputError(
+                f"The predictions of '{self.model.kind}' have no intervals to change. Leave out "
+                "`interval` and `probability`, or ask for a counterfactual, whose shares have them."
             )
         if isinstance(data, Data):
             self._warn_of_new_labels(data)

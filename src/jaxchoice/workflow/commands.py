@@ -16,6 +16,7 @@ from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.run import Runner
 from jaxchoice.errors import InputError, PredictionWarning
 from jaxchoice.models.cautions import cautions_of
+from jaxchoice.models.credible import CredibleInterval
 from jaxchoice.models.protocol import Problem
 from jaxchoice.results import comparison, display, storage
 from jaxchoice.results.fit import Fit, load
@@ -70,7 +71,7 @@ def run(path: Path, out: Path | None, overrides: list[str], overwrite: bool, qui
     config, out = read_config(path, overrides), out or RUNS / path.stem
     problem, rest = _bound(config)
     _caution_before_sampling(problem)
-    source = config.source_table() | config.holdout_table()
+    source = config.source_table() | config.holdout_table() | config.summary_table()
     options = options_in_folder(config.options, out, overwrite)
     fit = fit_in_folder(problem, options, out, overwrite, not quiet, source, rest)
     print(f"{display.describe_fit(fit)}\nSaved in {out}, with {storage.REPORT}")
@@ -115,8 +116,9 @@ def segments(
         with storage.locked(out / str(count)):
             storage.claim(out / str(count), overwrite)
     _caution_before_sampling(next(iter(problems.values())))
+    source = config.source_table() | config.summary_table()
     for count, problem in problems.items():
-        fits[count] = fit_problem(problem, config.options, not quiet, config.source_table())
+        fits[count] = fit_problem(problem, config.options, not quiet, source)
         fits[count].save(out / str(count), overwrite=overwrite)
         for warning in display.sampling_troubles(fits[count]):
             print(display.warning_lines(f"With segments = {count}: {warning}"))
@@ -196,6 +198,7 @@ def simulate(path: Path, out: Path | None, overrides: list[str], overwrite: bool
     tables = {
         "data": source_for(simulation.data, data_file.name).table(),
         **config.holdout_table(),
+        **config.summary_table(),
         **config.model.sections(),
         "sampler": {k: v for k, v in config.options.table().items() if k not in implied},
     }
@@ -204,10 +207,15 @@ def simulate(path: Path, out: Path | None, overrides: list[str], overwrite: bool
     print(f"Wrote {data_file}, {truth_file} and {config_file}")
 
 
-def summary(folder: Path, plots: bool) -> None:
+def _interval(usual: CredibleInterval, flags: dict[str, Any]) -> CredibleInterval:
+    """An interval with whichever of --interval and --probability were given."""
+    return CredibleInterval(**usual.table() | {k: v for k, v in flags.items() if v is not None})
+
+
+def summary(folder: Path, plots: bool, **interval: Any) -> None:
     """Print a saved run's verdict and summary, and draw its figures if asked."""
     fit = load(folder)
-    print(display.describe_fit(fit))
+    print(display.describe_fit(fit, _interval(fit._configured_interval, interval)))
     if plots:
         for name, figure in fit.figures().items():
             figure.savefig(folder / f"{name}.png", dpi=120)
@@ -247,14 +255,21 @@ def compare(
 
 
 def predict(
-    folder: Path, path: Path | None, out: Path | None, overrides: list[str], overwrite: bool
+    folder: Path,
+    path: Path | None,
+    out: Path | None,
+    overrides: list[str],
+    overwrite: bool,
+    **interval: Any,
 ) -> None:
     """Write predictions for a file laid out like the fitted data, or for those data."""
     fit, out = load(folder), out or folder / "predictions.csv"
     _refuse_existing([out], overwrite)
     data = fit.data if path is None else _new_data(fit, path, overrides)
+    # Only forecasts of shares have intervals, so a run's [summary] is nothing to the others.
+    usual = fit._configured_interval if isinstance(data, ShareData) else CredibleInterval()
     with warnings.catch_warnings(record=True, action="always", category=PredictionWarning) as found:
-        predictions = fit.predict(data)
+        predictions = fit.predict(data, **_interval(usual, interval).table())
     for warning in found:
         print(display.warning_lines(str(warning.message)))
     write_table(predictions, out)

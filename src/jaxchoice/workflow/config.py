@@ -3,7 +3,7 @@
 import os
 import tomllib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from jaxchoice.data.files.text import read_text
 from jaxchoice.data.kinds import Data
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError, suggestion
+from jaxchoice.models.credible import CredibleInterval
 from jaxchoice.models.protocol import Model, Simulation
 from jaxchoice.models.registry import model_from
 from jaxchoice.workflow.holdout import Holdout
@@ -29,6 +30,7 @@ class Config:
     source: DataSource | None
     simulation: dict[str, Any] | None
     holdout: Holdout | None = None
+    summary: CredibleInterval = field(default_factory=CredibleInterval)
 
     def simulate(self) -> Simulation:
         """Simulate from [model], with any keys of [simulate.model] in place of its own."""
@@ -53,6 +55,10 @@ class Config:
     def holdout_table(self) -> dict[str, Any]:
         """The [holdout] table, if there is one."""
         return {} if self.holdout is None else {"holdout": self.holdout.table()}
+
+    def summary_table(self) -> dict[str, Any]:
+        """The [summary] table, if it asks for another interval than the usual one."""
+        return {} if self.summary.is_default else {"summary": self.summary.table()}
 
     def source_table(self) -> dict[str, Any]:
         """The table that says where the data came from."""
@@ -106,7 +112,7 @@ def _check_names(tables: Tables) -> None:
     for name, table in tables.items():
         if not isinstance(table, dict):
             raise InputError(f"'{name}' stands outside any table. Put it under a [heading].")
-        if name not in (known := (*SECTIONS, "sweep")):
+        if name not in (known := (*SECTIONS, "summary", "sweep")):
             raise InputError(f"A config has no table [{name}]. {suggestion(name, known)}")
 
 
@@ -122,7 +128,8 @@ def config_from(tables: Tables) -> Config:
     holdout = Holdout(**tables["holdout"]) if "holdout" in tables else None
     model = model_from(tables)
     options = options.with_defaults(model.sampler_defaults)
-    return Config(model, options, source, tables.get("simulate"), holdout)
+    summary = CredibleInterval(**tables.get("summary", {}))
+    return Config(model, options, source, tables.get("simulate"), holdout, summary)
 
 
 def set_key(tables: Tables, address: Sequence[str], value: Any) -> None:

@@ -60,6 +60,8 @@ def _flat(table: Mapping[str, Any], parents: Address = ()) -> Iterator[tuple[Add
             yield from _flat(value, address)
             continue
         whole = address in [("name",), ("model",), ("data",)]
+        if address[0] == "summary":
+            raise InputError("A sweep has one kind of interval. Set it in the [summary] table.")
         if not whole and address[0] not in SECTIONS:
             advice = suggestion(address[0], SECTIONS)
             raise InputError(f"[sweep] sets '{'.'.join(address)}', which is in no table. {advice}")
@@ -180,5 +182,6 @@ class Cells:
         sampler = options.model_dump(exclude=INCIDENTAL)
         if options.max_draws is None:  # so that cells finished before this key existed still count
             del sampler["max_draws"]
-        key = digest(simulation, data, config.holdout_table(), model, sampler, self._measure)
+        reported = config.holdout_table() | config.summary_table()
+        key = digest(simulation, data, reported, model, sampler, self._measure)
         return Cell(labels, number, key, config, data)

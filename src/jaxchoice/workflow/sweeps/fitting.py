@@ -59,9 +59,10 @@ def _run(config: Config, given: Data | Simulation, job: Job) -> Outcome:
     started = time.perf_counter()
     made, data = (given, given.data) if isinstance(given, Simulation) else (None, given)
     training, rest = (data, None) if config.holdout is None else config.holdout.split(data)
-    problem, source = config.model.bind(training), config.source_table() | config.holdout_table()
+    problem = config.model.bind(training)
+    source = config.source_table() | config.holdout_table() | config.summary_table()
     fit = with_held_out(fit_problem(problem, config.options, False, source), rest)
-    table, measures, files = fit.summary(), {}, {}
+    table, measures, files = fit.summary(**config.summary.table()), {}, {}
     if made is not None:
         matched = isinstance(problem, Matching)
         table["truth"] = problem.matched_truth(fit.subject_draws, made) if matched else made.truth  # type: ignore[attr-defined]

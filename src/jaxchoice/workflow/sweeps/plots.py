@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from jaxchoice.models.credible import CredibleInterval
 from jaxchoice.models.naming import groups_of
 from jaxchoice.results.plots import literal
 
@@ -13,15 +14,15 @@ MOST_SETTINGS, MOST_PARAMETERS = 40, 10
 TITLES = {
     "bias": "Bias, with two standard errors",
     "rmse": "Root mean square error",
-    "coverage": "Coverage of 95% intervals",
+    "coverage": "Coverage of {intervals}",
     "mean": "Posterior mean, with two sds",
     "log_score": "Held-out log score",
     "seconds": "Seconds for a fit",
 }
-SPREADS, IDEALS = {"bias": "bias_se", "mean": "sd"}, {"bias": 0, "coverage": 0.95}
+SPREADS = {"bias": "bias_se", "mean": "sd"}
 
 
-def summary_plot(table: pd.DataFrame, settings: list[str]) -> Figure:
+def summary_plot(table: pd.DataFrame, settings: list[str], interval: CredibleInterval) -> Figure:
     """A row for each setting, and a colour for each of the first parameters of each group."""
     names = [
         ", ".join(f"{key} = {value}" for key, value in row.items() if pd.notna(value)) or "All fits"
@@ -40,11 +41,13 @@ def summary_plot(table: pd.DataFrame, settings: list[str]) -> Figure:
     height = 2.4 + rows * max(0.45, 0.09 * len(shown))
     figure = Figure(figsize=(3 + 2.9 * len(panels), height), layout="constrained")
     grid, lines = figure.subplots(1, len(panels), sharey=True), {}
+    ideals = {"bias": 0, "coverage": interval.probability}
     for axes, name in zip(grid, panels, strict=True):
-        axes.set_title(TITLES[name], fontsize=10)
+        title = TITLES[name].format(intervals=interval.in_words)
+        axes.set_title(textwrap.fill(title, 32), fontsize=10)
         axes.locator_params("x", nbins=4)
-        if name in IDEALS:
-            axes.axvline(IDEALS[name], color="black", linewidth=0.8)
+        if name in ideals:
+            axes.axvline(ideals[name], color="black", linewidth=0.8)
         if name in ("log_score", "seconds"):
             axes.plot(table[name], table["place"], "o", color="black")
             continue

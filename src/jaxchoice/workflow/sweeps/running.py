@@ -13,6 +13,7 @@ from jaxchoice.data.writing import whole_file, write_table
 from jaxchoice.engine.devices import find_devices
 from jaxchoice.engine.progress import progress_bar
 from jaxchoice.errors import InputError
+from jaxchoice.models.credible import CredibleInterval
 from jaxchoice.results import storage
 from jaxchoice.workflow.config import Tables, read_tables
 from jaxchoice.workflow.sweeps import cluster
@@ -80,7 +81,9 @@ def sweep(
                 for done, (cell, outcome) in enumerate(_outcomes(every, waiting, job, client), 1):
                     _keep(folder, cell, outcome)
                     report("Fitting", min(done, total))
-        found = Sweep.of(((c, _record(folder, c)) for c in every), None if out is None else folder)
+        records = ((cell, _record(folder, cell)) for cell in every)
+        interval = CredibleInterval(**tables.get("summary", {}))
+        found = Sweep.of(records, None if out is None else folder, interval)
         if out is not None:
             _write(found, folder)
     if len(found.failures) == len(found.cells):

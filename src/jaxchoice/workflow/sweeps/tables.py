@@ -1,7 +1,7 @@
 """What a sweep found."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,12 +10,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxchoice.errors import InputError
+from jaxchoice.models.credible import CredibleInterval
 from jaxchoice.results.fit import Fit, load
 from jaxchoice.workflow.sweeps.design import Cell
 from jaxchoice.workflow.sweeps.plots import summary_plot
 
 RUNS = "runs"
-ESTIMATES = "mean", "sd", "q2.5", "q97.5", "mcse", "ess_bulk", "ess_tail", "r_hat", "truth"
+DIAGNOSTICS = "mcse", "ess_bulk", "ess_tail", "r_hat"
 TIMES = "seconds", "compile_seconds", "sampling_seconds"
 SEEDS = "simulate_seed", "sampler_seed"
 # How each column of the table sums up a setting's replications.
@@ -42,6 +43,7 @@ class Sweep:
         table: A row for each setting and parameter, over the replications that succeeded.
         estimates: A row for each fit and parameter.
         cells: A row for each fit: its seeds, seconds, measures, warnings and any error.
+        interval: The kind of interval in `estimates`, whose coverage `table` gives.
     """
 
     table: pd.DataFrame
@@ -49,10 +51,18 @@ class Sweep:
     cells: pd.DataFrame
     settings: list[str]
     folder: Path | None
+    interval: CredibleInterval = field(default_factory=CredibleInterval)
 
     @classmethod
-    def of(cls, records: Iterable[tuple[Cell, dict[str, Any]]], folder: Path | None) -> Self:
+    def of(
+        cls,
+        records: Iterable[tuple[Cell, dict[str, Any]]],
+        folder: Path | None,
+        interval: CredibleInterval | None = None,
+    ) -> Self:
         """From every cell's record, in the design's order."""
+        interval = interval or CredibleInterval()
+        columns = ["mean", "sd", *interval.columns, *DIAGNOSTICS, "truth"]
         labels: list[dict[str, Any]] = []
         measures: dict[str, float] = {}
         rows, names, blocks = [], [], []
@@ -66,7 +76,7 @@ class Sweep:
             own = record.get("estimates", {"parameter": []})
             unknown = [np.nan] * len(own["parameter"])
             names.append(own["parameter"])
-            blocks.append(np.array([own.get(name, unknown) for name in ESTIMATES], float).T)
+            blocks.append(np.array([own.get(name, unknown) for name in columns], float).T)
 
         settings = pd.DataFrame(labels, range(len(labels)))
         taken = {*rows[0], *SUMMARIES, *settings, "parameter", "failed", "warned"}
@@ -78,14 +88,14 @@ class Sweep:
         cells = cells.astype(numbers | {"setting": int, "replication": int})
         estimates = cells.loc[cells.index.repeat(list(map(len, names))), ["setting", "replication"]]
         estimates["parameter"] = [name for own in names for name in own]
-        estimates[list(ESTIMATES)] = np.concatenate(blocks)
-        table = _summarise(estimates, cells, list(renamed.values()))
+        estimates[columns] = np.concatenate(blocks)
+        table = _summarise(estimates, cells, list(renamed.values()), interval)
 
         def labelled(frame: pd.DataFrame) -> pd.DataFrame:
             parts = settings.loc[frame["setting"]], frame.drop(columns="setting")
             return pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
 
-        return cls(*map(labelled, (table, estimates, cells)), list(settings), folder)  # type: ignore[call-arg]
+        return cls(*map(labelled, (table, estimates, cells)), list(settings), folder, interval)  # type: ignore[call-arg]
 
     @property
     def failures(self) -> pd.DataFrame:
@@ -103,7 +113,7 @@ class Sweep:
 
     def plot(self) -> Figure:
         """Bias, RMSE and coverage for each setting; or without a truth, estimates and scores."""
-        return summary_plot(self.table, self.settings)
+        return summary_plot(self.table, self.settings, self.interval)
 
     def __repr__(self) -> str:
         failures, lines = self.failures, []
@@ -117,9 +127,12 @@ class Sweep:
         return "\n".join([*lines, text])
 
 
-def _summarise(estimates: pd.DataFrame, cells: pd.DataFrame, measures: list[str]) -> pd.DataFrame:
+def _summarise(
+    estimates: pd.DataFrame, cells: pd.DataFrame, measures: list[str], interval: CredibleInterval
+) -> pd.DataFrame:
     truth, error = estimates["truth"], estimates["mean"] - estimates["truth"]
-    covered = (estimates["q2.5"] <= truth) & (truth <= estimates["q97.5"])
+    low, high = interval.columns
+    covered = (estimates[low] <= truth) & (truth <= estimates[high])
     scored = estimates.assign(error=error, squared=error**2, covered=covered * 1.0 + 0 * truth)
     table = scored.groupby(["setting", "parameter"], sort=False).agg(**SUMMARIES).reset_index()
     table["rmse"] **= 0.5
