@@ -226,7 +226,7 @@ def compare(
 
     Args:
         runs: Run folders.
-        data: A file of held-out choices. The default is what the runs' configs held out.
+        data: A file of held-out choices or shares. The default is what the runs' configs held out.
         unit: What is predicted. The default is an occasion, or for pick-any data a subject.
         loo: Also estimate leave-one-out scores on the fitted data.
         out: A CSV file to write the table to.

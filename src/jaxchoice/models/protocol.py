@@ -17,6 +17,7 @@ from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.kinds import Data
 from jaxchoice.data.pick_any_data import PickAnyData
+from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
 from jaxchoice.models.crowds import Crowd
 from jaxchoice.models.lineup import Lineup
@@ -121,6 +122,20 @@ class Scoring(Protocol):
         self, draws: xr.Dataset, data: Any, seed: int
     ) -> Float[np.ndarray, " subject"]:
         """The log predictive probability of all of each subject's new choices together."""
+
+
+@runtime_checkable
+class ScoringShares(Protocol):
+    """A problem that gives the density of shares in periods that it has not seen."""
+
+    def log_predictive_shares(
+        self, draws: xr.Dataset, data: ShareData, seed: int
+    ) -> Float[np.ndarray, " cell"]:
+        """The log posterior predictive density of each cell's shares, given its prices.
+
+        Cells are in the order of `data.cell`. The density is that of the shares themselves, less
+        any base product's, so that it means the same in every model.
+        """
 
 
 @runtime_checkable

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jaxchoice.data import columns
 from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.kinds import Data
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.engine.devices import working_on
@@ -22,9 +23,11 @@ from jaxchoice.models.protocol import Question, Segmenting
 from jaxchoice.results.fit import Fit
 from jaxchoice.results.markets import choosing, thinned
 from jaxchoice.results.run import Outcomes
+from jaxchoice.results.share_scores import HOW_TO_HOLD_OUT
 
 UNITS = "occasion", "subject"
 LARGEST_K, MOST_CELLS, FEWEST_DRAWS = 0.7, 4 * 10**7, 400
+FEWEST_HELD_OUT_CELLS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,9 @@ class Comparison:
     def __repr__(self) -> str:
         numbers = self.table.to_string(float_format="{:.4f}".format, na_rep="-")
         unit = f"Scores are means for each {self.unit}. Larger is better, but for DIC and BIC."
+        if "log_predictive" in self.table.index:
+            unit = f"log_score is the mean for each {self.unit}, and log_predictive the total. "
+            unit += "Larger is better."
         return "\n".join([*(f"Note: {note}" for note in self.notes), unit, numbers])
 
 
@@ -146,30 +152,54 @@ def _papers_measures(fits: dict[str, Fit], seed: int) -> dict[str, pd.DataFrame]
     }
 
 
+def _compare_shares(
+    fits: dict[str, Fit], held_out: Data | None, notes: list[str], seed: int
+) -> Comparison:
+    """By the density of each held-out cell's shares."""
+    if held_out is None:
+        if lacking := [name for name, fit in fits.items() if fit.held_out is None]:
+            raise InputError(
+                "Fits to shares have no leave-one-out score, so they are compared on held-out "
+                f"periods, and '{lacking[0]}' has none. {HOW_TO_HOLD_OUT}"
+            )
+        _refuse_different({name: fit.held_out for name, fit in fits.items()}, "held out")
+    rests: dict[str, Any] = {name: held_out or fit.held_out for name, fit in fits.items()}
+    scores = {name: fit.log_predictive(rests[name], seed=seed) for name, fit in fits.items()}
+    index = next(iter(scores.values())).index
+    unit = "market-period" if "market" in index.names else "period"
+    if len(index) < FEWEST_HELD_OUT_CELLS:
+        notes = [
+            *notes,
+            f"Standard errors are unreliable with fewer than {FEWEST_HELD_OUT_CELLS} held-out "
+            f"{unit}s, and these data have {len(index)}. Hold out more.",
+        ]
+    means = _rows({name: own.to_numpy() for name, own in scores.items()}, np.arange(len(index)))
+    tables = {"log_score": means, "log_predictive": means * len(index)}
+    return Comparison(pd.concat(tables, names=["measure", "fit"]), unit, notes, pd.DataFrame())
+
+
 def _named(fits: Mapping[str, Fit] | Sequence[Fit]) -> dict[str, Fit]:
     each = list(
         fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Sequence) else []
     )
     if not each or not all(isinstance(fit, Fit) for fit in each):
         raise InputError('compare takes a list of fits, or a dict such as {"plain": fit, ...}.')
-    if any(isinstance(fit.data, ShareData) for fit in each):
-        raise InputError(
-            "These scores are for individual choices, and shares hold none. Compare each fit's "
-            "forecasts from predict with held-out periods instead."
-        )
     numbered = [f"{number} {fit.model.kind}" for number, fit in enumerate(each, 1)]
     return dict(zip(map(str, fits) if isinstance(fits, Mapping) else numbered, each, strict=True))
 
 
 def compare(
     fits: Mapping[str, Fit] | Sequence[Fit],
-    held_out: Outcomes | None = None,
+    held_out: Data | None = None,
     *,
     unit: Literal["occasion", "subject"] | None = None,
     loo: bool = True,
     seed: int = 1,
 ) -> Comparison:
     """Score fits to the same data, with standard errors of their differences.
+
+    Fits to shares are scored by the predictive density of held-out periods alone, so `unit` and
+    `loo` do not apply to them.
 
     Args:
         fits: A list, or a dict by name.
@@ -181,6 +211,8 @@ def compare(
     """
     named = _named(fits)
     data: Any = next(iter(named.values())).data
+    if unit is not None and isinstance(data, ShareData):
+        raise InputError("Shares are scored one market and period at a time. Leave out `unit`.")
     unit = unit or ("subject" if isinstance(data, PickAnyData) else "occasion")
     if unit not in UNITS:
         raise InputError(f"unit cannot be {unit!r}. {suggestion(unit, UNITS)}")
@@ -188,6 +220,8 @@ def compare(
     notes = [
         f"'{name}' has warnings. {fit.warnings[0]}" for name, fit in named.items() if fit.warnings
     ]
+    if isinstance(data, ShareData):
+        return _compare_shares(named, held_out, notes, seed)
     rests: dict[str, Any] = {name: held_out or fit.held_out for name, fit in named.items()}
     tables, shapes, estimates = {}, {}, {}
     if all(rests.values()):

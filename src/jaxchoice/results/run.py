@@ -15,13 +15,14 @@ from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.doubts import prediction_cautions
 from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.pick_any_data import PickAnyData
+from jaxchoice.data.share_data import ShareData
 from jaxchoice.engine.devices import working_on
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError, PredictionWarning, suggestion
 from jaxchoice.models.credible import CredibleInterval, IntervalKind, reporting
 from jaxchoice.models.naming import groups_of
 from jaxchoice.models.protocol import Model, Problem, Scoring
-from jaxchoice.results import diagnostics
+from jaxchoice.results import diagnostics, share_scores
 
 Outcomes = ChoiceData | PickAnyData | CaseData
 
@@ -159,8 +160,8 @@ class Run:
     def _scoring(self) -> Scoring:
         if not isinstance(self._problem, Scoring):
             raise InputError(
-                f"Log scores are for choices, which '{self.model.kind}' does not model. Compare "
-                "the forecasts from predict with the shares instead."
+                f"The model '{self.model.kind}' has no `log_predictive` method, on which log "
+                "scores rest. Compare its predictions with the outcomes instead."
             )
         return self._problem
 
@@ -175,14 +176,30 @@ class Run:
         (choices := require(ChoiceData, data)).choices()
         return choices
 
-    def log_score(self, data: Outcomes, *, seed: int = 1) -> float:
-        """The mean over occasions, or answers, of the log predicted probability of the outcome."""
+    def log_score(self, data: Data, *, seed: int = 1) -> float:
+        """The mean over occasions, or answers, of the log predicted probability of the outcome.
+
+        For shares, it is the mean of `log_predictive` over the held-out markets and periods.
+        """
+        if isinstance(self.data, ShareData):
+            return float(self.log_predictive(data, seed=seed).mean())
         self._scoring()
         data = self._with_outcomes(data)
         return log_score(data, self.predict(data, seed=seed))
 
-    def log_predictive(self, data: Outcomes, *, seed: int = 1) -> pd.Series:
-        """For each subject, the log predictive probability of all its outcomes in `data`."""
+    def log_predictive(self, data: Data, *, seed: int = 1) -> pd.Series:
+        """For each subject, the log predictive probability of all its outcomes in `data`.
+
+        For shares, it is the log predictive density of the shares of each market and period, given
+        their prices. Those must have been held out of the fit.
+        """
+        if isinstance(self.data, ShareData):
+            with working_on():
+                scores = share_scores.log_predictive(
+                    self._problem, self._complete_draws(), data, seed
+                )
+            self._warn_of_new_labels(data)
+            return scores
         problem, data = self._scoring(), self._with_outcomes(data)
         with working_on():
             values = problem.log_predictive(self._complete_draws(), data, seed)

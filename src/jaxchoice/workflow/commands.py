@@ -18,7 +18,7 @@ from jaxchoice.errors import InputError, PredictionWarning
 from jaxchoice.models.cautions import cautions_of
 from jaxchoice.models.credible import CredibleInterval
 from jaxchoice.models.protocol import Problem
-from jaxchoice.results import comparison, display, storage
+from jaxchoice.results import comparison, display, share_scores, storage
 from jaxchoice.results.fit import Fit, load
 from jaxchoice.results.fitting import fit_problem
 from jaxchoice.results.resuming import fit_in_folder
@@ -274,7 +274,14 @@ def predict(
         print(display.warning_lines(str(warning.message)))
     write_table(predictions, out)
     print(f"Wrote {len(predictions):,} rows to {out}")
-    if path is not None and "chosen" in predictions and not isinstance(data, ShareData):
+    if isinstance(data, ShareData):
+        if share_scores.can_score(fit._problem, data):
+            with warnings.catch_warnings(
+                action="ignore", category=PredictionWarning
+            ):  # shown above
+                score = fit.log_score(data)
+            print(f"Log score: {score:.4f} a {'market-period' if data.has_markets else 'period'}")
+    elif path is not None and "chosen" in predictions:
         units = {"occasion": "an occasion", "case": "a case"}
         unit = next((words for key, words in units.items() if key in predictions), "an answer")
         print(f"Log score: {log_score(data, predictions):.4f} {unit}")

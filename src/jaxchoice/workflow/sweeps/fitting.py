@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from jaxchoice.data.kinds import Data
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
-from jaxchoice.models.protocol import Matching, Simulation
+from jaxchoice.models.protocol import Matching, ScoringShares, Simulation
 from jaxchoice.results.fit import Fit, write
 from jaxchoice.results.fitting import fit_problem
 from jaxchoice.results.resuming import with_held_out
@@ -66,7 +66,7 @@ def _run(config: Config, given: Data | Simulation, job: Job) -> Outcome:
     if made is not None:
         matched = isinstance(problem, Matching)
         table["truth"] = problem.matched_truth(fit.subject_draws, made) if matched else made.truth  # type: ignore[attr-defined]
-    if rest is not None and not isinstance(rest, ShareData):
+    if rest is not None and (isinstance(problem, ScoringShares) or not isinstance(rest, ShareData)):
         measures["log_score"] = fit.log_score(rest)
     if job.measure is not None:
         measures |= {str(name): float(value) for name, value in job.measure(fit, made).items()}
