@@ -86,7 +86,8 @@ def dense_log_likelihood(spec, root, variances, long_run_mean):
         utility[own], log_determinant = invert(data.share[own], loadings[own] @ root @ spec.nodes.T)
         total -= log_determinant
     utility -= x @ spec.prior.values("beta_mean")
-    for market, (residual, state, price, slope) in enumerate(np.array(variances).T):
+    for market, own in enumerate(zip(*variances[:4], strict=True)):
+        residual, state, price, slope = (float(values.sum()) for values in own)
         own = data.market == market
         time = data.periods.to_numpy()[data.period[own]] - 1
         identity, covariance = np.eye(own.sum()), 0
@@ -107,7 +108,7 @@ def dense_log_likelihood(spec, root, variances, long_run_mean):
             z, cross = spec.stage.matrix[own], slope * price * identity
             first = z * spec.prior.values("first_stage_variance") @ z.T + price * identity
             covariance = np.block([[covariance, cross], [cross, first]])
-            values = np.append(values, spec.stage.price[own])
+            values = np.append(values, spec.stage.price[own, 0])
         total += scipy.stats.multivariate_normal(cov=covariance).logpdf(values)
     return total
 

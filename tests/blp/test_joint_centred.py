@@ -18,7 +18,7 @@ import jaxchoice as jc
 from jaxchoice.kernels.metric import Metric
 from jaxchoice.models.blp.blocks import Blocks, Specification
 from jaxchoice.models.blp.cells import starting_from
-from jaxchoice.models.blp.density import Variances
+from jaxchoice.models.blp.variances import Variances
 from jaxchoice.random import splitmix_key
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -150,8 +150,8 @@ def largest_z(problem, method):
         first = first._replace(step_size=np.array([0.35, 0.2]))
     values, (root, lengths, level, departure) = from_the_prior(rng, spec.data)
     states = (level - spec.prior_mean[:, None]) @ np.linalg.inv(spec.basis).mT
-    one = np.ones((REPLICATES, 2))
-    variances = Variances(values["shock_variance"], values["state_variance"], one, 0 * one)
+    nothing = (np.zeros((REPLICATES, *shape)) for shape in [(2, 0), (2, 0, 0), (0,)])
+    variances = Variances(values["shock_variance"], values["state_variance"], *nothing)
     unknowns = root, lengths, variances, np.concatenate([states, departure[..., None]], 3)
     before, blocks = statistics(values, spec.data), Blocks.of(spec.data, 5)
     for number in range(SWEEPS):

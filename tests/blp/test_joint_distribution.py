@@ -22,6 +22,7 @@ from jaxchoice.kernels.metric import Metric
 from jaxchoice.models.blp import density, published
 from jaxchoice.models.blp.blocks import Blocks
 from jaxchoice.models.blp.cells import starting_from
+from jaxchoice.models.blp.variances import from_covariance
 from jaxchoice.random import splitmix_key
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -60,6 +61,17 @@ CASES = {
         nodes=5,
         prior=PRIOR,
     ),
+    "pooled, with two endogenous": jc.BLP(
+        "x + price",
+        random=True,
+        shared="1",
+        pooled="x",
+        instruments="cost + wage",
+        endogenous="x + price",
+        integration="plain",
+        nodes=5,
+        prior=PRIOR | {"pooled_scale": 0.2},
+    ),
 }
 
 
@@ -70,6 +82,7 @@ def specify(name):
         [[1, 2], [1, 2, 4], [1, 2]], names=["market", "period", "product"]
     ).to_frame(index=False)
     table[["x", "price", "cost"]] = rng.uniform(-1.3, 1.3, (12, 3))
+    table["wage"] = rng.uniform(-1.3, 1.3, 12)
     table = table.drop([3, 8, 9]).assign(share=0.1)
     data = jc.ShareData.from_long(
         table, market="market", period="period", product="product", share="share"
@@ -88,31 +101,43 @@ def from_the_prior(rng, spec):
     sd = prior.values("sd_median") * np.exp(0.15**0.5 * rng.normal(size=(n, dim)))
     root = sd[..., None] * (s_root / lengths[..., None] if spec.correlated else np.eye(dim))
     state = prior.state_df * prior.state_scale / rng.chisquare(prior.state_df, (n, 2))
-    scales = prior.shock_df * np.array([prior.first_stage_scale, prior.shock_scale])
-    omega = inverse_wishart(prior.shock_df + 1, scales, (n, 2))
-    slope = omega[..., 0, 1] / omega[..., 0, 0] * bool(spec.stage)
-    residual = omega[..., 1, 1] - slope**2 * omega[..., 0, 0]
+    count = len(spec.endogenous)
+    scales = prior.shock_df * np.array([0.3] * count + [prior.shock_scale])
+    omega = inverse_wishart(prior.shock_df + count, scales, (n, 2))
+    pooled_sd = 0.2 * np.abs(rng.standard_t(4, (n, spec.pooled.sum())))
+    variances = from_covariance(omega.reshape(n, 2, count + 1, count + 1), state, pooled_sd)
 
-    variance = np.append(prior.values("beta_variance"), [0.15] * 3 * bool(spec.stage))
+    variance = np.append(prior.values("beta_variance"), [0.15] * 3 * count)
     path = [rng.normal(0, variance**0.5, (n, 2, variance.size))]
+    if spec.pooled.any():
+        path[0][:, 1, :2] = path[0][:, 0, :2]
+        path[0] = np.dstack([path[0], path[0][..., 1]])
+        path[0][..., 1] += rng.normal(0, pooled_sd, (n, 2))
     for _ in range(3 if spec.dynamic.any() else 0):
         noise = state[..., None] * [1, prior.state_weight["x"], 0]
         path.append([1, 0.5, 1] * path[-1] + rng.normal(0, noise**0.5))
     path = np.stack(path[:2] + path[3:], 2)
-    return root, lengths, density.Variances(residual, state, omega[..., 0, 0], slope), path
+    return root, lengths, variances, path
+
+
+def first_stages(spec, states):
+    """What the instruments predict of the endogenous variables, which are the last regressors."""
+    count = len(spec.endogenous)
+    gamma = states[..., 3 : 3 + 3 * count].reshape(*states.shape[:2], count, 3)
+    return np.matvec(gamma, spec.stage.matrix if spec.stage else np.zeros(3))
 
 
 def fresh_data(rng, spec, root, variances, path):
     """Shares, loadings, prices and mean utilities, by replicate and row."""
     data = spec.data
-    residual, _, price_variance, slope = (np.array(v)[:, data.market] for v in variances)
+    residual, _, price, slope = (np.array(v)[:, data.market] for v in variances[:4])
     states = np.array(path)[:, data.market, data.period * spec.dynamic.any()]
     x = np.tile(spec.terms.factors.matrix, (REPLICATES, 1, 1))
-    error = rng.normal(0, price_variance**0.5)
-    if spec.stage:
-        x[..., 2] = (states[..., 3:] * spec.stage.matrix).sum(2) + error
-    utility = (x * (states[..., :3] + spec.prior.values("beta_mean"))).sum(2)
-    utility += slope * error + rng.normal(0, residual**0.5)
+    errors = rng.normal(0, np.dstack([price, residual]) ** 0.5)
+    for k in range(price.shape[2]):
+        errors[..., k + 1] += (slope[..., k, :] * errors[..., :-1]).sum(2)
+    x[..., 3 - price.shape[2] :] = first_stages(spec, states) + errors[..., :-1]
+    utility = (x * (states[..., :3] + spec.prior.values("beta_mean"))).sum(2) + errors[..., -1]
     odds = np.exp(utility[..., None] + x @ np.array(root) @ spec.nodes.T)
     return (odds / (1 + (data.cell == data.cell[:, None]) @ odds)).mean(2), x, utility
 
@@ -141,8 +166,9 @@ def sweeper(spec, method):
             cells,
             panel.regressors.at[..., :3].set(pad(x)),
             pad(x @ spec.prior.values("beta_mean")),
-            pad(x[:, 2]) * bool(spec.stage),
-            *(panel.market, panel.step, panel.gram.shape[:2]),
+            pad(x[:, 3 - len(spec.endogenous) :]),
+            *(panel.market, panel.step, panel.rows, panel.column, panel.equation),
+            steps=panel.gram.shape[1],
         )
         mine = eqx.tree_at(lambda s: s.target.panel, sampler, own)
         target, position = mine.target, mine.target.position(root, variances)
@@ -171,10 +197,13 @@ def statistics(spec, unknowns, x, utility):
     columns = [np.log(sd), np.log(lengths), np.log(variances.residual), path, shock]
     columns += [(root @ root.mT / sd[:, None] / sd[..., None])[:, *np.tril_indices(3, -1)]]
     if spec.stage:
-        error = x[..., 2] - (states[..., 3:] * spec.stage.matrix).sum(2)
+        error = x[..., 3 - len(spec.endogenous) :] - first_stages(spec, states)
         error /= np.sqrt(variances.price[:, data.market])
         columns += [np.log(variances.price), variances.slope, error]
-        columns += [error * shock * np.sign(variances.slope[:, data.market])]
+        columns += [error * shock[..., None] * np.sign(variances.slope[:, data.market, -1])]
+        if spec.pooled.any():
+            columns += [np.log(variances.pooled_sd)]
+            columns += [(path[..., 0, 1] - path[..., 0, -1]) / variances.pooled_sd]
     else:
         steps = np.diff(path[..., 0]) / np.sqrt(variances.state[..., None])
         columns += [np.log(variances.state), steps]
@@ -198,9 +227,18 @@ def largest_z(name, method):
 
 
 @pytest.mark.parametrize("method", ["default", "published"])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", ["dynamic", "instrumented"])
 def test_a_sweep_keeps_the_joint_law(name, method):
     assert largest_z(name, method) < LARGEST_Z
+
+
+def test_a_sweep_keeps_the_joint_law_of_pooled_factors_and_several_endogenous_variables():
+    assert largest_z("pooled, with two endogenous", "default") < LARGEST_Z
+
+
+def test_a_wrong_prior_for_the_pooled_sd_is_caught(monkeypatch):
+    monkeypatch.setattr(density, "POOLED_DF", 0.5)
+    assert largest_z("pooled, with two endogenous", "default") > LARGEST_Z
 
 
 def test_a_dropped_jacobian_is_caught(monkeypatch):

@@ -87,13 +87,3 @@ def test_gradients(system):
         return kalman.kalman_filter(own, seen)[0] + jnp.sin(path).sum()
 
     assert_gradients(both, jnp.array(0.3), jnp.array(1.2), readings.loadings)
-
-
-def test_the_gradient_by_smoothing(system):
-    dynamics, readings = system
-
-    def value(dynamics, loadings, weighted):
-        dynamics = dynamics._replace(variance=(dynamics.variance + dynamics.variance.T) / 2)
-        return kalman.log_evidence(dynamics, kalman.Evidence(loadings.mT @ loadings, weighted))
-
-    assert_gradients(value, dynamics, readings.loadings, readings.loadings[:, 0])

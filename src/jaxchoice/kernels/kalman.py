@@ -79,12 +79,11 @@ def _forward(dynamics: Dynamics, evidence: Evidence) -> tuple[Array, _Step]:
     return gains.sum() + jnp.log(shrinkage).sum(), steps
 
 
-def _backward(
-    dynamics: Dynamics, evidence: Evidence, steps: _Step
-) -> tuple[Moments, tuple[Array, Array], tuple[Array, Array]]:
-    """Smoothed moments, and the later readings' score and information (Durbin and Koopman's r
-    and N) about the first state and about each period's next.
+def _smooth(dynamics: Dynamics, evidence: Evidence) -> Moments:
+    """The states' moments, from the later readings' score and information about each period's next
+    state, which are Durbin and Koopman's r and N.
     """
+    steps = _forward(dynamics, evidence)[1]
     size = dynamics.mean.size
     passed_on = jnp.eye(size) - evidence.precision @ steps.covariance
 
@@ -95,55 +94,15 @@ def _backward(
 
     periods = passed_on, evidence.precision, steps.surprise, dynamics.transition
     nothing = jnp.zeros(size, passed_on.dtype), jnp.zeros((size, size), passed_on.dtype)
-    first, (score, information) = jax.lax.scan(step, nothing, periods, reverse=True)
+    _, (score, information) = jax.lax.scan(step, nothing, periods, reverse=True)
     reach = steps.covariance * dynamics.transition[:, None]
-    smoothed = Moments(
+    return Moments(
         steps.mean + jnp.einsum("tij,tj->ti", reach, score),
         steps.covariance - reach @ information @ reach.mT,
     )
-    return smoothed, first, (score, information)
 
 
-@jax.custom_vjp
-def log_evidence(dynamics: Dynamics, evidence: Evidence) -> Float[Array, ""]:
-    """The log of the prior mean of the evidence's factors: a log likelihood, less a constant.
-
-    Its gradient comes from one smoothing pass, which is cheaper than differentiating the filter.
-    """
-    return _forward(dynamics, evidence)[0]
-
-
-def _log_evidence_forward(dynamics: Dynamics, evidence: Evidence) -> tuple[Array, Any]:
-    value, steps = _forward(dynamics, evidence)
-    return value, (dynamics, evidence, steps)
-
-
-def _log_evidence_backward(saved: Any, cotangent: Array) -> Any:
-    dynamics, _, steps = saved
-    (mean, covariance), first, (score, information) = _backward(*saved)
-
-    def by_variance(score: Array, information: Array) -> Array:
-        return (score**2 - jnp.diagonal(information, axis1=-2, axis2=-1)) / 2
-
-    spread = jnp.einsum("tij,tj,tji->ti", information, dynamics.transition, steps.covariance)
-    by_first = (jnp.outer(first[0], first[0]) - first[1]) / 2
-    by_first = by_first if dynamics.variance.ndim == 2 else jnp.diag(by_first)
-    gradients = (
-        Dynamics(first[0], by_first, score * mean - spread, by_variance(score, information)),
-        Evidence(-(covariance + mean[:, :, None] * mean[:, None]) / 2, mean),
-    )
-    return jax.tree.map(lambda leaf: cotangent * leaf, gradients)
-
-
-log_evidence.defvjp(_log_evidence_forward, _log_evidence_backward)
-
-
-def smooth(dynamics: Dynamics, evidence: Evidence) -> Moments:
-    """The states' moments given all the evidence."""
-    return _backward(dynamics, evidence, _forward(dynamics, evidence)[1])[0]
-
-
-def draw_path(
+def _draw_path(
     key: PRNGKeyArray, dynamics: Dynamics, evidence: Evidence, error: Float[Array, "time state"]
 ) -> Float[Array, "time state"]:
     """`simulation_smoother` for evidence. `error[t]` must be a fresh N(0, precision[t]) draw."""
@@ -162,7 +121,7 @@ def draw_path(
 
     _, path = jax.lax.scan(step, jnp.zeros_like(sd[0]), (shocks, dynamics.transition))
     simulated = jnp.einsum("tij,tj->ti", evidence.precision, path) + error
-    return path + smooth(dynamics, evidence._replace(weighted=evidence.weighted - simulated)).mean
+    return path + _smooth(dynamics, evidence._replace(weighted=evidence.weighted - simulated)).mean
 
 
 def _standardised(readings: Readings) -> tuple[Array, Array, Evidence]:
@@ -183,7 +142,7 @@ def kalman_filter(dynamics: Dynamics, readings: Readings) -> tuple[Float[Array, 
 
 def kalman_smoother(dynamics: Dynamics, readings: Readings) -> Moments:
     """Each state's moments given all the readings."""
-    return smooth(dynamics, _standardised(readings)[2])
+    return _smooth(dynamics, _standardised(readings)[2])
 
 
 def simulation_smoother(
@@ -193,4 +152,4 @@ def simulation_smoother(
     key_path, key_readings = jax.random.split(key)
     values, loadings, evidence = _standardised(readings)
     errors = jax.random.normal(key_readings, values.shape, values.dtype)
-    return draw_path(key_path, dynamics, evidence, jnp.einsum("tjk,tj->tk", loadings, errors))
+    return _draw_path(key_path, dynamics, evidence, jnp.einsum("tjk,tj->tk", loadings, errors))

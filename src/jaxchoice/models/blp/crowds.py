@@ -10,13 +10,11 @@ from jaxtyping import Array, Float
 
 from jaxchoice.data.labels import places
 from jaxchoice.errors import InputError
-from jaxchoice.models.blp import paths
 from jaxchoice.models.blp.inversion import newton_inversion
-from jaxchoice.models.blp.labelling import factors_at, tastes_reported, unlabel
+from jaxchoice.models.blp.labelling import factors_at, unlabel
 from jaxchoice.models.blp.nodes import make_nodes
 from jaxchoice.models.blp.specification import Specification
 from jaxchoice.models.centring import combination, unit_inverse
-from jaxchoice.models.covariances import inverse_wishart_root
 from jaxchoice.models.crowds import Crowd, LogitCrowd
 from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.protocol import Question
@@ -108,25 +106,3 @@ def crowds(
             LogitCrowd(x @ coordinates[number] + own + tastes @ loadings.T, flags, named)
             for (x, loadings), flags in zip(centred, offered, strict=True)
         ]
-
-
-def prior_draw(spec: Specification, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """What shares depend on, given prices."""
-    prior, markets, random = spec.prior, len(spec.data.markets), len(spec.terms.random_names)
-    mean, sd = prior.values("beta_mean"), prior.values("beta_variance") ** 0.5
-    values = {
-        "beta": np.matvec(spec.centring.factors.basis, rng.normal(mean, sd, (markets, sd.size)))
-    }
-    sd = prior.values("sd_median") * rng.lognormal(0, prior.values("sd_log_variance") ** 0.5)
-    df = prior.shock_df
-    values["shock_variance"] = df * prior.shock_scale / rng.chisquare(df, markets)
-    root = np.eye(random)
-    if spec.correlated:
-        root = inverse_wishart_root(rng, prior.correlation_df or 0, np.ones(random))
-    values |= tastes_reported(spec, (sd / np.linalg.norm(root, axis=1))[:, None] * root)
-    if spec.dynamic.any():
-        df, scale = prior.state_df or 0, prior.state_scale or 0
-        values["state_variance"] = df * scale / rng.chisquare(df, markets)
-        whole, reported = paths.simulated(rng, spec, values["beta"], values["state_variance"])
-        values |= reported | {"factor": whole[..., spec.dynamic]}
-    return values

@@ -1,44 +1,56 @@
 """The posterior of the covariance and the variances, with the factors integrated out.
 
-With instruments, the first stage `price = instruments @ gamma + xi` is a second measurement
-equation, and gamma joins the factors as a fixed state. The shock is `slope * xi + residual`.
+With instruments, each first stage `price = instruments @ gamma + xi` is a further measurement
+equation, and gamma joins the factors as a fixed state. The demand equation comes last.
 
-A position holds log sd, the correlations' free coordinates, and then each market's log residual
-variance, log state variance (if dynamic), and log variance of xi and slope (if instrumented).
+A position holds the tastes' log sds and their correlations' free coordinates, then the pooled
+factors' log sds, and then each market's log residual variance, log state variance (if dynamic), and
+log variances and slopes of the first stages' errors (if instrumented). See `Variances`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxchoice.kernels import correlation, kalman
+from jaxchoice.kernels import backward_filter, correlation
+from jaxchoice.kernels.backward_filter import Loadings, Scales
+from jaxchoice.kernels.kalman import Evidence
 from jaxchoice.models.blp.cells import Cells, Solution, invert_cells
+from jaxchoice.models.blp.variances import Variances
+
+# Of the half-t prior on a pooled factor's sd over markets.
+POOLED_DF = 4.0
 
 
 class Panel(NamedTuple):
-    """The data. `Specification` says what the states are; gamma's come last."""
+    """The data. `Specification` says what the states are."""
 
     cells: Cells
-    regressors: Float[Array, "block cell product state"]
+    regressors: Float[Array, "block cell product column"]  # the utility's, then the first stage's
     offset: Float[Array, "block cell product"]  # utility at the prior means
-    price: Float[Array, "block cell product"]  # less its prior mean
+    price: Float[Array, "block cell product endogenous"]  # less its prior mean
     market: Int[Array, "block cell"]
     step: Int[Array, "block cell"]  # the period; always zero if no factor moves
-    gram: Float[Array, "market step state state"]
-    price_weighted: Float[Array, "market step state"]
-    price_square: Float[Array, " market"]
     rows: Float[Array, " market"]
+    column: Int[Array, " state"]  # each state's regressor; past the last if it has none
+    equation: Int[Array, " state"]
+    gram: Float[Array, "market step state state"]
+    price_weighted: Float[Array, "market step state endogenous"]
+    price_square: Float[Array, "market endogenous endogenous"]
 
 
 class Prior(NamedTuple):
     """Each variance is `df * scale / chi-squared(df)`."""
 
-    # Its noise is at a state variance of one, and its variance has a matrix for each market.
-    dynamics: kalman.Dynamics
-    stationary: Float[Array, " state"]  # times the state variance, adds to the first period's
+    # A market's own sources of variation start with its pooled factors' deviations.
+    loadings: Loadings
+    departures: Bool[Array, " own"]  # the sources that scale with the state variance
+    noise: Float[Array, "gap moving"]  # the variance of each move, at a state variance of one
+    pooled_scale: Float[Array, " pooled"]
     log_sd_mean: Float[Array, " random"]
     log_sd_variance: Float[Array, " random"]
     correlation_df: Float[Array, ""]
@@ -46,47 +58,40 @@ class Prior(NamedTuple):
     shock_scale: Float[Array, ""]
     state_df: Float[Array, ""]
     state_scale: Float[Array, ""]
-    price_scale: Float[Array, ""]
-    price_unit: Float[Array, ""]  # makes the slope's coordinate free of price's units
-
-
-class Variances(NamedTuple):
-    """Each market's own parameters. Those that a model lacks are one, and the slope zero."""
-
-    residual: Float[Array, " market"]
-    state: Float[Array, " market"]
-    price: Float[Array, " market"]
-    slope: Float[Array, " market"]
-
-    @property
-    def shock(self) -> Float[Array, " market"]:
-        return self.residual + self.slope**2 * self.price
+    price_scale: Float[Array, " endogenous"]
+    price_unit: Float[Array, " endogenous"]  # makes the slopes' coordinates free of units
 
 
 def _by_step(values: Array, market: Array, step: Array, shape: tuple[int, ...]) -> Array:
     return jnp.zeros((*shape[:2], *values.shape[2:]), values.dtype).at[market, step].add(values)
 
 
+def _by_state(values: Array, column: Array, axis: int) -> Array:
+    return jnp.take(values, column, axis, fill_value=0)
+
+
 def make_panel(
     cells: Cells,
-    regressors: Float[Array, "block cell product state"],
+    regressors: Float[Array, "block cell product column"],
     offset: Float[Array, "block cell product"],
-    price: Float[Array, "block cell product"],
+    price: Float[Array, "block cell product endogenous"],
     market: Int[Array, "block cell"],
     step: Int[Array, "block cell"],
-    shape: tuple[int, int],
+    rows: Float[Array, " market"],
+    column: Int[Array, " state"],
+    equation: Int[Array, " state"],
+    steps: int,
 ) -> Panel:
-    """Add the sums that never change. `shape` is (markets, steps); absent rows must be zero."""
+    """Add the sums that never change. Absent rows must be zero."""
 
     def total(values: Array) -> Array:
-        return _by_step(values, market, step, shape)
+        return _by_step(values, market, step, (rows.size, steps))
 
     return Panel(
-        *(cells, regressors, offset, price, market, step),
-        total(regressors.mT @ regressors),
-        total((regressors * price[..., None]).sum(2)),
-        total((price**2).sum(2)).sum(1),
-        total(cells.present.sum(2, dtype=price.dtype)).sum(1),
+        *(cells, regressors, offset, price, market, step, rows, column, equation),
+        _by_state(_by_state(total(regressors.mT @ regressors), column, 2), column, 3),
+        _by_state(total(regressors.mT @ price), column, 2),
+        total(price.mT @ price).sum(1),
     )
 
 
@@ -105,8 +110,12 @@ class Target(eqx.Module):
     dynamic: bool = eqx.field(static=True)
 
     @property
-    def instrumented(self) -> bool:
-        return self.prior.dynamics.mean.size > self.factors
+    def endogenous(self) -> int:
+        return self.prior.price_scale.size
+
+    @property
+    def pooled(self) -> int:
+        return self.prior.pooled_scale.size
 
     @property
     def random(self) -> int:
@@ -120,7 +129,7 @@ class Target(eqx.Module):
     @property
     def shared(self) -> int:
         """How many of a position's first coordinates belong to all markets."""
-        return self.tastes
+        return self.tastes + self.pooled
 
     def root(self, position: Float[Array, " dim"]) -> Float[Array, "random random"]:
         """The lower Cholesky factor of the tastes' covariance."""
@@ -129,14 +138,23 @@ class Target(eqx.Module):
             return jnp.diag(sd)
         return sd[:, None] * correlation.correlation_root(free, self.random)
 
+    @property
+    def _slope_units(self) -> Float[Array, "endogenous endogenous"]:
+        unit = self.prior.price_unit
+        return jnp.append(unit, 1)[1:, None] / unit
+
     def variances(self, position: Float[Array, " dim"]) -> Variances:
-        """The markets' parameters at a position."""
-        own = position[self.shared :].reshape(self.panel.rows.size, -1).T
-        one = jnp.ones_like(own[0])
-        state = jnp.exp(own[1]) if self.dynamic else one
-        if not self.instrumented:
-            return Variances(jnp.exp(own[0]), state, one, 0 * one)
-        return Variances(jnp.exp(own[0]), state, jnp.exp(own[-2]), own[-1] / self.prior.price_unit)
+        """The parameters of the linear part at a position."""
+        own, count = position[self.shared :].reshape(self.panel.rows.size, -1), self.endogenous
+        log_price, free = jnp.split(own[:, 1 + self.dynamic :], [count], axis=1)
+        slope = jnp.zeros((len(own), count, count)).at[:, *np.tril_indices(count)].set(free)
+        return Variances(
+            jnp.exp(own[:, 0]),
+            jnp.exp(own[:, 1]) if self.dynamic else jnp.ones(len(own)),
+            jnp.exp(log_price),
+            slope * self._slope_units,
+            self.prior.pooled_scale * jnp.exp(position[self.tastes : self.shared]),
+        )
 
     def position(
         self, root: Float[Array, "random random"], variances: Variances
@@ -144,13 +162,14 @@ class Target(eqx.Module):
         """The inverse of `root` and `variances`."""
         shared = [jnp.log(jnp.linalg.norm(root, axis=1))]
         shared += [correlation.correlation_coordinates(root)] if self.correlated else []
+        shared += [jnp.log(variances.pooled_sd / self.prior.pooled_scale)]
         own = [jnp.log(variances.residual)] + [jnp.log(variances.state)] * self.dynamic
-        if self.instrumented:
-            own += [jnp.log(variances.price), variances.slope * self.prior.price_unit]
-        return jnp.concatenate([*shared, jnp.stack(own, 1).ravel()])
+        slopes = (variances.slope / self._slope_units)[:, *np.tril_indices(self.endogenous)]
+        own += [jnp.log(variances.price), slopes]
+        return jnp.concatenate([*shared, jnp.column_stack(own).ravel()])
 
     def tastes_log_prior(self, position: Float[Array, " dim"]) -> Float[Array, ""]:
-        """The log prior of the shared coordinates, less a constant."""
+        """The log prior of the tastes' coordinates, less a constant."""
         prior, free = self.prior, position[self.random : self.tastes]
         total = -((position[: self.random] - prior.log_sd_mean) ** 2 / prior.log_sd_variance).sum()
         if not self.correlated:
@@ -160,64 +179,65 @@ class Target(eqx.Module):
         )
 
     def variances_log_prior(self, variances: Variances) -> Float[Array, ""]:
-        """The log prior of the markets' coordinates, less a constant.
+        """The log prior of all the other coordinates, less a constant.
 
-        With instruments, (xi, shock) has an inverse-Wishart covariance with one more degree of
-        freedom, which leaves the shock's variance with the prior that it has without them.
+        The errors have an inverse-Wishart covariance, with one more degree of freedom for each
+        endogenous variable. That leaves the shock's variance with the prior that it has alone.
         """
         prior, df = self.prior, self.prior.shock_df
         total = self.dynamic * _variance_log_prior(
             variances.state, prior.state_df, prior.state_df * prior.state_scale
         )
-        if not self.instrumented:
-            return total + _variance_log_prior(variances.residual, df, df * prior.shock_scale)
-        spread = df * (prior.shock_scale + prior.price_scale * variances.slope**2)
-        total += _variance_log_prior(variances.residual, df + 2, spread)
-        return total + _variance_log_prior(variances.price, df, df * prior.price_scale)
+        # Each earlier error adds a degree of freedom, and a slope whose normal prior adds another.
+        scale = jnp.append(prior.price_scale, prior.shock_scale)
+        spread = df * (scale + variances.regressions**2 @ scale)
+        total += _variance_log_prior(variances.conditional, df + 2 * np.arange(scale.size), spread)
+        sd = variances.pooled_sd / prior.pooled_scale
+        return total + (jnp.log(sd) - (POOLED_DF + 1) / 2 * jnp.log1p(sd**2 / POOLED_DF)).sum()
 
     def by_step(self, values: Array) -> Array:
         """Sum over the cells of each market and step."""
         return _by_step(values, self.panel.market, self.panel.step, self.panel.gram.shape)
 
-    def by_market(self, values: Float[Array, "block cell product"]) -> Float[Array, " market"]:
+    def by_market(
+        self, values: Float[Array, "block cell product *rest"]
+    ) -> Float[Array, "market *rest"]:
         """Sum over each market's rows."""
-        return jnp.zeros_like(self.panel.rows).at[self.panel.market].add(values.sum(2))
+        totals = jnp.zeros((self.panel.rows.size, *values.shape[3:]))
+        return totals.at[self.panel.market].add(values.sum(2))
 
-    def _weighted(self, values: Array) -> Array:
-        return self.by_step(jnp.einsum("bcjs,bcj->bcs", self.panel.regressors, values))
-
-    def _weights(self, variances: Variances) -> tuple[Array, Array]:
-        """How each state enters the two standardised equations, as (market, 1, state)."""
-        is_factor = jnp.arange(self.prior.dynamics.mean.size) < self.factors
-        residual, _, price, slope = (values[:, None, None] for values in variances)
-        return jnp.where(is_factor, 1, -slope) / residual**0.5, ~is_factor / price**0.5
-
-    def _state_space(self, utility: Array, variances: Variances) -> tuple[Any, Any, Array]:
-        """Each market's dynamics and evidence, and the log likelihood if all states were zero."""
-        panel, (demand, supply) = self.panel, self._weights(variances)
-        residual, state, price, slope = variances
-        values = utility - panel.offset - slope[panel.market, None] * panel.price
-        weighted = demand * self._weighted(values) / residual[:, None, None] ** 0.5
-        weighted += supply * panel.price_weighted / price[:, None, None] ** 0.5
-        precision = panel.gram * (demand.mT * demand + supply.mT * supply)[:, None]
-        misfit = self.by_market(values**2) / residual + panel.rows * jnp.log(2 * jnp.pi * residual)
-        if self.instrumented:
-            misfit += panel.price_square / price + panel.rows * jnp.log(2 * jnp.pi * price)
-
-        def scaled(covariance: Array, scale: Array) -> kalman.Dynamics:
-            prior = self.prior
-            covariance += scale * jnp.diag(prior.stationary)
-            return prior.dynamics._replace(variance=covariance, noise=scale * prior.dynamics.noise)
-
-        dynamics = jax.vmap(scaled)(self.prior.dynamics.variance, state)
-        return dynamics, kalman.Evidence(precision, weighted), -misfit.sum() / 2
+    def _state_space(
+        self, utility: Array, variances: Variances
+    ) -> tuple[tuple[Loadings, Scales, Evidence], Array]:
+        """What the filter takes, and the log likelihood if all states were zero."""
+        panel, prior, precision = self.panel, self.prior, variances.precision
+        values = utility - panel.offset
+        products = self.by_step((panel.regressors * values[..., None]).sum(2))
+        products = _by_state(products, panel.column, 2)
+        weights = precision[:, None, panel.equation]
+        evidence = Evidence(
+            panel.gram * weights[..., panel.equation],
+            weights[..., -1] * products + (weights[..., :-1] * panel.price_weighted).sum(3),
+        )
+        misfit = precision[:, -1, -1] @ self.by_market(values**2)
+        misfit += panel.rows @ jnp.log(2 * jnp.pi * variances.conditional).sum(1)
+        if self.endogenous:
+            cross = self.by_market(panel.price * values[..., None])
+            misfit += 2 * (precision[:, -1, :-1] * cross).sum()
+            misfit += (precision[:, :-1, :-1] * panel.price_square).sum()
+        state_sd = jnp.sqrt(variances.state)[:, None]
+        scales = Scales(
+            jnp.where(prior.departures, state_sd, 1).at[:, : self.pooled].set(variances.pooled_sd),
+            state_sd[..., None] * jnp.sqrt(prior.noise),
+        )
+        return (prior.loadings, scales, evidence), -misfit / 2
 
     def utility_log_density(
         self, position: Float[Array, " dim"], utility: Float[Array, "block cell product"]
     ) -> Float[Array, ""]:
         """The log density of the mean utilities (and prices), with the states integrated out."""
-        dynamics, evidence, at_zero = self._state_space(utility, self.variances(position))
-        return at_zero + jax.vmap(kalman.log_evidence)(dynamics, evidence).sum()
+        system, at_zero = self._state_space(utility, self.variances(position))
+        return at_zero + backward_filter.log_evidence(*system)
 
     def log_likelihood(
         self, position: Float[Array, " dim"], start: Solution
@@ -244,26 +264,29 @@ class Target(eqx.Module):
         self, utility: Float[Array, "block cell product"], variances: Variances
     ) -> Float[Array, "market step state"]:
         """The states' mean given everything else."""
-        return jax.vmap(kalman.smooth)(*self._state_space(utility, variances)[:2]).mean
+        return backward_filter.paths(None, *self._state_space(utility, variances)[0])
 
     def draw_path(
         self, key: PRNGKeyArray, utility: Float[Array, "block cell product"], variances: Variances
     ) -> Float[Array, "market step state"]:
         """Draw the states given everything else."""
-        key_path, key_errors = jax.random.split(key)
-        errors = jax.random.normal(key_errors, (1 + self.instrumented, *utility.shape))
-        pairs = zip(self._weights(variances), errors, strict=False)
-        error = jnp.stack([weight * self._weighted(errors) for weight, errors in pairs]).sum(0)
-        keys = jax.random.split(key_path, self.panel.rows.size)
-        return jax.vmap(kalman.draw_path)(keys, *self._state_space(utility, variances)[:2], error)
+        return backward_filter.paths(key, *self._state_space(utility, variances)[0])
+
+    def first_stage(
+        self, path: Float[Array, "market step state"]
+    ) -> Float[Array, "market endogenous instrument"]:
+        """The coordinates of the first stages' coefficients."""
+        shape = len(path), self.endogenous, self.panel.regressors.shape[3] - self.factors
+        return path[:, 0, self.factors : path.shape[2] - self.pooled].reshape(shape)
 
     def shocks(
         self, utility: Float[Array, "block cell product"], path: Float[Array, "market step state"]
-    ) -> tuple[Float[Array, "block cell product"], Float[Array, "block cell product"]]:
-        """The demand shocks and the first stage's errors."""
+    ) -> tuple[Float[Array, "block cell product"], Float[Array, "block cell product endogenous"]]:
+        """The demand shocks and the first stages' errors."""
         panel = self.panel
-        parts = panel.regressors * path[panel.market, panel.step][:, :, None]
+        factors, instruments = jnp.split(panel.regressors, [self.factors], axis=3)
+        states = path[panel.market, panel.step, None, : self.factors]
         return (
-            utility - panel.offset - parts[..., : self.factors].sum(3),
-            panel.price - parts[..., self.factors :].sum(3),
+            utility - panel.offset - (factors * states).sum(3),
+            panel.price - instruments @ self.first_stage(path)[panel.market].mT,
         )

@@ -1,5 +1,7 @@
 """How a model read its data and its settings, in words."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxchoice.errors import listing
@@ -16,6 +18,8 @@ def describe(spec: Specification) -> dict[str, str]:
         if rho < 1:
             law += ", about an estimated mean" if spec.free[k] else ", about beta_mean"
         facts = [law if spec.dynamic[k] else "static" if spec.estimated[k] else "held"]
+        facts += ["shared by all markets"] * int(spec.shared[k])
+        facts += ["pooled over markets"] * int(spec.pooled[k])
         facts += ["random"] * (name in terms.random_names)
         facts += [f"from {column.min():.4g} to {column.max():.4g}"]
         if spec.estimated[k] and not spec.in_market[:, k].all():
@@ -28,7 +32,7 @@ def describe(spec: Specification) -> dict[str, str]:
         lines["Integration"] = spec.rule.describe()
     if spec.stage:
         excluded = spec.stage.names[-spec.stage.excluded :]
-        lines["Instruments"] = f"for {spec.stage.endogenous}: {listing(excluded)}"
+        lines["Instruments"] = f"for {listing(spec.endogenous)}: {listing(excluded)}"
     return lines | _origins(spec)
 
 
@@ -39,6 +43,7 @@ def _origins(spec: Specification) -> dict[str, str]:
     for key, own, coordinates, who in (
         ("Random", random, spec.centring.tastes, "consumers"),
         ("Dynamic", names, spec.centring.moves, "periods"),
+        ("Market", names, spec.centring.factors, "markets"),
     ):
         if (moved := coordinates.shift.any(0)).any():
             lines[f"{key} origin"] = (
@@ -46,11 +51,12 @@ def _origins(spec: Specification) -> dict[str, str]:
                 f"centred variable, and {who} do not differ at its mean"
             )
     prior = spec.prior
+    instruments: Any = prior.first_stage_variance if spec.stage else {}
     at_zero = {
         "beta": (names[spec.free], prior.centred),
         "sd": (random, prior.centred_random),
         "state": (names[spec.dynamic & spec.free], prior.centred_dynamic),
-        "first_stage": (spec.stage.names if spec.stage else [], prior.centred_first_stage),
+        "first_stage": (list(instruments), prior.centred_first_stage),
     }
     exceptions = [
         f"{key}[{name}]"

@@ -1,4 +1,4 @@
-"""Refusing what each market's data cannot tell apart. A prior would hide it."""
+"""Refusing what the data cannot tell apart. A prior would hide it."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -18,12 +18,20 @@ def _markets(data: ShareData) -> Iterator[tuple[str, slice]]:
         yield (f"In market {label}" if data.has_markets else "In these data"), slice(start, stop)
 
 
-def _quoted(names: list[str], flags: Any) -> str:
+def _quoted(names: list[str], flags: Any = True) -> str:
+    flags = np.broadcast_to(flags, len(names))
     return listing(f"'{name}'" for name, flag in zip(names, flags, strict=True) if flag)
 
 
+def _unit_columns(matrix: Matrix) -> Matrix:
+    return matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+
+
 def check_factors(spec: Specification) -> None:
-    """In every market, the data must tell apart the factors whose levels are estimated."""
+    """The data must tell apart the factors whose levels are estimated.
+
+    Each market must do so for its own, and all markets together for the shared and pooled ones.
+    """
     data, terms = spec.data, spec.terms
     factors, random = terms.matrices(data)
     names = terms.factors.names
@@ -32,18 +40,33 @@ def check_factors(spec: Specification) -> None:
             raise InputError(
                 f"{_quoted(own, empty)} is zero in every row. Take it out of the formula."
             )
+    if spec.pooled.any() and len(data.markets) == 1:
+        raise InputError(
+            "[model] pooled needs several markets, and the data have one. Name the market column, "
+            "or leave out pooled."
+        )
     # Centred, since a year and its square would otherwise look collinear with the intercept.
-    centred = spec.in_coordinates(factors, spec.centring.factors.basis) * spec.free
+    common = (spec.shared | spec.pooled) & spec.free
+    own = spec.free & ~common
+    basis = np.where(common, spec.centring.common, spec.centring.factors.basis)
+    centred = spec.in_coordinates(factors, basis)
+    left = _unit_columns(centred[:, common])
     for where, rows in _markets(data):
-        x, absent = centred[rows], ~(factors[rows] * spec.free).any(0)
-        x /= np.maximum(np.linalg.norm(x, axis=0), 1e-300)
-        if (involved := collinear(x.T @ x + np.diag(absent))).any():
+        x, absent = _unit_columns(centred[rows] * own), ~(factors[rows] * own).any(0)
+        gram = x.T @ x + np.diag(absent)
+        if (involved := collinear(gram)).any():
             raise InputError(
                 f"{where}, {_quoted(names, involved)} are collinear. Take a term out of the "
                 'utility ("0 +" takes out the intercept), or give it a beta_variance of 0. Each '
-                "market has its own coefficients, so if markets should share them, give them as "
-                "the period."
+                "market has its own coefficients, unless they are named in shared or pooled."
             )
+        left[rows] -= x @ np.linalg.solve(gram, x.T @ left[rows])
+    if (involved := collinear(left.T @ left)).any():
+        raise InputError(
+            f"Over all markets, {_quoted(np.array(names)[common].tolist(), involved)} cannot be "
+            "told from the utility's other terms. Take a term out of the utility. A term that is "
+            "constant within each market needs an intercept that is shared or pooled too."
+        )
 
 
 def refuse_empty_instruments(stage: FirstStage) -> None:
@@ -51,7 +74,7 @@ def refuse_empty_instruments(stage: FirstStage) -> None:
     if (empty := ~stage.matrix.any(0)).any():
         raise InputError(
             f"The instrument {_quoted(stage.names, empty)} is zero in every row, so it says "
-            f"nothing about '{stage.endogenous}'. Check how it was made, or take it out of "
+            f"nothing about {_quoted(stage.endogenous)}. Check how it was made, or take it out of "
             "instruments."
         )
 
@@ -61,7 +84,7 @@ def check_instruments(spec: Specification) -> None:
     stage = spec.stage
     if stage is None:
         return
-    centred = spec.in_coordinates(stage.matrix, spec.first_stage_basis)
+    centred, price = spec.in_coordinates(stage.matrix, spec.first_stage_basis), spec.centred_price
     for where, rows in _markets(spec.data):
         exogenous, excluded = np.hsplit(centred[rows], [-stage.excluded])
         left: Matrix = unexplained(exogenous, excluded)
@@ -74,8 +97,27 @@ def check_instruments(spec: Specification) -> None:
                 "instruments that vary and that the utility leaves out; its exogenous terms are "
                 "added for you."
             )
-        if np.linalg.norm(unexplained(centred[rows], spec.centred_price[rows, None])) < 1e-6:
+        errors = unexplained(centred[rows], price[rows])
+        if (exact := np.linalg.norm(errors, axis=0) < 1e-6).any():
             raise InputError(
-                f"{where}, the instruments explain '{stage.endogenous}' exactly, so it cannot be "
-                "endogenous. Use fewer instruments, or none."
+                f"{where}, the instruments explain {_quoted(stage.endogenous, exact)} exactly, so "
+                "it cannot be endogenous. Use fewer instruments, or none."
             )
+        if len(stage.endogenous) > 1:
+            _check_rank(where, stage, errors, unexplained(exogenous, price[rows]) - errors)
+
+
+def _check_rank(where: str, stage: FirstStage, errors: Matrix, moved: Matrix) -> None:
+    """Several endogenous variables must differ in their errors, and in what instruments move."""
+    errors, moved = _unit_columns(errors), _unit_columns(moved)
+    if (involved := collinear(errors.T @ errors)).any():
+        raise InputError(
+            f"{where}, the instruments explain a combination of "
+            f"{_quoted(stage.endogenous, involved)} exactly, so they cannot all be endogenous. "
+            "Name fewer in endogenous, or use fewer instruments."
+        )
+    if (involved := collinear(moved.T @ moved)).any():
+        raise InputError(
+            f"{where}, the instruments do not move {_quoted(stage.endogenous, involved)} "
+            "separately. Give each endogenous variable an instrument that varies in every market."
+        )

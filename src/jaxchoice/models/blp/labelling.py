@@ -6,24 +6,28 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from jaxchoice.models.blp.density import Variances
 from jaxchoice.models.blp.paths import completed
 from jaxchoice.models.blp.specification import Specification
+from jaxchoice.models.blp.variances import Variances, from_covariance
 from jaxchoice.models.centring import unit_inverse
 from jaxchoice.models.covariances import spreads_and_correlations
 from jaxchoice.models.naming import RAGGED, pairs, symmetric, with_labels
 from jaxchoice.models.protocol import Draws
 
 DIMENSIONS = {
+    "shared_beta": ["shared_term"],
+    "pooled_mean": ["pooled_term"],
+    "pooled_sd": ["pooled_term"],
     "beta": ["market", "term"],
     "long_run_mean": ["market", "reverting_term"],
     "sd": ["random_term"],
     "corr": ["pair"],
     "shock_variance": ["market"],
     "state_variance": ["market"],
-    "endogeneity": ["market"],
-    "first_stage": ["market", "instrument"],
-    "first_stage_variance": ["market"],
+    "endogeneity": ["market", "endogenous"],
+    "first_stage": ["market", "endogenous", "instrument"],
+    "first_stage_variance": ["market", "endogenous"],
+    "first_stage_corr": ["market", "endogenous_pair"],
     "factor": ["market", "period", "dynamic_term"],
 }
 
@@ -31,29 +35,40 @@ DIMENSIONS = {
 def label(spec: Specification, draws: Draws) -> xr.Dataset:
     """Name the axes. What is held fixed is left out, and what a market lacks is NaN.
 
-    So is a correlation that a diagonal covariance holds at zero.
+    So is a correlation that a diagonal covariance holds at zero. A factor that is the same in all
+    markets is in `shared_beta` alone, and a lone endogenous variable has no axis.
     """
     data, names, random = spec.data, np.array(spec.terms.factors.names), spec.terms.random_names
     factors, instruments = np.hsplit(spec.in_market, [names.size])
     coords: dict[str, Any] = {
         "market": data.markets,
         "period": data.periods,
-        "term": names[spec.estimated],
+        "term": names[spec.by_market],
+        "shared_term": names[spec.shared],
+        "pooled_term": names[spec.pooled],
+        "endogenous": spec.endogenous,
+        "endogenous_pair": pairs(spec.endogenous),
         "dynamic_term": names[spec.dynamic],
         "reverting_term": names[spec.reverting],
         "random_term": random,
         "pair": pairs(random),
         "instrument": spec.stage.names if spec.stage else [],
     }
-    known = {"beta": factors, "first_stage": instruments, "factor": factors[:, None, spec.dynamic]}
+    several = len(spec.endogenous) > 1
+    factors = factors | spec.shared | spec.pooled  # which other markets tell of
+    known = {"beta": factors, "factor": factors[:, None, spec.dynamic]}
+    known["first_stage"] = instruments[:, None] if several else instruments
     known["long_run_mean"] = factors[:, spec.reverting]
     if not spec.related.all():
         known["corr"] = spec.related
+    if "beta" in draws:
+        draws = draws | {"shared_beta": draws["beta"][..., spec.shared].mean(-2)}
     variables = {}
     for name, dims in DIMENSIONS.items():
         if name in draws:
             values = np.where(known.get(name, True), draws[name], np.nan)
-            values = values[..., spec.estimated] if name == "beta" else values
+            values = values[..., spec.by_market] if name == "beta" else values
+            dims = [dim for dim in dims if dim != "endogenous" or several]
             if values.size:
                 variables[name] = (["chain", "draw", *dims], values, {RAGGED: int(name in known)})
     labelled = with_labels(variables, coords)
@@ -74,10 +89,11 @@ class Parameters(NamedTuple):
     """Some draws of everything. A factor that a market lacks is NaN."""
 
     root: Float[np.ndarray, "draw random random"]  # for the loadings of `Specification.matrices`
-    variances: Variances  # each with the axes (draw, market)
+    variances: Variances  # each with a first axis of draws
     beta: Float[np.ndarray, "draw market factor"]
     long_run: Float[np.ndarray, "draw market factor"]  # what the factors revert to, if they do
     paths: Float[np.ndarray, "draw market period dynamic"] | None
+    first_stage: Float[np.ndarray, "draw market endogenous instrument"]
 
 
 def lower_root(root: Float[np.ndarray, "*draw dim dim"]) -> Float[np.ndarray, "*draw dim dim"]:
@@ -99,23 +115,33 @@ def unlabel(spec: Specification, draws: xr.Dataset, most: int | None = None) -> 
     random = len(spec.terms.random_names)
     correlations = symmetric(np.nan_to_num(get("corr", spec.related.size, default=0)), random)
     scaled = unit_inverse(spec.centring.tastes.basis) * get("sd", random)[:, None]
-    shock, rho = get("shock_variance", markets), get("endogeneity", markets, default=0)
-    state, price = (
-        get(f"{name}_variance", markets, default=1) for name in ("state", "first_stage")
+    endogenous, instruments = spec.centring.first_stage_mean.shape
+    errors = np.tile(np.eye(endogenous + 1), (count, markets, 1, 1))
+    between = get("first_stage_corr", markets, len(pairs(spec.endogenous)), default=0)
+    errors[..., :-1, :-1] = symmetric(between, endogenous)
+    errors[..., -1, :-1] = errors[..., :-1, -1] = get("endogeneity", markets, endogenous, default=0)
+    price = get("first_stage_variance", markets, endogenous, default=1)
+    sd = np.sqrt(np.concatenate([price, get("shock_variance", markets, 1)], 2))
+    variances = from_covariance(
+        errors * sd[..., None] * sd[..., None, :],
+        get("state_variance", markets, default=1),
+        get("pooled_sd", spec.pooled.sum()),
     )
     long_run = np.tile(spec.prior_mean, (count, 1, 1))
     beta = long_run.copy()
-    beta[..., spec.estimated] = get("beta", markets, spec.estimated.sum())
+    beta[..., spec.shared] = get("shared_beta", 1, spec.shared.sum())
+    beta[..., spec.by_market] = get("beta", markets, spec.by_market.sum())
     if spec.reverting.any():
         means = get("long_run_mean", markets, spec.reverting.sum())
         long_run = completed(spec.basis, beta, spec.reverting, means)
     moving = markets, len(spec.data.periods), spec.dynamic.sum()
     return Parameters(
         lower_root(scaled @ np.linalg.cholesky(correlations)),
-        Variances(shock * (1 - rho**2), state, price, rho * np.sqrt(shock / price)),
+        variances,
         beta,
         long_run,
         get("factor", *moving) if "factor" in draws else None,
+        get("first_stage", markets, endogenous, instruments),
     )
 
 

@@ -15,7 +15,13 @@ from jaxchoice.models.blp.origins import Centring
 from jaxchoice.models.blp.priors import CENTRED_KEYS, BLPPrior, by_column
 from jaxchoice.models.blp.problem import BLPProblem
 from jaxchoice.models.blp.specification import Specification
-from jaxchoice.models.blp.terms import Terms, chosen_terms, endogenous_factor, first_stage
+from jaxchoice.models.blp.terms import (
+    Terms,
+    chosen_terms,
+    common_terms,
+    endogenous_factors,
+    first_stage,
+)
 from jaxchoice.models.protocol import Model, Simulation
 from jaxchoice.settings import Seed
 
@@ -32,6 +38,10 @@ class BLP(Model):
         random: The terms whose coefficients vary over consumers, with "1" for an intercept; True
             for all the utility's.
         dynamic: The utility's terms whose coefficients move over time; True for all.
+        shared: The utility's terms whose coefficients are the same in all markets; True for all
+            that are not pooled.
+        pooled: Those whose coefficients are normal over markets, with a mean and an sd that are
+            estimated; True for all that are not shared.
         persistence: How much of a dynamic factor carries over a period, for all or by term. The
             default, 1, is a random walk.
         long_run_mean: What factors with a persistence under 1 revert to: a mean that is
@@ -39,9 +49,11 @@ class BLP(Model):
         correlation: "full" or "diagonal", for the random coefficients.
         arbitrary_origins: Where consumers do not differ, for a random slope on a log or a year
             that has no random intercept beside it: at the variable's "mean", or at "zero". The
-            same goes for periods, and a dynamic slope with no dynamic intercept.
+            same goes for periods, and a dynamic slope with no dynamic intercept; and for
+            markets, and their own slopes beside a shared intercept.
         instruments: A formula of the instruments that the utility leaves out.
-        endogenous: The variable that they are for. The default is the one that mentions price.
+        endogenous: The variables that they are for, as in "price + quality". The default is the
+            one that mentions price.
         integration: "shifted", for Halton nodes that are fresh in each period and are moved
             towards each product's buyers; or "plain", for one set of them, unmoved.
         nodes: How many nodes stand for the consumers. With "auto", the count is raised before
@@ -63,6 +75,8 @@ class BLP(Model):
     utility: str = ""
     random: str | bool = ""
     dynamic: str | bool = ""
+    shared: str | bool = ""
+    pooled: str | bool = ""
     persistence: Persistence | dict[str, Persistence] = 1.0
     long_run_mean: Literal["estimated", "beta_mean"] = "estimated"
     correlation: Literal["full", "diagonal"] = "full"
@@ -81,12 +95,13 @@ class BLP(Model):
     def _check_formulas(self) -> Self:
         utility = Formula(self.utility)
         chosen_terms(utility, self.random, "random")
+        common_terms(utility, self.shared, self.pooled, self.dynamic)
         if not chosen_terms(utility, self.dynamic, "dynamic") and self.persistence != 1:
             raise InputError(
                 "[model] has a persistence, but no factor moves. Name some in dynamic."
             )
         if Formula(self.instruments).terms:
-            endogenous_factor(utility, self.endogenous)
+            endogenous_factors(utility, self.endogenous)
         elif self.endogenous is not None:
             raise InputError("[model] has an endogenous variable, but no instruments. Name some.")
         return self
@@ -107,7 +122,7 @@ class BLP(Model):
         return BLPProblem(self.model_copy(update={"prior": spec.prior}), spec)
 
     def _specification(self, data: ShareData) -> Specification:
-        terms = Terms.build(data, self.utility, self.random, self.dynamic)
+        terms = Terms.build(data, self.utility, self.random, self.dynamic, self.shared, self.pooled)
         random, factors = len(terms.random_names), terms.factors
         rule = Rule.of(self.integration, self.nodes, self.node_seed, random)
         if random > min(MOST_RANDOM_TERMS, rule.count - 1):
@@ -144,13 +159,11 @@ class BLP(Model):
         """Simulate markets. See `SimulationSettings` for the keys."""
         utility, instruments = Formula(self.utility), Formula(self.instruments)
         random = Formula("" if isinstance(self.random, bool) else self.random)
-        endogenous = None
-        if instruments.terms:
-            endogenous = utility.factors[endogenous_factor(utility, self.endogenous)]
+        texts = endogenous_factors(utility, self.endogenous) if instruments.terms else []
         columns = simulate.Columns(
             list(dict.fromkeys(utility.columns + random.columns + instruments.columns)),
             instruments.columns,
-            endogenous,
+            [utility.factors[text] for text in texts],
             [c for f in (utility, random, instruments) for c in f.logged_columns],
         )
         return simulate.simulate(

@@ -121,6 +121,20 @@ class _Columns:
         basis = (np.eye(own.size) - shift * present) @ basis_for(absorption * present, centred)
         return Coordinates(basis, self.matrix - self.taken_off(shift + absorption * centred), shift)
 
+    def in_common(
+        self, common: Columns, free: Columns, centred: Columns
+    ) -> Float[np.ndarray, "market column column"]:
+        """The basis of the coefficients that markets have in `common`: shared, or pooled means.
+
+        A market's own intercept can take up the shift of a column that other markets lack. A
+        common one cannot, since that would make it differ between them.
+        """
+        none = np.zeros_like(common)
+        by_market = self.absorption(common, free & ~common, none)[0]
+        everywhere = self.absorption(common, free, none, shared=True)[0]
+        absorption = np.where(everywhere.any(0), everywhere, by_market * self.present[:, None])
+        return basis_for(absorption, centred)
+
 
 def _tastes(
     data: ShareData, terms: Terms, fixed_intercepts: Columns, centred: Columns
@@ -150,14 +164,15 @@ def _tastes(
 
 @dataclass(frozen=True, eq=False)
 class Centring:
-    """The coordinates of every set of coefficients. Only the tastes' are shared by all markets."""
+    """The coordinates of every set of coefficients."""
 
-    factors: Coordinates
+    factors: Coordinates  # for a pooled factor, those of a market's deviation from the mean
+    common: Float[np.ndarray, "market factor factor"]  # the basis of shared factors, pooled means
     moves: Coordinates
     tastes: Coordinates
     first_stage: Coordinates | None
-    # The first stage's prior mean, at which it predicts the endogenous variable's mean.
-    first_stage_mean: Float[np.ndarray, " instrument"]
+    # The first stage's prior mean, at which it predicts each endogenous variable's mean.
+    first_stage_mean: Float[np.ndarray, "endogenous instrument"]
 
     @classmethod
     def build(
@@ -179,13 +194,23 @@ class Centring:
             lambda changes: terms.matrices(data, changes)[0],
         )
         fixed_intercepts = free & move_arbitrary
+        shared = terms.shared
+        common = columns.in_common(shared | terms.pooled, free, centred.factors)
+        # A slope that differs between markets beside a shared intercept is like a random slope
+        # with no random intercept.
+        factors = columns.by_market(
+            every, free & ~shared, fixed_intercepts & shared.any(), centred.factors
+        )
         sets = (
-            columns.by_market(every, free, ~every, centred.factors),
+            Coordinates(
+                np.where(shared, common, factors.basis), factors.columns, factors.shift * ~shared
+            ),
+            common,
             columns.by_market(terms.dynamic, terms.dynamic & free, fixed_intercepts, centred.moves),
             _tastes(data, terms, fixed_intercepts, centred.tastes),
         )
         if stage is None:
-            return cls(*sets, None, np.zeros(0))
+            return cls(*sets, None, np.zeros((0, 0)))
         columns = _Columns(
             data,
             utility,
@@ -195,6 +220,7 @@ class Centring:
         )
         every = np.ones(len(stage.names), bool)
         first_stage = columns.by_market(every, every, ~every, centred.first_stage)
-        constant = combination(first_stage.columns, np.ones(stage.price.size))
+        constant = combination(first_stage.columns, np.ones(len(stage.price)))
         weights = 0.0 if constant is None else constant
-        return cls(*sets, first_stage, stage.price.mean() * weights * centred.first_stage)
+        means = np.outer(stage.price.mean(0), weights * centred.first_stage)
+        return cls(*sets, first_stage, means)

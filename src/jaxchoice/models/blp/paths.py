@@ -43,6 +43,17 @@ def advanced(
     return factors + np.matvec(basis, (transition - 1) * away + innovations)
 
 
+def over_markets(
+    rng: np.random.Generator, spec: Specification, centre: Factors, sd: Float[np.ndarray, " factor"]
+) -> tuple[Float[np.ndarray, "market factor"], dict[str, np.ndarray]]:
+    """Markets' factors about a centre, and what a fit would report of their pooling."""
+    basis, pooled = spec.centring.factors.basis, spec.pooled
+    deviations = rng.normal(0, sd * ~spec.shared, basis.shape[:2])
+    unpooled = centre + np.matvec(basis, deviations * ~pooled)
+    reported = {"pooled_mean": unpooled[:, pooled].mean(0), "pooled_sd": sd[pooled]}
+    return centre + np.matvec(basis, deviations), reported
+
+
 def simulated(
     rng: np.random.Generator,
     spec: Specification,

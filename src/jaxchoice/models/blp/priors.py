@@ -62,15 +62,20 @@ class _Named(NamedTuple):
 
 
 def _named(terms: Terms, stage: FirstStage | None) -> tuple[_Named, _Named, _Named, _Named]:
-    """The factors, those that move, the random terms and the first stage's columns."""
+    """The factors, those that move, the random terms and each first stage's columns."""
     factors, moving = terms.factors, np.flatnonzero(terms.dynamic)
+    instruments = _Named([], [], "an instrument")
+    if stage:
+        prefixes = [f"{name}," for name in stage.endogenous] if stage.endogenous[1:] else [""]
+        names = [prefix + name for prefix in prefixes for name in stage.names]
+        instruments = instruments._replace(names=names, terms=stage.terms * len(prefixes))
     return (
         _Named(factors.names, factors.terms, "a term of the utility"),
         _Named(
             [factors.names[k] for k in moving], [factors.terms[k] for k in moving], "a dynamic term"
         ),
         _Named(terms.random_names, terms.random_terms, "a random term"),
-        _Named(stage.names if stage else [], stage.terms if stage else [], "an instrument"),
+        instruments,
     )
 
 
@@ -94,7 +99,8 @@ class BLPPrior(Settings):
     state_scale: Positive | None = None
     state_weight: Positive | dict[str, Positive] | None = None
     first_stage_variance: Positive | dict[str, Positive] | None = None
-    first_stage_scale: Positive | None = None
+    first_stage_scale: Positive | dict[str, Positive] | None = None
+    pooled_scale: Positive | dict[str, Positive] | None = None
     centred: list[str] | bool | None = None
     centred_dynamic: list[str] | bool | None = None
     centred_random: list[str] | bool | None = None
@@ -133,11 +139,13 @@ class BLPPrior(Settings):
             "centred_dynamic", moving, "state_weight", "state_df", "state_scale"
         )
         tastes = ["sd_median", "sd_log_variance"] + ["correlation_df"] * correlated
+        deciding = ["first_stage_variance"] * bool(stage)
+        equations = len(stage.endogenous) if stage else 1
         return Centred(
             chosen("centred", factors, "beta_mean", "beta_variance") & free,
             moves & free,
             chosen("centred_random", random, *tastes),
-            chosen("centred_first_stage", instruments, *["first_stage_variance"] * bool(stage)),
+            chosen("centred_first_stage", instruments, *deciding).reshape(equations, -1).all(0),
         )
 
     def for_terms(
@@ -160,6 +168,10 @@ class BLPPrior(Settings):
         median = np.where(alone, UNIT_SD_MEDIAN, UNIT_SD_MEDIAN_IF_SET)
         state = STATE_PRIOR_IF_SET if self.state_df or self.state_scale else STATE_PRIOR
         spread = spreads(centring.factors.columns)
+        picks = np.flatnonzero(terms.pooled)
+        pooled = _Named(
+            [factors.names[k] for k in picks], [factors.terms[k] for k in picks], "a pooled term"
+        )
         update: dict[str, Any] = {
             **resolve("beta_mean", factors, 0),
             **resolve("beta_variance", factors, UNIT_BETA_VARIANCE / spread**2),
@@ -167,24 +179,33 @@ class BLPPrior(Settings):
             **resolve("sd_median", random, median / magnitudes(centring.tastes.columns)),
             **resolve("sd_log_variance", random, 1),
             **resolve("state_weight", moving, spreads(centring.moves.columns)[terms.dynamic] ** -2),
+            **resolve("pooled_scale", pooled, 1 / spread[picks]),
             "correlation_df": df if count > 1 else None,
             "state_df": self.state_df or state[0],
             "state_scale": self.state_scale or state[1],
         }
         sets = factors, factors, random, instruments
         for key, columns, flags in zip(CENTRED_KEYS, sets, centred, strict=True):
-            update[key] = list(itertools.compress(columns.names, flags))
+            update[key] = list(itertools.compress(columns.names, itertools.cycle(flags)))
         if stage is not None and centring.first_stage is not None:
-            square = np.where(centred.first_stage, stage.price.var(), (stage.price**2).mean())
+            variance, square = stage.price.var(0), (stage.price**2).mean(0)
+            square = np.where(centred.first_stage, variance[:, None], square[:, None])
             default = UNIT_BETA_VARIANCE * square / spreads(centring.first_stage.columns) ** 2
-            update |= resolve("first_stage_variance", instruments, default)
-            scale = FIRST_STAGE_SHARE * float(stage.price.var())
-            update["first_stage_scale"] = self.first_stage_scale or scale
+            update |= resolve("first_stage_variance", instruments, default.ravel())
+            what = "an endogenous variable, as first_stage_scale needs"
+            scale = by_name(
+                self.first_stage_scale, stage.endogenous, FIRST_STAGE_SHARE * variance, what
+            )
+            several = scale.size > 1
+            update["first_stage_scale"] = (
+                named(stage.endogenous, scale) if several else scale.item()
+            )
         return self.model_copy(update=update)
 
     def values(self, key: str) -> Float[np.ndarray, " term"]:
         """A key's values, in the order of its terms, once `for_terms` has completed it."""
-        return np.array(list((getattr(self, key) or {}).values()), float)
+        given = getattr(self, key) or {}
+        return np.array(list(given.values()) if isinstance(given, dict) else [given], float)
 
 
 def over_gaps(

@@ -18,6 +18,7 @@ from jaxchoice.models.blp import (
     identification,
     integration,
     labelling,
+    prior_draws,
 )
 from jaxchoice.models.blp.published import PublishedSampler
 from jaxchoice.models.blp.sampler import HmcSampler
@@ -93,4 +94,4 @@ class BLPProblem:
         return crowds.crowds(self.spec, draws, lineups, question)
 
     def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        return crowds.prior_draw(self.spec, rng)
+        return prior_draws.prior_draw(self.spec, rng)

@@ -12,12 +12,14 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxchoice.errors import InputError
 from jaxchoice.kernels import hmc
 from jaxchoice.kernels.trees import where_all
 from jaxchoice.models.blp import modes
 from jaxchoice.models.blp.cells import solve_cells, starting_from
-from jaxchoice.models.blp.density import Target, Variances
+from jaxchoice.models.blp.density import Target
 from jaxchoice.models.blp.reporting import Report, Reporting
+from jaxchoice.models.blp.variances import Variances
 from jaxchoice.models.protocol import Draws, Spread
 from jaxchoice.random import inverse_wishart_cholesky, log_gamma
 
@@ -72,25 +74,43 @@ def _scaled_inverse_chi_squared(key: PRNGKeyArray, df: Array, total: Array) -> A
 def draw_variances(key: PRNGKeyArray, target: Target, utility: Array, path: Array) -> Variances:
     """Draw each market's variances given its shocks and its factors' innovations."""
     prior, (key_variances, key_slope) = target.prior, jax.random.split(key)
-    shock, error = target.shocks(utility, path)
+    shock, errors = target.shocks(utility, path)
+    # There is at most one endogenous variable. With none, what is drawn for it is dropped.
+    count, error = target.endogenous, errors.sum(3)
+    price_scale = prior.price_scale[0] if count else 1
     df = prior.shock_df + target.panel.rows
     shock_total = prior.shock_df * prior.shock_scale + target.by_market(shock**2)
-    price_total = prior.shock_df * prior.price_scale + target.by_market(error**2)
+    price_total = prior.shock_df * price_scale + target.by_market(error**2)
     centre = target.by_market(shock * error) / price_total
 
     # A reverting factor's first departure from its mean scales with the state variance too.
-    noise = jnp.vstack([prior.stationary, prior.dynamics.noise[:-1]])
-    innovations = path.at[:, 1:].add(-prior.dynamics.transition[:-1] * path[:, :-1])
-    squares = jnp.where(noise > 0, innovations**2 / noise, 0)
-    state_df = jnp.full_like(df, prior.state_df + (noise > 0).sum())
-    state_total = prior.state_df * prior.state_scale + squares.sum((1, 2))
+    loadings = prior.loadings
+    stationary = (loadings.own**2 * prior.departures).sum(2)
+    departures = jnp.where(stationary > 0, path[:, 0] ** 2 / stationary, 0)
+    innovations = (path[:, 1:] - loadings.transition * path[:, :-1]) @ loadings.moving
+    squares = departures.sum(1) + (innovations**2 / prior.noise).sum((1, 2))
+    state_df = jnp.full_like(df, prior.state_df + prior.departures.sum() + prior.noise.size)
+    state_total = prior.state_df * prior.state_scale + squares
     residual, state, price = _scaled_inverse_chi_squared(
         key_variances,
-        jnp.stack([df + target.instrumented, state_df, df]),
+        jnp.stack([df + count, state_df, df]),
         jnp.stack([shock_total - centre**2 * price_total, state_total, price_total]),
     )
     slope = centre + jnp.sqrt(residual / price_total) * jax.random.normal(key_slope, df.shape)
-    return Variances(residual, state, price, slope)
+    price, slope = price[:, None][:, :count], slope[:, None, None][:, :count, :count]
+    return Variances(residual, state, price, slope, jnp.zeros(0))
+
+
+def _refuse_extensions(target: Target) -> None:
+    for present, what in (
+        (target.pooled, "pooled coefficients"),
+        (target.endogenous > 1, "several endogenous variables"),
+    ):
+        if present:
+            raise InputError(
+                f'[sampler] method = "published" cannot fit {what}, which the paper lacks. '
+                "Leave out method."
+            )
 
 
 class PublishedSampler(Reporting):
@@ -101,6 +121,7 @@ class PublishedSampler(Reporting):
         cls, target: Target, report: Report, positions: list[np.ndarray]
     ) -> tuple[Self, list[State]]:
         """A sampler and states of the right shapes, for `locate` to complete."""
+        _refuse_extensions(target)
         shapes: Any = target.panel.gram.shape[:3], target.random, target.panel.offset.shape, ()
         rest: Any = (*map(np.zeros, shapes), np.array(FIRST_STEPS), np.array(0))
         return cls(target, report), [State(position, *rest) for position in positions]  # type: ignore[arg-type]
@@ -123,7 +144,7 @@ class PublishedSampler(Reporting):
     def _log_conditional(self, tastes: _Tastes, path: Array, variances: Variances) -> Array:
         target, prior = self.target, self.target.prior
         shock, error = target.shocks(tastes.utility, path)
-        residual = shock - variances.slope[target.panel.market, None] * error
+        residual = shock - variances.slope.sum((1, 2))[target.panel.market, None] * error.sum(3)
         misfit = (target.by_market(residual**2) / variances.residual).sum()
         misfit += ((tastes.log_sd - prior.log_sd_mean) ** 2 / prior.log_sd_variance).sum()
         identity = jnp.eye(target.random)

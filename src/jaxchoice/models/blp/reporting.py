@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice.models.blp.density import Target
+from jaxchoice.models.blp.variances import Variances
 
 
 class Report(eqx.Module):
@@ -16,21 +17,13 @@ class Report(eqx.Module):
     factor_mean: Float[Array, "market factor"]  # in the prior
     factor_basis: Float[Array, "market factor state"]
     taste_basis: Float[Array, "random random"]
-    first_stage_mean: Float[Array, " instrument"]
+    first_stage_mean: Float[Array, "endogenous instrument"]
     first_stage_basis: Float[Array, "market instrument instrument"]
     step_weights: Float[Array, "market step"]  # an average over the market's own periods
     moving: Int[Array, " dynamic"]
     reverting: Int[Array, " reverting"]
+    pooled: Int[Array, " pooled"]
     correlated: bool = eqx.field(static=True)  # in the user's terms
-
-    def _steadied(self, path: Array) -> Array:
-        """The path, without the smoother's rounding in the states that are fixed.
-
-        An intercept at the year zero would multiply that by thousands or millions.
-        """
-        is_departure = jnp.arange(path.shape[2]) >= self.factor_mean.shape[1]
-        varies = is_departure.at[self.moving].set(True).at[self.reverting].set(False)
-        return jnp.where(varies, path, path[:, -1:])
 
     def _factors(self, path: Array, states: int | None = None) -> Array:
         """The factors that the first few states make, or that all of them do."""
@@ -41,7 +34,7 @@ class Report(eqx.Module):
         """See `jaxchoice.models.protocol.Sampler`."""
         root, variances = self.taste_basis @ target.root(position), target.variances(position)
         sd = jnp.linalg.norm(root, axis=1)
-        average = self.step_weights[:, None] @ self._steadied(path)
+        average = self.step_weights[:, None] @ path
         values = {"beta": self._factors(average)[:, 0], "sd": sd, "shock_variance": variances.shock}
         if self.reverting.size:
             without_departures = self._factors(average, self.factor_mean.shape[1])
@@ -50,18 +43,31 @@ class Report(eqx.Module):
             values["corr"] = (root @ root.T / jnp.outer(sd, sd))[np.triu_indices(sd.size, 1)]
         if target.dynamic:
             values["state_variance"] = variances.state
-        if target.instrumented:
-            values["endogeneity"] = variances.slope * jnp.sqrt(variances.price / variances.shock)
-            gamma = jnp.einsum("mij,mj->mi", self.first_stage_basis, path[:, 0, target.factors :])
-            values["first_stage"] = self.first_stage_mean + gamma
-            values["first_stage_variance"] = variances.price
-        return values
+        if target.pooled:
+            means = self.factor_mean[:, self.pooled] + path[:, 0, -target.pooled :]
+            values |= {"pooled_mean": means.mean(0), "pooled_sd": variances.pooled_sd}
+        return values | (self._first_stage(target, variances, path) if target.endogenous else {})
+
+    def _first_stage(self, target: Target, variances: Variances, path: Array) -> dict[str, Array]:
+        root = variances.root
+        sd = jnp.linalg.norm(root, axis=2)
+        correlations = root @ root.mT / (sd[:, None] * sd[..., None])
+        gamma = target.first_stage(path) @ self.first_stage_basis.mT
+        values = {
+            "endogeneity": correlations[:, -1, :-1],
+            "first_stage": self.first_stage_mean + gamma,
+            "first_stage_variance": sd[:, :-1] ** 2,
+        }
+        if target.endogenous == 1:
+            return {name: own[:, 0] for name, own in values.items()}
+        pairs = np.triu_indices(target.endogenous, 1)
+        return values | {"first_stage_corr": correlations[:, *pairs]}
 
     def details(self, path: Array) -> dict[str, Array]:
         """The paths of the factors that move."""
         if not self.moving.size:
             return {}
-        return {"factor": self._factors(self._steadied(path))[..., self.moving]}
+        return {"factor": self._factors(path)[..., self.moving]}
 
 
 class Reporting(eqx.Module):

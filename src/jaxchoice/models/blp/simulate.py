@@ -30,6 +30,8 @@ KEYS = "market", "period", "product", "brand"
 MOST_ROWS = 20_000_000
 # What intercepts and other full sets of dummies default to, which leaves a large outside share.
 CONSTANT = -3.0
+# What a pooled factor's sd over markets defaults to, as a share of its prior's scale.
+POOLED_SHARE = 0.25
 
 
 class SimulationSettings(Settings):
@@ -49,7 +51,7 @@ class SimulationSettings(Settings):
     regressor_sd: Positive | dict[str, Positive] = 1.0
     cycle: NonNegative | dict[str, NonNegative] = 0.0
     beta: float | dict[str, float] | None = None
-    beta_sd: NonNegative | dict[str, NonNegative] = 0.0
+    beta_sd: NonNegative | dict[str, NonNegative] | None = None
     sd: Positive | list[Positive] | dict[str, Positive] | None = None
     correlation: Correlation | None = None
     shock_variance: Positive = 0.25
@@ -65,7 +67,7 @@ class Columns(NamedTuple):
 
     every: list[str]
     instruments: list[str]
-    endogenous: Expression | None
+    endogenous: list[Expression]
     logged: list[str]
 
 
@@ -90,8 +92,8 @@ def _keys(rng: np.random.Generator, settings: SimulationSettings) -> pd.DataFram
 
 def _table(
     rng: np.random.Generator, settings: SimulationSettings, columns: Columns
-) -> tuple[pd.DataFrame, Float[np.ndarray, " row"], float]:
-    """Regressors, and the first stage's standardised errors and their standard deviation."""
+) -> tuple[pd.DataFrame, Float[np.ndarray, "row endogenous"], Float[np.ndarray, " endogenous"]]:
+    """Regressors, and the first stages' standardised errors and their standard deviations."""
     table = _keys(rng, settings)
     item, rows = table.pop("item").to_numpy(), len(table)
     names = [name for name in columns.every if name not in KEYS]
@@ -103,18 +105,23 @@ def _table(
         by_name(settings.regressor_sd, names, 1, what),
         by_name(settings.cycle, names, 0, what),
     )
-    own = columns.endogenous.columns if columns.endogenous else []
-    if columns.endogenous and columns.endogenous.text not in (own[0], f"log({own[0]})"):
-        raise InputError("[simulate] needs an endogenous variable that is a column or its log.")
-    error, error_sd = np.zeros(rows), 1.0
-    # The endogenous column comes last, since it depends on the instruments.
+    own = [factor.columns[0] for factor in columns.endogenous]
+    for name, factor in zip(own, columns.endogenous, strict=True):
+        if factor.text not in (name, f"log({name})") or own.count(name) > 1:
+            raise InputError("[simulate] needs an endogenous variable that is a column or its log.")
+    if len(columns.instruments) < len(own):
+        raise InputError("[simulate] needs a column of instruments for each endogenous variable.")
+    error, error_sd = np.zeros((rows, len(own))), np.ones(len(own))
+    # The endogenous columns come last, since they depend on the instruments, taken in turn.
     for k, name in sorted(enumerate(names), key=lambda pair: pair[1] in own):
         noise, per_item = rng.normal(size=rows), rng.random(item.max(initial=0) + 1)[item]
         angle = 2 * np.pi * (per_item + table["period"] / (2 * settings.periods))
         values = mean[k] + cycle[k] * np.sin(angle) + sd[k] * noise
         if name in own:
-            values += settings.first_stage * table[columns.instruments].astype(float).sum(axis=1)
-            error, error_sd = noise, sd[k]
+            number = own.index(name)
+            instruments = table[columns.instruments[number :: len(own)]].astype(float)
+            values += settings.first_stage * instruments.sum(axis=1)
+            error[:, number], error_sd[number] = noise, sd[k]
         if name in settings.levels:
             table[name] = pd.Categorical((per_item * settings.levels[name]).astype(int) + 1)
         elif name in settings.discounts:
@@ -159,16 +166,36 @@ def _covariance_root(
 
 def _levels(
     rng: np.random.Generator, settings: SimulationSettings, spec: Specification
-) -> Float[np.ndarray, "market factor"]:
+) -> tuple[Float[np.ndarray, "market factor"], dict[str, np.ndarray]]:
+    """Each market's factors before any move, and what a fit would report of their pooling."""
     factors, mean = spec.terms.factors, spec.prior.values("beta_mean")
     terms = np.array([hash(term) for term in factors.terms])
     default = [CONSTANT * (factors.matrix[:, terms == term].sum(1) == 1).all() for term in terms]
     every, what = (factors.names, factors.terms), "a term of the utility"
-    return rng.normal(
-        by_column(settings.beta, *every, np.where(mean != 0, mean, default), what),
-        by_column(settings.beta_sd, *every, 0, what),
-        (len(spec.data.markets), mean.size),
-    )
+    centre = by_column(settings.beta, *every, np.where(mean != 0, mean, default), what)
+    sd = np.zeros(mean.size)
+    sd[spec.pooled] = POOLED_SHARE * spec.pooled_scale
+    sd = by_column(settings.beta_sd, *every, sd, what)
+    if (spec.shared | spec.pooled).any():
+        return paths.over_markets(rng, spec, centre, sd)
+    return rng.normal(centre, sd, (len(spec.data.markets), mean.size)), {}
+
+
+def _first_stage_truth(
+    settings: SimulationSettings, error_sd: Float[np.ndarray, " endogenous"], markets: int
+) -> dict[str, np.ndarray]:
+    count = error_sd.size
+    if count * settings.endogeneity**2 >= 1:
+        raise InputError(
+            f"[simulate] endogeneity is too large for {count} endogenous variables, whose errors "
+            f"are independent. Keep it within {count**-0.5:.2f} of zero."
+        )
+    each = np.ones((markets, count) if count > 1 else markets)
+    return {
+        "endogeneity": settings.endogeneity * each,
+        "first_stage_variance": error_sd**2 * each,
+        "first_stage_corr": np.zeros((markets, count * (count - 1) // 2)),
+    }
 
 
 def simulate(
@@ -187,19 +214,20 @@ def simulate(
     spec = specify(ShareData.from_long(table, market=market, period="period", product="product"))
     data, order = spec.data, spec.data.attributes.index
     root, each = _covariance_root(rng, settings, spec, prior), np.ones(len(data.markets))
-    levels = _levels(rng, settings, spec)
+    levels, pooling = _levels(rng, settings, spec)
     factors, truth = paths.simulated(rng, spec, levels, settings.state_variance * each)
-    rho = settings.endogeneity if spec.stage else 0
-    shock = rho * error[order] + np.sqrt(1 - rho**2) * rng.normal(size=len(order))
+    if spec.stage:
+        truth |= _first_stage_truth(settings, error_sd, each.size)
+    rho = settings.endogeneity
+    shock = np.sqrt(1 - error_sd.size * rho**2) * rng.normal(size=len(order))
+    shock += rho * error[order].sum(1)
     shock *= np.sqrt(settings.shock_variance)
     utility = (spec.terms.factors.matrix * factors[data.market, data.period]).sum(1) + shock
 
-    truth |= labelling.tastes_reported(spec, root)
+    truth |= pooling | labelling.tastes_reported(spec, root)
     truth["shock_variance"] = settings.shock_variance * each
     if spec.dynamic.any():
         truth["state_variance"] = settings.state_variance * each
-    if spec.stage:
-        truth |= {"endogeneity": rho * each, "first_stage_variance": error_sd**2 * each}
     return Simulation.of(
         with_shares(spec, utility, root, settings.shares, settings.seed),
         partial(labelling.label, spec),

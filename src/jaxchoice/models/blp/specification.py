@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from jaxchoice.data import periods
 from jaxchoice.data.labels import places
 from jaxchoice.data.share_data import ShareData
-from jaxchoice.kernels.kalman import Dynamics
+from jaxchoice.kernels.backward_filter import Loadings
 from jaxchoice.models.blp.blocks import Blocks
 from jaxchoice.models.blp.cells import make_cells
 from jaxchoice.models.blp.density import Prior, Target, make_panel
@@ -22,7 +22,7 @@ from jaxchoice.models.blp.reporting import Report
 from jaxchoice.models.blp.terms import FirstStage, Matrix, Terms, in_markets
 from jaxchoice.models.centring import unit_inverse
 
-_make_panel = jax.jit(make_panel, static_argnames="shape")
+_make_panel = jax.jit(make_panel, static_argnames="steps")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,8 @@ class Specification:
     """Everything resolved, but not yet checked against the shares, which a simulator lacks.
 
     The samplers' *states* are the factors' coordinates in `basis`, then the `reverting` factors'
-    departures from their long-run means, and then the first stage's coordinates. All have a prior
+    departures from their long-run means, then each first stage's coordinates, and last the `pooled`
+    factors less the market's deviations, which are only carried to be reported. All have a prior
     mean of zero. A reverting factor's own coordinate is its long-run mean, which is fixed.
     """
 
@@ -59,6 +60,31 @@ class Specification:
         return self.terms.dynamic & self.estimated
 
     @property
+    def shared(self) -> Bool[np.ndarray, " factor"]:
+        return self.terms.shared & self.estimated
+
+    @property
+    def pooled(self) -> Bool[np.ndarray, " factor"]:
+        return self.terms.pooled & self.estimated
+
+    @property
+    def pooled_scale(self) -> Float[np.ndarray, " pooled"]:
+        return self.prior.values("pooled_scale")[self.estimated[self.terms.pooled]]
+
+    @property
+    def by_market(self) -> Bool[np.ndarray, " factor"]:
+        """The estimated factors that differ between markets, in the user's terms.
+
+        An intercept does if it is shared only at the mean of a regressor whose slope is not.
+        """
+        mixing = (self.basis != 0) | (self.centring.factors.basis != 0)
+        return self.estimated & mixing[..., self.estimated & ~self.shared].any((0, 2))
+
+    @property
+    def endogenous(self) -> list[str]:
+        return self.stage.endogenous if self.stage else []
+
+    @property
     def reverting(self) -> Bool[np.ndarray, " factor"]:
         """The factors that revert to a long-run mean that is estimated."""
         return self.free & (self.persistence < 1)
@@ -84,14 +110,15 @@ class Specification:
     @property
     def prior_mean(self) -> Float[np.ndarray, "market factor"]:
         """The factors' prior mean, in the user's terms."""
-        return self.centring.factors.basis @ self.prior.values("beta_mean")
+        basis = np.where(self.pooled, self.centring.common, self.centring.factors.basis)
+        return basis @ self.prior.values("beta_mean")
 
     @property
-    def centred_price(self) -> Float[np.ndarray, " row"]:
-        """The endogenous variable less its prior mean, or zeros if there is none."""
+    def centred_price(self) -> Float[np.ndarray, "row endogenous"]:
+        """The endogenous variables less their prior means."""
         if self.stage is None:
-            return np.zeros(self.data.market.size)
-        return self.stage.price - self.stage.matrix @ self.centring.first_stage_mean
+            return np.zeros((self.data.market.size, 0))
+        return self.stage.price - self.stage.matrix @ self.centring.first_stage_mean.T
 
     @property
     def related(self) -> Bool[np.ndarray, " pair"]:
@@ -151,39 +178,70 @@ class Specification:
         (transition,), (noise,) = self.movement(np.ones(1, int))
         return self.reverting * noise / np.where(transition**2 < 1, 1 - transition**2, 1)
 
-    def _dynamics(self) -> tuple[Dynamics, Float[np.ndarray, " state"]]:
-        """The states' prior, and the first period's further variance per unit of state variance."""
-        reverting, factors = self.reverting, self.reverting.size
+    def _loadings(self) -> tuple[Loadings, np.ndarray, np.ndarray]:
+        """The states' prior: the first three fields of `Prior`."""
+        reverting, pooled, markets = self.reverting, self.pooled, len(self.data.markets)
         gamma = self.prior.values("first_stage_variance") if self.stage else np.zeros(0)
-        transition, noise = self.movement(
-            periods.elapsed(self.data.periods)[: self._step.max() + 1]
+        # The states that stand between the factors' coordinates and the pooled means.
+        between = np.sqrt(np.append(self.stationary_variance[reverting], gamma))
+
+        def on_states(factors: np.ndarray, in_means: bool) -> np.ndarray:
+            nothing = np.zeros((markets, between.size, factors.shape[2]))
+            return np.hstack(
+                [unit_inverse(self.basis) @ factors, nothing, factors[:, pooled] * in_means]
+            )
+
+        sd, basis = np.sqrt(self.prior.values("beta_variance")), self.centring.factors.basis
+        common = self.shared | pooled
+        others = np.pad(np.diag(between), ((sd.size, pooled.sum()), (0, 0)))
+        own = [
+            on_states(basis[..., pooled], in_means=False),
+            on_states((basis * sd)[..., self.estimated & ~common], in_means=True),
+            np.tile(others, (markets, 1, 1)),
+        ]
+        departures = np.repeat(
+            [False, True, False],
+            [(self.estimated & ~self.shared).sum(), reverting.sum(), gamma.size],
         )
 
         def by_state(values: np.ndarray, fixed: float) -> np.ndarray:
-            last = np.full((*values.shape[:-1], gamma.size), fixed)
+            last = np.full((*values.shape[:-1], gamma.size + pooled.sum()), fixed)
             return np.hstack([np.where(reverting, fixed, values), values[..., reverting], last])
 
-        # A held factor's state enters no equation, but the filter needs it to have a variance.
-        diagonal = np.concatenate([~self.estimated, np.zeros(reverting.sum()), gamma])
-        covariance = np.tile(np.diag(diagonal), (len(self.data.markets), 1, 1))
-        root = unit_inverse(self.basis) @ self.centring.factors.basis
-        covariance[:, :factors, :factors] += root * self.prior.values("beta_variance") @ root.mT
-        arrays: Any = 0 * diagonal, covariance, by_state(transition, 1), by_state(noise, 0)
-        return Dynamics(*arrays), by_state(self.stationary_variance, 0)
+        transition, noise = self.movement(periods.elapsed(self.data.periods)[: self._step.max()])
+        moving = by_state(self.dynamic, 0) > 0
+        arrays: Any = (
+            on_states((self.centring.common * sd)[..., common], in_means=True),
+            np.concatenate(own, 2),
+            by_state(transition, 1),
+            np.eye(moving.size)[:, moving],
+        )
+        return Loadings(*arrays), departures, by_state(noise, 0)[:, moving]
 
     def _prior(self) -> Prior:
         prior = self.prior
         scalars = (
             *(prior.correlation_df or 3, prior.shock_df, prior.shock_scale),
-            *(prior.state_df, prior.state_scale, prior.first_stage_scale or 1),
-            self.stage.price.std() if self.stage else 1,
+            *(prior.state_df, prior.state_scale),
         )
         arrays: Any = (
-            *self._dynamics(),
+            *self._loadings(),
+            self.pooled_scale,
             *(np.log(prior.values("sd_median")), prior.values("sd_log_variance")),
             *(np.array(value, float) for value in scalars),
+            prior.values("first_stage_scale") if self.stage else np.zeros(0),
+            self.stage.price.std(0) if self.stage else np.zeros(0),
         )
         return Prior(*arrays)
+
+    def _places_of_states(self) -> tuple[Int[np.ndarray, " state"], Int[np.ndarray, " state"]]:
+        """Each state's column among the regressors, and its equation."""
+        factors, pooled = self._factors_by_state.shape[2], self.pooled.sum()
+        count, width = self.centring.first_stage_mean.shape
+        columns = [np.arange(factors), *[factors + np.arange(width)] * count]
+        columns.append(np.full(pooled, factors + width))
+        equations = np.repeat([count, *range(count), count], [len(own) for own in columns])
+        return np.concatenate(columns), equations
 
     def target(self) -> Target:
         """The posterior, on the device. Any shifts of the nodes are still to be set."""
@@ -200,7 +258,9 @@ class Specification:
             blocks.pad(np.vecdot(factors, self.prior_mean[data.market])),
             blocks.pad(self.centred_price),
             *(blocks.pad(values)[..., 0] for values in (data.market, self._step)),
-            shape=(len(data.markets), int(self._step.max()) + 1),
+            np.bincount(data.market).astype(float),
+            *self._places_of_states(),
+            steps=int(self._step.max()) + 1,
         )
         prior = jax.device_put(self._prior())
         return Target(panel, prior, states, self.correlated, bool(self.dynamic.any()))
@@ -210,6 +270,7 @@ class Specification:
             *(self.prior_mean, self._factors_by_state, self.centring.tastes.basis),
             *(self.centring.first_stage_mean, self.first_stage_basis, self.step_weights),
             *(np.flatnonzero(self.dynamic), np.flatnonzero(self.reverting)),
+            np.flatnonzero(self.pooled),
             bool(self.related.any()),
         )
         return Report(*arrays)
@@ -219,8 +280,11 @@ class Specification:
         log_sd = np.log(self.prior.values("sd_median")) - 0.5
         pairs = log_sd.size * (log_sd.size - 1) // 2 * self.correlated
         own = [0.0] + [-3.0] * bool(self.dynamic.any())
-        own += [np.log(self.stage.price.var() / 2), 0] if self.stage else []
-        centre = np.concatenate([log_sd, np.zeros(pairs), np.tile(own, len(self.data.markets))])
+        if self.stage:
+            count = len(self.endogenous)
+            own += [*np.log(self.stage.price.var(0) / 2), *[0] * (count * (count + 1) // 2)]
+        pooled, markets = np.full(self.pooled.sum(), -1.5), len(self.data.markets)
+        centre = np.concatenate([log_sd, np.zeros(pairs), pooled, np.tile(own, markets)])
         spread = np.full(centre.size, 0.4)
         spread[log_sd.size : log_sd.size + pairs] = 0.1
         return rng.normal(centre, spread)

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from jaxchoice.data.formula import Changes, Coding, Design, Formula, Term
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, listing, suggestion
-from jaxchoice.models.terms import named_terms
+from jaxchoice.models.terms import named_terms, written
 
 Matrix = Float[np.ndarray, "row column"]
 # Values closer than this share of their column's largest differ only by rounding, as zero does
@@ -18,13 +18,35 @@ ROUNDING = 1e-9
 
 
 def chosen_terms(utility: Formula, choice: str | bool, key: str) -> list[Term]:
-    """The terms that `random` or `dynamic` names. The intercept is the empty term."""
+    """The terms that a key such as `random` names. The intercept is the empty term."""
     if isinstance(choice, bool):
         return [Term(), *utility.terms] if choice else []
     formula = Formula(choice)
-    if key == "dynamic":
+    if key != "random":
         named_terms(utility, choice, key)
     return [Term()] * (formula.intercept is True) + formula.terms
+
+
+def common_terms(
+    utility: Formula, shared: str | bool, pooled: str | bool, dynamic: str | bool
+) -> tuple[list[Term], list[Term]]:
+    """The terms that are shared, and those that are pooled. True leaves the other key its own."""
+    same, alike = chosen_terms(utility, shared, "shared"), chosen_terms(utility, pooled, "pooled")
+    if shared is True and pooled is not True:
+        same = [term for term in same if term not in alike]
+    elif pooled is True and shared is not True:
+        alike = [term for term in alike if term not in same]
+    if both := [term for term in same[::-1] if term in alike]:
+        raise InputError(
+            f"[model] has '{written(both[0])}' in both shared and pooled. A shared coefficient is "
+            "the same in all markets, and a pooled one is only similar. Choose one."
+        )
+    if both := [term for term in same[::-1] if term in chosen_terms(utility, dynamic, "dynamic")]:
+        raise InputError(
+            f"[model] has '{written(both[0])}' in both shared and dynamic, but each market's "
+            "factors move in their own way. Make it pooled instead, or take it out of dynamic."
+        )
+    return same, alike
 
 
 def unexplained(basis: Matrix, columns: Matrix) -> Matrix:
@@ -78,6 +100,8 @@ class Terms:
     utility: Formula
     factors: Design
     dynamic: Bool[np.ndarray, " factor"]
+    shared: Bool[np.ndarray, " factor"]
+    pooled: Bool[np.ndarray, " factor"]
     # Random terms need not be in the utility, so they are picked from two designs side by side.
     random: Formula
     random_coding: Coding
@@ -86,17 +110,28 @@ class Terms:
     random_terms: list[Term]
 
     @classmethod
-    def build(cls, data: ShareData, utility: str, random: str | bool, dynamic: str | bool) -> Self:
+    def build(
+        cls,
+        data: ShareData,
+        utility: str,
+        random: str | bool,
+        dynamic: str | bool,
+        shared: str | bool,
+        pooled: str | bool,
+    ) -> Self:
         formula = Formula(utility)
         factors = formula.levels_design(data, intercept=formula.intercept is not False)
         if not factors.names:
             raise InputError('[model] utility has no terms. Give it some, as in "price".')
         moving = chosen_terms(formula, dynamic, "dynamic")
-        if dynamic is not True and Term() in moving and Term() not in factors.terms:
-            raise InputError(
-                "[model] dynamic has the intercept, but the utility has none, or a categorical "
-                "term in its place. Make that term dynamic instead."
-            )
+        same, alike = common_terms(formula, shared, pooled, dynamic)
+        for key, choice in {"dynamic": dynamic, "shared": shared, "pooled": pooled}.items():
+            named = [] if choice is True else chosen_terms(formula, choice, key)
+            if Term() in named and Term() not in factors.terms:
+                raise InputError(
+                    f"[model] {key} has the intercept, but the utility has none, or a categorical "
+                    f"term in its place. Make that term {key} instead."
+                )
         extra = Formula("" if isinstance(random, bool) else random)
         others = extra.levels_design(data, intercept=extra.intercept is True, keep_intercept=True)
         terms, names = factors.terms + others.terms, factors.names + others.names
@@ -118,6 +153,8 @@ class Terms:
             utility=formula,
             factors=factors,
             dynamic=np.array([term in moving for term in factors.terms]),
+            shared=np.array([term in same for term in factors.terms]),
+            pooled=np.array([term in alike for term in factors.terms]),
             random=extra,
             random_coding=others.coding,
             picks=picks,
@@ -140,10 +177,10 @@ class Terms:
 
 
 class FirstStage(NamedTuple):
-    """The regression of the endogenous variable on all that is exogenous."""
+    """The regressions of the endogenous variables on all that is exogenous."""
 
-    endogenous: str
-    price: Float[np.ndarray, " row"]
+    endogenous: list[str]
+    price: Float[np.ndarray, "row endogenous"]
     matrix: Matrix  # the excluded instruments come last
     names: list[str]
     terms: list[Term]
@@ -159,8 +196,8 @@ class FirstStage(NamedTuple):
         return np.hstack([terms.matrices(data, changes)[0], excluded])[:, self.picks]
 
 
-def endogenous_factor(utility: Formula, endogenous: str | None) -> str:
-    """The factor that instruments are for: the one named, or else the one that mentions price."""
+def endogenous_factors(utility: Formula, endogenous: str | None) -> list[str]:
+    """The factors that instruments are for: those named, or else the one that mentions price."""
     if endogenous is None:
         priced = [text for text in utility.factors if "price" in text.casefold()]
         if len(priced) != 1:
@@ -168,39 +205,47 @@ def endogenous_factor(utility: Formula, endogenous: str | None) -> str:
                 "[model] has instruments, but not what they are for. Set endogenous to one of: "
                 f"{listing(utility.factors, 15)}."
             )
-        return priced[0]
+        return priced
     named = list(Formula(endogenous).factors)
-    if len(named) != 1 or named[0] not in utility.factors:
-        raise InputError(
-            f"[model] endogenous must be one variable of the utility, not '{endogenous}'. "
-            f"{suggestion(endogenous, utility.factors)}"
-        )
-    return named[0]
+    for text in named or [endogenous]:
+        if text not in utility.factors:
+            raise InputError(
+                f"[model] endogenous must be one variable of the utility, or several joined by +, "
+                f"not '{text}'. {suggestion(text, utility.factors)}"
+            )
+    return named
 
 
 def first_stage(
     data: ShareData, terms: Terms, instruments: str, endogenous: str | None
 ) -> FirstStage:
-    """Any term that uses the endogenous variable's column counts as endogenous too."""
+    """Any term that uses an endogenous variable's column counts as endogenous too."""
     utility, factors, formula = terms.utility, terms.factors, Formula(instruments)
-    text = endogenous_factor(utility, endogenous)
-    own = set(utility.factors[text].columns)
-    if text in factors.coding.levels:
-        raise InputError(f"[model] endogenous is '{text}', which is categorical. Name a number.")
-    if own & set(formula.columns):
+    texts = endogenous_factors(utility, endogenous)
+    own = {column for text in texts for column in utility.factors[text].columns}
+    if categorical := [text for text in texts if text in factors.coding.levels]:
         raise InputError(
-            f"[model] instruments use '{listing(own)}', which is the endogenous variable. "
+            f"[model] endogenous is '{categorical[0]}', which is categorical. Name a number."
+        )
+    if used := own & set(formula.columns):
+        raise InputError(
+            f"[model] instruments use '{listing(sorted(used))}', which is the endogenous variable. "
             "Take it out."
         )
-    price = np.asarray(utility.factors[text].evaluate(data.attributes), float)
+    price = np.array([utility.factors[text].evaluate(data.attributes) for text in texts], float).T
     clean = [not any(own & set(utility.factors[f].columns) for f in t) for t in factors.terms]
     excluded = formula.levels_design(data, intercept=True, keep_intercept=True)
+    if len(excluded.names) - 1 < len(texts):
+        raise InputError(
+            f"[model] has {len(texts)} endogenous variables, but instruments gives only "
+            f"{len(excluded.names) - 1}. Give at least one instrument for each."
+        )
     constant, picks = len(factors.names), np.flatnonzero(clean).tolist()
-    if not spanned(factors.matrix[:, picks], np.ones((price.size, 1))).all():
+    if not spanned(factors.matrix[:, picks], np.ones((len(price), 1))).all():
         picks.insert(0, constant)
     picks += range(constant + 1, constant + len(excluded.names))
     return FirstStage(
-        endogenous=text,
+        endogenous=texts,
         price=price,
         matrix=np.hstack([factors.matrix, excluded.matrix])[:, picks],
         names=[(factors.names + excluded.names)[column] for column in picks],
