@@ -189,6 +189,22 @@ def test_rows_without_products_are_numbered_in_the_tables_order(table):
         jc.BLP("product + price").bind(data)
 
 
+@pytest.mark.parametrize("typed", ["NORTH", "north."])
+def test_without_products_a_mistyped_market_is_not_another_market(table, typed):
+    table.loc[0, "city"] = typed
+    with pytest.raises(jc.InputError, match="Spell them alike"):
+        jc.ShareData.from_long(table, market="city", period="week", share="share")
+
+
+def test_without_products_a_copied_row_gets_a_caution(table):
+    keys = {"market": "city", "period": "week", "share": "share"}
+    table = table.drop(columns="item").assign(tags=[["new"]] * len(table))
+    assert jc.ShareData.from_long(table, **keys).cautions == []
+    copied = pd.concat([table, table[3:4]], ignore_index=True)
+    (caution,) = jc.ShareData.from_long(copied, **keys).cautions
+    assert "repeated exactly in row 12" in caution
+
+
 @pytest.mark.parametrize(
     "keys", [{"share": "share", "base": "007"}, {"share": "sold", "product": None}]
 )

@@ -10,6 +10,7 @@ from jaxchoice.data import columns, periods
 from jaxchoice.data.dates import Dates, time_ids
 from jaxchoice.data.frames import Table, checked_table
 from jaxchoice.data.labels import label_index, place, places
+from jaxchoice.data.notes import with_cautions
 from jaxchoice.data.spelling import with_keys
 from jaxchoice.errors import InputError, listing, rows
 
@@ -200,6 +201,18 @@ def renormalised(found: ShareRows, changed: Bool[np.ndarray, " row"]) -> ShareRo
     return found._replace(share=np.where(changed, found.share / totals[cell], found.share))
 
 
+def _copied_row_cautions(table: pd.DataFrame) -> list[str]:
+    """Without product ids, a row that was pasted twice would pass for one more product."""
+    # An unused column may hold lists or the like, which can be compared only as text.
+    as_text = {name: str for name, kind in table.dtypes.items() if kind == np.dtype(object)}
+    if not (is_copy := table.astype(as_text).duplicated().to_numpy()).any():
+        return []
+    return [
+        f"An earlier row is repeated exactly in {rows(table.index[is_copy])}. With no `product` "
+        "column, each row is read as another product. Remove the copies, or name `product`."
+    ]
+
+
 def _check_keys(
     keys: dict[str, str | None], size: str | float | None, zeros: str | float, base: object
 ) -> None:
@@ -236,7 +249,9 @@ def parse_shares(
         for role in ("market", "period", "product")
     )
     if keys["market"] is not None:
-        event = period * len(products) + product
+        # Markets that list the same product in one period are distinct, however alike their names.
+        # Without product ids nothing can show that, so each row counts as a product of its own.
+        event = period * len(products) + product if keys["product"] else np.arange(len(table))
         columns.refuse_respellings(table[keys["market"]], market, markets, event)
     event = market * len(labels) + period
     if keys["product"] is None:
@@ -248,6 +263,8 @@ def parse_shares(
         base = products.tolist()[place(base, products, "a product, so it cannot be the base")]
     ids = {"market": (market, markets), "period": (period, labels), "product": (product, products)}
     table = with_keys(table, keys, ids, [] if base is None else [base])
+    if keys["product"] is None and (keys["share"] or keys["sales"]):
+        table = with_cautions(table, _copied_row_cautions(table))
     ordered = isinstance(table[keys["period"]].dtype, pd.CategoricalDtype)
     found = ShareRows(
         *(table, market, period, product, None, markets, labels, products),
