@@ -4,6 +4,7 @@ formulaic parses the terms and codes the categories. It only ever sees stand-in 
 that `Expression` has already evaluated, so a formula cannot run code.
 """
 
+import copy
 import math
 import re
 from collections.abc import Callable, Mapping
@@ -69,6 +70,16 @@ class Formula:
     def logged_columns(self) -> list[str]:
         """The columns that appear as `log(column)`."""
         return [column for column in self.columns if f"log({column})" in self.factors]
+
+    def without(self, terms: list[Term]) -> "Formula":
+        """This formula less some terms, and less the factors that only they use."""
+        rest = copy.copy(self)
+        rest._ordered = [factors for factors in self._ordered if Term(factors) not in terms]
+        rest.terms = [Term(factors) for factors in rest._ordered]
+        used = Term().union(*rest.terms)
+        rest.factors = {text: factor for text, factor in self.factors.items() if text in used}
+        rest.columns = list(dict.fromkeys(c for f in rest.factors.values() for c in f.columns))
+        return rest
 
     def design(
         self,

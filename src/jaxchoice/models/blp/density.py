@@ -20,6 +20,8 @@ from jaxchoice.kernels import backward_filter, correlation
 from jaxchoice.kernels.backward_filter import Loadings, Scales
 from jaxchoice.kernels.kalman import Evidence
 from jaxchoice.models.blp.cells import Cells, Solution, invert_cells
+from jaxchoice.models.blp.levels import Levels
+from jaxchoice.models.blp.projection import Projection
 from jaxchoice.models.blp.variances import Variances
 
 # Of the half-t prior on a pooled factor's sd over markets.
@@ -27,7 +29,11 @@ POOLED_DF = 4.0
 
 
 class Panel(NamedTuple):
-    """The data. `Specification` says what the states are."""
+    """The data. `Specification` says what the states are.
+
+    The sums of products are those of what any absorbed effects leave. A base product has a row
+    here, with a mean utility of zero, although `cells` has it as absent.
+    """
 
     cells: Cells
     regressors: Float[Array, "block cell product column"]  # the utility's, then the first stage's
@@ -35,12 +41,13 @@ class Panel(NamedTuple):
     price: Float[Array, "block cell product endogenous"]  # less its prior mean
     market: Int[Array, "block cell"]
     step: Int[Array, "block cell"]  # the period; always zero if no factor moves
-    rows: Float[Array, " market"]
+    rows: Float[Array, " market"]  # less one for each absorbed effect that they can tell apart
     column: Int[Array, " state"]  # each state's regressor; past the last if it has none
     equation: Int[Array, " state"]
     gram: Float[Array, "market step state state"]
     price_weighted: Float[Array, "market step state endogenous"]
     price_square: Float[Array, "market endogenous endogenous"]
+    projection: Projection | None
 
 
 class Prior(NamedTuple):
@@ -81,17 +88,24 @@ def make_panel(
     column: Int[Array, " state"],
     equation: Int[Array, " state"],
     steps: int,
+    projection: Projection | None = None,
 ) -> Panel:
     """Add the sums that never change. Absent rows must be zero."""
 
     def total(values: Array) -> Array:
         return _by_step(values, market, step, (rows.size, steps))
 
+    x, y = (
+        (regressors, price)
+        if projection is None
+        else map(projection.residuals, (regressors, price))
+    )
     return Panel(
         *(cells, regressors, offset, price, market, step, rows, column, equation),
-        _by_state(_by_state(total(regressors.mT @ regressors), column, 2), column, 3),
-        _by_state(total(regressors.mT @ price), column, 2),
-        total(price.mT @ price).sum(1),
+        _by_state(_by_state(total(x.mT @ x), column, 2), column, 3),
+        _by_state(total(x.mT @ y), column, 2),
+        total(y.mT @ y).sum(1),
+        projection,
     )
 
 
@@ -108,6 +122,7 @@ class Target(eqx.Module):
     factors: int = eqx.field(static=True)  # how many states enter the utility
     correlated: bool = eqx.field(static=True)
     dynamic: bool = eqx.field(static=True)
+    levels: Levels | None = None  # if any effects are absorbed
 
     @property
     def endogenous(self) -> int:
@@ -206,12 +221,17 @@ class Target(eqx.Module):
         totals = jnp.zeros((self.panel.rows.size, *values.shape[3:]))
         return totals.at[self.panel.market].add(values.sum(2))
 
+    def _less_offset(self, utility: Array) -> Array:
+        return jnp.where(self.panel.cells.present, utility, 0) - self.panel.offset
+
     def _state_space(
         self, utility: Array, variances: Variances
     ) -> tuple[tuple[Loadings, Scales, Evidence], Array]:
         """What the filter takes, and the log likelihood if all states were zero."""
         panel, prior, precision = self.panel, self.prior, variances.precision
-        values = utility - panel.offset
+        values = self._less_offset(utility)
+        if panel.projection is not None:
+            values = panel.projection.residuals(values[..., None])[..., 0]
         products = self.by_step((panel.regressors * values[..., None]).sum(2))
         products = _by_state(products, panel.column, 2)
         weights = precision[:, None, panel.equation]
@@ -264,13 +284,39 @@ class Target(eqx.Module):
         self, utility: Float[Array, "block cell product"], variances: Variances
     ) -> Float[Array, "market step state"]:
         """The states' mean given everything else."""
-        return backward_filter.paths(None, *self._state_space(utility, variances)[0])
+        return self._path(None, utility, variances)
 
     def draw_path(
         self, key: PRNGKeyArray, utility: Float[Array, "block cell product"], variances: Variances
     ) -> Float[Array, "market step state"]:
         """Draw the states given everything else."""
-        return backward_filter.paths(key, *self._state_space(utility, variances)[0])
+        return self._path(key, utility, variances)
+
+    def _path(self, key: PRNGKeyArray | None, utility: Array, variances: Variances) -> Array:
+        key_path, key_levels = (None, None) if key is None else jax.random.split(key)
+        path = backward_filter.paths(key_path, *self._state_space(utility, variances)[0])
+        if self.levels is None:
+            return path
+        unexplained = self._unexplained(utility, path)
+        return path + self.levels.of_states(key_levels, unexplained, variances)[:, None]
+
+    def _unexplained(self, utility: Array, path: Array) -> Array:
+        shocks, errors = self.shocks(utility, path)
+        return jnp.concatenate([errors, shocks[..., None]], 3)
+
+    def draw_effects(
+        self,
+        key: PRNGKeyArray,
+        utility: Float[Array, "block cell product"],
+        path: Float[Array, "market step state"],
+        variances: Variances,
+    ) -> Float[Array, "slot equation"]:
+        """Draw the absorbed effects given everything else. There must be some."""
+        assert self.levels is not None
+        assert self.panel.projection is not None
+        unexplained = self._unexplained(utility, path)
+        errors = self.levels.errors(key, unexplained, variances)
+        return jnp.asarray(self.panel.projection.effects(unexplained - errors))
 
     def first_stage(
         self, path: Float[Array, "market step state"]
@@ -282,11 +328,11 @@ class Target(eqx.Module):
     def shocks(
         self, utility: Float[Array, "block cell product"], path: Float[Array, "market step state"]
     ) -> tuple[Float[Array, "block cell product"], Float[Array, "block cell product endogenous"]]:
-        """The demand shocks and the first stages' errors."""
+        """The demand shocks and the first stages' errors, with any absorbed effects left in."""
         panel = self.panel
         factors, instruments = jnp.split(panel.regressors, [self.factors], axis=3)
         states = path[panel.market, panel.step, None, : self.factors]
         return (
-            utility - panel.offset - (factors * states).sum(3),
+            self._less_offset(utility) - (factors * states).sum(3),
             panel.price - instruments @ self.first_stage(path)[panel.market].mT,
         )

@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxchoice.data.formula import MOST_LEVELS
 from jaxchoice.errors import listing
 from jaxchoice.models.blp.specification import Specification
+from jaxchoice.models.blp.terms import constant_columns
 from jaxchoice.models.centring import moved_origin_cautions
 
 
@@ -33,6 +35,11 @@ def describe(spec: Specification) -> dict[str, str]:
     if spec.stage:
         excluded = spec.stage.names[-spec.stage.excluded :]
         lines["Instruments"] = f"for {listing(spec.endogenous)}: {listing(excluded)}"
+    if (effects := terms.effects) and effects.count:
+        each = map("{} ({:,} effects)".format, effects.names, map(len, effects.keys))
+        lines["Absorbed"] = listing(each) + "; each market has its own" * spec.data.has_markets
+    if spec.reference.any() and spec.constant.sum() > 1:
+        lines["Intercepts"] = f"measured from {terms.factors.names[np.argmax(spec.reference)]}"
     return lines | _origins(spec)
 
 
@@ -70,6 +77,26 @@ def _origins(spec: Specification) -> dict[str, str]:
     return lines
 
 
+def _effect_cautions(spec: Specification) -> list[str]:
+    """Terms that were absorbed unasked, and tastes of which only differences can be known."""
+    terms, found = spec.terms, []
+    for name in terms.effects.automatic if terms.effects else []:
+        found.append(
+            f"'{name}' has over {MOST_LEVELS} levels, so its effects are absorbed: they have flat "
+            "priors, and are in the fit's details and not its summary. To say so yourself, name "
+            "it in absorb."
+        )
+    if not spec.data.has_outside_good and terms.random_names:
+        full = constant_columns(terms.matrices(spec.data)[1], terms.random_terms)
+        if full.any():
+            found.append(
+                f"With no outside good, shares tell only of differences between tastes for "
+                f"{listing(np.array(terms.random_names)[full], 4)}. Each one's own sd and "
+                "correlations lean on the prior, so read elasticities and diversion instead."
+            )
+    return found
+
+
 def cautions(spec: Specification) -> list[str]:
     """Random slopes whose origin has moved, and settings that have no effect."""
     keys = "first_stage_variance", "first_stage_scale"
@@ -77,9 +104,15 @@ def cautions(spec: Specification) -> list[str]:
     sizes = np.linalg.norm([spec.terms.factors.matrix @ tastes.shift, tastes.columns], axis=1)
     remedy = 'Set arbitrary_origins = "zero" for zero. To assume neither, add "1" to random.'
     distance = sizes[0] / sizes[1].clip(1e-300)
-    return moved_origin_cautions(spec.terms.random_names, distance, remedy) + [
-        f"[prior] {key} has no effect, because [model] has no instruments. Name some, or "
-        "leave it out."
-        for key in keys
-        if spec.stage is None and getattr(spec.prior, key)
-    ]
+    # With no outside good, a shift that is common to all products changes nothing.
+    moved = moved_origin_cautions(spec.terms.random_names, distance, remedy)
+    return (
+        moved * spec.data.has_outside_good
+        + _effect_cautions(spec)
+        + [
+            f"[prior] {key} has no effect, because [model] has no instruments. Name some, or "
+            "leave it out."
+            for key in keys
+            if spec.stage is None and getattr(spec.prior, key)
+        ]
+    )

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxchoice.data.formula import MOST_LEVELS
 from jaxchoice.data.identification import collinear
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, listing
-from jaxchoice.models.blp.specification import Specification
+from jaxchoice.models.blp.specification import Specification, against_base
 from jaxchoice.models.blp.terms import FirstStage, Matrix, unexplained
 
 
@@ -27,6 +28,57 @@ def _unit_columns(matrix: Matrix) -> Matrix:
     return matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
 
 
+def _effects_in_words(spec: Specification) -> str:
+    names = spec.terms.effects.names if spec.terms.effects else []
+    parts = [f"the absorbed effects of {_quoted(names)}"] * bool(names)
+    parts += ["each period's level, which is unknown with no outside good"]
+    return " and ".join(parts[:-1] if spec.data.has_outside_good else parts)
+
+
+def check_effects(spec: Specification) -> None:
+    """Absorbed effects must leave something to explain, and keep out of the factors' way."""
+    data, effects = spec.data, spec.terms.effects
+    if effects is None:
+        return
+    if effects.rank.sum() >= data.market.size:
+        raise InputError(
+            f"Every row is fitted exactly by {_effects_in_words(spec)}, so nothing is left to "
+            "learn from. Absorb fewer terms, or coarser ones."
+        )
+    within_cells = effects.within_cells(data)
+    if spec.dynamic.any() and not within_cells.all():
+        raise InputError(
+            f"The absorbed effects of {_quoted(effects.names, ~within_cells)} last over several "
+            "periods, and only effects within a period can go with dynamic factors. Leave out "
+            f"dynamic, or put the term in the utility, with at most {MOST_LEVELS} levels."
+        )
+    whole_cells = np.array([np.unique(own).size for own in effects.effect.T]) == data.cell[-1] + 1
+    redundant = within_cells & whole_cells[: within_cells.size]
+    if not data.has_outside_good and redundant.any():
+        raise InputError(
+            f"With no outside good, shares ignore whatever is the same for all products in a "
+            f"period. Take {_quoted(effects.names, redundant)} out of absorb."
+        )
+
+
+def _beside_effects(spec: Specification, columns: Matrix) -> Matrix:
+    """What any absorbed effects leave of the factors' columns. Intercepts keep their level."""
+    data, effects, constant = spec.data, spec.terms.effects, spec.constant
+    if effects is None:
+        return columns
+    left = effects.residuals(columns)
+    if (absorbed := ~left.any(0) & spec.free & ~(constant & (constant.sum() == 1))).any():
+        raise InputError(
+            f"{_quoted(spec.terms.factors.names, absorbed)} cannot be told from "
+            f"{_effects_in_words(spec)}. Take it out of the utility. If it is the same for a "
+            "product in every period, it may still be in random."
+        )
+    group = data.market * ~(constant & (spec.shared | spec.pooled)).any()
+    for k in np.flatnonzero(constant):
+        left[:, k] += (np.bincount(group, columns[:, k]) / np.bincount(group))[group]
+    return left
+
+
 def check_factors(spec: Specification) -> None:
     """The data must tell apart the factors whose levels are estimated.
 
@@ -40,6 +92,11 @@ def check_factors(spec: Specification) -> None:
             raise InputError(
                 f"{_quoted(own, empty)} is zero in every row. Take it out of the formula."
             )
+    if (same := ~against_base(data, random).any(0)).any():
+        raise InputError(
+            f"{_quoted(terms.random_names, same)} is the same for all products in every period. "
+            "With no outside good, tastes for it change no share. Take it out of random."
+        )
     if spec.pooled.any() and len(data.markets) == 1:
         raise InputError(
             "[model] pooled needs several markets, and the data have one. Name the market column, "
@@ -49,23 +106,24 @@ def check_factors(spec: Specification) -> None:
     common = (spec.shared | spec.pooled) & spec.free
     own = spec.free & ~common
     basis = np.where(common, spec.centring.common, spec.centring.factors.basis)
-    centred = spec.in_coordinates(factors, basis)
+    centred = _beside_effects(spec, spec.in_coordinates(factors, basis))
+    beside = f", given {_effects_in_words(spec)}" if terms.effects else ""
     left = _unit_columns(centred[:, common])
     for where, rows in _markets(data):
         x, absent = _unit_columns(centred[rows] * own), ~(factors[rows] * own).any(0)
         gram = x.T @ x + np.diag(absent)
         if (involved := collinear(gram)).any():
             raise InputError(
-                f"{where}, {_quoted(names, involved)} are collinear. Take a term out of the "
-                'utility ("0 +" takes out the intercept), or give it a beta_variance of 0. Each '
-                "market has its own coefficients, unless they are named in shared or pooled."
+                f"{where}, {_quoted(names, involved)} are collinear{beside}. Take a term out of "
+                'the utility ("0 +" takes out the intercept), or give it a beta_variance of 0. '
+                "Each market has its own coefficients, unless they are named in shared or pooled."
             )
         left[rows] -= x @ np.linalg.solve(gram, x.T @ left[rows])
     if (involved := collinear(left.T @ left)).any():
         raise InputError(
             f"Over all markets, {_quoted(np.array(names)[common].tolist(), involved)} cannot be "
-            "told from the utility's other terms. Take a term out of the utility. A term that is "
-            "constant within each market needs an intercept that is shared or pooled too."
+            f"told from the utility's other terms{beside}. Take a term out of the utility. A "
+            "term that is constant within each market needs a shared or pooled intercept."
         )
 
 
@@ -85,6 +143,10 @@ def check_instruments(spec: Specification) -> None:
     if stage is None:
         return
     centred, price = spec.in_coordinates(stage.matrix, spec.first_stage_basis), spec.centred_price
+    beside = ""
+    if effects := spec.terms.effects:
+        centred, price = effects.residuals(centred), effects.residuals(price)
+        beside = f", given {_effects_in_words(spec)}"
     for where, rows in _markets(spec.data):
         exogenous, excluded = np.hsplit(centred[rows], [-stage.excluded])
         left: Matrix = unexplained(exogenous, excluded)
@@ -93,9 +155,9 @@ def check_instruments(spec: Specification) -> None:
         if involved.any():
             raise InputError(
                 f"{where}, the instruments {_quoted(stage.names[-stage.excluded :], involved)} are "
-                "constant, or collinear with each other or with the utility's terms. List only "
-                "instruments that vary and that the utility leaves out; its exogenous terms are "
-                "added for you."
+                f"constant, or collinear with each other or with the utility's terms{beside}. List "
+                "only instruments that vary and that the utility leaves out; its exogenous terms "
+                "are added for you."
             )
         errors = unexplained(centred[rows], price[rows])
         if (exact := np.linalg.norm(errors, axis=0) < 1e-6).any():

@@ -6,6 +6,8 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
+from jaxchoice.data.share_data import ShareData
+from jaxchoice.models.blp.new_data import fitted_markets
 from jaxchoice.models.blp.paths import completed
 from jaxchoice.models.blp.specification import Specification
 from jaxchoice.models.blp.variances import Variances, from_covariance
@@ -29,28 +31,51 @@ DIMENSIONS = {
     "first_stage_variance": ["market", "endogenous"],
     "first_stage_corr": ["market", "endogenous_pair"],
     "factor": ["market", "period", "dynamic_term"],
+    "effect": ["level"],
+    "first_stage_effect": ["endogenous", "level"],
 }
+
+
+def _normalised(spec: Specification, draws: Draws) -> Draws:
+    """The draws, with what the data cannot tell settled by convention.
+
+    With no outside good, intercepts are measured from the base product's.
+    """
+    draws = dict(draws)
+    sets = {"beta": np.ones_like(spec.free), "pooled_mean": spec.pooled}
+    sets |= {"long_run_mean": spec.reverting, "factor": spec.dynamic}
+    for name, own in sets.items():
+        if name in draws and spec.reference[own].any():
+            draws[name] = draws[name] - draws[name][..., spec.reference[own]] * spec.constant[own]
+    for name in ("effect", "first_stage_effect"):
+        if name in draws and spec.terms.effects:
+            draws[name] = spec.terms.effects.centred(draws[name])
+    return draws
 
 
 def label(spec: Specification, draws: Draws) -> xr.Dataset:
     """Name the axes. What is held fixed is left out, and what a market lacks is NaN.
 
     So is a correlation that a diagonal covariance holds at zero. A factor that is the same in all
-    markets is in `shared_beta` alone, and a lone endogenous variable has no axis.
+    markets is in `shared_beta` alone, and a lone endogenous variable has no axis. A base product's
+    intercept is held at zero.
     """
     data, names, random = spec.data, np.array(spec.terms.factors.names), spec.terms.random_names
     factors, instruments = np.hsplit(spec.in_market, [names.size])
+    draws, effects = _normalised(spec, draws), spec.terms.effects
+    by_market, shared = spec.by_market & ~spec.reference, spec.shared & ~spec.reference
     coords: dict[str, Any] = {
         "market": data.markets,
         "period": data.periods,
-        "term": names[spec.by_market],
-        "shared_term": names[spec.shared],
+        "term": names[by_market],
+        "shared_term": names[shared],
         "pooled_term": names[spec.pooled],
         "endogenous": spec.endogenous,
         "endogenous_pair": pairs(spec.endogenous),
         "dynamic_term": names[spec.dynamic],
         "reverting_term": names[spec.reverting],
         "random_term": random,
+        "level": effects.labels(data) if effects and "effect" in draws else [],
         "pair": pairs(random),
         "instrument": spec.stage.names if spec.stage else [],
     }
@@ -58,16 +83,18 @@ def label(spec: Specification, draws: Draws) -> xr.Dataset:
     factors = factors | spec.shared | spec.pooled  # which other markets tell of
     known = {"beta": factors, "factor": factors[:, None, spec.dynamic]}
     known["first_stage"] = instruments[:, None] if several else instruments
-    known["long_run_mean"] = factors[:, spec.reverting]
+    known["long_run_mean"] = (factors & ~spec.reference)[:, spec.reverting]
+    if spec.reference.any():
+        known["pooled_mean"] = ~spec.reference[spec.pooled]
     if not spec.related.all():
         known["corr"] = spec.related
     if "beta" in draws:
-        draws = draws | {"shared_beta": draws["beta"][..., spec.shared].mean(-2)}
+        draws = draws | {"shared_beta": draws["beta"][..., shared].mean(-2)}
     variables = {}
     for name, dims in DIMENSIONS.items():
         if name in draws:
             values = np.where(known.get(name, True), draws[name], np.nan)
-            values = values[..., spec.by_market] if name == "beta" else values
+            values = values[..., by_market] if name == "beta" else values
             dims = [dim for dim in dims if dim != "endogenous" or several]
             if values.size:
                 variables[name] = (["chain", "draw", *dims], values, {RAGGED: int(name in known)})
@@ -94,6 +121,9 @@ class Parameters(NamedTuple):
     long_run: Float[np.ndarray, "draw market factor"]  # what the factors revert to, if they do
     paths: Float[np.ndarray, "draw market period dynamic"] | None
     first_stage: Float[np.ndarray, "draw market endogenous instrument"]
+    # The absorbed effects, if there are any and the draws have details.
+    effects: Float[np.ndarray, "draw effect"] | None
+    first_stage_effects: Float[np.ndarray, "draw endogenous effect"] | None
 
 
 def lower_root(root: Float[np.ndarray, "*draw dim dim"]) -> Float[np.ndarray, "*draw dim dim"]:
@@ -129,8 +159,10 @@ def unlabel(spec: Specification, draws: xr.Dataset, most: int | None = None) -> 
     )
     long_run = np.tile(spec.prior_mean, (count, 1, 1))
     beta = long_run.copy()
-    beta[..., spec.shared] = get("shared_beta", 1, spec.shared.sum())
-    beta[..., spec.by_market] = get("beta", markets, spec.by_market.sum())
+    by_market, shared = spec.by_market & ~spec.reference, spec.shared & ~spec.reference
+    beta[..., spec.reference] = 0
+    beta[..., shared] = get("shared_beta", 1, shared.sum())
+    beta[..., by_market] = get("beta", markets, by_market.sum())
     if spec.reverting.any():
         means = get("long_run_mean", markets, spec.reverting.sum())
         long_run = completed(spec.basis, beta, spec.reverting, means)
@@ -142,6 +174,8 @@ def unlabel(spec: Specification, draws: xr.Dataset, most: int | None = None) -> 
         long_run,
         get("factor", *moving) if "factor" in draws else None,
         get("first_stage", markets, endogenous, instruments),
+        get("effect", -1) if "effect" in draws else None,
+        get("first_stage_effect", endogenous, -1) if "first_stage_effect" in draws else None,
     )
 
 
@@ -153,3 +187,19 @@ def factors_at(
     if draws.paths is None:
         return average
     return completed(spec.basis[market], average, spec.dynamic, draws.paths[:, market, period])
+
+
+def effects_at(
+    spec: Specification, draws: Parameters, data: ShareData, endogenous: int | None = None
+) -> Float[np.ndarray, "draw row"]:
+    """The absorbed part of each row's utility, or of the first stage with that number."""
+    total, effects = np.zeros((len(draws.beta), data.market.size)), spec.terms.effects
+    if effects is None or not effects.count:
+        return total
+    values = draws.effects if endogenous is None else draws.first_stage_effects
+    if values is None:
+        raise ValueError("The absorbed effects are in a fit's details, which these draws lack.")
+    values = values if endogenous is None else values[:, endogenous]
+    for own in effects.of_rows(data, fitted_markets(spec, data)[data.market]).T:
+        total += values[:, own]
+    return total

@@ -42,6 +42,8 @@ class BLP(Model):
             that are not pooled.
         pooled: Those whose coefficients are normal over markets, with a mean and an sd that are
             estimated; True for all that are not shared.
+        absorb: Categorical terms, such as "product + period", whose effects are integrated out with
+            no column for each. A term of the utility with over 500 levels is absorbed too.
         persistence: How much of a dynamic factor carries over a period, for all or by term. The
             default, 1, is a random walk.
         long_run_mean: What factors with a persistence under 1 revert to: a mean that is
@@ -77,6 +79,7 @@ class BLP(Model):
     dynamic: str | bool = ""
     shared: str | bool = ""
     pooled: str | bool = ""
+    absorb: str = ""
     persistence: Persistence | dict[str, Persistence] = 1.0
     long_run_mean: Literal["estimated", "beta_mean"] = "estimated"
     correlation: Literal["full", "diagonal"] = "full"
@@ -95,6 +98,7 @@ class BLP(Model):
     def _check_formulas(self) -> Self:
         utility = Formula(self.utility)
         chosen_terms(utility, self.random, "random")
+        Formula(self.absorb)
         common_terms(utility, self.shared, self.pooled, self.dynamic)
         if not chosen_terms(utility, self.dynamic, "dynamic") and self.persistence != 1:
             raise InputError(
@@ -110,6 +114,7 @@ class BLP(Model):
         data = require(ShareData, data)
         data.shares()
         spec = self._specification(data)
+        identification.check_effects(spec)
         identification.check_factors(spec)
         identification.check_instruments(spec)
         if spec.dynamic.any() and len(data.periods) == 1:
@@ -122,7 +127,9 @@ class BLP(Model):
         return BLPProblem(self.model_copy(update={"prior": spec.prior}), spec)
 
     def _specification(self, data: ShareData) -> Specification:
-        terms = Terms.build(data, self.utility, self.random, self.dynamic, self.shared, self.pooled)
+        terms = Terms.build(
+            data, self.utility, self.random, self.dynamic, self.shared, self.pooled, self.absorb
+        )
         random, factors = len(terms.random_names), terms.factors
         rule = Rule.of(self.integration, self.nodes, self.node_seed, random)
         if random > min(MOST_RANDOM_TERMS, rule.count - 1):
@@ -160,8 +167,9 @@ class BLP(Model):
         utility, instruments = Formula(self.utility), Formula(self.instruments)
         random = Formula("" if isinstance(self.random, bool) else self.random)
         texts = endogenous_factors(utility, self.endogenous) if instruments.terms else []
+        formulas = utility, random, instruments, Formula(self.absorb)
         columns = simulate.Columns(
-            list(dict.fromkeys(utility.columns + random.columns + instruments.columns)),
+            list(dict.fromkeys(c for formula in formulas for c in formula.columns)),
             instruments.columns,
             [utility.factors[text] for text in texts],
             [c for f in (utility, random, instruments) for c in f.logged_columns],

@@ -27,6 +27,15 @@ def completed(
     return average + np.matvec(basis[..., which], coordinates)
 
 
+def expected(
+    spec: Specification, basis: Basis, factors: Factors, long_run: Factors, gap: int
+) -> Factors:
+    """The mean of the factors `gap` periods on."""
+    (transition,), _ = spec.movement(np.array([gap]))
+    away = np.matvec(unit_inverse(basis), np.nan_to_num(factors - long_run))
+    return factors + np.matvec(basis, (transition - 1) * away)
+
+
 def advanced(
     rng: np.random.Generator,
     spec: Specification,
@@ -37,10 +46,9 @@ def advanced(
     gap: int,
 ) -> Factors:
     """A draw of the factors `gap` periods on."""
-    (transition,), (noise,) = spec.movement(np.array([gap]))
-    away = np.matvec(unit_inverse(basis), np.nan_to_num(factors - long_run))
+    _, (noise,) = spec.movement(np.array([gap]))
     innovations = np.sqrt(noise * state_variance[..., None]) * rng.normal(size=factors.shape)
-    return factors + np.matvec(basis, (transition - 1) * away + innovations)
+    return expected(spec, basis, factors, long_run, gap) + np.matvec(basis, innovations)
 
 
 def over_markets(

@@ -20,7 +20,7 @@ def _levels(spec: Specification, rng: np.random.Generator) -> dict[str, np.ndarr
 
 
 def prior_draw(spec: Specification, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """What shares depend on, given prices."""
+    """What shares depend on, given prices. Absorbed effects, whose prior is flat, are zero."""
     prior, markets, random = spec.prior, len(spec.data.markets), len(spec.terms.random_names)
     values = _levels(spec, rng)
     sd = prior.values("sd_median") * rng.lognormal(0, prior.values("sd_log_variance") ** 0.5)
@@ -30,6 +30,8 @@ def prior_draw(spec: Specification, rng: np.random.Generator) -> dict[str, np.nd
     if spec.correlated:
         root = inverse_wishart_root(rng, prior.correlation_df or 0, np.ones(random))
     values |= tastes_reported(spec, (sd / np.linalg.norm(root, axis=1))[:, None] * root)
+    if spec.terms.effects:
+        values["effect"] = np.zeros(spec.terms.effects.count)
     if spec.dynamic.any():
         df, scale = prior.state_df or 0, prior.state_scale or 0
         values["state_variance"] = df * scale / rng.chisquare(df, markets)

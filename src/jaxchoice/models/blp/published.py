@@ -104,6 +104,7 @@ def draw_variances(key: PRNGKeyArray, target: Target, utility: Array, path: Arra
 def _refuse_extensions(target: Target) -> None:
     for present, what in (
         (target.pooled, "pooled coefficients"),
+        (target.levels is not None, "absorbed effects, or shares with no outside good"),
         (target.endogenous > 1, "several endogenous variables"),
     ):
         if present:

@@ -23,6 +23,7 @@ class Report(eqx.Module):
     moving: Int[Array, " dynamic"]
     reverting: Int[Array, " reverting"]
     pooled: Int[Array, " pooled"]
+    effect_slots: Int[Array, " effect"]
     correlated: bool = eqx.field(static=True)  # in the user's terms
 
     def _factors(self, path: Array, states: int | None = None) -> Array:
@@ -69,9 +70,22 @@ class Report(eqx.Module):
             return {}
         return {"factor": self._factors(path)[..., self.moving]}
 
+    def effects(
+        self, key: PRNGKeyArray, target: Target, position: Array, path: Array, utility: Array
+    ) -> dict[str, Array]:
+        """A draw of any absorbed effects. `path` must have been drawn given the same utilities."""
+        if not self.effect_slots.size:
+            return {}
+        effects = target.draw_effects(key, utility, path, target.variances(position))
+        effects = effects[self.effect_slots].T
+        first_stage = effects[0] if target.endogenous == 1 else effects[:-1]
+        return {"effect": effects[-1]} | (
+            {"first_stage_effect": first_stage} if target.endogenous else {}
+        )
+
 
 class Reporting(eqx.Module):
-    """What the samplers share. It reads only a state's `position` and `path`."""
+    """What the samplers share. It reads only a state's `position`, `path` and `utility`."""
 
     target: Target
     report: Report
@@ -85,4 +99,5 @@ class Reporting(eqx.Module):
         return self.report.population(self.target, state.position, state.path)
 
     def details(self, key: PRNGKeyArray, state: Any) -> dict[str, Array]:
-        return self.report.details(state.path)
+        effects = self.report.effects(key, self.target, state.position, state.path, state.utility)
+        return self.report.details(state.path) | effects

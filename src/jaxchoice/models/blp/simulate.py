@@ -15,6 +15,7 @@ from jaxchoice.data.labels import place
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
 from jaxchoice.models.blp import labelling, paths
+from jaxchoice.models.blp.effects import Effects
 from jaxchoice.models.blp.priors import BLPPrior, by_column
 from jaxchoice.models.blp.simulated_shares import with_shares
 from jaxchoice.models.blp.specification import Specification
@@ -54,6 +55,7 @@ class SimulationSettings(Settings):
     beta_sd: NonNegative | dict[str, NonNegative] | None = None
     sd: Positive | list[Positive] | dict[str, Positive] | None = None
     correlation: Correlation | None = None
+    effect_sd: NonNegative = 0.5
     shock_variance: Positive = 0.25
     state_variance: Positive = 0.01
     endogeneity: Correlation = 0.5
@@ -181,6 +183,18 @@ def _levels(
     return rng.normal(centre, sd, (len(spec.data.markets), mean.size)), {}
 
 
+def _effects(
+    rng: np.random.Generator, settings: SimulationSettings, effects: Effects
+) -> Float[np.ndarray, " effect"]:
+    """Absorbed effects, of which each term's average zero over each market's rows."""
+    values = rng.normal(0, settings.effect_sd, effects.count)
+    group, rows = (
+        effects.market * len(effects.terms) + effects.term,
+        np.bincount(effects.effect.ravel()),
+    )
+    return values - (np.bincount(group, rows * values) / np.bincount(group, rows))[group]
+
+
 def _first_stage_truth(
     settings: SimulationSettings, error_sd: Float[np.ndarray, " endogenous"], markets: int
 ) -> dict[str, np.ndarray]:
@@ -223,6 +237,10 @@ def simulate(
     shock += rho * error[order].sum(1)
     shock *= np.sqrt(settings.shock_variance)
     utility = (spec.terms.factors.matrix * factors[data.market, data.period]).sum(1) + shock
+    latent = {"factor": factors[..., spec.dynamic]}
+    if effects := spec.terms.effects:
+        latent["effect"] = _effects(rng, settings, effects)
+        utility += latent["effect"][effects.effect].sum(1)
 
     truth |= pooling | labelling.tastes_reported(spec, root)
     truth["shock_variance"] = settings.shock_variance * each
@@ -232,7 +250,7 @@ def simulate(
         with_shares(spec, utility, root, settings.shares, settings.seed),
         partial(labelling.label, spec),
         truth,
-        {"factor": factors[..., spec.dynamic]},
+        latent,
         shock=("row", shock),
         mean_utility=("row", utility),
     )

@@ -15,14 +15,20 @@ from jaxchoice.kernels.backward_filter import Loadings
 from jaxchoice.models.blp.blocks import Blocks
 from jaxchoice.models.blp.cells import make_cells
 from jaxchoice.models.blp.density import Prior, Target, make_panel
+from jaxchoice.models.blp.levels import Levels
 from jaxchoice.models.blp.nodes import Rule, make_nodes
 from jaxchoice.models.blp.origins import Centring
 from jaxchoice.models.blp.priors import BLPPrior, over_gaps
 from jaxchoice.models.blp.reporting import Report
-from jaxchoice.models.blp.terms import FirstStage, Matrix, Terms, in_markets
+from jaxchoice.models.blp.terms import FirstStage, Matrix, Terms, constant_columns, in_markets
 from jaxchoice.models.centring import unit_inverse
 
 _make_panel = jax.jit(make_panel, static_argnames="steps")
+
+
+def against_base(data: ShareData, values: np.ndarray) -> np.ndarray:
+    """Each row's values less those of its cell's base product, if there is one."""
+    return values if data.has_outside_good else values - values[data.is_base][data.cell]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +85,19 @@ class Specification:
         """
         mixing = (self.basis != 0) | (self.centring.factors.basis != 0)
         return self.estimated & mixing[..., self.estimated & ~self.shared].any((0, 2))
+
+    @cached_property
+    def constant(self) -> Bool[np.ndarray, " factor"]:
+        """The intercept or the dummies in its place, if they can take the level of any effects."""
+        own = constant_columns(self.terms.factors.matrix, self.terms.factors.terms)
+        return own & self.free[own].all()
+
+    @cached_property
+    def reference(self) -> Bool[np.ndarray, " factor"]:
+        """With no outside good, the base product's intercept, against which others are reported."""
+        if self.data.has_outside_good:
+            return np.zeros_like(self.free)
+        return self.constant & (self.terms.factors.matrix[np.argmax(self.data.is_base)] == 1)
 
     @property
     def endogenous(self) -> list[str]:
@@ -243,6 +262,21 @@ class Specification:
         equations = np.repeat([count, *range(count), count], [len(own) for own in columns])
         return np.concatenate(columns), equations
 
+    def _levels(self, blocks: Blocks) -> Levels:
+        column, equation = self._places_of_states()
+        constant = [self.constant, np.zeros(self.reverting.sum())]
+        constant += [constant_columns(self.stage.matrix, self.stage.terms)] if self.stage else []
+        states = np.concatenate([*constant, [0]])[column]
+        states[states.size - self.pooled.sum() :] = self.constant[self.pooled]
+        arrays: Any = (
+            states * (equation == np.arange(len(self.endogenous) + 1)[:, None]),
+            (self.constant & (self.shared | self.pooled)).any(),
+            blocks.pad(self.data.market)[..., 0],
+            blocks.pad(np.ones(self.data.market.size, bool)),
+            np.bincount(self.data.market).astype(float),
+        )
+        return Levels(*arrays)
+
     def target(self) -> Target:
         """The posterior, on the device. Any shifts of the nodes are still to be set."""
         data = self.data
@@ -252,25 +286,36 @@ class Specification:
         if self.stage:
             instruments = self.in_coordinates(self.stage.matrix, self.first_stage_basis)
             regressors = np.hstack([regressors, instruments])
+        rows, projection, levels = np.bincount(data.market), None, None
+        if effects := self.terms.effects:
+            rows, levels = rows - effects.rank, self._levels(blocks)
+            projection = effects.projection._replace(
+                slot=blocks.pad(np.asarray(effects.projection.slot))
+            )
+        # A base product plays the part of the outside good.
+        shares, loadings = data.shares() * ~data.is_base, against_base(data, loadings)
         panel = _make_panel(
-            make_cells(self.rule, blocks.pad(data.shares()), blocks.pad(loadings)),
+            make_cells(self.rule, blocks.pad(shares), blocks.pad(loadings)),
             blocks.pad(regressors),
             blocks.pad(np.vecdot(factors, self.prior_mean[data.market])),
             blocks.pad(self.centred_price),
             *(blocks.pad(values)[..., 0] for values in (data.market, self._step)),
-            np.bincount(data.market).astype(float),
+            rows.astype(float),
             *self._places_of_states(),
             steps=int(self._step.max()) + 1,
+            projection=projection,
         )
-        prior = jax.device_put(self._prior())
-        return Target(panel, prior, states, self.correlated, bool(self.dynamic.any()))
+        prior, levels = jax.device_put((self._prior(), levels))
+        return Target(panel, prior, states, self.correlated, bool(self.dynamic.any()), levels)
 
     def report(self) -> Report:
+        effects = self.terms.effects
         arrays: Any = (
             *(self.prior_mean, self._factors_by_state, self.centring.tastes.basis),
             *(self.centring.first_stage_mean, self.first_stage_basis, self.step_weights),
             *(np.flatnonzero(self.dynamic), np.flatnonzero(self.reverting)),
             np.flatnonzero(self.pooled),
+            effects.slot[: effects.count] if effects else np.zeros(0, int),
             bool(self.related.any()),
         )
         return Report(*arrays)

@@ -6,15 +6,13 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxchoice.data.formula import Changes, Coding, Design, Formula, Term
+from jaxchoice.data.formula import MOST_LEVELS, Changes, Coding, Design, Formula, Term
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, listing, suggestion
+from jaxchoice.models.blp.effects import ROUNDING, Effects
 from jaxchoice.models.terms import named_terms, written
 
 Matrix = Float[np.ndarray, "row column"]
-# Values closer than this share of their column's largest differ only by rounding, as zero does
-# from a centred value that was at the mean.
-ROUNDING = 1e-9
 
 
 def chosen_terms(utility: Formula, choice: str | bool, key: str) -> list[Term]:
@@ -93,6 +91,47 @@ def _design(
     return formula.levels_design(data, coding, intercept, keep_intercept, own).matrix
 
 
+def _beside(
+    effects: Effects,
+    utility: Formula,
+    choices: dict[str, str | bool],
+    random: str | bool,
+    has_outside_good: bool,
+) -> Formula:
+    """The utility less its absorbed terms. It has an intercept, about which the effects vary."""
+    absorbed = [Term(factor.text for factor in factors) for factors in effects.terms]
+    named = {
+        key: [] if choice is True else chosen_terms(utility, choice, key)
+        for key, choice in (choices | {"random": random}).items()
+    }
+    for key in choices:
+        if both := [term for term in named[key] if term in absorbed]:
+            raise InputError(
+                f"[model] {key} has '{written(both[0])}', whose effects are absorbed, as those of "
+                f"any term with over {MOST_LEVELS} levels are. They are fixed, and each market has "
+                f"its own. Take it out of {key}."
+            )
+    why = "absorbed effects take up" if has_outside_good else "with no outside good, shares ignore"
+    for key in ["dynamic", "pooled"] + ["random"] * (not has_outside_good):
+        if Term() in named[key]:
+            raise InputError(
+                f'[model] {key} has the intercept, but {why} the level of utility. Take "1" out '
+                f"of {key}."
+            )
+    rest = utility.without(absorbed)
+    rest.intercept = True
+    return rest
+
+
+def constant_columns(matrix: Matrix, terms: list[Term]) -> Bool[np.ndarray, " column"]:
+    """The intercept, or the full set of dummies in its place; or no column, if there is neither."""
+    for term in dict.fromkeys(terms):
+        own = np.array([other == term for other in terms])
+        if (matrix[:, own].sum(1) == 1).all() and np.isin(matrix[:, own], [0, 1]).all():
+            return own
+    return np.zeros(len(terms), bool)
+
+
 @dataclass(frozen=True, eq=False)
 class Terms:
     """The factors, and those in which consumers differ."""
@@ -108,6 +147,7 @@ class Terms:
     picks: list[int]
     random_names: list[str]
     random_terms: list[Term]
+    effects: Effects | None
 
     @classmethod
     def build(
@@ -118,14 +158,23 @@ class Terms:
         dynamic: str | bool,
         shared: str | bool,
         pooled: str | bool,
+        absorb: str,
     ) -> Self:
         formula = Formula(utility)
+        choices = {"dynamic": dynamic, "shared": shared, "pooled": pooled}
+        effects = Effects.build(data, formula, Formula(absorb))
+        if effects:
+            formula = _beside(effects, formula, choices, random, data.has_outside_good)
         factors = formula.levels_design(data, intercept=formula.intercept is not False)
         if not factors.names:
             raise InputError('[model] utility has no terms. Give it some, as in "price".')
         moving = chosen_terms(formula, dynamic, "dynamic")
         same, alike = common_terms(formula, shared, pooled, dynamic)
-        for key, choice in {"dynamic": dynamic, "shared": shared, "pooled": pooled}.items():
+        varied = chosen_terms(formula, random, "random")
+        if effects:  # True leaves out the intercept wherever naming it would have been refused.
+            moving, alike = ([term for term in own if term] for own in (moving, alike))
+            varied = [term for term in varied if term or data.has_outside_good]
+        for key, choice in choices.items():
             named = [] if choice is True else chosen_terms(formula, choice, key)
             if Term() in named and Term() not in factors.terms:
                 raise InputError(
@@ -138,12 +187,13 @@ class Terms:
         size = len(factors.names)
         picks = [
             column
-            for term in chosen_terms(formula, random, "random")
+            for term in varied
             for column, own in enumerate(terms)
             if own == term and (column < size or term not in factors.terms)
         ]
         meanless = [column - size for column in picks if column >= size]
-        if not (absorbed := spanned(factors.matrix, others.matrix[:, meanless])).all():
+        left = effects.residuals if effects and meanless else np.asarray
+        if not (absorbed := spanned(left(factors.matrix), left(others.matrix[:, meanless]))).all():
             raise InputError(
                 f"[model] random has '{others.names[meanless[np.argmin(absorbed)]]}', whose mean "
                 "effect the utility leaves out. Add it to the utility; for a mean of zero, also "
@@ -160,12 +210,14 @@ class Terms:
             picks=picks,
             random_names=[names[column] for column in picks],
             random_terms=[terms[column] for column in picks],
+            effects=effects,
         )
 
     @property
     def columns(self) -> list[str]:
         """The data's columns that the formulas use."""
-        return list(dict.fromkeys(self.utility.columns + self.random.columns))
+        absorbed = self.effects.columns if self.effects else []
+        return list(dict.fromkeys(self.utility.columns + self.random.columns + absorbed))
 
     def matrices(self, data: ShareData, changes: Changes | None = None) -> tuple[Matrix, Matrix]:
         """The loadings of all the factors, and of the random ones, for any data."""
@@ -174,6 +226,10 @@ class Terms:
         factors = _design(utility, data, self.factors.coding, intercept, False, changes)
         others = _design(random, data, self.random_coding, random.intercept is True, True, changes)
         return factors, np.hstack([factors, others])[:, self.picks]
+
+
+def _values(utility: Formula, texts: list[str], data: ShareData) -> Matrix:
+    return np.array([utility.factors[text].evaluate(data.attributes) for text in texts], float).T
 
 
 class FirstStage(NamedTuple):
@@ -189,6 +245,10 @@ class FirstStage(NamedTuple):
     coding: Coding
     # Where the columns stand among the utility's, then a constant and the excluded instruments.
     picks: list[int]
+
+    def prices(self, data: ShareData, terms: Terms) -> Float[np.ndarray, "row endogenous"]:
+        """The endogenous variables in any data."""
+        return _values(terms.utility, self.endogenous, data)
 
     def recoded(self, data: ShareData, terms: Terms, changes: Changes) -> Matrix:
         """The matrix after some changes to its numeric factors."""
@@ -232,7 +292,7 @@ def first_stage(
             f"[model] instruments use '{listing(sorted(used))}', which is the endogenous variable. "
             "Take it out."
         )
-    price = np.array([utility.factors[text].evaluate(data.attributes) for text in texts], float).T
+    price = _values(utility, texts, data)
     clean = [not any(own & set(utility.factors[f].columns) for f in t) for t in factors.terms]
     excluded = formula.levels_design(data, intercept=True, keep_intercept=True)
     if len(excluded.names) - 1 < len(texts):

@@ -1,0 +1,93 @@
+"""The density of the mean utilities of cells that were not fitted."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxchoice.data.labels import places
+from jaxchoice.data.share_data import ShareData
+from jaxchoice.errors import InputError
+from jaxchoice.models.blp import new_data
+from jaxchoice.models.blp.labelling import Parameters, effects_at, factors_at
+from jaxchoice.models.blp.paths import expected
+from jaxchoice.models.blp.specification import Specification
+
+
+def _expected_shocks(
+    spec: Specification, draws: Parameters, data: ShareData
+) -> Float[np.ndarray, "draw row"]:
+    """The shocks' means, given the first stages' errors."""
+    shocks, stage = np.zeros((len(draws.beta), data.market.size)), spec.stage
+    if stage is None:
+        return shocks
+    market = new_data.fitted_markets(spec, data)[data.market]
+    instruments, price = stage.recoded(data, spec.terms, {}), stage.prices(data, spec.terms)
+    new_data.refuse_unknown(data, stage.names, instruments, draws.first_stage[0, market, 0])
+    for k, slope in enumerate(np.moveaxis(np.asarray(draws.variances.slope)[:, :, -1], 2, 0)):
+        errors = price[:, k] - effects_at(spec, draws, data, endogenous=k)
+        for column, gamma in zip(instruments.T, draws.first_stage[:, :, k].T, strict=True):
+            errors -= column * np.nan_to_num(gamma).T[:, market]
+        shocks += slope[:, market] * errors
+    return shocks
+
+
+def _normal_log_density(
+    errors: Float[np.ndarray, "draw product"],
+    variance: Float[np.ndarray, " draw"],
+    moves: Float[np.ndarray, "product factor"],
+    state_variance: Float[np.ndarray, " draw"],
+    has_base: bool,
+) -> Float[np.ndarray, " draw"]:
+    """Under the covariance `variance * I + state_variance * moves @ moves.T`.
+
+    With a base product, it is the density of the others' differences from it.
+    """
+    size, constant = len(moves), 0.0
+    if has_base:
+        errors, moves = errors - errors.mean(1, keepdims=True), moves - moves.mean(0)
+        size, constant = size - 1, np.log(size)
+    directions, lengths, _ = np.linalg.svd(moves, full_matrices=False)
+    excess = np.outer(state_variance / variance, lengths**2)
+    squares = (errors**2).sum(1) - ((errors @ directions) ** 2 * excess / (1 + excess)).sum(1)
+    log_determinant = size * np.log(2 * np.pi * variance) + np.log1p(excess).sum(1) + constant
+    return -(squares / variance + log_determinant) / 2
+
+
+def held_out_log_density(
+    spec: Specification, draws: Parameters, data: ShareData, utility: Float[np.ndarray, "draw row"]
+) -> Float[np.ndarray, "draw cell"]:
+    """The log density of each new cell's mean utilities given its prices, under each draw.
+
+    Shocks, and the factors' moves since the last fitted period, are integrated out. Each cell is
+    scored on its own, and learns nothing from the other new ones. A base product's utility is zero.
+    """
+    if data.has_outside_good != spec.data.has_outside_good:
+        had = "an outside good" if spec.data.has_outside_good else "a base product"
+        raise InputError(f"The fitted data had {had}. Read the new data in the same way.")
+    markets, x = new_data.fitted_markets(spec, data)[data.market], spec.matrices(data)[0]
+    new_data.refuse_unknown(data, spec.terms.factors.names, x, draws.beta[0, markets])
+    horizons = np.zeros(len(data.periods), int)
+    if spec.dynamic.any():
+        horizons = new_data.horizons(spec.data.periods, data)
+    # A later period has the place -1, which is the last fitted one.
+    fitted, noise = places(data.periods, spec.data.periods), spec.movement(horizons)[1]
+    left = utility - effects_at(spec, draws, data) - _expected_shocks(spec, draws, data)
+    variance, state_variance = (
+        np.asarray(draws.variances.residual),
+        np.asarray(draws.variances.state),
+    )
+    edges, cells = np.flatnonzero(np.diff(data.cell, prepend=-1, append=-1)), []
+    for rows in map(slice, edges, edges[1:]):
+        market, period = markets[rows.start], data.period[rows.start]
+        basis, factors = spec.basis[market], factors_at(spec, draws, market, fitted[period])
+        if horizons[period]:
+            factors = expected(spec, basis, factors, draws.long_run[:, market], horizons[period])
+        cells.append(
+            _normal_log_density(
+                left[:, rows] - np.nan_to_num(factors) @ x[rows].T,
+                variance[:, market],
+                (x[rows] @ basis * np.sqrt(noise[period]))[:, spec.dynamic],
+                state_variance[:, market],
+                has_base=not data.has_outside_good,
+            )
+        )
+    return np.column_stack(cells)

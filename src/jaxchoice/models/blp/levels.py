@@ -1,0 +1,58 @@
+"""Splitting what the other terms leave of utility among intercepts, absorbed effects and shocks.
+
+The likelihood absorbs the effects whole, with the level of each equation. An intercept then takes
+that level back, so that the effects average zero over each market's rows. If markets have the
+utility's intercept in common, its effects average zero over all the rows instead.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxchoice.models.blp.variances import Variances
+
+
+class Levels(NamedTuple):
+    """The first stages' equations come first, and then demand's."""
+
+    intercepts: Float[Array, "equation state"]  # what adds one to an equation; zero if nothing can
+    in_common: Bool[Array, ""]
+    market: Int[Array, "block cell"]
+    observed: Bool[Array, "block cell product"]
+    rows: Float[Array, " market"]
+
+    def _totals(self, values: Array) -> Float[Array, "market equation"]:
+        return jnp.zeros((self.rows.size, values.shape[3])).at[self.market].add(values.sum(2))
+
+    def of_states(
+        self,
+        key: PRNGKeyArray | None,
+        unexplained: Float[Array, "block cell product equation"],
+        variances: Variances,
+    ) -> Float[Array, "market state"]:
+        """A draw of what to add to the states; with no key, its mean."""
+        totals, rows = self._totals(unexplained), self.rows[:, None]
+        if key is not None:
+            noise = jax.random.normal(key, totals.shape)
+            totals -= jnp.sqrt(rows) * jnp.matvec(variances.root, noise)
+        means = totals / rows
+        demand = jnp.where(self.in_common, totals[:, -1].sum() / rows.sum(), means[:, -1])
+        return means.at[:, -1].set(demand) @ self.intercepts
+
+    def errors(
+        self,
+        key: PRNGKeyArray,
+        unexplained: Float[Array, "block cell product equation"],
+        variances: Variances,
+    ) -> Float[Array, "block cell product equation"]:
+        """Errors from their prior, given that they add up to what the intercepts have left."""
+        noise = jax.random.normal(key, unexplained.shape) * self.observed[..., None]
+        errors = noise @ variances.root[self.market].mT
+        gaps = self._totals(unexplained - errors) / self.rows[:, None]
+        carried = (variances.regressions[:, -1] * gaps).sum(1)
+        own, weights = gaps[:, -1] - carried, variances.residual
+        own = jnp.where(self.in_common, weights * (self.rows @ own) / (self.rows @ weights), own)
+        gaps = gaps.at[:, -1].set(carried + own * self.intercepts[-1].any())
+        return errors + gaps[self.market, None] * self.observed[..., None]

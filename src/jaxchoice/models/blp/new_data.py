@@ -1,0 +1,62 @@
+"""Where the rows of new data stand among the fitted markets and periods."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxchoice.data import periods
+from jaxchoice.data.labels import natural_order, places, spell
+from jaxchoice.data.share_data import ShareData
+from jaxchoice.errors import InputError, suggestion
+from jaxchoice.models.blp.specification import Specification
+
+
+def horizons(fitted: pd.Index, new: ShareData) -> Int[np.ndarray, " period"]:
+    """How far each new period lies past the last fitted one; zero for a fitted period."""
+    later = places(new.periods, fitted) < 0
+    times, steady = periods.clock(fitted.append(new.periods)), periods.steady_clock(fitted)
+    if times is not None and steady is not None:
+        old, own = np.split(times, [len(fitted)])
+        horizon, off_beat = np.divmod(own - old[-1], periods.unit(old))
+        off_beat += not np.array_equal(old, steady)  # days, after a fit to months
+        bad = later & ((horizon <= 0) | (off_beat > 0))
+    else:
+        horizon, last = np.cumsum(later), natural_order(spell(fitted[-1]))
+        sortable = periods.sorts_by_time(fitted.append(new.periods))
+        early = np.array([natural_order(spell(label)) < last for label in new.periods])
+        bad = later & (early if sortable else not new.in_time_order)
+    if bad.any():
+        raise InputError(
+            f"Period {new.periods[bad][0]} was not fitted, and does not follow on from the last "
+            f"that was, {fitted[-1]}. Factors move, so give fitted periods or later ones."
+        )
+    return np.where(later, horizon, 0)
+
+
+def fitted_markets(spec: Specification, data: ShareData) -> Int[np.ndarray, " market"]:
+    """Each market's number in the fitted data."""
+    if data.has_markets != spec.data.has_markets:
+        had = "had" if spec.data.has_markets else "had no"
+        raise InputError(f"The fitted data {had} markets. Read the new data in the same way.")
+    found = places(data.markets, spec.data.markets)
+    if (found < 0).any():
+        label = data.markets[found < 0][0]
+        raise InputError(
+            f"Market {label} was not fitted, and each market has its own coefficients. "
+            f"{suggestion(label, spec.data.markets)}"
+        )
+    return found
+
+
+def refuse_unknown(
+    data: ShareData,
+    names: list[str],
+    matrix: Float[np.ndarray, "row column"],
+    coefficients: Float[np.ndarray, "row column"],
+) -> None:
+    """Refuse rows that need a coefficient that their market lacks, which is NaN."""
+    if (unknown := (matrix != 0) & np.isnan(coefficients)).any():
+        raise InputError(
+            f"'{names[np.argmax(unknown.any(0))]}' never occurred in the market of "
+            f"{data.where(unknown.any(1))}, so its effect there is unknown. Remove those rows."
+        )
