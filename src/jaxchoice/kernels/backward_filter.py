@@ -11,6 +11,8 @@ is linear in markets and periods. Draws and moments are made in the opposite ord
 No covariance is ever inverted, so a state may have no variance of its own, as a shared one has not.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +21,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxchoice.kernels.kalman import Evidence
 from jaxchoice.kernels.linalg import inverse_root
+
+# Up to this many markets times states cubed, a matrix product costs less than calling a library.
+MOST_FUSED = 1000
+Product = Callable[[Array, Array], Array]
 
 
 class Loadings(NamedTuple):
@@ -66,24 +72,38 @@ class _Filtered(NamedTuple):
 _MARKET_AXES: Any = Loadings._make([0, 0, None, None])
 
 
-def _integrate(evidence: Evidence, loadings: Array) -> tuple[Evidence, _Conditional]:
+def _fused_product(left: Array, right: Array) -> Array:
+    return (left * right).sum(-1) if right.ndim == 1 else (left[..., None] * right).sum(-2)
+
+
+def _product_for(loadings: Loadings) -> Product:
+    """The quicker way to multiply vectors and matrices, at these sizes."""
+    markets, states, _ = loadings.own.shape
+    return _fused_product if markets * states**3 <= MOST_FUSED else jnp.matmul
+
+
+def _integrate(
+    times: Product, evidence: Evidence, loadings: Array
+) -> tuple[Evidence, _Conditional]:
     """From evidence about `start + loadings @ z`, to that about `start` and z's conditional."""
     precision, weighted = evidence
-    reach = loadings.T @ precision
-    root = reach @ loadings
+    reach = times(loadings.T, precision)
+    root = times(reach, loadings)
     if root.size:
         root = inverse_root(jnp.eye(len(root), dtype=root.dtype) + root)
-    pull, shift = root @ reach, root @ (weighted @ loadings)
-    left = Evidence(precision - pull.T @ pull, weighted - shift @ pull)
+    pull, shift = times(root, reach), times(root, times(weighted, loadings))
+    left = Evidence(precision - times(pull.T, pull), weighted - times(shift, pull))
     return left, _Conditional(root, pull, shift)
 
 
-def _filter_market(loadings: Loadings, scales: Scales, evidence: Evidence) -> tuple[Any, ...]:
+def _filter_market(
+    times: Product, loadings: Loadings, scales: Scales, evidence: Evidence
+) -> tuple[Any, ...]:
     """One market's evidence about g, and the conditionals of its z and its w."""
 
     def step(later: Evidence, period: Any) -> tuple[Evidence, _Conditional]:
         (precision, weighted), transition, sd = period
-        ahead, conditional = _integrate(later, loadings.moving * sd)
+        ahead, conditional = _integrate(times, later, loadings.moving * sd)
         precision += ahead.precision * jnp.outer(transition, transition)
         return Evidence(precision, weighted + ahead.weighted * transition), conditional
 
@@ -92,45 +112,47 @@ def _filter_market(loadings: Loadings, scales: Scales, evidence: Evidence) -> tu
         earlier = jax.tree.map(lambda values: values[:-1], evidence)
         periods = earlier, loadings.transition, scales.moving
         first, moves = jax.lax.scan(step, first, periods, reverse=True)
-    (precision, weighted), own = _integrate(first, loadings.own * scales.own)
+    (precision, weighted), own = _integrate(times, first, loadings.own * scales.own)
     common = loadings.common
     return Evidence(common.T @ precision @ common, weighted @ common), own, moves
 
 
 def _filter(loadings: Loadings, scales: Scales, evidence: Evidence) -> _Filtered:
-    each, own, moves = jax.vmap(_filter_market, (_MARKET_AXES, 0, 0))(loadings, scales, evidence)
+    times = _product_for(loadings)
+    by_market = jax.vmap(partial(_filter_market, times), (_MARKET_AXES, 0, 0))
+    each, own, moves = by_market(loadings, scales, evidence)
     total = jax.tree.map(lambda values: values.sum(0), each)
     identity = jnp.eye(total.weighted.size, dtype=total.weighted.dtype)
-    return _Filtered(_integrate(total, identity)[1], own, moves)
+    return _Filtered(_integrate(times, total, identity)[1], own, moves)
 
 
 def _advance(
-    mean: Array, covariance: Array, loadings: Array, conditional: _Conditional
+    times: Product, mean: Array, covariance: Array, loadings: Array, conditional: _Conditional
 ) -> tuple[tuple[Array, Array], Array]:
     """From the moments of `start` to those of `start + loadings @ z`, and z's mean square."""
     root, pull, shift = conditional
-    gain, z_mean = root.T @ pull, (shift - pull @ mean) @ root
-    cross = gain @ covariance
-    z_covariance = cross @ gain.T + root.T @ root
-    change = loadings @ (z_covariance @ loadings.T / 2 - cross)
-    moments = mean + loadings @ z_mean, covariance + change + change.T
+    gain, z_mean = times(root.T, pull), times(shift - times(pull, mean), root)
+    cross = times(gain, covariance)
+    z_covariance = times(cross, gain.T) + times(root.T, root)
+    change = times(loadings, times(z_covariance, loadings.T) / 2 - cross)
+    moments = mean + times(loadings, z_mean), covariance + change + change.T
     return moments, z_mean**2 + jnp.diag(z_covariance)
 
 
 def _market_gradient(
-    loadings: Loadings, scales: Scales, filtered: _Filtered
+    times: Product, loadings: Loadings, scales: Scales, filtered: _Filtered
 ) -> tuple[Scales, Evidence]:
     """By Fisher's identity, the posterior mean of the gradient if the states were known."""
 
     def step(moments: tuple[Array, Array], period: Any) -> tuple[Any, Any]:
         (mean, covariance), (transition, sd, conditional) = moments, period
         start = transition * mean, covariance * jnp.outer(transition, transition)
-        moments, squares = _advance(*start, loadings.moving * sd, conditional)
+        moments, squares = _advance(times, *start, loadings.moving * sd, conditional)
         return moments, (moments, squares)
 
     spread = loadings.common @ filtered.common.root.T
     start = spread @ filtered.common.shift, spread @ spread.T
-    first, own_squares = _advance(*start, loadings.own * scales.own, filtered.own)
+    first, own_squares = _advance(times, *start, loadings.own * scales.own, filtered.own)
     (mean, covariance), moving_squares = (values[None] for values in first), scales.moving
     if filtered.moves is not None:
         periods = loadings.transition, scales.moving, filtered.moves
@@ -160,7 +182,7 @@ def _log_evidence_forward(loadings: Loadings, scales: Scales, evidence: Evidence
 
 def _log_evidence_backward(saved: Any, cotangent: Array) -> Any:
     axes = _MARKET_AXES, 0, _Filtered._make([None, 0, 0])
-    gradients = jax.vmap(_market_gradient, axes)(*saved)
+    gradients = jax.vmap(partial(_market_gradient, _product_for(saved[0])), axes)(*saved)
     return None, *jax.tree.map(lambda leaf: cotangent * leaf, gradients)
 
 
