@@ -191,6 +191,22 @@ def test_a_term_with_very_many_levels_is_absorbed_unasked():
     assert simulation.latent["effect"].sel(level="product=p7").size == 1
 
 
+@pytest.mark.parametrize(
+    "ids",
+    [
+        TABLE["product"] + 10**17,
+        TABLE["product"].astype(float),
+        TABLE["product"].map("00{}".format).replace("004", "4-b"),
+        pd.to_datetime(TABLE["product"], unit="D"),
+    ],
+    ids=["long", "widened", "codes", "dates"],
+)
+def test_ids_of_any_kind_are_absorbed(ids):
+    data = read(TABLE.assign(code=ids))
+    own, plain = (jc.BLP("price", absorb=name).bind(data).spec for name in ("code", "product"))
+    np.testing.assert_array_equal(own.terms.effects.effect, plain.terms.effects.effect)
+
+
 def test_absorbed_effects_hold_the_mean_of_a_random_term():
     data = read(TABLE.assign(sugar=TABLE["product"] ** 0.5))
     model = jc.BLP("0 + price", random="1 + price + sugar", absorb="product")

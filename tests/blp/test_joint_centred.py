@@ -16,8 +16,9 @@ from checks import LARGEST_Z, z_scores
 
 import jaxchoice as jc
 from jaxchoice.kernels.metric import Metric
-from jaxchoice.models.blp.blocks import Blocks, Specification
+from jaxchoice.models.blp.blocks import Blocks
 from jaxchoice.models.blp.cells import starting_from
+from jaxchoice.models.blp.specification import Specification
 from jaxchoice.models.blp.variances import Variances
 from jaxchoice.random import splitmix_key
 

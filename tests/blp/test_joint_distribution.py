@@ -22,6 +22,7 @@ from jaxchoice.kernels.metric import Metric
 from jaxchoice.models.blp import density, published
 from jaxchoice.models.blp.blocks import Blocks
 from jaxchoice.models.blp.cells import starting_from
+from jaxchoice.models.blp.specification import Specification
 from jaxchoice.models.blp.variances import from_covariance
 from jaxchoice.random import splitmix_key
 
@@ -237,7 +238,7 @@ def test_a_sweep_keeps_the_joint_law_of_pooled_factors_and_several_endogenous_va
 
 
 def test_a_wrong_prior_for_the_pooled_sd_is_caught(monkeypatch):
-    monkeypatch.setattr(density, "POOLED_DF", 0.5)
+    monkeypatch.setattr(Specification, "pooled_scale", np.array([0.1]))
     assert largest_z("pooled, with two endogenous", "default") > LARGEST_Z
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import scipy.linalg
 import scipy.stats
-from checks import assert_gradients, assert_law, assert_mean
+from checks import LARGEST_Z, assert_gradients, assert_law, assert_mean
 from dense_markets import PRIOR, TABLE, TWO, at_a_point, dense_model, error_covariances, read
 from unsampled import fit_of
 
@@ -188,3 +188,25 @@ def test_pooling_needs_several_markets_and_the_default_sampler():
         model.bind(read(TABLE[TABLE["market"] == "east"]))
     with pytest.raises(jc.InputError, match="cannot fit pooled"):
         model.bind(read(TABLE)).start("published", 1, np.random.default_rng(0))
+
+
+@pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
+def test_a_fit_recovers_pooled_and_shared_factors_beside_effects_and_two_endogenous_variables():
+    model = jc.BLP(
+        "price + size + display", shared="size", pooled="price", absorb="product + period", **TWO
+    )
+    beta = {"price": -1.0, "size": 0.5, "intercept": -6.0}
+    simulation = model.simulate(
+        markets=12, periods=20, beta=beta, beta_sd={"price": 0.3}, first_stage=0.7
+    )
+    fit = jc.sample(model, simulation.data, chains=2, warmup=100, draws=200, progress=False)
+    summary = fit.summary().reindex(simulation.truth.index)
+    z = (summary["mean"] - simulation.truth) / summary["sd"]
+    assert {"pooled_mean[price]", "pooled_sd[price]", "shared_beta[size]"} <= set(z.index)
+    assert z.abs().max(skipna=False) < LARGEST_Z
+    assert summary.loc["shared_beta[size]", "sd"] < 0.05
+    effects = fit.subject_draws["effect"]
+    z = (effects.mean(["chain", "draw"]) - simulation.latent["effect"]) / effects.std(
+        ["chain", "draw"]
+    )
+    assert 0.8 < z.std() < 1.2

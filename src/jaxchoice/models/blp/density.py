@@ -8,7 +8,7 @@ factors' log sds, and then each market's log residual variance, log state varian
 log variances and slopes of the first stages' errors (if instrumented). See `Variances`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -92,7 +92,7 @@ def make_panel(
 ) -> Panel:
     """Add the sums that never change. Absent rows must be zero."""
 
-    def total(values: Array) -> Array:
+    def total(values: Any) -> Array:
         return _by_step(values, market, step, (rows.size, steps))
 
     x, y = (
@@ -231,7 +231,7 @@ class Target(eqx.Module):
         panel, prior, precision = self.panel, self.prior, variances.precision
         values = self._less_offset(utility)
         if panel.projection is not None:
-            values = panel.projection.residuals(values[..., None])[..., 0]
+            values = jnp.asarray(panel.projection.residuals(values[..., None]))[..., 0]
         products = self.by_step((panel.regressors * values[..., None]).sum(2))
         products = _by_state(products, panel.column, 2)
         weights = precision[:, None, panel.equation]

@@ -83,8 +83,8 @@ def _effect_cautions(spec: Specification) -> list[str]:
     for name in terms.effects.automatic if terms.effects else []:
         found.append(
             f"'{name}' has over {MOST_LEVELS} levels, so its effects are absorbed: they have flat "
-            "priors, and are in the fit's details and not its summary. To say so yourself, name "
-            "it in absorb."
+            "priors, and their draws are in subject_draws and not in the summary. To say so "
+            "yourself, name it in absorb."
         )
     if not spec.data.has_outside_good and terms.random_names:
         full = constant_columns(terms.matrices(spec.data)[1], terms.random_terms)

@@ -28,15 +28,17 @@ ROUNDING = 1e-9
 
 
 def _categories(factor: Expression, data: ShareData) -> pd.Categorical:
-    """A factor's levels. Whole numbers are taken for ids."""
-    values = factor.evaluate(data.attributes)
+    """A factor's levels. Whole numbers are taken for ids, and long ones keep every digit."""
+    table = data.attributes
+    values = factor.as_categories(table) if factor.is_bare else factor.evaluate(table)
     if not isinstance(values, pd.Categorical):
-        if (np.nan_to_num(values) % 1).any():
-            raise InputError(
-                f"[model] absorb takes categories or ids, but '{factor.text}' holds fractions. "
-                f"Put it in the utility, or write C({factor.text}) for an effect of each value."
-            )
-        values = columns.categories(pd.Series(values, data.attributes.index, name=factor.name))
+        values = columns.categories(pd.Series(values))
+    numbers = np.array(pd.to_numeric(values.categories, errors="coerce"), float)
+    if not factor.text.startswith("C(") and np.isfinite(numbers).all() and (numbers % 1).any():
+        raise InputError(
+            f"[model] absorb takes categories or ids, but '{factor.text}' holds fractions. "
+            f"Put it in the utility, or write C({factor.text}) for an effect of each value."
+        )
     if (missing := np.asarray(values.isna())).any():
         raise InputError(
             f"Column '{factor.name}', whose effects are absorbed, is missing for "
@@ -78,15 +80,14 @@ class Effects:
     @classmethod
     def build(cls, data: ShareData, utility: Formula, absorb: Formula) -> Self | None:
         """`None` if there is nothing to absorb."""
-        large = [term for term in too_many_levels(utility, data) if term not in absorb.terms]
+        large = too_many_levels(utility.without(absorb.terms), data)
         terms = [[absorb.factors[text] for text in sorted(term)] for term in absorb.terms]
         terms += [[utility.factors[text] for text in term] for term in large]
         keys, codes, markets = [], [], []
         for factors in terms:
-            for factor in factors:
-                if isinstance(factor.evaluate(data.attributes), pd.Categorical):
-                    refuse_respelt_levels(data, factor.name)
             every = _keys(factors, data, data.market)
+            for name in (own.name for own in factors if own.columns == [own.name]):
+                refuse_respelt_levels(data, name)
             keys.append(every.unique().sort_values())
             codes.append(keys[-1].get_indexer(every))
             markets.append(keys[-1].get_level_values(0).to_numpy())

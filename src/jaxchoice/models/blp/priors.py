@@ -141,11 +141,12 @@ class BLPPrior(Settings):
         tastes = ["sd_median", "sd_log_variance"] + ["correlation_df"] * correlated
         deciding = ["first_stage_variance"] * bool(stage)
         equations = len(stage.endogenous) if stage else 1
+        by_equation = chosen("centred_first_stage", instruments, *deciding).reshape(equations, -1)
         return Centred(
             chosen("centred", factors, "beta_mean", "beta_variance") & free,
             moves & free,
             chosen("centred_random", random, *tastes),
-            chosen("centred_first_stage", instruments, *deciding).reshape(equations, -1).all(0),
+            np.asarray(by_equation.all(0)),
         )
 
     def for_terms(
