@@ -151,7 +151,9 @@ def sweeper(spec, method):
         shared, coupling, own = sampler.metric
         metric = Metric(0.3 * shared + 0.03, coupling + 0.02, 0.25 * own + 0.03)
         sampler = dataclasses.replace(sampler, metric=metric)
-        first = first._replace(step_size=np.array(0.5), history=first.history[:, :1])
+        # The slopes between several errors make a stiffer posterior, in which long steps diverge.
+        step_size = 0.3 if len(spec.endogenous) > 1 else 0.5
+        first = first._replace(step_size=np.array(step_size), history=first.history[:, :1])
     else:
         first = first._replace(step_size=np.array([0.35, 0.2]))
     (sampler, first), blocks = jax.device_put((sampler, first)), Blocks.of(spec.data, 5)
