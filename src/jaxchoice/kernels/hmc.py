@@ -28,7 +28,7 @@ class Point(NamedTuple):
     cache: Any = None
 
 
-def jittered(step_size: Float[Array, " unit"], uniform: Float[Array, " unit"]) -> Array:
+def jittered(step_size: Float[Array, "*unit"], uniform: Float[Array, "*unit"]) -> Array:
     """Step sizes shrunk at random, so that a unit in a sharply curved region still moves."""
     return step_size * (1 - 0.8 * uniform**4)
 
@@ -164,7 +164,7 @@ def adapt_step_size(
     step_size: Float[Array, " unit"],
     acceptance: Float[Array, " unit"],
     gain: Float[Array, "..."],
-    target: float = TARGET_ACCEPTANCE,
+    target: float | Array = TARGET_ACCEPTANCE,
 ) -> Float[Array, " unit"]:
     """Nudge step sizes towards the target acceptance rate. A gain of zero changes nothing."""
     return jnp.minimum(step_size * jnp.exp(gain * (acceptance - target)), LARGEST_STEP)

@@ -41,6 +41,11 @@ class Metric(NamedTuple):
         shared = shared @ self.shared + (own * self.coupling).sum((0, 1))
         return gradient.__array_namespace__().concatenate([shared, (own * self.own).sum(1).ravel()])
 
+    def inverse(self) -> "Metric":
+        """The matrix whose `shift` undoes this one's. It is worked out on the host."""
+        shared, own = np.linalg.inv(self.shared), np.linalg.inv(self.own)
+        return Metric(shared, -own @ self.coupling @ shared, own)
+
 
 def _power(matrix: np.ndarray, power: float, floor: float = 0.0) -> np.ndarray:
     values, vectors = np.linalg.eigh((matrix + matrix.mT) / 2)
