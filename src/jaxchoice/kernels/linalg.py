@@ -75,3 +75,55 @@ def _derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
     root = inverse_root(*primals)
     inner = root @ (tangents[0] + tangents[0].mT) @ root.mT / 2
     return root, -(jnp.tril(inner) * (1 - jnp.eye(root.shape[-1], dtype=root.dtype) / 2)) @ root
+
+
+def _invert_by_lapack(matrix: Float[Array, "dim dim"]) -> tuple[Array, Array]:
+    factors, _, order = jax.lax.linalg.lu(matrix)
+    solve = jax.lax.linalg.triangular_solve
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    half = solve(factors, identity[order], left_side=True, lower=True, unit_diagonal=True)
+    return solve(factors, half, left_side=True), jnp.log(jnp.abs(jnp.diag(factors))).sum()
+
+
+def _invert_by_elimination(stack: Float[Array, "stack dim dim"]) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination in place, with the stack as the last axis."""
+    dim = stack.shape[-1]
+    index = jnp.arange(dim)[:, None]
+
+    def pivot_parts(rows: Array, k: Array | int) -> tuple[Array, Array, Array]:
+        row = jnp.where(index == k, 1, rows[k]) / rows[k, k]
+        return row, jnp.where(index == k, -1, rows[:, k]), rows[k, k]
+
+    def clear(carry: Any, k: Array) -> tuple[Any, Array]:
+        rows, (row, column, pivot) = carry
+        crossed = (index == k) | (index == k)[:, None]
+        rows = jnp.where(crossed, 0, rows) - column[:, None] * row
+        return (rows, pivot_parts(rows, jnp.minimum(k + 1, dim - 1))), pivot
+
+    rows = jnp.moveaxis(stack, 0, 2)
+    (rows, _), pivots = jax.lax.scan(clear, (rows, pivot_parts(rows, 0)), jnp.arange(dim))
+    return jnp.moveaxis(rows, 2, 0), jnp.log(pivots).sum(0)
+
+
+@custom_vmap
+def inverse_and_log_determinant(
+    matrices: Float[Array, "*stack dim dim"],
+) -> tuple[Float[Array, "*stack dim dim"], Float[Array, "*stack"]]:
+    """For matrices whose leading minors are positive, and that need no pivoting. They need not be
+    symmetric.
+    """
+    flat = matrices.reshape(-1, *matrices.shape[-2:])
+    if len(flat) > 1 and flat.shape[-1] <= MOST_ELIMINATED * (1 + (len(flat) >= LONG_STACK)):
+        inverses, logs = _invert_by_elimination(flat)
+    else:
+        inverses, logs = jax.lax.platform_dependent(
+            flat,
+            cpu=lambda flat: jax.lax.map(_invert_by_lapack, flat),
+            default=jax.vmap(_invert_by_lapack),
+        )
+    return inverses.reshape(matrices.shape), logs.reshape(matrices.shape[:-2])
+
+
+@inverse_and_log_determinant.def_vmap
+def _stacked_inverses(size: int, batched: Any, matrices: Array) -> tuple[Any, Any]:
+    return inverse_and_log_determinant(matrices), (batched[0], batched[0])

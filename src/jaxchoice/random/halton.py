@@ -40,3 +40,19 @@ def halton(key: PRNGKeyArray, count: int, dim: int) -> Float[Array, "count dim"]
 def normal_halton(key: PRNGKeyArray, count: int, dim: int) -> Float[Array, "count dim"]:
     """Scrambled Halton nodes for integrating over a standard normal."""
     return normal_quantile(halton(key, count, dim))
+
+
+def scrambled_sets(
+    rng: np.random.Generator, sets: int, count: int, dim: int
+) -> Float[np.ndarray, "set dim count"]:
+    """Many independent scrambles of `halton` at once, on the host, where nothing is compiled."""
+    points = np.empty((sets, dim, count))
+    for axis, base in enumerate(_primes(dim)):
+        total, worth = np.zeros((sets, count)), 1
+        while worth < count:
+            permutations = rng.random((sets, base)).argsort(1)
+            total += permutations[:, np.arange(count) // worth % base] / (worth * base)
+            worth *= base
+        points[:, axis] = total + rng.random((sets, count)) / worth
+    edge = np.finfo(float).eps
+    return points.clip(edge, 1 - edge)
