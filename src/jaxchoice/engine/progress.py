@@ -2,14 +2,25 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 from rich import progress
 from rich.console import Console
 
 
+class Report(NamedTuple):
+    """Call it with the stage and the sweeps done, or have it `say` a line."""
+
+    update: Callable[[str, int], None]
+    say: Callable[[str], None]
+
+    def __call__(self, stage: str, done: int) -> None:
+        self.update(stage, done)
+
+
 @contextmanager
-def progress_bar(sweeps: int, show: bool) -> Iterator[Callable[[str, int], None]]:
-    """Yield `report(stage, sweeps done)`. A log file gets a line at every tenth, not a bar."""
+def progress_bar(sweeps: int, show: bool) -> Iterator[Report]:
+    """Yield a report. A log file gets a line at every tenth, not a bar."""
     console = Console(stderr=True)
     live = console.is_terminal or console.is_jupyter
     bar = progress.Progress(
@@ -26,13 +37,14 @@ def progress_bar(sweeps: int, show: bool) -> Iterator[Callable[[str, int], None]
     )
     task, logged = bar.add_task("Starting", total=sweeps), -1
 
-    def report(stage: str, done: int) -> None:
+    def update(stage: str, done: int) -> None:
         nonlocal logged
         bar.update(task, description=stage, completed=done)
         if show and not live and 10 * done // sweeps > logged:
             logged, left = 10 * done // sweeps, bar.tasks[0].time_remaining
             console.out(f"{stage}: {done / sweeps:.0%}" + (f", {left:.0f} s left" if left else ""))
 
+    report = Report(update, lambda line: console.out(line, highlight=False) if show else None)
     if show and live:
         with bar:
             yield report

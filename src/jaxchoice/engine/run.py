@@ -4,31 +4,25 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from jaxchoice.engine import memory
 from jaxchoice.engine.checkpoints import Checkpoint, Position, UnusableError
 from jaxchoice.engine.chunks import Chains, Output
-from jaxchoice.engine.devices import Placement, working_on
+from jaxchoice.engine.devices import Placement, one_blas_thread, working_on
 from jaxchoice.engine.draws import Numbers, Store, detailed_draws
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.programs import Plan, draw_shapes, total_bytes
-from jaxchoice.engine.progress import progress_bar
+from jaxchoice.engine.progress import Report, progress_bar
 from jaxchoice.errors import InputError
-from jaxchoice.models.protocol import Dividing, Draws, Locating, Problem
+from jaxchoice.models.protocol import Dividing, Draws, Locating, Problem, Settled, Settling
 
 # Chunks are kept about this short, so that the progress bar moves and Ctrl-C is heard.
 CHUNK_SECONDS = 2.0
 # Past this, float32 rounds a log likelihood by a good part of what a move changes it.
 MOST_FLOAT32_ROWS = 5_000_000
-# Finding the BLAS libraries takes longer than a small fit's chunk, so it is done once.
-_thread_pools = cache(ThreadpoolController)
-
-Report = Callable[[str, int], None]
 
 
 @dataclass(frozen=True)
@@ -43,6 +37,7 @@ class RawRun:
     seconds: dict[str, float]
     device: str
     working_bytes: int
+    settled: Settled | None = None
 
 
 def warmup_windows(warmup: int) -> Iterator[range]:
@@ -100,8 +95,7 @@ class Runner:
         options, self._saved = self.options, time.perf_counter()
         with (
             working_on(self.placement.devices[0]),
-            # Chains already fill the cores, and idle BLAS threads spin on them.
-            _thread_pools().limit(limits=1, user_api="blas"),
+            one_blas_thread(),
             ThreadPoolExecutor(memory.threads(options)) as self._pool,
             progress_bar(options.warmup + draws * options.thin, show_progress) as report,
         ):
@@ -119,8 +113,13 @@ class Runner:
         return RawRun(
             *self._store.arrays,
             *(draws, self._store.detailed, dict(self.seconds)),
-            *(self.placement.name, self._chains.working_bytes()),
+            *(self.placement.name, self._chains.working_bytes(), self._settled),
         )
+
+    @property
+    def _settled(self) -> Settled | None:
+        sampler = self._now.sampler
+        return sampler.settled() if isinstance(sampler, Settling) else None
 
     def _start(self, draws: int, report: Report) -> None:
         checkpoint = self._checkpoint
@@ -131,6 +130,8 @@ class Runner:
             self._now = Position(
                 *self._now.sampler.locate(self._now.states, self._rng, self._spread)
             )
+            if (settled := self._settled) and settled.remark:
+                report.say(settled.remark)
         self._started, self._goal = True, draws
         report("Compiling", self._now.warmed + self._now.drawn * self.options.thin)
         self._chains.load(*self._now[:2])

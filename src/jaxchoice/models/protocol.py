@@ -6,7 +6,7 @@ which knows only arrays.
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, Protocol, Self, runtime_checkable
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,10 @@ from jaxchoice.settings import Count, Seed, Settings
 Draws = dict[str, np.ndarray]
 # `map`, over the engine's threads and on its device.
 Spread = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
+
+# The check of an `Integrating` problem takes this many times its nodes. It fails if a posterior
+# mean would move by more than this many standard deviations, which turns a 95% interval into a 92%.
+FINER, LARGEST_MOVE = 8, 0.5
 
 
 class Sampler(Protocol):
@@ -66,6 +70,30 @@ class Locating(Protocol):
         self, states: list[PyTree], rng: np.random.Generator, spread: Spread
     ) -> tuple[Sampler, list[PyTree]]:
         """The sampler and the states to warm up from."""
+
+
+class Settled(NamedTuple):
+    """What a sampler's search decided, where the model left it open."""
+
+    model: dict[str, Any]  # the model's keys that now have values
+    tuning: dict[str, Any]  # whatever else defines the likelihood, as JSON can hold it
+    remark: str  # for the user, before warm-up begins
+
+
+@runtime_checkable
+class Settling(Protocol):
+    """A sampler whose search settles part of the model, such as its number of nodes."""
+
+    def settled(self) -> Settled:
+        """What was decided. Asking for those keys from the start must give the same draws."""
+
+
+@runtime_checkable
+class Tuned(Protocol):
+    """The problem of a `Settling` sampler."""
+
+    def with_tuning(self, tuning: dict[str, Any]) -> "Problem":
+        """The problem as it was fitted, given `Settled.tuning`."""
 
 
 @runtime_checkable
@@ -238,6 +266,14 @@ class Centring(Protocol):
     def weights_at_means(self, data: Any) -> dict[str, dict[str, float]]:
         """For a crowd's coefficient, the multiples of the others to add to it, to get its effect
         where the regressors are at their means."""
+
+
+@runtime_checkable
+class Crowded(Protocol):
+    """A problem for shares whose crowds can be so large that fewer draws should face them."""
+
+    def crowd_size(self, products: int) -> int:
+        """Roughly how many consumers stand for a period with this many products."""
 
 
 @runtime_checkable

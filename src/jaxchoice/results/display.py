@@ -7,8 +7,8 @@ from functools import partial
 from jaxchoice.data.kinds import Data
 from jaxchoice.models.credible import CredibleInterval
 from jaxchoice.models.naming import groups_of
+from jaxchoice.models.protocol import FINER, LARGEST_MOVE
 from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS, smallest_ess
-from jaxchoice.results.integration import LARGEST_MOVE
 from jaxchoice.results.run import Run
 from jaxchoice.results.storage import SUMMARY
 
@@ -67,8 +67,8 @@ def good_news(fit: Run) -> list[str]:
         )
     if check and check["largest_move_in_sd"] <= LARGEST_MOVE:
         lines.append(
-            f"Integration: with {check['nodes']:,} nodes, no mean would move by more than about "
-            f"{check['largest_move_in_sd']:.2f} sd."
+            f"Integration: with {check['nodes']:,} nodes in place of {check['nodes'] // FINER:,}, "
+            f"no mean would move by more than about {check['largest_move_in_sd']:.2f} sd."
         )
     return lines
 

@@ -13,6 +13,7 @@ import xarray as xr
 from jaxchoice.data import archive
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.engine.checkpoints import Checkpoint
+from jaxchoice.engine.devices import working_on
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.run import RawRun, Runner
 from jaxchoice.errors import InputError
@@ -51,9 +52,14 @@ def _labelled(
         "seconds": raw.seconds,
         "working_bytes": raw.working_bytes,
     }
+    model = problem.model
+    if raw.settled:
+        record["tuning"] = raw.settled.tuning
+        record["left_open"] = {key: getattr(model, key) for key in raw.settled.model}
+        model = model.model_copy(update=raw.settled.model)
     reached = {"draws": raw.draws, "subject_draws": options.chains * raw.detailed_draws.size}
     fit = Fit(
-        problem.model,
+        model,
         data,
         options.model_copy(update=reached),
         posterior.assign_coords(every),
@@ -113,9 +119,11 @@ def fit_problem(
         length = _next_length(fit, runner)
     if isinstance(problem, Integrating) and problem.nodes:
         started = time.perf_counter()
-        table = fit.integration_error()
+        # On the run's own device, for which the check before sampling has compiled everything.
+        with working_on(runner.placement.devices[0]):
+            table = integration.table(fit._problem, fit.posterior, fit.summary(), None, seed=1)
         fit.record["integration"] = integration.headline(table)
-        fit.record["warnings"][:0] = integration.verdicts(table, problem.nodes)
+        fit.record["warnings"][:0] = integration.verdicts(table)
         fit.record["seconds"]["checks"] = time.perf_counter() - started
     fit.record["cautions"] = cautions_of(problem)
     fit.record["warnings"] += fit.cautions

@@ -6,14 +6,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxchoice.engine.devices import one_blas_thread
 from jaxchoice.errors import InputError, listing
 from jaxchoice.models.naming import flatten
-from jaxchoice.models.protocol import Integrating, Problem
+from jaxchoice.models.protocol import FINER, LARGEST_MOVE, Integrating, Problem
 
-FINER = 8
 MOST_NODES = 1_000_000
-# In posterior standard deviations. A bias this large turns a 95% interval into a 92% one.
-LARGEST_MOVE = 0.5
 # The estimate is linear, and past this it can overshoot many times over.
 FAR = 5
 
@@ -29,9 +27,10 @@ def table(
         raise InputError(
             f"Ask for more nodes than the fit's {problem.nodes}, up to {MOST_NODES:,}."
         )
-    names, moves = flatten(problem.integration_moves(posterior, nodes, seed))
+    with one_blas_thread():
+        names, moves = flatten(problem.integration_moves(posterior, nodes, seed))
     found = summary[["mean", "sd"]].assign(move=pd.Series(moves.ravel(), names))
-    found.attrs["nodes"] = nodes
+    found.attrs |= {"nodes": nodes, "fitted_nodes": problem.nodes}
     return found.assign(move_in_sd=found["move"] / found["sd"])
 
 
@@ -47,9 +46,10 @@ def headline(found: pd.DataFrame) -> dict[str, Any] | None:
     }
 
 
-def verdicts(found: pd.DataFrame, nodes: int) -> list[str]:
+def verdicts(found: pd.DataFrame) -> list[str]:
     """A warning if the integration is too coarse, or could not be checked."""
-    finer, size = found.attrs["nodes"], found["move_in_sd"].abs()
+    finer, nodes = found.attrs["nodes"], found.attrs["fitted_nodes"]
+    size = found["move_in_sd"].abs()
     if headline(found) is None:
         return [
             f"The integration could not be checked with {finer:,} nodes, because shares could not "

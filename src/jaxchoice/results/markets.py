@@ -17,7 +17,7 @@ from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, SamplingWarning
 from jaxchoice.models.crowds import Crowd
 from jaxchoice.models.lineup import Lineup, alternatives_of, positions
-from jaxchoice.models.protocol import Choosing, Problem, Question
+from jaxchoice.models.protocol import Choosing, Crowded, Problem, Question
 from jaxchoice.results import demand
 
 OUTSIDE = "(outside)"
@@ -149,7 +149,11 @@ def markets(
             if data is not None:
                 observed, cell = demand.as_fitted_and_as_given(fitted, cell)
             keys = cell.keys().drop(columns=["product", "share"]).astype(object).iloc[0].to_dict()
-            found.append(Market(problem, draws, question, cell, keys, observed))
+            own = draws
+            if isinstance(problem, Crowded) and "draws" not in question.model_fields_set:
+                size = problem.crowd_size(len(cell.products)) * len(cell.products)
+                own = thinned(draws, max(int(MOST_CELLS // size), FEWEST_DRAWS))
+            found.append(Market(problem, own, question, cell, keys, observed))
         return found
     if given := {"market", "period", "shocks"} & question.model_fields_set:
         raise InputError(f"`{min(given)}` is for share data alone. Leave it out.")

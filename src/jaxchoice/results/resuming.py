@@ -19,14 +19,25 @@ from jaxchoice.results.fitting import fit_problem
 
 # The settings that decide the chains. The others say only how far, and where, they run.
 DECIDING = "chains", "warmup", "thin", "seed", "method", "precision"
-TARGETS = "target_r_hat", "target_ess", "max_minutes"
+TARGETS = "target_r_hat", "target_ess", "max_minutes", "max_draws"
 
 
-def _identity(problem: Problem, options: SamplerOptions) -> dict[str, Any]:
+def _as_first_asked(model: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """A saved config has the values that the run settled on, and still names the same run."""
+    if not (folder / storage.RECORD).exists():
+        return model
+    try:
+        config, record = storage.about(folder)
+    except InputError:  # a damaged run is dealt with when the folder is prepared
+        return model
+    return model | record.get("left_open", {}) if model == config["model"] else model
+
+
+def _identity(problem: Problem, options: SamplerOptions, folder: Path) -> dict[str, Any]:
     sections = problem.model.sections()
     return {
         "jaxchoice version": version("jaxchoice"),
-        "model": sections["model"],
+        "model": _as_first_asked(sections["model"], folder),
         # Before the prior, whose defaults follow the data.
         "data": archive.fingerprint(archive.to_dataset(problem.data)),
         "prior": sections.get("prior"),
@@ -74,7 +85,7 @@ def fit_in_folder(
     held_out: Data | None = None,
 ) -> Fit:
     """Start, continue or extend the run in a folder, and save it there."""
-    identity = _identity(problem, options)
+    identity = _identity(problem, options, folder)
     name = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
     checkpoint = Checkpoint(folder / storage.CHECKPOINT, identity)
     with storage.locked(folder):

@@ -21,7 +21,7 @@ from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError, PredictionWarning, suggestion
 from jaxchoice.models.credible import CredibleInterval, IntervalKind, reporting
 from jaxchoice.models.naming import groups_of
-from jaxchoice.models.protocol import Model, Problem, Scoring
+from jaxchoice.models.protocol import Model, Problem, Scoring, Tuned
 from jaxchoice.results import diagnostics, share_scores
 
 Outcomes = ChoiceData | PickAnyData | CaseData
@@ -116,7 +116,10 @@ class Run:
 
     @cached_property
     def _problem(self) -> Problem:
-        return self.model.bind(self.data)
+        problem = self.model.bind(self.data)
+        if isinstance(problem, Tuned) and "tuning" in self.record:
+            return problem.with_tuning(self.record["tuning"])
+        return problem
 
     def _complete_draws(self) -> xr.Dataset:
         if not self.subject_draws:
