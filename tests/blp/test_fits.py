@@ -45,7 +45,7 @@ def test_the_plain_logit_against_quadrature():
 
 
 def tastes(nodes):
-    return jc.BLP("price", random="price", nodes=nodes)
+    return jc.BLP("price", random="price", integration="plain", nodes=nodes)
 
 
 @pytest.fixture(scope="module")

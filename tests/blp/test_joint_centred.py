@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
+from blp_tuning import assert_moves, at_any_turn, tuned
 from checks import LARGEST_Z, z_scores
 
 import jaxchoice as jc
-from jaxchoice.kernels.metric import Metric
 from jaxchoice.models.blp.blocks import Blocks
 from jaxchoice.models.blp.cells import starting_from
 from jaxchoice.models.blp.specification import Specification
@@ -117,7 +117,7 @@ def sweep(sampler, first, replicates):
         if "lengths" in first._fields:
             fields |= {"lengths": lengths, "log_determinant": solution.log_determinant.sum()}
         else:
-            fields |= {"log_density": value, "gradient": gradient}
+            fields |= {"log_density": value} | at_any_turn(key, gradient)
         state, stats = mine.step(key, first._replace(**fields), jnp.array(0.0))
         unknowns = target.root(state.position), getattr(state, "lengths", lengths)
         unknowns += target.variances(state.position), state.path
@@ -142,26 +142,22 @@ def statistics(values, data):
 def largest_z(problem, method):
     spec, rng = problem.spec, np.random.default_rng(1)
     sampler, (first,) = problem.start(method, 1, rng)
-    if method == "default":
-        shared, coupling, own = sampler.metric
-        metric = Metric(0.3 * shared + 0.03, coupling + 0.02, 0.25 * own + 0.03)
-        sampler = eqx.tree_at(lambda s: s.metric, sampler, metric)
-        first = first._replace(step_size=np.array(0.5), history=first.history[:, :1])
-    else:
-        first = first._replace(step_size=np.array([0.35, 0.2]))
     values, (root, lengths, level, departure) = from_the_prior(rng, spec.data)
     states = (level - spec.prior_mean[:, None]) @ np.linalg.inv(spec.basis).mT
     nothing = (np.zeros((REPLICATES, *shape)) for shape in [(2, 0), (2, 0, 0), (0,)])
     variances = Variances(values["shock_variance"], values["state_variance"], *nothing)
     unknowns = root, lengths, variances, np.concatenate([states, departure[..., None]], 3)
+    if method == "default":
+        sampler, first = tuned(sampler, first, root, variances, 0.5)
+    else:
+        first = first._replace(step_size=np.array([0.35, 0.2]))
     before, blocks = statistics(values, spec.data), Blocks.of(spec.data, 5)
     for number in range(SWEEPS):
         shares = np.moveaxis(blocks.pad(fresh_shares(rng, values, spec).T), -1, 0)
         keys = jax.random.split(splitmix_key(number), REPLICATES)
         unknowns, values, stats = jax.device_get(sweep(sampler, first, (keys, shares, unknowns)))
         assert not stats["failed_inversions"].any()
-    # A sampler that never moved would pass too.
-    assert min(stats[name].mean() for name in stats if name.startswith("accept_")) > 0.2
+    assert_moves(stats)
     return np.abs(z_scores(statistics(values, spec.data) - before)).max()
 
 

@@ -3,7 +3,7 @@
 Many replicates start at exact draws of (parameters, factors, data), made here in NumPy. Each then
 alternates a sweep with fresh data. If the sweep is right the joint law never changes, so every
 statistic has the same mean at the end as at the start. Replicates are independent, which makes the
-standard errors exact.
+standard errors exact. The instrumented case has plain nodes, and the others shifted ones.
 """
 
 import dataclasses
@@ -14,14 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.special
 import scipy.stats
+from blp_tuning import assert_moves, at_any_turn, tuned
 from checks import LARGEST_Z, z_scores
 
 import jaxchoice as jc
-from jaxchoice.kernels.metric import Metric
 from jaxchoice.models.blp import density, published
 from jaxchoice.models.blp.blocks import Blocks
 from jaxchoice.models.blp.cells import starting_from
+from jaxchoice.models.blp.shifted import FollowingAim
 from jaxchoice.models.blp.specification import Specification
 from jaxchoice.models.blp.variances import from_covariance
 from jaxchoice.random import splitmix_key
@@ -49,7 +51,6 @@ CASES = {
         dynamic="1 + x",
         persistence={"x": 0.5},
         long_run_mean="beta_mean",
-        integration="plain",
         nodes=5,
         prior=PRIOR,
     ),
@@ -69,7 +70,6 @@ CASES = {
         pooled="x",
         instruments="cost + wage",
         endogenous="x + price",
-        integration="plain",
         nodes=5,
         prior=PRIOR | {"pooled_scale": 0.2},
     ),
@@ -128,6 +128,31 @@ def first_stages(spec, states):
     return np.matvec(gamma, spec.stage.matrix if spec.stage else np.zeros(3))
 
 
+def some_aim(cells):
+    """Any fixed aim gives a valid model, so this one is aimed at nothing in particular."""
+    rng = np.random.default_rng(2)
+    axes = np.linalg.qr(rng.normal(size=cells.aim.axes.shape))[0]
+    # Some sds reach ten, and shifts that followed those closely would overflow the shares.
+    return FollowingAim(*(rng.normal(0, sd, cells.aim.fixed.shape) for sd in (0.25, 0.04)), axes)
+
+
+def shifted_shares(spec, utility, x, root):
+    """Each option's own importance sample, rescaled so that the shares sum to one."""
+    cells = jax.device_get(spec.target().panel.cells)
+    (fixed, following, axes), shares = some_aim(cells), np.zeros_like(utility)
+    for cell in range(spec.data.cell[-1] + 1):
+        rows, estimates = spec.data.cell == cell, []
+        nodes = (axes[0, cell] @ cells.nodes[0, cell]).T
+        for option in range(rows.sum() + 1):
+            tastes = nodes + (fixed[0, cell, option] + following[0, cell, option] @ root)[:, None]
+            weights = np.exp(((nodes**2).sum(1) - (tastes**2).sum(2)) / 2)
+            inside = utility[:, rows, None] + x[:, rows] @ root @ tastes.mT
+            choices = scipy.special.softmax(np.pad(inside, ((0, 0), (1, 0), (0, 0))), 1)
+            estimates.append((choices[:, option] * weights).sum(1))
+        shares[:, rows] = (estimates / np.sum(estimates, 0))[1:].T
+    return shares
+
+
 def fresh_data(rng, spec, root, variances, path):
     """Shares, loadings, prices and mean utilities, by replicate and row."""
     data = spec.data
@@ -139,25 +164,26 @@ def fresh_data(rng, spec, root, variances, path):
         errors[..., k + 1] += (slope[..., k, :] * errors[..., :-1]).sum(2)
     x[..., 3 - price.shape[2] :] = first_stages(spec, states) + errors[..., :-1]
     utility = (x * (states[..., :3] + spec.prior.values("beta_mean"))).sum(2) + errors[..., -1]
+    if spec.rule.shifted:
+        return shifted_shares(spec, utility, x, np.array(root)), x, utility
     odds = np.exp(utility[..., None] + x @ np.array(root) @ spec.nodes.T)
     return (odds / (1 + (data.cell == data.cell[:, None]) @ odds)).mean(2), x, utility
 
 
-def sweeper(spec, method):
+def sweeper(spec, method, unknowns):
     """One sweep for every replicate, each on its own data, with tuning that ignores the data."""
     problem = dataclasses.replace(CASES["dynamic"].bind(spec.data), spec=spec)
     sampler, (first,) = problem.start(method, 1, np.random.default_rng(0))
     if method == "default":
-        shared, coupling, own = sampler.metric
-        metric = Metric(0.3 * shared + 0.03, coupling + 0.02, 0.25 * own + 0.03)
-        sampler = dataclasses.replace(sampler, metric=metric)
         # The slopes between several errors make a stiffer posterior, in which long steps diverge.
         step_size = 0.3 if len(spec.endogenous) > 1 else 0.5
-        first = first._replace(step_size=np.array(step_size), history=first.history[:, :1])
+        sampler, first = tuned(sampler, first, unknowns[0], unknowns[2], step_size)
     else:
         first = first._replace(step_size=np.array([0.35, 0.2]))
     (sampler, first), blocks = jax.device_put((sampler, first)), Blocks.of(spec.data, 5)
     panel = sampler.target.panel
+    if spec.rule.shifted:
+        panel = panel._replace(cells=panel.cells._replace(aim=some_aim(panel.cells)))
 
     def pad(values):
         return jnp.zeros((*blocks.shape, *values.shape[1:])).at[blocks.places].set(values)
@@ -180,7 +206,7 @@ def sweeper(spec, method):
         )
         fields = {"position": position, "path": path, "utility": solution.utility}
         if method == "default":
-            fields |= {"log_density": value, "gradient": gradient}
+            fields |= {"log_density": value} | at_any_turn(key, gradient)
         else:
             fields |= {"lengths": lengths, "log_determinant": solution.log_determinant.sum()}
         state, stats = mine.step(key, first._replace(**fields), jnp.array(0.0))
@@ -216,7 +242,8 @@ def statistics(spec, unknowns, x, utility):
 
 def largest_z(name, method):
     spec, rng = specify(name), np.random.default_rng(1)
-    sweep, unknowns = sweeper(spec, method), from_the_prior(rng, spec)
+    unknowns = from_the_prior(rng, spec)
+    sweep = sweeper(spec, method, unknowns)
     for number in range(SWEEPS):
         data = fresh_data(rng, spec, unknowns[0], *unknowns[2:])
         if number == 0:
@@ -224,8 +251,8 @@ def largest_z(name, method):
         keys = jax.random.split(splitmix_key(number), REPLICATES)
         unknowns, utility, stats = sweep(keys, unknowns, data)
         assert not stats["failed_inversions"].any()
-    # A sampler that never moved would pass too.
-    assert min(stats[name].mean() for name in stats if name.startswith("accept_")) > 0.2
+    # With pooling there are so many coordinates that few leaps on the prior are accepted.
+    assert_moves(stats, by_leaps=not spec.pooled.any())
     return np.abs(z_scores(statistics(spec, unknowns, data[1], np.array(utility)) - before)).max()
 
 

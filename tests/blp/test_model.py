@@ -12,15 +12,24 @@ from unsampled import prior_fit
 import jaxchoice as jc
 from jaxchoice.cli import main
 from jaxchoice.models.blp.cells import starting_from
-from jaxchoice.models.blp.modes import Walker
+from jaxchoice.models.blp.evaluating import Walker
 from jaxchoice.models.blp.nodes import make_nodes
 
-MODEL = jc.BLP("brand + price", random="1 + price", dynamic="brand", instruments="cost", nodes=20)
+MODEL = jc.BLP(
+    "brand + price",
+    random="1 + price",
+    dynamic="brand",
+    instruments="cost",
+    integration="plain",
+    nodes=20,
+)
 
 
 @pytest.fixture(scope="module")
 def simulation():
-    return MODEL.simulate(markets=2, periods=200, brands=3, beta={"price": -1.0}, sd=0.5)
+    return MODEL.simulate(
+        markets=2, periods=200, brands=3, beta={"price": -1.0}, sd=0.5, shares="plain"
+    )
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from scipy.stats import norm
 from unsampled import fit_of
 
 import jaxchoice as jc
-from jaxchoice.models.blp.modes import Walker
+from jaxchoice.models.blp.evaluating import Walker
 from jaxchoice.models.registry import model_from
 from jaxchoice.results.checks import prior_draws
 

@@ -35,6 +35,7 @@ random = "log(price) + size"
 arbitrary_origins = "zero"
 dynamic = "brand"
 instruments = "cost"
+integration = "plain"
 nodes = {NODES}
 
 [sampler]
@@ -196,7 +197,7 @@ def test_questions_that_cannot_be_answered(fit):
         (lambda: fit.elasticities("price", period=99), "99"),
         (lambda: fit.elasticities("price", shocks="mean"), "averaged"),
         (lambda: fit.integration_error(10), "more nodes"),
-        (lambda: fit.log_score(fit.data), "for choices"),
+        (lambda: fit.log_score(fit.data), "it was fitted to"),
         (lambda: fit.plot_elasticities("price", period=[1, 2]), "one period"),
     ]:
         with pytest.raises(jc.InputError, match=message):

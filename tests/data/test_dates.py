@@ -3,7 +3,7 @@ import pytest
 
 import jaxchoice as jc
 from jaxchoice.data import periods
-from jaxchoice.models.blp.forecast import _horizons
+from jaxchoice.models.blp.new_data import horizons
 
 DAYS = pd.to_datetime(["2019-12-02", "2019-12-09", "2019-12-30", "2020-01-06", "2020-01-13"])
 ISO = list(DAYS.strftime("%Y-%m-%d"))
@@ -84,8 +84,8 @@ def test_the_last_occasion_is_the_latest(trips):
 
 
 def test_forecasts_count_periods_on_the_fitted_clock():
-    assert _horizons(pd.Index(ISO), shares([ISO[0], "2020-02-03"])).tolist() == [0, 3]
+    assert horizons(pd.Index(ISO), shares([ISO[0], "2020-02-03"])).tolist() == [0, 3]
     months = pd.Index(["2020-01-01", "2020-02-01", "2020-03-01"])
-    assert _horizons(months, shares(["2020-05-01"])).tolist() == [2]
+    assert horizons(months, shares(["2020-05-01"])).tolist() == [2]
     with pytest.raises(jc.InputError, match="does not follow on"):
-        _horizons(months, shares(["2020-03-09"]))
+        horizons(months, shares(["2020-03-09"]))

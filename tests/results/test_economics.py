@@ -226,7 +226,13 @@ def test_diversion_and_surplus_on_nevos_cereals_against_pyblp(monkeypatch):
     data = jc.ShareData.from_long(table, period="city_quarter", product="product", share="share")
     draw = {"beta": theirs.beta.T, "sd": sd, "shock_variance": np.ones(1)}
     fit = fit_of(
-        jc.BLP("price + sugar", random=True, nodes=30, prior={"centred_random": False}),
+        jc.BLP(
+            "price + sugar",
+            random=True,
+            integration="plain",
+            nodes=30,
+            prior={"centred_random": False},
+        ),
         data,
         [draw],
     )

@@ -3,14 +3,11 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
 from jaxchoice.data.share_data import ShareData
-
-# The size of a block's products-by-nodes array: within a core's cache, or enough to fill a GPU.
-BLOCK_BYTES = {"cpu": 2**17, "gpu": 2**27}
+from jaxchoice.models.blp.block_size import cells_in_a_block, platform
 
 
 class Blocks(NamedTuple):
@@ -20,16 +17,21 @@ class Blocks(NamedTuple):
     shape: tuple[int, int, int]
 
     @classmethod
-    def of(cls, data: ShareData, nodes: int) -> "Blocks":
+    def one_cell_each(cls, data: ShareData) -> "Blocks":
         cell = data.cell
         slot = np.arange(cell.size) - np.searchsorted(cell, cell)
-        cells, products = int(cell[-1]) + 1, int(slot.max()) + 1
-        (device,) = jnp.zeros(()).devices()
-        budget = BLOCK_BYTES.get(device.platform, BLOCK_BYTES["gpu"])
-        blocks = -(-cells // max(budget // (8 * products * max(nodes, products)), 1))
-        if device.platform != "cpu":  # so that each card can have one
+        return cls((cell, 0 * cell, slot), (int(cell[-1]) + 1, 1, int(slot.max()) + 1))
+
+    @classmethod
+    def of(cls, data: ShareData, nodes: int) -> "Blocks":
+        """Blocks of as many cells as suit the device, for that many nodes."""
+        (cell, _, slot), (cells, _, products) = cls.one_cell_each(data)
+        blocks = -(-cells // cells_in_a_block(products, nodes))
+        if platform() != "cpu":  # so that each card can have one
             blocks = max(blocks, jax.local_device_count())
         size = -(-cells // blocks)
+        # A size with many divisors can be cut smaller, should the nodes be raised.
+        size += -size % 2 ** max(size.bit_length() - 4, 0)
         return cls((*np.divmod(cell, size), slot), (-(-cells // size), size, products))
 
     def pad(self, values: np.ndarray) -> np.ndarray:

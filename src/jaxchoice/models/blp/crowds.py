@@ -1,6 +1,7 @@
 """The consumers of one fitted market and period, one at each node."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,13 @@ import xarray as xr
 from jaxtyping import Array, Float
 
 from jaxchoice.data.labels import places
+from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
-from jaxchoice.models.blp.inversion import newton_inversion
-from jaxchoice.models.blp.labelling import factors_at, unlabel
-from jaxchoice.models.blp.nodes import make_nodes
-from jaxchoice.models.blp.specification import Specification
+from jaxchoice.models.blp.consumers import Consumers, aim_at_options, importance_sample
+from jaxchoice.models.blp.inversion import PlainEquations, solve
+from jaxchoice.models.blp.labelling import effects_at, factors_at, unlabel
+from jaxchoice.models.blp.nodes import make_nodes, typical_root
+from jaxchoice.models.blp.specification import Specification, against_base
 from jaxchoice.models.centring import combination, unit_inverse
 from jaxchoice.models.crowds import Crowd, LogitCrowd
 from jaxchoice.models.lineup import Lineup
@@ -24,21 +27,54 @@ SHOCK_POINTS = 4000
 
 
 @jax.jit
-def _inverted(shares: Array, loadings: Array, nodes: Array, roots: Array) -> Array:
-    def one(root: Array) -> Array:
-        utility, converged = newton_inversion(shares, loadings @ root @ nodes.T, shares > 0)
-        return jnp.where(converged, utility, jnp.nan)
+def _inverted(
+    shares: Array, loadings: Array, consumers: Any, roots: Array, starts: Array
+) -> Float[Array, "draw product"]:
+    def one(draw: tuple[Array, Array]) -> Array:
+        (root, start), present = draw, shares > 0
+        deviations = loadings @ root @ consumers.nodes.T
+        equations = PlainEquations.about(start, shares, deviations, present, consumers.masses)
+        guess, solved = solve(equations, "all")
+        polish = equations.step(guess, equations.curvature(guess).inverse)
+        return jnp.where(solved, start + guess.shift + jnp.nan_to_num(polish), jnp.nan)
 
-    return jax.lax.map(one, roots)
+    return jax.lax.map(one, (roots, starts))
 
 
-def _mean_utilities(
-    spec: Specification, shares: np.ndarray, loadings: np.ndarray, roots: np.ndarray
+def _realised_shocks(
+    spec: Specification,
+    cell: ShareData,
+    consumers: Consumers,
+    roots: Float[np.ndarray, "draw random random"],
+    systematic: Float[np.ndarray, "draw product"],
+    loadings: Float[np.ndarray, "product random"],
 ) -> Float[np.ndarray, "draw product"]:
-    """Those that reproduce the shares, or NaN. Cells are padded so that one compilation serves."""
-    spare = np.bincount(spec.data.cell).max() - shares.size
-    padded = np.pad(shares, (0, spare)), np.pad(loadings, ((0, spare), (0, 0)))
-    return np.asarray(_inverted(*padded, spec.nodes, roots))[:, : shares.size]
+    """Those with which these consumers give the observed shares, or NaN. A base has none."""
+    systematic, loadings = against_base(cell, systematic.T).T, against_base(cell, loadings)
+    # Products and consumers are padded, so that one compilation serves most cells.
+    spare = 0, np.bincount(spec.data.cell).max() - len(loadings)
+    if consumers.masses is not None:
+        more = 0, 2 ** (len(consumers.nodes) - 1).bit_length() - len(consumers.nodes)
+        consumers = Consumers(
+            np.pad(consumers.nodes, (more, (0, 0))), np.pad(consumers.masses, more)
+        )
+    utility = _inverted(
+        np.pad(cell.shares() * ~cell.is_base, spare),
+        np.pad(loadings, (spare, (0, 0))),
+        *(consumers, roots, np.pad(systematic, ((0, 0), spare))),
+    )
+    return np.asarray(utility)[:, : len(loadings)] - systematic
+
+
+def _consumers(
+    spec: Specification, root: np.ndarray, scenarios: list[tuple[np.ndarray, np.ndarray]]
+) -> Consumers:
+    """For scenarios that each give the mean utilities and the loadings of the options on offer."""
+    if not spec.rule.shifted:
+        return Consumers(spec.nodes, None)
+    width = np.bincount(spec.data.cell).max()
+    aims = [aim_at_options(utility, loadings @ root, width) for utility, loadings in scenarios]
+    return importance_sample(spec.rule, aims)
 
 
 def _random_terms_as_factors(spec: Specification) -> dict[str, dict[str, float]]:
@@ -56,14 +92,15 @@ def _random_terms_as_factors(spec: Specification) -> dict[str, dict[str, float]]
 def crowds(
     spec: Specification, posterior: xr.Dataset, lineups: list[Lineup], question: Question
 ) -> Iterator[list[Crowd]]:
-    """The outside good is a further, last column."""
+    """Any outside good is a further, last column. The first lineup has the observed shares."""
     cell, draws, names = lineups[0].data, unlabel(spec, posterior), spec.terms.factors.names
     market, period = (
         places(cell.markets, spec.data.markets)[0],
         places(cell.periods, spec.data.periods)[0],
     )
     both = [own.dense(lambda data: np.hstack(spec.matrices(data)))[0] for own in lineups]
-    designs = [np.hsplit(np.pad(matrix, ((0, 1), (0, 0))), [len(names)]) for matrix in both]
+    outside = 0, int(cell.has_outside_good)
+    designs = [np.hsplit(np.pad(matrix, (outside, (0, 0))), [len(names)]) for matrix in both]
     factors, size = factors_at(spec, draws, market, period), len(cell.products)
     absent = np.isnan(factors[0])
     if (unknown := absent & np.any([x != 0 for x, _ in designs], (0, 1))).any():
@@ -71,29 +108,40 @@ def crowds(
             f"'{names[np.argmax(unknown)]}' never occurred in market {cell.markets[0]}, so its "
             "effect there is unknown. Set another value, or ask of another market."
         )
-    factors, nodes = np.nan_to_num(factors), spec.nodes
+    # A year's square and the intercept nearly cancel, and the rounding in their sum would swamp a
+    # small change in price. So utilities are added up from the centred columns.
+    factors, shift, basis = np.nan_to_num(factors), spec.random_shift[market], spec.basis[market]
+    coordinates, systematic = factors @ unit_inverse(basis).T, []
+    for own, (x, _) in zip(lineups, designs, strict=True):
+        effects = own.dense(lambda data: effects_at(spec, draws, data).T)[0].T
+        systematic.append(coordinates @ (x @ basis).T + np.pad(effects, ((0, 0), outside)))
+    loadings = [design[1] for design in designs]
+    offered = [np.pad(own.offered, outside, constant_values=True) for own in lineups]
+    scenarios = [
+        (utility.mean(0)[flags], z[flags])
+        for own, utility, z, flags in zip(lineups, systematic, loadings, offered, strict=True)
+        if own is lineups[0] or own.nudged is None or own.nearest is not None
+    ]
+    nodes, masses = consumers = _consumers(spec, typical_root(np.asarray(draws.root)), scenarios)
+
     rng, sd = np.random.default_rng([question.seed, market, period]), draws.variances.shock**0.5
     shocks = np.asarray(sd[:, [market]]) * rng.normal(size=(len(factors), size))
     if question.shocks == "realised":
-        x, loadings = (part[:-1][lineups[0].variant == 0] for part in designs[0])
-        shocks = _mean_utilities(spec, cell.shares(), loadings, draws.root) - factors @ x.T
+        fitted = np.flatnonzero(lineups[0].variant == 0)
+        observed = systematic[0][:, fitted], loadings[0][fitted]
+        shocks = _realised_shocks(spec, cell, consumers, draws.root, *observed)
     elif question.shocks == "averaged":
-        nodes = np.tile(nodes, (-(-SHOCK_POINTS // len(nodes)), 1))
+        copies = -(-SHOCK_POINTS // len(nodes))
+        nodes = np.tile(nodes, (copies, 1))
+        masses = None if masses is None else np.tile(masses / copies, copies)
         # Both are Halton sequences, whose like-numbered points would be dependent.
         points = rng.permutation(make_nodes(question.seed, len(nodes), size))
-    offered = [
-        np.broadcast_to(np.append(own.offered, True), (len(nodes), len(x)))
-        for own, (x, _) in zip(lineups, designs, strict=True)
-    ]
-    # A year's square and the intercept nearly cancel, and the rounding in their sum would swamp a
-    # small change in price. So utilities are added up from the centred columns.
-    shift, basis = spec.random_shift[market], spec.basis[market]
-    centred, coordinates = [(x @ basis, z) for x, z in designs], factors @ unit_inverse(basis).T
+    considered = [np.broadcast_to(flags, (len(nodes), flags.size)) for flags in offered]
     stands_for = _random_terms_as_factors(spec)
     for number, (mean, root) in enumerate(zip(factors, draws.root, strict=True)):
         tastes = nodes @ root.T
-        own = sd[number, market] * points if question.shocks == "averaged" else shocks[[number]]
-        own = np.pad(own[:, lineups[0].source], ((0, 0), (0, 1)))
+        shock = sd[number, market] * points if question.shocks == "averaged" else shocks[[number]]
+        shock = np.pad(shock[:, lineups[0].source], ((0, 0), outside))
         named = {name: np.asarray(mean[k]) for k, name in enumerate(names) if not absent[k]}
         random = spec.centring.tastes.basis @ tastes.T
         # Deviations that multiply a centred variable also move the coefficients at its zero.
@@ -103,6 +151,6 @@ def crowds(
                 if factor in named:
                     named[factor] = named[factor] + weight * deviations
         yield [
-            LogitCrowd(x @ coordinates[number] + own + tastes @ loadings.T, flags, named)
-            for (x, loadings), flags in zip(centred, offered, strict=True)
+            LogitCrowd(utility[number] + shock + tastes @ z.T, flags, named, masses)
+            for utility, z, flags in zip(systematic, loadings, considered, strict=True)
         ]

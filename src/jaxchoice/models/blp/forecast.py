@@ -1,67 +1,68 @@
 """The posterior predictive law of shares, for fitted periods and later ones."""
 
+from typing import Any
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float
 
-from jaxchoice.data import periods
-from jaxchoice.data.labels import natural_order, places, spell
+from jaxchoice.data.labels import places
 from jaxchoice.data.share_data import ShareData
-from jaxchoice.errors import InputError, suggestion
-from jaxchoice.models.blp.labelling import Parameters, factors_at, unlabel
+from jaxchoice.models.blp import new_data, shifted
+from jaxchoice.models.blp.labelling import effects_at, factors_at, unlabel
+from jaxchoice.models.blp.nodes import fresh_nodes, typical_root
 from jaxchoice.models.blp.paths import advanced
 from jaxchoice.models.blp.shares import market_shares
-from jaxchoice.models.blp.specification import Specification
+from jaxchoice.models.blp.specification import Specification, against_base
 from jaxchoice.models.naming import intervals
 
 MOST_DRAWS = 1000
+# The draws take turns with this many sets of shifted nodes, so that their errors average out.
+NODE_SETS = 16
 
 
 @jax.jit
-def _shares(utility: Array, roots: Array, loadings: Array, nodes: Array, present: Array) -> Array:
-    return jax.lax.map(
-        lambda draw: market_shares(draw[0], loadings @ draw[1] @ nodes.T, present),
-        (utility, roots),
-        batch_size=4,
-    )
+def _plain(utility: Array, roots: Array, loadings: Array, present: Array, nodes: Array) -> Array:
+    def shares(draw: Any) -> Array:
+        inside = market_shares(draw[0], loadings @ draw[1] @ nodes.T, present)
+        return jnp.append(1 - inside.sum(), inside)
+
+    return jax.lax.map(shares, (utility, roots), batch_size=4)
 
 
-def _horizons(fitted: pd.Index, new: ShareData) -> Int[np.ndarray, " period"]:
-    """How far each new period lies past the last fitted one; zero for a fitted period."""
-    later = places(new.periods, fitted) < 0
-    times, steady = periods.clock(fitted.append(new.periods)), periods.steady_clock(fitted)
-    if times is not None and steady is not None:
-        old, own = np.split(times, [len(fitted)])
-        horizon, off_beat = np.divmod(own - old[-1], periods.unit(old))
-        off_beat += not np.array_equal(old, steady)  # days, after a fit to months
-        bad = later & ((horizon <= 0) | (off_beat > 0))
-    else:
-        horizon, last = np.cumsum(later), natural_order(spell(fitted[-1]))
-        sortable = periods.sorts_by_time(fitted.append(new.periods))
-        early = np.array([natural_order(spell(label)) < last for label in new.periods])
-        bad = later & (early if sortable else not new.in_time_order)
-    if bad.any():
-        raise InputError(
-            f"Period {new.periods[bad][0]} was not fitted, and does not follow on from the last "
-            f"that was, {fitted[-1]}. Factors move, so give fitted periods or later ones."
+@jax.jit
+def _shifted(utility: Array, roots: Array, loadings: Array, present: Array, rule: Any) -> Array:
+    root, nodes = rule
+    shifts, axes = shifted.aim(utility.mean(0), loadings @ root, present)
+
+    def shares(draw: Any) -> Array:
+        own = axes @ nodes[draw[2] % len(nodes)]
+        return shifted.Integral.at(draw[0], loadings @ draw[1], own, shifts, present).shares(
+            present
         )
-    return np.where(later, horizon, 0)
+
+    return jax.lax.map(shares, (utility, roots, np.arange(len(roots))), batch_size=4)
 
 
-def _fitted_markets(spec: Specification, data: ShareData) -> Int[np.ndarray, " market"]:
-    if data.has_markets != spec.data.has_markets:
-        had = "had" if spec.data.has_markets else "had no"
-        raise InputError(f"The fitted data {had} markets. Read the new data in the same way.")
-    found = places(data.markets, spec.data.markets)
-    if (found < 0).any():
-        label = data.markets[found < 0][0]
-        raise InputError(
-            f"Market {label} was not fitted, and each market has its own coefficients. "
-            f"{suggestion(label, spec.data.markets)}"
-        )
-    return found
+def _integrator(spec: Specification, roots: np.ndarray, widest: int, seed: int) -> Any:
+    """A function from a cell's rows to their shares under each draw. Cells share a compilation."""
+    rule, integrate = spec.rule, _shifted if spec.rule.shifted else _plain
+    nodes: Any = spec.nodes
+    if rule.shifted:
+        nodes = typical_root(roots), fresh_nodes(seed, NODE_SETS, rule.count, roots.shape[1])
+
+    def shares(
+        utility: Float[np.ndarray, "draw product"], loadings: np.ndarray, is_base: np.ndarray
+    ) -> Float[np.ndarray, "draw product"]:
+        spare = 0, widest - is_base.size
+        padded = np.pad(utility, ((0, 0), spare)), roots, np.pad(loadings, (spare, (0, 0)))
+        options = np.asarray(integrate(*padded, np.pad(~is_base, spare), nodes))
+        return np.where(is_base, options[:, :1], options[:, 1 : 1 + is_base.size])
+
+    return shares
 
 
 def forecast(
@@ -69,20 +70,15 @@ def forecast(
 ) -> pd.DataFrame:
     """Each row's share, with fresh shocks and, past the last period, fresh moves of the factors."""
     rng, draws = np.random.default_rng(seed), unlabel(spec, posterior, MOST_DRAWS)
-    markets, (x, loadings) = _fitted_markets(spec, data), spec.matrices(data)
-    unknown = (x != 0) & np.isnan(draws.beta[0, markets[data.market]])
-    if unknown.any():
-        name = spec.terms.factors.names[np.argmax(unknown.any(0))]
-        raise InputError(
-            f"'{name}' never occurred in the market of {data.where(unknown.any(1))}, so its "
-            "effect there is unknown. Remove those rows."
-        )
+    markets, (x, loadings) = new_data.fitted_markets(spec, data), spec.matrices(data)
+    new_data.refuse_unknown(data, spec.terms.factors.names, x, draws.beta[0, markets[data.market]])
+    effects, loadings = effects_at(spec, draws, data), against_base(data, loadings)
     horizons = np.zeros(len(data.periods), int)
     if draws.paths is not None:
-        horizons = _horizons(spec.data.periods, data)
+        horizons = new_data.horizons(spec.data.periods, data)
     fitted = places(data.periods, spec.data.periods)
     edges = np.flatnonzero(np.diff(data.cell, prepend=-1, append=-1))
-    widest, tables = np.diff(edges).max(), []
+    shares, tables = _integrator(spec, np.asarray(draws.root), np.diff(edges).max(), seed), []
     reached: dict[int, tuple[int, np.ndarray]] = {}
     for rows in map(slice, edges, edges[1:]):
         market, period = markets[data.market[rows.start]], data.period[rows.start]
@@ -95,21 +91,10 @@ def forecast(
                 rng, spec, spec.basis[market], factors, long_run, variance, horizon - since
             )
             reached = {market: (horizon, factors)}
-        utility = np.nan_to_num(factors) @ x[rows].T
+        utility = np.nan_to_num(factors) @ x[rows].T + effects[:, rows]
         utility += np.sqrt(draws.variances.shock[:, [market]]) * rng.normal(size=utility.shape)
-        tables.append(_summary(spec, draws, utility, loadings[rows], widest))
+        is_base = data.is_base[rows]
+        utility -= utility[:, is_base].sum(1, keepdims=True)
+        index = pd.RangeIndex(is_base.size)
+        tables.append(intervals(shares(utility, loadings[rows], is_base), index))
     return data.keys().join(pd.concat(tables, ignore_index=True))
-
-
-def _summary(
-    spec: Specification, draws: Parameters, utility: np.ndarray, loadings: np.ndarray, widest: int
-) -> pd.DataFrame:
-    size = len(loadings)
-    shares = _shares(
-        np.pad(utility, ((0, 0), (0, widest - size))),
-        draws.root,
-        np.pad(loadings, ((0, widest - size), (0, 0))),
-        spec.nodes,
-        np.arange(widest) < size,
-    )
-    return intervals(np.asarray(shares)[:, :size], pd.RangeIndex(size))

@@ -11,15 +11,23 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxchoice.models.blp import labelling
+from jaxchoice.models.blp.aiming import aimed_afresh, aimed_like, with_rule, without_nodes
 from jaxchoice.models.blp.density import Target
-from jaxchoice.models.blp.modes import Walker
+from jaxchoice.models.blp.evaluating import Located, Walker
+from jaxchoice.models.blp.modes import Peak, scattered
 from jaxchoice.models.blp.reporting import Report
 from jaxchoice.models.blp.specification import Specification
+from jaxchoice.models.protocol import FINER, Spread
+from jaxchoice.random import splitmix_key
 
 REEVALUATIONS = 8
+# Before sampling, this many points round the mode give each quantity's standard deviation.
+POINTS = 48
+# A fraction of the position's move, small enough for quantities to respond linearly.
+NUDGE = 0.01
 
 
 @jax.jit
@@ -33,24 +41,81 @@ def _expected(target: Target, report: Report, position: Array, utility: Array) -
     return report.population(target, position, path)
 
 
-def _average(target: Target, report: Report, positions: np.ndarray) -> Any:
-    """The gradient, and every quantity's conditional mean, averaged over some positions."""
-    each = [
-        (here.gradient, jax.device_get(_expected(target, report, here.position, here.utility)))
-        for here in map(Walker(target), positions)
-    ]
-    return jax.tree.map(lambda *values: np.mean(values, 0), *each)
+@jax.jit
+def _drawn(
+    key: PRNGKeyArray, target: Target, report: Report, position: Array, utility: Array
+) -> dict[str, Array]:
+    path = target.draw_path(key, utility, target.variances(position))
+    return report.population(target, position, path)
+
+
+def _mean(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *values: np.mean(values, 0), *trees)
+
+
+def _change(target: Target, report: Report, before: Located, after: Located) -> tuple[Any, Any]:
+    """In the gradient, and in every quantity's conditional mean."""
+    old, new = (
+        jax.device_get(_expected(without_nodes(target), report, point.position, point.utility))
+        for point in (before, after)
+    )
+    return after.gradient - before.gradient, jax.tree.map(np.subtract, new, old)
+
+
+def _change_with_nodes(fine: Target, report: Report, point: Located) -> tuple[Any, Any]:
+    """Finer nodes are aimed at the point itself, so the check also sees a stale aim."""
+    finer = Walker(aimed_like(fine, point, tuple(range(fine.random))), point.utility)(
+        point.position
+    )
+    return _change(fine, report, point, finer)
+
+
+def largest_move(peak: Peak, report: Report, spread: Spread) -> float:
+    """The largest move in standard deviations, judged before sampling from points round the mode.
+
+    It is NaN if the finer nodes' shares cannot be inverted.
+    """
+    rule, target, mode, metric = peak
+    rng = np.random.default_rng([rule.seed, rule.count])
+    finer = replace(rule, count=FINER * rule.count, seed=int(rng.integers(2**62)))
+    fine, noise = with_rule(target, finer), rng.normal(size=(POINTS // 2, mode.position.size))
+
+    def draw(number: int) -> tuple[Located | None, Any]:
+        # Points come in opposite pairs, in whose mean whatever is linear cancels.
+        point = scattered(peak, mode, noise[number // 2] * (-1) ** number)
+        linear = without_nodes(target), report, point.position, point.utility
+        quantities = jax.device_get(_drawn(splitmix_key(number), *linear))
+        return point if number < REEVALUATIONS else None, quantities
+
+    def response(point: Located) -> Any:
+        nudged = Walker(target, point.utility)(point.position + NUDGE * shift)
+        return _change(target, report, point, nudged)[1]
+
+    def in_sd(direct: Any, response: Any, *draws: Any) -> float:
+        move, sd = np.abs(direct + response / NUDGE), np.std(draws, 0)
+        return np.max(move / np.where(sd > 1e-12 * np.abs(draws[0]), sd, np.inf), initial=0)
+
+    points, draws = zip(*spread(draw, range(POINTS)), strict=True)
+    points = points[:REEVALUATIONS]
+    gradient, direct = _mean(spread(lambda point: _change_with_nodes(fine, report, point), points))
+    if not np.isfinite(gradient).all():
+        return np.nan
+    shift = metric.shift(metric.pull(gradient))
+    sizes = jax.tree.map(in_sd, direct, _mean(spread(response, points)), *draws)
+    return float(np.max(jax.tree.leaves(sizes)))
 
 
 def moves(spec: Specification, posterior: xr.Dataset, nodes: int, seed: int) -> xr.Dataset:
     """The change in each posterior mean, with one chain and one draw. NaN if inversions fail."""
     coarse, report, draws = spec.target(), spec.report(), labelling.unlabel(spec, posterior)
-    fine = replace(spec, rule=spec.rule._replace(count=nodes, seed=seed)).target()
-    positions = np.asarray(_positions(coarse, draws.root, draws.variances))
+    positions = np.asarray(_positions(without_nodes(coarse), draws.root, draws.variances))
+    # Draws that were put into a fit by hand have no record of an aim.
+    aimed_at = spec.rule.aimed_at or tuple(positions.mean(0)[: coarse.tastes])
+    coarse = aimed_afresh(coarse, replace(spec.rule, aimed_at=aimed_at), positions.shape[1])
+    fine = with_rule(coarse, replace(spec.rule, count=nodes, seed=seed))
     some = positions[(2 * np.arange(REEVALUATIONS) + 1) * len(positions) // (2 * REEVALUATIONS)]
-    gradient, direct = jax.tree.map(
-        np.subtract, *(_average(target, report, some) for target in (fine, coarse))
-    )
+    points = map(Walker(coarse), some)
+    gradient, direct = _mean([_change_with_nodes(fine, report, point) for point in points])
     tilt = ((positions - positions.mean(0)) @ gradient).reshape(posterior.sizes["chain"], -1)
     response = posterior * xr.DataArray(tilt, dims=["chain", "draw"])
     moved = labelling.label(spec, {name: values[None, None] for name, values in direct.items()})

@@ -5,7 +5,7 @@ solution, by the implicit function theorem. The tolerances need float64.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxchoice.models.blp.shares import market_shares, odds
 NEWTON_TOLERANCE = 1e-9
 CONTRACTION_TOLERANCE = 1e-12
 FACTORISATIONS = 30
+BROYDEN_UPDATES = 8
 HALVINGS = 12
 SQUAREM_CYCLES = 1000
 CONTRACTIONS = 20_000
@@ -42,28 +43,55 @@ class Guess(NamedTuple):
     """A trial solution."""
 
     shift: Float[Array, " product"]  # from the start
-    gap: Float[Array, " product"]  # log observed shares less log implied shares
-    odds_gap: Float[Array, " product"]  # the same for shares over the outside good's
+    gap: Float[Array, " product"]  # the contraction's step
+    odds_gap: Float[Array, " product"]  # observed less implied log odds against the outside good
 
 
-class Equations(NamedTuple):
+@runtime_checkable
+class Equations(Protocol):
     """One period's share equations about a start, so that no iteration exponentiates a matrix."""
+
+    @property
+    def shares(self) -> Float[Array, " product"]:
+        """The observed shares, and one where a product is absent."""
+
+    def guess(self, shift: Array) -> Guess:
+        """The gaps at some distance from the start."""
+
+    def step(self, guess: Guess, inverse: Array) -> Array:
+        """Newton's step on the log odds, given an inverse from `curvature`."""
+
+    def curvature(self, guess: Guess) -> Curvature:
+        """The Jacobian at a guess."""
+
+
+class PlainEquations(NamedTuple):
+    """The equations for nodes that serve every product."""
 
     shares: Float[Array, " product"]  # one where absent
     present: Bool[Array, " product"]
     inside: Float[Array, "product node"]
     outside: Float[Array, " node"]
+    masses: Float[Array, " node"] | float  # they sum to one over the nodes
 
     @classmethod
-    def about(cls, start: Array, shares: Array, deviations: Array, present: Array) -> "Equations":
-        return cls(jnp.where(present, shares, 1), present, *odds(start, deviations, present))
+    def about(
+        cls,
+        start: Array,
+        shares: Array,
+        deviations: Array,
+        present: Array,
+        masses: Array | None = None,
+    ) -> "PlainEquations":
+        each = 1 / deviations.shape[1] if masses is None else masses
+        return cls(jnp.where(present, shares, 1), present, *odds(start, deviations, present), each)
 
     def guess(self, shift: Array) -> Guess:
         weight = jnp.exp(shift)
-        each = 1 / (self.outside + weight @ self.inside)
-        gap = jnp.log(self.shares * each.size / (weight * (self.inside @ each)))
+        each = self.masses / (self.outside + weight @ self.inside)
+        gap = jnp.log(self.shares / (weight * (self.inside @ each)))
         left = 1 - jnp.where(self.present, self.shares, 0).sum()
-        odds_gap = gap - jnp.log(left * each.size / (self.outside @ each))
+        odds_gap = gap - jnp.log(left / (self.outside @ each))
         return Guess(shift, *(jnp.where(self.present, g, 0) for g in (gap, odds_gap)))
 
     def step(self, guess: Guess, inverse: Array) -> Array:
@@ -78,8 +106,8 @@ class Equations(NamedTuple):
         weight = jnp.exp(guess.shift)
         # Dividing by the shares' roots on both sides keeps tiny shares from underflowing.
         scale = jax.lax.rsqrt(self.shares * jnp.exp(-guess.gap))
-        rows = weight * scale / self.outside.size**0.5
-        scaled = rows[:, None] * self.inside * (1 / (self.outside + weight @ self.inside))
+        each = self.masses**0.5 / (self.outside + weight @ self.inside)
+        scaled = (weight * scale)[:, None] * self.inside * each
         root = inverse_root(jnp.eye(weight.size, dtype=weight.dtype) - scaled @ scaled.T) * scale
         return Curvature(root.T @ root, -2 * jnp.log(jnp.diag(root)).sum())
 
@@ -93,21 +121,31 @@ def _largest(*vectors: Array) -> Array:
 
 
 def _chord(equations: Equations, guess: Guess, inverse: Array) -> tuple[Guess, Array]:
-    """Newton's steps with an old Jacobian, for as long as each gains enough to be worth it."""
+    """Newton's steps with an old Jacobian, for as long as each gains enough to be worth it.
+
+    Broyden's updates correct the Jacobian as they go, in the form that keeps only the steps.
+    """
 
     def direction(guess: Guess) -> tuple[Array, Array]:
         step = equations.step(guess, inverse)
         return step, _largest(step, guess.odds_gap) < NEWTON_TOLERANCE
 
     def advance(carry: Any) -> Any:
-        guess, step, _, _ = carry
+        guess, step, _, _, (lefts, rights, count) = carry
         new = equations.guess(guess.shift + step)
         gaining = _misfit(new) < 0.4 * _misfit(guess)
         guess = where_all(_misfit(new) < _misfit(guess), new, guess)
-        return guess, *direction(guess), gaining
+        following, solved = direction(guess)
+        following += (rights @ following) @ lefts
+        right = step / (step @ step + 1e-300)
+        following /= 1 - jnp.minimum(right @ following, 0.5)
+        right += (lefts @ right) @ rights
+        updates = lefts.at[count].set(following), rights.at[count].set(right), count + 1
+        return guess, following, solved, gaining, updates
 
-    first = guess, *direction(guess), jnp.isfinite(inverse[0, 0])
-    guess, _, solved, _ = jax.lax.while_loop(lambda c: ~c[2] & c[3], advance, first)
+    none = jnp.zeros((BROYDEN_UPDATES, guess.shift.size), guess.shift.dtype)
+    first = guess, *direction(guess), jnp.isfinite(inverse[0, 0]), (none, none, 0)
+    guess, _, solved, _, _ = jax.lax.while_loop(lambda c: ~c[2] & c[3], advance, first)
     return guess, solved
 
 
@@ -195,7 +233,7 @@ def _invert(method: str, shares: Array, deviations: Array, present: Any, start: 
         return jnp.where(present, jnp.log(implied / jnp.where(present, shares, 1)), utility)
 
     def root(_: Any, start: Array) -> tuple[Array, Array]:
-        equations = Equations.about(start, shares, deviations, present)
+        equations = PlainEquations.about(start, shares, deviations, present)
         guess, solved = solve(equations, method)
         if method in ("newton", "all"):
             polish = equations.step(guess, equations.curvature(guess).inverse)

@@ -110,6 +110,18 @@ class BLP(Model):
             raise InputError("[model] has an endogenous variable, but no instruments. Name some.")
         return self
 
+    def sampler_defaults(self, method: str) -> dict[str, Any]:
+        """The default sampler starts at a mode, and its draws are costly but nearly independent."""
+        if method == "published":
+            return {}
+        return {
+            "warmup": 120,
+            "draws": 300,
+            "target_r_hat": 1.01,
+            "target_ess": 400,
+            "max_draws": 5000,
+        }
+
     def bind(self, data: Data) -> BLPProblem:
         data = require(ShareData, data)
         data.shares()

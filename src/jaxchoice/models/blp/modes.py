@@ -1,96 +1,111 @@
 """The search for the posterior's mode and its curvature there, which runs on the host."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import scipy.optimize
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxchoice.errors import InputError
-from jaxchoice.kernels.compiling import CPU_OPTIONS
-from jaxchoice.kernels.metric import Metric, from_curvature
-from jaxchoice.models.blp.cells import Solution, starting_from
+from jaxchoice.kernels.metric import Metric, Values, from_curvature
+from jaxchoice.models.blp.aiming import aimed_afresh, aimed_like, without_nodes
 from jaxchoice.models.blp.density import Target
+from jaxchoice.models.blp.evaluating import Located, Walker
+from jaxchoice.models.blp.nodes import Rule
 from jaxchoice.models.protocol import Spread
 
 MOST_ITERATIONS = 600
+# A first climb with shifted nodes has stages of this many iterations, and aims again after each.
+# A long climb under one aim would find where that aim's errors flatter the likelihood.
+STAGES = 0, 15, 30, 40, 60
 # The search stops once this many iterations together have gained this little log density.
 PATIENCE, ENOUGH = 15, 0.05
+# With the metric of a nearby mode, it stops this many posterior standard deviations short, or after
+# this many iterations. What is then left to gain lies in flat directions, which warm-up explores.
+NEAR_ENOUGH, MOST_WITH_A_METRIC = 0.2, 50
 # No coordinate is searched further than this from its start, where inversions could be slow.
 REACH = 12.0
 NUDGE = 1e-4
-OVERDISPERSION = 1.5
+# Shifted nodes follow a term if its log sd has a posterior standard deviation under this.
+WIDEST_FOLLOWED = 0.15
 
 
-class Located(NamedTuple):
-    """A position, and what the target gives there."""
+class Peak(NamedTuple):
+    """A posterior under one rule of integration, with its best mode and the curvature there."""
 
-    position: Float[np.ndarray, " dim"]
-    log_density: Float[np.ndarray, ""]
-    gradient: Float[np.ndarray, " dim"]
-    utility: Float[np.ndarray, "block cell product"]
-    log_determinant: Float[np.ndarray, ""]
-
-
-def _value_and_gradient(target: Target, position: Array, start: Solution) -> Any:
-    return jax.value_and_grad(target.log_density, has_aux=True)(position, start)
+    rule: Rule
+    target: Target
+    mode: Located
+    metric: Metric
 
 
-value_and_gradient = jax.jit(_value_and_gradient, compiler_options=CPU_OPTIONS)
-_starting_from = jax.jit(starting_from)
-
-
-class Walker:
-    """Evaluates the target, starting each inversion from the last that succeeded."""
-
-    def __init__(self, target: Target, utility: np.ndarray | None = None) -> None:
-        self._target, self._start = target, _starting_from(target.panel.cells, utility)
-
-    def __call__(self, position: Float[np.ndarray, " dim"]) -> Located:
-        (value, solution), gradient = value_and_gradient(self._target, position, self._start)
-        if np.isfinite(value):
-            self._start = solution
-        return Located(
-            position.copy(),
-            np.asarray(value),
-            np.asarray(gradient),
-            np.asarray(solution.utility),
-            np.asarray(np.sum(np.asarray(solution.log_determinant))),
-        )
-
-
-def _climb(target: Target, start: np.ndarray) -> Located:
-    walker, heights = Walker(target), []
-    best = walker(start)
-    if not np.isfinite(best.log_density):
+def climb(
+    walker: Walker, start: np.ndarray, metric: Metric | None = None, most: int = MOST_ITERATIONS
+) -> Located:
+    """Climb by L-BFGS, which takes far fewer steps given the metric of a nearby mode."""
+    best, heights = walker(start), []
+    if not (most and np.isfinite(best.log_density)):
         return best
 
-    def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
+    def objective(step: np.ndarray) -> tuple[float, Values]:
         nonlocal best
-        here = walker(position)
-        if not np.isfinite(here.gradient).all():  # a wall, from which the line search backs off
-            return 1e4 - float(best.log_density), np.zeros_like(position)
+        shift = metric.shift(step) if metric else step
+        here = walker(start + shift) if shift.max() <= REACH else None
+        if here is None or not np.isfinite(here.gradient).all():
+            return 1e4 - float(best.log_density), np.zeros_like(step)  # a wall to back off from
         best = max(best, here, key=lambda point: point.log_density)
-        return -float(here.log_density), -here.gradient
+        return -float(here.log_density), -(metric.pull(here.gradient) if metric else here.gradient)
 
     def stop_on_a_plateau(_: np.ndarray) -> None:
         heights.append(best.log_density)
         if len(heights) > PATIENCE and heights[-1] - heights[-1 - PATIENCE] < ENOUGH:
             raise StopIteration
+        if metric and np.linalg.norm(metric.pull(best.gradient)) < NEAR_ENOUGH:
+            raise StopIteration
 
     # With bounds on every side, the first trial would be a whole gradient's length away.
-    bounds = scipy.optimize.Bounds(np.full_like(start, -np.inf), start + REACH)
+    bounds = scipy.optimize.Bounds(np.full_like(start, -np.inf), np.full_like(start, REACH))
     scipy.optimize.minimize(
         objective,
-        start,
+        np.zeros_like(start),
         jac=True,
         method="L-BFGS-B",
-        bounds=bounds,
+        bounds=None if metric else bounds,
         callback=stop_on_a_plateau,
-        options={"maxiter": MOST_ITERATIONS, "maxcor": 60, "ftol": 1e-13},
+        options={"maxiter": MOST_WITH_A_METRIC if metric else most, "maxcor": 60, "ftol": 1e-13},
     )
     return best
+
+
+def _climb_and_aim(target: Target, start: np.ndarray) -> Located:
+    if target.panel.cells.aim is None:
+        return climb(Walker(target), start)
+    utility = None
+    for most in STAGES:
+        here = climb(Walker(target, utility), start, most=most)
+        if np.isfinite(here.log_density):
+            target, start, utility = aimed_like(target, here), here.position, here.utility
+    return Walker(target, utility)(start)
+
+
+@jax.jit
+def _prior_gradient(target: Target, position: Array) -> Array:
+    return jax.grad(target.tastes_log_prior)(position)[: target.shared]
+
+
+def _at_least_the_prior(target: Target, position: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    """The common parameters' curvature, with none taken away by the likelihood.
+
+    Where the data say little, the noise in their curvature can cancel the prior's. The metric would
+    then be far wider than the posterior.
+    """
+    target, nudges = without_nodes(target), NUDGE * np.eye(len(curvature) + 1, position.size, -1)
+    gradients = np.array([_prior_gradient(target, position + nudge) for nudge in nudges])
+    prior = (gradients[0] - gradients[1:]) / NUDGE
+    values, vectors = np.linalg.eigh((curvature - prior + (curvature - prior).T) / 2)
+    return curvature - vectors * np.minimum(values, 0) @ vectors.T
 
 
 def _metric(target: Target, mode: Located, spread: Spread) -> Metric:
@@ -107,20 +122,15 @@ def _metric(target: Target, mode: Located, spread: Spread) -> Metric:
     parts = spread(columns, np.array_split(directions, 8))
     curvature = np.nan_to_num([column for part in parts for column in part]) / NUDGE
     by_market = curvature[:, shared:].reshape(shared + own, markets, own).transpose(1, 2, 0)
-    return from_curvature(
-        curvature[:shared, :shared], by_market[..., :shared], by_market[..., shared:]
-    )
+    common = _at_least_the_prior(target, mode.position, curvature[:shared, :shared])
+    return from_curvature(common, by_market[..., :shared], by_market[..., shared:])
 
 
-def locate(
-    target: Target, starts: list[np.ndarray], rng: np.random.Generator, spread: Spread
-) -> tuple[Metric, list[Located]]:
-    """The metric at the best mode, and a first state for each chain, scattered round a mode.
-
-    Each start is climbed on its own, and a chain stays at its own mode unless that is far lower
-    than the best. So R-hat can still reveal modes that matter.
-    """
-    modes = spread(lambda start: _climb(target, start), starts)
+def search(
+    target: Target, rule: Rule, starts: list[np.ndarray], spread: Spread
+) -> tuple[Peak, list[Located]]:
+    """Climb from each start on its own. Returns a rough peak at the best, and where each ended."""
+    modes = spread(lambda start: _climb_and_aim(target, start), starts)
     found = [mode for mode in modes if np.isfinite(mode.log_density)]
     if not found:
         raise InputError(
@@ -128,19 +138,47 @@ def locate(
             "terms, and for an sd_median in the wrong units."
         )
     best = max(found, key=lambda mode: mode.log_density)
-    metric = _metric(target, best, spread)
-    floor = best.log_density - 10 - np.sqrt(best.position.size)
+    if rule.shifted:
+        rule, target = _aimed(target, rule, best)
+        best = Walker(target, best.utility)(best.position)
+    return Peak(rule, target, best, _metric(target, best, spread)), modes
 
-    def scatter(task: tuple[Located, np.ndarray]) -> Located:
-        mode = task[0] if task[0].log_density > floor else best
-        walker, shift = Walker(target, mode.utility), OVERDISPERSION * metric.shift(task[1])
-        for _ in range(12):
-            here = walker(mode.position + shift)
-            # Twice the drop that a normal posterior would give.
-            if mode.log_density - here.log_density < OVERDISPERSION**2 * task[1] @ task[1]:
-                return here
-            shift *= 0.7
-        return mode
 
-    noise = rng.normal(size=(len(modes), best.position.size))
-    return metric, spread(scatter, list(zip(modes, noise, strict=True)))
+def _aimed(target: Target, rule: Rule, point: Located) -> tuple[Rule, Target]:
+    rule = replace(rule, aimed_at=tuple(point.position[: target.tastes].tolist()))
+    return rule, aimed_afresh(target, rule, point.position.size)
+
+
+def with_nodes(peak: Peak, count: int, spread: Spread) -> Peak:
+    """The peak under the rule that a fit uses, from that of the first search.
+
+    Shifted nodes are aimed at the old mode, and then at the new.
+    """
+    rule, target, mode, metric = peak
+    widths = np.linalg.norm(metric.shared[: target.random], axis=1)
+    following = np.flatnonzero(rule.shifted & (widths < WIDEST_FOLLOWED))
+    rule = replace(rule, count=count, following=tuple(following.tolist()))
+    if rule == peak.rule and not rule.shifted:
+        return peak
+    for _ in range(1 + rule.shifted):
+        rule, target = _aimed(target, rule, mode)
+        mode = climb(Walker(target, mode.utility), mode.position, metric)
+    if not np.isfinite(mode.log_density):
+        raise InputError(
+            f"The shares could be inverted with {peak.rule.count:,} nodes, but not with {count:,}. "
+            "Look for extreme values in the random terms, or try another node_seed."
+        )
+    return Peak(rule, target, mode, _metric(target, mode, spread))
+
+
+def scattered(peak: Peak, mode: Located, noise: np.ndarray) -> Located:
+    """A point as far from a mode as the whitened `noise` says, or nearer if it is too unlikely."""
+    walker, shift = Walker(peak.target, mode.utility), peak.metric.shift(noise)
+    # That of a normal posterior, plus about three of its standard deviations.
+    allowed_drop = noise @ noise / 2 + 2 * np.linalg.norm(noise)
+    for _ in range(12):
+        here = walker(mode.position + shift)
+        if mode.log_density - here.log_density < allowed_drop:
+            return here
+        shift *= 0.7
+    return mode

@@ -1,7 +1,7 @@
 """A BLP model bound to data."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,9 @@ from jaxchoice.models.blp import (
     integration,
     labelling,
     prior_draws,
+    scoring,
 )
+from jaxchoice.models.blp.consumers import most_consumers
 from jaxchoice.models.blp.published import PublishedSampler
 from jaxchoice.models.blp.sampler import HmcSampler
 from jaxchoice.models.blp.specification import Specification
@@ -31,7 +33,7 @@ from jaxchoice.models.protocol import Draws, Model, Question, Sampler
 
 @dataclass(frozen=True, eq=False)
 class BLPProblem:
-    """See `Problem`, `Choosing` and `Integrating` in `jaxchoice.models.protocol`."""
+    """See `Problem` in `jaxchoice.models.protocol`, and the optional parts that follow it."""
 
     model: Model
     spec: Specification
@@ -65,7 +67,14 @@ class BLPProblem:
             identification.refuse_empty_instruments(self.spec.stage)
         positions = [self.spec.first_position(rng) for _ in range(chains)]
         sampler = PublishedSampler if method == "published" else HmcSampler
-        return sampler.start(self.spec.target(), self.spec.report(), positions)
+        rule = self.spec.rule
+        few = replace(self.spec, rule=replace(rule, count=rule.search_count))
+        return sampler.start(few.target(), self.spec.report(), rule, positions)
+
+    def with_tuning(self, tuning: dict[str, Any]) -> "BLPProblem":
+        aimed_at, following = tuple(tuning["aimed_at"]), tuple(tuning["following"])
+        rule = replace(self.spec.rule, aimed_at=aimed_at, following=following)
+        return replace(self, spec=replace(self.spec, rule=rule))
 
     def label(self, draws: Draws) -> xr.Dataset:
         return labelling.label(self.spec, draws)
@@ -82,6 +91,13 @@ class BLPProblem:
 
     def predict(self, draws: xr.Dataset, data: Data, seed: int) -> pd.DataFrame:
         return forecast.forecast(self.spec, draws, require(ShareData, data), seed)
+
+    def log_predictive_shares(self, draws: xr.Dataset, data: ShareData, seed: int) -> np.ndarray:
+        return scoring.log_predictive(self.spec, draws, data, seed)
+
+    def crowd_size(self, products: int) -> int:
+        rule = self.spec.rule
+        return most_consumers(rule, products) if rule.shifted else max(self.nodes, 1)
 
     def integration_moves(self, posterior: xr.Dataset, nodes: int, seed: int) -> xr.Dataset:
         # The scramble must not be the fit's own, whatever the two seeds are.

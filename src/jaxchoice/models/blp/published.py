@@ -15,10 +15,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxchoice.errors import InputError
 from jaxchoice.kernels import hmc
 from jaxchoice.kernels.trees import where_all
-from jaxchoice.models.blp import modes
 from jaxchoice.models.blp.cells import solve_cells, starting_from
+from jaxchoice.models.blp.common import ShareSampler
 from jaxchoice.models.blp.density import Target
-from jaxchoice.models.blp.reporting import Report, Reporting
+from jaxchoice.models.blp.nodes import Rule
+from jaxchoice.models.blp.reporting import Report
 from jaxchoice.models.blp.variances import Variances
 from jaxchoice.models.protocol import Draws, Spread
 from jaxchoice.random import inverse_wishart_cholesky, log_gamma
@@ -114,33 +115,34 @@ def _refuse_extensions(target: Target) -> None:
             )
 
 
-class PublishedSampler(Reporting):
+class PublishedSampler(ShareSampler):
     """See `jaxchoice.models.protocol.Sampler`."""
 
     @classmethod
     def start(
-        cls, target: Target, report: Report, positions: list[np.ndarray]
+        cls, target: Target, report: Report, rule: Rule, positions: list[np.ndarray]
     ) -> tuple[Self, list[State]]:
         """A sampler and states of the right shapes, for `locate` to complete."""
         _refuse_extensions(target)
         shapes: Any = target.panel.gram.shape[:3], target.random, target.panel.offset.shape, ()
         rest: Any = (*map(np.zeros, shapes), np.array(FIRST_STEPS), np.array(0))
-        return cls(target, report), [State(position, *rest) for position in positions]  # type: ignore[arg-type]
+        sampler = cls(*cls.unsettled(target, report, rule))
+        return sampler, [State(position, *rest) for position in positions]  # type: ignore[arg-type]
 
     def locate(
         self, states: list[Any], rng: np.random.Generator, spread: Spread
     ) -> tuple[Self, list[State]]:
         """Start where the default sampler would, since a random walk is slow to get there."""
-        target, located = self.target, []
-        _, starts = modes.locate(target, [state.position for state in states], rng, spread)
-        for state, start in zip(states, starts, strict=True):
+        sampler, found = self.search(states, rng, spread)
+        target, located = sampler.target, []
+        for state, start in zip(states, found.points, strict=True):
             root, path = jax.device_get(_root_and_path(target, start.position, start.utility))
             # S's diagonal, drawn given its correlations.
             precision = (np.linalg.inv(root) ** 2).sum(0) * (root**2).sum(1)
             lengths = np.sqrt(precision / rng.chisquare(target.prior.correlation_df, len(root)))
             fields = start.position, path, lengths, start.utility, start.log_determinant
             located.append(State(*fields, *state[-2:]))  # type: ignore[arg-type]
-        return self, located
+        return sampler, located
 
     def _log_conditional(self, tastes: _Tastes, path: Array, variances: Variances) -> Array:
         target, prior = self.target, self.target.prior

@@ -1,7 +1,5 @@
 """What both samplers report of a state."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -82,22 +80,3 @@ class Report(eqx.Module):
         return {"effect": effects[-1]} | (
             {"first_stage_effect": first_stage} if target.endogenous else {}
         )
-
-
-class Reporting(eqx.Module):
-    """What the samplers share. It reads only a state's `position`, `path` and `utility`."""
-
-    target: Target
-    report: Report
-
-    def divisible(self) -> tuple[Array, ...]:
-        """The blocks of cells, which are in the markets' order."""
-        panel = self.target.panel
-        return *panel.cells[:3], panel.regressors, panel.offset, panel.price
-
-    def population(self, state: Any) -> dict[str, Array]:
-        return self.report.population(self.target, state.position, state.path)
-
-    def details(self, key: PRNGKeyArray, state: Any) -> dict[str, Array]:
-        effects = self.report.effects(key, self.target, state.position, state.path, state.utility)
-        return self.report.details(state.path) | effects

@@ -1,4 +1,8 @@
-"""The default sampler: HMC with the factors integrated out, and then a draw of the factors."""
+"""The default sampler: HMC with the factors integrated out, and then a draw of the factors.
+
+Each evaluation of the posterior inverts every period's shares, so most steps are taken on a
+surrogate, which warm-up fits. `kernels.guided_hmc` explains the two moves, and why they are exact.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
@@ -8,24 +12,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxchoice.kernels import hmc
-from jaxchoice.kernels.metric import Metric, refined, widest
+from jaxchoice.kernels import guided_hmc, hmc
+from jaxchoice.kernels.metric import Metric, Values, refined, widest
 from jaxchoice.kernels.trees import where_all
-from jaxchoice.models.blp import modes
 from jaxchoice.models.blp.cells import starting_from
+from jaxchoice.models.blp.common import ShareSampler
 from jaxchoice.models.blp.density import Target
-from jaxchoice.models.blp.reporting import Report, Reporting
+from jaxchoice.models.blp.evaluating import Walker
+from jaxchoice.models.blp.nodes import Rule
+from jaxchoice.models.blp.reporting import Report
+from jaxchoice.models.blp.surrogate import Surrogate
 from jaxchoice.models.protocol import Draws, Spread
 
-TARGET_ACCEPTANCE = 0.8
+# Of a trajectory on the posterior, and of a transition on the surrogate, whose steps are cheap.
+TARGET_ACCEPTANCE = 0.8, 0.95
 # About a quarter of a whitened normal's period, once the step's own jitter is allowed for.
 TRAJECTORY = 2.0
-MOST_STEPS = 100
 # A trajectory whose log density falls by this much more than the dimension has diverged.
 DIVERGENCE = 1000.0
 HISTORY = 256
 # The metric is left alone in the last of warm-up, so that the step size can settle.
 LAST_REFINEMENT = 0.85
+# One sweep in this many is a trajectory and the rest leap: while the surrogate is on trial, and
+# once leaps are accepted often enough. Trajectories take a chain out of places where the surrogate
+# is poor. For that they need only be short, but they must come at regular intervals.
+PERIOD_ON_TRIAL, PERIOD_IF_GOOD, GOOD_ACCEPTANCE, SHORTER = 3, 8, 0.5, 0.6
 
 
 class State(NamedTuple):
@@ -34,119 +45,190 @@ class State(NamedTuple):
     position: Float[Array, " dim"]
     path: Float[Array, "market step state"]
     log_density: Float[Array, ""]
-    gradient: Float[Array, " dim"]
+    gradient: Float[Array, " dim"]  # NaN after a leap, once warm-up is over
     utility: Float[Array, "block cell product"]
-    step_size: Float[Array, ""]
+    step_size: Float[Array, "2"]  # on the posterior, and on the surrogate
     troubles: Int[Array, "2"]  # failed inversions and divergences since warm-up
-    history: Float[Array, "2 recent dim"]  # a ring of positions and gradients
+    # A ring of positions and gradients: those of the states, and then those of the proposals.
+    history: Float[Array, "4 recent dim"]
     sweeps: Int[Array, ""]
 
 
-class HmcSampler(Reporting):
+class HmcSampler(ShareSampler):
     """See `jaxchoice.models.protocol.Sampler`."""
 
     metric: Metric
     at_mode: Metric
-    length: Float[Array, ""]  # of a trajectory, on average
+    length: Float[Values, ""]  # of a trajectory, on average
+    surrogate: Surrogate
+    trajectory_period: Int[Values, ""]
+    # The inversions' solution at the mode, from which each move's first inversion starts.
+    utility_at_mode: Float[Values, "block cell product"]
+    inverse_at_mode: Float[Values, "block cell product product"]
 
     @classmethod
     def start(
-        cls, target: Target, report: Report, positions: list[np.ndarray]
+        cls, target: Target, report: Report, rule: Rule, positions: list[np.ndarray]
     ) -> tuple[Self, list[State]]:
         """A sampler and states of the right shapes, for `locate` to complete."""
         shared, markets, dim = target.shared, target.panel.rows.size, positions[0].size
-        own = (dim - shared) // markets
+        own, rows = (dim - shared) // markets, target.panel.offset.shape
         metric = Metric(
             np.eye(shared), np.zeros((markets, own, shared)), np.tile(np.eye(own), (markets, 1, 1))
         )
-        shapes: Any = target.panel.gram.shape[:3], (), dim, target.panel.offset.shape
         rest: Any = (
-            *map(np.zeros, shapes),
-            np.array(0.8 * dim**-0.25),
+            *(np.zeros(target.panel.gram.shape[:3]), np.zeros(()), np.zeros(dim), np.zeros(rows)),
+            np.array([1.6, 0.5]) * dim**-0.25,
             np.zeros(2, int),
-            np.zeros((2, HISTORY, dim)),
+            np.zeros((4, HISTORY, dim)),
             np.array(0),
         )
-        length: Any = np.array(TRAJECTORY)
+        tuning: Any = (
+            *(metric, metric, np.array(TRAJECTORY)),
+            *(Surrogate.rough(np.zeros(dim), metric), np.array(PERIOD_ON_TRIAL)),
+            *(np.zeros(rows), np.broadcast_to(np.nan, (*rows, rows[-1]))),
+        )
         states = [State(position, *rest) for position in positions]  # type: ignore[arg-type]
-        return cls(target, report, metric, metric, length), states
+        return cls(*cls.unsettled(target, report, rule), *tuning), states
 
     def locate(
         self, states: list[Any], rng: np.random.Generator, spread: Spread
     ) -> tuple[Self, list[State]]:
-        metric, starts = modes.locate(self.target, [s.position for s in states], rng, spread)
+        sampler, found = self.search(states, rng, spread)
+        _, target, mode, metric = found.peak
+        walker = Walker(target, mode.utility)
+        sampler = replace(
+            sampler,
+            metric=metric,
+            at_mode=metric,
+            surrogate=Surrogate.at_mode(target, mode, metric),
+            utility_at_mode=walker(mode.position).utility,
+            inverse_at_mode=walker.solution.inverse,
+        )
         kept = "position", "log_density", "gradient", "utility"
-        return replace(self, metric=metric, at_mode=metric), [
-            state._replace(**{name: getattr(start, name) for name in kept})
-            for state, start in zip(states, starts, strict=True)
+        return sampler, [
+            state._replace(**{name: getattr(point, name) for name in kept})
+            for state, point in zip(states, found.points, strict=True)
         ]
+
+    def divisible(self) -> tuple[Any, ...]:
+        return *super().divisible(), self.utility_at_mode, self.inverse_at_mode
+
+    def _propose(
+        self, key: PRNGKeyArray, state: State, leap: Array, learning: Array
+    ) -> guided_hmc.Proposal:
+        """A point's cache holds the gradient, the solution and a count of failed inversions."""
+        lowest = state.log_density - DIVERGENCE - state.position.size
+
+        def point(value: Array, gradient: Array, solution: Any, failures: Array) -> hmc.Point:
+            force = jnp.where(value > lowest, self.metric.pull(gradient), jnp.nan)
+            return hmc.Point(value, force, (gradient, solution, failures))
+
+        def posterior(shift: Array, previous: hmc.Point) -> hmc.Point:
+            _, start, failures = previous.cache
+
+            def afresh() -> hmc.Point:
+                position = state.position + self.metric.shift(shift)
+                value, pull_back, solution = jax.vjp(
+                    lambda position: self.target.log_density(position, start),
+                    position,
+                    has_aux=True,
+                )
+                gradient = jax.lax.cond(
+                    learning | ~leap, lambda: pull_back(jnp.ones(()))[0], lambda: jnp.nan * position
+                )
+                return point(value, gradient, solution, failures + (~solution.converged).sum())
+
+            # A trajectory that has failed or diverged stays so, and is rejected.
+            lost = previous._replace(log_density=jnp.nan * previous.log_density)
+            return jax.lax.cond(jnp.isfinite(shift).all(), afresh, lambda: lost)
+
+        def surrogate(shift: Array) -> Array:
+            position = state.position + self.metric.shift(shift)
+            return self.surrogate.log_density(self.target, position)
+
+        # A leap ends nearer to the mode than to where it began.
+        utility = jnp.where(leap, self.utility_at_mode, state.utility)
+        start = starting_from(self.target.panel.cells, utility)
+        start = start._replace(inverse=jnp.asarray(self.inverse_at_mode))
+        first = point(state.log_density, state.gradient, start, jnp.array(0))
+        shorter = ~leap & (self.trajectory_period == PERIOD_IF_GOOD)
+        plan = guided_hmc.Plan(leap, jnp.where(shorter, SHORTER, 1) * self.length, *state.step_size)
+        return guided_hmc.propose(key, posterior, surrogate, first, plan)
 
     def step(
         self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]
     ) -> tuple[State, dict[str, Array]]:
-        key_length, key_move, key_path = jax.random.split(key, 3)
-        length = self.length * jax.random.uniform(key_length, minval=0.6, maxval=1.4)
-        steps = jnp.minimum(jnp.ceil(length / state.step_size), MOST_STEPS).astype(int)
-        lowest = state.log_density - DIVERGENCE - state.position.size
-        differentiate = jax.value_and_grad(self.target.log_density, has_aux=True)
-
-        def point(value: Array, gradient: Array, solution: Any, failures: Array) -> hmc.Point:
-            force = jnp.where(value > lowest, self.metric.pull(gradient), jnp.nan)
-            return hmc.Point(value[None], force[None], (gradient, solution, failures))
-
-        def evaluate(shift: Array, previous: hmc.Point) -> hmc.Point:
-            _, start, failures = previous.cache
-
-            def afresh() -> hmc.Point:
-                position = state.position + self.metric.shift(shift[0])
-                (value, solution), gradient = differentiate(position, start)
-                return point(value, gradient, solution, failures + (~solution.converged).sum())
-
-            # A trajectory that has failed or diverged stays so, and is rejected.
-            return jax.lax.cond(jnp.isfinite(shift).all(), afresh, lambda: previous)
-
-        solution = starting_from(self.target.panel.cells, state.utility)
-        first = point(state.log_density, state.gradient, solution, jnp.array(0))
-        shift, end, acceptance, accepted = hmc.hmc_proposal(
-            key_move, evaluate, first, state.step_size[None], steps
-        )
-        gradient, solution, failures = end.cache
-        moved = state.position + self.metric.shift(shift[0])
+        key_move, key_path = jax.random.split(key)
+        leap = state.sweeps % self.trajectory_period > 0
+        proposal = self._propose(key_move, state, leap, gain > 0)
+        shift, end, accepted, acceptance, evaluations, inner = proposal
+        end_gradient, solution, failures = end.cache
+        proposed = state.position + self.metric.shift(shift)
         position, log_density, gradient, utility = where_all(
-            accepted[0],
-            (moved, end.log_density[0], gradient, solution.utility),
+            accepted,
+            (proposed, end.log_density, end_gradient, solution.utility),
             (state.position, state.log_density, state.gradient, state.utility),
         )
-        diverged = ~jnp.isfinite(end.gradient).all() & (failures == 0)
-        troubles = jnp.where(gain > 0, 0, state.troubles + jnp.stack([failures, diverged]))
-        step_size = hmc.adapt_step_size(state.step_size[None], acceptance, gain, TARGET_ACCEPTANCE)
+        # A failed inversion rejects a trajectory too, but has a warning of its own.
+        diverged = (acceptance == 0) & (failures == 0) & ~leap
+        # A proposal far below the chain would spend the emulator on a place that does not matter.
+        plausible = end.log_density > state.log_density - 10 - 3 * position.size**0.5
+        lessons = position, gradient, proposed, jnp.where(plausible, end_gradient, jnp.nan)
+        step_size = hmc.adapt_step_size(
+            state.step_size,
+            jnp.stack([acceptance, inner]),
+            gain * jnp.stack([~leap, leap]),
+            jnp.array(TARGET_ACCEPTANCE),
+        )
         state = State(
             position,
             self.target.draw_path(key_path, utility, self.target.variances(position)),
-            *(log_density, gradient, utility, step_size[0], troubles),
-            state.history.at[:, state.sweeps % HISTORY].set(jnp.stack([position, gradient])),
+            *(log_density, gradient, utility, step_size),
+            jnp.where(gain > 0, 0, state.troubles + jnp.stack([failures, diverged])),
+            state.history.at[:, state.sweeps % HISTORY].set(jnp.stack(lessons)),
             state.sweeps + 1,
         )
         return state, {
-            "accept_hmc": acceptance[0],
+            "accept_hmc": acceptance,
             "lp": log_density,
-            "n_steps": steps,
-            "step_size": state.step_size,
-            "failed_inversions": troubles[0],
-            "divergences": troubles[1],
-            # A failed inversion rejects a trajectory too, but has a warning of its own.
-            "diverged_hmc": hmc.divergent_share(acceptance) * (failures == 0),
+            "leap": leap.astype(int),
+            "n_steps": evaluations,
+            "step_size": step_size[0],
+            "surrogate_step_size": step_size[1],
+            "failed_inversions": state.troubles[0],
+            "divergences": state.troubles[1],
+            "diverged_hmc": diverged.astype(float),
         }
 
-    def adapt(self, states: list[Any], stats: Draws, progress: float) -> tuple[Self, list[State]]:
-        sweeps, sampler = int(states[0].sweeps), self
+    def _with_refined_metric(self, states: list[State]) -> Self:
+        sweeps = int(states[0].sweeps)
         recent = np.arange(max(sweeps // 3, sweeps - HISTORY, 5), sweeps) % HISTORY
-        if recent.size and progress <= LAST_REFINEMENT:
-            history = np.concatenate([state.history[:, recent] for state in states], axis=1)
-            metric = refined(self.at_mode, *history)
-            length: Any = np.array(TRAJECTORY * widest(metric, history[0]))
-            sampler = replace(self, metric=metric, length=length)
+        if not recent.size:
+            return self
+        history = np.concatenate([state.history[:2, recent] for state in states], axis=1)
+        metric = refined(self.at_mode, *history)
+        return replace(
+            self, metric=metric, length=np.array(TRAJECTORY * widest(metric, history[0]))
+        )
+
+    def _with_fitted_surrogate(self, states: list[State]) -> Self:
+        """Rejected proposals count too, since they show where the surrogate is wrong."""
+        sweeps = int(states[0].sweeps)
+        recent = np.arange(max(sweeps - HISTORY, sweeps // 5), sweeps) % HISTORY
+        proposals = np.stack([state.history[2:, recent] for state in states], axis=2)
+        positions, gradients = proposals[:, np.isfinite(proposals).all((0, 3))]
+        return replace(self, surrogate=self.surrogate.fitted(self.target, positions, gradients))
+
+    def adapt(self, states: list[Any], stats: Draws, progress: float) -> tuple[Self, list[State]]:
+        sampler = self._with_refined_metric(states) if progress <= LAST_REFINEMENT else self
+        leaps = stats["accept_hmc"][stats["leap"] > 0]
+        good = leaps.size > 0 and leaps.mean() > GOOD_ACCEPTANCE
+        period = PERIOD_IF_GOOD if good else PERIOD_ON_TRIAL if progress < 1 else 1
+        sampler = replace(
+            sampler._with_fitted_surrogate(states), trajectory_period=np.array(period)
+        )
         # Chains share a metric, so their mean step size is less noisy than any one's.
-        steps = np.log(stats["step_size"])
-        step_size = np.exp(steps[:, steps.shape[1] // 2 :].mean())
-        return sampler, [state._replace(step_size=np.array(step_size)) for state in states]
+        steps = np.log([stats["step_size"], stats["surrogate_step_size"]])
+        step_size = np.exp(steps[..., steps.shape[2] // 2 :].mean((1, 2)))
+        return sampler, [state._replace(step_size=step_size) for state in states]

@@ -280,7 +280,7 @@ class Specification:
     def target(self) -> Target:
         """The posterior, on the device. Any shifts of the nodes are still to be set."""
         data = self.data
-        blocks, (factors, loadings) = Blocks.of(data, self.rule.count), self.matrices(data)
+        blocks, (factors, loadings) = Blocks.of(data, self.rule.search_count), self.matrices(data)
         regressors = self.in_coordinates(factors, self._factors_by_state)
         states = regressors.shape[1]
         if self.stage:
