@@ -30,8 +30,8 @@ from experiments.common import (
 from experiments.r_chains import CORES, has_r, run_r
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.models.blp.density import Target
+from jaxchoice.models.blp.evaluating import Walker
 from jaxchoice.models.blp.labelling import unlabel
-from jaxchoice.models.blp.modes import Walker
 from jaxchoice.models.blp.specification import Specification
 from jaxchoice.results.diagnostics import summarise
 from jaxchoice.results.fitting import fit_problem
@@ -41,6 +41,7 @@ TERMS = 3
 MODEL = jc.BLP(
     "log(price) + display",
     random=True,
+    integration="plain",
     nodes=100,
     prior={
         "beta_variance": 100.0,
@@ -72,8 +73,8 @@ class BayesmTarget(Target):
 
 
 class BayesmSpecification(Specification):
-    def target(self, nodes: np.ndarray | None = None) -> Target:
-        return BayesmTarget(*_values(super().target(nodes)))
+    def target(self) -> Target:
+        return BayesmTarget(*_values(super().target()))
 
 
 def _values(instance: Any) -> list[Any]:

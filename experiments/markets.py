@@ -1,7 +1,7 @@
 """The simulation of Hernández-Mireles and Fok (2010) at full size: Tables 1 to 3, Figures 3 to 5.
 
-`shared` makes the data with the fit's own 200 nodes. `fine` makes them with 3,000, as the paper
-does, from the same true values.
+The shares are integrated far more finely than either fit's. `shifted` fits them at the default
+settings, and `plain` with the paper's 200 plain nodes.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from jaxchoice.models.protocol import Simulation
 from jaxchoice.results.demand_plots import panels
 
 CONFIG = ROOT / "experiments/configs/markets.toml"
-OVERRIDES = {"shared": [], "fine": ["simulate.model.nodes=3000"]}
+OVERRIDES = {"shifted": [], "plain": ['model.integration="plain"', "model.nodes=200"]}
 TAILS = 0.005, 0.995
 # The paper's posterior means.
 PAPER = {
@@ -89,7 +89,7 @@ def study(part: str) -> None:
     print(
         f"{time.perf_counter() - started:.0f} s in all, {result.seconds}, {peak_megabytes():.0f} MB"
     )
-    print(f"Integration check: {result.record['integration']}")
+    print(f"{result.model.nodes} nodes, and the check gives {result.record['integration']}")
     result.save(OUT / f"markets_{part}", overwrite=True)
 
     table = estimates(result, simulation)

@@ -8,15 +8,12 @@ import jaxchoice as jc
 from experiments.recovery.study import Case
 from jaxchoice.data.kinds import Data
 
-FINE_NODES = 20_000
 PANEL = {"periods": 40, "brands": 5, "correlation": 0.3, "shock_variance": 0.1}
 
 
 def _case(name: str, model: jc.BLP, replications: int, **truth: Any) -> Case:
     def simulate(seed: int) -> tuple[Data, pd.Series]:
-        # The fit's own scramble has the seed 1, so no node is common to both.
-        fine = model.model_copy(update={"nodes": FINE_NODES, "node_seed": 1000 + seed})
-        simulation = fine.simulate(seed=seed, **PANEL | truth)
+        simulation = model.simulate(seed=seed, **PANEL | truth)
         return simulation.data, simulation.truth
 
     return Case(name, model, simulate, replications)
