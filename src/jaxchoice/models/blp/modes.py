@@ -28,7 +28,7 @@ NEAR_ENOUGH, MOST_WITH_A_METRIC = 0.2, 50
 # No coordinate is searched further than this from its start, where inversions could be slow.
 REACH = 12.0
 NUDGE = 1e-4
-# Shifted nodes follow a term if its log sd has a posterior standard deviation under this.
+# Shifted nodes follow the tastes if every log sd has a posterior standard deviation under this.
 WIDEST_FOLLOWED = 0.15
 
 
@@ -156,8 +156,8 @@ def with_nodes(peak: Peak, count: int, spread: Spread) -> Peak:
     """
     rule, target, mode, metric = peak
     widths = np.linalg.norm(metric.shared[: target.random], axis=1)
-    following = np.flatnonzero(rule.shifted & (widths < WIDEST_FOLLOWED))
-    rule = replace(rule, count=count, following=tuple(following.tolist()))
+    follows = rule.shifted and bool((widths < WIDEST_FOLLOWED).all())
+    rule = replace(rule, count=count, following=tuple(range(target.random)) * follows)
     if rule == peak.rule and not rule.shifted:
         return peak
     for _ in range(1 + rule.shifted):

@@ -185,8 +185,8 @@ class FollowingAim(NamedTuple):
 
     A product's typical buyer has tastes near `(own - rivals) @ root`, for its own loadings and the
     mean of those that this buyer chooses. Shifts that follow this halve the noise in the
-    likelihood's gradient. But they overshoot if an sd changes much, so only the terms whose sds
-    the data pin down should follow.
+    likelihood's gradient. But they overshoot if an sd changes much, so they follow only where the
+    data pin the sds down.
     """
 
     fixed: Float[Array, "option random"]
