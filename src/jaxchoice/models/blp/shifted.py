@@ -184,7 +184,7 @@ class FollowingAim(NamedTuple):
     """An aim whose shifts are `fixed + following @ root`, and so move with the tastes.
 
     A product's typical buyer has tastes near `(own - rivals) @ root`, for its own loadings and the
-    mean of those that this buyer chooses. Shifts that follow this halve the noise in the
+    mean of those that this buyer chooses. Shifts that follow this cut the noise in the
     likelihood's gradient. But they overshoot if an sd changes much, so they follow only where the
     data pin the sds down.
     """
