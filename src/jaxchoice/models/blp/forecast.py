@@ -49,10 +49,12 @@ def _shifted(utility: Array, roots: Array, loadings: Array, present: Array, rule
 
 def _integrator(spec: Specification, roots: np.ndarray, widest: int, seed: int) -> Any:
     """A function from a cell's rows to their shares under each draw. Cells share a compilation."""
-    rule, integrate = spec.rule, _shifted if spec.rule.shifted else _plain
-    nodes: Any = spec.nodes
-    if rule.shifted:
-        nodes = typical_root(roots), fresh_nodes(seed, NODE_SETS, rule.count, roots.shape[1])
+    nodes: Any
+    if spec.rule.shifted:
+        sets = fresh_nodes(seed, NODE_SETS, spec.rule.count, roots.shape[1])
+        integrate, nodes = _shifted, (typical_root(roots), sets)
+    else:
+        integrate, nodes = _plain, spec.nodes
 
     def shares(
         utility: Float[np.ndarray, "draw product"], loadings: np.ndarray, is_base: np.ndarray
@@ -77,10 +79,10 @@ def forecast(
     if draws.paths is not None:
         horizons = new_data.horizons(spec.data.periods, data)
     fitted = places(data.periods, spec.data.periods)
-    edges = np.flatnonzero(np.diff(data.cell, prepend=-1, append=-1))
-    shares, tables = _integrator(spec, np.asarray(draws.root), np.diff(edges).max(), seed), []
+    widest = np.bincount(data.cell).max()
+    shares, tables = _integrator(spec, np.asarray(draws.root), widest, seed), []
     reached: dict[int, tuple[int, np.ndarray]] = {}
-    for rows in map(slice, edges, edges[1:]):
+    for rows in new_data.rows_of_cells(data):
         market, period = markets[data.market[rows.start]], data.period[rows.start]
         factors = factors_at(spec, draws, market, fitted[period])
         if horizon := horizons[period]:

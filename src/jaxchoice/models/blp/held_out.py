@@ -75,8 +75,8 @@ def held_out_log_density(
         np.asarray(draws.variances.residual),
         np.asarray(draws.variances.state),
     )
-    edges, cells = np.flatnonzero(np.diff(data.cell, prepend=-1, append=-1)), []
-    for rows in map(slice, edges, edges[1:]):
+    cells = []
+    for rows in new_data.rows_of_cells(data):
         market, period = markets[rows.start], data.period[rows.start]
         basis, factors = spec.basis[market], factors_at(spec, draws, market, fitted[period])
         if horizons[period]:

@@ -48,6 +48,12 @@ def fitted_markets(spec: Specification, data: ShareData) -> Int[np.ndarray, " ma
     return found
 
 
+def rows_of_cells(data: ShareData) -> list[slice]:
+    """Each cell's rows, which lie together."""
+    edges = np.flatnonzero(np.diff(data.cell, prepend=-1, append=-1))
+    return list(map(slice, edges, edges[1:]))
+
+
 def refuse_unknown(
     data: ShareData,
     names: list[str],
