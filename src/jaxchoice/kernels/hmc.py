@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice.kernels.trees import where_units
 from jaxchoice.random import normal_quantile, open_uniform
@@ -47,48 +47,6 @@ def _noise(
     return normal_quantile(uniform[:, 2:]), size[:, None], uniform[:, 1]
 
 
-def hmc_proposal(
-    key: PRNGKeyArray,
-    target: Callable[[Array, Point], Point],
-    start: Point,
-    step_size: Float[Array, " unit"],
-    steps: Int[Array, ""] | int,
-    rough: Callable[[Array], Array] | None = None,
-) -> tuple[Float[Array, "unit dim"], Point, Float[Array, " unit"], Bool[Array, " unit"]]:
-    """The trajectory of `hmc_step`, for a target that iterates from where it last was.
-
-    `target(shift, previous)` may use the previous point's cache to save work, but not to change
-    its answer. Returns the proposed shifts, the target there, the acceptance probabilities, and
-    which units accept.
-    """
-    momentum, size, level = _noise(key, step_size, start.gradient.shape[1])
-
-    def leapfrog(_: Array, carry: tuple[Array, Array, Point]) -> tuple[Array, Array, Point]:
-        shift, velocity, point = carry
-        velocity += size / 2 * point.gradient
-        shift += size * velocity
-        point = target(shift, point)
-        return shift, velocity + size / 2 * point.gradient, point
-
-    still = jnp.zeros_like(momentum)
-    if rough is None:
-        shift, velocity, end = jax.lax.fori_loop(0, steps, leapfrog, (still, momentum, start))
-    else:
-
-        def inner(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            shift = carry[0] + size * carry[1]
-            return shift, carry[1] + size * rough(shift)
-
-        first = still, momentum + size / 2 * start.gradient
-        shift, velocity = jax.lax.fori_loop(1, steps, inner, first)
-        shift += size * velocity
-        end = target(shift, start)
-        velocity += size / 2 * end.gradient
-    log_ratio = end.log_density - start.log_density + (momentum**2 - velocity**2).sum(1) / 2
-    acceptance = acceptance_probability(log_ratio)
-    return shift, end, acceptance, level < acceptance
-
-
 def hmc_step(
     key: PRNGKeyArray,
     target: Callable[[Array], Point],
@@ -106,10 +64,32 @@ def hmc_step(
     `rough(shift)` may stand in for the gradient between the trajectory's ends. Any function of the
     position keeps the move exact, and its errors only lower the acceptance rate.
     """
-    shift, end, acceptance, accepted = hmc_proposal(
-        key, lambda shift, _: target(shift), start, step_size, steps, rough
-    )
-    shift, end = where_units(accepted, (shift, end), (jnp.zeros_like(shift), start))
+    momentum, size, level = _noise(key, step_size, start.gradient.shape[1])
+
+    def leapfrog(_: Array, carry: tuple[Array, Array, Point]) -> tuple[Array, Array, Point]:
+        shift, velocity, point = carry
+        velocity += size / 2 * point.gradient
+        shift += size * velocity
+        point = target(shift)
+        return shift, velocity + size / 2 * point.gradient, point
+
+    still = jnp.zeros_like(momentum)
+    if rough is None:
+        shift, velocity, end = jax.lax.fori_loop(0, steps, leapfrog, (still, momentum, start))
+    else:
+
+        def inner(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            shift = carry[0] + size * carry[1]
+            return shift, carry[1] + size * rough(shift)
+
+        first = still, momentum + size / 2 * start.gradient
+        shift, velocity = jax.lax.fori_loop(1, steps, inner, first)
+        shift += size * velocity
+        end = target(shift)
+        velocity += size / 2 * end.gradient
+    log_ratio = end.log_density - start.log_density + (momentum**2 - velocity**2).sum(1) / 2
+    acceptance = acceptance_probability(log_ratio)
+    shift, end = where_units(level < acceptance, (shift, end), (still, start))
     return shift, end, acceptance
 
 
