@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxchoice.kernels.hmc import Point, acceptance_probability, jittered
+from jaxchoice.kernels.hmc import Point, acceptance_probability, divergent_share, jittered
 from jaxchoice.kernels.trees import where_all
 
 MOST_EVALUATIONS, MOST_SURROGATE_STEPS = 100, 200
@@ -39,6 +39,7 @@ class Proposal(NamedTuple):
     acceptance: Float[Array, ""]
     evaluations: Int[Array, ""]
     surrogate_acceptance: Float[Array, ""]  # the mean over a leap's transitions
+    surrogate_divergence: Float[Array, ""]  # the share of them that diverged
 
 
 class _Particle(NamedTuple):
@@ -90,7 +91,7 @@ def propose(
 
     def on_the_surrogate(turn: Array, carry: tuple[_Particle, Array]) -> tuple[_Particle, Array]:
         """One of a leap's transitions, or else the flow between two kicks."""
-        before, total = carry
+        before, acceptances = carry
         before = before._replace(velocity=jnp.where(plan.leap, velocities[turn], before.velocity))
         time = jnp.where(plan.leap, lengths[turn], interval)
         after = _flow(
@@ -98,7 +99,7 @@ def propose(
         )
         acceptance = acceptance_probability(before.energy - after.energy)
         moves = ~plan.leap | (levels[turn] < acceptance)
-        return where_all(moves, after, before), total + acceptance
+        return where_all(moves, after, before), acceptances.at[turn].set(acceptance)
 
     def kicked(particle: _Particle, point: Point, time: Array) -> _Particle:
         kick = jnp.where(time > 0, time * (point.gradient - particle.gradient), 0)
@@ -108,16 +109,18 @@ def propose(
         particle, point, _ = carry
         half = jnp.where(plan.leap | (number < 0), 0, interval / 2)
         turns = jnp.where(plan.leap, rounds, number >= 0)
-        begun = kicked(particle, point, half), jnp.zeros(())
-        particle, total = jax.lax.fori_loop(0, turns, on_the_surrogate, begun)
+        begun = kicked(particle, point, half), jnp.ones(rounds)
+        particle, acceptances = jax.lax.fori_loop(0, turns, on_the_surrogate, begun)
         point = posterior(particle.shift, point)
-        return kicked(particle, point, half), point, total / rounds
+        return kicked(particle, point, half), point, acceptances
 
     first = _Particle(still, velocities[-1], *differentiated(still))
     again = (~plan.leap & jnp.isnan(start.gradient).any()).astype(int)
     steps = jnp.where(plan.leap, 1, steps)
-    last, end, inner = jax.lax.fori_loop(-again, steps, advance, (first, start, jnp.zeros(())))
+    begun = first, start, jnp.ones(rounds)
+    last, end, inner = jax.lax.fori_loop(-again, steps, advance, begun)
     kinetic = (last.velocity @ last.velocity - first.velocity @ first.velocity) / 2
     correction = jnp.where(plan.leap, last.log_density - first.log_density, kinetic)
     acceptance = acceptance_probability(end.log_density - start.log_density - correction)
-    return Proposal(last.shift, end, levels[-1] < acceptance, acceptance, again + steps, inner)
+    outcome = levels[-1] < acceptance, acceptance, again + steps
+    return Proposal(last.shift, end, *outcome, inner.mean(), divergent_share(inner))

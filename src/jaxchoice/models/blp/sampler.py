@@ -49,6 +49,9 @@ class State(NamedTuple):
     utility: Float[Array, "block cell product"]
     step_size: Float[Array, "2"]  # on the posterior, and on the surrogate
     troubles: Int[Array, "2"]  # failed inversions and divergences since warm-up
+    # Whether the latest trajectory diverged, and the share of the latest leap's transitions that
+    # did. Each stands until the next move of its kind, so that its mean over sweeps is its rate.
+    diverged: Float[Array, "2"]
     # A ring of positions and gradients: those of the states, and then those of the proposals.
     history: Float[Array, "4 recent dim"]
     sweeps: Int[Array, ""]
@@ -80,6 +83,7 @@ class HmcSampler(ShareSampler):
             *(np.zeros(target.panel.gram.shape[:3]), np.zeros(()), np.zeros(dim), np.zeros(rows)),
             np.array([1.6, 0.5]) * dim**-0.25,
             np.zeros(2, int),
+            np.zeros(2),
             np.zeros((4, HISTORY, dim)),
             np.array(0),
         )
@@ -162,7 +166,7 @@ class HmcSampler(ShareSampler):
         key_move, key_path = jax.random.split(key)
         leap = state.sweeps % self.trajectory_period > 0
         proposal = self._propose(key_move, state, leap, gain > 0)
-        shift, end, accepted, acceptance, evaluations, inner = proposal
+        shift, end, accepted, acceptance, evaluations, inner, inner_divergence = proposal
         end_gradient, solution, failures = end.cache
         proposed = state.position + self.metric.shift(shift)
         position, log_density, gradient, utility = where_all(
@@ -175,10 +179,11 @@ class HmcSampler(ShareSampler):
         # A proposal far below the chain would spend the emulator on a place that does not matter.
         plausible = end.log_density > state.log_density - 10 - 3 * position.size**0.5
         lessons = position, gradient, proposed, jnp.where(plausible, end_gradient, jnp.nan)
+        kind = jnp.stack([~leap, leap])
         step_size = hmc.adapt_step_size(
             state.step_size,
             jnp.stack([acceptance, inner]),
-            gain * jnp.stack([~leap, leap]),
+            gain * kind,
             jnp.array(TARGET_ACCEPTANCE),
         )
         state = State(
@@ -186,6 +191,7 @@ class HmcSampler(ShareSampler):
             self.target.draw_path(key_path, utility, self.target.variances(position)),
             *(log_density, gradient, utility, step_size),
             jnp.where(gain > 0, 0, state.troubles + jnp.stack([failures, diverged])),
+            jnp.where(kind, jnp.stack([diverged, inner_divergence]), state.diverged),
             state.history.at[:, state.sweeps % HISTORY].set(jnp.stack(lessons)),
             state.sweeps + 1,
         )
@@ -198,7 +204,8 @@ class HmcSampler(ShareSampler):
             "surrogate_step_size": step_size[1],
             "failed_inversions": state.troubles[0],
             "divergences": state.troubles[1],
-            "diverged_hmc": diverged.astype(float),
+            "diverged_hmc": state.diverged[0],
+            "diverged_leap": jnp.where(self.trajectory_period > 1, state.diverged[1], 0),
         }
 
     def _with_refined_metric(self, states: list[State]) -> Self:
