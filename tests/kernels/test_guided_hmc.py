@@ -27,8 +27,9 @@ def wrong_surrogate(position):
 @jax.jit
 def moved(positions, leap):
     def move(position, key):
-        def posterior(shift, _=None):
-            return Point(*jax.value_and_grad(log_gamma_density)(position + shift))
+        def posterior(shift, _=None, last=True):
+            value, gradient = jax.value_and_grad(log_gamma_density)(position + shift)
+            return Point(jnp.where(last, value, 0), jnp.round(gradient, 1))
 
         plan = guided_hmc.Plan(leap, *jnp.array([1.5, 0.6, 0.9]))
         found = guided_hmc.propose(

@@ -68,17 +68,18 @@ def _flow(surrogate: Callable, particle: _Particle, time: Array, step_size: Arra
 
 def propose(
     key: PRNGKeyArray,
-    posterior: Callable[[Float[Array, " dim"], Point], Point],
+    posterior: Callable[[Float[Array, " dim"], Point, Bool[Array, ""]], Point],
     surrogate: Callable[[Float[Array, " dim"]], Float[Array, ""]],
     start: Point,
     plan: Plan,
 ) -> Proposal:
     """A leap or a trajectory from `start`, which is the posterior at a shift of zero.
 
-    `posterior(shift, previous)` may use the previous point's cache to save work, but not to change
-    its answer. A leap needs no gradient of the posterior, which may then be NaN. A trajectory from
-    such a point begins by evaluating it again. All of this shares one loop, so that each density is
-    compiled only once.
+    `posterior(shift, previous, last)` may use the previous point's cache to save work, but not to
+    change its answer. Only the `last` point's log density must be exact, and any function of the
+    position may stand in for the gradient. A leap needs no gradient, which may then be NaN. A
+    trajectory from such a point begins by evaluating it again. All of this shares one loop, so that
+    each density is compiled only once.
     """
     key_velocity, key_uniform = jax.random.split(key)
     rounds, still = TRANSITIONS_IN_A_LEAP, jnp.zeros_like(start.gradient)
@@ -87,6 +88,7 @@ def propose(
     lengths, jitters, levels = plan.length * (0.6 + 0.8 * uniform[0]), *uniform[1:]
     steps = jnp.minimum(jnp.ceil(lengths[-1] / plan.step_size), MOST_EVALUATIONS).astype(int)
     interval = jittered(jnp.minimum(lengths[-1] / steps, plan.step_size), jitters[-1])
+    steps = jnp.where(plan.leap, 1, steps)
     differentiated = jax.value_and_grad(surrogate)
 
     def on_the_surrogate(turn: Array, carry: tuple[_Particle, Array]) -> tuple[_Particle, Array]:
@@ -111,12 +113,11 @@ def propose(
         turns = jnp.where(plan.leap, rounds, number >= 0)
         begun = kicked(particle, point, half), jnp.ones(rounds)
         particle, acceptances = jax.lax.fori_loop(0, turns, on_the_surrogate, begun)
-        point = posterior(particle.shift, point)
+        point = posterior(particle.shift, point, number == steps - 1)
         return kicked(particle, point, half), point, acceptances
 
     first = _Particle(still, velocities[-1], *differentiated(still))
     again = (~plan.leap & jnp.isnan(start.gradient).any()).astype(int)
-    steps = jnp.where(plan.leap, 1, steps)
     begun = first, start, jnp.ones(rounds)
     last, end, inner = jax.lax.fori_loop(-again, steps, advance, begun)
     kinetic = (last.velocity @ last.velocity - first.velocity @ first.velocity) / 2

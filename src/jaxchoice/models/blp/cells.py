@@ -211,3 +211,12 @@ def _invert_backward(saved: Any, cotangent: Solution) -> tuple[Array, None, None
 
 
 invert_cells.defvjp(_invert_forward, _invert_backward)
+
+
+def invert_roughly(root: Float[Array, "random random"], cells: Cells, start: Solution) -> Solution:
+    """`invert_cells` in float32, which takes half the time, and overflows far sooner."""
+
+    def cast(tree: Any, dtype: Any) -> Any:
+        return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(dtype), tree)
+
+    return cast(invert_cells(*cast((root, cells, start), jnp.float32)), root.dtype)

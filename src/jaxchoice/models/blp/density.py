@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxchoice.kernels import backward_filter, correlation
 from jaxchoice.kernels.backward_filter import Loadings, Scales
 from jaxchoice.kernels.kalman import Evidence
-from jaxchoice.models.blp.cells import Cells, Solution, invert_cells
+from jaxchoice.models.blp.cells import Cells, Solution, invert_cells, invert_roughly
 from jaxchoice.models.blp.levels import Levels
 from jaxchoice.models.blp.projection import Projection
 from jaxchoice.models.blp.variances import Variances
@@ -260,10 +260,11 @@ class Target(eqx.Module):
         return at_zero + backward_filter.log_evidence(*system)
 
     def log_likelihood(
-        self, position: Float[Array, " dim"], start: Solution
+        self, position: Float[Array, " dim"], start: Solution, rough: bool = False
     ) -> tuple[Float[Array, ""], Solution]:
         """The log density of the shares (and prices), which is NaN if any inversion failed."""
-        solution = invert_cells(self.root(position), self.panel.cells, start)
+        invert = invert_roughly if rough else invert_cells
+        solution = invert(self.root(position), self.panel.cells, start)
         value = self.utility_log_density(position, solution.utility)
         value -= solution.log_determinant.sum()
         solution = jax.lax.stop_gradient(solution)
@@ -274,10 +275,10 @@ class Target(eqx.Module):
         return self.tastes_log_prior(position) + self.variances_log_prior(self.variances(position))
 
     def log_density(
-        self, position: Float[Array, " dim"], start: Solution
+        self, position: Float[Array, " dim"], start: Solution, rough: bool = False
     ) -> tuple[Float[Array, ""], Solution]:
-        """The log posterior of a position, less a constant."""
-        value, solution = self.log_likelihood(position, start)
+        """The log posterior of a position, less a constant. See `invert_roughly` for `rough`."""
+        value, solution = self.log_likelihood(position, start, rough)
         return value + self.log_prior(position), solution
 
     def mean_path(

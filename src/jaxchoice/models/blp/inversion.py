@@ -1,7 +1,7 @@
 """From one period's shares back to its mean utilities. `shares` explains the arguments.
 
 Every solver caps its iterations and says whether it converged. Derivatives are those of the exact
-solution, by the implicit function theorem. The tolerances need float64.
+solution, by the implicit function theorem. The contraction's tolerance needs float64.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from jaxchoice.kernels.trees import where_all
 from jaxchoice.models.blp.shares import market_shares, odds
 
 # On log odds and on Newton's next step. The step after that is exact to rounding.
-NEWTON_TOLERANCE = 1e-9
+NEWTON_TOLERANCE = {"float64": 1e-9, "float32": 1e-3}
 CONTRACTION_TOLERANCE = 1e-12
 FACTORISATIONS = 30
 BROYDEN_UPDATES = 8
@@ -128,7 +128,7 @@ def _chord(equations: Equations, guess: Guess, inverse: Array) -> tuple[Guess, A
 
     def direction(guess: Guess) -> tuple[Array, Array]:
         step = equations.step(guess, inverse)
-        return step, _largest(step, guess.odds_gap) < NEWTON_TOLERANCE
+        return step, _largest(step, guess.odds_gap) < NEWTON_TOLERANCE[step.dtype.name]
 
     def advance(carry: Any) -> Any:
         guess, step, _, _, (lefts, rights, count) = carry
@@ -137,7 +137,7 @@ def _chord(equations: Equations, guess: Guess, inverse: Array) -> tuple[Guess, A
         guess = where_all(_misfit(new) < _misfit(guess), new, guess)
         following, solved = direction(guess)
         following += (rights @ following) @ lefts
-        right = step / (step @ step + 1e-300)
+        right = step / (step @ step + jnp.finfo(step.dtype).tiny)
         following /= 1 - jnp.minimum(right @ following, 0.5)
         right += (lefts @ right) @ rights
         updates = lefts.at[count].set(following), rights.at[count].set(right), count + 1

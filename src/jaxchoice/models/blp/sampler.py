@@ -7,15 +7,16 @@ surrogate, which warm-up fits. `kernels.guided_hmc` explains the two moves, and 
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxchoice.kernels import guided_hmc, hmc
+from jaxchoice.kernels import emulator, guided_hmc, hmc
 from jaxchoice.kernels.metric import Metric, Values, refined, widest
 from jaxchoice.kernels.trees import where_all
-from jaxchoice.models.blp.cells import starting_from
+from jaxchoice.models.blp.cells import Solution, starting_from
 from jaxchoice.models.blp.common import ShareSampler
 from jaxchoice.models.blp.density import Target
 from jaxchoice.models.blp.evaluating import Walker
@@ -26,7 +27,7 @@ from jaxchoice.models.protocol import Draws, Spread
 
 # Of a trajectory on the posterior, and of a transition on the surrogate, whose steps are cheap.
 TARGET_ACCEPTANCE = 0.8, 0.95
-# About a quarter of a whitened normal's period, once the step's own jitter is allowed for.
+# Of a transition on the surrogate: somewhat over a quarter of a whitened normal's period.
 TRAJECTORY = 2.0
 # A trajectory whose log density falls by this much more than the dimension has diverged.
 DIVERGENCE = 1000.0
@@ -36,7 +37,10 @@ LAST_REFINEMENT = 0.85
 # One sweep in this many is a trajectory and the rest leap: while the surrogate is on trial, and
 # once leaps are accepted often enough. Trajectories take a chain out of places where the surrogate
 # is poor. For that they need only be short, but they must come at regular intervals.
-PERIOD_ON_TRIAL, PERIOD_IF_GOOD, GOOD_ACCEPTANCE, SHORTER = 3, 8, 0.5, 0.6
+PERIOD_ON_TRIAL, PERIOD_IF_GOOD, GOOD_ACCEPTANCE = 3, 8, 0.5
+# A trajectory's length as a share of a transition's: between good leaps, and otherwise. One that
+# ended across the mode would be as far from it as before, and the tails would mix slowly.
+SHORTER = 0.6, 0.85
 
 
 class State(NamedTuple):
@@ -62,12 +66,15 @@ class HmcSampler(ShareSampler):
 
     metric: Metric
     at_mode: Metric
-    length: Float[Values, ""]  # of a trajectory, on average
+    length: Float[Values, ""]  # of a transition on the surrogate, on average
     surrogate: Surrogate
     trajectory_period: Int[Values, ""]
     # The inversions' solution at the mode, from which each move's first inversion starts.
     utility_at_mode: Float[Values, "block cell product"]
     inverse_at_mode: Float[Values, "block cell product product"]
+    # Whether gradients come from float32. It takes longer to compile, so it is kept for models with
+    # too many tastes to emulate, whose sweeps are all trajectories.
+    rough_gradients: bool = eqx.field(static=True)
 
     @classmethod
     def start(
@@ -91,6 +98,7 @@ class HmcSampler(ShareSampler):
             *(metric, metric, np.array(TRAJECTORY)),
             *(Surrogate.rough(np.zeros(dim), metric), np.array(PERIOD_ON_TRIAL)),
             *(np.zeros(rows), np.broadcast_to(np.nan, (*rows, rows[-1]))),
+            rule.shifted and target.tastes > emulator.MOST_DIRECTIONS,
         )
         states = [State(position, *rest) for position in positions]  # type: ignore[arg-type]
         return cls(*cls.unsettled(target, report, rule), *tuning), states
@@ -118,6 +126,37 @@ class HmcSampler(ShareSampler):
     def divisible(self) -> tuple[Any, ...]:
         return *super().divisible(), self.utility_at_mode, self.inverse_at_mode
 
+    def _starting_from(self, utility: Float[Values, "block cell product"]) -> Solution:
+        start = starting_from(self.target.panel.cells, jnp.asarray(utility))
+        return start._replace(inverse=jnp.asarray(self.inverse_at_mode))
+
+    def _evaluate(
+        self, position: Array, start: Solution, needs_value: Array, needs_gradient: Array
+    ) -> tuple[Float[Array, ""], Float[Array, " dim"], Solution]:
+        """The log density and its gradient. One that is not needed may be rough, or NaN."""
+
+        def exactly(start: Solution, known: Array) -> tuple[Array, Array, Solution]:
+            value, pull_back, solution = jax.vjp(
+                lambda position: self.target.log_density(position, start), position, has_aux=True
+            )
+            missing = needs_gradient & ~jnp.isfinite(known).all()
+            gradient = jax.lax.cond(missing, lambda: pull_back(jnp.ones(()))[0], lambda: known)
+            return value, gradient, solution
+
+        def roughly() -> tuple[Array, Array, Solution]:
+            # A rough answer depends on its start, and a reversible move must not.
+            (value, solution), gradient = jax.value_and_grad(self.target.log_density, has_aux=True)(
+                position, self._starting_from(self.utility_at_mode), True
+            )
+            return value, gradient, where_all(jnp.isfinite(value), solution, start)
+
+        unknown = jnp.nan * position
+        if not self.rough_gradients:
+            return exactly(start, unknown)
+        rough = jax.lax.cond(needs_gradient, roughly, lambda: (unknown[0], unknown, start))
+        enough = ~needs_value & jnp.isfinite(rough[1]).all()
+        return jax.lax.cond(enough, lambda: rough, lambda: exactly(rough[2], rough[1]))
+
     def _propose(
         self, key: PRNGKeyArray, state: State, leap: Array, learning: Array
     ) -> guided_hmc.Proposal:
@@ -128,19 +167,12 @@ class HmcSampler(ShareSampler):
             force = jnp.where(value > lowest, self.metric.pull(gradient), jnp.nan)
             return hmc.Point(value, force, (gradient, solution, failures))
 
-        def posterior(shift: Array, previous: hmc.Point) -> hmc.Point:
+        def posterior(shift: Array, previous: hmc.Point, last: Array) -> hmc.Point:
             _, start, failures = previous.cache
 
             def afresh() -> hmc.Point:
                 position = state.position + self.metric.shift(shift)
-                value, pull_back, solution = jax.vjp(
-                    lambda position: self.target.log_density(position, start),
-                    position,
-                    has_aux=True,
-                )
-                gradient = jax.lax.cond(
-                    learning | ~leap, lambda: pull_back(jnp.ones(()))[0], lambda: jnp.nan * position
-                )
+                value, gradient, solution = self._evaluate(position, start, last, learning | ~leap)
                 return point(value, gradient, solution, failures + (~solution.converged).sum())
 
             # A trajectory that has failed or diverged stays so, and is rejected.
@@ -152,12 +184,10 @@ class HmcSampler(ShareSampler):
             return self.surrogate.log_density(self.target, position)
 
         # A leap ends nearer to the mode than to where it began.
-        utility = jnp.where(leap, self.utility_at_mode, state.utility)
-        start = starting_from(self.target.panel.cells, utility)
-        start = start._replace(inverse=jnp.asarray(self.inverse_at_mode))
+        start = self._starting_from(jnp.where(leap, self.utility_at_mode, state.utility))
         first = point(state.log_density, state.gradient, start, jnp.array(0))
-        shorter = ~leap & (self.trajectory_period == PERIOD_IF_GOOD)
-        plan = guided_hmc.Plan(leap, jnp.where(shorter, SHORTER, 1) * self.length, *state.step_size)
+        shorter = jnp.where(self.trajectory_period == PERIOD_IF_GOOD, *SHORTER)
+        plan = guided_hmc.Plan(leap, jnp.where(leap, 1, shorter) * self.length, *state.step_size)
         return guided_hmc.propose(key, posterior, surrogate, first, plan)
 
     def step(

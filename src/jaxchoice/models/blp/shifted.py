@@ -130,7 +130,8 @@ class ShiftedEquations(NamedTuple):
         """The inverse Jacobian of the log odds, and the log determinant of that of the shares."""
         choices = self.integral.moved(guess.shift).buyers().choices
         rivalry = jnp.where(self.present[:, None], choices[1:, 1:] - choices[0, 1:], 0)
-        inverse, log_determinant = inverse_and_log_determinant(jnp.eye(len(rivalry)) - rivalry)
+        identity = jnp.eye(len(rivalry), dtype=rivalry.dtype)
+        inverse, log_determinant = inverse_and_log_determinant(identity - rivalry)
         return Curvature(inverse, log_determinant + jnp.log(self.shares).sum() + self.log_outside)
 
 
