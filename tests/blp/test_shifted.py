@@ -70,6 +70,18 @@ def test_the_gradient_against_finite_differences():
     assert_gradients(function, root)
 
 
+def test_rough_gradients_are_near_the_exact_ones():
+    own, root = some_cells()
+
+    def function(invert, root):
+        solution = invert(root, own, cells.starting_from(own))
+        return (own.present * solution.utility**2).sum() + solution.log_determinant.sum()
+
+    gradient = jax.jit(jax.grad(function, 1), static_argnums=0)
+    exact, rough = gradient(cells.invert_cells, root), gradient(cells.invert_roughly, root)
+    assert 0 < np.abs(rough - exact).max() < 1e-3 * np.abs(exact).max()
+
+
 def test_the_inversion_and_its_jacobian_against_the_shares_that_they_undo():
     own, root = some_cells()
     solution = jax.jit(cells.invert_cells)(root, own, cells.starting_from(own))

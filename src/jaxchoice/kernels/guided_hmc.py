@@ -18,7 +18,8 @@ from jaxchoice.kernels.hmc import Point, acceptance_probability, divergent_share
 from jaxchoice.kernels.trees import where_all
 
 MOST_EVALUATIONS, MOST_SURROGATE_STEPS = 100, 200
-TRANSITIONS_IN_A_LEAP = 4
+# Enough to cross a posterior that is a few times wider than its metric in some direction.
+TRANSITIONS_IN_A_LEAP = 12
 
 
 class Plan(NamedTuple):

@@ -38,9 +38,9 @@ LAST_REFINEMENT = 0.85
 # once leaps are accepted often enough. Trajectories take a chain out of places where the surrogate
 # is poor. For that they need only be short, but they must come at regular intervals.
 PERIOD_ON_TRIAL, PERIOD_IF_GOOD, GOOD_ACCEPTANCE = 3, 8, 0.5
-# A trajectory's length as a share of a transition's: between good leaps, and otherwise. One that
-# ended across the mode would be as far from it as before, and the tails would mix slowly.
-SHORTER = 0.6, 0.85
+# A trajectory's length between good leaps. Otherwise it is a share of a transition's, since one
+# that ended across the mode would be as far from it as before, and the tails would mix slowly.
+BETWEEN_LEAPS, SHARE_OF_A_TRANSITION = 1.2, 0.85
 
 
 class State(NamedTuple):
@@ -186,8 +186,9 @@ class HmcSampler(ShareSampler):
         # A leap ends nearer to the mode than to where it began.
         start = self._starting_from(jnp.where(leap, self.utility_at_mode, state.utility))
         first = point(state.log_density, state.gradient, start, jnp.array(0))
-        shorter = jnp.where(self.trajectory_period == PERIOD_IF_GOOD, *SHORTER)
-        plan = guided_hmc.Plan(leap, jnp.where(leap, 1, shorter) * self.length, *state.step_size)
+        good = self.trajectory_period == PERIOD_IF_GOOD
+        trajectory = jnp.where(good, BETWEEN_LEAPS, SHARE_OF_A_TRANSITION * self.length)
+        plan = guided_hmc.Plan(leap, jnp.where(leap, self.length, trajectory), *state.step_size)
         return guided_hmc.propose(key, posterior, surrogate, first, plan)
 
     def step(

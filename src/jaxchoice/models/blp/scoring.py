@@ -41,7 +41,9 @@ def _inverted(
     each = []
     for root in roots:
         solution = _invert_cells(root, cells, start)
-        each.append((solution.utility, jnp.where(solution.converged, solution[2], jnp.nan)))
+        each.append(
+            (solution.utility, jnp.where(solution.converged, solution.log_determinant, jnp.nan))
+        )
     return jax.tree.map(lambda *values: np.stack(values), *each)
 
 
