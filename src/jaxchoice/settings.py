@@ -49,6 +49,12 @@ class Settings(pydantic.BaseModel):
             advice = suggestion(first["input"], re.findall("'(.*?)'", first["ctx"]["expected"]))
         else:
             advice = first["msg"].replace("Input should", "It should") + "."
+            words = [
+                other["ctx"]["expected"]
+                for other in error.errors()
+                if other["type"] == "literal_error" and other["loc"][0] == key
+            ]
+            advice += f" It may also be {words[0]}." if words else ""
         return f"[{cls.section}] {key} cannot be {first['input']!r}. {advice}"
 
     def table(self) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from unsampled import fit_of
 import jaxchoice as jc
 from jaxchoice.models.blp import shifted
 from jaxchoice.models.blp.nodes import fresh_nodes
+from jaxchoice.results.scenario import Scenario
 
 BETA, SD = np.array([-8.0, -2.0, 0.5]), np.array([0.7, 1.2])
 TABLE = pd.DataFrame(
@@ -117,3 +118,66 @@ def test_shares_with_no_outside_good_have_the_same_answers_under_any_base(base):
     found = fit.elasticities("price")["mean"].to_numpy().reshape(5, 5)
     np.testing.assert_allclose(np.diag(found), own, 0.03)
     np.testing.assert_allclose(shares @ found, 0, atol=1e-6)
+
+
+def logit_fit(data, utility="price + size"):
+    return fit_of(
+        jc.BLP(utility), data, [{"beta": BETA[None], "shock_variance": np.array([1e-12])}]
+    )
+
+
+def test_a_forecast_takes_the_outside_good_from_the_fit():
+    whole = TABLE.assign(share=[0.5, 0.3, 0.15, 0.049, 0.001] * 2)
+    fit, keys = logit_fit(read(whole, base="a")), {"period": "period", "product": "product"}
+    for table in CELL, CELL.iloc[1:]:
+        expected = scipy.special.softmax(table[["price", "size"]].to_numpy() @ BETA[1:])
+        found = fit.predict(jc.ShareData.from_long(table, **keys))["mean"]
+        np.testing.assert_allclose(found, expected, 1e-4)
+    with pytest.raises(jc.InputError, match="had the base product a"):
+        fit.predict(read(CELL))
+    with pytest.raises(jc.InputError, match="had an outside good"):
+        logit_fit(read(TABLE)).predict(jc.ShareData.from_long(CELL, base="a", **keys))
+
+
+def test_rows_with_no_ids_must_be_shown_to_be_in_the_fitted_order():
+    def numbered(table, **keys):
+        return jc.ShareData.from_long(table, period="period", **keys)
+
+    fit = logit_fit(numbered(TABLE, share="share"))
+    for data in numbered(CELL[::-1], share="share"), numbered(CELL[::-1]):
+        with pytest.raises(jc.InputError, match="in the fitted order"):
+            fit.elasticities("price", data=data)
+    found = fit.elasticities("price", data=numbered(CELL.assign(price=2 * PRICE), share="share"))
+    np.testing.assert_allclose(found["mean"], fit.elasticities("price", scale={"price": 2})["mean"])
+
+
+def test_an_outside_good_that_rounding_left_gets_a_caution():
+    def cautions(first):
+        table = TABLE.assign(share=[first, 0.3, 0.15, 0.049, 0.001] * 2)
+        return " ".join(jc.BLP("price").bind(read(table)).cautions)
+
+    assert "name a `base` product" in cautions(0.4998)
+    assert not cautions(0.49)
+
+
+def test_doubtful_changes_are_pointed_out():
+    with pytest.warns(jc.PredictionWarning, match="For a cut of 10%, write 0.9"):
+        logit_fit(read(TABLE)).counterfactual(scale={"price": -0.1})
+    table = TABLE.assign(cost=np.arange(10.0) ** 2)
+    problem = jc.BLP("price + size", instruments="cost + size:cost").bind(read(table))
+    (doubt,) = Scenario(scale={"cost": 2, "size": 2}).doubts(problem.only_instruments)
+    assert doubt.startswith("'cost' is only an instrument")
+
+
+def test_mistakes_get_the_right_remedy():
+    with pytest.raises(jc.InputError, match="run from 1 to 2"):
+        logit_fit(read(TABLE)).elasticities("price", period=12)
+    with pytest.raises(jc.InputError, match="A log needs positive"):
+        logit_fit(read(TABLE), "log(price) + size").counterfactual(shift={"price": -10})
+    with pytest.raises(jc.InputError, match="may also be 'auto'"):
+        jc.BLP("price", nodes="Auto")
+
+
+def test_products_that_never_recur_are_not_plotted_over_time():
+    figure = logit_fit(read(TABLE.assign(product=list("abcdefghij")))).plot_forecast()
+    assert figure.axes[0].get_title().startswith("Predicted shares")

@@ -15,7 +15,8 @@ def named_terms(formula: Formula, text: str, key: str) -> list[Term]:
     for term in terms:
         if term not in formula.terms:
             raise InputError(
-                f"[model] {key} names '{written(term)}', which is not in the utility. Add it there "
-                f"too. {suggestion(written(term), map(written, formula.terms))}"
+                f"[model] {key} names '{written(term)}', which is not in the utility. "
+                f"{suggestion(written(term), map(written, formula.terms))} If it is a further "
+                "term, add it there too."
             )
     return terms

@@ -1,5 +1,6 @@
 """The questions of economics that every fit takes."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 from jaxchoice.data.kinds import Data
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.engine.devices import working_on
-from jaxchoice.errors import InputError, suggestion
+from jaxchoice.errors import InputError, PredictionWarning, suggestion
 from jaxchoice.models.credible import CredibleInterval, reporting
 from jaxchoice.models.lineup import alternatives_of
 from jaxchoice.models.protocol import Question
@@ -73,6 +74,8 @@ class Decisions(Run):
         changes.check(
             labels if len(labels) else alternatives_of(self.data), self.data.attributes.columns
         )
+        for doubt in changes.doubts(getattr(self._problem, "only_instruments", [])):
+            warnings.warn(doubt, PredictionWarning, stacklevel=3)
         return changes
 
     def counterfactual(self, **settings: Any) -> pd.DataFrame:

@@ -48,6 +48,11 @@ def _rows(data: ShareData, key: str, wanted: object) -> Bool[np.ndarray, " row"]
         raise InputError("These data have no markets. Leave out `market`.")
     listed = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]  # type: ignore[call-overload]
     labels = getattr(data, f"{key}s")
+    if key == "period" and (unknown := [x for x in listed if places([x], labels)[0] < 0]):
+        raise InputError(
+            f"'{unknown[0]}' is not a period of these data, which run from {labels[0]} to "
+            f"{labels[-1]}. Name one of those. Only predict and the scores reach later ones."
+        )
     return np.isin(getattr(data, key), [place(x, labels, f"a {key} of these data") for x in listed])
 
 
@@ -95,7 +100,14 @@ def as_fitted_and_as_given(fitted: ShareData, cell: ShareData) -> tuple[ShareDat
             f"In {where}, `data` has other products than were fitted. Give the same ones, and "
             "change them with `add` and `remove`."
         )
-    if cell.share is not None and not np.allclose(cell.share[order], observed.shares(), 1e-4, 0):
+    same = cell.share is not None and np.allclose(cell.share[order], observed.shares(), 1e-4, 0)
+    if not (same or (fitted.has_products and cell.has_products)):
+        raise InputError(
+            "With no product ids, only their shares show which rows of `data` are which, and in "
+            f"{where} they are missing or differ. Give the rows in the fitted order, and read "
+            "them with their fitted `share` or `sales`."
+        )
+    if cell.share is not None and not same:
         raise InputError(
             f"In {where}, `data` has other shares than were fitted, but only its prices and "
             "attributes can be changed. Read it without `share` or `sales`."

@@ -14,11 +14,14 @@ from jaxchoice.models.naming import flatten
 from jaxchoice.results import demand
 from jaxchoice.results.decisions import Decisions
 from jaxchoice.results.families import FamilyResults
+from jaxchoice.results.markets import FEWEST_DRAWS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_TRACES = 10
+# With more products than this in a period, the report's elasticities take fewer draws.
+WIDE = 40
 
 
 class Figures(FamilyResults, Decisions):
@@ -88,14 +91,15 @@ class Figures(FamilyResults, Decisions):
     def plot_forecast(self, data: ShareData | None = None, market: object = None) -> "Figure":
         """One market's largest products: their shares so far, and `predict`'s bands for `data`.
 
-        Rows without product ids cannot be followed over time, so their predictions are drawn
-        against their observed shares.
+        Rows without product ids, or with ids that never recur, cannot be followed over time. So
+        their predictions are drawn against their observed shares.
         """
         from jaxchoice.results import demand_plots
 
         fitted = require(ShareData, self.data)
         new = demand.in_market(fitted if data is None else require(ShareData, data), market)
-        if not (fitted.has_products and new.has_products):
+        fleeting = len(fitted.products) == fitted.product.size and new.share is not None
+        if fleeting or not (fitted.has_products and new.has_products):
             if new.share is None:
                 raise InputError(
                     "These data have neither product ids to follow over time nor shares to compare "
@@ -131,7 +135,9 @@ class Figures(FamilyResults, Decisions):
         if isinstance(self.data, ShareData):
             figures["forecast"] = self.plot_forecast()
         if "price" in self.data.attributes and isinstance(self.data, ShareData | ChoiceData):
+            wide = isinstance(self.data, ShareData) and np.bincount(self.data.cell).max() > WIDE
+            draws = FEWEST_DRAWS if wide else 200
             # Not every model has a slope in it.
             with contextlib.suppress(InputError):
-                figures["elasticities"] = self.plot_elasticities("price", draws=200)
+                figures["elasticities"] = self.plot_elasticities("price", draws=draws)
         return figures

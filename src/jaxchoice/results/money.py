@@ -15,6 +15,7 @@ from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.formula import Formula
 from jaxchoice.data.kinds import Data
+from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, PredictionWarning
 from jaxchoice.models.crowds import Table, Units, UtilityCrowd
 from jaxchoice.models.lineup import Lineup
@@ -85,10 +86,11 @@ class Price:
     def warn_of_wrong_signs(self, share: float, consequence: str) -> None:
         """Warn if this share of consumers and draws do not mind a higher price."""
         if share > TOLERATED_SHARE:
+            shares = isinstance(self.market.data, ShareData)
             warnings.warn(
                 f"The coefficient of '{self.name}' can cross zero: it is not negative for "
-                f"{share:.1%} of consumers and draws. {consequence}, so rely on the medians, or in "
-                "a hierarchy give it a sign in `signs`.",
+                f"{share:.1%} of consumers and draws. {consequence}, so rely on the medians"
+                + ("." if shares else ", or in a hierarchy give it a sign in `signs`."),
                 PredictionWarning,
                 stacklevel=5,
             )

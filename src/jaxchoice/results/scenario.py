@@ -1,5 +1,6 @@
 """Changes to what is on offer, as users state them."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
@@ -95,6 +96,21 @@ class Scenario(Settings):
                     label,
                     [*labels, *self.add],
                     f"an alternative, as the change of '{variable}' needs",
+                )
+
+    def doubts(self, instruments: list[str]) -> Iterator[str]:
+        """Changes that are valid, but are unlikely to do what was meant."""
+        for variable in instruments:
+            if variable in {*self.set, *self.scale, *self.shift}:
+                yield (
+                    f"'{variable}' is only an instrument, and prices are held as given, so "
+                    "changing it moves no share. Change the price itself."
+                )
+        for variable, given in self.scale.items():
+            if min(given.values() if isinstance(given, dict) else [given], default=0) < 0:
+                yield (
+                    f"scale multiplies, so a negative one turns the sign of '{variable}'. For a "
+                    "cut of 10%, write 0.9."
                 )
 
     def _changed(self, data: Data, rows_of: dict[str, Any]) -> Data:

@@ -117,6 +117,7 @@ def crowds(
         systematic.append(coordinates @ (x @ basis).T + np.pad(effects, ((0, 0), outside)))
     loadings = [design[1] for design in designs]
     offered = [np.pad(own.offered, outside, constant_values=True) for own in lineups]
+    # A lineup that is only nudged, for a derivative, has the same buyers as the one before it.
     scenarios = [
         (utility.mean(0)[flags], z[flags])
         for own, utility, z, flags in zip(lineups, systematic, loadings, offered, strict=True)

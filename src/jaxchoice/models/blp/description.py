@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxchoice.data.formula import MOST_LEVELS
+from jaxchoice.data.layouts.shares import LEAST_ROUNDING
+from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import listing
 from jaxchoice.models.blp.specification import Specification
 from jaxchoice.models.blp.terms import constant_columns
@@ -97,8 +99,18 @@ def _effect_cautions(spec: Specification) -> list[str]:
     return found
 
 
+def _outside_good_cautions(data: ShareData) -> list[str]:
+    outside = 1 - np.bincount(data.cell, data.shares())
+    if not data.has_outside_good or (outside > LEAST_ROUNDING).any():
+        return []
+    return [
+        f"The outside good's share is at most {outside.max():.2g}, which may be only what rounding "
+        "left. Every estimate rests on its log. If there is no outside good, name a `base` product."
+    ]
+
+
 def cautions(spec: Specification) -> list[str]:
-    """Random slopes whose origin has moved, and settings that have no effect."""
+    """Random slopes whose origin has moved, doubtful data, and settings that have no effect."""
     keys = "first_stage_variance", "first_stage_scale"
     tastes = spec.centring.tastes
     sizes = np.linalg.norm([spec.terms.factors.matrix @ tastes.shift, tastes.columns], axis=1)
@@ -109,6 +121,7 @@ def cautions(spec: Specification) -> list[str]:
     return (
         moved * spec.data.has_outside_good
         + _effect_cautions(spec)
+        + _outside_good_cautions(spec.data)
         + [
             f"[prior] {key} has no effect, because [model] has no instruments. Name some, or "
             "leave it out."

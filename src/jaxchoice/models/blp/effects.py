@@ -177,8 +177,9 @@ class Effects:
                 raise InputError(
                     f"The absorbed effect of '{self.names[number]}' is unknown for "
                     f"{data.where(own < 0)}, since the fitted data lacked that level"
-                    f"{' in that market' * data.has_markets}. Remove those rows. To predict new "
-                    "periods, use a dynamic intercept in place of period effects."
+                    f"{' in that market' * data.has_markets}. Remove those rows, or fit a model "
+                    "without that term: a new product needs characteristics in place of product "
+                    "effects, and a new period a dynamic intercept in place of period effects."
                 )
             found[:, number], first = first + own, first + len(keys)
         return found

@@ -16,7 +16,7 @@ from jaxchoice.models.blp.labelling import effects_at, factors_at, unlabel
 from jaxchoice.models.blp.nodes import fresh_nodes, typical_root
 from jaxchoice.models.blp.paths import advanced
 from jaxchoice.models.blp.shares import market_shares
-from jaxchoice.models.blp.specification import Specification, against_base
+from jaxchoice.models.blp.specification import Specification
 from jaxchoice.models.naming import intervals
 
 MOST_DRAWS = 1000
@@ -74,7 +74,7 @@ def forecast(
     rng, draws = np.random.default_rng(seed), unlabel(spec, posterior, MOST_DRAWS)
     markets, (x, loadings) = new_data.fitted_markets(spec, data), spec.matrices(data)
     new_data.refuse_unknown(data, spec.terms.factors.names, x, draws.beta[0, markets[data.market]])
-    effects, loadings = effects_at(spec, draws, data), against_base(data, loadings)
+    effects, bases = effects_at(spec, draws, data), new_data.base_rows(spec, data)
     horizons = np.zeros(len(data.periods), int)
     if draws.paths is not None:
         horizons = new_data.horizons(spec.data.periods, data)
@@ -95,8 +95,8 @@ def forecast(
             reached = {market: (horizon, factors)}
         utility = np.nan_to_num(factors) @ x[rows].T + effects[:, rows]
         utility += np.sqrt(draws.variances.shock[:, [market]]) * rng.normal(size=utility.shape)
-        is_base = data.is_base[rows]
+        is_base = bases[rows]
         utility -= utility[:, is_base].sum(1, keepdims=True)
-        index = pd.RangeIndex(is_base.size)
-        tables.append(intervals(shares(utility, loadings[rows], is_base), index))
+        own = loadings[rows] - loadings[rows][is_base].sum(0)
+        tables.append(intervals(shares(utility, own, is_base), pd.RangeIndex(is_base.size)))
     return data.keys().join(pd.concat(tables, ignore_index=True))

@@ -5,7 +5,6 @@ from jaxtyping import Float
 
 from jaxchoice.data.labels import places
 from jaxchoice.data.share_data import ShareData
-from jaxchoice.errors import InputError
 from jaxchoice.models.blp import new_data
 from jaxchoice.models.blp.labelling import Parameters, effects_at, factors_at
 from jaxchoice.models.blp.paths import expected
@@ -44,6 +43,7 @@ def _normal_log_density(
     size, constant = len(moves), 0.0
     if has_base:
         errors, moves = errors - errors.mean(1, keepdims=True), moves - moves.mean(0)
+        # The differences have the covariance I + 11', whose determinant is the number of products.
         size, constant = size - 1, np.log(size)
     directions, lengths, _ = np.linalg.svd(moves, full_matrices=False)
     excess = np.outer(state_variance / variance, lengths**2)
@@ -60,9 +60,7 @@ def held_out_log_density(
     Shocks, and the factors' moves since the last fitted period, are integrated out. Each cell is
     scored on its own, and learns nothing from the other new ones. A base product's utility is zero.
     """
-    if data.has_outside_good != spec.data.has_outside_good:
-        had = "an outside good" if spec.data.has_outside_good else "a base product"
-        raise InputError(f"The fitted data had {had}. Read the new data in the same way.")
+    has_base = bool(new_data.base_rows(spec, data).any())
     markets, x = new_data.fitted_markets(spec, data)[data.market], spec.matrices(data)[0]
     new_data.refuse_unknown(data, spec.terms.factors.names, x, draws.beta[0, markets])
     horizons = np.zeros(len(data.periods), int)
@@ -87,7 +85,7 @@ def held_out_log_density(
                 variance[:, market],
                 (x[rows] @ basis * np.sqrt(noise[period]))[:, spec.dynamic],
                 state_variance[:, market],
-                has_base=not data.has_outside_good,
+                has_base,
             )
         )
     return np.column_stack(cells)

@@ -47,12 +47,18 @@ class Levels(NamedTuple):
         unexplained: Float[Array, "block cell product equation"],
         variances: Variances,
     ) -> Float[Array, "block cell product equation"]:
-        """Errors from their prior, given that they add up to what the intercepts have left."""
+        """Errors from their prior, given that they add up to what the intercepts have left.
+
+        Free draws are moved to meet those totals, each by its covariance with them. Demand's
+        error is a regression on the first stages' errors, plus a residual that is independent.
+        """
         noise = jax.random.normal(key, unexplained.shape) * self.observed[..., None]
         errors = noise @ variances.root[self.market].mT
         gaps = self._totals(unexplained - errors) / self.rows[:, None]
-        carried = (variances.regressions[:, -1] * gaps).sum(1)
-        own, weights = gaps[:, -1] - carried, variances.residual
-        own = jnp.where(self.in_common, weights * (self.rows @ own) / (self.rows @ weights), own)
-        gaps = gaps.at[:, -1].set(carried + own * self.intercepts[-1].any())
+        from_first_stages = (variances.regressions[:, -1] * gaps).sum(1)
+        by_market, weights = gaps[:, -1] - from_first_stages, variances.residual
+        # A common intercept fixes only the total over markets, which they share by their variances.
+        overall = weights * (self.rows @ by_market) / (self.rows @ weights)
+        residual = jnp.where(self.in_common, overall, by_market) * self.intercepts[-1].any()
+        gaps = gaps.at[:, -1].set(from_first_stages + residual)
         return errors + gaps[self.market, None] * self.observed[..., None]

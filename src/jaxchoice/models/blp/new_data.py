@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data import periods
 from jaxchoice.data.labels import natural_order, places, spell
@@ -46,6 +46,19 @@ def fitted_markets(spec: Specification, data: ShareData) -> Int[np.ndarray, " ma
             f"{suggestion(label, spec.data.markets)}"
         )
     return found
+
+
+def base_rows(spec: Specification, data: ShareData) -> Bool[np.ndarray, " row"]:
+    """The rows that stand in for an outside good, if the fitted data had none.
+
+    Any product serves, so data that are only to be forecast need not name one.
+    """
+    if data.has_outside_good == spec.data.has_outside_good:
+        return data.is_base
+    if data.has_outside_good and data.share is None:
+        return np.diff(data.cell, prepend=-1) > 0
+    had = "an outside good" if spec.data.has_outside_good else f"the base product {spec.data.base}"
+    raise InputError(f"The fitted data had {had}. Read the new data in the same way.")
 
 
 def rows_of_cells(data: ShareData) -> list[slice]:

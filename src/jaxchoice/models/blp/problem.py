@@ -45,6 +45,11 @@ class BLPProblem:
         return with_only(spec.data, spec.terms.columns + instruments)
 
     @property
+    def only_instruments(self) -> list[str]:
+        """The columns that enter no utility."""
+        return [name for name in self.data.attributes if name not in self.spec.terms.columns]
+
+    @property
     def nodes(self) -> int:
         return self.spec.rule.count if self.spec.terms.random_names else 0
 
