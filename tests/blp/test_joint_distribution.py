@@ -31,6 +31,7 @@ from jaxchoice.random import splitmix_key
 pytestmark = pytest.mark.usefixtures("x64")
 
 REPLICATES, SWEEPS = 3000, 8
+ORDER = 2, 0, 1  # of the random terms, in the root that multiplies shifted nodes
 PRIOR = {
     "beta_mean": {"intercept": -2.0, "x": 0.2, "price": -0.3},
     "beta_variance": {"intercept": 0.2, "x": 0.1, "price": 0.05},
@@ -88,7 +89,10 @@ def specify(name):
     data = jc.ShareData.from_long(
         table, market="market", period="period", product="product", share="share"
     )
-    return CASES[name]._specification(data)
+    spec = CASES[name]._specification(data)
+    if not spec.rule.shifted:
+        return spec
+    return dataclasses.replace(spec, rule=dataclasses.replace(spec.rule, order=ORDER))
 
 
 def from_the_prior(rng, spec):
@@ -140,6 +144,9 @@ def shifted_shares(spec, utility, x, root):
     """Each option's own importance sample, rescaled so that the shares sum to one."""
     cells = jax.device_get(spec.target().panel.cells)
     (fixed, following, axes), shares = some_aim(cells), np.zeros_like(utility)
+    if spec.correlated:
+        rows = root[:, list(ORDER)]
+        root = np.linalg.cholesky(rows @ rows.mT)[:, np.argsort(ORDER)]
     for cell in range(spec.data.cell[-1] + 1):
         rows, estimates = spec.data.cell == cell, []
         nodes = (axes[0, cell] @ cells.nodes[0, cell]).T

@@ -1,5 +1,7 @@
 """Shifted nodes against Gauss-Hermite quadrature, and their gradient and Jacobian."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,10 @@ from gauss_hermite import Quadrature
 
 import jaxchoice as jc
 from jaxchoice.models.blp import cells, shifted
+from jaxchoice.models.blp.aiming import aimed_afresh
+from jaxchoice.models.blp.evaluating import Walker
 from jaxchoice.models.blp.nodes import Rule, fresh_nodes, make_nodes
+from jaxchoice.models.blp.roots import reordered_root
 from jaxchoice.models.blp.shares import market_shares
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -141,3 +146,29 @@ def test_simulated_shares_are_fine_and_owe_nothing_to_the_fit_s_nodes():
     ):
         exact = Quadrature(2).shares(-9 - 2 * price, 1.5 * np.column_stack([price**0, price]))
         np.testing.assert_allclose(shares, exact[1:], 1e-3)
+
+
+def test_a_reordered_root_is_the_cholesky_factor_of_the_reordered_terms():
+    cholesky, order = np.tril(np.random.default_rng(0).normal(size=(3, 3))), np.array([2, 0, 1])
+    expected = np.linalg.cholesky((cholesky @ cholesky.T)[np.ix_(order, order)])
+    for root in cholesky, jnp.array(cholesky):
+        np.testing.assert_allclose(reordered_root(root, order)[order], expected, atol=1e-12)
+
+
+def test_an_aim_holds_as_the_correlation_of_a_weak_first_term_roams():
+    """The two covariances are nearly equal, although their Cholesky factors are far apart."""
+    model = jc.BLP("price", random="1 + price", nodes=16)
+    spec = model.bind(model.simulate(periods=20, brands=4, sd=[0.01, 2.0]).data).spec
+    target = spec.target()
+    variances = target.variances(spec.first_position(np.random.default_rng(0)))
+    first, second = (
+        np.asarray(target.position(jnp.array([[0.01, 0], [slope, 1.0]]), variances))
+        for slope in (2.0, -2.0)
+    )
+
+    def staleness(order):
+        rules = (replace(spec.rule, aimed_at=tuple(at[:3]), order=order) for at in (first, second))
+        stale, fresh = (Walker(aimed_afresh(target, rule, first.size))(second) for rule in rules)
+        return np.abs(stale.utility - fresh.utility).max()
+
+    assert staleness((1, 0)) < 0.05 < staleness((0, 1))

@@ -26,12 +26,14 @@ def _with_cells(target: Target, cells: Cells) -> Target:
 
 @jax.jit
 def _root(target: Target, position: Array) -> Array:
-    return target.root(position)
+    return target.root_for_nodes(position)
 
 
 def with_rule(target: Target, rule: Rule) -> Target:
     """The target with this rule's nodes, not yet aimed."""
     cells = target.panel.cells
+    if rule.order:
+        target = eqx.tree_at(lambda old: old.order, target, jax.device_put(np.array(rule.order)))
     return _with_cells(target, make_cells(rule, cells.shares, cells.loadings))
 
 

@@ -49,6 +49,8 @@ class ShareSampler(eqx.Module):
         """See `jaxchoice.models.protocol.Settling`."""
         tuning = {"aimed_at": np.asarray(self.aimed_at).tolist()}
         tuning["following"] = np.flatnonzero(self.follows).tolist()
+        if self.target.order is not None:
+            tuning["order"] = np.asarray(self.target.order).tolist()
         if not self.rule.automatic:
             return Settled({}, tuning, "")
         count, move = self.target.panel.cells.node_count, float(self.largest_move)

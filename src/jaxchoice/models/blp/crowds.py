@@ -15,7 +15,8 @@ from jaxchoice.errors import InputError
 from jaxchoice.models.blp.consumers import Consumers, aim_at_options, importance_sample
 from jaxchoice.models.blp.inversion import PlainEquations, solve
 from jaxchoice.models.blp.labelling import effects_at, factors_at, unlabel
-from jaxchoice.models.blp.nodes import make_nodes, typical_root
+from jaxchoice.models.blp.nodes import make_nodes
+from jaxchoice.models.blp.roots import Roots
 from jaxchoice.models.blp.specification import Specification, against_base
 from jaxchoice.models.centring import combination, unit_inverse
 from jaxchoice.models.crowds import Crowd, LogitCrowd
@@ -123,14 +124,15 @@ def crowds(
         for own, utility, z, flags in zip(lineups, systematic, loadings, offered, strict=True)
         if own is lineups[0] or own.nudged is None or own.nearest is not None
     ]
-    nodes, masses = consumers = _consumers(spec, typical_root(np.asarray(draws.root)), scenarios)
+    typical, roots = Roots.of(np.asarray(draws.root), spec.rule.order)
+    nodes, masses = consumers = _consumers(spec, typical, scenarios)
 
     rng, sd = np.random.default_rng([question.seed, market, period]), draws.variances.shock**0.5
     shocks = np.asarray(sd[:, [market]]) * rng.normal(size=(len(factors), size))
     if question.shocks == "realised":
         fitted = np.flatnonzero(lineups[0].variant == 0)
         observed = systematic[0][:, fitted], loadings[0][fitted]
-        shocks = _realised_shocks(spec, cell, consumers, draws.root, *observed)
+        shocks = _realised_shocks(spec, cell, consumers, roots, *observed)
     elif question.shocks == "averaged":
         copies = -(-SHOCK_POINTS // len(nodes))
         nodes = np.tile(nodes, (copies, 1))
@@ -139,7 +141,7 @@ def crowds(
         points = rng.permutation(make_nodes(question.seed, len(nodes), size))
     considered = [np.broadcast_to(flags, (len(nodes), flags.size)) for flags in offered]
     stands_for = _random_terms_as_factors(spec)
-    for number, (mean, root) in enumerate(zip(factors, draws.root, strict=True)):
+    for number, (mean, root) in enumerate(zip(factors, roots, strict=True)):
         tastes = nodes @ root.T
         shock = sd[number, market] * points if question.shocks == "averaged" else shocks[[number]]
         shock = np.pad(shock[:, lineups[0].source], ((0, 0), outside))

@@ -22,6 +22,7 @@ from jaxchoice.kernels.kalman import Evidence
 from jaxchoice.models.blp.cells import Cells, Solution, invert_cells, invert_roughly
 from jaxchoice.models.blp.levels import Levels
 from jaxchoice.models.blp.projection import Projection
+from jaxchoice.models.blp.roots import reordered_root
 from jaxchoice.models.blp.variances import Variances
 
 # Of the half-t prior on a pooled factor's sd over markets.
@@ -123,6 +124,7 @@ class Target(eqx.Module):
     correlated: bool = eqx.field(static=True)
     dynamic: bool = eqx.field(static=True)
     levels: Levels | None = None  # if any effects are absorbed
+    order: Int[Array, " random"] | None = None  # of the random terms, if the nodes need one
 
     @property
     def endogenous(self) -> int:
@@ -152,6 +154,10 @@ class Target(eqx.Module):
         if not self.correlated:
             return jnp.diag(sd)
         return sd[:, None] * correlation.correlation_root(free, self.random)
+
+    def root_for_nodes(self, position: Float[Array, " dim"]) -> Float[Array, "random random"]:
+        """The root of that covariance by which the nodes are multiplied. See `roots`."""
+        return reordered_root(self.root(position), self.order)
 
     @property
     def _slope_units(self) -> Float[Array, "endogenous endogenous"]:
@@ -264,7 +270,7 @@ class Target(eqx.Module):
     ) -> tuple[Float[Array, ""], Solution]:
         """The log density of the shares (and prices), which is NaN if any inversion failed."""
         invert = invert_roughly if rough else invert_cells
-        solution = invert(self.root(position), self.panel.cells, start)
+        solution = invert(self.root_for_nodes(position), self.panel.cells, start)
         value = self.utility_log_density(position, solution.utility)
         value -= solution.log_determinant.sum()
         solution = jax.lax.stop_gradient(solution)

@@ -13,8 +13,9 @@ from jaxchoice.data.labels import places
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.models.blp import new_data, shifted
 from jaxchoice.models.blp.labelling import effects_at, factors_at, unlabel
-from jaxchoice.models.blp.nodes import fresh_nodes, typical_root
+from jaxchoice.models.blp.nodes import fresh_nodes
 from jaxchoice.models.blp.paths import advanced
+from jaxchoice.models.blp.roots import Roots
 from jaxchoice.models.blp.shares import market_shares
 from jaxchoice.models.blp.specification import Specification
 from jaxchoice.models.naming import intervals
@@ -47,12 +48,13 @@ def _shifted(utility: Array, roots: Array, loadings: Array, present: Array, rule
     return jax.lax.map(shares, (utility, roots, np.arange(len(roots))), batch_size=4)
 
 
-def _integrator(spec: Specification, roots: np.ndarray, widest: int, seed: int) -> Any:
+def _integrator(spec: Specification, cholesky: np.ndarray, widest: int, seed: int) -> Any:
     """A function from a cell's rows to their shares under each draw. Cells share a compilation."""
     nodes: Any
+    typical, roots = Roots.of(cholesky, spec.rule.order)
     if spec.rule.shifted:
         sets = fresh_nodes(seed, NODE_SETS, spec.rule.count, roots.shape[1])
-        integrate, nodes = _shifted, (typical_root(roots), sets)
+        integrate, nodes = _shifted, (typical, sets)
     else:
         integrate, nodes = _plain, spec.nodes
 

@@ -158,6 +158,8 @@ def with_nodes(peak: Peak, count: int, spread: Spread) -> Peak:
     widths = np.linalg.norm(metric.shared[: target.random], axis=1)
     follows = rule.shifted and bool((widths < WIDEST_FOLLOWED).all())
     rule = replace(rule, count=count, following=tuple(range(target.random)) * follows)
+    if target.order is not None:
+        rule = replace(rule, order=tuple(np.argsort(widths).tolist()))
     if rule == peak.rule and not rule.shifted:
         return peak
     for _ in range(1 + rule.shifted):

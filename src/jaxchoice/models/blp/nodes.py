@@ -29,6 +29,7 @@ class Rule:
     # The tastes' coordinates at which a fit's shifted nodes were aimed.
     aimed_at: tuple[float, ...] = ()
     following: tuple[int, ...] = ()  # the random terms that they follow: see `FollowingAim`
+    order: tuple[int, ...] = ()  # of the random terms in their covariance's root: see `roots`
 
     @classmethod
     def of(cls, integration: str, nodes: int | str, seed: int, random_terms: int) -> "Rule":
@@ -69,8 +70,3 @@ def fresh_nodes(
     nodes -= nodes.mean(2, keepdims=True)
     # A triangular correction leaves the first coordinates, which matter most, as even as they were.
     return np.linalg.inv(np.linalg.cholesky(nodes @ nodes.mT / count)) @ nodes
-
-
-def typical_root(roots: Float[np.ndarray, "draw dim dim"]) -> Float[np.ndarray, "dim dim"]:
-    """The Cholesky factor of the tastes' mean covariance, at which to aim nodes for all draws."""
-    return np.linalg.cholesky((roots @ roots.mT).mean(0))

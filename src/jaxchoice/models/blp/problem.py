@@ -77,8 +77,9 @@ class BLPProblem:
         return sampler.start(few.target(), self.spec.report(), rule, positions)
 
     def with_tuning(self, tuning: dict[str, Any]) -> "BLPProblem":
-        aimed_at, following = tuple(tuning["aimed_at"]), tuple(tuning["following"])
-        rule = replace(self.spec.rule, aimed_at=aimed_at, following=following)
+        keys = "aimed_at", "following", "order"
+        settled: Any = {key: tuple(tuning.get(key, ())) for key in keys}
+        rule = replace(self.spec.rule, **settled)
         return replace(self, spec=replace(self.spec, rule=rule))
 
     def label(self, draws: Draws) -> xr.Dataset:

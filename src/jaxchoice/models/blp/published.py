@@ -20,6 +20,7 @@ from jaxchoice.models.blp.common import ShareSampler
 from jaxchoice.models.blp.density import Target
 from jaxchoice.models.blp.nodes import Rule
 from jaxchoice.models.blp.reporting import Report
+from jaxchoice.models.blp.roots import reordered_root
 from jaxchoice.models.blp.variances import Variances
 from jaxchoice.models.protocol import Draws, Spread
 from jaxchoice.random import inverse_wishart_cholesky, log_gamma
@@ -167,9 +168,8 @@ class PublishedSampler(ShareSampler):
                 log_sd=old.log_sd + (turn == 0) * walk,
                 s_root=jnp.where(turn > 0, s_root, old.s_root),
             )
-            solution = solve_cells(
-                new.root, cells, starting_from(cells, old.utility), "contraction"
-            )
+            root = reordered_root(new.root, target.order)
+            solution = solve_cells(root, cells, starting_from(cells, old.utility), "contraction")
             new = _Tastes(*new[:2], solution.utility, solution.log_determinant.sum())
             after, before = (self._log_conditional(t, state.path, variances) for t in (new, old))
             failures = (~solution.converged).sum()

@@ -305,8 +305,11 @@ class Specification:
             steps=int(self._step.max()) + 1,
             projection=projection,
         )
-        prior, levels = jax.device_put((self._prior(), levels))
-        return Target(panel, prior, states, self.correlated, bool(self.dynamic.any()), levels)
+        order = None
+        if self.rule.shifted and self.correlated:
+            order = np.array(self.rule.order or range(loadings.shape[1]))
+        prior, *rest = jax.device_put((self._prior(), levels, order))
+        return Target(panel, prior, states, self.correlated, bool(self.dynamic.any()), *rest)
 
     def report(self) -> Report:
         effects = self.terms.effects

@@ -28,7 +28,8 @@ NUDGE = 1e-5
 
 
 def _straightened(target: Target, position: Array) -> Float[Array, " dim"]:
-    root = target.root(position)
+    root = target.root_for_nodes(position)
+    root = root if target.order is None else root[target.order]
     entries = root[np.tril_indices(len(root))] if target.correlated else jnp.diag(root)
     return position.at[: target.tastes].set(entries)
 
