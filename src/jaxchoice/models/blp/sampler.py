@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxchoice.kernels import emulator, guided_hmc, hmc
+from jaxchoice.kernels import guided_hmc, hmc
 from jaxchoice.kernels.metric import Metric, Values, refined, widest
 from jaxchoice.kernels.trees import where_all
 from jaxchoice.models.blp.cells import Solution, starting_from
@@ -22,7 +22,7 @@ from jaxchoice.models.blp.density import Target
 from jaxchoice.models.blp.evaluating import Walker
 from jaxchoice.models.blp.nodes import Rule
 from jaxchoice.models.blp.reporting import Report
-from jaxchoice.models.blp.surrogate import Surrogate
+from jaxchoice.models.blp.surrogate import Surrogate, has_many_tastes
 from jaxchoice.models.protocol import Draws, Spread
 
 # Of a trajectory on the posterior, and of a transition on the surrogate, whose steps are cheap.
@@ -41,6 +41,9 @@ PERIOD_ON_TRIAL, PERIOD_IF_GOOD, GOOD_ACCEPTANCE = 3, 8, 0.5
 # A trajectory's length between good leaps. Otherwise it is a share of a transition's, since one
 # that ended across the mode would be as far from it as before, and the tails would mix slowly.
 BETWEEN_LEAPS, SHARE_OF_A_TRANSITION = 1.2, 0.85
+# With many tastes the posterior has long, curved ridges, along which trajectories only creep. So
+# transitions on the surrogate are this many times longer, and leaps pay at this lower acceptance.
+ALONG_RIDGES, GOOD_ON_RIDGES = 2.0, 0.2
 
 
 class State(NamedTuple):
@@ -73,7 +76,7 @@ class HmcSampler(ShareSampler):
     utility_at_mode: Float[Values, "block cell product"]
     inverse_at_mode: Float[Values, "block cell product product"]
     # Whether gradients come from float32. It takes longer to compile, so it is kept for models with
-    # too many tastes to emulate, whose sweeps are all trajectories.
+    # many tastes, whose trajectories take many gradients.
     rough_gradients: bool = eqx.field(static=True)
 
     @classmethod
@@ -98,7 +101,7 @@ class HmcSampler(ShareSampler):
             *(metric, metric, np.array(TRAJECTORY)),
             *(Surrogate.rough(np.zeros(dim), metric), np.array(PERIOD_ON_TRIAL)),
             *(np.zeros(rows), np.broadcast_to(np.nan, (*rows, rows[-1]))),
-            rule.shifted and target.tastes > emulator.MOST_DIRECTIONS,
+            rule.shifted and has_many_tastes(target),
         )
         states = [State(position, *rest) for position in positions]  # type: ignore[arg-type]
         return cls(*cls.unsettled(target, report, rule), *tuning), states
@@ -188,7 +191,8 @@ class HmcSampler(ShareSampler):
         first = point(state.log_density, state.gradient, start, jnp.array(0))
         good = self.trajectory_period == PERIOD_IF_GOOD
         trajectory = jnp.where(good, BETWEEN_LEAPS, SHARE_OF_A_TRANSITION * self.length)
-        plan = guided_hmc.Plan(leap, jnp.where(leap, self.length, trajectory), *state.step_size)
+        transition = self.length * (ALONG_RIDGES if has_many_tastes(self.target) else 1)
+        plan = guided_hmc.Plan(leap, jnp.where(leap, transition, trajectory), *state.step_size)
         return guided_hmc.propose(key, posterior, surrogate, first, plan)
 
     def step(
@@ -261,7 +265,8 @@ class HmcSampler(ShareSampler):
     def adapt(self, states: list[Any], stats: Draws, progress: float) -> tuple[Self, list[State]]:
         sampler = self._with_refined_metric(states) if progress <= LAST_REFINEMENT else self
         leaps = stats["accept_hmc"][stats["leap"] > 0]
-        good = leaps.size > 0 and leaps.mean() > GOOD_ACCEPTANCE
+        enough = GOOD_ON_RIDGES if has_many_tastes(self.target) else GOOD_ACCEPTANCE
+        good = leaps.size > 0 and leaps.mean() > enough
         period = PERIOD_IF_GOOD if good else PERIOD_ON_TRIAL if progress < 1 else 1
         sampler = replace(
             sampler._with_fitted_surrogate(states), trajectory_period=np.array(period)

@@ -4,6 +4,9 @@ Shares are a smooth function of the tastes' Cholesky factor, but far from linear
 correlations, where the prior is simple. So the surrogate keeps the tastes' prior as it is, and
 approximates the rest in *straightened* coordinates, which have that factor's entries in their
 place. The approximation is a quadratic, plus an emulator of what that leaves.
+
+With many tastes they are the covariance's own entries. The data then leave ridges, such as that of
+a shock common to all brands, which are straight in those alone, and are too many to emulate.
 """
 
 from typing import Any, NamedTuple
@@ -27,10 +30,18 @@ LEAST_CURVATURE = 0.01
 NUDGE = 1e-5
 
 
+def has_many_tastes(target: Target) -> bool:
+    """Whether the covariance has more coordinates than the emulator has directions."""
+    return target.tastes > emulator.MOST_DIRECTIONS
+
+
 def _straightened(target: Target, position: Array) -> Float[Array, " dim"]:
-    root = target.root_for_nodes(position)
-    root = root if target.order is None else root[target.order]
-    entries = root[np.tril_indices(len(root))] if target.correlated else jnp.diag(root)
+    if has_many_tastes(target):
+        matrix = target.root(position) @ target.root(position).T
+    else:
+        matrix = target.root_for_nodes(position)
+        matrix = matrix if target.order is None else matrix[target.order]
+    entries = matrix[np.tril_indices(len(matrix))] if target.correlated else jnp.diag(matrix)
     return position.at[: target.tastes].set(entries)
 
 
