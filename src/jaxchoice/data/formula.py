@@ -250,17 +250,16 @@ def _refuse_levels(factor: Expression, count: int, fewest: int) -> None:
 
 
 def _gap_message(factor: Expression, data: Data, bad: np.ndarray) -> str:
-    what = f"Column '{factor.name}'" if [factor.name] == factor.columns else f"'{factor.text}'"
-    if isinstance(data, ShareData) and [factor.name] != factor.columns:
-        return (
-            f"{what} is missing or not finite for {data.where(bad)}. Fill in or correct the values "
-            "that it is made from, or any change that was asked of them. A log needs positive ones."
-        )
+    is_column = [factor.name] == factor.columns
+    what = f"Column '{factor.name}'" if is_column else f"'{factor.text}'"
     if isinstance(data, ShareData):
-        return (
-            f"{what} is missing or not finite for {data.where(bad)}. Fill in the values; where a "
-            "market lacks this factor altogether, write 0."
+        remedy = (
+            "Fill in the values; where a market lacks this factor altogether, write 0."
+            if is_column
+            else "Fill in or correct the values that it is made from, or any change that was asked "
+            "of them. A log needs positive ones."
         )
+        return f"{what} is missing or not finite for {data.where(bad)}. {remedy}"
     if not isinstance(data, ChoiceData):
         effect = ", which then count as missing answers" if isinstance(data, PickAnyData) else ""
         return (

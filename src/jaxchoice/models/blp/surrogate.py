@@ -37,7 +37,8 @@ def has_many_tastes(target: Target) -> bool:
 
 def _straightened(target: Target, position: Array) -> Float[Array, " dim"]:
     if has_many_tastes(target):
-        matrix = target.root(position) @ target.root(position).T
+        root = target.root(position)
+        matrix = root @ root.T
     else:
         matrix = target.root_for_nodes(position)
         matrix = matrix if target.order is None else matrix[target.order]
