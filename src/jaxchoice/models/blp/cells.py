@@ -16,9 +16,18 @@ from jaxchoice.kernels.blocks import map_blocks
 from jaxchoice.kernels.metric import Values
 from jaxchoice.models.blp import shifted
 from jaxchoice.models.blp.block_size import cells_in_a_block
-from jaxchoice.models.blp.inversion import Equations, PlainEquations, logit_utility, solve
+from jaxchoice.models.blp.inversion import (
+    NEWTON_TOLERANCE,
+    Equations,
+    PlainEquations,
+    logit_utility,
+    solve,
+)
 from jaxchoice.models.blp.nodes import Rule, fresh_nodes, make_nodes
 from jaxchoice.models.blp.shares import probabilities
+
+# Newton's tolerance in `invert_roughly`, whose float32 cannot reach the usual one.
+ROUGH_TOLERANCE = 1e-3
 
 
 class Cells(NamedTuple):
@@ -108,7 +117,9 @@ def starting_from(cells: Cells, utility: Array | None = None) -> Solution:
 
 
 def _solution(equations: Equations, utility: Array, inverse: Array, method: str) -> Solution:
-    guess, solved = solve(equations, method, None if method == "contraction" else inverse)
+    tolerance = ROUGH_TOLERANCE if utility.dtype == jnp.float32 else NEWTON_TOLERANCE
+    nearby = None if method == "contraction" else inverse
+    guess, solved = solve(equations, method, nearby, tolerance)
     inverse, log_determinant = equations.curvature(guess)
     # The Jacobian is to hand, so a last Newton step is free, and makes the start irrelevant.
     utility += guess.shift + equations.step(guess, inverse)

@@ -16,7 +16,7 @@ from jaxchoice.kernels.trees import where_all
 from jaxchoice.models.blp.shares import market_shares, odds
 
 # On log odds and on Newton's next step. The step after that is exact to rounding.
-NEWTON_TOLERANCE = {"float64": 1e-9, "float32": 1e-3}
+NEWTON_TOLERANCE = 1e-9
 CONTRACTION_TOLERANCE = 1e-12
 FACTORISATIONS = 30
 BROYDEN_UPDATES = 8
@@ -120,7 +120,9 @@ def _largest(*vectors: Array) -> Array:
     return jnp.abs(jnp.concatenate(vectors)).max()
 
 
-def _chord(equations: Equations, guess: Guess, inverse: Array) -> tuple[Guess, Array]:
+def _chord(
+    equations: Equations, guess: Guess, inverse: Array, tolerance: float
+) -> tuple[Guess, Array]:
     """Newton's steps with an old Jacobian, for as long as each gains enough to be worth it.
 
     Broyden's updates correct the Jacobian as they go, in the form that keeps only the steps.
@@ -128,7 +130,7 @@ def _chord(equations: Equations, guess: Guess, inverse: Array) -> tuple[Guess, A
 
     def direction(guess: Guess) -> tuple[Array, Array]:
         step = equations.step(guess, inverse)
-        return step, _largest(step, guess.odds_gap) < NEWTON_TOLERANCE[step.dtype.name]
+        return step, _largest(step, guess.odds_gap) < tolerance
 
     def advance(carry: Any) -> Any:
         guess, step, _, _, (lefts, rights, count) = carry
@@ -149,7 +151,9 @@ def _chord(equations: Equations, guess: Guess, inverse: Array) -> tuple[Guess, A
     return guess, solved
 
 
-def _newton(equations: Equations, guess: Guess, solved: Array) -> tuple[Guess, Array]:
+def _newton(
+    equations: Equations, guess: Guess, solved: Array, tolerance: float
+) -> tuple[Guess, Array]:
     def factorise(carry: Any) -> Any:
         guess, _, count = carry
         inverse = equations.curvature(guess).inverse
@@ -163,7 +167,7 @@ def _newton(equations: Equations, guess: Guess, solved: Array) -> tuple[Guess, A
 
         new, _ = jax.lax.while_loop(worse, halve, (guess, 0))
         stalled = ~(_misfit(new) < _misfit(guess))
-        guess, solved = _chord(equations, where_all(stalled, guess, new), inverse)
+        guess, solved = _chord(equations, where_all(stalled, guess, new), inverse, tolerance)
         return guess, solved, jnp.where(stalled, FACTORISATIONS, count + 1)
 
     def unsolved(carry: Any) -> Array:
@@ -201,16 +205,22 @@ def _squarem(equations: Equations, guess: Guess, solved: Array) -> tuple[Guess, 
 
 
 def solve(
-    equations: Equations, method: str, inverse: Array | None = None
+    equations: Equations,
+    method: str,
+    inverse: Array | None = None,
+    tolerance: float = NEWTON_TOLERANCE,
 ) -> tuple[Guess, Bool[Array, ""]]:
     """Solve by "newton", "squarem", "contraction", or "all" three in turn.
 
-    `inverse` is the inverse Jacobian of a nearby problem, if one is to hand, or NaN.
+    `inverse` is the inverse Jacobian of a nearby problem, if one is to hand, or NaN. The
+    `tolerance` is that of Newton's method.
     """
     guess, solved = equations.guess(jnp.zeros_like(equations.shares)), jnp.array(False)
     if inverse is not None:
-        guess, solved = _chord(equations, guess, inverse)
-    for name, solver in (("newton", _newton), ("squarem", _squarem), ("contraction", _contract)):
+        guess, solved = _chord(equations, guess, inverse, tolerance)
+    if method in ("newton", "all"):
+        guess, solved = _newton(equations, guess, solved, tolerance)
+    for name, solver in (("squarem", _squarem), ("contraction", _contract)):
         if method in (name, "all"):
             guess, solved = solver(equations, guess, solved)
     return guess, solved
