@@ -8,7 +8,7 @@ from checks import LARGEST_Z, assert_same_posterior
 from reruns import assert_resumes
 
 import jaxchoice as jc
-from jaxchoice.models.blp import cells, published
+from jaxchoice.models.blp import cells, published, sampler
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
 QUIET = {"chains": 2, "progress": False}
@@ -42,6 +42,32 @@ def test_the_plain_logit_against_quadrature():
     expected = table.loc["beta[price]", "mean"] * x[-2, 1] * (1 - data.share[-2])
     assert own == pytest.approx(expected)
     assert "integration" not in fit.record
+
+
+def test_trajectories_and_leaps_have_their_own_rates_of_divergence(monkeypatch):
+    """Every trajectory is made to diverge here, and most sweeps are leaps."""
+    monkeypatch.setattr(sampler, "DIVERGENCE", -1e9)
+    model = jc.BLP("price")
+    # No other test has 17 periods, so none shares the faulty compiled code.
+    data = model.simulate(periods=17, brands=2, beta={"price": -1.0}).data
+    fit = jc.sample(model, data, warmup=60, draws=80, **QUIET)
+    rates = fit.sample_stats.mean()
+    assert rates["leap"] > 0.5
+    assert (rates["diverged_hmc"], rates["diverged_leap"]) == (1, 0)
+    assert any("100.0% for the move 'hmc')" in warning for warning in fit.warnings)
+
+
+@pytest.mark.slow
+def test_eight_correlated_terms_are_recovered_mostly_by_leaps():
+    """So many terms have a surrogate in the covariance itself, and gradients in float32."""
+    terms = " + ".join(f"x{k}" for k in range(8))
+    model = jc.BLP(terms, random=terms, nodes=32)
+    simulation = model.simulate(periods=150, brands=6, beta=0.3, sd=0.6, shock_variance=0.05)
+    fit = jc.sample(model, simulation.data, draws=300, **QUIET)
+    table, stats = fit.summary(), fit.sample_stats
+    assert stats["leap"].mean() > 0.8
+    assert table["r_hat"].max() < 1.1
+    assert (abs(table["mean"] - simulation.truth) < LARGEST_Z * table["sd"]).all()
 
 
 def tastes(nodes):
