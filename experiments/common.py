@@ -24,8 +24,8 @@ from jaxchoice.engine.devices import Placement
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.programs import Plan
 from jaxchoice.models.logit.priors import LogitPrior
-from jaxchoice.models.naming import groups_of
 from jaxchoice.models.protocol import Model, Sampler
+from jaxchoice.summaries.naming import groups_of
 
 ROOT = Path(__file__).parents[1]
 OUT = Path("runs/experiments")

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 import jaxchoice as jc
 from experiments.common import ROOT, fit_all, mean_and_sd, report
-from jaxchoice.models.sets import named_sets, set_probabilities
+from jaxchoice.models.logit.sets import named_sets, set_probabilities
 
 SUBJECTS, OCCASIONS = (50, 100, 300), (1, 3, 5, 7, 10)
 ALTERNATIVES = pd.Index([1, 2, 3, 4])

@@ -11,8 +11,8 @@ import xarray as xr
 import jaxchoice as jc
 from experiments.common import ROOT, costs, fit, in_fresh_process, peak_megabytes, report, speeds
 from experiments.r_chains import CORES, has_r, run_r
-from jaxchoice.models.naming import pairs
 from jaxchoice.results.diagnostics import summarise
+from jaxchoice.summaries.naming import pairs
 
 CONFIG = ROOT / "configs/camera.toml"
 CHAINS = max(CORES, 2)

@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 
 import jaxchoice as jc
 from experiments.common import OUT, ROOT, fit, peak_megabytes, report
-from jaxchoice.models.naming import flatten, groups_of, pooled
 from jaxchoice.models.protocol import Simulation
-from jaxchoice.results.demand_plots import panels
+from jaxchoice.summaries.naming import flatten, groups_of, pooled
+from jaxchoice.summaries.plots import panels
 
 CONFIG = ROOT / "experiments/configs/markets.toml"
 OVERRIDES = {"shifted": [], "plain": ['model.integration="plain"', "model.nodes=200"]}

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 import jaxchoice as jc
 from experiments.common import fit, report
 from experiments.fifty_outcomes import CONFIG
-from jaxchoice.models.naming import symmetric
 from jaxchoice.results.cluster_plots import count_plot
+from jaxchoice.summaries.naming import symmetric
 
 CHANGES = [
     *("simulate.subjects=1000", "simulate.occasions=5", "model.random=z"),

@@ -8,8 +8,8 @@ import jaxchoice as jc
 from experiments.common import ROOT, costs, fit, report, speeds
 from experiments.r_chains import CORES, has_r, run_r
 from jaxchoice.engine.options import SamplerOptions
-from jaxchoice.models.naming import groups_of
 from jaxchoice.results.diagnostics import summarise
+from jaxchoice.summaries.naming import groups_of
 
 BURN_IN, ITERATIONS = 1000, 6000
 

@@ -13,7 +13,10 @@ from matplotlib.figure import Figure
 
 import jaxchoice as jc
 from experiments.common import report
-from jaxchoice.models.conjoint.elimination import exact_probabilities, simulated_probabilities
+from jaxchoice.models.conjoint.density.elimination import (
+    exact_probabilities,
+    simulated_probabilities,
+)
 from jaxchoice.random import mlhs, splitmix_key
 
 ATTRIBUTES, COUNTS, REPLICATIONS = 15, [100, 250, 500, 1000], 100

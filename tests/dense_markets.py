@@ -5,7 +5,7 @@ import pandas as pd
 import scipy.linalg
 
 import jaxchoice as jc
-from jaxchoice.models.blp.blocks import Blocks
+from jaxchoice.models.blp.integration.blocks import Blocks
 
 AT_ZERO = dict.fromkeys(["centred", "centred_dynamic", "centred_first_stage"], False)
 PRIOR = {"beta_mean": -0.4, "beta_variance": 2.0, "state_weight": 1.0, **AT_ZERO}

@@ -3,7 +3,7 @@
 import numpy as np
 
 import jaxchoice as jc
-from jaxchoice.engine.devices import working_on
+from jaxchoice._xla.contexts import working_on
 from jaxchoice.engine.options import SamplerOptions
 
 RECORD = {"warnings": [], "seconds": {}, "device": "cpu", "versions": {}}

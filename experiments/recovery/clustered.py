@@ -12,7 +12,7 @@ import pandas as pd
 
 import jaxchoice as jc
 from experiments.recovery.study import Case
-from jaxchoice.models.naming import pairs
+from jaxchoice.summaries.naming import pairs
 
 LEVEL_CLUSTER = np.array([0, 0, 1, 1, 1])
 CLUSTERS, LARGEST = 3, 1.5

@@ -9,8 +9,8 @@ from jaxtyping import Float, Int
 
 import jaxchoice as jc
 from experiments.recovery.study import Case
-from jaxchoice.models.naming import pairs, pooled
 from jaxchoice.models.probit.relabelling import matched_truth
+from jaxchoice.summaries.naming import pairs, pooled
 
 
 class Survey(NamedTuple):

@@ -8,8 +8,8 @@ import pandas as pd
 
 import jaxchoice as jc
 from jaxchoice.data.kinds import Data
-from jaxchoice.models.naming import groups_of
 from jaxchoice.models.protocol import Model
+from jaxchoice.summaries.naming import groups_of
 
 # What a default must reach: the share of 95% intervals that hold the truth in every group of
 # parameters, and the relative error of the mean sd.

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from jaxchoice.data.pick_any_data import PickAnyData
     from jaxchoice.data.share_data import ShareData
     from jaxchoice.models.blp.model import BLP
-    from jaxchoice.models.cluster_counts import (
+    from jaxchoice.models.clustered.cluster_counts import (
         cluster_count_prior,
         concentration_for,
         truncation_error,
@@ -52,18 +52,18 @@ _HOMES = {
     "PickAnyData": "data.pick_any_data",
     "ProbitMixture": "models.probit.model",
     "ShareData": "data.share_data",
-    "cluster_count_prior": "models.cluster_counts",
+    "cluster_count_prior": "models.clustered.cluster_counts",
     "compare": "results.comparison",
     "compare_clusterings": "results.cluster_comparison",
     "compare_segments": "results.segment_comparison",
-    "concentration_for": "models.cluster_counts",
+    "concentration_for": "models.clustered.cluster_counts",
     "load": "results.fit",
     "prior_check": "results.checks",
     "read_config": "workflow.config",
     "read_table": "data.files.tables",
     "sample": "results.sampling",
     "sweep": "workflow.sweeps.running",
-    "truncation_error": "models.cluster_counts",
+    "truncation_error": "models.clustered.cluster_counts",
 }
 
 __all__ = [

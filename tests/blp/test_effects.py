@@ -20,8 +20,8 @@ from unsampled import fit_of
 
 import jaxchoice as jc
 from jaxchoice.models.blp import labelling
-from jaxchoice.models.blp.cells import starting_from
-from jaxchoice.models.blp.held_out import held_out_log_density
+from jaxchoice.models.blp.integration.cells import starting_from
+from jaxchoice.models.blp.predict.scoring import held_out_log_density
 
 pytestmark = pytest.mark.usefixtures("x64")
 INSIDE = TABLE.assign(

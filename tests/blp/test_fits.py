@@ -8,7 +8,8 @@ from checks import LARGEST_Z, assert_same_posterior
 from reruns import assert_resumes
 
 import jaxchoice as jc
-from jaxchoice.models.blp import cells, published, sampler
+from jaxchoice.models.blp import published, sampler
+from jaxchoice.models.blp.integration import cells
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
 QUIET = {"chains": 2, "progress": False}

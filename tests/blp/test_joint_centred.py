@@ -16,8 +16,8 @@ from blp_tuning import assert_moves, at_any_turn, tuned
 from checks import LARGEST_Z, z_scores
 
 import jaxchoice as jc
-from jaxchoice.models.blp.blocks import Blocks
-from jaxchoice.models.blp.cells import starting_from
+from jaxchoice.models.blp.integration.blocks import Blocks
+from jaxchoice.models.blp.integration.cells import starting_from
 from jaxchoice.models.blp.specification import Specification
 from jaxchoice.models.blp.variances import Variances
 from jaxchoice.random import splitmix_key

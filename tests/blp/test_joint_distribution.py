@@ -21,9 +21,9 @@ from checks import LARGEST_Z, z_scores
 
 import jaxchoice as jc
 from jaxchoice.models.blp import density, published
-from jaxchoice.models.blp.blocks import Blocks
-from jaxchoice.models.blp.cells import starting_from
-from jaxchoice.models.blp.shifted import FollowingAim
+from jaxchoice.models.blp.integration.blocks import Blocks
+from jaxchoice.models.blp.integration.cells import starting_from
+from jaxchoice.models.blp.integration.shifted import FollowingAim
 from jaxchoice.models.blp.specification import Specification
 from jaxchoice.models.blp.variances import from_covariance
 from jaxchoice.random import splitmix_key

@@ -12,7 +12,7 @@ from unsampled import fit_of
 
 import jaxchoice as jc
 from jaxchoice.models.blp import labelling
-from jaxchoice.models.blp.blocks import Blocks
+from jaxchoice.models.blp.integration.blocks import Blocks
 from jaxchoice.models.registry import model_from
 from jaxchoice.results.checks import prior_draws
 

@@ -11,9 +11,9 @@ from unsampled import prior_fit
 
 import jaxchoice as jc
 from jaxchoice.cli import main
-from jaxchoice.models.blp.cells import starting_from
 from jaxchoice.models.blp.evaluating import Walker
-from jaxchoice.models.blp.nodes import make_nodes
+from jaxchoice.models.blp.integration.cells import starting_from
+from jaxchoice.models.blp.integration.nodes import make_nodes
 
 MODEL = jc.BLP(
     "brand + price",

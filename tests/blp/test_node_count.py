@@ -7,7 +7,7 @@ from reruns import assert_identical
 
 import jaxchoice as jc
 from jaxchoice.cli import main
-from jaxchoice.models.blp import locating
+from jaxchoice.models.blp import starting
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
 
@@ -77,7 +77,7 @@ def test_the_first_config_and_the_saved_one_both_extend_the_run(home):
 
 
 def test_a_count_that_cannot_be_afforded_is_said_before_sampling(home, capsys, monkeypatch):
-    monkeypatch.setattr(locating, "MOST_NODES", 16)
+    monkeypatch.setattr(starting, "MOST_NODES", 16)
     fit = refit(jc.load(home / "run"), "auto")
     assert "no more are chosen automatically" in capsys.readouterr().err
     assert "too coarse" in fit.warnings[0]

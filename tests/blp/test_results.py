@@ -13,7 +13,7 @@ from checks import LARGEST_Z, assert_mean
 
 import jaxchoice as jc
 from jaxchoice.cli import main
-from jaxchoice.models.blp.nodes import make_nodes
+from jaxchoice.models.blp.integration.nodes import make_nodes
 
 LABELS = {"p1": "<b>A&B</b>", "p2": "$5 off ${", "p3": "c"}
 NODES = 30

@@ -10,11 +10,11 @@ from checks import assert_gradients
 from gauss_hermite import Quadrature
 
 import jaxchoice as jc
-from jaxchoice.models.blp import cells, shifted
 from jaxchoice.models.blp.aiming import aimed_afresh
 from jaxchoice.models.blp.evaluating import Walker
-from jaxchoice.models.blp.nodes import Rule, fresh_nodes, make_nodes
-from jaxchoice.models.blp.roots import reordered_root
+from jaxchoice.models.blp.integration import cells, shifted
+from jaxchoice.models.blp.integration.nodes import Rule, fresh_nodes, make_nodes
+from jaxchoice.models.blp.integration.roots import reordered_root
 from jaxchoice.models.blp.shares import market_shares
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -5,8 +5,8 @@ import pytest
 import scipy.special
 from checks import assert_gradients
 
-from jaxchoice.models.clustered.compaction import compact_levels, compact_outcomes
 from jaxchoice.models.clustered.density import Coefficients, log_likelihood, make_cases, places
+from jaxchoice.models.clustered.moves.compaction import compact_levels, compact_outcomes
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -9,9 +9,9 @@ from reruns import assert_float32_agrees, assert_resumes
 
 import jaxchoice as jc
 from jaxchoice.cli import main
-from jaxchoice.models.clustered import prediction
-from jaxchoice.models.naming import pooled
+from jaxchoice.models.clustered import predict
 from jaxchoice.results.cluster_comparison import ClusterComparison
+from jaxchoice.summaries.naming import pooled
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
 OUTCOMES = ["$5 off", "=1+1", "b", "c", "d", "e", "once", "never"]
@@ -162,7 +162,7 @@ def test_the_mixed_logit(monkeypatch):
     assert set(fit.figures()) == {"trace", "heterogeneity", "coefficients"}
 
     # Blocks of ten cases cut through subjects.
-    monkeypatch.setattr(prediction, "BLOCK_CELLS", 30)
+    monkeypatch.setattr(predict, "BLOCK_CELLS", 30)
     table = made.data.to_long()[:24].assign(w=0)
     z, chosen = table[["z.1", "z.3"]].to_numpy(), table["choice"].map([2, 1, 3].index)
     own = pooled(fit.subject_draws["coefficient"])[:, table["subject"] - 1]

@@ -14,9 +14,10 @@ import pytest
 from checks import LARGEST_Z, z_scores
 
 from jaxchoice.kernels.sticks import ConcentrationPrior
-from jaxchoice.models.clustered import label_moves, published
+from jaxchoice.models.clustered import published
 from jaxchoice.models.clustered.covariance_priors import ConjugatePrior, SeparatedPrior
 from jaxchoice.models.clustered.density import Cases, Coefficients
+from jaxchoice.models.clustered.moves import clusterings
 from jaxchoice.models.clustered.sampler import ClusteredSampler
 from jaxchoice.models.clustered.state import (
     Information,
@@ -177,7 +178,7 @@ def test_the_label_moves_keep_it_on_their_own():
 
 
 def test_forgetting_the_constants_prior_when_the_reference_moves_is_caught(monkeypatch):
-    monkeypatch.setattr(label_moves.Levels, "first_log_prior", lambda _, effects: 0 * effects[0])
+    monkeypatch.setattr(clusterings.Levels, "first_log_prior", lambda _, effects: 0 * effects[0])
     assert largest_z("default", "levels") > LARGEST_Z
 
 

@@ -10,9 +10,9 @@ import scipy.special
 from checks import assert_frequencies, assert_gradients, assert_mean
 
 import jaxchoice as jc
-from jaxchoice.models.conjoint import elimination
-from jaxchoice.models.conjoint.elimination_problem import simulated_rows
-from jaxchoice.models.conjoint.paths import trace_paths
+from jaxchoice.models.conjoint.density import elimination
+from jaxchoice.models.conjoint.density.paths import trace_paths
+from jaxchoice.models.conjoint.problem.elimination import simulated_rows
 from jaxchoice.random import mlhs
 
 pytestmark = pytest.mark.usefixtures("x64")

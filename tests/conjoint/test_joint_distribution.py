@@ -17,10 +17,10 @@ import pytest
 from checks import LARGEST_Z, z_scores
 
 import jaxchoice as jc
-from jaxchoice.models.conjoint.conjunctive_sampler import Switches
-from jaxchoice.models.conjoint.economic_sampler import ThresholdPrior, Thresholds
-from jaxchoice.models.conjoint.sampler import State
-from jaxchoice.models.conjoint.warping import RareWarp
+from jaxchoice.models.conjoint.moves.warping import RareWarp
+from jaxchoice.models.conjoint.sampler.conjunctive import Switches
+from jaxchoice.models.conjoint.sampler.economic import ThresholdPrior, Thresholds
+from jaxchoice.models.conjoint.sampler.shared import State
 from jaxchoice.models.tastes import moves
 from jaxchoice.models.tastes.state import Link, Tastes
 from jaxchoice.random import splitmix_key

@@ -9,9 +9,10 @@ import scipy.stats
 from checks import assert_gradients, assert_law
 
 import jaxchoice as jc
+from jaxchoice._xla import reductions
 from jaxchoice.data.padding import in_blocks
-from jaxchoice.kernels import reductions
-from jaxchoice.models.conjoint import grouping, screening, screening_problem, thresholds
+from jaxchoice.models.conjoint.density import grouping, screening, thresholds
+from jaxchoice.models.conjoint.problem import screening
 from jaxchoice.models.logit import density
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -73,9 +74,7 @@ def test_losses_and_the_likelihood_given_screens(survey, most, monkeypatch):
         expected = reference.screened_likelihood(x, has, chosen, own, screens[:, subject])
         assert np.exp(found[subject]) == pytest.approx(expected, rel=1e-12, abs=0)
     utility = (problem.utility.matrix * coefficients[data.subject[data.occasion]]).sum(1)
-    np.testing.assert_allclose(
-        screening_problem.log_losses(data, problem.has, utility), losses.T, 1e-9
-    )
+    np.testing.assert_allclose(screening.log_losses(data, problem.has, utility), losses.T, 1e-9)
 
 
 def test_the_threshold_sums_out(survey):

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxchoice.models.conjoint import warping
-from jaxchoice.models.conjoint.warping import RareWarp
+from jaxchoice.models.conjoint.moves import warping
+from jaxchoice.models.conjoint.moves.warping import RareWarp
 
 pytestmark = pytest.mark.usefixtures("x64")
 ANCHOR = np.array([2.0, -3, 1, -9, -4])

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from checks import assert_gradients
 
-from jaxchoice.kernels import linalg
-from jaxchoice.kernels.linalg import inverse_root
+from jaxchoice._xla import linalg
+from jaxchoice._xla.linalg import inverse_root
 
 pytestmark = pytest.mark.usefixtures("x64")
 HALVES = np.random.default_rng(0).normal(size=(2, 3, 4, 9))

@@ -8,8 +8,8 @@ import pytest
 import scipy.stats
 from checks import LARGEST_Z, assert_frequencies, assert_law, assert_mean, z_scores
 
+from jaxchoice._xla.linalg import inverse_root
 from jaxchoice.kernels import spike_slab
-from jaxchoice.kernels.linalg import inverse_root
 from jaxchoice.kernels.uniform_correlation import (
     margins_gradient,
     margins_log_prior,

@@ -27,8 +27,9 @@ import jaxchoice as jc
 from jaxchoice.data.padding import in_blocks
 from jaxchoice.kernels import hierarchy, separation
 from jaxchoice.kernels.separation import SeparationPrior
-from jaxchoice.models.logit import density, empty_sets, set_moves
-from jaxchoice.models.logit.alternative_moves import move_constants_and_attention
+from jaxchoice.models.logit import density, empty_sets
+from jaxchoice.models.logit.moves import consideration_sets
+from jaxchoice.models.logit.moves.alternatives import move_constants_and_attention
 from jaxchoice.models.logit.state import Mixture, State
 from jaxchoice.models.tastes.moves import move_population, score_at
 from jaxchoice.models.tastes.state import Link, Tastes
@@ -420,7 +421,9 @@ def test_a_dropped_cholesky_jacobian_is_caught(monkeypatch):
 
 
 def test_ruling_out_too_much_is_caught(monkeypatch):
-    right = set_moves._rule_out
-    monkeypatch.setattr(set_moves, "_rule_out", lambda u, q, kept, c: right(u, q, kept / 2, c))
+    right = consideration_sets._rule_out
+    monkeypatch.setattr(
+        consideration_sets, "_rule_out", lambda u, q, kept, c: right(u, q, kept / 2, c)
+    )
     worst, sampler = build("mixture without visits, outside option", "default")
     assert worst(sampler).iloc[0] > 2 * LARGEST_Z

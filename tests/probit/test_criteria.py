@@ -10,7 +10,7 @@ from scipy.special import expit, log_ndtr, ndtr
 from unsampled import fit_of
 
 import jaxchoice as jc
-from jaxchoice.models.probit import maximum, prediction
+from jaxchoice.models.probit import maximum, predict
 
 SUBJECTS, ITEMS = 400, 4
 
@@ -122,7 +122,7 @@ def test_seeds_show_the_error_of_thinning(ratings, monkeypatch, measure):
     fit = ratings[0]
     exact = measure(fit, 1)
     assert measure(fit, 2) == pytest.approx(exact)
-    monkeypatch.setattr(prediction, "WORK", 0)
+    monkeypatch.setattr(predict, "WORK", 0)
     thinned = np.array([measure(fit, seed) for seed in range(6)])
     assert measure(fit, 0) == thinned[0]
     assert abs(thinned.mean() - exact) < 2 * thinned.std()

@@ -14,7 +14,7 @@ import pytest
 import scipy.stats
 from checks import LARGEST_Z, z_scores
 
-from jaxchoice.models.probit import centred, joint_move
+from jaxchoice.models.probit.moves import centred, joint
 from jaxchoice.models.probit.sampler import MixtureSampler
 from jaxchoice.models.probit.state import Answers, MixturePrior, State, Tuning
 from jaxchoice.random import splitmix_key
@@ -141,8 +141,8 @@ def test_a_sweep_keeps_it_with_jointly_uniform_correlations():
 
 @pytest.mark.slow
 def test_a_joint_move_that_forgets_the_uniform_margins_is_caught(monkeypatch):
-    monkeypatch.setattr(joint_move, "margins_log_prior", lambda inverse: 0.0)
-    monkeypatch.setattr(joint_move, "margins_gradient", jnp.zeros_like)
+    monkeypatch.setattr(joint, "margins_log_prior", lambda inverse: 0.0)
+    monkeypatch.setattr(joint, "margins_gradient", jnp.zeros_like)
     assert largest_z("default", move=uncentred_alone) > LARGEST_Z
 
 
@@ -154,7 +154,7 @@ def test_a_slab_factor_with_the_wrong_prior_is_caught(monkeypatch):
 
 
 def test_a_wrong_degree_of_freedom_is_caught(monkeypatch):
-    monkeypatch.setattr(joint_move, "diagonal_df", lambda dim: dim - np.arange(dim))
+    monkeypatch.setattr(joint, "diagonal_df", lambda dim: dim - np.arange(dim))
     assert largest_z("default") > LARGEST_Z
 
 

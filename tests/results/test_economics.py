@@ -10,7 +10,7 @@ from checks import LARGEST_Z
 from unsampled import fit_of, prior_fit
 
 import jaxchoice as jc
-from jaxchoice.models.blp.nodes import make_nodes
+from jaxchoice.models.blp.integration.nodes import make_nodes
 
 TAME = {"beta_variance": 0.3}
 CONJOINT = {"attributes": ["colour"], "prior": TAME}

@@ -11,9 +11,9 @@ from unsampled import prior_fit
 
 import jaxchoice as jc
 from jaxchoice.cli import main
-from jaxchoice.models.credible import CredibleInterval
 from jaxchoice.models.protocol import Simulation
 from jaxchoice.results import report
+from jaxchoice.summaries.credible import CredibleInterval
 
 HDI, ENDS = {"interval": "hdi", "probability": 0.9}, ["hdi90_low", "hdi90_high"]
 # The density of an exponential falls from zero, so its 90% HDI is from 0 to log(10).

@@ -2,15 +2,13 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, Self
 
 import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh
-from threadpoolctl import ThreadpoolController
 
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError
@@ -30,22 +28,6 @@ def find_devices(name: str) -> list[Any]:
 def cores() -> int:
     """How many processor cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@contextmanager
-def working_on(device: Any = None) -> Iterator[None]:
-    """Use float64 on this device, in this thread alone, leaving the user's settings as they are."""
-    with jax.enable_x64(True), jax.default_device(device):
-        yield
-
-
-# Finding the BLAS libraries takes longer than a small fit's chunk, so it is done once.
-_thread_pools = cache(ThreadpoolController)
-
-
-def one_blas_thread() -> AbstractContextManager:
-    """JAX's own threads already fill the cores, and idle BLAS threads spin on them."""
-    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
+from jaxchoice._xla.compiling import CPU_OPTIONS, EMITTER_FAULT, OLDER_EMITTER
 from jaxchoice.engine.devices import Placement
-from jaxchoice.kernels.compiling import CPU_OPTIONS, EMITTER_FAULT, OLDER_EMITTER
 from jaxchoice.models.protocol import Sampler
 from jaxchoice.random import splitmix_key
 

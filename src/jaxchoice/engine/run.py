@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxchoice._xla.contexts import one_blas_thread, working_on
 from jaxchoice.engine import memory
 from jaxchoice.engine.checkpoints import Checkpoint, Position, UnusableError
 from jaxchoice.engine.chunks import Chains, Output
-from jaxchoice.engine.devices import Placement, one_blas_thread, working_on
+from jaxchoice.engine.devices import Placement
 from jaxchoice.engine.draws import Numbers, Store, detailed_draws
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.programs import Plan, draw_shapes, total_bytes

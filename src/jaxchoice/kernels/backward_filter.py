@@ -19,8 +19,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxchoice._xla.linalg import inverse_root
 from jaxchoice.kernels.kalman import Evidence
-from jaxchoice.kernels.linalg import inverse_root
 
 # Up to this many markets times states cubed, a matrix product costs less than calling a library.
 MOST_FUSED = 1000

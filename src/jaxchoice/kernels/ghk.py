@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Real
 
-from jaxchoice.kernels.reductions import fold
+from jaxchoice._xla.reductions import fold
 from jaxchoice.random import open_uniform
 from jaxchoice.random.tails import UNBOUNDED, hazard, log_cdf, quantile_below
 

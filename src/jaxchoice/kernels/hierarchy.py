@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxchoice._xla.linalg import inverse_root
 from jaxchoice.kernels.hmc import Point, hmc_step
-from jaxchoice.kernels.linalg import inverse_root
 from jaxchoice.random import inverse_wishart_cholesky
 
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxchoice.kernels.linalg import inverse_root
+from jaxchoice._xla.linalg import inverse_root
 
 
 class Dynamics(NamedTuple):

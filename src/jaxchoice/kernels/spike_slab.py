@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxchoice.kernels.linalg import inverse_root
+from jaxchoice._xla.linalg import inverse_root
 from jaxchoice.kernels.trees import where_all
 from jaxchoice.random import categorical, normal_quantile, open_uniform
 

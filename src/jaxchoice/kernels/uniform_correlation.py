@@ -14,8 +14,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxchoice._xla.linalg import inverse_root
 from jaxchoice.kernels.hmc import hmc_step_by_force
-from jaxchoice.kernels.linalg import inverse_root
 from jaxchoice.random import normal_quantile, open_uniform
 
 

@@ -21,8 +21,8 @@ from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
 from jaxchoice.models.crowds import Crowd
 from jaxchoice.models.lineup import Lineup
-from jaxchoice.models.naming import flatten
 from jaxchoice.settings import Count, Seed, Settings
+from jaxchoice.summaries.naming import flatten
 
 # Named arrays on the host, with the axes (chain, draw, ...).
 Draws = dict[str, np.ndarray]

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxchoice._xla.fast_log import log
 from jaxchoice.random.normal import open_uniform
 from jaxchoice.random.rejection import until_accepted
-from jaxchoice.random.tails import log, quantile_below
+from jaxchoice.random.tails import quantile_below
 
 CUT = 0.64
 LEVY_MASS = 2 * math.erfc((2 * CUT) ** -0.5)

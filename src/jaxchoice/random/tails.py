@@ -15,26 +15,19 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.polynomial import Chebyshev, Polynomial
 
+from jaxchoice._xla.fast_log import LOG_2, horner, log
 from jaxchoice.random.normal import open_uniform
 
 # No mass lies past this bound in any precision, so it stands for no truncation.
 UNBOUNDED = 40.0
 # The distance that maps to the middle of the first polynomial's range (Shepherd and Laframboise).
 MIDDLE = 5.0
-LOG_2 = math.log(2)
 
 
 def _fit(function: Callable, single: int, double: int) -> Callable[[Array], Array]:
     """A function on [-1, 1] as a polynomial, with a degree for each precision."""
     fits = [Chebyshev.interpolate(function, d).convert(kind=Polynomial) for d in (single, double)]
-    return lambda x: _horner(fits[x.dtype.itemsize == 8].coef.tolist(), x)
-
-
-def _horner(coefficients: list, x: Array) -> Array:
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
+    return lambda x: horner(fits[x.dtype.itemsize == 8].coef.tolist(), x)
 
 
 def _tail_shape(x: np.ndarray) -> np.ndarray:
@@ -60,23 +53,6 @@ def _distance(depth: Array) -> Array:
     """How far out a tail of mass exp(-depth) begins."""
     root = jnp.sqrt(depth)
     return root * _DISTANCE(2 * jnp.sqrt(jnp.sqrt(LOG_2**0.5 / root)) - 1)
-
-
-@jax.custom_jvp
-def log(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
-    """The log of positive, finite, normal numbers. On CPU, XLA's is not vectorised for doubles."""
-    if x.dtype.itemsize < 8:
-        return jnp.log(x)
-    bits = x.view(jnp.int64)
-    exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
-    near_one = (bits - (exponent << 52)).view(x.dtype)
-    ratio = (near_one - 1) / (near_one + 1)
-    series = ratio * _horner([2 / (2 * k + 1) for k in range(10)], ratio**2)
-    return jnp.where(x > 0, exponent * LOG_2 + series, jnp.nan)
-
-
-# No derivative passes through a number's bits.
-log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def hazard(bound: Float[Array, "*batch"]) -> Float[Array, "*batch"]:

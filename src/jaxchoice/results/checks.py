@@ -8,14 +8,14 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Int
 
+from jaxchoice._xla.contexts import working_on
 from jaxchoice.data.kinds import Data
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
-from jaxchoice.engine.devices import working_on
 from jaxchoice.models.lineup import Lineup
-from jaxchoice.models.naming import intervals
 from jaxchoice.models.protocol import Choosing, Model, Problem, Question
 from jaxchoice.results.markets import choosing, thinned
+from jaxchoice.summaries.naming import intervals
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

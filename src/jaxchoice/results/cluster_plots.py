@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxchoice.results import plots
+from jaxchoice.summaries import plots
 
 if TYPE_CHECKING:
     from jaxchoice.results.clusters import Clusters

@@ -11,10 +11,10 @@ from jaxtyping import Float
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.labels import place, places
 from jaxchoice.errors import InputError, suggestion
-from jaxchoice.models.cluster_counts import cluster_count_prior
-from jaxchoice.models.naming import by_name, intervals, pooled
+from jaxchoice.models.clustered.cluster_counts import cluster_count_prior
 from jaxchoice.models.protocol import Clustering
-from jaxchoice.results import partitions
+from jaxchoice.summaries import partitions
+from jaxchoice.summaries.naming import by_name, intervals, pooled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

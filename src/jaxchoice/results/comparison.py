@@ -11,12 +11,12 @@ import scipy.special
 from arviz_stats.base import array_stats
 from jaxtyping import Float
 
+from jaxchoice._xla.contexts import working_on
 from jaxchoice.data import columns
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.kinds import Data
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
-from jaxchoice.engine.devices import working_on
 from jaxchoice.errors import InputError, suggestion
 from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.protocol import Question, Segmenting

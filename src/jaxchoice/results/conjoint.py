@@ -6,7 +6,7 @@ import scipy.special
 import xarray as xr
 
 from jaxchoice.errors import InputError
-from jaxchoice.models.naming import pooled
+from jaxchoice.summaries.naming import pooled
 
 
 def _by_subject(draws: xr.DataArray) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 
 from jaxchoice.data.choice_data import ChoiceData
-from jaxchoice.results.plots import interval_plot, probability_map, ticks
+from jaxchoice.summaries.plots import interval_plot, probability_map, ticks
 
 
 def levels(population: pd.DataFrame, subjects: pd.DataFrame, title: str, own_title: str) -> Figure:

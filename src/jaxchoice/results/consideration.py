@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from jaxchoice.data.labels import place
 from jaxchoice.errors import InputError
-from jaxchoice.models import sets
-from jaxchoice.models.naming import intervals, pooled
-from jaxchoice.results import partitions
+from jaxchoice.models.logit import sets
+from jaxchoice.summaries import partitions
+from jaxchoice.summaries.naming import intervals, pooled
 
 
 class Consideration:

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxchoice.results.consideration import Consideration
-from jaxchoice.results.plots import MOST_TICKS, alike_together, probability_map, ticks
+from jaxchoice.summaries.plots import MOST_TICKS, alike_together, probability_map, ticks
 
 # Pairs of more subjects than this are slow to count, and finer than the figure's pixels.
 MOST_SUBJECTS = 600

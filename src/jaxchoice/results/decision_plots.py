@@ -3,7 +3,7 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxchoice.results import plots
+from jaxchoice.summaries import plots
 
 
 def check(table: pd.DataFrame, title: str) -> Figure:

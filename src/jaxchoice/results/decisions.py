@@ -6,17 +6,17 @@ from typing import Any
 
 import pandas as pd
 
+from jaxchoice._xla.contexts import working_on
 from jaxchoice.data.kinds import Data
 from jaxchoice.data.share_data import ShareData
-from jaxchoice.engine.devices import working_on
 from jaxchoice.errors import InputError, PredictionWarning, suggestion
-from jaxchoice.models.credible import CredibleInterval, reporting
 from jaxchoice.models.lineup import alternatives_of
 from jaxchoice.models.protocol import Question
 from jaxchoice.results import checks, economics, money, surplus
 from jaxchoice.results.markets import Market, markets
 from jaxchoice.results.run import Run
 from jaxchoice.results.scenario import Scenario
+from jaxchoice.summaries.credible import CredibleInterval, reporting
 
 SETTINGS = [*Question.model_fields, *CredibleInterval.model_fields, "data"]
 

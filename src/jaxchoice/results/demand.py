@@ -10,7 +10,7 @@ from jaxtyping import Bool
 from jaxchoice.data.labels import place, places
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
-from jaxchoice.models.naming import intervals, pooled, symmetric
+from jaxchoice.summaries.naming import intervals, pooled, symmetric
 
 
 def factor_paths(details: xr.Dataset) -> pd.DataFrame:

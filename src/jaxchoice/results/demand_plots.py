@@ -1,8 +1,5 @@
 """Figures of factors, tastes, elasticities and forecasts."""
 
-import math
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -11,22 +8,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jaxchoice.data import periods
 from jaxchoice.errors import InputError
-from jaxchoice.results.plots import interval_plot, literal, matrix_plot
+from jaxchoice.summaries.plots import interval_plot, literal, matrix_plot, panels, two_panels
 
 MOST_PANELS = 40
 MOST_PRODUCTS = 9
-
-
-def panels(titles: Sequence[object], heading: str = "") -> tuple[Figure, list[Axes]]:
-    """A grid with a titled panel for each title."""
-    columns = min(len(titles), 3 if len(titles) <= 9 else 4)
-    rows = math.ceil(len(titles) / columns)
-    figure = Figure(figsize=(max(4 * columns, 7), 0.8 + 2.3 * rows), layout="constrained")
-    figure.suptitle(literal(heading))
-    grid = [figure.add_subplot(rows, columns, k + 1) for k in range(len(titles))]
-    for axes, title in zip(grid, titles, strict=True):
-        axes.set_title(literal(title), fontsize=10)
-    return figure, grid
 
 
 def _time_axis(axes: Axes, labels: pd.Index) -> pd.Series:
@@ -63,21 +48,6 @@ def factors(paths: pd.DataFrame) -> Figure:
     return figure
 
 
-def _pair(size: int) -> tuple[Figure, Axes, Axes]:
-    figure = Figure(figsize=(12, min(3.5 + 0.2 * size, 8)), layout="constrained")
-    left, right = figure.subplots(1, 2, sharey=True, width_ratios=[2, 3])
-    return figure, left, right
-
-
-def heterogeneity(sds: pd.DataFrame, correlations: pd.DataFrame) -> Figure:
-    """Standard deviations beside correlations."""
-    figure, left, right = _pair(len(sds))
-    matrix_plot(right, correlations.mask(np.eye(len(sds), dtype=bool)), "Correlations", 1)
-    interval_plot(left, sds, "Standard deviations")
-    left.set_xlim(left=0)
-    return figure
-
-
 def elasticities(table: pd.DataFrame, variable: str) -> Figure:
     """One cell's own elasticities beside its cross elasticities."""
     table = table.reset_index().rename(columns={"alternative": "product"})
@@ -90,7 +60,7 @@ def elasticities(table: pd.DataFrame, variable: str) -> Figure:
         return figure
     if len(table) != len(products) ** 2:
         raise InputError("A plot shows one market and one period. Name just one of each.")
-    figure, left, right = _pair(len(products))
+    figure, left, right = two_panels(len(products))
     own = table["product"] == table["changes"]
     cross = table["mean"].mask(own).to_numpy().reshape(len(products), -1)
     limit = np.abs(np.nan_to_num(cross)).max() or 1

@@ -11,9 +11,9 @@ from arviz_stats.base import array_stats
 from jaxtyping import Float
 
 from jaxchoice.errors import listing
-from jaxchoice.models.credible import CredibleInterval
-from jaxchoice.models.naming import flatten
 from jaxchoice.models.protocol import Draws
+from jaxchoice.summaries.credible import CredibleInterval
+from jaxchoice.summaries.naming import flatten
 
 LARGEST_R_HAT = 1.01
 SMALLEST_ESS = 400

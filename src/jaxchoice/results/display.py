@@ -5,12 +5,12 @@ import textwrap
 from functools import partial
 
 from jaxchoice.data.kinds import Data
-from jaxchoice.models.credible import CredibleInterval
-from jaxchoice.models.naming import groups_of
 from jaxchoice.models.protocol import FINER, LARGEST_MOVE
 from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS, smallest_ess
 from jaxchoice.results.run import Run
 from jaxchoice.results.storage import SUMMARY
+from jaxchoice.summaries.credible import CredibleInterval
+from jaxchoice.summaries.naming import groups_of
 
 # Hundreds of correlations would push the verdict off the screen.
 LONG_GROUP, ROWS_OF_A_LONG_GROUP = 200, 10

@@ -12,10 +12,10 @@ from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.errors import InputError
 from jaxchoice.models.crowds import Table, UtilityCrowd
 from jaxchoice.models.lineup import Lineup
-from jaxchoice.models.naming import intervals
 from jaxchoice.results import scenario
 from jaxchoice.results.markets import Market
 from jaxchoice.results.scenario import NUDGE, Scenario
+from jaxchoice.summaries.naming import intervals
 
 NOTHING, EVERY = "(nothing)", "(all)"
 MOST_PAIRS = 3 * 10**7

@@ -3,18 +3,18 @@
 import numpy as np
 import pandas as pd
 
+from jaxchoice._xla.contexts import working_on
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.kinds import require
-from jaxchoice.engine.devices import working_on
 from jaxchoice.errors import InputError
-from jaxchoice.models.credible import IntervalKind, reporting
-from jaxchoice.models.naming import intervals, pooled
 from jaxchoice.models.protocol import Clustering, Screening, Segmenting
 from jaxchoice.results import conjoint, demand, integration
 from jaxchoice.results.clusters import Clusters
 from jaxchoice.results.consideration import Consideration
 from jaxchoice.results.run import Run
 from jaxchoice.results.segments import Segments
+from jaxchoice.summaries.credible import IntervalKind, reporting
+from jaxchoice.summaries.naming import intervals, pooled
 
 
 class FamilyResults(Run):

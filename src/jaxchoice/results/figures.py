@@ -10,11 +10,11 @@ from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.kinds import require
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
-from jaxchoice.models.naming import flatten
 from jaxchoice.results import demand
 from jaxchoice.results.decisions import Decisions
 from jaxchoice.results.families import FamilyResults
 from jaxchoice.results.markets import FEWEST_DRAWS
+from jaxchoice.summaries.naming import flatten
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,7 +29,7 @@ class Figures(FamilyResults, Decisions):
 
     def plot_trace(self, parameters: str | Iterable[str] | None = None) -> "Figure":
         """Trace plots of the named parameters. The default is the ten that mix slowest."""
-        from jaxchoice.results import plots
+        from jaxchoice.summaries import plots
 
         table = self.summary(parameters)
         if parameters is None:
@@ -72,10 +72,10 @@ class Figures(FamilyResults, Decisions):
 
     def plot_heterogeneity(self) -> "Figure":
         """The random coefficients' standard deviations and correlations."""
-        from jaxchoice.results import demand_plots
+        from jaxchoice.summaries import plots
 
         matrix = self.correlations()
-        return demand_plots.heterogeneity(self.summary("sd").set_axis(matrix.index), matrix)
+        return plots.heterogeneity(self.summary("sd").set_axis(matrix.index), matrix)
 
     def plot_elasticities(
         self, variable: str, *, market: object = None, period: object = None, **settings: Any

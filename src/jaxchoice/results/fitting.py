@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxchoice._xla.contexts import working_on
 from jaxchoice.data import archive
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.engine.checkpoints import Checkpoint
-from jaxchoice.engine.devices import working_on
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.run import RawRun, Runner
 from jaxchoice.errors import InputError

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxchoice.engine.devices import one_blas_thread
+from jaxchoice._xla.contexts import one_blas_thread
 from jaxchoice.errors import InputError, listing
-from jaxchoice.models.naming import flatten
 from jaxchoice.models.protocol import FINER, LARGEST_MOVE, Integrating, Problem
+from jaxchoice.summaries.naming import flatten
 
 MOST_NODES = 1_000_000
 # The estimate is linear, and past this it can overshoot many times over.

@@ -19,11 +19,11 @@ from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, PredictionWarning
 from jaxchoice.models.crowds import Table, Units, UtilityCrowd
 from jaxchoice.models.lineup import Lineup
-from jaxchoice.models.naming import intervals
 from jaxchoice.models.protocol import Centring
 from jaxchoice.results import economics, scenario
 from jaxchoice.results.markets import Market
 from jaxchoice.results.scenario import NUDGE
+from jaxchoice.summaries.naming import intervals
 
 Rows = Float[np.ndarray, " row"]
 # The share of consumers and draws that may go against theory without a warning.

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import tomli_w
 
-from jaxchoice.models.naming import groups_of
 from jaxchoice.results import display
 from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS, judged_ess, smallest_ess
 from jaxchoice.results.storage import SUMMARY
+from jaxchoice.summaries.naming import groups_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxchoice._xla.contexts import working_on
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.doubts import prediction_cautions
 from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
-from jaxchoice.engine.devices import working_on
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError, PredictionWarning, suggestion
-from jaxchoice.models.credible import CredibleInterval, IntervalKind, reporting
-from jaxchoice.models.naming import groups_of
 from jaxchoice.models.protocol import Model, Problem, Scoring, Tuned
 from jaxchoice.results import diagnostics, share_scores
+from jaxchoice.summaries.credible import CredibleInterval, IntervalKind, reporting
+from jaxchoice.summaries.naming import groups_of
 
 Outcomes = ChoiceData | PickAnyData | CaseData
 

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxchoice.results.plots import literal, matrix_plot, probability_map, ticks
+from jaxchoice.summaries.plots import literal, matrix_plot, probability_map, ticks
 
 MOST_SEGMENTS = 6
 

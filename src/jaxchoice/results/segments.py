@@ -9,13 +9,13 @@ import scipy.special
 import xarray as xr
 from jaxtyping import Bool, Float
 
+from jaxchoice._xla.contexts import working_on
 from jaxchoice.data.kinds import require
 from jaxchoice.data.labels import place
 from jaxchoice.data.pick_any_data import PickAnyData
-from jaxchoice.engine.devices import working_on
 from jaxchoice.errors import InputError
-from jaxchoice.models.naming import intervals, pooled, symmetric
 from jaxchoice.models.protocol import Segmenting
+from jaxchoice.summaries.naming import intervals, pooled, symmetric
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -19,11 +19,11 @@ from jaxtyping import Bool, Float, Int
 from jaxchoice.errors import InputError, PredictionWarning
 from jaxchoice.models.crowds import Table, Units, UtilityCrowd
 from jaxchoice.models.lineup import Lineup
-from jaxchoice.models.naming import intervals
 from jaxchoice.results import economics
 from jaxchoice.results.markets import Market
 from jaxchoice.results.money import TOLERATED_SHARE, Price, purchase_mean
 from jaxchoice.results.scenario import Scenario
+from jaxchoice.summaries.naming import intervals
 
 # A path's steps change no price by more than this share, as far as their number allows.
 STEP, FEWEST_STEPS, MOST_STEPS = 0.03, 4, 64

@@ -16,7 +16,6 @@ from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.run import Runner
 from jaxchoice.errors import InputError, PredictionWarning
 from jaxchoice.models.cautions import cautions_of
-from jaxchoice.models.credible import CredibleInterval
 from jaxchoice.models.protocol import Problem
 from jaxchoice.results import comparison, display, share_scores, storage
 from jaxchoice.results.fit import Fit, load
@@ -25,6 +24,7 @@ from jaxchoice.results.resuming import fit_in_folder
 from jaxchoice.results.run import log_score
 from jaxchoice.results.sampling import options_in_folder
 from jaxchoice.results.segment_comparison import SegmentComparison, candidates
+from jaxchoice.summaries.credible import CredibleInterval
 from jaxchoice.workflow.config import (
     Config,
     Tables,

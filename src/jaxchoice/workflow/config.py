@@ -11,9 +11,9 @@ from jaxchoice.data.files.text import read_text
 from jaxchoice.data.kinds import Data
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError, suggestion
-from jaxchoice.models.credible import CredibleInterval
 from jaxchoice.models.protocol import Model, Simulation
 from jaxchoice.models.registry import model_from
+from jaxchoice.summaries.credible import CredibleInterval
 from jaxchoice.workflow.holdout import Holdout
 from jaxchoice.workflow.sources import DataSource
 

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxchoice.models.blp.cells import Cells, aim_cells, make_cells
 from jaxchoice.models.blp.density import Target
 from jaxchoice.models.blp.evaluating import Located, Walker
-from jaxchoice.models.blp.nodes import Rule
+from jaxchoice.models.blp.integration.cells import Cells, aim_cells, make_cells
+from jaxchoice.models.blp.integration.nodes import Rule
 
 # The buyers depend on the mean utilities, which depend on the aim. This many rounds settle both.
 ROUNDS = 3

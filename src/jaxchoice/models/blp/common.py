@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxchoice.kernels.metric import Values
-from jaxchoice.models.blp import locating
+from jaxchoice.models.blp import starting
 from jaxchoice.models.blp.density import Target
-from jaxchoice.models.blp.nodes import Rule
+from jaxchoice.models.blp.integration.nodes import Rule
 from jaxchoice.models.blp.reporting import Report
 from jaxchoice.models.protocol import FINER, LARGEST_MOVE, Settled, Spread
 
@@ -34,10 +34,10 @@ class ShareSampler(eqx.Module):
 
     def search(
         self, states: list[Any], rng: np.random.Generator, spread: Spread
-    ) -> tuple[Self, locating.Start]:
+    ) -> tuple[Self, starting.Start]:
         """The sampler with its nodes settled, and where its chains start."""
         positions = [state.position for state in states]
-        start = locating.locate(self.target, self.rule, self.report, positions, rng, spread)
+        start = starting.locate(self.target, self.rule, self.report, positions, rng, spread)
         found: Any = {
             "aimed_at": np.array(start.peak.rule.aimed_at or self.aimed_at),
             "follows": np.isin(np.arange(self.target.random), start.peak.rule.following),

@@ -19,10 +19,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxchoice.kernels import backward_filter, correlation
 from jaxchoice.kernels.backward_filter import Loadings, Scales
 from jaxchoice.kernels.kalman import Evidence
-from jaxchoice.models.blp.cells import Cells, Solution, invert_cells, invert_roughly
+from jaxchoice.models.blp.integration.cells import Cells, Solution, invert_cells, invert_roughly
+from jaxchoice.models.blp.integration.roots import reordered_root
 from jaxchoice.models.blp.levels import Levels
 from jaxchoice.models.blp.projection import Projection
-from jaxchoice.models.blp.roots import reordered_root
 from jaxchoice.models.blp.variances import Variances
 
 # Of the half-t prior on a pooled factor's sd over markets.

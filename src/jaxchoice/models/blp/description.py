@@ -8,8 +8,8 @@ from jaxchoice.data.formula import MOST_LEVELS
 from jaxchoice.data.layouts.shares import LEAST_ROUNDING
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import listing
+from jaxchoice.models.blp.design.terms import constant_columns
 from jaxchoice.models.blp.specification import Specification
-from jaxchoice.models.blp.terms import constant_columns
 from jaxchoice.models.centring import moved_origin_cautions
 
 

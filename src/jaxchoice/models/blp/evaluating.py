@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxchoice.kernels.compiling import CPU_OPTIONS
-from jaxchoice.models.blp.cells import Solution, starting_from
+from jaxchoice._xla.compiling import CPU_OPTIONS
 from jaxchoice.models.blp.density import Target
+from jaxchoice.models.blp.integration.cells import Solution, starting_from
 
 
 class Located(NamedTuple):

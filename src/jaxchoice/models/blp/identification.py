@@ -9,8 +9,8 @@ from jaxchoice.data.formula import MOST_LEVELS
 from jaxchoice.data.identification import collinear
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, listing
+from jaxchoice.models.blp.design.terms import FirstStage, Matrix, unexplained
 from jaxchoice.models.blp.specification import Specification, against_base
-from jaxchoice.models.blp.terms import FirstStage, Matrix, unexplained
 
 
 def _markets(data: ShareData) -> Iterator[tuple[str, slice]]:

@@ -13,8 +13,8 @@ from jaxchoice.models.blp.specification import Specification
 from jaxchoice.models.blp.variances import Variances, from_covariance
 from jaxchoice.models.centring import unit_inverse
 from jaxchoice.models.covariances import spreads_and_correlations
-from jaxchoice.models.naming import RAGGED, pairs, symmetric, with_labels
 from jaxchoice.models.protocol import Draws
+from jaxchoice.summaries.naming import RAGGED, pairs, symmetric, with_labels
 
 DIMENSIONS = {
     "shared_beta": ["shared_term"],

@@ -10,18 +10,18 @@ from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, listing
 from jaxchoice.models.blp import identification, simulate
-from jaxchoice.models.blp.nodes import Rule
-from jaxchoice.models.blp.origins import Centring
-from jaxchoice.models.blp.priors import CENTRED_KEYS, BLPPrior, by_column
-from jaxchoice.models.blp.problem import BLPProblem
-from jaxchoice.models.blp.specification import Specification
-from jaxchoice.models.blp.terms import (
+from jaxchoice.models.blp.design.origins import Centring
+from jaxchoice.models.blp.design.terms import (
     Terms,
     chosen_terms,
     common_terms,
     endogenous_factors,
     first_stage,
 )
+from jaxchoice.models.blp.integration.nodes import Rule
+from jaxchoice.models.blp.priors import CENTRED_KEYS, BLPPrior, by_column
+from jaxchoice.models.blp.problem import BLPProblem
+from jaxchoice.models.blp.specification import Specification
 from jaxchoice.models.protocol import Model, Simulation
 from jaxchoice.settings import Seed
 

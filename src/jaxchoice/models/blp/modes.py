@@ -13,7 +13,7 @@ from jaxchoice.kernels.metric import Metric, Values, from_curvature
 from jaxchoice.models.blp.aiming import aimed_afresh, aimed_like, without_nodes
 from jaxchoice.models.blp.density import Target
 from jaxchoice.models.blp.evaluating import Located, Walker
-from jaxchoice.models.blp.nodes import Rule
+from jaxchoice.models.blp.integration.nodes import Rule
 from jaxchoice.models.protocol import Spread
 
 MOST_ITERATIONS = 600

@@ -10,11 +10,11 @@ from jaxtyping import Bool, Float, Int
 from jaxchoice.data.formula import Term
 from jaxchoice.data.labels import place, spell
 from jaxchoice.errors import InputError
-from jaxchoice.models.blp.origins import Centred, Centring
-from jaxchoice.models.blp.terms import FirstStage, Terms, magnitudes, spreads
-from jaxchoice.models.naming import by_name, named
+from jaxchoice.models.blp.design.origins import Centred, Centring
+from jaxchoice.models.blp.design.terms import FirstStage, Terms, magnitudes, spreads
 from jaxchoice.models.terms import written
 from jaxchoice.settings import NonNegative, Positive, Settings
+from jaxchoice.summaries.naming import by_name, named
 
 # The paper's prior variance of a factor, here for a regressor with a spread of one.
 UNIT_BETA_VARIANCE = 100.0

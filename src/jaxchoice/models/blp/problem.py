@@ -12,16 +12,14 @@ from jaxchoice.data.kinds import Data, require, with_only
 from jaxchoice.data.labels import places
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.models.blp import (
-    crowds,
     description,
-    forecast,
     identification,
-    integration,
+    integration_check,
     labelling,
     prior_draws,
-    scoring,
 )
-from jaxchoice.models.blp.consumers import most_consumers
+from jaxchoice.models.blp.predict import forecast, probabilities, scoring
+from jaxchoice.models.blp.predict.consumers import most_consumers
 from jaxchoice.models.blp.published import PublishedSampler
 from jaxchoice.models.blp.sampler import HmcSampler
 from jaxchoice.models.blp.specification import Specification
@@ -108,12 +106,12 @@ class BLPProblem:
     def integration_moves(self, posterior: xr.Dataset, nodes: int, seed: int) -> xr.Dataset:
         # The scramble must not be the fit's own, whatever the two seeds are.
         fresh = int(np.random.default_rng([seed, nodes]).integers(2**62))
-        return integration.moves(self.spec, posterior, nodes, fresh)
+        return integration_check.moves(self.spec, posterior, nodes, fresh)
 
     def crowds(
         self, draws: xr.Dataset, lineups: list[Lineup], question: Question
     ) -> Iterator[list[Crowd]]:
-        return crowds.crowds(self.spec, draws, lineups, question)
+        return probabilities.probabilities_by_draw(self.spec, draws, lineups, question)
 
     def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         return prior_draws.prior_draw(self.spec, rng)

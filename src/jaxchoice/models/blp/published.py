@@ -15,12 +15,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxchoice.errors import InputError
 from jaxchoice.kernels import hmc
 from jaxchoice.kernels.trees import where_all
-from jaxchoice.models.blp.cells import solve_cells, starting_from
 from jaxchoice.models.blp.common import ShareSampler
 from jaxchoice.models.blp.density import Target
-from jaxchoice.models.blp.nodes import Rule
+from jaxchoice.models.blp.integration.cells import solve_cells, starting_from
+from jaxchoice.models.blp.integration.nodes import Rule
+from jaxchoice.models.blp.integration.roots import reordered_root
 from jaxchoice.models.blp.reporting import Report
-from jaxchoice.models.blp.roots import reordered_root
 from jaxchoice.models.blp.variances import Variances
 from jaxchoice.models.protocol import Draws, Spread
 from jaxchoice.random import inverse_wishart_cholesky, log_gamma

@@ -16,13 +16,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxchoice.kernels import guided_hmc, hmc
 from jaxchoice.kernels.metric import Metric, Values, refined, widest
 from jaxchoice.kernels.trees import where_all
-from jaxchoice.models.blp.cells import Solution, starting_from
 from jaxchoice.models.blp.common import ShareSampler
 from jaxchoice.models.blp.density import Target
 from jaxchoice.models.blp.evaluating import Walker
-from jaxchoice.models.blp.nodes import Rule
+from jaxchoice.models.blp.integration.cells import Solution, starting_from
+from jaxchoice.models.blp.integration.nodes import Rule
+from jaxchoice.models.blp.moves.surrogate import Surrogate, has_many_tastes
 from jaxchoice.models.blp.reporting import Report
-from jaxchoice.models.blp.surrogate import Surrogate, has_many_tastes
 from jaxchoice.models.protocol import Draws, Spread
 
 # Of a trajectory on the posterior, and of a transition on the surrogate, whose steps are cheap.

@@ -12,15 +12,21 @@ from jaxchoice.data import periods
 from jaxchoice.data.labels import places
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.kernels.backward_filter import Loadings
-from jaxchoice.models.blp.blocks import Blocks
-from jaxchoice.models.blp.cells import make_cells
 from jaxchoice.models.blp.density import Prior, Target, make_panel
+from jaxchoice.models.blp.design.origins import Centring
+from jaxchoice.models.blp.design.terms import (
+    FirstStage,
+    Matrix,
+    Terms,
+    constant_columns,
+    in_markets,
+)
+from jaxchoice.models.blp.integration.blocks import Blocks
+from jaxchoice.models.blp.integration.cells import make_cells
+from jaxchoice.models.blp.integration.nodes import Rule, make_nodes
 from jaxchoice.models.blp.levels import Levels
-from jaxchoice.models.blp.nodes import Rule, make_nodes
-from jaxchoice.models.blp.origins import Centring
 from jaxchoice.models.blp.priors import BLPPrior, over_gaps
 from jaxchoice.models.blp.reporting import Report
-from jaxchoice.models.blp.terms import FirstStage, Matrix, Terms, constant_columns, in_markets
 from jaxchoice.models.centring import unit_inverse
 
 _make_panel = jax.jit(make_panel, static_argnames="steps")

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxchoice._xla.fast_log import log
 from jaxchoice.kernels.regrouping import occupied
-from jaxchoice.random.tails import log
 
 # Clusters are worked on this many at a time, for as long as occupied ones remain.
 ROWS = 8

@@ -7,10 +7,10 @@ import numpy as np
 import pydantic
 
 from jaxchoice.errors import InputError
-from jaxchoice.models.cluster_counts import concentration_for
+from jaxchoice.models.clustered.cluster_counts import concentration_for
 from jaxchoice.models.clustered.regressors import Regressors, moments
-from jaxchoice.models.naming import by_name, named
 from jaxchoice.settings import Count, Positive, Settings
+from jaxchoice.summaries.naming import by_name, named
 
 # The appendix expects these numbers of clusters. Few units get half as many clusters as units.
 USUAL_CLUSTERS = {"outcome": 15, "level": 5}

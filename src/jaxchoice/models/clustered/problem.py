@@ -16,15 +16,15 @@ from jaxchoice.data.columns import selected
 from jaxchoice.data.kinds import Data, require, with_only
 from jaxchoice.data.labels import places, spell
 from jaxchoice.errors import InputError, PredictionWarning, listing, rows
-from jaxchoice.models.clustered import crowds, prediction, starting
+from jaxchoice.models.clustered import predict, prior_draws, starting
 from jaxchoice.models.clustered.regressors import Regressors, moments
 from jaxchoice.models.clustered.sampler import OVERFLOW_SHARE, SIDES
 from jaxchoice.models.clustered.state import State
 from jaxchoice.models.crowds import Crowd
 from jaxchoice.models.lineup import Lineup
-from jaxchoice.models.naming import labelled_draws, pairs
 from jaxchoice.models.protocol import Draws, Question, Sampler
 from jaxchoice.random import splitmix_key
+from jaxchoice.summaries.naming import labelled_draws, pairs
 
 if TYPE_CHECKING:
     from jaxchoice.models.clustered.model import ClusteredLogit
@@ -181,7 +181,7 @@ class ClusteredProblem:
 
     def _predictive(self, draws: xr.Dataset, data: CaseData, seed: int) -> tuple[np.ndarray, ...]:
         cases = self.regressors(data), self.outcome_of(data), data.subject, self.known(data)
-        return prediction.predictive(splitmix_key(seed), draws, *cases)
+        return predict.predictive(splitmix_key(seed), draws, *cases)
 
     def predict(self, draws: xr.Dataset, data: Data, seed: int) -> pd.DataFrame:
         data, every = require(CaseData, data), self.source.alternatives
@@ -196,7 +196,7 @@ class ClusteredProblem:
     def crowds(
         self, draws: xr.Dataset, lineups: list[Lineup], question: Question
     ) -> Iterator[list[Crowd]]:
-        return crowds.crowds(self, draws, lineups, question.seed)
+        return predict.probabilities_by_draw(self, draws, lineups, question.seed)
 
     def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        return crowds.prior_draw(self, rng)
+        return prior_draws.prior_draw(self, rng)

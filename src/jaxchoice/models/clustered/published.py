@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxchoice._xla.fast_log import log
+from jaxchoice._xla.reductions import fold
 from jaxchoice.kernels import sticks
-from jaxchoice.kernels.reductions import fold
 from jaxchoice.kernels.spike_slab import root_among
 from jaxchoice.models.clustered import density
 from jaxchoice.models.clustered.density import Cases, Coefficients
-from jaxchoice.models.clustered.label_moves import outcome_totals
+from jaxchoice.models.clustered.moves.clusterings import outcome_totals
 from jaxchoice.models.clustered.state import Panel, Prior, RandomSlopes
 from jaxchoice.random import categorical, log_gamma, logit_beta, polya_gamma
-from jaxchoice.random.tails import log, normal_blocks
+from jaxchoice.random.tails import normal_blocks
 
 
 def draw_weights(

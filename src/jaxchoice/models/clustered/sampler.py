@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice.kernels.hmc import adapt_step_size, divergent_share, tuning_memory
-from jaxchoice.models.clustered import label_moves, published, random_slopes, trajectory
+from jaxchoice.models.clustered import published
 from jaxchoice.models.clustered.density import Cases
+from jaxchoice.models.clustered.moves import clusterings, random_slopes, trajectory
 from jaxchoice.models.clustered.state import Information, Panel, Prior, State
 from jaxchoice.models.protocol import Draws
 from jaxchoice.random import categorical
@@ -64,7 +65,7 @@ class ClusteredSampler(eqx.Module):
     ) -> tuple[State, dict[str, Array]]:
         """The default moves on whichever sides are clustered."""
         now, concentrations, stats = state.coefficients, state.concentrations, {}
-        moves, extra = (label_moves.move_outcomes, label_moves.move_levels), self._extra(state)
+        moves, extra = (clusterings.move_outcomes, clusterings.move_levels), self._extra(state)
         for side, own in enumerate(jax.random.split(key)):
             if self.prior[-2:][side] is not None:
                 now, concentration, stats[f"{SIDES[side]}_jumps"] = moves[side](
@@ -153,7 +154,7 @@ class ClusteredSampler(eqx.Module):
         column: Any = now.effects.shape[1]
         if self.prior.levels is not None:
             concentration = state.concentrations[1]
-            weights = label_moves.draw_log_weights(keys[0], now.level_labels, column, concentration)
+            weights = clusterings.draw_log_weights(keys[0], now.level_labels, column, concentration)
             column = categorical(keys[1], weights)
         effects = self.prior.refresh_empty(keys[2], spare).effects[:, column]
         values = {

@@ -7,13 +7,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxchoice.kernels.sticks import ConcentrationPrior, capacity_for
-from jaxchoice.models.clustered import density, random_slopes
+from jaxchoice.models.clustered import density
 from jaxchoice.models.clustered.covariance_priors import ConjugatePrior, SeparatedPrior
 from jaxchoice.models.clustered.density import Coefficients
+from jaxchoice.models.clustered.moves import random_slopes
 from jaxchoice.models.clustered.sampler import FIRST_BONUS, SIDES, ClusteredSampler, Scales
 from jaxchoice.models.clustered.state import Panel, Prior, RandomSlopes, State
-from jaxchoice.models.naming import by_name
 from jaxchoice.models.records import on_host
+from jaxchoice.summaries.naming import by_name
 
 if TYPE_CHECKING:
     from jaxchoice.models.clustered.problem import ClusteredProblem

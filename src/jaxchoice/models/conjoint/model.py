@@ -11,16 +11,16 @@ from jaxchoice.data.kinds import Data, require
 from jaxchoice.errors import InputError, suggestion
 from jaxchoice.models.conjoint import simulate
 from jaxchoice.models.conjoint.attributes import MOST_LEVELS, Levels, Order
-from jaxchoice.models.conjoint.economic_sampler import ThresholdPrior
-from jaxchoice.models.conjoint.elimination_problem import EliminationProblem
-from jaxchoice.models.conjoint.paths import MOST_BITS
+from jaxchoice.models.conjoint.density.paths import MOST_BITS
 from jaxchoice.models.conjoint.priors import ConjunctivePrior, EconomicPrior, EliminationPrior
-from jaxchoice.models.conjoint.screening_problem import (
+from jaxchoice.models.conjoint.problem.elimination import EliminationProblem
+from jaxchoice.models.conjoint.problem.screening import (
     ConjunctiveProblem,
     EconomicProblem,
     ScreeningProblem,
     screening_utility,
 )
+from jaxchoice.models.conjoint.sampler.economic import ThresholdPrior
 from jaxchoice.models.protocol import Model, Simulation
 from jaxchoice.models.records import on_host
 from jaxchoice.models.tastes.binding import bind_prior, bind_prior_without_utility

@@ -15,21 +15,17 @@ from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.labels import place
 from jaxchoice.errors import InputError
 from jaxchoice.models.conjoint.attributes import MOST_LEVELS, Order
-from jaxchoice.models.conjoint.elimination_problem import EliminationProblem, simulated_rows
-from jaxchoice.models.conjoint.screening_problem import (
-    ConjunctiveProblem,
-    ScreeningProblem,
-    logit_within,
-    passing,
-)
+from jaxchoice.models.conjoint.predict import logit_within, passing
+from jaxchoice.models.conjoint.problem.elimination import EliminationProblem, simulated_rows
+from jaxchoice.models.conjoint.problem.screening import ConjunctiveProblem, ScreeningProblem
 from jaxchoice.models.covariances import spreads_and_correlations
-from jaxchoice.models.naming import by_name
 from jaxchoice.models.protocol import Simulation
 from jaxchoice.models.records import on_host
 from jaxchoice.models.tastes.drawing import with_link, with_traits
 from jaxchoice.models.tastes.state import Tastes
 from jaxchoice.random import splitmix_key
 from jaxchoice.settings import Count, NonNegative, Probability, Seed, Settings
+from jaxchoice.summaries.naming import by_name
 
 Size = Annotated[int, pydantic.Field(ge=2)]
 Values = dict[str, Any]

@@ -13,8 +13,7 @@ from jaxchoice.data.formula import Formula
 from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.labels import label_index, spell
 from jaxchoice.errors import InputError
-from jaxchoice.models import sets
-from jaxchoice.models.logit import cautions, simulate, starting
+from jaxchoice.models.logit import cautions, sets, simulate, starting
 from jaxchoice.models.logit.priors import CONSTANT_VARIANCE, ConsiderationPrior, LogitPrior
 from jaxchoice.models.logit.problem import LogitProblem
 from jaxchoice.models.protocol import Model, Simulation

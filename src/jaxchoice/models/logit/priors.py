@@ -9,10 +9,10 @@ import pydantic
 from jaxchoice.errors import InputError
 from jaxchoice.kernels.sticks import ConcentrationPrior
 from jaxchoice.models.logit.state import SetPrior
-from jaxchoice.models.naming import by_name
 from jaxchoice.models.records import on_host
 from jaxchoice.models.tastes.priors import CONSTANTS, HierarchyPrior
 from jaxchoice.settings import Positive
+from jaxchoice.summaries.naming import by_name
 
 Interior = Annotated[float, pydantic.Field(gt=0, lt=1)]
 CONSTANT_VARIANCE = 9.0

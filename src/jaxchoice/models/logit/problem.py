@@ -15,16 +15,16 @@ from jaxchoice.data.kinds import Data, require, with_only
 from jaxchoice.errors import listing
 from jaxchoice.models.crowds import Crowd
 from jaxchoice.models.lineup import Lineup
-from jaxchoice.models.logit import crowds, prediction, starting, tuning
+from jaxchoice.models.logit import predict, starting, tuning
 from jaxchoice.models.logit.density import make_panel
 from jaxchoice.models.logit.sampler import LogitSampler
 from jaxchoice.models.logit.state import SetPrior, State
-from jaxchoice.models.naming import labelled_draws, pairs
 from jaxchoice.models.protocol import Draws, Model, Question
 from jaxchoice.models.tastes import linking
 from jaxchoice.models.tastes.drawing import prior_tastes
 from jaxchoice.models.tastes.state import TastePrior
 from jaxchoice.models.tastes.utility import Utility
+from jaxchoice.summaries.naming import labelled_draws, pairs
 
 DIMENSIONS = {
     "beta": ["term"],
@@ -137,19 +137,21 @@ class LogitProblem:
 
     def predict(self, draws: xr.Dataset, data: Data, seed: int) -> pd.DataFrame:
         new = require(ChoiceData, data)
-        values = prediction.probabilities(self, draws, new, seed)
+        values = predict.probabilities(self, draws, new, seed)
         return new.keys().assign(probability=values)
 
     def log_predictive(
         self, draws: xr.Dataset, data: ChoiceData, seed: int
     ) -> Float[np.ndarray, " subject"]:
-        return prediction.log_predictive(self, draws, data, seed)
+        return predict.log_predictive(self, draws, data, seed)
 
     def crowds(
         self, draws: xr.Dataset, lineups: list[Lineup], question: Question
     ) -> Iterator[list[Crowd]]:
         self.utility.linking.refuse_changes(lineups)
-        return crowds.crowds(self.utility, self.taste_prior, draws, lineups, question.seed)
+        return predict.probabilities_by_draw(
+            self.utility, self.taste_prior, draws, lineups, question.seed
+        )
 
     def weights_at_means(self, data: ChoiceData) -> dict[str, dict[str, float]]:
         return self.utility.weights_at_means()

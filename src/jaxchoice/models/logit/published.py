@@ -16,7 +16,7 @@ from jaxchoice.kernels.hmc import acceptance_probability
 from jaxchoice.kernels.tailored import EXTRA_UNIFORMS, tailored_step
 from jaxchoice.models.logit import density, empty_sets
 from jaxchoice.models.logit.density import Panel
-from jaxchoice.models.logit.set_moves import redraw_mixture
+from jaxchoice.models.logit.moves.consideration_sets import redraw_mixture
 from jaxchoice.models.logit.state import Mixture, SetPrior
 from jaxchoice.models.tastes import covariance
 from jaxchoice.models.tastes.moves import draw_trends

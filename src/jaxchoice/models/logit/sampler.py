@@ -13,9 +13,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxchoice.kernels import sticks
 from jaxchoice.kernels.hmc import adapt_step_size, divergent_share, tuning_memory
 from jaxchoice.models.logit import density, empty_sets, published, starting, tuning
-from jaxchoice.models.logit.alternative_moves import move_constants, move_constants_and_attention
 from jaxchoice.models.logit.density import Panel, within_sets
-from jaxchoice.models.logit.set_moves import move_sets
+from jaxchoice.models.logit.moves.alternatives import move_constants, move_constants_and_attention
+from jaxchoice.models.logit.moves.consideration_sets import move_sets
 from jaxchoice.models.logit.state import Mixture, SetPrior, State
 from jaxchoice.models.tastes.moves import move_tastes
 from jaxchoice.models.tastes.state import TastePrior, Tuning

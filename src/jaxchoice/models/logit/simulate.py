@@ -11,17 +11,16 @@ from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.errors import InputError
-from jaxchoice.models import sets
 from jaxchoice.models.covariances import equal_correlations
-from jaxchoice.models.logit import starting
+from jaxchoice.models.logit import sets, starting
 from jaxchoice.models.logit.problem import LogitProblem
 from jaxchoice.models.logit.state import SetPrior
-from jaxchoice.models.naming import by_name
 from jaxchoice.models.protocol import Simulation
 from jaxchoice.models.records import on_host
 from jaxchoice.models.tastes.drawing import prior_population, with_link, with_traits
 from jaxchoice.models.tastes.state import Tastes
 from jaxchoice.settings import Count, NonNegative, Positive, Probability, Seed, Settings
+from jaxchoice.summaries.naming import by_name
 
 OUTSIDE = "none"
 MOST_ROWS = 10**8

@@ -8,9 +8,9 @@ from jaxtyping import Float
 
 from jaxchoice.kernels.sticks import capacity_for
 from jaxchoice.models.logit.density import Panel
+from jaxchoice.models.logit.sets import non_empty_by_cluster
 from jaxchoice.models.logit.state import Mixture, SetPrior, State
 from jaxchoice.models.records import on_host
-from jaxchoice.models.sets import non_empty_by_cluster
 from jaxchoice.models.tastes.state import TastePrior, Tastes
 from jaxchoice.models.tastes.utility import Utility
 

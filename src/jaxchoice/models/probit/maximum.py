@@ -12,12 +12,12 @@ import scipy.optimize
 import scipy.special
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxchoice._xla.compiling import CPU_OPTIONS
 from jaxchoice.errors import SamplingWarning
-from jaxchoice.kernels.compiling import CPU_OPTIONS
 from jaxchoice.kernels.ghk import ghk_log_probability
 from jaxchoice.kernels.uniform_correlation import unit_rows
-from jaxchoice.models.probit import prediction
-from jaxchoice.models.probit.prediction import Cases, Mixture
+from jaxchoice.models.probit import predict
+from jaxchoice.models.probit.predict import Cases, Mixture
 from jaxchoice.random.tails import UNBOUNDED, log_cdf
 
 # The search has fewer nodes than the evaluation of its result, since it needs many passes. A pass
@@ -52,7 +52,7 @@ def _log_likelihood(
     """Of a batch of cases, each of which `counts` subjects share."""
     means = jnp.einsum("imp,kp->kim", x, free.beta)
     if free.below.size:
-        uniforms = prediction.shifted(nodes, shifts)
+        uniforms = predict.shifted(nodes, shifts)
         logs = jax.lax.map(
             lambda segment: ghk_log_probability(segment[0], segment[1], signs, uniforms),
             (jnp.broadcast_to(means, (len(means), *signs.shape)), _roots(free.below, x.shape[1])),
@@ -69,8 +69,8 @@ def _batches(rng: np.random.Generator, cases: Cases, start: Mixture) -> list[tup
     """The arguments of `_log_likelihood`, padded to one shape with cases that count for nothing."""
     (count, items), weights = cases.signs.shape, np.bincount(cases.pattern).astype(float)
     affordable = np.clip(WORK / (cases.signs.size * start.size.size), FEWEST_NODES, MOST_NODES)
-    nodes = prediction.sobol_nodes(rng, start.nodes(2 ** int(np.log2(affordable))), items)
-    shifts, size = rng.random((count, items)), min(prediction.PATHS_AT_ONCE // len(nodes), 512)
+    nodes = predict.sobol_nodes(rng, start.nodes(2 ** int(np.log2(affordable))), items)
+    shifts, size = rng.random((count, items)), min(predict.PATHS_AT_ONCE // len(nodes), 512)
     batches = []
     for padded in np.arange(-(-count // size) * size).reshape(-1, size):
         at = padded % count

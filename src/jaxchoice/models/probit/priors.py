@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxchoice.data.labels import place
-from jaxchoice.models.naming import by_name, named
 from jaxchoice.models.probit.state import MixturePrior
 from jaxchoice.models.records import on_host
 from jaxchoice.settings import Positive, Settings
+from jaxchoice.summaries.naming import by_name, named
 
 SLAB_SHAPE = 1.0
 

@@ -20,14 +20,14 @@ from jaxchoice.models.centring import unit_inverse
 from jaxchoice.models.covariances import spreads_and_correlations
 from jaxchoice.models.crowds import Crowd, ProbitCrowd
 from jaxchoice.models.lineup import Lineup
-from jaxchoice.models.naming import labelled_draws, pairs, pooled
-from jaxchoice.models.probit import maximum, prediction, relabelling, starting
+from jaxchoice.models.probit import maximum, predict, relabelling, starting
 from jaxchoice.models.probit.grid import Grid
-from jaxchoice.models.probit.prediction import Mixture
+from jaxchoice.models.probit.predict import Mixture
 from jaxchoice.models.probit.sampler import MixtureSampler
 from jaxchoice.models.probit.state import Answers, State
 from jaxchoice.models.protocol import Draws, Question, Sampler, Simulation
 from jaxchoice.models.records import on_host
+from jaxchoice.summaries.naming import labelled_draws, pairs, pooled
 
 if TYPE_CHECKING:
     from jaxchoice.models.probit.model import ProbitMixture
@@ -157,7 +157,7 @@ class MixtureProblem:
     def predict(self, draws: xr.Dataset, data: Data, seed: int) -> pd.DataFrame:
         data, rng = require(PickAnyData, data), np.random.default_rng(seed)
         new, whole, item = self._beside_the_fitted(data)
-        found = prediction.given_the_others(
+        found = predict.given_the_others(
             rng, whole.regressors(), whole.signs, new.present, Mixture.of(draws)
         )
         return data.keys().assign(probability=found[data.subject, item])
@@ -169,14 +169,14 @@ class MixtureProblem:
         x, signs, history = whole.regressors(), whole.signs, whole.signs - new.signs
         if history.any():
             x, signs = x if len(x) == 1 else np.vstack([x, x]), np.vstack([signs, history])
-        logs = prediction.log_likelihoods(np.random.default_rng(seed), x, signs, Mixture.of(draws))
+        logs = predict.log_likelihoods(np.random.default_rng(seed), x, signs, Mixture.of(draws))
         if history.any():
             logs = np.subtract(*np.hsplit(logs, 2))
         return scipy.special.logsumexp(logs, 0) - np.log(len(logs))
 
     def log_likelihoods(self, draws: xr.Dataset, seed: int) -> Float[np.ndarray, "draw subject"]:
         x, rng = self.grid.regressors(), np.random.default_rng(seed)
-        return prediction.log_likelihoods(rng, x, self.grid.signs, Mixture.of(draws))
+        return predict.log_likelihoods(rng, x, self.grid.signs, Mixture.of(draws))
 
     def largest_log_likelihood(
         self, draws: xr.Dataset, kept: Bool[np.ndarray, "segment term"], seed: int
@@ -188,7 +188,7 @@ class MixtureProblem:
         best = maximum.maximise(rng, x, signs, mean, kept)
         # On fresh nodes, since the search has also fitted the errors of its own.
         alone = Mixture(*(field[None] for field in best))
-        return float(prediction.log_likelihoods(rng, x, signs, alone).sum())
+        return float(predict.log_likelihoods(rng, x, signs, alone).sum())
 
     def within_segments(self, draws: xr.Dataset) -> Float[np.ndarray, " row"]:
         matrix, subject = self.design.matrix, self.source.subject

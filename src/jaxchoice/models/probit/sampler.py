@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxchoice._xla.linalg import inverse_root
 from jaxchoice.kernels import ghk, spike_slab
 from jaxchoice.kernels.hmc import adapt_step_size, divergent_share, tuning_memory, varied
-from jaxchoice.kernels.linalg import inverse_root
-from jaxchoice.models.probit import centred, flips, joint_move, starting, uncentred
+from jaxchoice.models.probit import starting
+from jaxchoice.models.probit.moves import centred, flips, joint, uncentred
 from jaxchoice.models.probit.state import Answers, MixturePrior, State
 from jaxchoice.models.probit.tuning import retune
 from jaxchoice.models.protocol import Draws, Spread
@@ -54,7 +55,7 @@ class MixtureSampler(eqx.Module):
         means = answers.means(state.beta, state.member)
         uniforms = ghk.uniforms_of(state.latents, means, inverse_roots, state.member, answers.signs)
         state, paths = uncentred.draw_segments(key_segments, answers, state, uniforms)
-        state, paths, acceptance = joint_move.move_jointly(
+        state, paths, acceptance = joint.move_jointly(
             key_joint, answers, state, paths, steps, self.correlated, self.uniform_margins
         )
         if self.selecting:

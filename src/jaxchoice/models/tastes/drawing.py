@@ -9,11 +9,11 @@ from jaxtyping import Float
 
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.models.covariances import spreads_and_correlations
-from jaxchoice.models.naming import by_name
 from jaxchoice.models.records import on_host
 from jaxchoice.models.tastes import covariance
 from jaxchoice.models.tastes.linking import Linking
 from jaxchoice.models.tastes.state import TastePrior, Tastes
+from jaxchoice.summaries.naming import by_name
 
 SIMULATIONS = 2000
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxchoice._xla.linalg import inverse_root
 from jaxchoice.kernels import hierarchy
 from jaxchoice.kernels.hmc import Point, hmc_step, varied
-from jaxchoice.kernels.linalg import inverse_root
 from jaxchoice.kernels.separation import SeparationPrior
 from jaxchoice.kernels.trees import where_all
 from jaxchoice.models.tastes import covariance

@@ -10,11 +10,11 @@ from jaxchoice.data.labels import place, places
 from jaxchoice.errors import InputError
 from jaxchoice.kernels.hierarchy import CovariancePrior
 from jaxchoice.kernels.separation import SeparationPrior
-from jaxchoice.models.naming import by_name, named
 from jaxchoice.models.records import on_host
 from jaxchoice.models.tastes.linking import Linking
 from jaxchoice.models.tastes.state import TastePrior
 from jaxchoice.settings import NonNegative, Positive, Settings
+from jaxchoice.summaries.naming import by_name, named
 
 # Defaults for a regressor with a standard deviation of one within choice sets.
 UNIT_BETA_VARIANCE = 2.5**2

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxchoice.models.credible import CredibleInterval
-from jaxchoice.models.naming import groups_of
-from jaxchoice.results.plots import literal
+from jaxchoice.summaries.credible import CredibleInterval
+from jaxchoice.summaries.naming import groups_of
+from jaxchoice.summaries.plots import literal
 
 MOST_SETTINGS, MOST_PARAMETERS = 40, 10
 TITLES = {

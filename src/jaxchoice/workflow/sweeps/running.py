@@ -13,8 +13,8 @@ from jaxchoice.data.writing import whole_file, write_table
 from jaxchoice.engine.devices import find_devices
 from jaxchoice.engine.progress import progress_bar
 from jaxchoice.errors import InputError
-from jaxchoice.models.credible import CredibleInterval
 from jaxchoice.results import storage
+from jaxchoice.summaries.credible import CredibleInterval
 from jaxchoice.workflow.config import Tables, read_tables
 from jaxchoice.workflow.sweeps import cluster
 from jaxchoice.workflow.sweeps.design import Cell, Cells, Design

@@ -10,8 +10,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxchoice.errors import InputError
-from jaxchoice.models.credible import CredibleInterval
 from jaxchoice.results.fit import Fit, load
+from jaxchoice.summaries.credible import CredibleInterval
 from jaxchoice.workflow.sweeps.design import Cell
 from jaxchoice.workflow.sweeps.plots import summary_plot
 

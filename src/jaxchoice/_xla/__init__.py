@@ -1,0 +1,1 @@
+"""What exists only for the compiler: its settings, and arithmetic that it would run slowly."""

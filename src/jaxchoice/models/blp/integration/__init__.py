@@ -1,0 +1,1 @@
+"""Integrating shares over consumers: the nodes, where they are aimed, and the shares' inversion."""

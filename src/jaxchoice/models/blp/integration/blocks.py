@@ -1,0 +1,56 @@
+"""The padded arrays in which cells are worked on, as many at a time as suit the device."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from jaxchoice.data.share_data import ShareData
+
+
+class Blocks(NamedTuple):
+    """Where each row stands in arrays with the axes (block, cell, product)."""
+
+    places: tuple[Int[np.ndarray, " row"], ...]
+    shape: tuple[int, int, int]
+
+    @classmethod
+    def one_cell_each(cls, data: ShareData) -> "Blocks":
+        cell = data.cell
+        slot = np.arange(cell.size) - np.searchsorted(cell, cell)
+        return cls((cell, 0 * cell, slot), (int(cell[-1]) + 1, 1, int(slot.max()) + 1))
+
+    @classmethod
+    def of(cls, data: ShareData, nodes: int) -> "Blocks":
+        """Blocks of as many cells as suit the device, for that many nodes."""
+        (cell, _, slot), (cells, _, products) = cls.one_cell_each(data)
+        blocks = -(-cells // cells_in_a_block(products, nodes))
+        if platform() != "cpu":  # so that each card can have one
+            blocks = max(blocks, jax.local_device_count())
+        size = -(-cells // blocks)
+        # A size with many divisors can be cut smaller, should the nodes be raised.
+        size += -size % 2 ** max(size.bit_length() - 4, 0)
+        return cls((*np.divmod(cell, size), slot), (-(-cells // size), size, products))
+
+    def pad(self, values: np.ndarray) -> np.ndarray:
+        """Rows' values in their places, with zeros elsewhere."""
+        padded = np.zeros((*self.shape, *values.shape[1:]), values.dtype)
+        padded[self.places] = values
+        return padded
+
+
+# The size of a block's products-by-nodes array: within a core's cache, or enough to fill a GPU.
+BLOCK_BYTES = {"cpu": 2**17, "gpu": 2**27}
+
+
+def platform() -> str:
+    """That of the device on which work is now being done."""
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device)
+
+
+def cells_in_a_block(products: int, nodes: int) -> int:
+    """How many cells suit the device at once."""
+    budget = BLOCK_BYTES.get(platform(), BLOCK_BYTES["gpu"])
+    return max(budget // (8 * products * max(nodes, products)), 1)

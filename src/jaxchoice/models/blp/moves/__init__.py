@@ -1,0 +1,1 @@
+"""What the default sampler's moves need beyond `kernels.guided_hmc`."""

@@ -1,0 +1,1 @@
+"""What a fit says of other data: forecasts, held-out densities and simulated consumers."""

@@ -1,0 +1,214 @@
+"""The default moves on both clusterings.
+
+Given an exponential variate for each case, whose rate is the case's denominator, the logit becomes
+a Poisson model in which outcomes are independent. An outcome then changes cluster with its expected
+count held still, so its constant follows. A level does so with its cases' variates rescaled.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxchoice._xla.fast_log import log
+from jaxchoice.kernels import regrouping, sticks
+from jaxchoice.kernels.regrouping import BaseLaw, Grouping, Units
+from jaxchoice.models.clustered import density
+from jaxchoice.models.clustered.density import Cases, Coefficients
+from jaxchoice.models.clustered.moves.compaction import compact_levels, compact_outcomes
+from jaxchoice.models.clustered.state import Prior
+from jaxchoice.random import logit_beta, open_uniform
+
+JUMPS = 4
+
+
+def outcome_totals(cases: Cases, level_labels: Int[Array, " level"], capacity: int) -> Array:
+    """Each outcome's sums of the controls, and its counts in each cluster of levels."""
+    counts = jax.ops.segment_sum(cases.counts.T, level_labels, capacity).T
+    return jnp.hstack([cases.totals.sum(1), counts])
+
+
+class Outcomes(NamedTuple):
+    """See `Units`. The coefficients are a cluster's slopes and then its effects."""
+
+    cases: Cases
+    weights: Float[Array, " case"] | Float[Array, "case outcome"]
+    level_labels: Int[Array, " level"]
+    totals: Float[Array, "outcome dim"]
+    counts: Float[Array, " outcome"]
+    log_expected: Float[Array, " outcome"]
+    variance: Float[Array, ""]
+
+    def _parts(self, table: Array) -> tuple[Array, Array]:
+        slopes, effects = jnp.split(table, [len(self.cases.controls)], 1)
+        return slopes, effects[:, self.level_labels]
+
+    def log_sums(self, table: Array, wanted: Array | None = None) -> Array:
+        if wanted is None or self.weights.ndim == 2:
+            sums = jnp.exp(self.cases.linear(*self._parts(table))) @ self.weights
+        else:
+            sums = density.weighted_sums(self.cases, *self._parts(table), wanted, self.weights)[1]
+            sums = sums.sum(1)
+        return jnp.log(jnp.atleast_2d(sums.T))
+
+    def moments(self, coefficients: Array, members: Array) -> tuple[Array, Array]:
+        cases, dim = self.cases, len(self.cases.controls)
+        weights = self.weights
+        if weights.ndim == 2:
+            weights = weights @ (members * (self.counts + 1))
+        tilted = jnp.exp(cases.linear(*self._parts(coefficients[None]))) * weights
+        products = tilted * cases.controls
+        blocks = jnp.vstack([cases.by_block(tilted), cases.by_block(products)])
+        sums = blocks @ (
+            self.level_labels[cases.level, None] == jnp.arange(coefficients.size - dim)
+        )
+        mass, cross, total = sums[0], sums[1:], sums[0].sum()
+        mean = jnp.append(cross.sum(1), mass) / total
+        second = jnp.block([[products @ cases.controls.T, cross], [cross.T, jnp.diag(mass)]])
+        return mean[None], (self.counts @ members) * (second / total - jnp.outer(mean, mean))
+
+    def own_log_prior(self, log_sums: Array, first: Array) -> Array:
+        constants = self.log_expected[:, None] - log_sums - (self.log_expected[0] - first)
+        return -(constants**2) / (2 * self.variance)
+
+    def first_log_prior(self, coefficients: Array) -> Array:
+        return jnp.zeros_like(self.variance)
+
+
+class Levels(NamedTuple):
+    """See `Units`. The coefficients are a cluster's effects, and no method touches the cases."""
+
+    exposure: Float[Array, "level cluster"]
+    totals: Float[Array, "level cluster"]
+    counts: Float[Array, " level"]
+    current: Coefficients
+    variance: Float[Array, ""]
+
+    def log_sums(self, table: Array, wanted: Array | None = None) -> Array:
+        return jnp.log(self.exposure @ jnp.exp(table).T)
+
+    def moments(self, coefficients: Array, members: Array) -> tuple[Array, Array]:
+        shares = self.exposure * jnp.exp(coefficients)
+        shares /= shares.sum(1, keepdims=True)
+        expected = (self.counts * members)[:, None] * shares
+        return shares, jnp.diag(expected.sum(0)) - expected.T @ shares
+
+    def own_log_prior(self, log_sums: Array, first: Array) -> Array:
+        return jnp.zeros_like(log_sums)
+
+    def first_log_prior(self, coefficients: Array) -> Array:
+        constants = self.current.constants + coefficients[self.current.outcome_labels]
+        return -(constants**2).sum() / (2 * self.variance)
+
+
+def draw_log_weights(
+    key: PRNGKeyArray, labels: Int[Array, " unit"], capacity: int, concentration: Float[Array, ""]
+) -> Float[Array, " cluster"]:
+    """The clusters' weights given the labels, of which the first is fixed and does not count."""
+    sizes = sticks.cluster_sizes(labels[1:], capacity, concentration.dtype)
+    return sticks.log_weights_of(logit_beta(key, *sticks.stick_shapes(sizes, concentration)))
+
+
+def _regroup(
+    key: PRNGKeyArray,
+    units: Units,
+    base: BaseLaw,
+    prior: sticks.ConcentrationPrior,
+    start: tuple[Array, Array, Array],
+    bonus: Array,
+) -> tuple[Grouping, Array, Array]:
+    """Every move on one side. Returns the concentration and the jumps' acceptance rate too."""
+    (labels, table, concentration), keys = start, jax.random.split(key, 4 + JUMPS)
+    sizes = sticks.cluster_sizes(labels[1:], len(table), table.dtype)
+    concentration = sticks.draw_concentration(keys[0], sizes, concentration, prior)
+    order = jnp.append(0, 1 + sticks.swap_labels(keys[1], sizes[1:], concentration))
+    labels, table = jnp.argsort(order)[labels], table[order]
+    log_weights = draw_log_weights(keys[2], labels, len(table), concentration)
+    grouping, rates = jax.lax.scan(
+        lambda now, own: regrouping.split_or_merge(own, units, base, concentration, now, bonus),
+        regrouping.redraw_labels(keys[3], units, labels, table, log_weights),
+        keys[4:],
+    )
+    return grouping, concentration, rates.mean()
+
+
+def _augment(
+    key: PRNGKeyArray, cases: Cases, now: Coefficients, extra: Array | None
+) -> tuple[Array, Float[Array, "outcome level"]]:
+    """The cases' variates, times any exp(extra), and the counts that they lead one to expect."""
+    variates = -log(open_uniform(key, cases.outcome.shape, cases.counts.dtype)) * cases.present
+    if extra is not None:
+        terms = jnp.exp(density.utilities(cases, now) + extra)
+        weights = (variates / terms.sum(1))[:, None]
+        return weights * jnp.exp(extra), cases.by_level((weights * terms).T)
+    (slopes, offsets), rows = now.by_cluster(), now.used[0]
+    weights = variates / density.denominators(cases, slopes, offsets, rows)
+    expected = density.weighted_sums(cases, slopes, offsets, rows, weights)[1][now.outcome_labels]
+    return weights, expected * jnp.exp(now.constants - offsets[now.outcome_labels, 0])[:, None]
+
+
+def _free(used: Bool[Array, " cluster"]) -> Bool[Array, " cluster"]:
+    return used.at[0].set(False)
+
+
+def move_outcomes(
+    key: PRNGKeyArray,
+    cases: Cases,
+    prior: Prior,
+    now: Coefficients,
+    concentration: Float[Array, ""],
+    extra: Float[Array, "case outcome"] | None,
+    bonus: Float[Array, ""],
+) -> tuple[Coefficients, Float[Array, ""], Float[Array, ""]]:
+    """New coefficients and concentration, and the jumps' acceptance rate."""
+    assert prior.outcomes is not None
+    now, restore = compact_levels(now)
+    keys, columns, dim = jax.random.split(key, 3), now.used[1], prior.slope.size
+    weights, expected = _augment(keys[0], cases, now, extra)
+    totals = outcome_totals(cases, now.level_labels, columns.size)
+    log_expected = jnp.log(expected.sum(1))
+    units = Outcomes(
+        cases, weights, now.level_labels, totals, cases.counts.sum(1), log_expected, prior.constant
+    )
+    base = BaseLaw(
+        jnp.append(prior.slope, jnp.full(columns.size, prior.effect)),
+        jnp.append(jnp.ones(dim, bool), _free(columns)),
+    )
+    now = prior.refresh_empty(keys[1], now)
+    start = now.outcome_labels, jnp.hstack([now.slopes, now.effects]), concentration
+    (labels, table, log_sums), concentration, rate = _regroup(
+        keys[2], units, base, prior.outcomes, start, bonus
+    )
+    moved = Coefficients(
+        log_expected - log_sums, table[:, :dim], table[:, dim:], labels, now.level_labels
+    )
+    return restore(moved.normalised()), concentration, rate
+
+
+def move_levels(
+    key: PRNGKeyArray,
+    cases: Cases,
+    prior: Prior,
+    now: Coefficients,
+    concentration: Float[Array, ""],
+    extra: Float[Array, "case outcome"] | None,
+    bonus: Float[Array, ""],
+) -> tuple[Coefficients, Float[Array, ""], Float[Array, ""]]:
+    """As `move_outcomes`."""
+    assert prior.levels is not None
+    now, restore = compact_outcomes(now)
+    keys, rows = jax.random.split(key, 3), now.used[0]
+    expected, totals = (
+        jax.ops.segment_sum(counts, now.outcome_labels, rows.size).T
+        for counts in (_augment(keys[0], cases, now, extra)[1], cases.counts)
+    )
+    now = prior.refresh_empty(keys[1], now)
+    exposure = expected * jnp.exp(-now.effects.T[now.level_labels])
+    units = Levels(exposure, totals, cases.counts.sum(0), now, prior.constant)
+    base = BaseLaw(jnp.full(rows.size, prior.effect), _free(rows))
+    (labels, table, _), concentration, rate = _regroup(
+        keys[2], units, base, prior.levels, (now.level_labels, now.effects.T, concentration), bonus
+    )
+    moved = now._replace(effects=table.T, level_labels=labels)
+    return restore(moved.normalised()), concentration, rate

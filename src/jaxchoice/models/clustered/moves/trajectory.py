@@ -1,0 +1,101 @@
+"""One HMC move of all the continuous unknowns, on the likelihood itself.
+
+The base outcome and the reference level get coordinates like any other, and are subtracted
+afterwards. In that redundant form the curvature is nearly block diagonal, even for a rare base,
+and the observed counts give it for any clustering. So the metric follows the labels at once.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxchoice._xla.linalg import inverse_root
+from jaxchoice.kernels.hmc import hmc_step_by_force
+from jaxchoice.models.clustered import density
+from jaxchoice.models.clustered.density import Cases, Coefficients
+from jaxchoice.models.clustered.moves import random_slopes
+from jaxchoice.models.clustered.moves.compaction import compact_levels, compact_outcomes
+from jaxchoice.models.clustered.state import Information, Panel, Prior, State
+
+# Where few cases were seen, the expected curvature is still about this many cases' worth.
+UNSEEN = 2.0
+
+
+def _ties(used: Array) -> Array:
+    """In how many of the prior's differences each cluster takes part."""
+    return jnp.ones(used.size).at[0].set(jnp.maximum(used.sum() - 1, 1))
+
+
+def _colouring(cases: Cases, prior: Prior, now: Coefficients) -> Callable[..., Coefficients]:
+    """A linear map from whitened shifts in the constants, slopes and effects."""
+    (rows, columns), labels, outcomes = now.used, now.outcome_labels, now.constants.size
+
+    def by_row(values: Array) -> Array:
+        return jax.ops.segment_sum(values, labels, rows.size)
+
+    def by_cell(values: Array) -> Array:
+        by_level = by_row(values).swapaxes(0, 1)
+        return jax.ops.segment_sum(by_level, now.level_labels, columns.size).swapaxes(0, 1)
+
+    own = cases.counts.sum(1) + UNSEEN + _ties(jnp.ones(outcomes, bool)) / prior.constant
+    sizes = by_row(jnp.ones(outcomes))
+    cells = by_cell(cases.counts) + UNSEEN + jnp.outer(_ties(rows), _ties(columns)) / prior.effect
+    cells = cells.at[:, 0].add(sizes.at[0].set(outcomes - sizes[0]) / prior.constant)
+    totals = by_cell(cases.totals)
+    means = totals / cells[..., None]
+    ridge = (UNSEEN + _ties(rows)[:, None] / prior.slope)[..., None] * jnp.eye(prior.slope.size)
+    roots = inverse_root(by_row(cases.scatter) - means.mT @ totals + ridge)
+
+    def moved(
+        constants: Array, slopes: Array, effects: Array, drift: Array | float
+    ) -> Coefficients:
+        slopes = jnp.vecmat(slopes, roots)
+        effects = effects / jnp.sqrt(cells) - jnp.matvec(means, slopes)
+        return now._replace(
+            constants=now.constants + constants / jnp.sqrt(own) + drift,
+            slopes=now.slopes + slopes * rows[:, None],
+            effects=now.effects + effects * jnp.outer(rows, columns),
+        ).normalised()
+
+    return moved
+
+
+def move(
+    key: PRNGKeyArray,
+    cases: Cases,
+    prior: Prior,
+    panel: Panel | None,
+    information: Information | None,
+    state: State,
+    steps: Int[Array, ""],
+) -> tuple[State, Float[Array, "1"]]:
+    """The new state and the acceptance probability. Random slopes move only with `information`."""
+    now, restore_outcomes = compact_outcomes(state.coefficients)
+    now, restore_levels = compact_levels(now)
+    colour = _colouring(cases, prior, now)
+    flat, unravel = ravel_pytree((now[:3], information and information.precisions))
+
+    def moved(shift: Array) -> tuple[State, Any]:
+        fixed, own = unravel(shift[0])
+        random, log_prior, drift = state.random, 0.0, 0.0
+        if information is not None:
+            random, log_prior, drift = random_slopes.shifted(panel, information, random, own)  # type: ignore[arg-type, assignment]
+        return state._replace(coefficients=colour(*fixed, drift), random=random), log_prior
+
+    def log_density(shift: Array) -> Array:
+        (coefficients, _, random, _), log_prior = moved(shift)
+        extra = None if panel is None or random is None else panel.extra(random)
+        log_prior += prior.log_density(coefficients)
+        return (density.log_likelihood(cases, coefficients, extra) + log_prior)[None]
+
+    force = jax.grad(lambda shift: log_density(shift)[0])
+    shift, acceptance = hmc_step_by_force(
+        key, log_density, force, flat.size, state.step_size, steps
+    )
+    state = moved(shift)[0]
+    restored = restore_outcomes(restore_levels(state.coefficients))
+    return state._replace(coefficients=restored), acceptance

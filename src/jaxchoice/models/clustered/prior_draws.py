@@ -1,0 +1,53 @@
+"""Draws from the prior, for prior predictive checks."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxchoice.models.clustered import starting
+from jaxchoice.models.clustered.sampler import SIDES
+from jaxchoice.summaries.naming import by_name
+
+if TYPE_CHECKING:
+    from jaxchoice.models.clustered.problem import ClusteredProblem
+
+
+def prior_draw(problem: "ClusteredProblem", rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """In the data's units."""
+    prior: Any = problem.model.prior  # resolved, so that it has every value
+    x, rooms, labels = problem.x, starting.capacities(problem), []
+    for side, size, room in zip(SIDES, (len(x.outcomes), len(x.levels)), rooms, strict=True):
+        labels.append(np.arange(1, size))
+        if side in problem.units:
+            usual, rate = problem.concentrations[side]
+            left = 1 - rng.beta(1, max(rng.gamma(usual * rate) / rate, 1e-12), room - 1)
+            labels[-1] = (rng.random((size - 1, 1)) < left.cumprod()).sum(1)
+    sd = by_name(prior.beta_variance, x.names, np.nan, "a term") ** 0.5
+    slopes, effects = (
+        rng.normal(0, sd, (rooms[0], sd.size)),
+        rng.normal(0, prior.level_variance**0.5, rooms),
+    )
+    slopes[0] = effects[0] = effects[:, 0] = 0
+    slopes, others = slopes[labels[0]] @ x.centring.T, len(x.outcomes) - 1
+    values = {
+        "constant": rng.normal(-slopes @ x.controls.mean(0), prior.constant_variance**0.5),
+        "beta": np.hstack([slopes, effects[np.ix_(*labels)]]),
+        "new_level_effect": np.zeros(others),
+    }
+    if x.random is None:
+        return values
+    mean = rng.normal(0, prior.random_mean_variance**0.5, others)
+    if prior.conjugate:
+        loadings = rng.normal(0, prior.loading_variance**0.5, others)
+        unique = prior.uniqueness_scale / rng.gamma(prior.uniqueness_shape, size=others)
+    else:
+        sd, correlation = abs(rng.normal(0, prior.sd_scale, others)), rng.uniform(-1, 1, others)
+        loadings, unique = sd * correlation, sd**2 * (1 - correlation**2)
+    factor = rng.normal(size=(len(problem.source.subjects), 1))
+    return values | {
+        "constant": values["constant"] - mean * problem.random_centre,
+        "beta": np.column_stack([values["beta"], mean]),
+        "sd": np.sqrt(loadings**2 + unique),
+        "loading": loadings,
+        "coefficient": rng.normal(mean + factor * loadings, unique**0.5),
+    }

@@ -1,0 +1,1 @@
+"""The three models' likelihoods, and the arrays on which they are computed."""

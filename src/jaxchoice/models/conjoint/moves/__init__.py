@@ -1,0 +1,1 @@
+"""What the default samplers' moves need beyond those of the shared hierarchy."""

@@ -1,0 +1,79 @@
+"""Choice probabilities under screening, on the host, for tasks whose choices are unknown."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.errors import InputError
+from jaxchoice.models.conjoint.density.screening import LOSS_RANGE
+from jaxchoice.models.crowds import LogitCrowd, Units
+from jaxchoice.models.lineup import Lineup
+
+
+@dataclass(frozen=True, eq=False)
+class ScreenedCrowd(LogitCrowd):
+    """Consumers who screen. Those for whom nothing passes are `forced` to consider everything."""
+
+    available: Bool[np.ndarray, "unit alt"]
+    forced: Bool[np.ndarray, "unit 1"]
+
+    def comparable(self, after: Self) -> tuple[Self, Self]:
+        """Those who are forced on either side are valued over all that is on offer, on both.
+
+        Otherwise losing the last acceptable alternative would count as gaining all the others.
+        """
+        forced = self.forced | after.forced
+        first, second = (
+            replace(crowd, considered=np.where(forced, crowd.available, crowd.considered))
+            for crowd in (self, after)
+        )
+        return first, second
+
+    def left_out(self, chosen: Int[np.ndarray, " unit"], whole_subjects: bool) -> Units:
+        raise InputError(
+            "No draw screens a level that was chosen, so weights cannot leave that choice out. "
+            "Hold data out instead."
+        )
+
+
+def as_tasks(lineup: Lineup) -> ChoiceData:
+    """Data with a row for each alternative on offer, and no attributes."""
+    occasion, alternative = np.nonzero(lineup.available)
+    rows = {"occasion": occasion, "alternative": alternative, "choice": None}
+    blank = pd.DataFrame(index=range(occasion.size))
+    return replace(lineup.data, attributes=blank, alternatives=lineup.labels, **rows)
+
+
+Rows = Float[np.ndarray, " row"]
+Screens = Bool[np.ndarray, "subject level"]
+
+
+def passing(data: ChoiceData, has: np.ndarray, screens: Screens) -> Bool[np.ndarray, " row"]:
+    """The rows that have no level that their subject screens."""
+    return ~(has & screens[data.subject[data.occasion]]).any(1)
+
+
+def logit_within(data: ChoiceData, utility: Rows, considered: Bool[np.ndarray, " row"]) -> Rows:
+    """Choice probabilities. A forced choice in which nothing passes is made among everything."""
+    starts, task = data.starts, data.occasion
+    considered = considered | ~np.logical_or.reduceat(considered, starts)[task]
+    utility = np.where(considered, utility, -np.inf)
+    odds = np.exp(utility - np.maximum.reduceat(utility, starts)[task])
+    return odds / np.add.reduceat(odds, starts)[task]
+
+
+def log_losses(
+    data: ChoiceData, has: np.ndarray, utility: Rows
+) -> Float[np.ndarray, "subject level"]:
+    """`screening.log_losses`, for tasks whose choices are unknown."""
+    probability = logit_within(data, utility, np.ones(utility.size, bool))
+    firsts = np.searchsorted(data.subject, np.arange(len(data.subjects)))
+    with np.errstate(divide="ignore"):
+        each = -np.log(np.add.reduceat(probability[:, None] * ~has, data.starts))
+    losses = np.add.reduceat(each, firsts) / np.bincount(data.subject)[:, None]
+    seen = np.logical_or.reduceat(has, data.starts[firsts])
+    return np.log(np.where(seen, losses, np.inf).clip(*LOSS_RANGE))

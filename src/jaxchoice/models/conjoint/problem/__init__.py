@@ -1,0 +1,1 @@
+"""The three models bound to data."""

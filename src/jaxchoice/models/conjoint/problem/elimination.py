@@ -1,0 +1,169 @@
+"""Elimination by aspects, bound to data."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import numpy as np
+import scipy.special
+import xarray as xr
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.errors import InputError, rows
+from jaxchoice.models.conjoint.density import elimination
+from jaxchoice.models.conjoint.density.elimination import Paths
+from jaxchoice.models.conjoint.density.paths import Design, trace_paths
+from jaxchoice.models.conjoint.predict import as_tasks
+from jaxchoice.models.conjoint.problem.shared import ConjointProblem
+from jaxchoice.models.conjoint.sampler.elimination import ExactSampler, SimulatedSampler, estimate
+from jaxchoice.models.conjoint.sampler.shared import State
+from jaxchoice.models.crowds import Crowd, GivenCrowd
+from jaxchoice.models.lineup import Lineup
+from jaxchoice.models.protocol import Draws, Question, Sampler
+from jaxchoice.models.records import on_host
+from jaxchoice.random import mlhs, splitmix_key
+
+# Roughly how much a task says about a log weight, as a regressor's spread would.
+SPREAD = 0.3
+# Where prediction must simulate, it runs each task this often over all the draws.
+PREDICTION_RUNS = 20_000
+
+_exact = jax.jit(elimination.exact_probabilities)
+_estimate = jax.jit(estimate)
+_mlhs = jax.jit(mlhs, static_argnums=(1, 2))
+
+
+@dataclass(frozen=True, eq=False)
+class EliminationProblem(ConjointProblem):
+    """It is exact where the states are few enough, and simulates elsewhere."""
+
+    max_states: int
+    simulations: int
+
+    @cached_property
+    def design(self) -> Design:
+        return Design.of(self.source, self.has, self.levels.attribute)
+
+    @cached_property
+    def paths(self) -> Paths | None:
+        """The paths to the choices, unless there are too many."""
+        return trace_paths(self.design, self.source.chosen_rows(), self.max_states)
+
+    def refuse_impossible_choices(self) -> None:
+        """A choice that no weights explain leaves no posterior."""
+        if self.paths is None:
+            return
+        impossible = np.delete(self.source.chosen_rows(), self.paths.end_outcome)
+        if impossible.size:
+            raise InputError(
+                f"Elimination by aspects cannot give the choice in "
+                f"{rows(self.source.attributes.index[impossible])}: it has no aspect that some "
+                "rival lacks, or it is none where every draw finds a winner. Take attributes out "
+                "of ordinal, add an attribute, or remove those tasks."
+            )
+
+    def describe(self) -> dict[str, str]:
+        how = f"simulated {self.simulations} times, since there are over {self.max_states:,} states"
+        if self.paths is not None:
+            how = f"exact, over {sum(stage.first.size for stage in self.paths.stages):,} states"
+        return super().describe() | {"Probabilities": how}
+
+    def _grid(self, seed: int, count: int) -> np.ndarray:
+        return np.asarray(_mlhs(splitmix_key(seed), count, len(self.levels.columns)))
+
+    def start(
+        self, method: str, chains: int, rng: np.random.Generator
+    ) -> tuple[Sampler, list[State]]:
+        design, ones = self.design, np.ones(len(self.names))
+        if method == "default" and self.paths is not None:
+            states = [self.first_state(rng, ones, None) for _ in range(chains)]
+            exact = on_host(ExactSampler, self.prior, None, self.paths)
+            return self.tuned(exact, states, SPREAD * ones), states
+        # With no estimate yet, each subject accepts its first proposal that has one.
+        unknown = np.full(len(self.source.subjects), -np.inf)
+        states = [self.first_state(rng, ones / 2, unknown) for _ in range(chains)]
+        sampler = on_host(
+            SimulatedSampler,
+            *(self.prior, None, design.tasks, design.attribute),
+            self._grid(int(rng.integers(2**62)), self.simulations),
+            *(design.owner, design.place[self.source.chosen_rows()]),
+        )
+        return sampler, states
+
+    def warnings(self, stats: Draws) -> list[str]:
+        found = []
+        if count := np.max(stats.get("unexplained_subjects", 0)):
+            found.append(
+                f"After warm-up, simulation had still not produced the choices of {count} "
+                "subjects, so the draws ignore them. Raise simulations and warmup, and look for "
+                "choices that have no aspect that some rival lacks."
+            )
+        if self.paths is None:
+            found.append(
+                f"Exact probabilities would take over {self.max_states:,} states, so a random walk "
+                "on simulated ones was used. It has the same posterior, but mixes far more slowly. "
+                "If memory allows, raise max_states; or use fewer attributes."
+            )
+        return found
+
+    def _rule(
+        self, data: ChoiceData, has: np.ndarray, draws: xr.Dataset, seed: int
+    ) -> tuple[Callable[[int, np.ndarray], Float[np.ndarray, " row"]], bool]:
+        """From a draw's number and log weights to the rows' probabilities; and if that is exact."""
+        design = Design.of(data, has, self.levels.attribute)
+        paths = trace_paths(design, np.arange(design.place.size), self.max_states)
+        if paths is not None:
+            paths = jax.device_put(paths)
+            return lambda _, weights: np.asarray(_exact(paths, weights)), True
+        runs = -(-PREDICTION_RUNS // (draws.sizes["chain"] * draws.sizes["draw"]))
+        grid, key = self._grid(seed, runs), splitmix_key(seed)
+        return lambda k, weights: simulated_rows(
+            jax.random.fold_in(key, k), design, grid, weights
+        ), False
+
+    def probabilities(
+        self, draws: xr.Dataset, data: ChoiceData, seed: int
+    ) -> Iterator[Float[np.ndarray, " row"]]:
+        rule, _ = self._rule(data, self.levels.matrix(data), draws, seed)
+        for number, draw in enumerate(self.each_draw(draws, data, np.random.default_rng(seed))):
+            yield rule(number, draw.coefficients)
+
+    def crowds(
+        self, draws: xr.Dataset, lineups: list[Lineup], question: Question
+    ) -> Iterator[list[Crowd]]:
+        if any(own.nudged for own in lineups):
+            raise InputError(
+                "Elimination by aspects has no utility, and responds only to whole aspects, so "
+                "slopes, willingness to pay and surplus have no meaning in it. Ask for a "
+                "counterfactual, or for the diversion from removing an alternative."
+            )
+        self.linking.refuse_changes(lineups)
+        rules = [
+            self._rule(
+                as_tasks(own), own.dense(self.levels.matrix)[own.available], draws, question.seed
+            )
+            for own in lineups
+        ]
+        each = self.each_draw(draws, lineups[0].data, np.random.default_rng(question.seed), False)
+        for number, draw in enumerate(each):
+            tables = np.zeros((len(lineups), *lineups[0].available.shape))
+            for table, lineup, (rule, _) in zip(tables, lineups, rules, strict=True):
+                table[lineup.available] = rule(number, draw.coefficients)
+            yield [
+                GivenCrowd(table, exact) for table, (_, exact) in zip(tables, rules, strict=True)
+            ]
+
+
+def simulated_rows(
+    key: PRNGKeyArray,
+    design: Design,
+    grid: Float[np.ndarray, "simulation attribute"],
+    log_weights: Float[np.ndarray, "subject aspect"],
+) -> Float[np.ndarray, " row"]:
+    """How often each row wins its task, with ties shared."""
+    places = np.tile(np.append(np.arange(design.place.max() + 1), -1), (design.owner.size, 1))
+    weights = scipy.special.softmax(log_weights, 1)[design.owner]
+    found = _estimate(key, design.tasks, design.attribute, grid, weights, places)
+    return np.asarray(found)[design.occasion, design.place]

@@ -1,0 +1,181 @@
+"""What the three models share once bound to data: names, first states and prediction."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Bool, Float, Int
+
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.kinds import Data, require, with_only
+from jaxchoice.errors import listing
+from jaxchoice.models.conjoint.attributes import Levels, inside_rows
+from jaxchoice.models.conjoint.sampler.shared import ConjointSampler, State
+from jaxchoice.models.protocol import Draws, Model
+from jaxchoice.models.records import on_host
+from jaxchoice.models.tastes.drawing import prior_tastes, reuses
+from jaxchoice.models.tastes.linking import DIMENSIONS as LINK_DIMENSIONS
+from jaxchoice.models.tastes.linking import Linking
+from jaxchoice.models.tastes.state import TastePrior, Tastes
+from jaxchoice.models.tastes.tuning import Information, preconditioners
+from jaxchoice.summaries.naming import labelled_draws, one_by_one, pairs
+
+DIMENSIONS = {
+    "importance": ["level"],
+    "attribute_importance": ["attribute"],
+    "beta": ["term"],
+    "sd": ["random_term"],
+    "corr": ["pair"],
+    **LINK_DIMENSIONS,
+    "screened": ["level"],
+    "log_threshold_mean": [],
+    "log_threshold_sd": [],
+    "coefficient": ["subject", "random_term"],
+    "screens": ["subject", "level"],
+    "log_threshold": ["subject"],
+    "log_likelihood": ["subject"],
+    "switch_chance": ["level"],
+    "population_mean": ["random_term"],
+    "population_root": ["random_term", "component"],
+}
+
+
+class Draw(NamedTuple):
+    """One posterior draw, for the subjects of some new data."""
+
+    values: dict[str, np.ndarray]
+    coefficients: Float[np.ndarray, "subject term"]
+    fitted: Int[np.ndarray, " subject"]  # each one's place in the fit, or -1
+
+
+@dataclass(frozen=True, eq=False)
+class ConjointProblem:
+    """See `Problem` and `Scoring` in `jaxchoice.models.protocol`."""
+
+    model: Model
+    source: ChoiceData
+    columns: list[str]
+    levels: Levels
+    has: Bool[np.ndarray, "row level"]
+    names: list[str]  # of the coefficients
+    prior: TastePrior
+    linking: Linking
+
+    @property
+    def data(self) -> ChoiceData:
+        return with_only(self.source, self.columns)
+
+    def describe(self) -> dict[str, str]:
+        kind = "with a none option" if self.source.has_outside else "forced"
+        return {"Choice": kind} | self.levels.describe() | self.linking.describe()
+
+    @property
+    def cautions(self) -> list[str]:
+        table, found = self.source.attributes[inside_rows(self.source)], []
+        for attribute in self.levels.attributes:
+            if absent := attribute.absent_levels(table):
+                found.append(
+                    f"[model] ordinal lists {listing(map(repr, absent))} for '{attribute.name}', "
+                    "which no alternative has, so the estimates for such a level rest on the "
+                    "prior. Correct the spelling, or take it out of the list."
+                )
+        return found
+
+    def first_state(
+        self, rng: np.random.Generator, scale: Float[np.ndarray, " term"], rule: Any
+    ) -> State:
+        """Scattered more widely than a posterior, for coefficients of about this scale."""
+        prior, subjects = self.prior, len(self.source.subjects)
+        beta = np.where(prior.beta_variance > 0, rng.normal(0, scale), prior.beta_mean)
+        sd = scale * np.exp(rng.uniform(-0.7, 0.7, scale.size))
+        tastes = on_host(
+            Tastes, beta, np.zeros(0), np.diag(sd), rng.normal(0, sd, (subjects, sd.size))
+        )
+        sizes: Any = {"subjects": np.full(subjects, 0.5)}
+        sizes |= {move: np.full(1, 0.3) for move in ("population", "walk", "thresholds")}
+        return State(self.linking.first_state(tastes, scale), rule, sizes)
+
+    def tuned(
+        self, sampler: ConjointSampler, states: list[State], spread: Float[np.ndarray, " term"]
+    ) -> ConjointSampler:
+        """With a guess for the first few sweeps, from each subject's number of tasks."""
+        spread = np.where(self.linking.signs == 0, spread, 1)
+        own = np.bincount(self.source.subject)[:, None, None] * np.diag(spread**2)
+        guess = Information(own, np.zeros((*own.shape[:2], 0)), np.zeros((0, 0)))
+        how = sampler.trajectory(states)
+        tuning = preconditioners(self.prior, states[:1], [guess], None, 0, how)
+        return replace(sampler, tuning=tuning)
+
+    def label(self, draws: Draws) -> xr.Dataset:
+        estimated, draws = np.asarray(self.prior.beta_variance > 0), self.linking.trimmed(draws)
+        if "beta" in draws:
+            draws["beta"] = draws["beta"][..., estimated]
+        if "importance" in draws and len(self.levels.columns) < len(self.names):
+            members = np.eye(len(self.levels.columns))[self.levels.attribute]
+            if members.shape[1] > 1:
+                draws["attribute_importance"] = draws["importance"] @ members
+        coords = {
+            "level": self.levels.names,
+            "attribute": self.levels.columns,
+            "term": list(itertools.compress(self.names, estimated)),
+            "random_term": self.names,
+            "pair": pairs(self.names),
+            "subject": self.source.subjects,
+        }
+        return labelled_draws(draws, DIMENSIONS, coords | self.linking.coords)
+
+    def warnings(self, stats: Draws) -> list[str]:
+        return []
+
+    def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        return prior_tastes(rng, self.prior, self.linking)
+
+    def each_draw(
+        self, draws: xr.Dataset, data: ChoiceData, rng: np.random.Generator, repeated: bool = True
+    ) -> Iterator[Draw]:
+        """A subject that the fit knows keeps its own coefficients. Others' are simulated."""
+        fitted = data.subjects_in(self.source)
+        new = fitted < 0
+        traits = self.linking.traits_of(data)[new]
+        for at in one_by_one(draws) * (reuses(draws) if new.any() and repeated else 1):
+            own, noise = at["coefficient"][fitted], rng.normal(size=(new.sum(), len(self.names)))
+            normal = at["population_mean"] + noise @ at["population_root"].T
+            own[new] = self.linking.coefficients(normal, traits, at)
+            yield Draw(at, own + self.from_moved_origins(at["population_mean"]), fitted)
+
+    def from_moved_origins(self, beta: Float[np.ndarray, " term"]) -> Float[np.ndarray, " term"]:
+        """What to add to reported coefficients before using them. See `Utility`."""
+        return np.zeros_like(beta)
+
+    def probabilities(
+        self, draws: xr.Dataset, data: ChoiceData, seed: int
+    ) -> Iterator[Float[np.ndarray, " row"]]:
+        """Each row's probability under each draw, or an unbiased estimate of it."""
+        raise NotImplementedError
+
+    def predict(self, draws: xr.Dataset, data: Data, seed: int) -> pd.DataFrame:
+        new = require(ChoiceData, data)
+        return new.keys().assign(probability=average(self.probabilities(draws, new, seed)))
+
+    def log_predictive(
+        self, draws: xr.Dataset, data: ChoiceData, seed: int
+    ) -> Float[np.ndarray, " subject"]:
+        picked, total, count = data.chosen_rows(), np.full(len(data.subjects), -np.inf), 0
+        with np.errstate(divide="ignore"):
+            for values in self.probabilities(draws, data, seed):
+                total = np.logaddexp(total, np.bincount(data.subject, np.log(values[picked])))
+                count += 1
+        return total - np.log(count)
+
+
+def average(arrays: Iterator[np.ndarray]) -> np.ndarray:
+    """The mean of arrays that are too many to hold."""
+    total, count = next(arrays).astype(float), 1
+    for values in arrays:
+        total += values
+        count += 1
+    return total / count

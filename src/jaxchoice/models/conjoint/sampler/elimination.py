@@ -1,0 +1,128 @@
+"""The samplers of elimination by aspects. A subject's coefficients are its log weights."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxchoice.models.conjoint.density import elimination
+from jaxchoice.models.conjoint.density.elimination import Paths, Task
+from jaxchoice.models.conjoint.moves.warping import RareWarp
+from jaxchoice.models.conjoint.sampler.shared import ConjointSampler, Likelihood, Rates, State
+from jaxchoice.models.tastes.state import Tastes
+from jaxchoice.models.tastes.tuning import Trajectory
+
+# About this many runs of the process are made at once, which keeps them in a core's cache.
+RUNS_AT_ONCE = 8000
+
+
+def estimate(
+    key: PRNGKeyArray,
+    tasks: Task,
+    attribute: Int[Array, " aspect"],
+    grid: Float[Array, "simulation attribute"],
+    weights: Float[Array, "task aspect"],
+    places: Int[Array, "task place"],
+) -> Float[Array, "task place"]:
+    """Simulated probabilities, independent over tasks.
+
+    Shuffling costs more than simulating, so each task rotates one MLHS `grid` by shifts of its own.
+    That is again an MLHS.
+    """
+
+    def one(own: Any) -> Array:
+        task, weights, places, shift = own
+        uniforms = grid + shift
+        uniforms -= uniforms >= 1
+        return elimination.simulated_probabilities(task, attribute, weights, uniforms, places)
+
+    shifts = jax.random.uniform(key, (len(weights), grid.shape[1]), grid.dtype)
+    batch = max(RUNS_AT_ONCE // len(grid), 1)
+    return jax.lax.map(one, (tasks, weights, places, shifts), batch_size=batch)
+
+
+class _EliminationSampler(ConjointSampler):
+    def population(self, state: State) -> dict[str, Array]:
+        # Only differences between log weights matter, so each is reported less their mean.
+        tastes = self.prior.as_written(state.tastes)
+        values = {"importance": jax.nn.softmax(tastes.coefficients).mean(0)}
+        about_mean = tastes._replace(
+            cholesky=tastes.cholesky - tastes.cholesky.mean(0)
+        ).population()
+        values["sd"] = about_mean["sd"]
+        if tastes.beta.size > 2:  # two such differences are each other's negatives
+            values["corr"] = about_mean["corr"]
+        if tastes.link is not None:
+            values["covariate"] = tastes.link.trends.T - tastes.link.trends.mean(1)
+        return values
+
+    def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
+        identified = jax.nn.log_softmax(state.tastes.coefficients)
+        return super().details(key, state) | {"coefficient": identified}
+
+
+class ExactSampler(_EliminationSampler):
+    """HMC on the exact likelihood. It has no `rule`."""
+
+    paths: Paths
+
+    def likelihood(self, rule: Any) -> Likelihood:
+        def log_likelihood(log_weights: Array) -> Array:
+            logs = jnp.log(elimination.exact_probabilities(self.paths, log_weights))
+            return jax.ops.segment_sum(logs, self.paths.outcome_owner, len(log_weights))
+
+        return log_likelihood
+
+    def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, Any, Rates]:
+        key_leap, key_level = jax.random.split(key)
+        tastes, rates = self.leap(key_leap, state)
+        # The likelihood ignores what all the log weights share, so only the prior decides that.
+        precision = jnp.where(self.prior.beta_variance > 0, 1 / self.prior.beta_variance, 0)
+        pull = precision @ (self.prior.beta_mean - tastes.beta)
+        level = (pull + jax.random.normal(key_level) * precision.sum() ** 0.5) / precision.sum()
+        return tastes._replace(beta=tastes.beta + jnp.where(precision.all(), level, 0)), None, rates
+
+    def trajectory(self, states: list[State]) -> Trajectory:
+        anchor = np.mean([state.tastes.beta for state in states], 0)
+        free = np.asarray(self.prior.beta_variance) > 0
+        warp = RareWarp.about(anchor, free, self.paths.outcome_owner.size)
+        return super().trajectory(states)._replace(warp=warp)
+
+    def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
+        own = self.likelihood(None)(state.tastes.coefficients)
+        return super().details(key, state) | {"log_likelihood": own}
+
+
+class SimulatedSampler(_EliminationSampler):
+    """A pseudo-marginal random walk. Its `rule` is each subject's estimated log likelihood.
+
+    Only a proposal is simulated afresh. Keeping the current estimate makes the posterior exact.
+    """
+
+    tasks: Task
+    attribute: Int[Array, " aspect"]
+    grid: Float[Array, "simulation attribute"]
+    owner: Int[Array, " task"]
+    chosen: Int[Array, " task"]
+
+    def estimated_log_likelihood(self, key: PRNGKeyArray, log_weights: Array) -> Array:
+        weights, places = jax.nn.softmax(log_weights)[self.owner], self.chosen[:, None]
+        found = estimate(key, self.tasks, self.attribute, self.grid, weights, places)
+        return jax.ops.segment_sum(jnp.log(found[:, 0]), self.owner, len(log_weights))
+
+    def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, Any, Rates]:
+        key_runs, key_walk = jax.random.split(key)
+        return self.walk(
+            key_walk, state, lambda at: self.estimated_log_likelihood(key_runs, at), state.rule
+        )
+
+    def step(
+        self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]
+    ) -> tuple[State, dict[str, Array]]:
+        state, stats = super().step(key, state, gain)
+        return state, stats | {"unexplained_subjects": jnp.isneginf(state.rule).sum()}
+
+    def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
+        return super().details(key, state) | {"log_likelihood": state.rule}

@@ -1,0 +1,1 @@
+"""The default sampler's moves on the alternatives and on the consideration sets."""

@@ -1,0 +1,317 @@
+"""Choice probabilities for new data, under one posterior draw at a time so that memory is bounded.
+
+Given a draw, alternatives enter a consideration set independently, with known probabilities. A
+simulated set that happened to omit an alternative would score it zero. So each estimate forces the
+alternative of interest into the set, and weights by the probability that it is there.
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxchoice.data import padding
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.labels import places
+from jaxchoice.errors import InputError, rows, suggestion
+from jaxchoice.models.covariances import root_of
+from jaxchoice.models.logit import sets
+from jaxchoice.models.tastes.drawing import reuses
+from jaxchoice.models.tastes.state import Link, TastePrior
+from jaxchoice.models.tastes.utility import Utility
+from jaxchoice.random import categorical, splitmix_key
+from jaxchoice.summaries.naming import one_by_one
+
+if TYPE_CHECKING:
+    from jaxchoice.models.logit.problem import LogitProblem
+
+from dataclasses import dataclass
+
+from jaxchoice.models.crowds import Crowd, LogitCrowd, Units
+from jaxchoice.models.lineup import Lineup
+
+
+class Occasions(NamedTuple):
+    """New occasions, sorted by subject."""
+
+    x: Float[Array, "occasion term alt"]
+    available: Bool[Array, "occasion alt"]
+    subject: Int[Array, " occasion"]
+    fitted: Int[Array, " subject"]  # each subject's place in the fit, or -1 for a new one
+    traits: Float[Array, "subject trait"]
+    signs: Float[Array, " random"]
+
+
+class Draw(NamedTuple):
+    """One posterior draw. A plain logit has `None` for the last four."""
+
+    beta: Float[Array, " term"]
+    constants: Float[Array, " alt"]
+    cholesky: Float[Array, "random random"]
+    coefficients: Float[Array, "fitted random"]
+    trends: Float[Array, "trait random"]
+    inclusion: Float[Array, "fitted alt"] | None = None
+    weights: Float[Array, " cluster"] | None = None
+    attention: Float[Array, "cluster alt"] | None = None
+    cluster: Int[Array, " fitted"] | None = None
+
+
+def _utility(key: PRNGKeyArray, new: Occasions, draw: Draw) -> Float[Array, "occasion alt"]:
+    subjects, random = new.fitted.size, len(draw.cholesky)
+    fresh = draw.beta[:random] + jax.random.normal(key, (subjects, random)) @ draw.cholesky.T
+    fresh = Link(draw.trends, new.traits, new.signs).signed(fresh + new.traits @ draw.trends)
+    own = jnp.where(new.fitted[:, None] < 0, fresh, draw.coefficients[new.fitted])
+    coefficients = jnp.tile(draw.beta, (subjects, 1)).at[:, :random].set(own)
+    utility = jnp.einsum("tk,tkj->tj", coefficients[new.subject], new.x) + draw.constants
+    return jnp.where(new.available, utility, -jnp.inf)
+
+
+def _sets(
+    key: PRNGKeyArray, new: Occasions, draw: Draw, forced: Bool[Array, "subject alt"]
+) -> tuple[Bool[Array, "subject alt"], Float[Array, "subject alt"], Float[Array, " subject"]]:
+    """Sets given that they hold `forced`, inclusion probabilities, and log P(they hold it)."""
+    if draw.inclusion is None or draw.weights is None or draw.attention is None:
+        return jnp.ones_like(forced), jnp.ones(forced.shape), jnp.zeros(len(forced))
+    key_cluster, key_sets = jax.random.split(key)
+    tiny = jnp.finfo(draw.attention.dtype).tiny
+    by_cluster = jnp.log(draw.weights) + forced @ jnp.log(draw.attention + tiny).T
+    fresh = draw.attention[categorical(key_cluster, by_cluster)]
+    inclusion = jnp.where(new.fitted[:, None] < 0, fresh, draw.inclusion[new.fitted])
+    if_known = jnp.log(jnp.where(forced, inclusion, 1) + tiny).sum(1)
+    log_weight = jnp.where(new.fitted < 0, logsumexp(by_cluster, axis=1), if_known)
+    return forced | (jax.random.uniform(key_sets, forced.shape) < inclusion), inclusion, log_weight
+
+
+def choice_probabilities(
+    key: PRNGKeyArray, new: Occasions, draw: Draw
+) -> Float[Array, "occasion alt"]:
+    """An unbiased estimate of each choice's probability.
+
+    In expectation a row sums to the probability that something considered is available.
+    """
+    key_utility, key_sets = jax.random.split(key)
+    utility = _utility(key_utility, new, draw)
+    nothing = jnp.zeros((new.fitted.size, utility.shape[1]), bool)
+    sets, inclusion, _ = _sets(key_sets, new, draw, nothing)
+    sets = sets[new.subject]
+    gap = utility - logsumexp(utility, axis=1, keepdims=True, where=sets)
+    if_considered = jnp.where(sets, jnp.exp(gap), jax.nn.sigmoid(gap))
+    return jnp.where(new.available, inclusion[new.subject] * if_considered, 0)
+
+
+def sequence_log_probabilities(
+    key: PRNGKeyArray, new: Occasions, draw: Draw, chosen: Int[Array, " occasion"]
+) -> Float[Array, "2 subject"]:
+    """Logs of unbiased estimates of P(a subject's choices), and of P(it can choose each time)."""
+    key_utility, key_forced, key_free = jax.random.split(key, 3)
+    utility = _utility(key_utility, new, draw)
+    subjects = new.fitted.size
+    nothing = jnp.zeros((subjects, utility.shape[1]), bool)
+    forced = nothing.at[new.subject, chosen].set(True)
+    sets, _, log_weight = _sets(key_forced, new, draw, forced)
+    each = utility[jnp.arange(chosen.size), chosen]
+    each -= logsumexp(utility, axis=1, where=sets[new.subject])
+    joint = log_weight + jax.ops.segment_sum(each, new.subject, subjects)
+
+    def covers(members: Array) -> Array:
+        stuck = ~(members[new.subject] & new.available).any(1)
+        return jax.ops.segment_sum(stuck.astype(int), new.subject, subjects) == 0
+
+    # A set that holds all the choices surely lets the subject choose; simulate only the others.
+    sets, inclusion, _ = _sets(key_free, new, draw, nothing)
+    others = covers(sets) & (forced & ~sets).any(1)
+    able = jnp.logaddexp(log_weight, jnp.where(others, 0, -jnp.inf))
+    certain = covers(inclusion == 1) & ((new.fitted >= 0) | (draw.inclusion is None))
+    return jnp.stack([joint, jnp.where(certain, 0, able)])
+
+
+@jax.jit
+def _summed_probabilities(key: Array, span: Any, new: Occasions, draw: Draw) -> Array:
+    def add(number: Array, total: Array) -> Array:
+        return total + choice_probabilities(jax.random.fold_in(key, number), new, draw)
+
+    return jax.lax.fori_loop(span[0], span[1], add, jnp.zeros(new.available.shape))
+
+
+@jax.jit
+def _summed_sequences(key: Array, span: Any, new: Occasions, draw: Draw, chosen: Array) -> Array:
+    def add(number: Array, total: Array) -> Array:
+        own = jax.random.fold_in(key, number)
+        return jnp.logaddexp(total, sequence_log_probabilities(own, new, draw, chosen))
+
+    return jax.lax.fori_loop(span[0], span[1], add, jnp.full((2, new.fitted.size), -jnp.inf))
+
+
+def _conditioned_on(
+    problem: "LogitProblem", new: Occasions, draw: Draw
+) -> Float[np.ndarray, " subject"]:
+    """The probability of a set that is not empty, where the model is conditional on that."""
+    if not problem.given_non_empty:
+        return np.ones(new.fitted.size)
+    mixture = np.asarray(draw.weights)[None], np.asarray(draw.attention)[None]
+    return np.where(np.asarray(new.fitted) < 0, sets.non_empty(*mixture), 1)
+
+
+def probabilities(
+    problem: "LogitProblem", draws: xr.Dataset, data: ChoiceData, seed: int
+) -> Float[np.ndarray, " row"]:
+    """Each row's probability, given that a choice is made on its occasion."""
+    new, column = _occasions(problem.utility, draws, data)
+    key, total = splitmix_key(seed), np.zeros(new.available.shape)
+    for span, draw in _each_draw(problem.utility, problem.taste_prior, draws, new):
+        own = np.asarray(_summed_probabilities(key, span, new, draw))
+        total += own / _conditioned_on(problem, new, draw)[data.subject, None]
+    return (total / total.sum(1, keepdims=True))[data.occasion, column[data.alternative]]
+
+
+def log_predictive(
+    problem: "LogitProblem", draws: xr.Dataset, data: ChoiceData, seed: int
+) -> Float[np.ndarray, " subject"]:
+    """The paper's equation 13, given that a choice is made on every occasion."""
+    new, column = _occasions(problem.utility, draws, data)
+    key, chosen = splitmix_key(seed), column[data.choices()]
+    total = np.full((2, len(data.subjects)), -np.inf)
+    for span, draw in _each_draw(problem.utility, problem.taste_prior, draws, new):
+        own = np.asarray(_summed_sequences(key, span, new, draw, chosen))
+        total = np.logaddexp(total, own - np.log(_conditioned_on(problem, new, draw)))
+    return total[0] - total[1]
+
+
+def columns(utility: Utility, draws: xr.Dataset, data: ChoiceData) -> Int[np.ndarray, " alt"]:
+    """Each alternative's place among the fitted ones. Any that may be new come after those."""
+    trained = utility.data
+    column = places(data.alternatives, trained.alternatives)
+    unknown = column < 0
+    if unknown.any() and (utility.free.any() or "inclusion" in draws):
+        label = data.alternatives[unknown][0]
+        where = rows(data.attributes.index[data.alternative == np.argmax(unknown)])
+        advice = suggestion(label, trained.alternatives)
+        raise InputError(
+            f"The alternative '{label}', in {where}, was not in the fitted data, so nothing is "
+            f"known about its appeal. Correct or remove it. {advice}"
+        )
+    column[unknown] = len(trained.alternatives) + np.arange(unknown.sum())
+    return column
+
+
+def _occasions(
+    utility: Utility, draws: xr.Dataset, data: ChoiceData
+) -> tuple[Occasions, Int[np.ndarray, " alt"]]:
+    """New data on the fit's axes, and the column that each of their alternatives has there."""
+    trained, column = utility.data, columns(utility, draws, data)
+    padding.refuse_oversize(data, len(utility.names))
+    alts = max(len(trained.alternatives), column.max() + 1)
+    x = np.zeros((len(data.occasions), len(utility.names), alts))
+    x[data.occasion, :, column[data.alternative]] = utility.matrix_for(data)
+    available = np.zeros((len(x), alts), bool)
+    available[:, column] = data.available
+    fitted = data.subjects_in(trained)
+    link = utility.linking.traits_of(data), utility.linking.signs
+    return Occasions(*jax.device_put((x, available, data.subject, fitted, *link))), column
+
+
+def _each_draw(
+    utility: Utility, prior: TastePrior, draws: xr.Dataset, new: Occasions
+) -> Iterator[tuple[Int[np.ndarray, "2"], Draw]]:
+    """Each draw, with the first and last numbers of the simulations that use it."""
+    simulated = "inclusion" in draws or (utility.random and (np.asarray(new.fitted) < 0).any())
+    repeats = reuses(draws) if simulated else 1
+    for number, draw in enumerate(each_draw(utility, prior, draws, new.available.shape[1])):
+        yield repeats * np.array([number, number + 1]), draw
+
+
+def each_draw(utility: Utility, prior: TastePrior, draws: xr.Dataset, alts: int) -> Iterator[Draw]:
+    """Labelled draws as arrays on the host, with room for this many alternatives."""
+    random = utility.random
+    terms = places(draws["term"].values if "beta" in draws else [], utility.names)
+
+    def with_outside(values: np.ndarray) -> np.ndarray:
+        extra = ((0, 0), (0, alts - values.shape[1]))
+        return np.pad(values.astype(float), extra, constant_values=1)
+
+    for at in one_by_one(draws):
+        beta, constants, correlation = np.array(prior.beta_mean), np.zeros(alts), np.eye(random)
+        beta[terms] = at.get("beta", 0)
+        constants[np.flatnonzero(utility.free)] = at.get("constant", 0)
+        correlation.T[np.triu_indices(random, 1)] = at.get("corr", 0)
+        sd, signed = np.array(at.get("sd", np.zeros(0))), np.flatnonzero(utility.linking.signs)
+        beta[signed], sd[signed] = at.get("log_mean", 0), at.get("log_sd", 0)
+        of_beta, of_constants = utility.from_moved_origins(beta)
+        constants[: of_constants.size] += of_constants
+        own = at.get("coefficient", np.zeros((len(utility.data.subjects), 0))) + of_beta[:random]
+        fields: list[Any] = [beta + of_beta, constants, sd[:, None] * root_of(correlation), own]
+        fields.append(at.get("covariate", np.zeros((random, 0))).T)
+        if "inclusion" in at:
+            inclusion, attention = map(with_outside, (at["inclusion"], at["cluster_attention"]))
+            fields += [inclusion, at["cluster_weight"], attention, at["cluster"]]
+        yield Draw(*fields)
+
+
+@dataclass(frozen=True, eq=False)
+class SetCrowd(LogitCrowd):
+    """Consumers with latent sets."""
+
+    subject: Int[np.ndarray, " unit"]
+    attention: Float[np.ndarray, "subject alt"]  # in each one's own cluster
+
+    def left_out(self, chosen: Int[np.ndarray, " unit"], whole_subjects: bool) -> Units:
+        """Without its only choice of an alternative, a subject might not consider it at all.
+
+        No draw has such a set, so plain weights would miss it. That membership is summed out.
+        """
+        if whole_subjects:
+            raise InputError(
+                "No draw has the sets that a subject might have without its choices. Use "
+                'unit = "occasion", or hold subjects out.'
+            )
+        picks, spared = np.zeros((2, *self.attention.shape))
+        taken = np.arange(self.attention.shape[1]) == chosen[:, None]
+        np.add.at(picks, self.subject, taken)
+        np.add.at(
+            spared, self.subject, np.log1p(-np.where(taken, 0, self.probability.clip(0, 1 - 1e-16)))
+        )
+        own = self.subject, chosen
+        with np.errstate(divide="ignore"):
+            against = np.log1p(-self.attention[own]) - np.log(self.attention[own].clip(1e-300))
+        unseen = np.where(picks[own] == 1, np.logaddexp(0, against - spared[own]), 0)
+        return super().left_out(chosen, False) - unseen
+
+
+def probabilities_by_draw(
+    utility: Utility, prior: TastePrior, draws: xr.Dataset, lineups: list[Lineup], seed: int
+) -> Iterator[list[Crowd]]:
+    """A subject that the fit knows has its own tastes and set. Others' are simulated."""
+    data, rng, random = lineups[0].data, np.random.default_rng(seed), utility.random
+    column = columns(utility, draws, data)
+    fitted, subject = data.subjects_in(utility.data), data.subject
+    new, alts = fitted < 0, max(len(utility.data.alternatives), column.max() + 1)
+    designs, source = [own.dense(utility.matrix_for) for own in lineups], column[lineups[0].source]
+    traits = utility.linking.traits_of(data)[new]
+    for draw in each_draw(utility, prior, draws, alts):
+        tastes = np.tile(draw.beta, (fitted.size, 1))
+        normal = tastes[new, :random] + rng.normal(size=(new.sum(), random)) @ draw.cholesky.T
+        at = {"covariate": draw.trends.T}
+        tastes[new, :random] = utility.linking.coefficients(normal, traits, at)
+        tastes[~new, :random] = draw.coefficients[fitted[~new]]
+        tastes = tastes[subject]
+        named = utility.named_coefficients(tastes, np.asarray(draw.constants))
+        utilities = [np.matvec(x, tastes) + draw.constants[source] for x in designs]
+        pairs = zip(utilities, lineups, strict=True)
+        if draw.inclusion is None or draw.weights is None or draw.attention is None:
+            yield [LogitCrowd(values, own.available, named) for values, own in pairs]
+            continue
+        cluster = np.asarray(draw.cluster)[fitted]
+        cluster[new] = rng.choice(len(draw.weights), new.sum(), p=draw.weights / draw.weights.sum())
+        attention = np.asarray(draw.attention)[cluster]
+        sets = rng.random(attention.shape) < np.where(
+            new[:, None], attention, draw.inclusion[fitted]
+        )
+        sets, rest = sets[:, source][subject], (named, subject, attention[:, source])
+        yield [
+            SetCrowd(values, own.available & (sets | own.noticed), *rest) for values, own in pairs
+        ]

@@ -1,0 +1,1 @@
+"""The moves from which the mixture's samplers are assembled."""

@@ -1,0 +1,99 @@
+"""Reversible jumps that add or drop a term, given the GHK uniforms."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxchoice.kernels import ghk
+from jaxchoice.kernels.ghk import Path
+from jaxchoice.kernels.hmc import acceptance_probability
+from jaxchoice.kernels.spike_slab import Slab, Table, log_odds
+from jaxchoice.kernels.trees import single, where_units
+from jaxchoice.models.probit.moves.uncentred import (
+    Paths,
+    beta_precisions,
+    by_segment,
+    where_members,
+)
+from jaxchoice.models.probit.state import Answers, State
+from jaxchoice.random import normal_quantile, open_uniform
+from jaxchoice.random.categorical import pick_index
+
+FLIPS = 2
+
+
+class _Flips(NamedTuple):
+    """One segment's coefficients, and what a quadratic log posterior says of flipping each."""
+
+    beta: Float[Array, " term"]
+    table: Table
+    log_posterior: Float[Array, ""]
+    directions: Float[Array, "term term"]
+    modes: Float[Array, " term"]
+    precisions: Float[Array, " term"]
+    log_appeal: Float[Array, " term"]
+
+    @classmethod
+    def at(cls, slab: Slab, beta: Array, table: Table, value: Array, gradient: Array) -> "_Flips":
+        terms = jnp.arange(beta.size)
+        directions, precisions = jax.vmap(table.line)(terms)
+        modes = beta + directions @ (gradient - beta / slab.variance) / precisions
+        odds = log_odds(slab, terms, modes, precisions)
+        appeal = jax.nn.log_sigmoid(jnp.where(table.included, -odds, odds))
+        slabs = slab.log_odds - jnp.log(slab.variance) / 2
+        value += jnp.where(table.included & jnp.isfinite(slabs), slabs, 0).sum()
+        value -= (beta**2 / slab.variance).sum() / 2
+        return cls(beta, table, value, directions, modes, precisions, appeal)
+
+    def propose(self, term: Array, normal: Array) -> tuple[Array, Table]:
+        born = self.modes[term] + normal / jnp.sqrt(self.precisions[term])
+        value = jnp.where(self.table.included[term], 0, born)
+        beta = self.beta + (value - self.beta[term]) * self.directions[term]
+        return beta.at[term].set(value), self.table.flip(term)
+
+    def log_flow(self, other: "_Flips", term: Array) -> Array:
+        """The density of being here and proposing the other. Each side omits the same √2π."""
+        precision = self.precisions[term]
+        birth = (jnp.log(precision) - precision * (other.beta[term] - self.modes[term]) ** 2) / 2
+        choice = jax.nn.log_softmax(self.log_appeal)[term]
+        return self.log_posterior + choice + jnp.where(self.table.included[term], 0, birth)
+
+
+def flip_terms(
+    key: PRNGKeyArray, answers: Answers, slab: Slab, state: State, paths: Paths
+) -> tuple[State, Paths]:
+    """Reversible jumps that add or drop a term, picked for its promise (Zanella 2020)."""
+    member, signs, segments = state.member, answers.signs, len(state.beta)
+    rough, rough_roots = single((answers, state.roots))
+
+    def survey(beta: Array, tables: Table) -> tuple[_Flips, Path]:
+        path = ghk.trace(answers.means(beta, member), state.roots, member, signs, paths.uniforms)
+        pulls = ghk.gradients(single(path), rough_roots, member, rough.signs)[0]
+        value, gradient = by_segment(member, path.log_weights), rough.gather(pulls, member)
+        return jax.vmap(_Flips.at, (None, 0, 0, 0, 0))(slab, beta, tables, value, gradient), path
+
+    def jump(carry: tuple[_Flips, Path], turn: tuple[Array, ...]) -> tuple[Any, None]:
+        (here, path), (first, pick, normal, level) = carry, turn
+        term = pick_index(here.log_appeal, pick)
+        proposal = jax.vmap(_Flips.propose)(here, term, normal)
+        there, new = survey(*where_units(first, (here.beta, here.table), proposal))
+        flow = jax.vmap(_Flips.log_flow)
+        ratio = flow(there, here, term) - flow(here, there, term)
+        accepted = first | (level < acceptance_probability(ratio))
+        return (
+            where_units(accepted, there, here),
+            where_members(accepted, member, new, path),
+        ), None
+
+    # The first turn only surveys the start, which spares compiling `survey` twice.
+    tables = jax.vmap(Table.of)(beta_precisions(state), state.included)
+    zeros = jnp.zeros_like(state.beta)
+    blank = _Flips(state.beta, tables, zeros[:, 0], tables.swept, zeros, zeros, zeros)
+    pick, normal, level = open_uniform(key, (3, 1 + FLIPS, segments), zeros.dtype)
+    first = np.indices(pick.shape)[0] == 0
+    turns = first, pick, normal_quantile(normal), level
+    (end, path), _ = jax.lax.scan(jump, (blank, paths.path), turns)
+    return state._replace(beta=end.beta, included=end.table.included), paths._replace(path=path)

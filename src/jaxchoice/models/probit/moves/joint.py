@@ -1,0 +1,145 @@
+"""One HMC move of each segment's coefficients, correlations and GHK uniforms together."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxchoice._xla.fast_log import log
+from jaxchoice._xla.linalg import inverse_root
+from jaxchoice.kernels import ghk
+from jaxchoice.kernels.ghk import own
+from jaxchoice.kernels.hmc import acceptance_probability, jittered
+from jaxchoice.kernels.spike_slab import root_among
+from jaxchoice.kernels.trees import single, where_units
+from jaxchoice.kernels.uniform_correlation import (
+    diagonal_df,
+    margins_gradient,
+    margins_log_prior,
+    unit_rows,
+)
+from jaxchoice.models.probit.moves.uncentred import (
+    Paths,
+    beta_precisions,
+    by_segment,
+    where_members,
+)
+from jaxchoice.models.probit.state import Answers, State
+from jaxchoice.random import open_uniform
+from jaxchoice.random.tails import log_cdf, normal_blocks
+
+# The logit of a uniform has a mean curvature of a third, and the answers add a little.
+LOGIT_MASS = 0.4
+
+
+class Position(NamedTuple):
+    """The coordinates of the joint move, or a momentum or a gradient in them."""
+
+    beta: Float[Array, "segment term"]  # a whitened shift
+    triangles: Float[Array, "segment item item"]  # Bartlett's, with the logs of the diagonal
+    logits: Float[Array, "item subject"]  # of the uniforms
+
+
+def _with_diagonal(function: Any, triangles: Array) -> Array:
+    eye = np.eye(triangles.shape[1], dtype=bool)
+    return jnp.where(eye, function(triangles.diagonal(0, 1, 2))[..., None], jnp.tril(triangles))
+
+
+def triangle_log_prior(coordinates: Float[Array, "segment item item"]) -> Float[Array, " segment"]:
+    """The density of the coordinates that makes the matrices jointly uniform, less a constant."""
+    squares = (_with_diagonal(jnp.exp, coordinates) ** 2).sum((1, 2))
+    return (coordinates.diagonal(0, 1, 2) * diagonal_df(coordinates.shape[1])).sum(1) - squares / 2
+
+
+def _scales(state: State, correlated: bool, uniform_margins: bool) -> Position:
+    """The inverse square root of each coordinate's mass. Zero holds it still."""
+    items, counts, tuning = state.roots.shape[1], state.counts[:, None], state.tuning
+    below = (1 + counts * tuning.row_information / (items + 1)) ** -0.5
+    prior_df = items + 1 if uniform_margins else diagonal_df(items)
+    diagonal = (2 * prior_df + counts * tuning.scale_information) ** -0.5
+    triangles = _with_diagonal(lambda _: diagonal, below[..., None] + jnp.zeros_like(state.roots))
+    logits = jnp.full_like(state.latents, correlated * LOGIT_MASS**-0.5)
+    return Position(jnp.ones_like(state.beta), correlated * triangles, logits)
+
+
+def move_jointly(
+    key: PRNGKeyArray,
+    answers: Answers,
+    state: State,
+    paths: Paths,
+    steps: Int[Array, ""],
+    correlated: bool,
+    uniform_margins: bool,
+) -> tuple[State, Paths, Float[Array, " segment"]]:
+    """HMC on each segment's included coefficients, its correlations and its members' uniforms."""
+    member, (segments, items, _), dtype = state.member, state.roots.shape, state.beta.dtype
+    key_uniforms, key_normals = jax.random.split(key)
+    jitter, level = open_uniform(key_uniforms, (2, segments), dtype)
+    shapes = state.beta.shape, state.roots.shape, state.latents.shape, (segments, items, items + 1)
+    *momenta, normals = normal_blocks(key_normals, shapes, dtype)
+    whiteners = jax.vmap(root_among)(beta_precisions(state), state.included)
+    size = jittered(state.tuning.joint_step, jitter)
+    sizes = size[:, None], size[:, None, None], own(member, size[:, None])
+    strides = jax.tree.map(
+        jnp.multiply, Position(*sizes), _scales(state, correlated, uniform_margins)
+    )
+    # Only the energy must be exact, and forces in single precision take about half the time.
+    rough = single(answers)
+
+    def beta_at(position: Position) -> Array:
+        return state.beta + jnp.einsum("kp,kpq->kq", position.beta, whiteners)
+
+    def roots_at(triangles: Array) -> Array:
+        return unit_rows(_with_diagonal(jnp.exp, triangles))
+
+    def follow(data: Answers, beta: Array, roots: Array, logits: Array) -> Paths:
+        uniforms = jnp.minimum(jax.nn.sigmoid(logits), 1 - jnp.finfo(logits.dtype).eps)
+        return Paths(
+            uniforms, ghk.trace(data.means(beta, member), roots, member, data.signs, uniforms)
+        )
+
+    def force(position: Position) -> Position:
+        beta, (roots, pull_back) = beta_at(position), jax.vjp(roots_at, position.triangles)
+        uniforms, path = follow(rough, *single((beta, roots, position.logits)))
+        means, rows, logs = ghk.gradients(path, single(roots), member, rough.signs)
+        beta = rough.gather(means, member) - beta / state.slab_variance
+        prior = jax.grad(lambda at: triangle_log_prior(at).sum())(position.triangles)
+        logits = ((1 + logs) * (1 - uniforms) - uniforms).astype(dtype)
+        rows = rows.astype(dtype)
+        if uniform_margins:
+            rows += 2 * jax.vmap(margins_gradient)(inverse_root(roots @ roots.mT)) @ roots
+        return Position(jnp.matvec(whiteners, beta), pull_back(rows)[0] + prior, logits)
+
+    def advance(values: Position, rates: Position, share: float) -> Position:
+        return jax.tree.map(
+            lambda x, stride, rate: x + share * stride * rate, values, strides, rates
+        )
+
+    def leapfrog(_: Array, carry: tuple[Position, Position]) -> tuple[Position, Position]:
+        position = advance(*carry, 0.5)
+        momentum = advance(carry[1], force(position), 1)
+        return advance(position, momentum, 0.5), momentum
+
+    def energy(position: Position, momentum: Position, at: Paths) -> Array:
+        logits = momentum.logits**2 / 2 - log(at.uniforms * (1 - at.uniforms))
+        total = by_segment(member, (logits - log_cdf(at.path.bounds)).sum(0))
+        total += (momentum.beta**2 + beta_at(position) ** 2 / state.slab_variance).sum(1) / 2
+        if uniform_margins:
+            roots = roots_at(position.triangles)
+            total -= jax.vmap(margins_log_prior)(inverse_root(roots @ roots.mT))
+        return total + (momentum.triangles**2).sum((1, 2)) / 2 - triangle_log_prior(position[1])
+
+    lengths = jnp.linalg.norm(normals, axis=2, keepdims=True)
+    triangles = _with_diagonal(jnp.log, lengths * state.roots)
+    logits = log(paths.uniforms / (1 - paths.uniforms))
+    start = Position(jnp.zeros_like(state.beta), triangles, logits), Position(*momenta)
+    end, momentum = jax.lax.fori_loop(0, steps, leapfrog, start)
+    beta, roots = beta_at(end), roots_at(end.triangles)
+    new = follow(answers, beta, roots, end.logits)
+    acceptance = acceptance_probability(energy(*start, paths) - energy(end, momentum, new))
+    accepted = level < acceptance
+    beta, roots = where_units(accepted, (beta, roots), (state.beta, state.roots))
+    paths = where_members(accepted, member, new, paths)
+    return state._replace(beta=beta, roots=roots), paths, acceptance

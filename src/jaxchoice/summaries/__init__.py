@@ -1,0 +1,1 @@
+"""What the families and the `Fit` share: names, intervals, partitions and parts of figures."""
