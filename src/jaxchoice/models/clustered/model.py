@@ -1,25 +1,22 @@
 """The family's public model."""
 
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Any, ClassVar
 
 import numpy as np
-import pydantic
 
 from jaxchoice.data.case_data import CaseData
-from jaxchoice.data.formula import Formula
 from jaxchoice.data.kinds import Data, require
 from jaxchoice.errors import InputError
 from jaxchoice.models.clustered import simulate
-from jaxchoice.models.clustered.priors import ClusteredPrior
+from jaxchoice.models.clustered.keys import ClusteredKeys
 from jaxchoice.models.clustered.problem import ClusteredProblem
 from jaxchoice.models.clustered.regressors import Regressors
-from jaxchoice.models.protocol import Model, Simulation
+from jaxchoice.models.protocol import Simulation
 
 MOST_LEVELS, MOST_CONTROLS, MOST_COEFFICIENTS = 2000, 200, 100_000
-Capacity = Annotated[int, pydantic.Field(ge=2, le=2000)]
 
 
-class ClusteredLogit(Model):
+class ClusteredLogit(ClusteredKeys):
     """A multinomial logit in which outcomes, and one variable's levels, share coefficients.
 
     Args:
@@ -44,41 +41,6 @@ class ClusteredLogit(Model):
             "prior": {"centred_controls": False, "centred_random": False},
         }
     }
-
-    controls: str = ""
-    categorical: str | None = None
-    cluster: Literal["both", "outcomes", "levels", "none"] | None = None
-    random: str | None = None
-    random_origin: Literal["zero", "mean"] | None = None
-    base: str | int | None = None
-    reference: str | int | None = None
-    max_outcome_clusters: Capacity | None = None
-    max_level_clusters: Capacity | None = None
-    prior: ClusteredPrior = ClusteredPrior()
-
-    def __init__(self, /, controls: str = "", **settings: Any) -> None:
-        super().__init__(controls=controls, **settings)
-
-    @pydantic.field_validator("cluster", mode="before")
-    @classmethod
-    def _two_way(cls, value: object) -> object:
-        return "both" if value in ("two-way", "two_way") else value
-
-    @pydantic.model_validator(mode="after")
-    def _check_terms(self) -> Self:
-        formula = Formula(self.controls)
-        if formula.intercept is False:
-            raise InputError('Each outcome has a constant. Take the "0" or "- 1" out of controls.')
-        if not (formula.terms or self.categorical):
-            raise InputError("[model] needs controls, a categorical, or both. Name one.")
-        if not self.categorical and (
-            self.cluster in ("both", "levels") or self.reference is not None
-        ):
-            raise InputError(
-                "[model] has no categorical, so there are no levels to cluster or to take a "
-                'reference from. Name its column, or set cluster = "outcomes".'
-            )
-        return self
 
     def bind(self, data: Data) -> ClusteredProblem:
         data = require(CaseData, data)

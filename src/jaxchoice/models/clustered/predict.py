@@ -1,7 +1,7 @@
 """Probabilities of the outcomes, averaged over draws."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,10 @@ from jaxtyping import Array, Float, Int
 from jaxchoice.data.labels import places
 from jaxchoice.errors import InputError
 from jaxchoice.models.clustered.regressors import Regressors
+from jaxchoice.models.clustered.specification import Specification
 from jaxchoice.models.crowds import Crowd, LogitCrowd
 from jaxchoice.models.lineup import Lineup
 from jaxchoice.summaries.naming import pooled
-
-if TYPE_CHECKING:
-    from jaxchoice.models.clustered.problem import ClusteredProblem
 
 # As many draws are used as make this many utilities, which takes some seconds.
 MOST_UTILITIES, FEWEST_DRAWS = 2e9, 100
@@ -121,7 +119,7 @@ def predictive(
 
 
 def probabilities_by_draw(
-    problem: "ClusteredProblem", draws: xr.Dataset, lineups: list[Lineup], seed: int
+    specification: Specification, draws: xr.Dataset, lineups: list[Lineup], seed: int
 ) -> Iterator[list[Crowd]]:
     """Outcomes have no attributes in common, so one can be removed but none added."""
     if len(lineups[0].variants) > 1:
@@ -129,9 +127,9 @@ def probabilities_by_draw(
             "Each outcome has coefficients of its own, so a new one has none. Leave out `add`."
         )
     data, rng = lineups[0].data, np.random.default_rng(seed)
-    regressors = [own.evaluated(problem.regressors)[0] for own in lineups]
-    column, known = places(lineups[0].labels, problem.x.outcomes), problem.known(data)
-    every = arrays(draws, problem.x)
+    regressors = [own.evaluated(specification.regressors)[0] for own in lineups]
+    column, known = places(lineups[0].labels, specification.x.outcomes), specification.known(data)
+    every = arrays(draws, specification.x)
     for number, (slopes, offsets) in enumerate(zip(*every[:2], strict=True)):
         utilities = [x.controls @ slopes + offsets[x.level] for x in regressors]
         if every.own is not None and every.population is not None:

@@ -1,25 +1,23 @@
 """Draws from the prior, for prior predictive checks."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxchoice.models.clustered import starting
 from jaxchoice.models.clustered.sampler import SIDES
+from jaxchoice.models.clustered.specification import Specification
 from jaxchoice.summaries.naming import by_name
 
-if TYPE_CHECKING:
-    from jaxchoice.models.clustered.problem import ClusteredProblem
 
-
-def prior_draw(problem: "ClusteredProblem", rng: np.random.Generator) -> dict[str, np.ndarray]:
+def prior_draw(specification: Specification, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """In the data's units."""
-    prior: Any = problem.model.prior  # resolved, so that it has every value
-    x, rooms, labels = problem.x, starting.capacities(problem), []
+    prior: Any = specification.model.prior  # resolved, so that it has every value
+    x, rooms, labels = specification.x, starting.capacities(specification), []
     for side, size, room in zip(SIDES, (len(x.outcomes), len(x.levels)), rooms, strict=True):
         labels.append(np.arange(1, size))
-        if side in problem.units:
-            usual, rate = problem.concentrations[side]
+        if side in specification.units:
+            usual, rate = specification.concentrations[side]
             left = 1 - rng.beta(1, max(rng.gamma(usual * rate) / rate, 1e-12), room - 1)
             labels[-1] = (rng.random((size - 1, 1)) < left.cumprod()).sum(1)
     sd = by_name(prior.beta_variance, x.names, np.nan, "a term") ** 0.5
@@ -43,9 +41,9 @@ def prior_draw(problem: "ClusteredProblem", rng: np.random.Generator) -> dict[st
     else:
         sd, correlation = abs(rng.normal(0, prior.sd_scale, others)), rng.uniform(-1, 1, others)
         loadings, unique = sd * correlation, sd**2 * (1 - correlation**2)
-    factor = rng.normal(size=(len(problem.source.subjects), 1))
+    factor = rng.normal(size=(len(specification.source.subjects), 1))
     return values | {
-        "constant": values["constant"] - mean * problem.random_centre,
+        "constant": values["constant"] - mean * specification.random_centre,
         "beta": np.column_stack([values["beta"], mean]),
         "sd": np.sqrt(loadings**2 + unique),
         "loading": loadings,

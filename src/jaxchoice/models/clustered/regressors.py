@@ -1,7 +1,6 @@
 """The controls, the levels and the random variable, read from cases."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,9 +13,7 @@ from jaxchoice.data.identification import collinear
 from jaxchoice.data.labels import fold, place, places, spell
 from jaxchoice.errors import InputError, listing, rows
 from jaxchoice.models.centring import FAR_FROM_ZERO, Origins
-
-if TYPE_CHECKING:
-    from jaxchoice.models.clustered.model import ClusteredLogit
+from jaxchoice.models.clustered.keys import ClusteredKeys
 
 
 def _first(labels: pd.Index, wanted: object, what: str) -> pd.Index:
@@ -98,7 +95,7 @@ class Regressors:
 
     @classmethod
     def read(
-        cls, model: "ClusteredLogit", data: CaseData, fitted: "Regressors | None" = None
+        cls, model: ClusteredKeys, data: CaseData, fitted: "Regressors | None" = None
     ) -> "Regressors":
         """New data take the coding of the `fitted` ones."""
         formula, table = Formula(model.controls), data.attributes

@@ -1,7 +1,7 @@
 """Simulated cases, after parts B and C of the appendix."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,11 @@ from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.formula import Formula
 from jaxchoice.data.labels import places
 from jaxchoice.errors import InputError
+from jaxchoice.models.clustered.keys import ClusteredKeys
 from jaxchoice.models.clustered.problem import ClusteredProblem
 from jaxchoice.models.clustered.regressors import Regressors
 from jaxchoice.models.protocol import Simulation
 from jaxchoice.settings import Count, NonNegative, Seed, Settings
-
-if TYPE_CHECKING:
-    from jaxchoice.models.clustered.model import ClusteredLogit
 
 MOST_CELLS = 10**8
 BLOCK = 2000
@@ -42,7 +40,7 @@ class SimulationSettings(Settings):
 
 
 def _traits(
-    rng: np.random.Generator, model: "ClusteredLogit", settings: SimulationSettings
+    rng: np.random.Generator, model: ClusteredKeys, settings: SimulationSettings
 ) -> CaseData:
     count, outcomes = settings.subjects * settings.occasions, range(1, settings.outcomes + 1)
     if count * settings.outcomes > MOST_CELLS:
@@ -75,7 +73,7 @@ def _table(
     return np.array(given).reshape(rows, columns)
 
 
-def simulate(model: "ClusteredLogit", settings: SimulationSettings) -> Simulation:
+def simulate(model: ClusteredKeys, settings: SimulationSettings) -> Simulation:
     """Clusters are runs of neighbours. The truth is stated against the model's own zeros."""
     rng, outcomes = np.random.default_rng(settings.seed), settings.outcomes
     data = _traits(rng, model, settings)

@@ -1,6 +1,6 @@
 """The sampler's arrays, and dispersed first states."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,43 +12,41 @@ from jaxchoice.models.clustered.covariance_priors import ConjugatePrior, Separat
 from jaxchoice.models.clustered.density import Coefficients
 from jaxchoice.models.clustered.moves import random_slopes
 from jaxchoice.models.clustered.sampler import FIRST_BONUS, SIDES, ClusteredSampler, Scales
+from jaxchoice.models.clustered.specification import Specification
 from jaxchoice.models.clustered.state import Panel, Prior, RandomSlopes, State
 from jaxchoice.models.records import on_host
 from jaxchoice.summaries.naming import by_name
 
-if TYPE_CHECKING:
-    from jaxchoice.models.clustered.problem import ClusteredProblem
 
-
-def capacities(problem: "ClusteredProblem") -> list[int]:
+def capacities(specification: Specification) -> list[int]:
     """The truncation of each side. One that is not clustered has a cluster for each unit."""
-    sizes = [len(problem.x.outcomes), len(problem.x.levels)]
-    for side, (mean, rate) in problem.concentrations.items():
-        units = problem.units[side]
+    sizes = [len(specification.x.outcomes), len(specification.x.levels)]
+    for side, (mean, rate) in specification.concentrations.items():
+        units = specification.units[side]
         usual = min(capacity_for(mean + (mean / rate) ** 0.5, units), 5 * units + 10)
-        sizes[SIDES.index(side)] = getattr(problem.model, f"max_{side}_clusters") or usual
+        sizes[SIDES.index(side)] = getattr(specification.model, f"max_{side}_clusters") or usual
     return sizes
 
 
 def _first_state(
-    rng: np.random.Generator, problem: "ClusteredProblem", sampler: ClusteredSampler
+    rng: np.random.Generator, specification: Specification, sampler: ClusteredSampler
 ) -> State:
     """Anything from two clusters to dozens, with small coefficients."""
-    counts, sizes, labels = np.asarray(sampler.cases.counts), capacities(problem), []
+    counts, sizes, labels = np.asarray(sampler.cases.counts), capacities(specification), []
     for side, units, capacity in zip(SIDES, counts.shape, sizes, strict=True):
         drawn = rng.integers(rng.integers(2, max(min(units, capacity // 2), 2) + 1), size=units)
-        labels.append(np.append(0, drawn[1:]) if side in problem.units else np.arange(units))
+        labels.append(np.append(0, drawn[1:]) if side in specification.units else np.arange(units))
     logs = np.log(counts.sum(1) + 0.5) + rng.normal(0, 0.3, len(counts))
     slopes = rng.normal(
         0, 0.3 / sampler.prior.slope.size**0.5, (sizes[0], sampler.prior.slope.size)
     )
     effects = rng.normal(0, 0.3, sizes)
     slopes[0] = effects[0] = effects[:, 0] = 0
-    gammas = [problem.concentrations.get(side, (1, 1)) for side in SIDES]
+    gammas = [specification.concentrations.get(side, (1, 1)) for side in SIDES]
     concentrations = np.array([mean * rng.uniform(0.5, 1.5) for mean, _ in gammas])
     random = None
     if sampler.panel is not None:
-        subjects, others = len(problem.source.subjects), len(counts) - 1
+        subjects, others = len(specification.source.subjects), len(counts) - 1
         (mean, loadings), factor = rng.normal(0, 0.2, (2, others)), rng.normal(size=subjects)
         sd = rng.uniform(0.3, 0.7, others)
         own = mean + np.outer(factor, loadings) + rng.normal(0, sd, (subjects, others))
@@ -58,13 +56,13 @@ def _first_state(
 
 
 def _panel(
-    problem: "ClusteredProblem",
+    specification: Specification,
     values: Float[np.ndarray, "row other"],
     rows: Int[np.ndarray, " case"],
     size: float,
 ) -> Panel:
     """The random variable in units of `size`, for the data's `rows`, in which -1 is padding."""
-    stated: Any = problem.model.prior
+    stated: Any = specification.model.prior
     if stated.conjugate:
         loading, scale = stated.loading_variance * size**2, stated.uniqueness_scale * size**2
         numbers = map(np.array, (loading, stated.uniqueness_shape, scale))
@@ -74,19 +72,19 @@ def _panel(
     return on_host(
         Panel,
         np.where(rows[:, None] >= 0, values[rows] / size, 0),
-        (problem.random_centre - problem.x.origin) / size,
-        np.where(rows >= 0, problem.source.subject[rows], 0),
+        (specification.random_centre - specification.x.origin) / size,
+        np.where(rows >= 0, specification.source.subject[rows], 0),
         np.array(stated.random_mean_variance * size**2),
         covariance,
     )
 
 
 def start(
-    problem: "ClusteredProblem", published: bool, chains: int, rng: np.random.Generator
+    specification: Specification, published: bool, chains: int, rng: np.random.Generator
 ) -> tuple[ClusteredSampler, list[State]]:
     """Cases are sorted first, so that the draws do not depend on the order of the rows."""
-    x, stated, subject = problem.x, problem.model.prior, problem.source.subject
-    outcome = problem.outcome_of(problem.source)
+    x, stated, subject = specification.x, specification.model.prior, specification.source.subject
+    outcome = specification.outcome_of(specification.source)
     # Ties are broken by the first control before the later ones, whose order an origin can change.
     keys = [outcome, *x.controls.T[::-1]] + ([] if x.random is None else [x.random.sum(1), subject])
     order = np.lexsort(keys)
@@ -98,20 +96,20 @@ def start(
     cases = density.make_cases(controls / spread, level, outcome[order], len(x.outcomes))
     slope = by_name(stated.beta_variance, x.names or [""], 1.0, "a term") * spread**2
     laws = dict.fromkeys(SIDES)
-    for side, (mean, rate) in problem.concentrations.items():
+    for side, (mean, rate) in specification.concentrations.items():
         laws[side] = on_host(ConcentrationPrior, np.array(mean * rate), np.array(rate))
     variances = np.array(stated.constant_variance), slope, np.array(stated.level_variance)
     panel = None
     if (values := x.from_origin) is not None:
         rows, size = density.places(level), float((values[order] ** 2).mean() ** 0.5)
-        panel = _panel(problem, values, np.where(rows >= 0, order[rows], -1), size)
-    growing = tuple(getattr(problem.model, f"max_{side}_clusters") is None for side in SIDES)
+        panel = _panel(specification, values, np.where(rows >= 0, order[rows], -1), size)
+    growing = tuple(getattr(specification.model, f"max_{side}_clusters") is None for side in SIDES)
     fields: list[Any] = [cases, on_host(Prior, *variances, *laws.values()), panel, None]
     fields += [
-        on_host(Scales, centre, (centring / spread).T, np.array(size), problem.random_centre)
+        on_host(Scales, centre, (centring / spread).T, np.array(size), specification.random_centre)
     ]
     fields += [np.array(8), np.array(FIRST_BONUS), published, growing]
-    states = [_first_state(rng, problem, ClusteredSampler(*fields)) for _ in range(chains)]
+    states = [_first_state(rng, specification, ClusteredSampler(*fields)) for _ in range(chains)]
     if panel is not None and not published:
         found = random_slopes.information(cases, panel, states[0].coefficients, states[0].random)
         fields[3] = jax.device_get(found)

@@ -6,7 +6,8 @@ alternative of interest into the set, and weights by the probability that it is 
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,20 +21,15 @@ from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.labels import places
 from jaxchoice.errors import InputError, rows, suggestion
 from jaxchoice.models.covariances import root_of
+from jaxchoice.models.crowds import Crowd, LogitCrowd, Units
+from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.logit import sets
+from jaxchoice.models.logit.specification import Specification
 from jaxchoice.models.tastes.drawing import reuses
 from jaxchoice.models.tastes.state import Link, TastePrior
 from jaxchoice.models.tastes.utility import Utility
 from jaxchoice.random import categorical, splitmix_key
 from jaxchoice.summaries.naming import one_by_one
-
-if TYPE_CHECKING:
-    from jaxchoice.models.logit.problem import LogitProblem
-
-from dataclasses import dataclass
-
-from jaxchoice.models.crowds import Crowd, LogitCrowd, Units
-from jaxchoice.models.lineup import Lineup
 
 
 class Occasions(NamedTuple):
@@ -148,37 +144,37 @@ def _summed_sequences(key: Array, span: Any, new: Occasions, draw: Draw, chosen:
 
 
 def _conditioned_on(
-    problem: "LogitProblem", new: Occasions, draw: Draw
+    specification: Specification, new: Occasions, draw: Draw
 ) -> Float[np.ndarray, " subject"]:
     """The probability of a set that is not empty, where the model is conditional on that."""
-    if not problem.given_non_empty:
+    if not specification.given_non_empty:
         return np.ones(new.fitted.size)
     mixture = np.asarray(draw.weights)[None], np.asarray(draw.attention)[None]
     return np.where(np.asarray(new.fitted) < 0, sets.non_empty(*mixture), 1)
 
 
 def probabilities(
-    problem: "LogitProblem", draws: xr.Dataset, data: ChoiceData, seed: int
+    specification: Specification, draws: xr.Dataset, data: ChoiceData, seed: int
 ) -> Float[np.ndarray, " row"]:
     """Each row's probability, given that a choice is made on its occasion."""
-    new, column = _occasions(problem.utility, draws, data)
+    new, column = _occasions(specification.utility, draws, data)
     key, total = splitmix_key(seed), np.zeros(new.available.shape)
-    for span, draw in _each_draw(problem.utility, problem.taste_prior, draws, new):
+    for span, draw in _each_draw(specification.utility, specification.taste_prior, draws, new):
         own = np.asarray(_summed_probabilities(key, span, new, draw))
-        total += own / _conditioned_on(problem, new, draw)[data.subject, None]
+        total += own / _conditioned_on(specification, new, draw)[data.subject, None]
     return (total / total.sum(1, keepdims=True))[data.occasion, column[data.alternative]]
 
 
 def log_predictive(
-    problem: "LogitProblem", draws: xr.Dataset, data: ChoiceData, seed: int
+    specification: Specification, draws: xr.Dataset, data: ChoiceData, seed: int
 ) -> Float[np.ndarray, " subject"]:
     """The paper's equation 13, given that a choice is made on every occasion."""
-    new, column = _occasions(problem.utility, draws, data)
+    new, column = _occasions(specification.utility, draws, data)
     key, chosen = splitmix_key(seed), column[data.choices()]
     total = np.full((2, len(data.subjects)), -np.inf)
-    for span, draw in _each_draw(problem.utility, problem.taste_prior, draws, new):
+    for span, draw in _each_draw(specification.utility, specification.taste_prior, draws, new):
         own = np.asarray(_summed_sequences(key, span, new, draw, chosen))
-        total = np.logaddexp(total, own - np.log(_conditioned_on(problem, new, draw)))
+        total = np.logaddexp(total, own - np.log(_conditioned_on(specification, new, draw)))
     return total[0] - total[1]
 
 

@@ -1,7 +1,7 @@
 """A logit model bound to data: names and priors in, labelled draws out."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import jax
 import numpy as np
@@ -11,19 +11,18 @@ from jaxtyping import Float
 
 from jaxchoice.data import padding
 from jaxchoice.data.choice_data import ChoiceData
-from jaxchoice.data.kinds import Data, require, with_only
+from jaxchoice.data.kinds import Data, require
 from jaxchoice.errors import listing
 from jaxchoice.models.crowds import Crowd
 from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.logit import predict, starting, tuning
 from jaxchoice.models.logit.density import make_panel
 from jaxchoice.models.logit.sampler import LogitSampler
-from jaxchoice.models.logit.state import SetPrior, State
-from jaxchoice.models.protocol import Draws, Model, Question
+from jaxchoice.models.logit.specification import Specification
+from jaxchoice.models.logit.state import State
+from jaxchoice.models.protocol import Draws, Question
 from jaxchoice.models.tastes import linking
 from jaxchoice.models.tastes.drawing import prior_tastes
-from jaxchoice.models.tastes.state import TastePrior
-from jaxchoice.models.tastes.utility import Utility
 from jaxchoice.summaries.naming import labelled_draws, pairs
 
 DIMENSIONS = {
@@ -49,20 +48,8 @@ _make_panel = jax.jit(make_panel, static_argnames="subjects")
 
 
 @dataclass(frozen=True, eq=False)
-class LogitProblem:
+class LogitProblem(Specification):
     """See `jaxchoice.models.protocol.Problem`."""
-
-    model: Model
-    utility: Utility
-    taste_prior: TastePrior
-    set_prior: SetPrior | None = None
-    max_clusters: int | None = None
-    given_non_empty: bool = False  # whether the likelihood conditions on sets that are not empty
-    cautions: list[str] = field(default_factory=list)
-
-    @property
-    def data(self) -> ChoiceData:
-        return with_only(self.utility.data, self.utility.columns)
 
     def describe(self) -> dict[str, str]:
         utility, data = self.utility, self.utility.data

@@ -1,26 +1,24 @@
 """The family's public model."""
 
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Any, ClassVar
 
 import numpy as np
-import pydantic
 
-from jaxchoice.data.formula import Coding, Design, Formula, Term
+from jaxchoice.data.formula import Formula
 from jaxchoice.data.identification import collinear
 from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.errors import InputError, listing
 from jaxchoice.models.probit import simulate
 from jaxchoice.models.probit.coordinates import Coordinates
-from jaxchoice.models.probit.priors import ProbitPrior
+from jaxchoice.models.probit.keys import MixtureKeys
 from jaxchoice.models.probit.problem import MixtureProblem
-from jaxchoice.models.protocol import Model, Simulation
-from jaxchoice.models.terms import named_terms
+from jaxchoice.models.protocol import Simulation
 
 MOST_ITEMS, MOST_CORRELATIONS = 300, 20_000
 
 
-class ProbitMixture(Model):
+class ProbitMixture(MixtureKeys):
     """Segments of subjects, each with a multivariate probit that uses its own choice of terms.
 
     Args:
@@ -39,39 +37,6 @@ class ProbitMixture(Model):
     earlier_defaults: ClassVar[dict[int, dict[str, dict[str, Any]]]] = {
         1: {"prior": {"centred": [], "pooled": [], "correlations": "jointly_uniform"}}
     }
-
-    utility: str = ""
-    segments: Annotated[int, pydantic.Field(ge=1, le=100)] = 2
-    selection: bool = True
-    always: str = "1"
-    correlations: Literal["full", "identity"] = "full"
-    starts: Annotated[int, pydantic.Field(ge=0, le=10_000)] = 8
-    prior: ProbitPrior = ProbitPrior()
-
-    def __init__(self, /, utility: str = "", **settings: Any) -> None:
-        super().__init__(utility=utility, **settings)
-
-    @pydantic.model_validator(mode="after")
-    def _check_terms(self) -> Self:
-        if self.formula.intercept is False and not self.formula.terms:
-            raise InputError('[model] utility has no terms. Give it some, as in "price + brand".')
-        named_terms(self.formula, self.always, "always")
-        return self
-
-    @property
-    def formula(self) -> Formula:
-        return Formula(self.utility)
-
-    def design(self, data: PickAnyData, coding: Coding | None = None) -> Design:
-        """The utility's columns. New data take the `coding` of the fitted data."""
-        intercept = self.formula.intercept is not False
-        return self.formula.levels_design(data, coding, intercept, keep_intercept=True)
-
-    def selectable(self, design: Design) -> np.ndarray:
-        """Which of the columns can have a coefficient of zero."""
-        kept = named_terms(self.formula, self.always, "always")
-        kept += [] if Formula(self.always).intercept is False else [Term()]
-        return np.array([self.selection and term not in kept for term in design.terms])
 
     def _ignored_settings(self) -> list[str]:
         always, found = Formula(self.always), []

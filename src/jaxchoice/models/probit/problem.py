@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -22,15 +21,13 @@ from jaxchoice.models.crowds import Crowd, ProbitCrowd
 from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.probit import maximum, predict, relabelling, starting
 from jaxchoice.models.probit.grid import Grid
+from jaxchoice.models.probit.keys import MixtureKeys
 from jaxchoice.models.probit.predict import Mixture
 from jaxchoice.models.probit.sampler import MixtureSampler
 from jaxchoice.models.probit.state import Answers, State
 from jaxchoice.models.protocol import Draws, Question, Sampler, Simulation
 from jaxchoice.models.records import on_host
 from jaxchoice.summaries.naming import labelled_draws, pairs, pooled
-
-if TYPE_CHECKING:
-    from jaxchoice.models.probit.model import ProbitMixture
 
 DIMENSIONS = {
     "beta": ["segment", "term"],
@@ -47,7 +44,7 @@ EMPTY_SHARE = 0.05
 class MixtureProblem:
     """See `Problem`, `Scoring`, `Relabelling` and `Segmenting` in `jaxchoice.models.protocol`."""
 
-    model: "ProbitMixture"
+    model: MixtureKeys
     source: PickAnyData
     design: Design
     selectable: Bool[np.ndarray, " term"]

@@ -1,7 +1,7 @@
 """Simulated pick-any surveys."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,10 @@ import xarray as xr
 from jaxchoice.data.labels import place
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.errors import InputError
+from jaxchoice.models.probit.keys import MixtureKeys
 from jaxchoice.models.probit.problem import MixtureProblem
 from jaxchoice.models.protocol import Simulation
 from jaxchoice.settings import Count, NonNegative, Probability, Seed, Settings
-
-if TYPE_CHECKING:
-    from jaxchoice.models.probit.model import ProbitMixture
 
 MOST_ROWS = 10**7
 
@@ -59,7 +57,7 @@ def _per_segment(values: float | list[float], segments: int, key: str) -> np.nda
     return np.full(segments, values, float)
 
 
-def simulate(model: "ProbitMixture", settings: SimulationSettings) -> Simulation:
+def simulate(model: MixtureKeys, settings: SimulationSettings) -> Simulation:
     """Regressors are standard normal, and correlation matrices uniform."""
     rng, segments, items = (
         np.random.default_rng(settings.seed),
