@@ -43,14 +43,14 @@ def measure(name: str) -> dict[str, float]:
         "surplus": lambda: fit.surplus(variable, **change),
         "check": fit.predictive_check,
     }
-    for question, ask in questions.items():
+    for request, ask in questions.items():
         started = time.perf_counter()
         try:
             with warnings.catch_warnings(action="ignore"):
                 ask()
-            seconds[question] = time.perf_counter() - started
+            seconds[request] = time.perf_counter() - started
         except jc.InputError as error:
-            print(f"{name}, {question}: {error}")
+            print(f"{name}, {request}: {error}")
     return seconds | {"peak MB": peak_megabytes()}
 
 

@@ -3,7 +3,7 @@
 import jaxchoice as jc
 from experiments.common import ROOT, fit_all, report
 from experiments.fifty_outcomes import VARIANTS
-from jaxchoice.results.cluster_comparison import ClusterComparison
+from jaxchoice.workflow.studies.clusterings import ClusterComparison
 
 CONFIG = ROOT / "configs/departures.toml"
 

@@ -7,10 +7,10 @@ from matplotlib.figure import Figure
 import jaxchoice as jc
 from experiments.common import ROOT, fit_all, report
 from jaxchoice.engine.options import SamplerOptions
+from jaxchoice.models.clustered.plots import count_plot
 from jaxchoice.models.protocol import Simulation
-from jaxchoice.results.cluster_comparison import ClusterComparison
-from jaxchoice.results.cluster_plots import count_plot
 from jaxchoice.summaries.naming import flatten
+from jaxchoice.workflow.studies.clusterings import ClusterComparison
 
 CONFIG, HELD_OUT = ROOT / "experiments/configs/fifty_outcomes.toml", 10_000
 VARIANTS = ["both", "outcomes", "levels", "none"]

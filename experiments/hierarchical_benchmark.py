@@ -49,7 +49,7 @@ def nuts() -> Run:
     jax.config.update("jax_num_cpu_devices", CHAINS)
     jax.config.update("jax_enable_x64", True)
     import numpyro
-    from numpyro import distributions as laws
+    from numpyro import distributions as distributions
 
     config = jc.read_config(CONFIG)
     problem, prior = config.model.bind(config.data()), config.model.prior
@@ -58,12 +58,16 @@ def nuts() -> Run:
     chosen = data.choices().reshape(x.shape[:2])
 
     def model() -> None:
-        beta = numpyro.sample("beta", laws.Normal(0, prior.beta_variance**0.5).expand([terms]))
+        beta = numpyro.sample(
+            "beta", distributions.Normal(0, prior.beta_variance**0.5).expand([terms])
+        )
         scale = prior.covariance_scale * jax.numpy.eye(terms)
-        root = numpyro.sample("root", laws.InverseWishartCholesky(prior.covariance_df, scale))
-        scores = numpyro.sample("scores", laws.Normal().expand([len(x), terms]))
+        root = numpyro.sample(
+            "root", distributions.InverseWishartCholesky(prior.covariance_df, scale)
+        )
+        scores = numpyro.sample("scores", distributions.Normal().expand([len(x), terms]))
         logits = jax.numpy.einsum("itjk,ik->itj", x, beta + scores @ root.T)
-        numpyro.sample("chosen", laws.Categorical(logits=logits), obs=chosen)
+        numpyro.sample("chosen", distributions.Categorical(logits=logits), obs=chosen)
 
     lengths = {"num_warmup": NUTS_WARMUP, "num_samples": NUTS_DRAWS, "num_chains": CHAINS}
     chains = numpyro.infer.MCMC(numpyro.infer.NUTS(model), **lengths, progress_bar=False)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 import jaxchoice as jc
 from experiments.common import fit, report
 from experiments.fifty_outcomes import CONFIG
-from jaxchoice.results.cluster_plots import count_plot
+from jaxchoice.models.clustered.plots import count_plot
 from jaxchoice.summaries.naming import symmetric
 
 CHANGES = [

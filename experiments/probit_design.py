@@ -13,8 +13,8 @@ from scipy.optimize import linear_sum_assignment
 
 import jaxchoice as jc
 from experiments.common import OUT, report
+from jaxchoice.models.probit.results import hits
 from jaxchoice.models.protocol import Simulation
-from jaxchoice.results.segments import hits
 
 FACTORS = {
     "subjects": [300, 650, 1000],

@@ -21,7 +21,7 @@ def assert_mean(draws, expected):
     assert np.abs(z).max() < LARGEST_Z, z
 
 
-def assert_law(draws, cdf):
+def assert_distribution(draws, cdf):
     assert scipy.stats.kstest(np.asarray(draws, float), cdf).pvalue > SMALLEST_P
 
 

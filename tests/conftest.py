@@ -12,7 +12,7 @@ install_import_hook(
         "jaxchoice.random",
         "jaxchoice.kernels",
         "jaxchoice.models.blp.shares",
-        "jaxchoice.models.blp.inversion",
+        "jaxchoice.models.blp.integration.inversion",
         "jaxchoice.models.conjoint.density.elimination",
         "jaxchoice.models.conjoint.density.screening",
         "jaxchoice.models.conjoint.density.thresholds",

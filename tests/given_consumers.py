@@ -10,7 +10,7 @@ from unsampled import fit_of
 
 import jaxchoice as jc
 from jaxchoice.data.kinds import with_only
-from jaxchoice.models.crowds import LogitCrowd
+from jaxchoice.models.probabilities import LogitProbabilities
 from jaxchoice.models.protocol import Model
 
 
@@ -22,17 +22,21 @@ class GivenProblem:
     def label(self, draws):
         return xr.Dataset({name: (["chain", "draw"], values) for name, values in draws.items()})
 
-    def crowds(self, draws, lineups, question):
+    def choice_probabilities(self, draws, scenarios, request):
         padding = ((0, int(self.data.has_outside_good)), (0, 0))
         tastes, masses = np.array(self.model.tastes), self.model.masses
         for scale in draws["scale"].values.ravel():
             named, found = dict(zip(["price", "quality"], scale * tastes.T, strict=True)), []
-            for lineup in lineups:
-                x = lineup.dense(lambda own: own.attributes[["price", "quality"]].to_numpy(float))
+            for choice_sets in scenarios:
+                x = choice_sets.dense(
+                    lambda own: own.attributes[["price", "quality"]].to_numpy(float)
+                )
                 utility = scale * tastes @ np.pad(x[0], padding).T
-                offered = np.pad(lineup.offered, padding[0], constant_values=True)
+                offered = np.pad(choice_sets.offered, padding[0], constant_values=True)
                 considered = np.broadcast_to(offered, utility.shape)
-                found.append(LogitCrowd(utility, considered, named, masses and np.array(masses)))
+                found.append(
+                    LogitProbabilities(utility, considered, named, masses and np.array(masses))
+                )
             yield found
 
     def _unused(self):

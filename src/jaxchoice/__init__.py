@@ -6,6 +6,7 @@ Names are imported on first use, so that the command line starts without loading
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jaxchoice import _compat
 from jaxchoice.errors import InputError, InputWarning, PredictionWarning, SamplingWarning
 
 if TYPE_CHECKING:
@@ -30,13 +31,15 @@ if TYPE_CHECKING:
     from jaxchoice.models.logit.model import ConsiderationLogit, Logit
     from jaxchoice.models.probit.model import ProbitMixture
     from jaxchoice.results.checks import prior_check
-    from jaxchoice.results.cluster_comparison import compare_clusterings
     from jaxchoice.results.comparison import compare
     from jaxchoice.results.fit import Fit, load
     from jaxchoice.results.sampling import sample
-    from jaxchoice.results.segment_comparison import compare_segments
     from jaxchoice.workflow.config import read_config
+    from jaxchoice.workflow.studies.clusterings import compare_clusterings
+    from jaxchoice.workflow.studies.segments import compare_segments
     from jaxchoice.workflow.sweeps.running import sweep
+
+_compat.serve_moved_modules()
 
 _HOMES = {
     "BLP": "models.blp.model",
@@ -54,8 +57,8 @@ _HOMES = {
     "ShareData": "data.share_data",
     "cluster_count_prior": "models.clustered.cluster_counts",
     "compare": "results.comparison",
-    "compare_clusterings": "results.cluster_comparison",
-    "compare_segments": "results.segment_comparison",
+    "compare_clusterings": "workflow.studies.clusterings",
+    "compare_segments": "workflow.studies.segments",
     "concentration_for": "models.clustered.cluster_counts",
     "load": "results.fit",
     "prior_check": "results.checks",

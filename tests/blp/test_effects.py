@@ -174,10 +174,10 @@ def test_the_density_of_held_out_cells(utility, settings, base):
             x[own] * moves @ x[own].T + (errors[-1, -1] - slopes @ errors[:-1, -1]) * identity
         )
         differences = (identity - new.is_base[own])[~new.is_base[own]]
-        law = scipy.stats.multivariate_normal(
+        distribution = scipy.stats.multivariate_normal(
             differences @ centre, differences @ covariance @ differences.T
         )
-        assert found[1, cell] == pytest.approx(law.logpdf(differences @ values[1, own]))
+        assert found[1, cell] == pytest.approx(distribution.logpdf(differences @ values[1, own]))
 
 
 def test_a_term_with_very_many_levels_is_absorbed_unasked():

@@ -34,9 +34,16 @@ def test_the_plain_logit_against_quadrature():
     fit = jc.sample(model, data, warmup=100, draws=2000, **QUIET)
     y = np.log(data.share / (1 - np.bincount(data.cell, data.share))[data.cell])
     x, grid = np.column_stack([y**0, data.attributes["price"]]), np.linspace(0.005, 6, 1200)
-    laws = [scipy.stats.multivariate_normal(cov=4 * x @ x.T + v * np.eye(y.size)) for v in grid]
-    weight = [law.pdf(y) for law in laws] * scipy.stats.invgamma(2.5, scale=0.75).pdf(grid)
-    means = [[*4 * x.T @ np.linalg.solve(law.cov, y), v] for law, v in zip(laws, grid, strict=True)]
+    distributions = [
+        scipy.stats.multivariate_normal(cov=4 * x @ x.T + v * np.eye(y.size)) for v in grid
+    ]
+    weight = [distribution.pdf(y) for distribution in distributions] * scipy.stats.invgamma(
+        2.5, scale=0.75
+    ).pdf(grid)
+    means = [
+        [*4 * x.T @ np.linalg.solve(distribution.cov, y), v]
+        for distribution, v in zip(distributions, grid, strict=True)
+    ]
     table = fit.summary()
     assert (abs(table["mean"] - np.average(means, 0, weight)) < LARGEST_Z * table["mcse"]).all()
     own = fit.elasticities("price", draws=4000)["mean"].iloc[0]

@@ -10,7 +10,8 @@ import pyblp
 import pytest
 from checks import assert_gradients
 
-from jaxchoice.models.blp import inversion, shares
+from jaxchoice.models.blp import shares
+from jaxchoice.models.blp.integration import inversion
 
 pytestmark = pytest.mark.usefixtures("x64")
 SOLVERS = {

@@ -186,7 +186,7 @@ def sweeper(spec, method, unknowns):
         step_size = 0.3 if len(spec.endogenous) > 1 else 0.5
         sampler, first = tuned(sampler, first, unknowns[0], unknowns[2], step_size)
         # One case has the float32 gradients of a model with many random terms.
-        sampler = dataclasses.replace(sampler, rough_gradients=bool(spec.pooled.any()))
+        sampler = dataclasses.replace(sampler, low_precision_gradients=bool(spec.pooled.any()))
     else:
         first = first._replace(step_size=np.array([0.35, 0.2]))
     (sampler, first), blocks = jax.device_put((sampler, first)), Blocks.of(spec.data, 5)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import scipy.linalg
 import scipy.stats
-from checks import LARGEST_Z, assert_gradients, assert_law, assert_mean
+from checks import LARGEST_Z, assert_distribution, assert_gradients, assert_mean
 from dense_markets import PRIOR, TABLE, TWO, at_a_point, dense_model, error_covariances, read
 from unsampled import fit_of
 
@@ -154,10 +154,10 @@ def test_draws_from_the_prior():
     prior = {"pooled_scale": 0.5, "beta_mean": {"price": -2.0}, "beta_variance": {"price": 0.09}}
     problem = jc.BLP("price + size", shared="size", pooled="price", prior=prior).bind(read(TABLE))
     draws = prior_draws(problem, 1000, 0).isel(chain=0).sel(term="price", pooled_term="price")
-    assert_law(draws["pooled_mean"], scipy.stats.norm(-2, 0.3).cdf)
-    assert_law(draws["pooled_sd"], lambda sd: 2 * scipy.stats.t(4, scale=0.5).cdf(sd) - 1)
+    assert_distribution(draws["pooled_mean"], scipy.stats.norm(-2, 0.3).cdf)
+    assert_distribution(draws["pooled_sd"], lambda sd: 2 * scipy.stats.t(4, scale=0.5).cdf(sd) - 1)
     deviations = (draws["beta"] - draws["pooled_mean"]) / draws["pooled_sd"]
-    assert_law(deviations.values.ravel(), scipy.stats.norm.cdf)
+    assert_distribution(deviations.values.ravel(), scipy.stats.norm.cdf)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from checks import assert_law
+from checks import assert_distribution
 from scipy.stats import norm
 from unsampled import prior_fit
 
@@ -110,10 +110,10 @@ def test_a_first_stage_prior_without_instruments_is_remarked_on(simulation):
 
 def test_simulated_shocks_and_innovations_have_their_laws(simulation):
     latent, table = simulation.latent, simulation.data.to_long()
-    assert_law(latent["shock"], norm(0, 0.5).cdf)
-    assert_law(latent["factor"].diff("period").values.ravel(), norm(0, 0.1).cdf)
+    assert_distribution(latent["shock"], norm(0, 0.5).cdf)
+    assert_distribution(latent["factor"].diff("period").values.ravel(), norm(0, 0.1).cdf)
     error = table["price"] - table["cost"]
-    assert_law(latent["shock"] - 0.25 * error, norm(0, 0.5 * 0.75**0.5).cdf)
+    assert_distribution(latent["shock"] - 0.25 * error, norm(0, 0.5 * 0.75**0.5).cdf)
 
 
 def test_inverting_at_the_truth_gives_the_simulated_utilities(simulation, x64):

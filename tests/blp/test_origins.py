@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from checks import assert_law, assert_mean
+from checks import assert_distribution, assert_mean
 from scipy.stats import norm
 from unsampled import fit_of
 
@@ -185,9 +185,9 @@ def test_a_prior_that_is_set_applies_at_zero_term_by_term(table):
     assert "zero, for beta[brand=a]" in problem.describe()["Priors"]
     draws = prior_draws(problem, 1000, 0).isel(chain=0)
     a, b, _, slope = draws["beta"].sel(market="north").values.T
-    assert_law(a, norm(2, 0.5).cdf)
-    assert_law(b + mean * slope, norm(0, 10).cdf)
-    assert_law(np.log(draws["sd"].sel(random_term="brand=a")), norm(np.log(0.1), 1).cdf)
+    assert_distribution(a, norm(2, 0.5).cdf)
+    assert_distribution(b + mean * slope, norm(0, 10).cdf)
+    assert_distribution(np.log(draws["sd"].sel(random_term="brand=a")), norm(np.log(0.1), 1).cdf)
 
 
 def test_half_a_prior_keeps_the_other_half_that_it_had(table):
@@ -242,5 +242,5 @@ def test_simulated_factors_are_stationary_about_their_long_run_means():
     np.testing.assert_allclose(simulation.truth.filter(like="long_run_mean"), -4)
     paths = simulation.latent["factor"].values + 4
     for period in (0, -1):
-        assert_law(paths[:, period].ravel(), norm(0, 0.1**0.5).cdf)
+        assert_distribution(paths[:, period].ravel(), norm(0, 0.1**0.5).cdf)
     assert_mean((paths[:, 0] * paths[:, 5]).ravel(), 0.1 * 0.9**5)

@@ -12,7 +12,7 @@ from unsampled import fit_of
 import jaxchoice as jc
 from jaxchoice.models.blp.integration import shifted
 from jaxchoice.models.blp.integration.nodes import fresh_nodes
-from jaxchoice.results.scenario import Scenario
+from jaxchoice.results.economics.scenario import Scenario
 
 BETA, SD = np.array([-8.0, -2.0, 0.5]), np.array([0.7, 1.2])
 TABLE = pd.DataFrame(

@@ -83,7 +83,7 @@ def test_rough_gradients_are_near_the_exact_ones():
         return (own.present * solution.utility**2).sum() + solution.log_determinant.sum()
 
     gradient = jax.jit(jax.grad(function, 1), static_argnums=0)
-    exact, rough = gradient(cells.invert_cells, root), gradient(cells.invert_roughly, root)
+    exact, rough = gradient(cells.invert_cells, root), gradient(cells.invert_in_low_precision, root)
     assert 0 < np.abs(rough - exact).max() < 1e-3 * np.abs(exact).max()
 
 

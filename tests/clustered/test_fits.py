@@ -10,8 +10,8 @@ from reruns import assert_float32_agrees, assert_resumes
 import jaxchoice as jc
 from jaxchoice.cli import main
 from jaxchoice.models.clustered import predict
-from jaxchoice.results.cluster_comparison import ClusterComparison
 from jaxchoice.summaries.naming import pooled
+from jaxchoice.workflow.studies.clusterings import ClusterComparison
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
 OUTCOMES = ["$5 off", "=1+1", "b", "c", "d", "e", "once", "never"]

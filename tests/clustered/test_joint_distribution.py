@@ -111,11 +111,11 @@ def sampler_for(outcome, method, cluster, mixed):
     cells = chosen[:, None] * (np.arange(LEVELS)[:, None] == LEVEL)
     sums = cells.sum(2), cells @ CONTROLS.T, chosen[:, None] * CONTROLS @ CONTROLS.T
     cases = Cases(jnp.asarray(CONTROLS), jnp.arange(LEVELS), outcome, *sums)
-    laws = [
+    distributions = [
         ConcentrationPrior(*jnp.array(gamma)) if cluster in ("both", name) else None
         for name, gamma in zip(["outcomes", "levels"], GAMMAS, strict=True)
     ]
-    prior = Prior(*map(jnp.asarray, (CONSTANT, SLOPE, EFFECT)), *laws)
+    prior = Prior(*map(jnp.asarray, (CONSTANT, SLOPE, EFFECT)), *distributions)
     panel = information = None
     if mixed:
         covariance = {
@@ -129,8 +129,9 @@ def sampler_for(outcome, method, cluster, mixed):
         )
         information = Information(precisions, jnp.full(3, 0.4))
     # The bonus must have no effect once the gain is zero.
-    tuning = jnp.array(4), jnp.array(2.0), method == "published", (False, False)
-    return ClusteredSampler(cases, prior, panel, information, None, *tuning)
+    tuning = jnp.array(4), jnp.array(2.0), (False, False)
+    kind = published.PublishedSampler if method == "published" else ClusteredSampler
+    return kind(cases, prior, panel, information, None, *tuning)
 
 
 def largest_z(method, cluster="both", mixed=None, move=None):
@@ -141,7 +142,7 @@ def largest_z(method, cluster="both", mixed=None, move=None):
 
         def sweep(number, state):
             own = jax.random.fold_in(key, number)
-            return (move or ClusteredSampler.step)(sampler, own, state, jnp.array(0.0))[0]
+            return (move or type(sampler).step)(sampler, own, state, jnp.array(0.0))[0]
 
         return jax.lax.fori_loop(0, SWEEPS, sweep, state)
 

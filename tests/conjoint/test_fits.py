@@ -102,8 +102,8 @@ def test_new_subjects_are_predicted_from_the_population(name):
         chances = reference.eliminate(rng, has[0][:-1], attribute, weights, True) == chosen[0]
     else:
         if name == "economic":
-            law = (population[f"log_threshold_{key}"].item() for key in ("mean", "sd"))
-            screens = reference.losses(x, has, own) < rng.lognormal(*law, (runs, 1))
+            distribution = (population[f"log_threshold_{key}"].item() for key in ("mean", "sd"))
+            screens = reference.losses(x, has, own) < rng.lognormal(*distribution, (runs, 1))
             screens &= ~(screens @ has[0].T).all(1, keepdims=True)
         else:
             # One uniform for both price levels makes a cut-off.

@@ -17,12 +17,13 @@ import pytest
 from checks import LARGEST_Z, z_scores
 
 import jaxchoice as jc
+from jaxchoice.kernels.move import MoveInfo
 from jaxchoice.models.conjoint.moves.warping import RareWarp
 from jaxchoice.models.conjoint.sampler.conjunctive import Switches
 from jaxchoice.models.conjoint.sampler.economic import ThresholdPrior, Thresholds
 from jaxchoice.models.conjoint.sampler.shared import State
 from jaxchoice.models.tastes import moves
-from jaxchoice.models.tastes.state import Link, Tastes
+from jaxchoice.models.tastes.state import Tastes, UpperLevel
 from jaxchoice.random import splitmix_key
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -100,10 +101,15 @@ def from_prior(rng, name):
     deviations = rng.normal(size=(BATCH, 2, size)) @ root.mT
     tastes, own = Tastes(beta, np.zeros((BATCH, 0)), root, deviations), beta[:, None] + deviations
     if "covariate" in name:
-        traits, signs = np.array([[-0.5], [0.5]]), np.array([0.0, -1, 0])
-        trends = rng.normal(0, 1.5**0.5, (BATCH, 1, size))
-        fixed = (np.broadcast_to(known, (BATCH, *known.shape)) for known in (traits, signs))
-        tastes, own = tastes._replace(link=Link(trends, *fixed)), own + traits @ trends
+        covariate_values, signs = np.array([[-0.5], [0.5]]), np.array([0.0, -1, 0])
+        covariate_effects = rng.normal(0, 1.5**0.5, (BATCH, 1, size))
+        fixed = (
+            np.broadcast_to(known, (BATCH, *known.shape)) for known in (covariate_values, signs)
+        )
+        tastes, own = (
+            tastes._replace(upper_level=UpperLevel(covariate_effects, *fixed)),
+            own + covariate_values @ covariate_effects,
+        )
         own[..., 1] = -np.exp(own[..., 1])
     if name.startswith("eba"):
         kept = [reproduces(rng, problem, k, np.exp(own[:, k])) for k in (0, 1)]
@@ -159,7 +165,7 @@ def features(tastes, rule):
         own,
         np.log(covariance.diagonal(0, 1, 2)),
         covariance[:, 0, 1],
-        *(tastes.link or ())[:1],
+        *(tastes.upper_level or ())[:1],
         *(rule or ()),
     ]
     values = np.column_stack([np.reshape(part, (REPLICATES, -1)) for part in parts])
@@ -208,7 +214,7 @@ def test_a_wrong_scale_for_the_sds_is_caught():
 def trajectory_alone(monkeypatch):
     """The moves that follow it in a sweep would hide a small error."""
     monkeypatch.setattr(moves, "draw_population", lambda key, prior, tastes: tastes)
-    monkeypatch.setattr(moves.hierarchy, "move_subjects", lambda *x: (x[3], jnp.ones(2)))
+    monkeypatch.setattr(moves.hierarchy, "subjects_step", lambda *x: (x[1], MoveInfo(jnp.ones(2))))
 
 
 def test_so_does_the_joint_trajectory_on_its_own(trajectory_alone):

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
-from checks import assert_gradients, assert_law
+from checks import assert_distribution, assert_gradients
 
 import jaxchoice as jc
 from jaxchoice._xla import reductions
 from jaxchoice.data.padding import in_blocks
+from jaxchoice.models.conjoint import predict
 from jaxchoice.models.conjoint.density import grouping, screening, thresholds
-from jaxchoice.models.conjoint.problem import screening
 from jaxchoice.models.logit import density
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -74,7 +74,7 @@ def test_losses_and_the_likelihood_given_screens(survey, most, monkeypatch):
         expected = reference.screened_likelihood(x, has, chosen, own, screens[:, subject])
         assert np.exp(found[subject]) == pytest.approx(expected, rel=1e-12, abs=0)
     utility = (problem.utility.matrix * coefficients[data.subject[data.occasion]]).sum(1)
-    np.testing.assert_allclose(screening.log_losses(data, problem.has, utility), losses.T, 1e-9)
+    np.testing.assert_allclose(predict.log_losses(data, problem.has, utility), losses.T, 1e-9)
 
 
 def test_the_threshold_sums_out(survey):
@@ -98,7 +98,7 @@ def test_thresholds_are_drawn_from_their_posterior(survey):
     np.testing.assert_array_equal(screens, steps.log_losses < own[:, None])
     for subject in range(6):
         grid, weight = on_a_grid(problem, coefficients, subject)
-        assert_law(
+        assert_distribution(
             own[:, subject], lambda x, g=grid, w=weight: np.interp(x, g, w.cumsum() / w.sum())
         )
 

@@ -3,10 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
-from checks import assert_law, assert_mean
+from checks import assert_distribution, assert_mean
+from jaxchoice.kernels.slice import slice_step
 
 from jaxchoice.kernels import hierarchy, hmc, tailored
-from jaxchoice.kernels.slice import slice_step
 from jaxchoice.random import open_uniform, splitmix_key
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -58,7 +58,7 @@ def tailored_move(key, x):
 def test_move_reaches_a_skewed_target(move, dim):
     keys = jax.random.split(splitmix_key(0), 60)
     ends, _ = jax.lax.scan(lambda x, key: (move(key, x), None), jnp.zeros((UNITS, dim)), keys)
-    assert_law(ends[:, -1], scipy.stats.loggamma(SHAPE).cdf)
+    assert_distribution(ends[:, -1], scipy.stats.loggamma(SHAPE).cdf)
 
 
 def test_a_proposal_that_is_not_finite_is_rejected():
@@ -115,11 +115,13 @@ def test_draw_mean_against_dense_algebra():
         (scipy.stats.gumbel_r(), lambda x: -x - jnp.exp(-x), 3.0),
     ],
 )
-def test_slice_sampling_finds_its_target(law, log_density, width):
+def test_slice_sampling_finds_its_target(distribution, log_density, width):
     def chain(key):
         def step(number, x):
             return slice_step(jax.random.fold_in(key, number), log_density, x, width)
 
         return jax.lax.fori_loop(0, 100, step, jnp.array(0.9))
 
-    assert_law(jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 10_000)), law.cdf)
+    assert_distribution(
+        jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 10_000)), distribution.cdf
+    )

@@ -28,9 +28,9 @@ def test_probabilities_match_scipys():
     exact = []
     for mean, sign in zip(*np.array([means.T, signs.T]), strict=True):
         covariance, effort = np.asarray(roots[0] @ roots[0].T), {"abseps": 1e-12, "maxpts": 10**6}
-        law = scipy.stats.multivariate_normal(mean, covariance, seed=1, **effort)
+        distribution = scipy.stats.multivariate_normal(mean, covariance, seed=1, **effort)
         upper, lower = np.where(sign < 0, 0, np.inf), np.where(sign > 0, 0, -np.inf)
-        exact.append(law.cdf(upper, lower_limit=lower))
+        exact.append(distribution.cdf(upper, lower_limit=lower))
     np.testing.assert_allclose(found.mean(0), exact, rtol=3e-3)
 
 

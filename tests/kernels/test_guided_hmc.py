@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
-from checks import LARGEST_Z, assert_law, z_scores
+from checks import LARGEST_Z, assert_distribution, z_scores
 
 from jaxchoice.kernels import emulator, guided_hmc
-from jaxchoice.kernels.hmc import Point
+from jaxchoice.kernels.hmc import HmcState, Point
 from jaxchoice.random import splitmix_key
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -27,15 +27,14 @@ def wrong_surrogate(position):
 @jax.jit
 def moved(positions, leap):
     def move(position, key):
-        def posterior(shift, _=None, last=True):
-            value, gradient = jax.value_and_grad(log_gamma_density)(position + shift)
+        def posterior(position, _=None, last=True):
+            value, gradient = jax.value_and_grad(log_gamma_density)(position)
             return Point(jnp.where(last, value, 0), jnp.round(gradient, 1))
 
         plan = guided_hmc.Plan(leap, *jnp.array([1.5, 0.6, 0.9]))
-        found = guided_hmc.propose(
-            key, posterior, lambda shift: wrong_surrogate(position + shift), posterior(0.0), plan
-        )
-        return position + found.accepted * found.shift, found.acceptance
+        state = HmcState(position, posterior(position))
+        state, info = guided_hmc.step(key, state, posterior, wrong_surrogate, plan)
+        return state.position, info.acceptance
 
     keys = jax.random.split(splitmix_key(0), (len(positions), 5))
     return jax.vmap(lambda position, keys: jax.lax.scan(move, position, keys))(positions, keys)
@@ -48,7 +47,7 @@ def test_a_move_keeps_the_posterior_and_not_the_surrogate(leap):
     assert 0.3 < acceptance.mean() < 0.95
     assert np.corrcoef(start[:, 0], end[:, 0])[0, 1] < 0.5
     for column, shape in zip(end.T, SHAPES, strict=True):
-        assert_law(column, scipy.stats.loggamma(shape).cdf)
+        assert_distribution(column, scipy.stats.loggamma(shape).cdf)
     assert abs(z_scores(np.prod(end - scipy.special.digamma(SHAPES), 1))) < LARGEST_Z
 
 

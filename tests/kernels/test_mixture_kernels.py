@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.stats
-from checks import assert_frequencies, assert_law, assert_mean
+from checks import assert_distribution, assert_frequencies, assert_mean
 from scipy.special import betaln, softmax
 
 from jaxchoice.kernels import sticks
@@ -95,7 +95,9 @@ def test_concentration_reaches_its_conditional_from_a_fixed_start():
     def move(key, alpha):
         return sticks.draw_concentration(key, jnp.asarray(sizes), alpha, prior)
 
-    assert_law(repeat(move, jnp.full(DRAWS, 8.0), 8), lambda x: np.interp(x, grid, cdf / cdf[-1]))
+    assert_distribution(
+        repeat(move, jnp.full(DRAWS, 8.0), 8), lambda x: np.interp(x, grid, cdf / cdf[-1])
+    )
 
 
 def test_sticks_give_the_conjugate_mean_weights():

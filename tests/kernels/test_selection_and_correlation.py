@@ -6,14 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
-from checks import LARGEST_Z, assert_frequencies, assert_law, assert_mean, z_scores
+from checks import LARGEST_Z, assert_distribution, assert_frequencies, assert_mean, z_scores
 
 from jaxchoice._xla.linalg import inverse_root
-from jaxchoice.kernels import spike_slab
+from jaxchoice.kernels import spike_slab, uniform_correlation
 from jaxchoice.kernels.uniform_correlation import (
     margins_gradient,
     margins_log_prior,
-    update_correlation,
 )
 from jaxchoice.random import splitmix_key
 
@@ -47,7 +46,12 @@ def regression(likeness):
 @pytest.mark.parametrize(("block", "likeness", "sweeps"), [(True, 0.999, 15), (False, 0.5, 200)])
 def test_inclusion_matches_enumeration(block, likeness, sweeps):
     arrays, chances, mean = regression(likeness)
-    update = spike_slab.update_spike_slab if block else spike_slab.update_one_at_a_time
+
+    def one_at_a_time(key, gram, cross, slab, beta):
+        state = spike_slab.Selection(beta, beta != 0)
+        return spike_slab.single_site_step(key, state, gram, cross, slab)[0]
+
+    update = spike_slab.update_spike_slab if block else one_at_a_time
 
     def chain(key):
         def sweep(number, state):
@@ -86,7 +90,7 @@ def largest_z(roots, moved, scatter):
 
 @partial(jax.jit, static_argnums=4)
 def moved(keys, roots, scatters, count, uniform_margins):
-    update = partial(update_correlation, uniform_margins=uniform_margins)
+    update = partial(uniform_correlation.step, uniform_margins=uniform_margins)
 
     def chain(key, root, scatter):
         def sweep(number, root):
@@ -125,7 +129,7 @@ def test_with_no_vectors_it_draws_from_the_prior(uniform_margins, shape):
     start = np.tile(np.eye(4), (CHAINS, 1, 1))
     roots = np.asarray(moved(keys(), start, 0 * start, jnp.array(0.0), uniform_margins))
     for values in (roots @ roots.mT)[:, *np.triu_indices(4, 1)].T:
-        assert_law(values, scipy.stats.beta(shape, shape, -1, 2).cdf)
+        assert_distribution(values, scipy.stats.beta(shape, shape, -1, 2).cdf)
 
 
 def test_the_papers_parameter_expanded_draw_does_not_keep_it():

@@ -46,9 +46,13 @@ def test_the_truth_is_recovered(tmp_path):
 @pytest.mark.parametrize("screening", [False, True])
 def test_a_new_subject_is_predicted_from_its_traits(screening):
     model, data = MODEL, MODEL.simulate(subjects=5, alternatives=3).data
-    mean, sd, trends = np.array([0.5, 0.2]), np.array([1e-6, 0.8]), np.array([[-0.6], [0.4]])
+    mean, sd, covariate_effects = (
+        np.array([0.5, 0.2]),
+        np.array([1e-6, 0.8]),
+        np.array([[-0.6], [0.4]]),
+    )
     draw = {"beta": mean * [1, 9], "sd": sd * [1, 9], "log_mean": mean, "log_sd": sd}
-    draw |= {"covariate": trends, "coefficient": np.zeros((5, 2))}
+    draw |= {"covariate": covariate_effects, "coefficient": np.zeros((5, 2))}
     if screening:
         model = jc.ConjunctiveScreening("size + price", attributes=["alternative"], **KEYS)
         draw |= {"population_mean": mean, "population_root": np.diag(sd)}

@@ -137,13 +137,15 @@ def test_predictions_for_known_and_new_subjects(name, offered, given_non_empty):
     """The first new choice is one that Ann never made. With limits, she may be unable to choose."""
     fit, choices = fitted("default", given_non_empty), [3, 1]
     new = as_data({name: choices}, {name: NEW_X}, offered)
-    law = exact(given_non_empty, name == "newcomer").sum(
+    distribution = exact(given_non_empty, name == "newcomer").sum(
         (1, 2, 3) if name == "newcomer" else (2, 3)
     )
     offered = np.broadcast_to(offered, NEW_X.shape)
     able = (SETS[:, None] & offered).any(-1).all(-1)
-    joint = (law * likelihood(NEW_X, choices, offered)).sum() / (law * able).sum()
-    first = np.array([(law * likelihood(NEW_X[:1], [j], offered[:1])).sum() for j in range(4)])
+    joint = (distribution * likelihood(NEW_X, choices, offered)).sum() / (distribution * able).sum()
+    first = np.array(
+        [(distribution * likelihood(NEW_X[:1], [j], offered[:1])).sum() for j in range(4)]
+    )
     expected = np.append(np.log(joint), (first / first.sum())[offered[0]])
 
     def estimates(fit, seed):

@@ -32,7 +32,7 @@ from jaxchoice.models.logit.moves import consideration_sets
 from jaxchoice.models.logit.moves.alternatives import move_constants_and_attention
 from jaxchoice.models.logit.state import Mixture, State
 from jaxchoice.models.tastes.moves import move_population, score_at
-from jaxchoice.models.tastes.state import Link, Tastes
+from jaxchoice.models.tastes.state import Tastes, UpperLevel
 from jaxchoice.random import splitmix_key
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -140,8 +140,12 @@ def prior_states(rng, sampler, template, available, owner, given_non_empty):
     alts = prior.free.size
     cholesky = np.zeros((size, 0, 0))
     if random:
-        law = scipy.stats.invwishart(float(prior.covariance.df), np.diag(prior.covariance.scale))
-        cholesky = np.linalg.cholesky(law.rvs(size, random_state=rng).reshape(size, random, -1))
+        distribution = scipy.stats.invwishart(
+            float(prior.covariance.df), np.diag(prior.covariance.scale)
+        )
+        cholesky = np.linalg.cholesky(
+            distribution.rvs(size, random_state=rng).reshape(size, random, -1)
+        )
     if isinstance(prior.covariance, SeparationPrior):
         sds = np.abs(rng.normal(0, prior.covariance.scale, (size, random)))
         cholesky *= (sds / np.linalg.norm(cholesky, axis=2))[..., None]
@@ -153,22 +157,26 @@ def prior_states(rng, sampler, template, available, owner, given_non_empty):
     )
     if prior.centring is not None:
         typical = np.array(tastes.beta)
-        if template.tastes.link is not None:
+        if template.tastes.upper_level is not None:
             typical[:, 1] = -np.exp(typical[:, 1])
         ties = prior.centring.to_prior[typical.shape[1] :]
         tastes = tastes._replace(constants=tastes.constants - typical @ ties.T)
-    if (link := template.tastes.link) is not None:
-        trends = rng.normal(0, np.sqrt(prior.trend_variance), (size, *link.trends.shape))
-        fixed = (np.broadcast_to(known, (size, *known.shape)) for known in link[1:])
-        tastes = tastes._replace(link=Link(trends, *fixed))
+    if (upper_level := template.tastes.upper_level) is not None:
+        covariate_effects = rng.normal(
+            0, np.sqrt(prior.covariate_variance), (size, *upper_level.covariate_effects.shape)
+        )
+        fixed = (np.broadcast_to(known, (size, *known.shape)) for known in upper_level[1:])
+        tastes = tastes._replace(upper_level=UpperLevel(covariate_effects, *fixed))
     if template.mixture is None:
         return tastes, None
 
-    (capacity, inside), sets_prior = template.mixture.attention_logits.shape, sampler.set_prior
+    (truncation, inside), sets_prior = template.mixture.attention_logits.shape, sampler.set_prior
     alpha = rng.gamma(sets_prior.concentration.shape, 1 / sets_prior.concentration.rate, size)
-    left = rng.random((size, capacity - 1)) ** (1 / alpha[:, None])  # 1 - Beta(1, alpha)
+    left = rng.random((size, truncation - 1)) ** (1 / alpha[:, None])  # 1 - Beta(1, alpha)
     labels = (rng.random((size, subjects, 1)) < np.cumprod(left, axis=1)[:, None]).sum(-1)
-    first, second = (np.log(rng.gamma(s, size=(size, capacity, inside))) for s in sets_prior.shapes)
+    first, second = (
+        np.log(rng.gamma(s, size=(size, truncation, inside))) for s in sets_prior.shapes
+    )
     attention = np.take_along_axis(scipy.special.expit(first - second), labels[..., None], 1)
     sets = np.ones((size, subjects, alts), bool)
     sets[..., :inside] = rng.random(attention.shape) < attention
@@ -201,10 +209,12 @@ def statistics(state, panel):
         "fit of slopes": slopes.sum(0) / 20,
         "fit of constants": (panel.picks @ tastes.constants).sum() / 13,
     }
-    if tastes.link is not None:
-        values["trends"] = tastes.link.trends
+    if tastes.upper_level is not None:
+        values["trends"] = tastes.upper_level.covariate_effects
         values["traits and deviations"] = (
-            tastes.link.traits.T @ tastes.deviations * tastes.link.trends
+            tastes.upper_level.covariate_values.T
+            @ tastes.deviations
+            * tastes.upper_level.covariate_effects
         )
     if mixture is not None:
         own = mixture.attention_logits[mixture.labels]
@@ -276,7 +286,7 @@ def build(case, method, sweep=whole_sweep):
     rng = np.random.default_rng(1)
     sampler, (template,) = problem.start(method, 1, rng)
     if sampler.set_prior is not None:
-        sampler = dataclasses.replace(sampler, with_visits=case == "mixture")
+        sampler = dataclasses.replace(sampler, collapsed_gibbs=case == "mixture")
     x, available, _, owner = blocks = in_blocks(problem.utility.data, problem.utility.matrix)
     assert owner.size > owner.max() + 1
     starts = cache(partial(prior_states, rng, sampler, template, available, owner))
@@ -402,9 +412,9 @@ def test_dropping_the_jacobian_of_the_sds_coordinates_is_caught(monkeypatch):
 def test_the_population_move_keeps_it_with_a_link_and_a_wrong_trend_prior_is_caught():
     worst, sampler = build("covariates and a sign", "default", population_moves)
     assert worst(sampler).iloc[0] < LARGEST_Z
-    wide = 1.5 * sampler.taste_prior.trend_variance
+    wide = 1.5 * sampler.taste_prior.covariate_variance
     assert (
-        worst(eqx.tree_at(lambda s: s.taste_prior.trend_variance, sampler, wide)).iloc[0]
+        worst(eqx.tree_at(lambda s: s.taste_prior.covariate_variance, sampler, wide)).iloc[0]
         > LARGEST_Z
     )
 

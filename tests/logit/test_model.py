@@ -74,13 +74,13 @@ def test_simulated_sets_follow_the_mixture_given_that_they_are_not_empty():
     simulation = jc.ConsiderationLogit("x").simulate(
         subjects=20_000, occasions=1, alternatives=2, segments=segments
     )
-    law = [
+    distribution = [
         [0.25, 0.75] @ np.where([c & 1, c & 2], attention, 1 - attention).prod(1) for c in range(4)
     ]
-    law = np.array([0, *law[1:]]) / sum(law[1:])
+    distribution = np.array([0, *distribution[1:]]) / sum(distribution[1:])
     sets = simulation.latent["inclusion"].values
-    assert_frequencies(sets @ [1, 2], law)
-    assert simulation.truth["attention[1]"] == pytest.approx(law[1] + law[3])
+    assert_frequencies(sets @ [1, 2], distribution)
+    assert simulation.truth["attention[1]"] == pytest.approx(distribution[1] + distribution[3])
     assert sets[simulation.data.subject, simulation.data.choice].all()
 
 
@@ -116,13 +116,13 @@ def test_capacity_grows_only_when_it_binds(data):
     problem = jc.ConsiderationLogit("price").bind(data)
     _, states = problem.start("default", 2, np.random.default_rng(0))
     calm = {"concentration": np.full((2, 9), 0.5), "at_capacity": np.zeros((2, 9), bool)}
-    assert starting.with_room(states, calm) is states
+    assert starting.with_more_clusters(states, calm) is states
     assert problem.warnings(calm) == []
     for crowded in (
         calm | {"concentration": calm["concentration"] + 9},
         calm | {"at_capacity": ~calm["at_capacity"]},
     ):
-        before, after = states[1].mixture, starting.with_room(states, crowded)[1].mixture
+        before, after = states[1].mixture, starting.with_more_clusters(states, crowded)[1].mixture
         assert (
             len(after.attention_logits)
             == after.stick_logits.size + 1
@@ -135,7 +135,7 @@ def test_capacity_grows_only_when_it_binds(data):
 def test_the_sweep_lowers_for_cuda_without_calling_the_host(data):
     problem = jc.ConsiderationLogit("price", random=True, prior={"set_size": 0.2}).bind(data)
     sampler, (state,) = problem.start("default", 1, np.random.default_rng(0))
-    assert sampler.with_visits
+    assert sampler.collapsed_gibbs
     sampler, state = jax.device_put((sampler, state))
 
     def sweep(seed):

@@ -177,8 +177,12 @@ def test_reports_give_the_samplers_utilities_in_the_users_own_terms(case):
         problem.start("default", 1, np.random.default_rng(0)),
     )
     prior, tastes = getattr(sampler, "taste_prior", None) or sampler.prior, state.tastes
-    if tastes.link is not None:
-        tastes = tastes._replace(link=tastes.link._replace(trends=tastes.link.trends + 1e-3))
+    if tastes.upper_level is not None:
+        tastes = tastes._replace(
+            upper_level=tastes.upper_level._replace(
+                covariate_effects=tastes.upper_level.covariate_effects + 1e-3
+            )
+        )
     written, owner = prior.as_written(tastes), data.subject[data.occasion]
 
     def gaps(matrix, coefficients, constants):
@@ -210,7 +214,7 @@ def test_the_constants_prior_is_at_the_means_unless_it_is_set(is_set, random):
     rng, names = np.random.default_rng(0), problem.utility.names
     means = {"price": table()["price"].mean(), "log(size)": np.log(table()["size"]).mean()}
     place = np.array([0 if is_set else means[name] for name in names])
-    given = problem.taste_prior, problem.utility.linking
+    given = problem.taste_prior, problem.utility.upper_terms
     drawn = [prior_population(rng, *given) for _ in range(3000)]
     there = np.array([own.constants[:3] + own.beta @ place for own in drawn])
     assert_mean(np.hstack([there, there**2]), [0, 0, 0, 9, 9, 9])

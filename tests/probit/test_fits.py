@@ -46,8 +46,10 @@ def likelihoods(posterior, rows):
         for size, beta, (a, b, c) in zip(*draw, strict=True):
             matrix = scipy.linalg.block_diag([[1, a, b], [a, 1, c], [b, c, 1]], 1)
             matrix = matrix[np.ix_(item, item)] * np.outer(sign, sign)
-            law = scipy.stats.multivariate_normal(cov=matrix, seed=1) if len(rows) else None
-            found[-1] += size * (law.cdf(sign * (x @ beta)) if law else 1)
+            distribution = (
+                scipy.stats.multivariate_normal(cov=matrix, seed=1) if len(rows) else None
+            )
+            found[-1] += size * (distribution.cdf(sign * (x @ beta)) if distribution else 1)
     return np.array(found)
 
 

@@ -15,6 +15,7 @@ import scipy.stats
 from checks import LARGEST_Z, z_scores
 
 from jaxchoice.models.probit.moves import centred, joint
+from jaxchoice.models.probit.published import PublishedSampler
 from jaxchoice.models.probit.sampler import MixtureSampler
 from jaxchoice.models.probit.state import Answers, MixturePrior, State, Tuning
 from jaxchoice.random import splitmix_key
@@ -85,9 +86,15 @@ def largest_z(method, shared=False, correlated=True, move=None, uniform_margins=
         prior = MixturePrior(
             *map(jnp.asarray, (0.8, [2.0, 3], 4.0, SLAB_SCALE, SELECTABLE, POOLED))
         )
-        steps = jnp.array(4) if method == "default" else None
-        sampler = MixtureSampler(
-            Answers(jnp.asarray(x), signs), prior, steps, correlated, True, 0, uniform_margins
+        kind = PublishedSampler if method == "published" else MixtureSampler
+        sampler = kind(
+            Answers(jnp.asarray(x), signs),
+            prior,
+            jnp.array(4),
+            correlated,
+            True,
+            0,
+            uniform_margins,
         )
         ones, sizes = jnp.ones((SEGMENTS, ITEMS)), jnp.full(SEGMENTS, 0.35)
         information = jnp.tile(jnp.eye(TERMS) + 0.5, (SEGMENTS, 1, 1))

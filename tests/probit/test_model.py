@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.stats
-from checks import assert_frequencies, assert_law, assert_mean
+from checks import assert_distribution, assert_frequencies, assert_mean
 
 import jaxchoice as jc
 from jaxchoice.models.probit import relabelling, starting
@@ -54,7 +54,7 @@ def test_terms(data, utility, settings, names, selectable):
 def test_the_prior_of_one_correlation_among_four_items(data, prior, shape):
     problem, rng = jc.ProbitMixture(prior=prior).bind(data), np.random.default_rng(0)
     draws = np.vstack([problem.prior_draw(rng)["corr"] for _ in range(2000)])
-    assert_law(draws[:, 4], scipy.stats.beta(shape, shape, -1, 2).cdf)
+    assert_distribution(draws[:, 4], scipy.stats.beta(shape, shape, -1, 2).cdf)
 
 
 def test_the_default_prior_follows_the_units(data):

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.stats
-from checks import assert_law
+from checks import assert_distribution
 from unsampled import fit_of
 
 import jaxchoice as jc
@@ -101,8 +101,10 @@ def test_a_prior_that_the_user_sets_is_at_the_users_zero(far):
     problem, rng = model.bind(far), np.random.default_rng(0)
     beta = np.vstack([problem.prior_draw(rng)["beta"] for _ in range(2000)])
     rating, year = far.attributes.loc[far.answered(), ["rating", "year"]].mean()
-    assert_law(beta[:, 1], scipy.stats.t(4, scale=2**0.5).cdf)
-    assert_law(beta @ [1, rating, year, rating * year], scipy.stats.t(4, scale=0.5**0.5).cdf)
+    assert_distribution(beta[:, 1], scipy.stats.t(4, scale=2**0.5).cdf)
+    assert_distribution(
+        beta @ [1, rating, year, rating * year], scipy.stats.t(4, scale=0.5**0.5).cdf
+    )
     assert problem.model.prior.centred == ["intercept", "year", "rating:year"]
 
 

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import assert_law, assert_mean
+from checks import assert_distribution, assert_mean
 
 from jaxchoice.random import halton, normal_halton
 
@@ -18,7 +18,7 @@ def test_each_point_is_uniform_and_averages_beat_random_draws():
     keys = jax.random.split(jax.random.key(0), 2000)
     points = np.array(jax.jit(jax.vmap(lambda key: halton(key, 200, 16)))(keys))
     for point, dim in [(0, 0), (199, 1), (7, 15)]:
-        assert_law(points[:, point, dim], lambda x: x)
+        assert_distribution(points[:, point, dim], lambda x: x)
     assert_mean((points[..., 14] * points[..., 15]).mean(1), 0.25)
     values = np.exp(points.mean(2))
     assert values.mean(1).var() < values.var() / 200 / 10

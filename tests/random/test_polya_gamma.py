@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
-from checks import assert_law, assert_mean
+from checks import assert_distribution, assert_mean
 
 from jaxchoice.random import polya_gamma
 
@@ -46,7 +46,7 @@ def test_the_distribution_function(tilt):
         upper = a * z + scipy.stats.norm.logcdf(-(x * z + a) / x**0.5)
         return 2 * np.cosh(z) * (-1.0) ** n[:, 0] @ (np.exp(lower) + np.exp(upper))
 
-    assert_law(draw(jax.random.key(2), jnp.full(100_000, float(tilt))), cdf)
+    assert_distribution(draw(jax.random.key(2), jnp.full(100_000, float(tilt))), cdf)
 
 
 def test_counts_and_small_arrays_under_vmap():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.special
 import scipy.stats
-from checks import assert_gradients, assert_law
+from checks import assert_distribution, assert_gradients
 
 from jaxchoice.random import tails, truncated_normal
 
@@ -18,7 +18,7 @@ def test_the_truncated_normal_has_its_law(lower, dtype):
     draws = jax.jit(truncated_normal)(jax.random.key(1), jnp.full(100_000, lower, dtype))
     assert draws.dtype == dtype
     assert draws.min() >= lower
-    assert_law(draws, scipy.stats.truncnorm(lower, np.inf).cdf)
+    assert_distribution(draws, scipy.stats.truncnorm(lower, np.inf).cdf)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 3e-6), ("float64", 1e-11)])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.special
 import scipy.stats
-from checks import assert_frequencies, assert_law, assert_mean
+from checks import assert_distribution, assert_frequencies, assert_mean
 
 from jaxchoice import random
 
@@ -23,13 +23,13 @@ def test_log_gamma_has_its_law_from_tiny_to_huge_shapes(make_key, dtype):
     draws = jax.jit(random.log_gamma)(make_key(0), jnp.tile(jnp.array(shapes, dtype), (DRAWS, 1)))
     assert draws.dtype == dtype
     for shape, column in zip(shapes, draws.T, strict=True):
-        assert_law(column, scipy.stats.loggamma(shape).cdf)
+        assert_distribution(column, scipy.stats.loggamma(shape).cdf)
 
 
 def test_log_gamma_on_small_arrays_under_vmap():
     draws = jax.jit(jax.vmap(random.log_gamma, (0, None)))(keys(DRAWS), jnp.array([0.4, 1.0]))
-    assert_law(draws[:, 0], scipy.stats.loggamma(0.4).cdf)
-    assert_law(draws[:, 1], scipy.stats.loggamma(1.0).cdf)
+    assert_distribution(draws[:, 0], scipy.stats.loggamma(0.4).cdf)
+    assert_distribution(draws[:, 1], scipy.stats.loggamma(1.0).cdf)
 
 
 def test_log_gamma_returns_nan_for_a_bad_shape_and_does_not_hang():
@@ -39,7 +39,7 @@ def test_log_gamma_returns_nan_for_a_bad_shape_and_does_not_hang():
 
 def test_logit_beta():
     draws = jax.jit(random.logit_beta)(keys(1)[0], jnp.full(DRAWS, 0.2), jnp.array(3.0))
-    assert_law(scipy.special.expit(draws), scipy.stats.beta(0.2, 3).cdf)
+    assert_distribution(scipy.special.expit(draws), scipy.stats.beta(0.2, 3).cdf)
 
 
 def test_inverse_wishart_against_its_marginals_and_moments():
@@ -49,8 +49,8 @@ def test_inverse_wishart_against_its_marginals_and_moments():
     assert (np.triu(factors, 1) == 0).all()
     matrices = factors @ factors.swapaxes(1, 2)
     for k in range(3):
-        law = scipy.stats.invgamma((df - 2) / 2, scale=float(scale[k, k]) / 2)
-        assert_law(matrices[:, k, k], law.cdf)
+        distribution = scipy.stats.invgamma((df - 2) / 2, scale=float(scale[k, k]) / 2)
+        assert_distribution(matrices[:, k, k], distribution.cdf)
     assert_mean(np.linalg.inv(matrices), df * np.linalg.inv(scale))
 
 
@@ -62,7 +62,7 @@ def test_categorical_never_draws_a_zero_weight():
 
 def test_normals_from_open_uniforms():
     uniform = random.open_uniform(keys(1)[0], (DRAWS,), jnp.float64)
-    assert_law(random.normal_quantile(uniform), scipy.stats.norm.cdf)
+    assert_distribution(random.normal_quantile(uniform), scipy.stats.norm.cdf)
     half = np.finfo(float).eps / 2
     assert np.isfinite(random.normal_quantile(jnp.array([half, 1 - half]))).all()
 

@@ -23,7 +23,7 @@ import jaxchoice as jc
 from jaxchoice import cli
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.models.registry import _KINDS
-from jaxchoice.results.scenario import Scenario
+from jaxchoice.results.economics.scenario import Scenario
 from jaxchoice.workflow.holdout import Holdout
 from jaxchoice.workflow.sources import DataSource
 from jaxchoice.workflow.sweeps.design import Design

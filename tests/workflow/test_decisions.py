@@ -86,7 +86,7 @@ def test_the_report_has_the_verdict_first_and_keeps_labels_as_text(home):
     order = ["Do not rely", "ESS is under", "The data as read", "Estimates", "Elasticities"]
     assert sorted(order, key=page.text.index) == order
     assert len(page.links) == 2
-    assert all(link.startswith("data:image/png") for link in page.links)
+    assert all(upper_level.startswith("data:image/png") for upper_level in page.links)
     for text in (page.text, Page(fit._repr_html_()).text, repr(fit)):
         assert "constant[<b>A&B</b>]" in text
         assert "constant[=1+1]" in text

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 LOG_2 = math.log(2)
 
 
-def horner(coefficients: list[float], x: Array) -> Array:
+def horner(coefficients: list, x: Array) -> Array:
     """A polynomial, given its coefficients from the constant upwards."""
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:

@@ -70,8 +70,8 @@ class CaseData(Noted):
         if picked is not None and alternatives is None:
             ids["outcome"] = picked, labels
         table = with_keys(table, {"subject": subject, "outcome": choice}, ids)
-        traits = table.drop(columns=[] if choice is None else choice)
-        return cls(traits, person, picked, subjects, labels, subject is not None)
+        chooser_variables = table.drop(columns=[] if choice is None else choice)
+        return cls(chooser_variables, person, picked, subjects, labels, subject is not None)
 
     def choices(self) -> Int[np.ndarray, " case"]:
         """Each case's outcome, for uses that cannot do without it."""

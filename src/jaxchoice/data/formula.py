@@ -39,7 +39,7 @@ class Coding(NamedTuple):
     """What the training data settle about a formula's columns."""
 
     levels: dict[str, list[str]]  # of each categorical factor, base first
-    traits: set[str]  # the factors that never differ within an occasion
+    chooser_variables: set[str]  # the factors that never differ within an occasion
     numbered: set[str]  # the categorical factors that only number the alternatives
     compared: dict[str, list[str]]  # the levels of each column that is compared with a label
 
@@ -95,8 +95,8 @@ class Formula:
         values |= {text: change(values[text]) for text, change in (changes or {}).items()}
         # Choices ignore what is common to an occasion. Like the intercept, a chooser's traits are
         # put in so that interactions with them are coded against a base, and then taken out.
-        traits = (coding or found).traits
-        common = [[f for f in term if f in traits] for term in self._ordered]
+        chooser_variables = (coding or found).chooser_variables
+        common = [[f for f in term if f in chooser_variables] for term in self._ordered]
         common = [term for term in common if term and Term(term) not in self.terms]
         return self._code(len(data.attributes), values, lacking, found, "1", common)
 
@@ -201,7 +201,7 @@ class Formula:
             if (bad := lacking[text] & ~excused).any():
                 raise InputError(_gap_message(factor, data, bad))
             if first is not None and (raw == raw[first]).all():
-                found.traits.add(text)
+                found.chooser_variables.add(text)
         return values, lacking, found
 
 

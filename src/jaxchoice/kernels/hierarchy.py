@@ -8,8 +8,11 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxchoice import _compat
 from jaxchoice._xla.linalg import inverse_root
-from jaxchoice.kernels.hmc import Point, hmc_step
+from jaxchoice.kernels import hmc
+from jaxchoice.kernels.hmc import HmcState, Point
+from jaxchoice.kernels.move import MoveInfo
 from jaxchoice.random import inverse_wishart_cholesky
 
 
@@ -60,38 +63,38 @@ def draw_mean(
     return prior_mean + sd * cho_solve((factor, True), linear + factor @ noise)
 
 
-def draw_trends(
+def draw_covariate_effects(
     key: PRNGKeyArray,
     gaps: Float[Array, "subject random"],
-    traits: Float[Array, "subject trait"],
+    covariate_values: Float[Array, "subject trait"],
     cholesky: Float[Array, "random random"],
     prior_variance: Float[Array, "trait random"],
 ) -> Float[Array, "trait random"]:
     """Draw the regression of the subjects' gaps from the mean on their traits."""
     precision = precision_of(cholesky)
     root = inverse_root(
-        jnp.kron(traits.T @ traits, precision) + jnp.diag(1 / prior_variance.ravel())
+        jnp.kron(covariate_values.T @ covariate_values, precision)
+        + jnp.diag(1 / prior_variance.ravel())
     )
-    linear = (traits.T @ gaps @ precision).ravel()
+    linear = (covariate_values.T @ gaps @ precision).ravel()
     noise = jax.random.normal(key, linear.shape, linear.dtype)
     return ((root @ linear + noise) @ root).reshape(prior_variance.shape)
 
 
-def move_subjects(
+def subjects_step(
     key: PRNGKeyArray,
+    deviations: Float[Array, "subject random"],
     likelihood: Callable[[Array], Point],
     start: Point,
-    deviations: Float[Array, "subject random"],
     cholesky: Float[Array, "random random"],
     information: Float[Array, "subject random random"],
     step_size: Float[Array, " subject"],
     steps: Int[Array, ""] | int,
-) -> tuple[Float[Array, "subject random"], Float[Array, " subject"]]:
+) -> tuple[Float[Array, "subject random"], MoveInfo]:
     """Move every subject's deviation by HMC, preconditioned by its information plus the prior's.
 
     `likelihood(deviations)` gives each subject's log likelihood and gradient, and `start` is its
-    value now. `information` must not depend on the current deviations. Returns the deviations
-    and the acceptance probabilities.
+    value now. `information` must not depend on the current deviations.
     """
     precision = precision_of(cholesky)
     whiten = inverse_root(information + precision)
@@ -108,5 +111,9 @@ def move_subjects(
         at = shifted(shift)
         return with_prior(at, likelihood(at))
 
-    shift, _, acceptance = hmc_step(key, target, with_prior(deviations, start), step_size, steps)
-    return shifted(shift), acceptance
+    state = HmcState.at_zero(with_prior(deviations, start))
+    state, info = hmc.step(key, state, target, step_size, steps)
+    return shifted(state.position), info
+
+
+__getattr__ = _compat.released_names(__name__)

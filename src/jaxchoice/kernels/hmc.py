@@ -12,6 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxchoice import _compat
+from jaxchoice.kernels.leapfrog import Particle, advanced, leapfrog
+from jaxchoice.kernels.move import MoveInfo, acceptance_probability
 from jaxchoice.kernels.trees import where_units
 from jaxchoice.random import normal_quantile, open_uniform
 
@@ -26,6 +29,18 @@ class Point(NamedTuple):
     log_density: Float[Array, " unit"]
     gradient: Float[Array, "unit dim"]
     cache: Any = None
+
+
+class HmcState(NamedTuple):
+    """Where every unit stands, and the target there."""
+
+    position: Float[Array, "unit dim"]
+    point: Point
+
+    @classmethod
+    def at_zero(cls, point: Point) -> "HmcState":
+        """The state of a target whose coordinates are centred on where the units stand."""
+        return cls(jnp.zeros_like(point.gradient), point)
 
 
 def jittered(step_size: Float[Array, "*unit"], uniform: Float[Array, "*unit"]) -> Array:
@@ -47,92 +62,66 @@ def _noise(
     return normal_quantile(uniform[:, 2:]), size[:, None], uniform[:, 1]
 
 
-def hmc_step(
+def _kinetic_loss(before: Particle, after: Particle) -> Float[Array, " unit"]:
+    return (before.momentum**2 - after.momentum**2).sum(1) / 2
+
+
+def step(
     key: PRNGKeyArray,
+    state: HmcState,
     target: Callable[[Array], Point],
-    start: Point,
     step_size: Float[Array, " unit"],
     steps: Int[Array, ""] | int,
-    rough: Callable[[Array], Array] | None = None,
-) -> tuple[Float[Array, "unit dim"], Point, Float[Array, " unit"]]:
-    """Make one transition for every unit, in whitened coordinates centred on the current state.
+    approximate_gradient: Callable[[Array], Array] | None = None,
+) -> tuple[HmcState, MoveInfo]:
+    """Make one transition for every unit. Masses are one, so coordinates should be whitened.
 
-    `target(shift)` evaluates all units at a shift from where they stand, and `start` is
-    `target(0)`. Returns the shifts (zero where rejected), the target there, and the acceptance
-    probabilities. A proposal that is not finite is rejected.
+    `target(position)` evaluates all the units. A proposal that is not finite is rejected.
 
-    `rough(shift)` may stand in for the gradient between the trajectory's ends. Any function of the
-    position keeps the move exact, and its errors only lower the acceptance rate.
+    `approximate_gradient(position)` may stand in for the gradient between the trajectory's ends.
+    Any function of the position keeps the move exact, and its errors only lower the acceptance.
     """
-    momentum, size, level = _noise(key, step_size, start.gradient.shape[1])
+    momentum, size, level = _noise(key, step_size, state.position.shape[1])
+    start = Particle(state.position, momentum, state.point.gradient, state.point)
 
-    def leapfrog(_: Array, carry: tuple[Array, Array, Point]) -> tuple[Array, Array, Point]:
-        shift, velocity, point = carry
-        velocity += size / 2 * point.gradient
-        shift += size * velocity
-        point = target(shift)
-        return shift, velocity + size / 2 * point.gradient, point
+    def evaluate(position: Array) -> tuple[Array, Point]:
+        point = target(position)
+        return point.gradient, point
 
-    still = jnp.zeros_like(momentum)
-    if rough is None:
-        shift, velocity, end = jax.lax.fori_loop(0, steps, leapfrog, (still, momentum, start))
+    if approximate_gradient is None:
+        end = leapfrog(start, evaluate, size, steps)
     else:
-
-        def inner(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            shift = carry[0] + size * carry[1]
-            return shift, carry[1] + size * rough(shift)
-
-        first = still, momentum + size / 2 * start.gradient
-        shift, velocity = jax.lax.fori_loop(1, steps, inner, first)
-        shift += size * velocity
-        end = target(shift)
-        velocity += size / 2 * end.gradient
-    log_ratio = end.log_density - start.log_density + (momentum**2 - velocity**2).sum(1) / 2
+        # The inner steps lie between two half steps, each of which has an exact gradient.
+        momentum = advanced(momentum, start.gradient, size, 0.5)
+        inner = Particle(advanced(start.position, momentum, size, 0.5), momentum)
+        inner = leapfrog(inner, lambda x: (approximate_gradient(x), None), size, steps - 1)
+        position = advanced(inner.position, inner.momentum, size, 0.5)
+        gradient, point = evaluate(position)
+        end = Particle(position, advanced(inner.momentum, gradient, size, 0.5), gradient, point)
+    log_ratio = end.cache.log_density - state.point.log_density + _kinetic_loss(start, end)
     acceptance = acceptance_probability(log_ratio)
-    shift, end = where_units(level < acceptance, (shift, end), (still, start))
-    return shift, end, acceptance
+    proposal = HmcState(end.position, end.cache)
+    return where_units(level < acceptance, proposal, state), MoveInfo(acceptance)
 
 
-def hmc_step_by_force(
+def gradient_step(
     key: PRNGKeyArray,
+    position: Float[Array, "unit dim"],
     log_density: Callable[[Array], Array],
-    force: Callable[[Array], Array],
-    dim: int,
+    gradient: Callable[[Array], Array],
     step_size: Float[Array, " unit"],
     steps: Int[Array, ""] | int,
-) -> tuple[Float[Array, "unit dim"], Float[Array, " unit"]]:
-    """`hmc_step` for a target whose gradient is much cheaper than its value.
+) -> tuple[Float[Array, "unit dim"], MoveInfo]:
+    """`step` for a target whose gradient is much cheaper than its value.
 
-    `force(shift)` is the gradient of `log_density(shift)`. The leapfrog here drifts, kicks and
-    drifts, so it needs no gradient at the start. Returns the shifts and acceptance probabilities.
+    The log density is evaluated only at the trajectory's two ends, and no gradient is kept.
     """
-    momentum, size, level = _noise(key, step_size, dim)
-
-    def leapfrog(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        shift, velocity = carry
-        shift += size / 2 * velocity
-        velocity += size * force(shift)
-        return shift + size / 2 * velocity, velocity
-
-    still = jnp.zeros_like(momentum)
-    shift, velocity = jax.lax.fori_loop(0, steps, leapfrog, (still, momentum))
-    before, after = jax.lax.map(log_density, jnp.stack([still, shift]))
-    acceptance = acceptance_probability(after - before + (momentum**2 - velocity**2).sum(1) / 2)
-    return jnp.where((level < acceptance)[:, None], shift, 0), acceptance
-
-
-def acceptance_probability(log_ratio: Float[Array, "*unit"]) -> Float[Array, "*unit"]:
-    """The Metropolis-Hastings probability, with a NaN ratio counted as a rejection."""
-    return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
-
-
-def divergent_share(acceptance: Float[Array, "*unit"]) -> Float[Array, ""]:
-    """The share of the trajectories that diverged, from their acceptance probabilities.
-
-    A probability underflows to zero only if the energy is not finite, or has risen by about 700
-    (in float32, about 90). No stable trajectory does that.
-    """
-    return (acceptance == 0).mean(dtype=acceptance.dtype)
+    momentum, size, level = _noise(key, step_size, position.shape[1])
+    start = Particle(position, momentum)
+    end = leapfrog(start, lambda x: (gradient(x), None), size, steps)
+    before, after = jax.lax.map(log_density, jnp.stack([position, end.position]))
+    acceptance = acceptance_probability(after - before + _kinetic_loss(start, end))
+    return where_units(level < acceptance, end.position, position), MoveInfo(acceptance)
 
 
 def tuning_memory(progress: float) -> float:
@@ -148,3 +137,6 @@ def adapt_step_size(
 ) -> Float[Array, " unit"]:
     """Nudge step sizes towards the target acceptance rate. A gain of zero changes nothing."""
     return jnp.minimum(step_size * jnp.exp(gain * (acceptance - target)), LARGEST_STEP)
+
+
+__getattr__ = _compat.released_names(__name__)

@@ -17,6 +17,7 @@ from jaxchoice.kernels.correlation import (
     correlation_log_prior,
     correlation_root,
 )
+from jaxchoice.kernels.move import MoveInfo, acceptance_probability
 from jaxchoice.random import log_gamma, open_uniform
 
 # A trajectory from a poor start can overshoot to an sd whose square underflows. So it may not end
@@ -67,12 +68,12 @@ def cholesky_at(
     return sds[:, None] * correlation_root(free, dim), log_prior
 
 
-def update_cholesky(
+def step(
     key: PRNGKeyArray,
     cholesky: Float[Array, "random random"],
     deviations: Float[Array, "subject random"],
     prior: SeparationPrior,
-) -> Float[Array, "random random"]:
+) -> tuple[Float[Array, "random random"], MoveInfo]:
     """Update the covariance's factor given the subjects' deviations from the mean.
 
     With a flat prior on the log sds, the covariance would be an inverse Wishart whose diagonal
@@ -86,4 +87,4 @@ def update_cholesky(
     proposal = hierarchy.draw_cholesky(key_proposal, deviations, given_scale)
     gain = log_sds_log_prior(proposal, prior) - log_sds_log_prior(cholesky, prior)
     accepted = jnp.log(open_uniform(key_accept, (), cholesky.dtype)) < gain
-    return jnp.where(accepted, proposal, cholesky)
+    return jnp.where(accepted, proposal, cholesky), MoveInfo(acceptance_probability(gain))

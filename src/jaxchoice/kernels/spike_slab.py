@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxchoice import _compat
 from jaxchoice._xla.linalg import inverse_root
+from jaxchoice.kernels.move import MoveInfo
 from jaxchoice.kernels.trees import where_all
 from jaxchoice.random import categorical, normal_quantile, open_uniform
 
@@ -21,6 +23,13 @@ class Slab(NamedTuple):
 
     variance: Float[Array, " term"]
     log_odds: Float[Array, " term"]
+
+
+class Selection(NamedTuple):
+    """A regression's coefficients, which are zero for the terms that are left out."""
+
+    coefficients: Float[Array, " term"]
+    included: Bool[Array, " term"]
 
 
 class Table(NamedTuple):
@@ -71,13 +80,13 @@ def log_odds(slab: Slab, term: Int[Array, "*which"], mode: Array, precision: Arr
     )
 
 
-def update_spike_slab(
+def step(
     key: PRNGKeyArray,
+    state: Selection,
     gram: Float[Array, "term term"],
     cross: Float[Array, " term"],
     slab: Slab,
-    included: Bool[Array, " term"],
-) -> tuple[Float[Array, " term"], Bool[Array, " term"]]:
+) -> tuple[Selection, MoveInfo]:
     """New coefficients and indicators, for the log likelihood `cross @ b - b @ gram @ b / 2`.
 
     With all coefficients integrated out, each indicator gets a Gibbs draw, and then a chance to
@@ -95,29 +104,30 @@ def update_spike_slab(
         odds = log_odds(slab, term, direction @ cross / own, own)
         return jnp.where(table.included[term], -odds, odds)
 
-    def move(table: Table, turn: tuple[Array, ...]) -> tuple[Table, None]:
+    def move(table: Table, turn: tuple[Array, ...]) -> tuple[Table, Array]:
         # Fused with the lookups that they index, these slices can trip XLA's emitter.
         term, partner, gibbs, swap = jax.lax.optimization_barrier(turn)
         table = where_all(gibbs < jax.nn.sigmoid(gain(table, term)), table.flip(term), table)
         halfway = table.flip(term)
         accepted = jnp.log(swap) < gain(table, term) + gain(halfway, partner)
         accepted &= table.included[term] != table.included[partner]
-        return where_all(accepted, halfway.flip(partner), table), None
+        return where_all(accepted, halfway.flip(partner), table), accepted
 
     turns = terms, partners, uniforms[0], uniforms[1]
-    included = jax.lax.scan(move, Table.of(precision, included), turns)[0].included
+    (_, included), swaps = jax.lax.scan(move, Table.of(precision, state.included), turns)
     root = root_among(precision, included)
-    return (root @ cross + normal_quantile(uniforms[2])) @ root, included
+    coefficients = (root @ cross + normal_quantile(uniforms[2])) @ root
+    return Selection(coefficients, included), MoveInfo(swaps.mean(dtype=cross.dtype))
 
 
-def update_one_at_a_time(
+def single_site_step(
     key: PRNGKeyArray,
+    state: Selection,
     gram: Float[Array, "term term"],
     cross: Float[Array, " term"],
     slab: Slab,
-    beta: Float[Array, " term"],
-) -> tuple[Float[Array, " term"], Bool[Array, " term"]]:
-    """As `update_spike_slab`, but each indicator and coefficient is drawn given all the others."""
+) -> tuple[Selection, MoveInfo]:
+    """As `step`, but each indicator and coefficient is drawn given all the others."""
 
     def move(beta: Array, turn: tuple[Array, Array]) -> tuple[Array, Array]:
         (term, uniform), others = turn, beta.at[turn[0]].set(0)
@@ -127,5 +137,9 @@ def update_one_at_a_time(
         value = mode + normal_quantile(uniform[1]) / jnp.sqrt(precision)
         return others.at[term].set(jnp.where(inside, value, 0)), inside
 
-    uniforms = open_uniform(key, (beta.size, 2), beta.dtype)
-    return jax.lax.scan(move, beta, (jnp.arange(beta.size), uniforms))
+    uniforms = open_uniform(key, (cross.size, 2), cross.dtype)
+    drawn = jax.lax.scan(move, state.coefficients, (jnp.arange(cross.size), uniforms))
+    return Selection(*drawn), MoveInfo(jnp.ones((), cross.dtype))
+
+
+__getattr__ = _compat.released_names(__name__)

@@ -5,28 +5,28 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxchoice.kernels.hmc import acceptance_probability
+from jaxchoice import _compat
+from jaxchoice.kernels.move import MoveInfo, acceptance_probability
 from jaxchoice.kernels.sticks import cluster_sizes, labels_log_prior
 
 
-def split_merge(
+def step(
     key: PRNGKeyArray,
     labels: Int[Array, " unit"],
     bits: Bool[Array, "unit item"],
     shapes: Float[Array, "2 item"],
     concentration: Float[Array, ""],
-    capacity: int,
+    truncation: int,
     known: Bool[Array, "unit item"] | None = None,
     empty_vectors: Float[Array, " unit"] | None = None,
-) -> tuple[Int[Array, " unit"], Float[Array, ""]]:
+) -> tuple[Int[Array, " unit"], MoveInfo]:
     """Split a cluster or merge two, with the Beta(*shapes) probabilities and sticks summed out.
 
     As in Jain and Neal (2004), two units are picked: if they share a cluster it is split between
     them, and otherwise the second's cluster joins the first's. A few rounds of soft two-means
     give the probabilities with which a split allocates the rest, all at once. Probabilities and
     sticks must be redrawn afterwards. Bits that are not `known` count for nothing. Each unit also
-    brings its number of `empty_vectors`, whose bits are all off. Returns the labels and the
-    acceptance probability.
+    brings its number of `empty_vectors`, whose bits are all off.
     """
     units = labels.size
     x = jnp.hstack([bits, ~bits] if known is None else [bits & known, ~bits & known])
@@ -57,7 +57,7 @@ def split_merge(
     leaves = jnp.where(splitting, proposed, labels == labels[second])
 
     def sizes_of(labels: Array) -> Array:
-        return cluster_sizes(labels, capacity, x.dtype)
+        return cluster_sizes(labels, truncation, x.dtype)
 
     merged = jnp.where(members, labels[first], labels)
     empty = sizes_of(merged) == 0
@@ -76,4 +76,7 @@ def split_merge(
     log_proposal += jnp.log(preference[target] / totals[-1])  # NaN, so rejected, if none is empty
     for_split = evidence[:2].sum() - evidence[2:].sum() + priors[0] - priors[1] - log_proposal
     acceptance = acceptance_probability(jnp.where(splitting, for_split, -for_split))
-    return jnp.where((uniform[3] < acceptance) == splitting, split, merged), acceptance
+    return jnp.where((uniform[3] < acceptance) == splitting, split, merged), MoveInfo(acceptance)
+
+
+__getattr__ = _compat.released_names(__name__)

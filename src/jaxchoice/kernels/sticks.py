@@ -13,7 +13,9 @@ from jax.scipy.special import gammaln
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxchoice.kernels.hmc import hmc_step_by_force
+from jaxchoice import _compat
+from jaxchoice.kernels import hmc
+from jaxchoice.kernels.move import MoveInfo
 
 
 class ConcentrationPrior(NamedTuple):
@@ -23,24 +25,31 @@ class ConcentrationPrior(NamedTuple):
     rate: Float[Array, ""]
 
 
-def capacity_for(concentration: float, units: int, overflow: float = 0.02) -> int:
+class Weights(NamedTuple):
+    """What decides the clusters' weights."""
+
+    stick_logits: Float[Array, " stick"]
+    concentration: Float[Array, ""]
+
+
+def truncation_for(concentration: float, units: int, overflow: float = 0.02) -> int:
     """The capacity at which the prior expects `overflow` units in the last cluster."""
     return 1 + math.ceil(math.log(units / overflow) / math.log1p(1 / concentration))
 
 
 def cluster_sizes(
-    labels: Int[Array, " unit"], capacity: int, dtype: DTypeLike
+    labels: Int[Array, " unit"], truncation: int, dtype: DTypeLike
 ) -> Float[Array, " cluster"]:
     """How many units have each label."""
-    return jnp.zeros(capacity, dtype).at[labels].add(1)
+    return jnp.zeros(truncation, dtype).at[labels].add(1)
 
 
 def tally(
-    labels: Int[Array, " unit"], flags: Float[Array, "unit item"], capacity: int
+    labels: Int[Array, " unit"], flags: Float[Array, "unit item"], truncation: int
 ) -> tuple[Float[Array, " cluster"], Float[Array, "cluster item"]]:
     """Each cluster's size, and how many of its members have each flag."""
-    return cluster_sizes(labels, capacity, flags.dtype), jax.ops.segment_sum(
-        flags, labels, capacity
+    return cluster_sizes(labels, truncation, flags.dtype), jax.ops.segment_sum(
+        flags, labels, truncation
     )
 
 
@@ -103,8 +112,8 @@ def swap_labels(
     Returns, for each new label, the old label that moves there. The last label stays put.
     Swaps of disjoint pairs do not interact, so even and odd pairs take turns all at once.
     """
-    capacity = sizes.size
-    label = jnp.arange(capacity)
+    truncation = sizes.size
+    label = jnp.arange(truncation)
 
     def swap(order: Array, noise: tuple[Array, Array]) -> tuple[Array, None]:
         parity, uniform = noise
@@ -112,28 +121,29 @@ def swap_labels(
         after = concentration + _from_here_on(here) - here
         swapped = after + here - jnp.roll(here, -1)
         # Barker's rule: under Metropolis's, equal neighbours would swap back and forth in step.
-        up = (label % 2 == parity) & (label < capacity - 2) & (uniform * (after + swapped) < after)
+        up = (
+            (label % 2 == parity) & (label < truncation - 2) & (uniform * (after + swapped) < after)
+        )
         return order[label + up - jnp.roll(up, 1)], None
 
-    uniform = jax.random.uniform(key, (rounds, capacity), sizes.dtype)
+    uniform = jax.random.uniform(key, (rounds, truncation), sizes.dtype)
     return jax.lax.scan(swap, label, (jnp.arange(rounds) % 2, uniform))[0]
 
 
-def move_weights(
+def weights_step(
     key: PRNGKeyArray,
+    state: Weights,
     log_likelihood: Float[Array, "unit cluster"],
-    stick_logits: Float[Array, " cluster-1"],
-    concentration: Float[Array, ""],
     prior: ConcentrationPrior,
     step_size: Float[Array, "1"],
     steps: int,
-) -> tuple[Float[Array, " cluster-1"], Float[Array, ""], Float[Array, "1"]]:
+) -> tuple[Weights, MoveInfo]:
     """Move the sticks and concentration by HMC with the labels summed out.
 
     Given the labels, a weight can only drift by the square root of its cluster's size. Where
     clusters overlap, this move goes much further. The labels must be redrawn afterwards.
-    Returns the sticks' logits, the concentration and the acceptance probability.
     """
+    stick_logits, concentration = state
     likelihood = jnp.exp(log_likelihood - log_likelihood.max(1, keepdims=True))
     # -concentration * log(1 - stick) is standard exponential whatever the concentration.
     hazards = jax.nn.softplus(stick_logits)
@@ -148,8 +158,12 @@ def move_weights(
         log_prior += prior.shape * position[-1] - prior.rate * jnp.exp(position[-1])
         return (log_prior + jnp.log(likelihood @ weights).sum())[None]
 
-    force = jax.grad(lambda shift: log_density(shift)[0])
-    shift, acceptance = hmc_step_by_force(key, log_density, force, origin.size, step_size, steps)
+    gradient_at = jax.grad(lambda shift: log_density(shift)[0])
+    still = jnp.zeros_like(origin[None])
+    shift, info = hmc.gradient_step(key, still, log_density, gradient_at, step_size, steps)
     hazards *= jnp.exp(shift[0, :-1] - shift[0, -1])
     logits = hazards + jnp.log(-jnp.expm1(-hazards))
-    return logits, concentration * jnp.exp(shift[0, -1]), acceptance
+    return Weights(logits, concentration * jnp.exp(shift[0, -1])), info
+
+
+__getattr__ = _compat.released_names(__name__)

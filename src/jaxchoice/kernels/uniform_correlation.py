@@ -14,8 +14,10 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxchoice import _compat
 from jaxchoice._xla.linalg import inverse_root
-from jaxchoice.kernels.hmc import hmc_step_by_force
+from jaxchoice.kernels import hmc
+from jaxchoice.kernels.move import MoveInfo
 from jaxchoice.random import normal_quantile, open_uniform
 
 
@@ -61,7 +63,7 @@ def margins_gradient(inverse: Float[Array, "dim dim"]) -> Float[Array, "dim dim"
     return (len(inverse) + 1) * (precision / precision.diagonal() @ precision / 2 - precision)
 
 
-def update_correlation(
+def step(
     key: PRNGKeyArray,
     root: Float[Array, "dim dim"],
     scatter: Float[Array, "dim dim"],
@@ -69,7 +71,7 @@ def update_correlation(
     step_size: Float[Array, ""] | float = 0.2,
     steps: int = 6,
     uniform_margins: bool = False,
-) -> tuple[Float[Array, "dim dim"], Float[Array, ""]]:
+) -> tuple[Float[Array, "dim dim"], MoveInfo]:
     """One HMC transition of a correlation matrix, given the scatter of `count` normal vectors.
 
     A draw from the prior is then proposed, which does the work where the vectors are few, and is
@@ -102,14 +104,15 @@ def update_correlation(
         log_prior = margins_log_prior(inverse) if uniform_margins else 0
         return (log_likelihood(inverse) + log_prior)[None]
 
-    def force(shift: Array) -> Array:
+    def gradient_at(shift: Array) -> Array:
         moved, pull_back = jax.vjp(change, shift)
         inverse = inverse_root(current + moved)
         gradient = inverse.T @ (inverse @ scatter @ inverse.T - count * eye) @ inverse / 2
         return pull_back(gradient + margins_gradient(inverse) if uniform_margins else gradient)[0]
 
     size = jnp.full(1, step_size, root.dtype)
-    shift, acceptance = hmc_step_by_force(key_move, log_density, force, dim**2, size, steps)
+    still = jnp.zeros((1, dim**2), root.dtype)
+    shift, info = hmc.gradient_step(key_move, still, log_density, gradient_at, size, steps)
     fresh = _draw_root(key_prior, dim, root.dtype, uniform_margins)
     matrices = jnp.stack([current + change(shift), fresh @ fresh.T])
     inverses = inverse_root(matrices)
@@ -118,4 +121,7 @@ def update_correlation(
     replaced = (count == 0) | (jnp.log(open_uniform(key_level, (), root.dtype)) < after - before)
     # In single precision, a rare draw from the prior is too near to singular to factorise.
     replaced &= jnp.isfinite(after)
-    return jnp.where(replaced, fresh, moved), acceptance[0]
+    return jnp.where(replaced, fresh, moved), MoveInfo(info.acceptance[0])
+
+
+__getattr__ = _compat.released_names(__name__)

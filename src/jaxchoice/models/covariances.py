@@ -13,8 +13,8 @@ def inverse_wishart_root(
     """The lower Cholesky factor of a draw, for a diagonal scale."""
     if not scale.size:
         return np.zeros((0, 0))
-    law = scipy.stats.invwishart(float(df), np.diag(scale))
-    return np.linalg.cholesky(np.atleast_2d(law.rvs(random_state=rng)))
+    distribution = scipy.stats.invwishart(float(df), np.diag(scale))
+    return np.linalg.cholesky(np.atleast_2d(distribution.rvs(random_state=rng)))
 
 
 def root_of(correlation: Float[np.ndarray, "dim dim"]) -> Float[np.ndarray, "dim dim"]:

@@ -13,14 +13,13 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxchoice.data.case_data import CaseData
-from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice import _compat
 from jaxchoice.data.kinds import Data
-from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
-from jaxchoice.models.crowds import Crowd
-from jaxchoice.models.lineup import Lineup
+from jaxchoice.models.choice_sets import ChoiceSets
+from jaxchoice.models.family_results import FamilyResults
+from jaxchoice.models.probabilities import ChoiceProbabilities
 from jaxchoice.settings import Count, Seed, Settings
 from jaxchoice.summaries.naming import flatten
 
@@ -28,10 +27,6 @@ from jaxchoice.summaries.naming import flatten
 Draws = dict[str, np.ndarray]
 # `map`, over the engine's threads and on its device.
 Spread = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
-
-# The check of an `Integrating` problem takes this many times its nodes. It fails if a posterior
-# mean would move by more than this many standard deviations, which turns a 95% interval into a 92%.
-FINER, LARGEST_MOVE = 8, 0.5
 
 
 class Sampler(Protocol):
@@ -167,16 +162,6 @@ class ScoringShares(Protocol):
 
 
 @runtime_checkable
-class Screening(Protocol):
-    """A problem in which subjects rule alternatives out by their attributes."""
-
-    def considered(
-        self, draws: xr.Dataset, data: ChoiceData, seed: int
-    ) -> Float[np.ndarray, " row"]:
-        """The probability that each row passes its subject's screens."""
-
-
-@runtime_checkable
 class Relabelling(Protocol):
     """A problem whose sampler's labels may switch between draws and chains."""
 
@@ -194,49 +179,10 @@ class Matching(Protocol):
         """The true values, under the labels that the draws use."""
 
 
-@runtime_checkable
-class Segmenting(Problem, Protocol):
-    """A problem that puts each subject in one of a few segments."""
+class PostEstimation(Settings):
+    """The settings that counterfactuals, elasticities and the like all take. See `Fit`."""
 
-    @property
-    def data(self) -> PickAnyData:
-        """See `Problem`."""
-
-    @property
-    def prior_odds(self) -> float:
-        """The prior odds that a segment includes a term."""
-
-    def log_likelihoods(self, draws: xr.Dataset, seed: int) -> Float[np.ndarray, "draw subject"]:
-        """The log probability of each subject's answers, under as many draws as are affordable."""
-
-    def within_segments(self, draws: xr.Dataset) -> Float[np.ndarray, " row"]:
-        """Each fitted row's probability of a yes, given only its subject's segment."""
-
-
-@runtime_checkable
-class Clustering(Problem, Protocol):
-    """A problem in which outcomes, or a variable's levels, can share coefficients."""
-
-    @property
-    def data(self) -> CaseData:
-        """See `Problem`."""
-
-    @property
-    def concentrations(self) -> dict[str, tuple[float, float]]:
-        """For "outcome" and "level", if clustered, the mean and rate of the gamma prior."""
-
-    @property
-    def control_means(self) -> pd.Series:
-        """The mean of each term of the controls."""
-
-    def check_new(self, data: CaseData) -> None:
-        """Refuse data that could not be predicted."""
-
-
-class Question(Settings):
-    """The settings of a question of economics. See `Decisions`."""
-
-    section: ClassVar[str] = "question"
+    section: ClassVar[str] = "post-estimation"
 
     market: Any = None
     period: Any = None
@@ -247,16 +193,30 @@ class Question(Settings):
 
 
 @runtime_checkable
-class Choosing(Problem, Protocol):
+class GivesProbabilities(Problem, Protocol):
     """A problem that gives choice probabilities, on which economics and checks are built."""
 
-    def crowds(
-        self, draws: xr.Dataset, lineups: list[Lineup], question: Question
-    ) -> Iterator[list[Crowd]]:
+    def choice_probabilities(
+        self, draws: xr.Dataset, scenarios: list[ChoiceSets], request: PostEstimation
+    ) -> Iterator[list[ChoiceProbabilities]]:
         """For each draw, the same consumers facing each lineup. The first is the unchanged one."""
 
+
+@runtime_checkable
+class DrawsFromPrior(Problem, Protocol):
+    """A problem that can be checked against its prior."""
+
     def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        """One draw from the prior of what `crowds` needs, under the names that `label` knows."""
+        """One draw from the prior of what `choice_probabilities` needs, under the names that `label` knows."""
+
+
+@runtime_checkable
+class Instrumenting(Protocol):
+    """A problem whose data have columns that no choice depends on."""
+
+    @property
+    def only_instruments(self) -> list[str]:
+        """The columns that enter no utility."""
 
 
 @runtime_checkable
@@ -269,23 +229,11 @@ class Centring(Protocol):
 
 
 @runtime_checkable
-class Crowded(Protocol):
+class ManyConsumers(Protocol):
     """A problem for shares whose crowds can be so large that fewer draws should face them."""
 
-    def crowd_size(self, products: int) -> int:
+    def consumer_count(self, products: int) -> int:
         """Roughly how many consumers stand for a period with this many products."""
-
-
-@runtime_checkable
-class Integrating(Protocol):
-    """A problem whose likelihood is an average over nodes."""
-
-    @property
-    def nodes(self) -> int:
-        """How many; zero if there is nothing to integrate."""
-
-    def integration_moves(self, posterior: xr.Dataset, nodes: int, seed: int) -> xr.Dataset:
-        """How each posterior mean would change with that many fresh nodes, as a single draw."""
 
 
 @dataclass(frozen=True)
@@ -323,6 +271,8 @@ class Model(Settings):
 
     section: ClassVar[str] = "model"
     kind: ClassVar[str]
+    # The results, figures and checks that this model adds to its `Fit`.
+    results_class: ClassVar[type[FamilyResults]] = FamilyResults
     # Why `precision = "float32"` is refused; or `None`, once it has been shown to be sound.
     needs_float64: ClassVar[str | None] = "it has not been shown to agree with float64"
     # By format version, the [model] and [prior] keys that give a run saved in that format, or an
@@ -363,3 +313,6 @@ class Model(Settings):
     def simulate(self, **settings: Any) -> Simulation:
         """Simulate data. The settings are the keys of a config's [simulate] table."""
         raise InputError(f"The model '{self.kind}' has no simulator. Give it data instead.")
+
+
+__getattr__ = _compat.released_names(__name__)

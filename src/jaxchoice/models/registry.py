@@ -56,3 +56,13 @@ def model_from(sections: dict[str, Any]) -> Model:
         fault = "needs the key 'kind'" if kind is None else f"kind cannot be {kind!r}"
         raise InputError(f"[model] {fault}. {suggestion(kind or '', _KINDS)}")
     return _KINDS[kind](**values)
+
+
+def models_offering(name: str) -> list[type[Model]]:
+    """The models whose own results have this method or property."""
+    return [model for model in _KINDS.values() if name in model.results_class.offered()]
+
+
+def own_results() -> list[str]:
+    """The names of all the models' own results."""
+    return sorted({name for model in _KINDS.values() for name in model.results_class.offered()})

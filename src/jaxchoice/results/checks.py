@@ -12,9 +12,15 @@ from jaxchoice._xla.contexts import working_on
 from jaxchoice.data.kinds import Data
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
-from jaxchoice.models.lineup import Lineup
-from jaxchoice.models.protocol import Choosing, Model, Problem, Question
-from jaxchoice.results.markets import choosing, thinned
+from jaxchoice.errors import InputError
+from jaxchoice.models.choice_sets import ChoiceSets
+from jaxchoice.models.protocol import (
+    DrawsFromPrior,
+    Model,
+    PostEstimation,
+    Problem,
+)
+from jaxchoice.results.economics.situations import probabilities_of, thinned
 from jaxchoice.summaries.naming import intervals
 
 if TYPE_CHECKING:
@@ -32,9 +38,9 @@ class Check:
 
     def plot(self) -> "Figure":
         """The simulated intervals, with the observed values marked."""
-        from jaxchoice.results import decision_plots
+        from jaxchoice.results import plots
 
-        return decision_plots.check(self.table, f"{self.source} predictive check")
+        return plots.check(self.table, f"{self.source} predictive check")
 
     def __repr__(self) -> str:
         return self.table.to_string(float_format="{:.3f}".format)
@@ -61,15 +67,17 @@ def _of_answers(
 
 
 def _individual(
-    problem: Choosing, draws: xr.Dataset, question: Question
+    problem: Problem, draws: xr.Dataset, request: PostEstimation
 ) -> tuple[np.ndarray, list]:
     """The statistics of the data and then of each simulation, and their names."""
-    data, rng = problem.data, np.random.default_rng([question.seed, 1])
-    lineup = Lineup.of(data)
-    simulated = (own.simulate(rng) for (own,) in problem.crowds(draws, [lineup], question))
-    names = [("share", label) for label in lineup.labels]
+    data, rng = problem.data, np.random.default_rng([request.seed, 1])
+    choice_sets = ChoiceSets.of(data)
+    simulated = (
+        own.simulate(rng) for (own,) in probabilities_of(problem)(draws, [choice_sets], request)
+    )
+    names = [("share", label) for label in choice_sets.labels]
     if isinstance(data, PickAnyData):
-        signs = lineup.dense(lambda own: own.signs)
+        signs = choice_sets.dense(lambda own: own.signs)
         rows = [
             _of_answers(signs > 0, signs != 0),
             *(_of_answers(x, signs != 0) for x in simulated),
@@ -83,15 +91,17 @@ def _individual(
 
 
 def _aggregate(
-    problem: Choosing, data: ShareData, draws: xr.Dataset, question: Question
+    problem: Problem, data: ShareData, draws: xr.Dataset, request: PostEstimation
 ) -> tuple[np.ndarray, list]:
     """The same for shares, in evenly spaced cells and with fresh shocks."""
     count, parts = data.cell[-1] + 1, []
     cells = np.unique(np.linspace(0, count - 1, min(count, MOST_CELLS)).round())
     for number in cells:
         cell = data.take(data.cell == number)
-        crowds = problem.crowds(draws, [Lineup.of(cell)], question)
-        simulated = ((own.weights @ own.probability)[: len(cell.products)] for (own,) in crowds)
+        choice_probabilities = probabilities_of(problem)(draws, [ChoiceSets.of(cell)], request)
+        simulated = (
+            (own.weights @ own.probability)[: len(cell.products)] for (own,) in choice_probabilities
+        )
         parts.append(np.array([cell.shares(), *simulated]))
     checked = np.isin(data.cell, cells)
     # Rows that are only numbered are not the same product in two cells.
@@ -113,27 +123,32 @@ def _aggregate(
 
 def check(problem: Problem, draws: xr.Dataset, most: int, seed: int, source: str) -> Check:
     """Simulate the fitted situations again under each of some draws."""
-    question, problem = Question(draws=most, seed=seed, shocks="drawn"), choosing(problem)
+    request = PostEstimation(draws=most, seed=seed, shocks="drawn")
     draws = thinned(draws, most)
     with working_on():
         if isinstance(problem.data, ShareData):
-            values, names = _aggregate(problem, problem.data, draws, question)
+            values, names = _aggregate(problem, problem.data, draws, request)
         else:
-            values, names = _individual(problem, draws, question)
+            values, names = _individual(problem, draws, request)
     index, simulated = pd.MultiIndex.from_tuples(names, names=["statistic", "of"]), values[1:]
     table = pd.DataFrame({"observed": values[0]}, index).join(intervals(simulated, index))
     return Check(table.assign(above=(np.sign(simulated - values[0]).mean(0) + 1) / 2), source)
 
 
 def prior_draws(problem: Problem, count: int, seed: int) -> xr.Dataset:
-    """One chain of independent draws, with all that `crowds` needs."""
-    rng, draw = np.random.default_rng([seed, 2]), choosing(problem).prior_draw
-    each = [draw(rng) for _ in range(count)]
+    """One chain of independent draws, with all that `choice_probabilities` needs."""
+    if not isinstance(problem, DrawsFromPrior):
+        raise InputError(
+            f"The model '{problem.model.kind}' has no `prior_draw` method, on which a prior check "
+            "rests. Check the posterior's predictions instead."
+        )
+    rng = np.random.default_rng([seed, 2])
+    each = [problem.prior_draw(rng) for _ in range(count)]
     return problem.label({name: np.stack([own[name] for own in each])[None] for name in each[0]})
 
 
 def prior_check(model: Model, data: Data, *, draws: int = 200, seed: int = 1) -> Check:
     """Statistics of the data, beside their law in data simulated from the prior."""
-    Question(draws=draws, seed=seed)
+    PostEstimation(draws=draws, seed=seed)
     problem = model.bind(data)
     return check(problem, prior_draws(problem, draws, seed), draws, seed, "Prior")

@@ -18,11 +18,11 @@ from jaxchoice.data.kinds import Data
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, suggestion
-from jaxchoice.models.lineup import Lineup
-from jaxchoice.models.protocol import Question, Segmenting
+from jaxchoice.models.choice_sets import ChoiceSets
+from jaxchoice.models.protocol import PostEstimation
+from jaxchoice.results.economics.situations import probabilities_of, thinned
 from jaxchoice.results.fit import Fit
-from jaxchoice.results.markets import choosing, thinned
-from jaxchoice.results.run import Outcomes
+from jaxchoice.results.scores import Outcomes, with_outcomes
 from jaxchoice.results.share_scores import HOW_TO_HOLD_OUT
 
 UNITS = "occasion", "subject"
@@ -73,15 +73,17 @@ def psis_loo(logs: Float[np.ndarray, "draw unit"]) -> tuple[np.ndarray, np.ndarr
 
 
 def _left_out(fit: Fit, unit: str, seed: int) -> Float[np.ndarray, "draw unit"]:
-    problem, draws, data = choosing(fit._problem), fit._complete_draws(), fit.data
-    if isinstance(problem, Segmenting):
-        if unit != "subject":
-            raise InputError('A subject\'s answers are correlated. Use unit = "subject".')
-        return problem.log_likelihoods(draws, seed)
-    assert not isinstance(data, ShareData | PickAnyData)
+    if isinstance(fit.data, PickAnyData) and unit != "subject":
+        raise InputError('A subject\'s answers are correlated. Use unit = "subject".')
+    if unit == "subject" and (own := fit._results.subject_log_likelihoods(seed)) is not None:
+        return own
+    if isinstance(fit.data, PickAnyData):
+        raise InputError("Its model gives no likelihood of a subject's answers. Hold data out.")
+    probabilities, draws, data = probabilities_of(fit._problem), fit._complete_draws(), fit.data
+    assert not isinstance(data, ShareData)
     draws, found = thinned(draws, max(MOST_CELLS // data.subject.size, FEWEST_DRAWS)), []
-    for (crowd,) in problem.crowds(draws, [Lineup.of(data)], Question(seed=seed)):
-        logs = crowd.left_out(data.choices(), unit == "subject")
+    for (consumers,) in probabilities(draws, [ChoiceSets.of(data)], PostEstimation(seed=seed)):
+        logs = consumers.left_out(data.choices(), unit == "subject")
         found.append(
             (np.bincount(data.subject, logs) if unit == "subject" else logs).astype("float32")
         )
@@ -90,7 +92,7 @@ def _left_out(fit: Fit, unit: str, seed: int) -> Float[np.ndarray, "draw unit"]:
 
 def _held_out(fit: Fit, data: Outcomes, unit: str, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
     """Each unit's scores, and its subject. Tied favourites share a hit."""
-    data, table = fit._with_outcomes(data), fit.predict(data, seed=seed)
+    data, table = with_outcomes(fit.data, data), fit.predict(data, seed=seed)
     p, subject = table["probability"], data.subject
     if isinstance(data, PickAnyData):
         own, subject = data.outcome_probabilities(p.to_numpy()), subject[data.answered()]
@@ -136,20 +138,16 @@ def _rows(scores: dict[str, Any], subject: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({"value": values.mean(), "difference": gaps.mean(), "se": errors})
 
 
-def _papers_measures(fits: dict[str, Fit], seed: int) -> dict[str, pd.DataFrame]:
-    found: dict[str, dict[str, float]] = {"dic": {}, "bic": {}, "newton_raftery": {}}
-    for name, fit in fits.items():
-        if isinstance(fit._problem, Segmenting):
-            found["dic"][name], found["bic"][name] = fit.segments.criteria(seed=seed)[
-                ["dic", "bic"]
-            ]
-        if "log_likelihood" in fit.subject_draws:
-            found["newton_raftery"][name] = fit.log_marginal_density()
-    tables = {measure: pd.DataFrame({"value": own}) for measure, own in found.items() if own}
-    return {
-        measure: own.assign(difference=own - (own.min() if measure.endswith("ic") else own.max()))
-        for measure, own in tables.items()
-    }
+def _own_criteria(fits: dict[str, Fit], seed: int) -> dict[str, pd.DataFrame]:
+    """A table for each measure that some of the models have of their own."""
+    by_fit = {name: fit._results.criteria(seed) for name, fit in fits.items()}
+    tables = {}
+    for measure in dict.fromkeys(measure for criteria in by_fit.values() for measure in criteria):
+        having = {name: own[measure] for name, own in by_fit.items() if measure in own}
+        values = pd.Series({name: criterion.value for name, criterion in having.items()})
+        best = values.min() if next(iter(having.values())).lower_is_better else values.max()
+        tables[measure] = pd.DataFrame({"value": values, "difference": values - best})
+    return tables
 
 
 def _compare_shares(
@@ -253,7 +251,7 @@ def compare(
         tables["psis_loo"] = _rows(
             estimates, data.subject if unit == "occasion" else np.arange(len(data.subjects))
         )
-    tables |= _papers_measures(named, seed)
+    tables |= _own_criteria(named, seed)
     if not tables:
         raise InputError("Nothing can be compared. " + " ".join(notes[-2:]))
     table = pd.concat(tables, names=["measure", "fit"])

@@ -5,9 +5,8 @@ import textwrap
 from functools import partial
 
 from jaxchoice.data.kinds import Data
-from jaxchoice.models.protocol import FINER, LARGEST_MOVE
 from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS, smallest_ess
-from jaxchoice.results.run import Run
+from jaxchoice.results.reportable import Reportable
 from jaxchoice.results.storage import SUMMARY
 from jaxchoice.summaries.credible import CredibleInterval
 from jaxchoice.summaries.naming import groups_of
@@ -38,26 +37,26 @@ def sizes(data: Data) -> str:
     return repr(data).partition("(")[2].removesuffix(")")
 
 
-def headline(fit: Run) -> str:
+def headline(fit: Reportable) -> str:
     """What was fitted to what."""
     size = f"{fit.options.chains} chains of {fit.options.draws:,} draws"
     return f"Fit of {fit.model.kind} to {sizes(fit.data)}: {size}"
 
 
-def timing(fit: Run) -> str:
+def timing(fit: Reportable) -> str:
     """The device, and the seconds of each stage."""
     stages = ", ".join(f"{stage} {seconds:.1f} s" for stage, seconds in fit.seconds.items())
     return f"{fit.record['device']}: {stages}"
 
 
-def sampling_troubles(fit: Run) -> list[str]:
+def sampling_troubles(fit: Reportable) -> list[str]:
     """The warnings that are not about how the input was read."""
     return [warning for warning in fit.warnings if warning not in fit.cautions]
 
 
-def good_news(fit: Run) -> list[str]:
+def good_news(fit: Reportable) -> list[str]:
     """The checks that the run passed."""
-    lines, check = [], fit.record.get("integration")
+    lines = []
     if not sampling_troubles(fit):
         # A run that was saved in the first format was judged by its bulk ESS alone.
         kinds = "bulk" if smallest_ess(fit.summary()) < SMALLEST_ESS else "bulk and tail"
@@ -65,15 +64,10 @@ def good_news(fit: Run) -> list[str]:
             f"Converged: R-hat < {LARGEST_R_HAT} and {kinds} ESS >= {SMALLEST_ESS} for every "
             "parameter."
         )
-    if check and check["largest_move_in_sd"] <= LARGEST_MOVE:
-        lines.append(
-            f"Integration: with {check['nodes']:,} nodes in place of {check['nodes'] // FINER:,}, "
-            f"no mean would move by more than about {check['largest_move_in_sd']:.2f} sd."
-        )
-    return lines
+    return lines + fit._results.passed_checks()
 
 
-def describe_fit(fit: Run, interval: CredibleInterval | None = None) -> str:
+def describe_fit(fit: Reportable, interval: CredibleInterval | None = None) -> str:
     """The verdict first, then the summary and the timings."""
     summary = fit.summary(**(interval or fit._configured_interval).table()).rename_axis(None)
     groups = summary.groupby(groups_of(summary.index))["mean"]

@@ -18,8 +18,8 @@ from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.run import RawRun, Runner
 from jaxchoice.errors import InputError
 from jaxchoice.models.cautions import cautions_of
-from jaxchoice.models.protocol import Integrating, Problem, Relabelling
-from jaxchoice.results import diagnostics, integration
+from jaxchoice.models.protocol import Problem, Relabelling
+from jaxchoice.results import diagnostics
 from jaxchoice.results.fit import Fit
 
 # A run that misses its targets grows by a factor in this range, if it has the time.
@@ -117,13 +117,13 @@ def fit_problem(
     while length is not None:
         fit = _labelled(problem, options, runner.advance(length, progress), source or {})
         length = _next_length(fit, runner)
-    if isinstance(problem, Integrating) and problem.nodes:
-        started = time.perf_counter()
-        # On the run's own device, for which the check before sampling has compiled everything.
-        with working_on(runner.placement.devices[0]):
-            table = integration.table(fit._problem, fit.posterior, fit.summary(), None, seed=1)
-        fit.record["integration"] = integration.headline(table)
-        fit.record["warnings"][:0] = integration.verdicts(table)
+    started = time.perf_counter()
+    # On the run's own device, for which a check before sampling has compiled everything.
+    with working_on(runner.placement.devices[0]):
+        findings = fit._results.check_after_sampling()
+    if findings is not None:
+        fit.record.update(findings.record)
+        fit.record["warnings"][:0] = findings.warnings
         fit.record["seconds"]["checks"] = time.perf_counter() - started
     fit.record["cautions"] = cautions_of(problem)
     fit.record["warnings"] += fit.cautions

@@ -10,13 +10,12 @@ import tomli_w
 
 from jaxchoice.results import display
 from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS, judged_ess, smallest_ess
+from jaxchoice.results.reportable import Reportable
 from jaxchoice.results.storage import SUMMARY
 from jaxchoice.summaries.naming import groups_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from jaxchoice.results.figures import Figures
 
 # A group with more rows than the first is folded away. Past the second, the rest are left out.
 OPEN_ROWS, MOST_ROWS = 25, 500
@@ -59,7 +58,7 @@ def _warning_box(heading: str, warnings: list[str]) -> str:
     return f'<div class="verdict bad"><p><b>{heading}</b></p><ul>{items}</ul></div>' * bool(items)
 
 
-def _verdict(fit: "Figures") -> str:
+def _verdict(fit: Reportable) -> str:
     cautions = _warning_box("Check that the input was read as you meant it.", fit.cautions)
     if troubles := display.sampling_troubles(fit):
         return _warning_box("Do not rely on this run yet.", troubles) + cautions
@@ -95,7 +94,7 @@ def _numbers(summary: pd.DataFrame, columns: list[str]) -> str:
     return f'<table class="numbers"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
 
 
-def _estimates(fit: "Figures", most: int) -> str:
+def _estimates(fit: Reportable, most: int) -> str:
     """Neighbouring short groups share a table."""
     summary = fit.summary(**fit._configured_interval.table())
     columns = list(summary)
@@ -121,7 +120,7 @@ def _image(name: str, figure: "Figure") -> str:
     return f'<h3>{title}</h3><img alt="{title}" src="{source}">'
 
 
-def _figures(fit: "Figures") -> str:
+def _figures(fit: Reportable) -> str:
     try:
         figures = fit.figures()
     except (ValueError, ArithmeticError, MemoryError) as error:  # the verdict must still be given
@@ -130,13 +129,13 @@ def _figures(fit: "Figures") -> str:
     return "".join(_image(name, figure) for name, figure in figures.items())
 
 
-def fragment(fit: "Figures") -> str:
+def fragment(fit: Reportable) -> str:
     """The verdict and the estimates, for a notebook."""
     body = f"<p>{escape(display.headline(fit))}</p>{_verdict(fit)}{_estimates(fit, 100)}"
     return f'<style>{STYLE}</style><div class="jaxchoice">{body}</div>'
 
 
-def page(fit: "Figures") -> str:
+def page(fit: Reportable) -> str:
     """The verdict, the data as read, the estimates, the figures and the settings."""
     data = fit.data.describe() | fit._problem.describe()
     if fit.held_out is not None:

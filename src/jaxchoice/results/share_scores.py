@@ -5,10 +5,10 @@ import pandas as pd
 import xarray as xr
 
 from jaxchoice.data.kinds import require
+from jaxchoice.data.share_cells import in_cells_of
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
 from jaxchoice.models.protocol import Problem, ScoringShares
-from jaxchoice.results.demand import in_cells_of
 
 HOW_TO_HOLD_OUT = (
     "Fit to the first part of data.split_last(periods) and score the second, or put [holdout] "

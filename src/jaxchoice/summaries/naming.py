@@ -97,3 +97,11 @@ def intervals(draws: Float[np.ndarray, "sample item"], index: pd.Index) -> pd.Da
     """The mean, sd and interval of each column: the 95% one, or what the user has asked for."""
     moments = {"mean": draws.mean(0), "sd": draws.std(0)}
     return pd.DataFrame(moments | credible.requested().ends(draws), index)
+
+
+def complete_draws(posterior: xr.Dataset, subject_draws: xr.Dataset) -> xr.Dataset:
+    """The population's values beside the subjects' own, at the draws that kept both."""
+    if not subject_draws:
+        return posterior
+    population = posterior.sel(draw=subject_draws["draw"])
+    return xr.merge([population, subject_draws], join="exact", compat="equals")

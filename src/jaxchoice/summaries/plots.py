@@ -1,4 +1,4 @@
-"""Figures. They are made without pyplot, so they need no display and leave no global state."""
+"""Parts of figures that the families and the `Fit` share."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -18,29 +18,6 @@ MOST_TICKS = 40
 def literal(label: object) -> str:
     """A label that matplotlib will not read as mathematics."""
     return str(label).replace("$", r"\$")
-
-
-def trace(
-    names: list[str], draws: Float[np.ndarray, "parameter chain draw"], summary: pd.DataFrame
-) -> Figure:
-    """Each parameter's chains, beside their histograms."""
-    figure = Figure(figsize=(10, 0.6 + 1.35 * len(names)), layout="constrained")
-    grid = figure.subplots(len(names), 2, sharey="row", width_ratios=[5, 1], squeeze=False)
-    for name, chains, (path, spread) in zip(names, draws, grid, strict=True):
-        finite = chains[np.isfinite(chains)]
-        bins = np.histogram_bin_edges(finite, 30)
-        if finite.size and (finite % 1 == 0).all():
-            bins = np.arange(finite.min() - 0.5, finite.max() + 1)
-        for chain in chains:
-            path.plot(chain, linewidth=0.5, alpha=0.7)
-            spread.hist(chain, bins, orientation="horizontal", histtype="step")
-        row = summary.loc[name]
-        path.set_title(literal(name), loc="left", fontsize=10)
-        path.set_title(f"R-hat {row.r_hat:.3f}, ESS {row.ess_bulk:.0f}", loc="right", fontsize=9)
-        path.margins(x=0)
-        spread.set_xticks([])
-    grid[-1, 0].set_xlabel("Draw (a colour for each chain)")
-    return figure
 
 
 def ticks(axis: Axis, labels: Iterable[object], **style: object) -> None:
@@ -109,3 +86,8 @@ def heterogeneity(sds: pd.DataFrame, correlations: pd.DataFrame) -> Figure:
     interval_plot(left, sds, "Standard deviations")
     left.set_xlim(left=0)
     return figure
+
+
+def place_in_words(table: pd.DataFrame, *keys: str) -> str:
+    """The end of a title, such as ', market 3, period 12', for the keys that a table has."""
+    return "".join(f", {key} {table[key].iloc[0]}" for key in keys if key in table)

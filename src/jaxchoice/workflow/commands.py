@@ -21,9 +21,8 @@ from jaxchoice.results import comparison, display, share_scores, storage
 from jaxchoice.results.fit import Fit, load
 from jaxchoice.results.fitting import fit_problem
 from jaxchoice.results.resuming import fit_in_folder
-from jaxchoice.results.run import log_score
 from jaxchoice.results.sampling import options_in_folder
-from jaxchoice.results.segment_comparison import SegmentComparison, candidates
+from jaxchoice.results.scores import log_score
 from jaxchoice.summaries.credible import CredibleInterval
 from jaxchoice.workflow.config import (
     Config,
@@ -34,6 +33,7 @@ from jaxchoice.workflow.config import (
     read_tables,
 )
 from jaxchoice.workflow.sources import DataSource, source_for
+from jaxchoice.workflow.studies.segments import SegmentComparison, candidates
 from jaxchoice.workflow.sweeps import running
 from jaxchoice.workflow.sweeps.design import Cells, Design
 

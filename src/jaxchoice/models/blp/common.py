@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxchoice.kernels.metric import Values
 from jaxchoice.models.blp import starting
 from jaxchoice.models.blp.density import Target
-from jaxchoice.models.blp.integration.nodes import Rule
+from jaxchoice.models.blp.integration.nodes import FINER, LARGEST_MOVE, Rule
 from jaxchoice.models.blp.reporting import Report
-from jaxchoice.models.protocol import FINER, LARGEST_MOVE, Settled, Spread
+from jaxchoice.models.protocol import Settled, Spread
 
 
 class ShareSampler(eqx.Module):

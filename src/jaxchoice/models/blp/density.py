@@ -19,7 +19,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxchoice.kernels import backward_filter, correlation
 from jaxchoice.kernels.backward_filter import Loadings, Scales
 from jaxchoice.kernels.kalman import Evidence
-from jaxchoice.models.blp.integration.cells import Cells, Solution, invert_cells, invert_roughly
+from jaxchoice.models.blp.integration.cells import (
+    Cells,
+    Solution,
+    invert_cells,
+    invert_in_low_precision,
+)
 from jaxchoice.models.blp.integration.roots import reordered_root
 from jaxchoice.models.blp.levels import Levels
 from jaxchoice.models.blp.projection import Projection
@@ -269,7 +274,7 @@ class Target(eqx.Module):
         self, position: Float[Array, " dim"], start: Solution, rough: bool = False
     ) -> tuple[Float[Array, ""], Solution]:
         """The log density of the shares (and prices), which is NaN if any inversion failed."""
-        invert = invert_roughly if rough else invert_cells
+        invert = invert_in_low_precision if rough else invert_cells
         solution = invert(self.root_for_nodes(position), self.panel.cells, start)
         value = self.utility_log_density(position, solution.utility)
         value -= solution.log_determinant.sum()
@@ -283,7 +288,7 @@ class Target(eqx.Module):
     def log_density(
         self, position: Float[Array, " dim"], start: Solution, rough: bool = False
     ) -> tuple[Float[Array, ""], Solution]:
-        """The log posterior of a position, less a constant. See `invert_roughly` for `rough`."""
+        """The log posterior of a position, less a constant. See `invert_in_low_precision` for `rough`."""
         value, solution = self.log_likelihood(position, start, rough)
         return value + self.log_prior(position), solution
 

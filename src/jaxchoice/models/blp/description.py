@@ -18,10 +18,10 @@ def describe(spec: Specification) -> dict[str, str]:
     terms, lines = spec.terms, {}
     for k, name in enumerate(terms.factors.names):
         rho, column = spec.persistence[k], terms.factors.matrix[:, k]
-        law = "random walk" if rho == 1 else f"persistence {rho:g}"
+        distribution = "random walk" if rho == 1 else f"persistence {rho:g}"
         if rho < 1:
-            law += ", about an estimated mean" if spec.free[k] else ", about beta_mean"
-        facts = [law if spec.dynamic[k] else "static" if spec.estimated[k] else "held"]
+            distribution += ", about an estimated mean" if spec.free[k] else ", about beta_mean"
+        facts = [distribution if spec.dynamic[k] else "static" if spec.estimated[k] else "held"]
         facts += ["shared by all markets"] * int(spec.shared[k])
         facts += ["pooled over markets"] * int(spec.pooled[k])
         facts += ["random"] * (name in terms.random_names)

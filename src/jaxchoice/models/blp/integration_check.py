@@ -17,10 +17,11 @@ from jaxchoice.models.blp import labelling
 from jaxchoice.models.blp.aiming import aimed_afresh, aimed_like, with_rule, without_nodes
 from jaxchoice.models.blp.density import Target
 from jaxchoice.models.blp.evaluating import Located, Walker
+from jaxchoice.models.blp.integration.nodes import FINER
 from jaxchoice.models.blp.modes import Peak, scattered
 from jaxchoice.models.blp.reporting import Report
 from jaxchoice.models.blp.specification import Specification
-from jaxchoice.models.protocol import FINER, Spread
+from jaxchoice.models.protocol import Spread
 from jaxchoice.random import splitmix_key
 
 REEVALUATIONS = 8

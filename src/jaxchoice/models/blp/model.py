@@ -21,7 +21,9 @@ from jaxchoice.models.blp.design.terms import (
 from jaxchoice.models.blp.integration.nodes import Rule
 from jaxchoice.models.blp.priors import CENTRED_KEYS, BLPPrior, by_column
 from jaxchoice.models.blp.problem import BLPProblem
+from jaxchoice.models.blp.results import BLPResults
 from jaxchoice.models.blp.specification import Specification
+from jaxchoice.models.family_results import FamilyResults
 from jaxchoice.models.protocol import Model, Simulation
 from jaxchoice.settings import Seed
 
@@ -65,6 +67,7 @@ class BLP(Model):
     """
 
     kind: ClassVar[str] = "blp"
+    results_class: ClassVar[type[FamilyResults]] = BLPResults
     needs_float64: ClassVar[str | None] = "shares are inverted to twelve digits"
     earlier_defaults: ClassVar[dict[int, dict[str, dict[str, Any]]]] = {
         1: {

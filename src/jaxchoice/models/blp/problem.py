@@ -11,6 +11,7 @@ import xarray as xr
 from jaxchoice.data.kinds import Data, require, with_only
 from jaxchoice.data.labels import places
 from jaxchoice.data.share_data import ShareData
+from jaxchoice.models.base_problem import BaseProblem
 from jaxchoice.models.blp import (
     description,
     identification,
@@ -24,13 +25,13 @@ from jaxchoice.models.blp.published import PublishedSampler
 from jaxchoice.models.blp.sampler import HmcSampler
 from jaxchoice.models.blp.specification import Specification
 from jaxchoice.models.centring import unit_inverse, weights_at_means
-from jaxchoice.models.crowds import Crowd
-from jaxchoice.models.lineup import Lineup
-from jaxchoice.models.protocol import Draws, Model, Question, Sampler
+from jaxchoice.models.choice_sets import ChoiceSets
+from jaxchoice.models.probabilities import ChoiceProbabilities
+from jaxchoice.models.protocol import Draws, Model, PostEstimation, Sampler
 
 
 @dataclass(frozen=True, eq=False)
-class BLPProblem:
+class BLPProblem(BaseProblem):
     """See `Problem` in `jaxchoice.models.protocol`, and the optional parts that follow it."""
 
     model: Model
@@ -69,10 +70,10 @@ class BLPProblem:
         if self.spec.stage:  # not in `bind`, so that a saved run with such an instrument opens
             identification.refuse_empty_instruments(self.spec.stage)
         positions = [self.spec.first_position(rng) for _ in range(chains)]
-        sampler = PublishedSampler if method == "published" else HmcSampler
+        kind = PublishedSampler if method == "published" else HmcSampler
         rule = self.spec.rule
         few = replace(self.spec, rule=replace(rule, count=rule.search_count))
-        return sampler.start(few.target(), self.spec.report(), rule, positions)
+        return kind.start(few.target(), self.spec.report(), rule, positions)
 
     def with_tuning(self, tuning: dict[str, Any]) -> "BLPProblem":
         keys = "aimed_at", "following", "order"
@@ -99,7 +100,7 @@ class BLPProblem:
     def log_predictive_shares(self, draws: xr.Dataset, data: ShareData, seed: int) -> np.ndarray:
         return scoring.log_predictive(self.spec, draws, data, seed)
 
-    def crowd_size(self, products: int) -> int:
+    def consumer_count(self, products: int) -> int:
         rule = self.spec.rule
         return most_consumers(rule, products) if rule.shifted else max(self.nodes, 1)
 
@@ -108,10 +109,10 @@ class BLPProblem:
         fresh = int(np.random.default_rng([seed, nodes]).integers(2**62))
         return integration_check.moves(self.spec, posterior, nodes, fresh)
 
-    def crowds(
-        self, draws: xr.Dataset, lineups: list[Lineup], question: Question
-    ) -> Iterator[list[Crowd]]:
-        return probabilities.probabilities_by_draw(self.spec, draws, lineups, question)
+    def choice_probabilities(
+        self, draws: xr.Dataset, scenarios: list[ChoiceSets], request: PostEstimation
+    ) -> Iterator[list[ChoiceProbabilities]]:
+        return probabilities.probabilities_by_draw(self.spec, draws, scenarios, request)
 
     def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         return prior_draws.prior_draw(self.spec, rng)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice.kernels import guided_hmc, hmc
 from jaxchoice.kernels.metric import Metric, Values, refined, widest
+from jaxchoice.kernels.move import MoveInfo
 from jaxchoice.kernels.trees import where_all
 from jaxchoice.models.blp.common import ShareSampler
 from jaxchoice.models.blp.density import Target
@@ -77,7 +78,7 @@ class HmcSampler(ShareSampler):
     inverse_at_mode: Float[Values, "block cell product product"]
     # Whether gradients come from float32. It takes longer to compile, so it is kept for models with
     # many tastes, whose trajectories take many gradients.
-    rough_gradients: bool = eqx.field(static=True)
+    low_precision_gradients: bool = eqx.field(static=True)
 
     @classmethod
     def start(
@@ -154,21 +155,19 @@ class HmcSampler(ShareSampler):
             return value, gradient, where_all(jnp.isfinite(value), solution, start)
 
         unknown = jnp.nan * position
-        if not self.rough_gradients:
+        if not self.low_precision_gradients:
             return exactly(start, unknown)
         rough = jax.lax.cond(needs_gradient, roughly, lambda: (unknown[0], unknown, start))
         enough = ~needs_value & jnp.isfinite(rough[1]).all()
         return jax.lax.cond(enough, lambda: rough, lambda: exactly(rough[2], rough[1]))
 
-    def _propose(
-        self, key: PRNGKeyArray, state: State, leap: Array, learning: Array
-    ) -> guided_hmc.Proposal:
+    def _propose(self, key: PRNGKeyArray, state: State, leap: Array, learning: Array) -> MoveInfo:
         """A point's cache holds the gradient, the solution and a count of failed inversions."""
         lowest = state.log_density - DIVERGENCE - state.position.size
 
         def point(value: Array, gradient: Array, solution: Any, failures: Array) -> hmc.Point:
-            force = jnp.where(value > lowest, self.metric.pull(gradient), jnp.nan)
-            return hmc.Point(value, force, (gradient, solution, failures))
+            gradient_at = jnp.where(value > lowest, self.metric.pull(gradient), jnp.nan)
+            return hmc.Point(value, gradient_at, (gradient, solution, failures))
 
         def posterior(shift: Array, previous: hmc.Point, last: Array) -> hmc.Point:
             _, start, failures = previous.cache
@@ -193,15 +192,15 @@ class HmcSampler(ShareSampler):
         trajectory = jnp.where(good, BETWEEN_LEAPS, SHARE_OF_A_TRANSITION * self.length)
         transition = self.length * (ALONG_RIDGES if has_many_tastes(self.target) else 1)
         plan = guided_hmc.Plan(leap, jnp.where(leap, transition, trajectory), *state.step_size)
-        return guided_hmc.propose(key, posterior, surrogate, first, plan)
+        return guided_hmc.step(key, hmc.HmcState.at_zero(first), posterior, surrogate, plan)[1]
 
     def step(
         self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]
     ) -> tuple[State, dict[str, Array]]:
         key_move, key_path = jax.random.split(key)
         leap = state.sweeps % self.trajectory_period > 0
-        proposal = self._propose(key_move, state, leap, gain > 0)
-        shift, end, accepted, acceptance, evaluations, inner, inner_divergence = proposal
+        acceptance, proposal = self._propose(key_move, state, leap, gain > 0)
+        shift, end, accepted, evaluations, inner, inner_divergence = proposal
         end_gradient, solution, failures = end.cache
         proposed = state.position + self.metric.shift(shift)
         position, log_density, gradient, utility = where_all(

@@ -8,11 +8,11 @@ import numpy as np
 from jaxchoice.models.blp import modes
 from jaxchoice.models.blp.density import Target
 from jaxchoice.models.blp.evaluating import Located, Walker
-from jaxchoice.models.blp.integration.nodes import Rule
+from jaxchoice.models.blp.integration.nodes import FINER, Rule
 from jaxchoice.models.blp.integration_check import largest_move
 from jaxchoice.models.blp.modes import Peak
 from jaxchoice.models.blp.reporting import Report
-from jaxchoice.models.protocol import FINER, Spread
+from jaxchoice.models.protocol import Spread
 
 OVERDISPERSION = 1.5
 # In posterior standard deviations. It is under the limit of the check after sampling, since each

@@ -51,8 +51,8 @@ def cluster_count_prior(units: int, concentration: float, rate: float | None = N
         levels = (np.arange(QUANTILES) + 0.5) / QUANTILES
         values = scipy.stats.gamma.ppf(levels, concentration * rate, scale=1 / rate).clip(1e-300)
     counts = pd.RangeIndex(1, units + 1, name="clusters")
-    laws = scipy.special.softmax(logs + np.outer(np.log(values), counts), 1)
-    return pd.Series(laws.mean(0), counts, name="probability")
+    distributions = scipy.special.softmax(logs + np.outer(np.log(values), counts), 1)
+    return pd.Series(distributions.mean(0), counts, name="probability")
 
 
 def truncation_error(concentration: float, capacity: int) -> tuple[float, float]:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxchoice._xla.fast_log import log
-from jaxchoice.kernels.regrouping import occupied
+from jaxchoice.kernels.reversible_jump import occupied
 
 # Clusters are worked on this many at a time, for as long as occupied ones remain.
 ROWS = 8

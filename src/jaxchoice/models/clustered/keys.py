@@ -9,7 +9,7 @@ from jaxchoice.errors import InputError
 from jaxchoice.models.clustered.priors import ClusteredPrior
 from jaxchoice.models.protocol import Model
 
-Capacity = Annotated[int, pydantic.Field(ge=2, le=2000)]
+Truncation = Annotated[int, pydantic.Field(ge=2, le=2000)]
 
 
 class ClusteredKeys(Model):
@@ -22,8 +22,8 @@ class ClusteredKeys(Model):
     random_origin: Literal["zero", "mean"] | None = None
     base: str | int | None = None
     reference: str | int | None = None
-    max_outcome_clusters: Capacity | None = None
-    max_level_clusters: Capacity | None = None
+    max_outcome_clusters: Truncation | None = None
+    max_level_clusters: Truncation | None = None
     prior: ClusteredPrior = ClusteredPrior()
 
     def __init__(self, /, controls: str = "", **settings: Any) -> None:

@@ -11,6 +11,8 @@ from jaxchoice.models.clustered import simulate
 from jaxchoice.models.clustered.keys import ClusteredKeys
 from jaxchoice.models.clustered.problem import ClusteredProblem
 from jaxchoice.models.clustered.regressors import Regressors
+from jaxchoice.models.clustered.results import ClusteredResults
+from jaxchoice.models.family_results import FamilyResults
 from jaxchoice.models.protocol import Simulation
 
 MOST_LEVELS, MOST_CONTROLS, MOST_COEFFICIENTS = 2000, 200, 100_000
@@ -34,6 +36,7 @@ class ClusteredLogit(ClusteredKeys):
     """
 
     kind: ClassVar[str] = "clustered_logit"
+    results_class: ClassVar[type[FamilyResults]] = ClusteredResults
     needs_float64: ClassVar[str | None] = None
     earlier_defaults: ClassVar[dict[int, dict[str, dict[str, Any]]]] = {
         1: {

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxchoice.data.labels import places
 from jaxchoice.errors import InputError
+from jaxchoice.models.choice_sets import ChoiceSets
 from jaxchoice.models.clustered.regressors import Regressors
 from jaxchoice.models.clustered.specification import Specification
-from jaxchoice.models.crowds import Crowd, LogitCrowd
-from jaxchoice.models.lineup import Lineup
+from jaxchoice.models.probabilities import ChoiceProbabilities, LogitProbabilities
 from jaxchoice.summaries.naming import pooled
 
 # As many draws are used as make this many utilities, which takes some seconds.
@@ -119,16 +119,16 @@ def predictive(
 
 
 def probabilities_by_draw(
-    specification: Specification, draws: xr.Dataset, lineups: list[Lineup], seed: int
-) -> Iterator[list[Crowd]]:
+    specification: Specification, draws: xr.Dataset, scenarios: list[ChoiceSets], seed: int
+) -> Iterator[list[ChoiceProbabilities]]:
     """Outcomes have no attributes in common, so one can be removed but none added."""
-    if len(lineups[0].variants) > 1:
+    if len(scenarios[0].variants) > 1:
         raise InputError(
             "Each outcome has coefficients of its own, so a new one has none. Leave out `add`."
         )
-    data, rng = lineups[0].data, np.random.default_rng(seed)
-    regressors = [own.evaluated(specification.regressors)[0] for own in lineups]
-    column, known = places(lineups[0].labels, specification.x.outcomes), specification.known(data)
+    data, rng = scenarios[0].data, np.random.default_rng(seed)
+    regressors = [own.evaluated(specification.regressors)[0] for own in scenarios]
+    column, known = places(scenarios[0].labels, specification.x.outcomes), specification.known(data)
     every = arrays(draws, specification.x)
     for number, (slopes, offsets) in enumerate(zip(*every[:2], strict=True)):
         utilities = [x.controls @ slopes + offsets[x.level] for x in regressors]
@@ -141,6 +141,8 @@ def probabilities_by_draw(
                 u + x.from_origin * own for u, x in zip(utilities, regressors, strict=True)
             ]
         yield [
-            LogitCrowd(np.pad(values, ((0, 0), (1, 0)))[:, column], lineup.available, None)
-            for values, lineup in zip(utilities, lineups, strict=True)
+            LogitProbabilities(
+                np.pad(values, ((0, 0), (1, 0)))[:, column], choice_sets.available, None
+            )
+            for values, choice_sets in zip(utilities, scenarios, strict=True)
         ]

@@ -13,7 +13,7 @@ from jaxchoice.summaries.naming import by_name
 def prior_draw(specification: Specification, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """In the data's units."""
     prior: Any = specification.model.prior  # resolved, so that it has every value
-    x, rooms, labels = specification.x, starting.capacities(specification), []
+    x, rooms, labels = specification.x, starting.truncations(specification), []
     for side, size, room in zip(SIDES, (len(x.outcomes), len(x.levels)), rooms, strict=True):
         labels.append(np.arange(1, size))
         if side in specification.units:

@@ -11,13 +11,14 @@ from jaxtyping import Float
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.labels import places, spell
+from jaxchoice.models.base_problem import BaseProblem
+from jaxchoice.models.choice_sets import ChoiceSets
 from jaxchoice.models.clustered import predict, prior_draws, starting
 from jaxchoice.models.clustered.sampler import OVERFLOW_SHARE, SIDES
 from jaxchoice.models.clustered.specification import Specification
 from jaxchoice.models.clustered.state import State
-from jaxchoice.models.crowds import Crowd
-from jaxchoice.models.lineup import Lineup
-from jaxchoice.models.protocol import Draws, Question, Sampler
+from jaxchoice.models.probabilities import ChoiceProbabilities
+from jaxchoice.models.protocol import Draws, PostEstimation, Sampler
 from jaxchoice.random import splitmix_key
 from jaxchoice.summaries.naming import labelled_draws, pairs
 
@@ -39,7 +40,7 @@ DIMENSIONS = {
 
 
 @dataclass(frozen=True, eq=False)
-class ClusteredProblem(Specification):
+class ClusteredProblem(Specification, BaseProblem):
     """See `Problem`, `Scoring` and `Clustering` in `jaxchoice.models.protocol`."""
 
     def describe(self) -> dict[str, str]:
@@ -63,14 +64,14 @@ class ClusteredProblem(Specification):
                     f"mean, {x.origin.mean():.6g}"
                 )
         for side, (mean, _) in self.concentrations.items():
-            room = starting.capacities(self)[SIDES.index(side)]
+            room = starting.truncations(self)[SIDES.index(side)]
             lines[f"Clusters of {side}s"] = f"mean concentration {mean:.3g}; room for {room}"
         return lines
 
     def start(
         self, method: str, chains: int, rng: np.random.Generator
     ) -> tuple[Sampler, list[State]]:
-        return starting.start(self, method == "published", chains, rng)
+        return starting.start(self, method, chains, rng)
 
     def label(self, draws: Draws) -> xr.Dataset:
         x, model, draws = self.x, self.model, dict(draws)
@@ -111,10 +112,10 @@ class ClusteredProblem(Specification):
     ) -> Float[np.ndarray, " subject"]:
         return self._predictive(draws, data, seed)[1]
 
-    def crowds(
-        self, draws: xr.Dataset, lineups: list[Lineup], question: Question
-    ) -> Iterator[list[Crowd]]:
-        return predict.probabilities_by_draw(self, draws, lineups, question.seed)
+    def choice_probabilities(
+        self, draws: xr.Dataset, scenarios: list[ChoiceSets], request: PostEstimation
+    ) -> Iterator[list[ChoiceProbabilities]]:
+        return predict.probabilities_by_draw(self, draws, scenarios, request.seed)
 
     def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         return prior_draws.prior_draw(self, rng)

@@ -1,6 +1,6 @@
 """The appendix's moves, each made a conditional of the multinomial model."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ from jaxchoice.kernels.spike_slab import root_among
 from jaxchoice.models.clustered import density
 from jaxchoice.models.clustered.density import Cases, Coefficients
 from jaxchoice.models.clustered.moves.clusterings import outcome_totals
-from jaxchoice.models.clustered.state import Panel, Prior, RandomSlopes
+from jaxchoice.models.clustered.sampler import ClusteredSampler
+from jaxchoice.models.clustered.state import Panel, Prior, RandomSlopes, State
 from jaxchoice.random import categorical, log_gamma, logit_beta, polya_gamma
 from jaxchoice.random.tails import normal_blocks
 
@@ -21,17 +22,17 @@ from jaxchoice.random.tails import normal_blocks
 def draw_weights(
     key: PRNGKeyArray,
     labels: Int[Array, " unit"],
-    capacity: int,
+    truncation: int,
     concentration: Float[Array, ""],
     prior: sticks.ConcentrationPrior,
 ) -> tuple[Float[Array, " cluster"], Float[Array, ""]]:
     """The log weights and then the concentration, by equations 36 and 37."""
     key_sticks, key_gamma = jax.random.split(key)
-    sizes = sticks.cluster_sizes(labels[1:], capacity, concentration.dtype)
+    sizes = sticks.cluster_sizes(labels[1:], truncation, concentration.dtype)
     weights = sticks.log_weights_of(
         logit_beta(key_sticks, *sticks.stick_shapes(sizes, concentration))
     )
-    gamma = jnp.exp(log_gamma(key_gamma, prior.shape + capacity - 1))
+    gamma = jnp.exp(log_gamma(key_gamma, prior.shape + truncation - 1))
     return weights, gamma / (prior.rate - weights[-1])
 
 
@@ -133,3 +134,43 @@ def draw_levels(
     scores = cases.counts.T @ now.effects[now.outcome_labels] + log_weights
     scores -= cases.by_level(log(sums) * cases.present).T
     return now._replace(level_labels=categorical(key, scores).at[0].set(0))
+
+
+class PublishedSampler(ClusteredSampler):
+    """The appendix's sweep. Coefficients that outcomes share still move by HMC."""
+
+    population_draws: ClassVar[int] = 1
+
+    def move_coefficients(
+        self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]
+    ) -> tuple[State, dict[str, Array]]:
+        if self.prior.outcomes is None:  # each outcome's own are drawn with its label
+            return state, {}
+        return super().move_coefficients(key, state, gain)
+
+    def move_labels(
+        self, key: PRNGKeyArray, state: State, bonus: Float[Array, ""]
+    ) -> tuple[State, dict[str, Array]]:
+        """The appendix's moves, but for that of the shared coefficients."""
+        keys, prior, (now, concentrations, *_) = jax.random.split(key, 6), self.prior, state
+        weights: list[Any] = [None, None]
+        for side, distribution in enumerate((prior.outcomes, prior.levels)):
+            if distribution is not None:
+                weights[side], concentration = draw_weights(
+                    keys[side],
+                    now[3 + side],
+                    now.effects.shape[side],
+                    concentrations[side],
+                    distribution,
+                )
+                concentrations = concentrations.at[side].set(concentration)
+        now = prior.refresh_empty(keys[2], now)
+        now, random = draw_outcomes(
+            keys[3], self.cases, prior, self.panel, now, state.random, weights[0]
+        )
+        state = State(now, concentrations, random, state.step_size)
+        if prior.levels is None:
+            return state, {}
+        now = prior.refresh_empty(keys[4], now)
+        now = draw_levels(keys[5], self.cases, now, self._extra(state), weights[1])
+        return state._replace(coefficients=now), {}

@@ -1,6 +1,7 @@
 """The controls, the levels and the random variable, read from cases."""
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,6 @@ from jaxchoice.data.identification import collinear
 from jaxchoice.data.labels import fold, place, places, spell
 from jaxchoice.errors import InputError, listing, rows
 from jaxchoice.models.centring import FAR_FROM_ZERO, Origins
-from jaxchoice.models.clustered.keys import ClusteredKeys
 
 
 def _first(labels: pd.Index, wanted: object, what: str) -> pd.Index:
@@ -77,6 +77,16 @@ def moments(values: Float[np.ndarray, "case column"]) -> Float[np.ndarray, "2 co
     return np.stack([values.mean(0), values.std(0)])
 
 
+class Roles(Protocol):
+    """The keys of `ClusteredLogit` that say what each column is for."""
+
+    controls: str
+    categorical: str | None
+    random: str | None
+    base: str | int | None
+    reference: str | int | None
+
+
 @dataclass(frozen=True, eq=False)
 class Regressors:
     """The base comes first among the outcomes, and the reference among the levels."""
@@ -94,9 +104,7 @@ class Regressors:
     origin: Float[np.ndarray, " other"]  # the random variable's value at which subjects agree
 
     @classmethod
-    def read(
-        cls, model: ClusteredKeys, data: CaseData, fitted: "Regressors | None" = None
-    ) -> "Regressors":
+    def read(cls, model: Roles, data: CaseData, fitted: "Regressors | None" = None) -> "Regressors":
         """New data take the coding of the `fitted` ones."""
         formula, table = Formula(model.controls), data.attributes
         design = formula.levels_design(data, fitted.coding if fitted else None, keep_intercept=True)

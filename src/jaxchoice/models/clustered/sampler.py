@@ -1,8 +1,8 @@
-"""The clustered logit's two sweeps."""
+"""The clustered logit's default sampler."""
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxchoice.kernels.hmc import adapt_step_size, divergent_share, tuning_memory
-from jaxchoice.models.clustered import published
+from jaxchoice.kernels.hmc import adapt_step_size, tuning_memory
+from jaxchoice.kernels.move import divergent_share
 from jaxchoice.models.clustered.density import Cases
 from jaxchoice.models.clustered.moves import clusterings, random_slopes, trajectory
 from jaxchoice.models.clustered.state import Information, Panel, Prior, State
@@ -27,8 +27,6 @@ LENGTH_WITH_RANDOM_SLOPES = 5.0
 SEARCH, FIRST_BONUS = 0.5, 2.0
 # The truncation is too tight if the last cluster is in use in more of the draws than this.
 OVERFLOW_SHARE = 0.05
-# The factors and the loadings hold each other back, and drawing them touches no case.
-POPULATION_DRAWS = 10
 # Past this many, correlations are not kept at every draw.
 MOST_CORRELATIONS = 5000
 
@@ -52,13 +50,25 @@ class ClusteredSampler(eqx.Module):
     scales: Scales
     steps: Int[Array, ""]
     bonus: Float[Array, ""]
-    published: bool = eqx.field(static=True)
     growing: tuple[bool, bool] = eqx.field(static=True)  # whether each truncation may be raised
+    # The factors and the loadings hold each other back, and drawing them touches no case.
+    population_draws: ClassVar[int] = 10
 
     def _extra(self, state: State) -> Array | None:
         if self.panel is None or state.random is None:
             return None
         return self.panel.extra(state.random)
+
+    def move_coefficients(
+        self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]
+    ) -> tuple[State, dict[str, Array]]:
+        """One HMC trajectory of all the continuous unknowns."""
+        state, rate = trajectory.move(
+            key, self.cases, self.prior, self.panel, self.information, state, self.steps
+        )
+        state = state._replace(step_size=adapt_step_size(state.step_size, rate, gain, 0.8))
+        diverged = divergent_share(rate)
+        return state, {"accept_coefficients": rate[0], "diverged_coefficients": diverged}
 
     def move_labels(
         self, key: PRNGKeyArray, state: State, bonus: Float[Array, ""]
@@ -74,48 +84,18 @@ class ClusteredSampler(eqx.Module):
                 concentrations = concentrations.at[side].set(concentration)
         return state._replace(coefficients=now, concentrations=concentrations), stats
 
-    def move_as_published(self, key: PRNGKeyArray, state: State) -> State:
-        """The appendix's moves, but for that of the shared coefficients."""
-        keys, prior, (now, concentrations, *_) = jax.random.split(key, 6), self.prior, state
-        weights: list[Any] = [None, None]
-        for side, law in enumerate((prior.outcomes, prior.levels)):
-            if law is not None:
-                weights[side], concentration = published.draw_weights(
-                    keys[side], now[3 + side], now.effects.shape[side], concentrations[side], law
-                )
-                concentrations = concentrations.at[side].set(concentration)
-        now = prior.refresh_empty(keys[2], now)
-        now, random = published.draw_outcomes(
-            keys[3], self.cases, prior, self.panel, now, state.random, weights[0]
-        )
-        state = State(now, concentrations, random, state.step_size)
-        if prior.levels is None:
-            return state
-        now = prior.refresh_empty(keys[4], now)
-        now = published.draw_levels(keys[5], self.cases, now, self._extra(state), weights[1])
-        return state._replace(coefficients=now)
-
     def step(
         self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]
     ) -> tuple[State, dict[str, Array]]:
-        keys, stats = jax.random.split(key, 3), {}
-        if not self.published or self.prior.outcomes is not None:
-            state, rate = trajectory.move(
-                keys[0], self.cases, self.prior, self.panel, self.information, state, self.steps
-            )
-            state = state._replace(step_size=adapt_step_size(state.step_size, rate, gain, 0.8))
-            stats["accept_coefficients"] = rate[0]
-            stats["diverged_coefficients"] = divergent_share(rate)
-        if self.published:
-            state = self.move_as_published(keys[1], state)
-        else:
-            state, jumps = self.move_labels(keys[1], state, self.bonus * (gain > 0))
-            stats |= jumps
+        keys = jax.random.split(key, 3)
+        state, stats = self.move_coefficients(keys[0], state, gain)
+        state, jumps = self.move_labels(keys[1], state, self.bonus * (gain > 0))
+        stats |= jumps
         if self.panel is not None and state.random is not None:
             draw = partial(random_slopes.draw_population, self.prior, self.panel)
             coefficients, random = jax.lax.fori_loop(
                 0,
-                1 if self.published else POPULATION_DRAWS,
+                self.population_draws,
                 lambda turn, now: draw(jax.random.fold_in(keys[2], turn), *now),
                 (state.coefficients, state.random),
             )
@@ -126,7 +106,7 @@ class ClusteredSampler(eqx.Module):
 
     def _clustered(self, state: State) -> dict[str, Array]:
         sides = zip(SIDES, self.prior[-2:], state.coefficients.used, strict=True)
-        return {side: used for side, law, used in sides if law is not None}
+        return {side: used for side, distribution, used in sides if distribution is not None}
 
     def population(self, state: State) -> dict[str, Array]:
         """In the data's units. `beta` has the slopes, the levels' effects and any random mean."""
@@ -185,12 +165,12 @@ class ClusteredSampler(eqx.Module):
         for side, name in enumerate(SIDES):
             full = np.mean(stats.get(f"last_{name}_cluster", 0)) > 2 * OVERFLOW_SHARE
             if self.growing[side] and full and SEARCH + 0.1 < progress < 0.9:
-                states = [_with_more_room(state, side) for state in states]
+                states = [_with_more_clusters(state, side) for state in states]
         bonus: Any = np.array(FIRST_BONUS * max(1 - progress / SEARCH, 0))
         return replace(self, steps=steps, bonus=bonus, information=information), states
 
 
-def _with_more_room(state: State, side: int) -> State:
+def _with_more_clusters(state: State, side: int) -> State:
     now, widths = state.coefficients, np.zeros((2, 2), int)
     widths[side, 1] = now.effects.shape[side] // 2
     arrays: Any = np.pad(now.slopes, [widths[0], (0, 0)]), np.pad(now.effects, widths)

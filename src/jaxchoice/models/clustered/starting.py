@@ -6,11 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxchoice.kernels.sticks import ConcentrationPrior, capacity_for
+from jaxchoice.kernels.sticks import ConcentrationPrior, truncation_for
 from jaxchoice.models.clustered import density
 from jaxchoice.models.clustered.covariance_priors import ConjugatePrior, SeparatedPrior
 from jaxchoice.models.clustered.density import Coefficients
 from jaxchoice.models.clustered.moves import random_slopes
+from jaxchoice.models.clustered.published import PublishedSampler
 from jaxchoice.models.clustered.sampler import FIRST_BONUS, SIDES, ClusteredSampler, Scales
 from jaxchoice.models.clustered.specification import Specification
 from jaxchoice.models.clustered.state import Panel, Prior, RandomSlopes, State
@@ -18,12 +19,12 @@ from jaxchoice.models.records import on_host
 from jaxchoice.summaries.naming import by_name
 
 
-def capacities(specification: Specification) -> list[int]:
+def truncations(specification: Specification) -> list[int]:
     """The truncation of each side. One that is not clustered has a cluster for each unit."""
     sizes = [len(specification.x.outcomes), len(specification.x.levels)]
     for side, (mean, rate) in specification.concentrations.items():
         units = specification.units[side]
-        usual = min(capacity_for(mean + (mean / rate) ** 0.5, units), 5 * units + 10)
+        usual = min(truncation_for(mean + (mean / rate) ** 0.5, units), 5 * units + 10)
         sizes[SIDES.index(side)] = getattr(specification.model, f"max_{side}_clusters") or usual
     return sizes
 
@@ -32,9 +33,9 @@ def _first_state(
     rng: np.random.Generator, specification: Specification, sampler: ClusteredSampler
 ) -> State:
     """Anything from two clusters to dozens, with small coefficients."""
-    counts, sizes, labels = np.asarray(sampler.cases.counts), capacities(specification), []
-    for side, units, capacity in zip(SIDES, counts.shape, sizes, strict=True):
-        drawn = rng.integers(rng.integers(2, max(min(units, capacity // 2), 2) + 1), size=units)
+    counts, sizes, labels = np.asarray(sampler.cases.counts), truncations(specification), []
+    for side, units, truncation in zip(SIDES, counts.shape, sizes, strict=True):
+        drawn = rng.integers(rng.integers(2, max(min(units, truncation // 2), 2) + 1), size=units)
         labels.append(np.append(0, drawn[1:]) if side in specification.units else np.arange(units))
     logs = np.log(counts.sum(1) + 0.5) + rng.normal(0, 0.3, len(counts))
     slopes = rng.normal(
@@ -80,7 +81,7 @@ def _panel(
 
 
 def start(
-    specification: Specification, published: bool, chains: int, rng: np.random.Generator
+    specification: Specification, method: str, chains: int, rng: np.random.Generator
 ) -> tuple[ClusteredSampler, list[State]]:
     """Cases are sorted first, so that the draws do not depend on the order of the rows."""
     x, stated, subject = specification.x, specification.model.prior, specification.source.subject
@@ -95,22 +96,23 @@ def start(
     level, size, spread = x.level[order], 1.0, controls.std(0) if x.names else np.ones(1)
     cases = density.make_cases(controls / spread, level, outcome[order], len(x.outcomes))
     slope = by_name(stated.beta_variance, x.names or [""], 1.0, "a term") * spread**2
-    laws = dict.fromkeys(SIDES)
+    distributions = dict.fromkeys(SIDES)
     for side, (mean, rate) in specification.concentrations.items():
-        laws[side] = on_host(ConcentrationPrior, np.array(mean * rate), np.array(rate))
+        distributions[side] = on_host(ConcentrationPrior, np.array(mean * rate), np.array(rate))
     variances = np.array(stated.constant_variance), slope, np.array(stated.level_variance)
     panel = None
     if (values := x.from_origin) is not None:
         rows, size = density.places(level), float((values[order] ** 2).mean() ** 0.5)
         panel = _panel(specification, values, np.where(rows >= 0, order[rows], -1), size)
     growing = tuple(getattr(specification.model, f"max_{side}_clusters") is None for side in SIDES)
-    fields: list[Any] = [cases, on_host(Prior, *variances, *laws.values()), panel, None]
+    fields: list[Any] = [cases, on_host(Prior, *variances, *distributions.values()), panel, None]
     fields += [
         on_host(Scales, centre, (centring / spread).T, np.array(size), specification.random_centre)
     ]
-    fields += [np.array(8), np.array(FIRST_BONUS), published, growing]
-    states = [_first_state(rng, specification, ClusteredSampler(*fields)) for _ in range(chains)]
-    if panel is not None and not published:
+    fields += [np.array(8), np.array(FIRST_BONUS), growing]
+    kind = PublishedSampler if method == "published" else ClusteredSampler
+    states = [_first_state(rng, specification, kind(*fields)) for _ in range(chains)]
+    if panel is not None and kind is ClusteredSampler:
         found = random_slopes.information(cases, panel, states[0].coefficients, states[0].random)
         fields[3] = jax.device_get(found)
-    return ClusteredSampler(*fields), states
+    return kind(*fields), states

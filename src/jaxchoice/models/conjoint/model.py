@@ -20,12 +20,14 @@ from jaxchoice.models.conjoint.problem.screening import (
     ScreeningProblem,
     screening_utility,
 )
+from jaxchoice.models.conjoint.results import EliminationResults, ScreeningResults
 from jaxchoice.models.conjoint.sampler.economic import ThresholdPrior
+from jaxchoice.models.family_results import FamilyResults
 from jaxchoice.models.protocol import Model, Simulation
 from jaxchoice.models.records import on_host
 from jaxchoice.models.tastes.binding import bind_prior, bind_prior_without_utility
-from jaxchoice.models.tastes.linking import Linking, Signs
 from jaxchoice.models.tastes.priors import HierarchyPrior
+from jaxchoice.models.tastes.upper_level import Signs, UpperLevelTerms
 from jaxchoice.settings import Count
 
 Bins = (
@@ -94,6 +96,7 @@ class EliminationByAspects(_ConjointModel):
     """
 
     kind: ClassVar[str] = "eba"
+    results_class: ClassVar[type[FamilyResults]] = EliminationResults
     needs_float64: ClassVar[str | None] = "products of small probabilities underflow"
 
     aspects: list[str] = pydantic.Field(default_factory=list)
@@ -120,14 +123,14 @@ class EliminationByAspects(_ConjointModel):
                 f"[model] needs at least two aspects, and at most {MOST_BITS} columns in "
                 "attributes and aspects together. Change how many it names."
             )
-        linking = Linking.build(data, self.covariates, {}, levels.names)
-        linking, prior, arrays = bind_prior_without_utility(data, linking, self.prior)
-        used = levels.columns + linking.formula.columns
+        upper_terms = UpperLevelTerms.build(data, self.covariates, {}, levels.names)
+        upper_terms, prior, arrays = bind_prior_without_utility(data, upper_terms, self.prior)
+        used = levels.columns + upper_terms.formula.columns
         return EliminationProblem(
             self.model_copy(update={"prior": prior, "bins": levels.bins}),
             *(data, list(dict.fromkeys(used)), levels, levels.matrix(data), levels.names),
             arrays,
-            linking,
+            upper_terms,
             max_states=self.max_states,
             simulations=self.simulations,
         )
@@ -166,11 +169,11 @@ class _Screening(_ConjointModel):
         levels = self._levels(data, screens=True)
         utility = screening_utility(data, self.utility, self.covariates, self.signs)
         utility, prior, arrays = bind_prior(utility, self.prior, self.centre)
-        names, linking = utility.names, utility.linking
-        used = Formula(self.utility).columns + levels.columns + linking.formula.columns
+        names, upper_terms = utility.names, utility.upper_terms
+        used = Formula(self.utility).columns + levels.columns + upper_terms.formula.columns
         model = self.model_copy(update={"prior": prior, "bins": levels.bins})
         described = model, data, list(dict.fromkeys(used)), levels, levels.matrix(data), names
-        return *described, arrays, linking, utility
+        return *described, arrays, upper_terms, utility
 
     def _problem(self, data: ChoiceData) -> ScreeningProblem:
         raise NotImplementedError
@@ -197,6 +200,7 @@ class EconomicScreening(_Screening):
     """
 
     kind: ClassVar[str] = "economic_screening"
+    results_class: ClassVar[type[FamilyResults]] = ScreeningResults
     needs_float64: ClassVar[str | None] = "products of small probabilities underflow"
 
     prior: EconomicPrior = EconomicPrior()
@@ -215,6 +219,7 @@ class ConjunctiveScreening(_Screening):
     """
 
     kind: ClassVar[str] = "conjunctive_screening"
+    results_class: ClassVar[type[FamilyResults]] = ScreeningResults
     needs_float64: ClassVar[str | None] = "products of small probabilities underflow"
 
     prior: ConjunctivePrior = ConjunctivePrior()

@@ -9,13 +9,13 @@ from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.errors import InputError
+from jaxchoice.models.choice_sets import ChoiceSets
 from jaxchoice.models.conjoint.density.screening import LOSS_RANGE
-from jaxchoice.models.crowds import LogitCrowd, Units
-from jaxchoice.models.lineup import Lineup
+from jaxchoice.models.probabilities import LogitProbabilities, Units
 
 
 @dataclass(frozen=True, eq=False)
-class ScreenedCrowd(LogitCrowd):
+class ScreenedProbabilities(LogitProbabilities):
     """Consumers who screen. Those for whom nothing passes are `forced` to consider everything."""
 
     available: Bool[np.ndarray, "unit alt"]
@@ -28,8 +28,10 @@ class ScreenedCrowd(LogitCrowd):
         """
         forced = self.forced | after.forced
         first, second = (
-            replace(crowd, considered=np.where(forced, crowd.available, crowd.considered))
-            for crowd in (self, after)
+            replace(
+                consumers, considered=np.where(forced, consumers.available, consumers.considered)
+            )
+            for consumers in (self, after)
         )
         return first, second
 
@@ -40,12 +42,12 @@ class ScreenedCrowd(LogitCrowd):
         )
 
 
-def as_tasks(lineup: Lineup) -> ChoiceData:
+def as_tasks(choice_sets: ChoiceSets) -> ChoiceData:
     """Data with a row for each alternative on offer, and no attributes."""
-    occasion, alternative = np.nonzero(lineup.available)
+    occasion, alternative = np.nonzero(choice_sets.available)
     rows = {"occasion": occasion, "alternative": alternative, "choice": None}
     blank = pd.DataFrame(index=range(occasion.size))
-    return replace(lineup.data, attributes=blank, alternatives=lineup.labels, **rows)
+    return replace(choice_sets.data, attributes=blank, alternatives=choice_sets.labels, **rows)
 
 
 Rows = Float[np.ndarray, " row"]

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxchoice.models.conjoint.attributes import Levels
-from jaxchoice.models.tastes.linking import Linking
 from jaxchoice.models.tastes.priors import HierarchyPrior
+from jaxchoice.models.tastes.upper_level import UpperLevelTerms
 from jaxchoice.settings import Positive
 
 # The paper's degrees of freedom, beyond the number of aspects.
@@ -21,7 +21,7 @@ class EliminationPrior(HierarchyPrior):
     """Priors on the log weights. An inverse Wishart has unit variances by default."""
 
     def for_terms(
-        self, names: list[str], spread: Float[np.ndarray, " aspect"], linking: Linking
+        self, names: list[str], spread: Float[np.ndarray, " aspect"], upper_terms: UpperLevelTerms
     ) -> Self:
         update: dict[str, Any] = {}
         if self.is_inverse_wishart:
@@ -30,7 +30,7 @@ class EliminationPrior(HierarchyPrior):
                 scale | given if isinstance(given, dict) else given or scale
             )
             update["covariance_df"] = float(self.covariance_df or len(names) + EXTRA_DF)
-        return HierarchyPrior.for_terms(self.model_copy(update=update), names, spread, linking)
+        return HierarchyPrior.for_terms(self.model_copy(update=update), names, spread, upper_terms)
 
 
 class EconomicPrior(HierarchyPrior):
@@ -42,14 +42,14 @@ class EconomicPrior(HierarchyPrior):
     threshold_scale: Positive | None = None
 
     def for_terms(
-        self, names: list[str], spread: Float[np.ndarray, " term"], linking: Linking
+        self, names: list[str], spread: Float[np.ndarray, " term"], upper_terms: UpperLevelTerms
     ) -> Self:
         """Whoever sets one key of the threshold's variance gets the paper's value of the other."""
         is_set = self.threshold_df or self.threshold_scale
         df, scale = PAPERS_THRESHOLD_VARIANCE if is_set else THRESHOLD_VARIANCE
         update = {"threshold_df": self.threshold_df or df}
         update["threshold_scale"] = self.threshold_scale or scale
-        return super().for_terms(names, spread, linking).model_copy(update=update)
+        return super().for_terms(names, spread, upper_terms).model_copy(update=update)
 
 
 class ConjunctivePrior(HierarchyPrior):

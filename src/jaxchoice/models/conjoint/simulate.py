@@ -21,7 +21,7 @@ from jaxchoice.models.conjoint.problem.screening import ConjunctiveProblem, Scre
 from jaxchoice.models.covariances import spreads_and_correlations
 from jaxchoice.models.protocol import Simulation
 from jaxchoice.models.records import on_host
-from jaxchoice.models.tastes.drawing import with_link, with_traits
+from jaxchoice.models.tastes.drawing import with_covariates, with_upper_level
 from jaxchoice.models.tastes.state import Tastes
 from jaxchoice.random import splitmix_key
 from jaxchoice.settings import Count, NonNegative, Probability, Seed, Settings
@@ -65,7 +65,7 @@ class Columns(NamedTuple):
     binned: list[str]
     flags: list[str]
     regressors: list[str]
-    traits: list[str]
+    covariate_values: list[str]
 
 
 def _design(rng: np.random.Generator, settings: SimulationSettings, columns: Columns) -> ChoiceData:
@@ -176,7 +176,7 @@ def simulate(
 ) -> Simulation:
     """Simulate a design, bind the model to it, and draw coefficients and then choices."""
     rng = np.random.default_rng(settings.seed)
-    data = with_traits(rng, _design(rng, settings, columns), columns.traits)
+    data = with_covariates(rng, _design(rng, settings, columns), columns.covariate_values)
     problem, what = bind(data), "a coefficient, as [simulate] needs"
     names, rho = problem.names, settings.correlation
     beta = by_name(settings.beta, names, rng.normal(size=len(names)), what)
@@ -184,9 +184,11 @@ def simulate(
     noise = rng.normal(size=(settings.subjects, len(names) + 1))
     own = beta + sd * (rho**0.5 * noise[:, :1] + (1 - rho) ** 0.5 * noise[:, 1:])
     linked, root = {}, sd[:, None] * np.linalg.cholesky(rho + (1 - rho + 1e-12) * np.eye(sd.size))
-    if problem.linking.active:
+    if problem.upper_terms.active:
         tastes = on_host(Tastes, beta, np.zeros(0), root, own - beta)
-        linked = with_link(rng, problem.linking, problem.prior, tastes, settings.covariate)
+        linked = with_upper_level(
+            rng, problem.upper_terms, problem.prior, tastes, settings.covariate
+        )
         own = linked.pop("coefficient")
     chances, truth, latent = process(rng, settings, problem, own + problem.from_moved_origins(beta))
     if "importance" not in truth:

@@ -13,12 +13,15 @@ from jaxchoice.data.formula import Formula
 from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.labels import label_index, spell
 from jaxchoice.errors import InputError
+from jaxchoice.models.family_results import FamilyResults
 from jaxchoice.models.logit import cautions, sets, simulate, starting
 from jaxchoice.models.logit.priors import CONSTANT_VARIANCE, ConsiderationPrior, LogitPrior
 from jaxchoice.models.logit.problem import LogitProblem
+from jaxchoice.models.logit.results import ConsiderationResults
 from jaxchoice.models.protocol import Model, Simulation
+from jaxchoice.models.random_coefficients import HierarchyResults
 from jaxchoice.models.tastes.binding import bind_prior
-from jaxchoice.models.tastes.linking import Signs
+from jaxchoice.models.tastes.upper_level import Signs
 from jaxchoice.models.tastes.utility import Utility, random_terms
 
 
@@ -40,6 +43,7 @@ class Logit(Model):
     """
 
     kind: ClassVar[str] = "logit"
+    results_class: ClassVar[type[FamilyResults]] = HierarchyResults
     needs_float64: ClassVar[str | None] = None
     earlier_defaults: ClassVar = {1: {"model": {"centre": False}}}
 
@@ -107,6 +111,7 @@ class ConsiderationLogit(Logit):
     """
 
     kind: ClassVar[str] = "consideration_logit"
+    results_class: ClassVar[type[FamilyResults]] = ConsiderationResults
     earlier_defaults: ClassVar = {1: {"model": {"centre": False, "given_non_empty": False}}}
 
     max_clusters: Annotated[int, pydantic.Field(ge=1, le=1000)] | None = None
@@ -139,14 +144,14 @@ class ConsiderationLogit(Logit):
         """
         inside = label_index(map(spell, alternatives))
         prior, rng = self.prior.set_arrays(inside), np.random.default_rng(seed)
-        capacity = self.max_clusters or starting.first_capacity(prior, 100)
+        truncation = self.max_clusters or starting.first_truncation(prior, 100)
         names, masks = sets.named_sets(inside, named)
         batches = []
         for start in range(0, draws, 500):
             _, weights, attention = starting.prior_mixtures(
                 rng,
                 prior,
-                capacity,
+                truncation,
                 min(500, draws - start),
                 given_non_empty and self.given_non_empty,
             )

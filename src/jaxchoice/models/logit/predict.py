@@ -20,13 +20,13 @@ from jaxchoice.data import padding
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.labels import places
 from jaxchoice.errors import InputError, rows, suggestion
+from jaxchoice.models.choice_sets import ChoiceSets
 from jaxchoice.models.covariances import root_of
-from jaxchoice.models.crowds import Crowd, LogitCrowd, Units
-from jaxchoice.models.lineup import Lineup
 from jaxchoice.models.logit import sets
 from jaxchoice.models.logit.specification import Specification
+from jaxchoice.models.probabilities import ChoiceProbabilities, LogitProbabilities, Units
 from jaxchoice.models.tastes.drawing import reuses
-from jaxchoice.models.tastes.state import Link, TastePrior
+from jaxchoice.models.tastes.state import TastePrior, UpperLevel
 from jaxchoice.models.tastes.utility import Utility
 from jaxchoice.random import categorical, splitmix_key
 from jaxchoice.summaries.naming import one_by_one
@@ -39,7 +39,7 @@ class Occasions(NamedTuple):
     available: Bool[Array, "occasion alt"]
     subject: Int[Array, " occasion"]
     fitted: Int[Array, " subject"]  # each subject's place in the fit, or -1 for a new one
-    traits: Float[Array, "subject trait"]
+    covariate_values: Float[Array, "subject trait"]
     signs: Float[Array, " random"]
 
 
@@ -50,7 +50,7 @@ class Draw(NamedTuple):
     constants: Float[Array, " alt"]
     cholesky: Float[Array, "random random"]
     coefficients: Float[Array, "fitted random"]
-    trends: Float[Array, "trait random"]
+    covariate_effects: Float[Array, "trait random"]
     inclusion: Float[Array, "fitted alt"] | None = None
     weights: Float[Array, " cluster"] | None = None
     attention: Float[Array, "cluster alt"] | None = None
@@ -60,7 +60,9 @@ class Draw(NamedTuple):
 def _utility(key: PRNGKeyArray, new: Occasions, draw: Draw) -> Float[Array, "occasion alt"]:
     subjects, random = new.fitted.size, len(draw.cholesky)
     fresh = draw.beta[:random] + jax.random.normal(key, (subjects, random)) @ draw.cholesky.T
-    fresh = Link(draw.trends, new.traits, new.signs).signed(fresh + new.traits @ draw.trends)
+    fresh = UpperLevel(draw.covariate_effects, new.covariate_values, new.signs).signed(
+        fresh + new.covariate_values @ draw.covariate_effects
+    )
     own = jnp.where(new.fitted[:, None] < 0, fresh, draw.coefficients[new.fitted])
     coefficients = jnp.tile(draw.beta, (subjects, 1)).at[:, :random].set(own)
     utility = jnp.einsum("tk,tkj->tj", coefficients[new.subject], new.x) + draw.constants
@@ -207,8 +209,8 @@ def _occasions(
     available = np.zeros((len(x), alts), bool)
     available[:, column] = data.available
     fitted = data.subjects_in(trained)
-    link = utility.linking.traits_of(data), utility.linking.signs
-    return Occasions(*jax.device_put((x, available, data.subject, fitted, *link))), column
+    upper_level = utility.upper_terms.covariates_of(data), utility.upper_terms.signs
+    return Occasions(*jax.device_put((x, available, data.subject, fitted, *upper_level))), column
 
 
 def _each_draw(
@@ -235,7 +237,7 @@ def each_draw(utility: Utility, prior: TastePrior, draws: xr.Dataset, alts: int)
         beta[terms] = at.get("beta", 0)
         constants[np.flatnonzero(utility.free)] = at.get("constant", 0)
         correlation.T[np.triu_indices(random, 1)] = at.get("corr", 0)
-        sd, signed = np.array(at.get("sd", np.zeros(0))), np.flatnonzero(utility.linking.signs)
+        sd, signed = np.array(at.get("sd", np.zeros(0))), np.flatnonzero(utility.upper_terms.signs)
         beta[signed], sd[signed] = at.get("log_mean", 0), at.get("log_sd", 0)
         of_beta, of_constants = utility.from_moved_origins(beta)
         constants[: of_constants.size] += of_constants
@@ -249,7 +251,7 @@ def each_draw(utility: Utility, prior: TastePrior, draws: xr.Dataset, alts: int)
 
 
 @dataclass(frozen=True, eq=False)
-class SetCrowd(LogitCrowd):
+class ConsiderationProbabilities(LogitProbabilities):
     """Consumers with latent sets."""
 
     subject: Int[np.ndarray, " unit"]
@@ -279,27 +281,30 @@ class SetCrowd(LogitCrowd):
 
 
 def probabilities_by_draw(
-    utility: Utility, prior: TastePrior, draws: xr.Dataset, lineups: list[Lineup], seed: int
-) -> Iterator[list[Crowd]]:
+    utility: Utility, prior: TastePrior, draws: xr.Dataset, scenarios: list[ChoiceSets], seed: int
+) -> Iterator[list[ChoiceProbabilities]]:
     """A subject that the fit knows has its own tastes and set. Others' are simulated."""
-    data, rng, random = lineups[0].data, np.random.default_rng(seed), utility.random
+    data, rng, random = scenarios[0].data, np.random.default_rng(seed), utility.random
     column = columns(utility, draws, data)
     fitted, subject = data.subjects_in(utility.data), data.subject
     new, alts = fitted < 0, max(len(utility.data.alternatives), column.max() + 1)
-    designs, source = [own.dense(utility.matrix_for) for own in lineups], column[lineups[0].source]
-    traits = utility.linking.traits_of(data)[new]
+    designs, source = (
+        [own.dense(utility.matrix_for) for own in scenarios],
+        column[scenarios[0].source],
+    )
+    covariate_values = utility.upper_terms.covariates_of(data)[new]
     for draw in each_draw(utility, prior, draws, alts):
         tastes = np.tile(draw.beta, (fitted.size, 1))
         normal = tastes[new, :random] + rng.normal(size=(new.sum(), random)) @ draw.cholesky.T
-        at = {"covariate": draw.trends.T}
-        tastes[new, :random] = utility.linking.coefficients(normal, traits, at)
+        at = {"covariate": draw.covariate_effects.T}
+        tastes[new, :random] = utility.upper_terms.coefficients(normal, covariate_values, at)
         tastes[~new, :random] = draw.coefficients[fitted[~new]]
         tastes = tastes[subject]
         named = utility.named_coefficients(tastes, np.asarray(draw.constants))
         utilities = [np.matvec(x, tastes) + draw.constants[source] for x in designs]
-        pairs = zip(utilities, lineups, strict=True)
+        pairs = zip(utilities, scenarios, strict=True)
         if draw.inclusion is None or draw.weights is None or draw.attention is None:
-            yield [LogitCrowd(values, own.available, named) for values, own in pairs]
+            yield [LogitProbabilities(values, own.available, named) for values, own in pairs]
             continue
         cluster = np.asarray(draw.cluster)[fitted]
         cluster[new] = rng.choice(len(draw.weights), new.sum(), p=draw.weights / draw.weights.sum())
@@ -309,5 +314,6 @@ def probabilities_by_draw(
         )
         sets, rest = sets[:, source][subject], (named, subject, attention[:, source])
         yield [
-            SetCrowd(values, own.available & (sets | own.noticed), *rest) for values, own in pairs
+            ConsiderationProbabilities(values, own.available & (sets | own.noticed), *rest)
+            for values, own in pairs
         ]

@@ -13,15 +13,17 @@ from jaxchoice.data import padding
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.kinds import Data, require
 from jaxchoice.errors import listing
-from jaxchoice.models.crowds import Crowd
-from jaxchoice.models.lineup import Lineup
+from jaxchoice.models.base_problem import BaseProblem
+from jaxchoice.models.choice_sets import ChoiceSets
 from jaxchoice.models.logit import predict, starting, tuning
 from jaxchoice.models.logit.density import make_panel
+from jaxchoice.models.logit.published import PublishedSampler
 from jaxchoice.models.logit.sampler import LogitSampler
 from jaxchoice.models.logit.specification import Specification
 from jaxchoice.models.logit.state import State
-from jaxchoice.models.protocol import Draws, Question
-from jaxchoice.models.tastes import linking
+from jaxchoice.models.probabilities import ChoiceProbabilities
+from jaxchoice.models.protocol import Draws, PostEstimation
+from jaxchoice.models.tastes import upper_level
 from jaxchoice.models.tastes.drawing import prior_tastes
 from jaxchoice.summaries.naming import labelled_draws, pairs
 
@@ -30,7 +32,7 @@ DIMENSIONS = {
     "constant": ["non_base"],
     "sd": ["random_term"],
     "corr": ["pair"],
-    **linking.DIMENSIONS,
+    **upper_level.DIMENSIONS,
     "attention": ["alternative"],
     "clusters": [],
     "concentration": [],
@@ -42,13 +44,13 @@ DIMENSIONS = {
     "cluster_attention": ["component", "alternative"],
 }
 # The share of draws that may use the last cluster before the truncation is said to matter.
-TOLERATED_AT_CAPACITY = 0.05
+TOLERATED_AT_TRUNCATION = 0.05
 
 _make_panel = jax.jit(make_panel, static_argnames="subjects")
 
 
 @dataclass(frozen=True, eq=False)
-class LogitProblem(Specification):
+class LogitProblem(Specification, BaseProblem):
     """See `jaxchoice.models.protocol.Problem`."""
 
     def describe(self) -> dict[str, str]:
@@ -71,21 +73,21 @@ class LogitProblem(Specification):
         panel = jax.device_get(
             _make_panel(*padding.in_blocks(utility.data, utility.matrix), subjects=subjects)
         )
-        capacity = self.max_clusters or 0
-        if self.set_prior is not None and not capacity:
-            capacity = starting.first_capacity(self.set_prior, subjects)
+        truncation = self.max_clusters or 0
+        if self.set_prior is not None and not truncation:
+            truncation = starting.first_truncation(self.set_prior, subjects)
         priors = self.taste_prior, self.set_prior
         states = [
-            starting.first_state(rng, panel, *priors, utility, capacity) for _ in range(chains)
+            starting.first_state(rng, panel, *priors, utility, truncation) for _ in range(chains)
         ]
-        sampler = LogitSampler(
+        kind = PublishedSampler if method == "published" else LogitSampler
+        sampler = kind(
             panel,
             *priors,
             tuning.tune(panel, self.taste_prior, states, None, memory=0.0),
-            method=method,
             free_betas=tuple((self.taste_prior.beta_variance > 0).tolist()),
             has_constants=bool(utility.free.any()),
-            with_visits=self.set_prior is not None and tuning.locks_in(panel, self.set_prior),
+            collapsed_gibbs=self.set_prior is not None and tuning.locks_in(panel, self.set_prior),
             may_grow=self.set_prior is not None and self.max_clusters is None,
             given_non_empty=self.given_non_empty,
         )
@@ -104,8 +106,8 @@ class LogitProblem(Specification):
             "pair": pairs(random_terms),
             "alternative": data.inside,
             "subject": data.subjects,
-        } | utility.linking.coords
-        draws = utility.linking.trimmed(draws)
+        } | utility.upper_terms.coords
+        draws = utility.upper_terms.trimmed(draws)
         draws |= {name: draws[name][..., kept[name]] for name in kept.keys() & draws.keys()}
         labelled = labelled_draws(draws, DIMENSIONS, coords)
         if "inclusion" in labelled and data.has_outside:
@@ -114,7 +116,7 @@ class LogitProblem(Specification):
 
     def warnings(self, stats: Draws) -> list[str]:
         share = stats["at_capacity"].mean() if "at_capacity" in stats else 0
-        if share <= TOLERATED_AT_CAPACITY:
+        if share <= TOLERATED_AT_TRUNCATION:
             return []
         return [
             f"The last available cluster was in use in {share:.0%} of draws, so the limit on their "
@@ -132,12 +134,12 @@ class LogitProblem(Specification):
     ) -> Float[np.ndarray, " subject"]:
         return predict.log_predictive(self, draws, data, seed)
 
-    def crowds(
-        self, draws: xr.Dataset, lineups: list[Lineup], question: Question
-    ) -> Iterator[list[Crowd]]:
-        self.utility.linking.refuse_changes(lineups)
+    def choice_probabilities(
+        self, draws: xr.Dataset, scenarios: list[ChoiceSets], request: PostEstimation
+    ) -> Iterator[list[ChoiceProbabilities]]:
+        self.utility.upper_terms.refuse_changes(scenarios)
         return predict.probabilities_by_draw(
-            self.utility, self.taste_prior, draws, lineups, question.seed
+            self.utility, self.taste_prior, draws, scenarios, request.seed
         )
 
     def weights_at_means(self, data: ChoiceData) -> dict[str, dict[str, float]]:
@@ -145,13 +147,13 @@ class LogitProblem(Specification):
 
     def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         subjects = len(self.utility.data.subjects)
-        values = prior_tastes(rng, self.taste_prior, self.utility.linking)
+        values = prior_tastes(rng, self.taste_prior, self.utility.upper_terms)
         if self.set_prior is None:
             return values
-        capacity = self.max_clusters or starting.first_capacity(self.set_prior, subjects)
+        truncation = self.max_clusters or starting.first_truncation(self.set_prior, subjects)
         _, (weights,), (attention,) = starting.prior_mixtures(
-            rng, self.set_prior, capacity, 1, self.given_non_empty
+            rng, self.set_prior, truncation, 1, self.given_non_empty
         )
-        cluster = rng.choice(capacity, subjects, p=weights)
+        cluster = rng.choice(truncation, subjects, p=weights)
         mixture = {"cluster_weight": weights, "cluster_attention": attention}
         return values | mixture | {"cluster": cluster, "inclusion": attention[cluster]}

@@ -11,15 +11,16 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxchoice.kernels import sticks
-from jaxchoice.kernels.hmc import acceptance_probability
-from jaxchoice.kernels.tailored import EXTRA_UNIFORMS, tailored_step
+from jaxchoice.kernels import sticks, tailored
+from jaxchoice.kernels.move import acceptance_probability
+from jaxchoice.kernels.tailored import EXTRA_UNIFORMS
 from jaxchoice.models.logit import density, empty_sets
-from jaxchoice.models.logit.density import Panel
+from jaxchoice.models.logit.density import Panel, within_sets
 from jaxchoice.models.logit.moves.consideration_sets import redraw_mixture
-from jaxchoice.models.logit.state import Mixture, SetPrior
+from jaxchoice.models.logit.sampler import LogitSampler
+from jaxchoice.models.logit.state import Mixture, SetPrior, State
 from jaxchoice.models.tastes import covariance
-from jaxchoice.models.tastes.moves import draw_trends
+from jaxchoice.models.tastes.moves import draw_covariate_effects
 from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning
 from jaxchoice.random import categorical, open_uniform
 
@@ -47,7 +48,7 @@ def move_beta(
         odds = density.relative_odds(panel, placed(beta).coefficients, tastes.constants)
         denominator = density.denominators(panel, odds)
         x = panel.x
-        if tastes.link is not None:
+        if tastes.upper_level is not None:
             x *= placed(beta).stretch[panel.owner, :, None, None]
         weighted = x * (odds * (1 / denominator)[..., None])[:, None]
         mean_x = weighted.sum(-1)
@@ -59,11 +60,9 @@ def move_beta(
         gradient = -mean_x.sum((0, 2))[moving] - pulls @ prior.gaps(placed(beta))
         return gradient, information + pulls @ slopes
 
-    uniform = open_uniform(key, (moving.size + EXTRA_UNIFORMS,), tastes.beta.dtype)
-    beta, acceptance = tailored_step(
-        uniform, log_density, curvature, tastes.beta[moving], tuning.anchor_beta[moving]
-    )
-    return placed(beta), acceptance
+    anchor = tuning.anchor_beta[moving]
+    beta, info = tailored.step(key, tastes.beta[moving], log_density, curvature, anchor)
+    return placed(beta), info.acceptance
 
 
 def move_subjects(
@@ -86,7 +85,9 @@ def move_subjects(
     acceptance = acceptance_probability(log_density(candidate) - log_density(tastes.deviations))
     accepted = open_uniform(key_accept, acceptance.shape, noise.dtype) < acceptance
     deviations = jnp.where(accepted[:, None], candidate, tastes.deviations)
-    tastes = draw_trends(jax.random.fold_in(key, 3), prior, tastes._replace(deviations=deviations))
+    tastes = draw_covariate_effects(
+        jax.random.fold_in(key, 3), prior, tastes._replace(deviations=deviations)
+    )
     cholesky = covariance.update(key_cholesky, tastes.cholesky, tastes.deviations, prior.covariance)
     return tastes._replace(cholesky=cholesky), acceptance
 
@@ -121,11 +122,11 @@ def move_constants(
             gradient = picks[j] - share.sum() - (at - means[j]) / prior.constant_variance
             return gradient, (share @ (1 - share) + 1 / prior.constant_variance).reshape(1, 1)
 
-        new, acceptance = tailored_step(
-            uniform, log_density, curvature, old[None], tuning.anchor_constants[j][None]
+        new, info = tailored.given_uniforms(
+            uniform, old[None], log_density, curvature, tuning.anchor_constants[j][None]
         )
         new = jnp.where(prior.free[j], new[0], old)
-        return rest + columns[j] * jnp.exp(new - old), (new, acceptance * prior.free[j])
+        return rest + columns[j] * jnp.exp(new - old), (new, info.acceptance * prior.free[j])
 
     order = jax.random.permutation(key_order, alts)
     uniform = open_uniform(key_noise, (alts, 1 + EXTRA_UNIFORMS), odds.dtype)
@@ -185,3 +186,32 @@ def move_mixture(
         fits -= empty_sets.log_non_empty(logits)
     labels = categorical(key_labels, jnp.where(log_weights >= level[:, None], fits, -jnp.inf))
     return mixture._replace(labels=labels)
+
+
+class PublishedSampler(LogitSampler):
+    """The paper's sweep, which has no step sizes to adapt."""
+
+    def step(
+        self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]
+    ) -> tuple[State, dict[str, Array]]:
+        state, acceptance = self._sweep(key, state)
+        return state, self._statistics(state, acceptance)
+
+    def _sweep(self, key: PRNGKeyArray, state: State) -> tuple[State, dict[str, Array]]:
+        keys = jax.random.split(key, 5)
+        panel, prior = within_sets(self.panel, state.sets), self.taste_prior
+        tastes, mixture, acceptance = state.tastes, state.mixture, {}
+        if any(self.free_betas):
+            tastes, acceptance["beta"] = move_beta(
+                keys[0], panel, prior, self.tuning, tastes, self.free_betas
+            )
+        if tastes.cholesky.size:
+            tastes, acceptance["subjects"] = move_subjects(keys[1], panel, prior, tastes)
+        if self.has_constants:
+            tastes, acceptance["constants"] = move_constants(
+                keys[2], panel, prior, self.tuning, tastes
+            )
+        if mixture is not None and self.set_prior is not None:
+            mixture, acceptance["sets"] = flip_sets(keys[3], self.panel, tastes, mixture)
+            mixture = move_mixture(keys[4], self.set_prior, mixture, self.given_non_empty)
+        return State(tastes, mixture, state.step_sizes), acceptance

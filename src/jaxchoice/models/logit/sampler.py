@@ -1,4 +1,4 @@
-"""The family's two sweeps, assembled from its moves."""
+"""The default sampler, assembled from the family's moves."""
 
 import dataclasses
 from functools import partial
@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxchoice.kernels import sticks
-from jaxchoice.kernels.hmc import adapt_step_size, divergent_share, tuning_memory
-from jaxchoice.models.logit import density, empty_sets, published, starting, tuning
+from jaxchoice.kernels.hmc import adapt_step_size, tuning_memory
+from jaxchoice.kernels.move import divergent_share
+from jaxchoice.models.logit import density, empty_sets, starting, tuning
 from jaxchoice.models.logit.density import Panel, within_sets
 from jaxchoice.models.logit.moves.alternatives import move_constants, move_constants_and_attention
 from jaxchoice.models.logit.moves.consideration_sets import move_sets
@@ -29,10 +30,9 @@ class LogitSampler(eqx.Module):
     taste_prior: TastePrior
     set_prior: SetPrior | None
     tuning: Tuning
-    method: str = eqx.field(static=True)
     free_betas: tuple[bool, ...] = eqx.field(static=True)
     has_constants: bool = eqx.field(static=True)
-    with_visits: bool = eqx.field(static=True)  # see `tuning.locks_in`
+    collapsed_gibbs: bool = eqx.field(static=True)  # see `tuning.locks_in`
     may_grow: bool = eqx.field(static=True)  # whether warm-up may add clusters
     given_non_empty: bool = eqx.field(static=True)  # see `empty_sets`
 
@@ -45,29 +45,28 @@ class LogitSampler(eqx.Module):
         self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]
     ) -> tuple[State, dict[str, Array]]:
         """One sweep, and each move's mean acceptance probability."""
-        sweep = self._published_sweep if self.method == "published" else self._default_sweep
-        state, acceptance = sweep(key, state)
+        state, acceptance = self._sweep(key, state)
         step_sizes = {
             move: adapt_step_size(size, acceptance[move].reshape(-1, size.size).mean(0), gain)
-            if self.method == "default" and move in acceptance
+            if move in acceptance
             else size
             for move, size in state.step_sizes.items()
         }
+        # The weights are also drawn exactly, so their own trajectories can hide nothing.
+        trajectories = sorted(acceptance.keys() & {"population", "subjects", "alternatives"})
+        diverged = {f"diverged_{move}": divergent_share(acceptance[move]) for move in trajectories}
+        return state._replace(step_sizes=step_sizes), self._statistics(state, acceptance) | diverged
+
+    def _statistics(self, state: State, acceptance: dict[str, Array]) -> dict[str, Array]:
         stats = {f"accept_{move}": value.mean() for move, value in acceptance.items()}
-        if self.method == "default":
-            # The weights are also drawn exactly, so their own trajectories can hide nothing.
-            trajectories = sorted(acceptance.keys() & {"population", "subjects", "alternatives"})
-            stats |= {
-                f"diverged_{move}": divergent_share(acceptance[move]) for move in trajectories
-            }
         if "accept_split_merge" in stats:  # a low rate is normal, and no sign of a stuck chain
             stats["split_merge_rate"] = stats.pop("accept_split_merge")
         if state.mixture is not None and state.mixture.stick_logits.size:
             stats["at_capacity"] = (state.mixture.labels == state.mixture.stick_logits.size).any()
             stats["concentration"] = state.mixture.concentration
-        return state._replace(step_sizes=step_sizes), stats
+        return stats
 
-    def _default_sweep(self, key: PRNGKeyArray, state: State) -> tuple[State, dict[str, Array]]:
+    def _sweep(self, key: PRNGKeyArray, state: State) -> tuple[State, dict[str, Array]]:
         key_tastes, key_exposure, key_alternatives, key_sets = jax.random.split(key, 4)
         panel, prior, sizes, mixture = self.panel, self.taste_prior, state.step_sizes, state.mixture
         score = partial(density.score, within_sets(panel, state.sets))
@@ -99,7 +98,7 @@ class LogitSampler(eqx.Module):
         move = partial(
             move_sets,
             step_size=sizes["weights"],
-            with_visits=self.with_visits,
+            collapsed_gibbs=self.collapsed_gibbs,
             given_non_empty=self.given_non_empty,
         )
         set_prior = self.set_prior
@@ -113,25 +112,6 @@ class LogitSampler(eqx.Module):
         tastes = tastes._replace(constants=constants + change)
         return State(tastes, mixture, sizes), acceptance | more
 
-    def _published_sweep(self, key: PRNGKeyArray, state: State) -> tuple[State, dict[str, Array]]:
-        keys = jax.random.split(key, 5)
-        panel, prior = within_sets(self.panel, state.sets), self.taste_prior
-        tastes, mixture, acceptance = state.tastes, state.mixture, {}
-        if any(self.free_betas):
-            tastes, acceptance["beta"] = published.move_beta(
-                keys[0], panel, prior, self.tuning, tastes, self.free_betas
-            )
-        if tastes.cholesky.size:
-            tastes, acceptance["subjects"] = published.move_subjects(keys[1], panel, prior, tastes)
-        if self.has_constants:
-            tastes, acceptance["constants"] = published.move_constants(
-                keys[2], panel, prior, self.tuning, tastes
-            )
-        if mixture is not None and self.set_prior is not None:
-            mixture, acceptance["sets"] = published.flip_sets(keys[3], self.panel, tastes, mixture)
-            mixture = published.move_mixture(keys[4], self.set_prior, mixture, self.given_non_empty)
-        return State(tastes, mixture, state.step_sizes), acceptance
-
     def _weights(self, mixture: Mixture) -> Float[Array, " cluster"]:
         """The clusters' weights as reports take them: before any empty sets are left out."""
         log_weights = sticks.log_weights_of(mixture.stick_logits)
@@ -144,14 +124,14 @@ class LogitSampler(eqx.Module):
         kept, mixture = self.taste_prior.as_written(state.tastes).population(), state.mixture
         if mixture is None:
             return kept
-        capacity, inside = mixture.attention_logits.shape
+        truncation, inside = mixture.attention_logits.shape
         weights = self._weights(mixture)
         kept["attention"] = weights @ jax.nn.sigmoid(mixture.attention_logits)
         if inside == state.tastes.constants.size:  # with no outside option, a set cannot be empty
             log_empty = jax.nn.log_sigmoid(-mixture.attention_logits).sum(1)
             kept["attention"] /= weights @ -jnp.expm1(log_empty)
-        if capacity > 1:
-            kept["clusters"] = (mixture.labels == jnp.arange(capacity)[:, None]).any(1).sum()
+        if truncation > 1:
+            kept["clusters"] = (mixture.labels == jnp.arange(truncation)[:, None]).any(1).sum()
             kept["concentration"] = mixture.concentration
         return kept
 
@@ -187,5 +167,5 @@ class LogitSampler(eqx.Module):
         tuned = tuning.tune(panel, prior, states, previous, memory=tuning_memory(progress))
         # Early on, the concentration still reflects the random start.
         if self.may_grow and 0.2 < progress < 0.9:
-            states = starting.with_room(states, stats)
+            states = starting.with_more_clusters(states, stats)
         return dataclasses.replace(self, tuning=tuned), states

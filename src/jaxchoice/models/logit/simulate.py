@@ -17,7 +17,7 @@ from jaxchoice.models.logit.problem import LogitProblem
 from jaxchoice.models.logit.state import SetPrior
 from jaxchoice.models.protocol import Simulation
 from jaxchoice.models.records import on_host
-from jaxchoice.models.tastes.drawing import prior_population, with_link, with_traits
+from jaxchoice.models.tastes.drawing import prior_population, with_covariates, with_upper_level
 from jaxchoice.models.tastes.state import Tastes
 from jaxchoice.settings import Count, NonNegative, Positive, Probability, Seed, Settings
 from jaxchoice.summaries.naming import by_name
@@ -59,12 +59,12 @@ class SimulationSettings(Settings):
 def simulate(
     settings: SimulationSettings,
     columns: list[str],
-    traits: list[str],
+    covariate_values: list[str],
     bind: Callable[[ChoiceData], LogitProblem],
 ) -> Simulation:
     """Simulate regressors for `columns`, bind the model to them, and simulate its choices."""
     rng = np.random.default_rng(settings.seed)
-    data = with_traits(rng, _regressors(rng, settings, columns), traits)
+    data = with_covariates(rng, _regressors(rng, settings, columns), covariate_values)
     problem = bind(data)
     truth, latent, systematic = _tastes(rng, settings, problem)
     considered = np.ones((len(data.subjects), len(data.alternatives)), bool)
@@ -130,7 +130,7 @@ def _tastes(
     utility, prior = problem.utility, problem.taste_prior
     names, random, data = utility.names, utility.random, utility.data
     need = "as [simulate] needs"
-    drawn = prior_population(rng, prior, utility.linking)
+    drawn = prior_population(rng, prior, utility.upper_terms)
     beta = by_name(settings.beta, names, drawn.beta, f"a term of the utility, {need}")
     constants = np.zeros(utility.free.size)
     constants[utility.free] = by_name(
@@ -161,9 +161,9 @@ def _tastes(
     noise = rng.normal(size=(len(coefficients), random))
     root = np.linalg.cholesky(correlation)
     deviations = sd * (noise @ root.T)
-    if utility.linking.active:
+    if utility.upper_terms.active:
         tastes = on_host(Tastes, beta, constants, sd[:, None] * root, deviations)
-        truth = with_link(rng, utility.linking, prior, tastes, settings.covariate)
+        truth = with_upper_level(rng, utility.upper_terms, prior, tastes, settings.covariate)
         coefficients[:, :random] = truth.pop("coefficient")
         return truth, {"coefficient": coefficients[:, :random]}, utilities()
     coefficients[:, :random] += deviations
@@ -178,10 +178,10 @@ def _sets(
     subjects, truth = len(data.subjects), {}
     if isinstance(segments, int):
         segments = [Segment()] * segments
-    capacity = len(segments or []) or problem.max_clusters
-    capacity = capacity or starting.first_capacity(prior, subjects)
+    truncation = len(segments or []) or problem.max_clusters
+    truncation = truncation or starting.first_truncation(prior, subjects)
     concentration, weights, attention = (
-        x[0] for x in starting.prior_mixtures(rng, prior, capacity, 1, problem.given_non_empty)
+        x[0] for x in starting.prior_mixtures(rng, prior, truncation, 1, problem.given_non_empty)
     )
     if segments:
         weights = np.array([segment.weight for segment in segments])
@@ -192,7 +192,7 @@ def _sets(
             level = row if segment.attention is None else segment.attention
             what = "an alternative, as [simulate.segments] exceptions needs"
             row[:] = by_name(segment.exceptions, data.inside, level, what)
-    elif capacity > 1:
+    elif truncation > 1:
         truth["concentration"] = concentration
 
     possible = 1 if data.has_outside else sets.non_empty(weights[None], attention[None])[0]
@@ -202,7 +202,7 @@ def _sets(
     again = np.ones(subjects, bool)
     # A subject with an empty set makes no choices, so it is never seen.
     while again.any():
-        labels[again] = rng.choice(capacity, again.sum(), p=weights)
+        labels[again] = rng.choice(truncation, again.sum(), p=weights)
         inside[again] = rng.random(inside[again].shape) < attention[labels[again]]
         again = (inside.sum(1) == 0) & (not data.has_outside)
     truth["attention"] = weights @ attention / possible

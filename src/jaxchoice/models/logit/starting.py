@@ -6,7 +6,7 @@ import numpy as np
 import scipy.stats
 from jaxtyping import Float
 
-from jaxchoice.kernels.sticks import capacity_for
+from jaxchoice.kernels.sticks import truncation_for
 from jaxchoice.models.logit.density import Panel
 from jaxchoice.models.logit.sets import non_empty_by_cluster
 from jaxchoice.models.logit.state import Mixture, SetPrior, State
@@ -17,11 +17,11 @@ from jaxchoice.models.tastes.utility import Utility
 MOST_CLUSTERS = 200
 
 
-def first_capacity(prior: SetPrior, subjects: int) -> int:
+def first_truncation(prior: SetPrior, subjects: int) -> int:
     """Room for any concentration that its prior finds plausible."""
     shape, rate = prior.concentration
     concentration = scipy.stats.gamma.ppf(0.995, shape, scale=1 / rate)
-    return min(capacity_for(concentration, subjects), MOST_CLUSTERS)
+    return min(truncation_for(concentration, subjects), MOST_CLUSTERS)
 
 
 def first_state(
@@ -30,7 +30,7 @@ def first_state(
     taste_prior: TastePrior,
     set_prior: SetPrior | None,
     utility: Utility,
-    capacity: int,
+    truncation: int,
 ) -> State:
     """A state scattered more widely than a posterior, but where the likelihood is finite."""
     (subjects, alts), random = panel.picks.shape, taste_prior.covariance.scale.size
@@ -43,19 +43,19 @@ def first_state(
     sd = scale[:random] * np.exp(rng.uniform(-0.7, 0.7, random))
     deviations = rng.normal(0, sd, (subjects, random))
     tastes = on_host(Tastes, beta, constants * taste_prior.free, np.diag(sd), deviations)
-    tastes = utility.linking.first_state(tastes, scale)
+    tastes = utility.upper_terms.first_state(tastes, scale)
     step_sizes: Any = {
         "subjects": np.full(subjects, 0.7),
         "population": np.full(1, 0.5),
         "alternatives": np.full(alts, 0.4),
         "weights": np.full(1, 0.1),
     }
-    mixture = None if set_prior is None else _first_mixture(rng, panel, set_prior, capacity)
+    mixture = None if set_prior is None else _first_mixture(rng, panel, set_prior, truncation)
     return State(tastes, mixture, step_sizes)
 
 
 def _first_mixture(
-    rng: np.random.Generator, panel: Panel, prior: SetPrior, capacity: int
+    rng: np.random.Generator, panel: Panel, prior: SetPrior, truncation: int
 ) -> Mixture:
     subjects, alts = panel.picks.shape
     a, b = np.asarray(prior.shapes)
@@ -63,8 +63,8 @@ def _first_mixture(
     sets[:, : a.size] |= rng.random((subjects, a.size)) < rng.uniform(0.2, 1.2) * a / (a + b)
     sets[:, a.size : alts] = True
     # Spare clusters die out quickly, while missing ones are slow to appear, so start with many.
-    labels = rng.integers(rng.integers(capacity // 4 + 1, capacity // 2 + 2), size=subjects)
-    members = np.eye(capacity)[labels].T
+    labels = rng.integers(rng.integers(truncation // 4 + 1, truncation // 2 + 2), size=subjects)
+    members = np.eye(truncation)[labels].T
     counts, sizes = members @ sets[:, : a.size], members.sum(1)
     logits = np.log(a + counts) - np.log(b + sizes[:, None] - counts)
     concentration = np.array(rng.gamma(prior.concentration.shape + 1) / prior.concentration.rate)
@@ -72,16 +72,16 @@ def _first_mixture(
     return on_host(Mixture, sets, labels, logits, sticks, concentration)
 
 
-def with_room(states: list[State], stats: dict[str, np.ndarray]) -> list[State]:
+def with_more_clusters(states: list[State], stats: dict[str, np.ndarray]) -> list[State]:
     """Add empty clusters if the last one is in use, or soon would be."""
     mixtures = [state.mixture for state in states if state.mixture is not None]
-    capacity, subjects = len(mixtures[0].attention_logits), mixtures[0].labels.size
+    truncation, subjects = len(mixtures[0].attention_logits), mixtures[0].labels.size
     concentration = stats["concentration"]
-    overflow = subjects * (concentration / (1 + concentration)) ** (capacity - 1)
-    if capacity >= MOST_CLUSTERS or (max(overflow.mean(), stats["at_capacity"].mean()) < 0.04):
+    overflow = subjects * (concentration / (1 + concentration)) ** (truncation - 1)
+    if truncation >= MOST_CLUSTERS or (max(overflow.mean(), stats["at_capacity"].mean()) < 0.04):
         return states
-    wanted = capacity_for(float(np.quantile(concentration, 0.95)), subjects, overflow=0.005)
-    extra = min(max(wanted, capacity * 4 // 3 + 1), MOST_CLUSTERS) - capacity
+    wanted = truncation_for(float(np.quantile(concentration, 0.95)), subjects, overflow=0.005)
+    extra = min(max(wanted, truncation * 4 // 3 + 1), MOST_CLUSTERS) - truncation
 
     def grown(mixture: Mixture) -> Mixture:
         # Any finite values will do: every sweep redraws the empty clusters.
@@ -93,7 +93,7 @@ def with_room(states: list[State], stats: dict[str, np.ndarray]) -> list[State]:
 
 
 def prior_mixtures(
-    rng: np.random.Generator, prior: SetPrior, capacity: int, draws: int, given_non_empty: bool
+    rng: np.random.Generator, prior: SetPrior, truncation: int, draws: int, given_non_empty: bool
 ) -> tuple[
     Float[np.ndarray, " draw"],
     Float[np.ndarray, "draw cluster"],
@@ -105,11 +105,11 @@ def prior_mixtures(
     are always from before any empty sets are left out.
     """
     concentration = rng.gamma(prior.concentration.shape, 1 / prior.concentration.rate, draws)
-    sticks = rng.beta(1, concentration[:, None], (draws, capacity))
+    sticks = rng.beta(1, concentration[:, None], (draws, truncation))
     sticks[:, -1] = 1
     weights = sticks * np.cumprod(np.column_stack([np.ones(draws), 1 - sticks[:, :-1]]), axis=1)
     a, b = prior.shapes
-    attention = rng.beta(a, b, (draws, capacity, a.size))
+    attention = rng.beta(a, b, (draws, truncation, a.size))
     if given_non_empty:
         weights /= non_empty_by_cluster(attention).clip(1e-30)
         weights /= weights.sum(1, keepdims=True)

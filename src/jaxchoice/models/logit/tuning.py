@@ -37,7 +37,7 @@ def locks_in(panel: Panel, prior: SetPrior) -> bool:
 def _coefficients(state: State) -> Float[np.ndarray, "subject term"]:
     """Each subject's coefficients, for a state held in NumPy arrays."""
     tastes = state.tastes
-    if tastes.link is not None:
+    if tastes.upper_level is not None:
         return np.asarray(tastes.coefficients)
     fixed = tastes.beta.size - tastes.deviations.shape[1]
     return np.asarray(tastes.beta) + np.pad(tastes.deviations, ((0, 0), (0, fixed)))
@@ -53,7 +53,7 @@ def _information(panel: Panel, state: State) -> Information:
     probability = offered * odds / odds.sum(-1, keepdims=True)
 
     centred = panel.x - np.einsum("bktj,btj->bkt", panel.x, probability)[..., None]
-    if tastes.link is not None:
+    if tastes.upper_level is not None:
         centred *= np.asarray(tastes.stretch)[owner, :, None, None]
     weighted = centred * probability[:, None]
     flat = (len(owner), terms, probability[0].size)

@@ -9,10 +9,12 @@ from jaxchoice.data.identification import collinear
 from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.errors import InputError, listing
+from jaxchoice.models.family_results import FamilyResults
 from jaxchoice.models.probit import simulate
 from jaxchoice.models.probit.coordinates import Coordinates
 from jaxchoice.models.probit.keys import MixtureKeys
 from jaxchoice.models.probit.problem import MixtureProblem
+from jaxchoice.models.probit.results import MixtureResults
 from jaxchoice.models.protocol import Simulation
 
 MOST_ITEMS, MOST_CORRELATIONS = 300, 20_000
@@ -33,6 +35,7 @@ class ProbitMixture(MixtureKeys):
     """
 
     kind: ClassVar[str] = "probit_mixture"
+    results_class: ClassVar[type[FamilyResults]] = MixtureResults
     needs_float64: ClassVar[str | None] = None
     earlier_defaults: ClassVar[dict[int, dict[str, dict[str, Any]]]] = {
         1: {"prior": {"centred": [], "pooled": [], "correlations": "jointly_uniform"}}

@@ -1,7 +1,9 @@
 """Probabilities of answers under posterior draws, by GHK."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -12,6 +14,7 @@ from scipy.stats import qmc
 
 from jaxchoice._xla.compiling import CPU_OPTIONS
 from jaxchoice.kernels.ghk import node_bounds
+from jaxchoice.models.probabilities import Changes, RandomUtility, Table, Units
 from jaxchoice.random.tails import log_cdf
 from jaxchoice.summaries.naming import pooled, symmetric
 
@@ -148,3 +151,52 @@ def given_the_others(
             others, both = scipy.special.logsumexp(_joint(rng, cases, mixture, nodes, order), 1)
             total[wanted[:, item], item] += np.exp(both - others)
     return total / draws
+
+
+@dataclass(frozen=True, eq=False)
+class ProbitProbabilities(RandomUtility):
+    """Consumers who take every item whose utility is positive."""
+
+    segment: Int[np.ndarray, " unit"]
+    correlations: Float[np.ndarray, "segment alt alt"]
+
+    @cached_property
+    def probability(self) -> Table:
+        return scipy.special.ndtr(self.utility) * self.considered
+
+    @property
+    def weights(self) -> Units:
+        equal = np.full(self.segment.size, 1 / self.segment.size)
+        return equal if self.masses is None else self.masses
+
+    @property
+    def _density(self) -> Table:
+        return np.exp(-(self.utility**2) / 2) / np.sqrt(2 * np.pi) * self.considered
+
+    @property
+    def values(self) -> Units:
+        return self.worth.sum(1)
+
+    @cached_property
+    def worth(self) -> Table:
+        return self.utility * self.probability + self._density
+
+    def gains(self, after: Self) -> Table:
+        return after.worth - self.worth
+
+    def mean_probability(self, after: Self) -> Table:
+        changes, means = after.utility - self.utility, (self.probability + after.probability) / 2
+        return np.divide(self.gains(after), changes, means, where=np.abs(changes) > 1e-4)
+
+    def probability_alone(self, columns: Int[np.ndarray, " some"], changes: Changes) -> Changes:
+        return scipy.special.ndtr(self.utility[:, columns] + changes) * self.considered[:, columns]
+
+    def jacobian(self, slopes: Table, together: bool) -> Float[np.ndarray, "alt changes"]:
+        own = self.weights @ (self._density * slopes)
+        return own[:, None] if together else np.diag(own)
+
+    def simulate(self, rng: np.random.Generator) -> Bool[np.ndarray, "unit alt"]:
+        errors = rng.normal(size=self.utility.shape)
+        for number, root in enumerate(np.linalg.cholesky(self.correlations)):
+            errors[self.segment == number] @= root.T
+        return (self.utility + errors > 0) & self.considered

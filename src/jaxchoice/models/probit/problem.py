@@ -15,17 +15,19 @@ from jaxchoice.data.formula import Design
 from jaxchoice.data.kinds import Data, require, with_only
 from jaxchoice.data.labels import places
 from jaxchoice.data.pick_any_data import PickAnyData
+from jaxchoice.models.base_problem import BaseProblem
 from jaxchoice.models.centring import unit_inverse
+from jaxchoice.models.choice_sets import ChoiceSets
 from jaxchoice.models.covariances import spreads_and_correlations
-from jaxchoice.models.crowds import Crowd, ProbitCrowd
-from jaxchoice.models.lineup import Lineup
+from jaxchoice.models.probabilities import ChoiceProbabilities
 from jaxchoice.models.probit import maximum, predict, relabelling, starting
 from jaxchoice.models.probit.grid import Grid
 from jaxchoice.models.probit.keys import MixtureKeys
-from jaxchoice.models.probit.predict import Mixture
+from jaxchoice.models.probit.predict import Mixture, ProbitProbabilities
+from jaxchoice.models.probit.published import PublishedSampler
 from jaxchoice.models.probit.sampler import MixtureSampler
 from jaxchoice.models.probit.state import Answers, State
-from jaxchoice.models.protocol import Draws, Question, Sampler, Simulation
+from jaxchoice.models.protocol import Draws, PostEstimation, Sampler, Simulation
 from jaxchoice.models.records import on_host
 from jaxchoice.summaries.naming import labelled_draws, pairs, pooled
 
@@ -41,7 +43,7 @@ EMPTY_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class MixtureProblem:
+class MixtureProblem(BaseProblem):
     """See `Problem`, `Scoring`, `Relabelling` and `Segmenting` in `jaxchoice.models.protocol`."""
 
     model: MixtureKeys
@@ -88,14 +90,14 @@ class MixtureProblem:
         arrays = self.grid.regressors() @ self.basis, self.grid.signs.T
         answers = on_host(Answers, *(np.ascontiguousarray(array, float) for array in arrays))
         prior, correlated = model.prior.arrays(names, self.selectable), model.correlations == "full"
-        steps = np.array(4) if method == "default" else None
+        kind = PublishedSampler if method == "published" else MixtureSampler
         uniform_margins = correlated and model.prior.correlations == "marginally_uniform"
         settings = correlated, bool(self.selectable.any()), model.starts, uniform_margins
         zeros = np.zeros((model.segments, len(names)))
         states = [
             starting.first_state(rng, answers, prior, correlated, zeros) for _ in range(chains)
         ]
-        return on_host(MixtureSampler, answers, prior, steps, *settings), states
+        return on_host(kind, answers, prior, np.array(4), *settings), states
 
     def relabel(
         self, population: Draws, details: Draws, detailed: Int[np.ndarray, " detailed"]
@@ -195,16 +197,18 @@ class MixtureProblem:
             total += scipy.special.ndtr(utilities)
         return total / len(memberships)
 
-    def crowds(
-        self, draws: xr.Dataset, lineups: list[Lineup], question: Question
-    ) -> Iterator[list[Crowd]]:
+    def choice_probabilities(
+        self, draws: xr.Dataset, scenarios: list[ChoiceSets], request: PostEstimation
+    ) -> Iterator[list[ChoiceProbabilities]]:
         data, rng, mixtures = (
-            lineups[0].data,
-            np.random.default_rng(question.seed),
+            scenarios[0].data,
+            np.random.default_rng(request.seed),
             Mixture.of(draws),
         )
         coding, known = self.design.coding, places(data.subjects, self.source.subjects)
-        designs = [own.dense(lambda new: self.model.design(new, coding).matrix) for own in lineups]
+        designs = [
+            own.dense(lambda new: self.model.design(new, coding).matrix) for own in scenarios
+        ]
         for mixture, members in zip(
             map(Mixture, *mixtures), pooled(draws["membership"]), strict=True
         ):
@@ -213,8 +217,8 @@ class MixtureProblem:
             beta, matrices = mixture.beta[segment], mixture.matrices(len(self.source.alternatives))
             rest = dict(zip(self.design.names, beta.T, strict=True)), segment, matrices
             yield [
-                ProbitCrowd(np.matvec(x, beta), own.available, *rest)
-                for x, own in zip(designs, lineups, strict=True)
+                ProbitProbabilities(np.matvec(x, beta), own.available, *rest)
+                for x, own in zip(designs, scenarios, strict=True)
             ]
 
     def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:

@@ -1,4 +1,4 @@
-"""The mixture's two sweeps."""
+"""The mixture's default sampler."""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -11,7 +11,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice._xla.linalg import inverse_root
 from jaxchoice.kernels import ghk, spike_slab
-from jaxchoice.kernels.hmc import adapt_step_size, divergent_share, tuning_memory, varied
+from jaxchoice.kernels.hmc import adapt_step_size, tuning_memory, varied
+from jaxchoice.kernels.move import MoveInfo, divergent_share
+from jaxchoice.kernels.spike_slab import Selection, Slab
 from jaxchoice.models.probit import starting
 from jaxchoice.models.probit.moves import centred, flips, joint, uncentred
 from jaxchoice.models.probit.state import Answers, MixturePrior, State
@@ -27,11 +29,11 @@ WATCHED_SUBJECTS = 1000
 
 
 class MixtureSampler(eqx.Module):
-    """See `jaxchoice.models.protocol.Sampler`. With no `steps`, it makes the paper's moves."""
+    """See `jaxchoice.models.protocol.Sampler`."""
 
     answers: Answers
     prior: MixturePrior
-    steps: Int[Array, ""] | None  # of the joint move
+    steps: Int[Array, ""]  # of the joint move
     correlated: bool = eqx.field(static=True)
     selecting: bool = eqx.field(static=True)
     starts: int = eqx.field(static=True)
@@ -64,29 +66,37 @@ class MixtureSampler(eqx.Module):
         errors = ghk.own(state.member, state.roots @ paths.path.shocks)
         return state._replace(latents=answers.means(state.beta, state.member) + errors), acceptance
 
+    def move_segments(
+        self, key: PRNGKeyArray, state: State, inverse_roots: Float[Array, "segment item item"]
+    ) -> tuple[State, Float[Array, "segment item item"], dict[str, Array]]:
+        """The new state, its correlations' inverse roots, and any acceptance probabilities."""
+        state, acceptance = self.move_uncentred(key, state, inverse_roots, self.steps)
+        return state, inverse_root(state.roots @ state.roots.mT), {"joint": acceptance}
+
+    def select(
+        self, key: PRNGKeyArray, selection: Selection, gram: Array, cross: Array, slab: Slab
+    ) -> tuple[Selection, MoveInfo]:
+        """One segment's coefficients, and which of them are included."""
+        return spike_slab.step(key, selection, gram, cross, slab)
+
     def step(
         self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]
     ) -> tuple[State, dict[str, Array]]:
-        keys, answers, rates = jax.random.split(key, 5), self.answers, {}
+        keys, answers = jax.random.split(key, 5), self.answers
         means, member = answers.means(state.beta, state.member), state.member
         inverse = inverse_root(state.roots @ state.roots.mT)
         latents = ghk.redraw_latents(
             keys[0], state.latents, means, inverse.mT @ inverse, member, answers.signs
         )
         state = state._replace(latents=latents)
-        if self.steps is None:
-            state = centred.draw_segments(keys[1], answers, state, inverse)
-            update, current = spike_slab.update_one_at_a_time, state.beta
-        else:
-            state, rates["joint"] = self.move_uncentred(keys[1], state, inverse, self.steps)
-            inverse = inverse_root(state.roots @ state.roots.mT)
-            update, current = spike_slab.update_spike_slab, state.included  # type: ignore[assignment]
-        beta, included = jax.vmap(update, (0, 0, 0, None, 0))(
-            jax.random.split(keys[2], len(current)),
+        state, inverse, rates = self.move_segments(keys[1], state, inverse)
+        selection, _ = jax.vmap(self.select, (0, 0, 0, 0, None))(
+            jax.random.split(keys[2], len(state.beta)),
+            Selection(state.beta, state.included),
             *centred.regressions(answers, state, inverse.mT @ inverse),
-            *(state.slab(self.prior), current),
+            state.slab(self.prior),
         )
-        state = state._replace(beta=beta, included=included)
+        state = state._replace(beta=selection.coefficients, included=selection.included)
         if self.correlated:
             state, rates["correlation"] = centred.move_correlations(
                 keys[3], answers, state, self.uniform_margins
@@ -123,8 +133,6 @@ class MixtureSampler(eqx.Module):
         return {"membership": state.segment.astype("int8")}
 
     def adapt(self, states: list[State], stats: Draws, progress: float) -> tuple[Self, list[State]]:
-        if self.steps is None:
-            return self, states
         answers, memory = jax.device_get(self.answers), tuning_memory(progress)
         states = [state._replace(tuning=retune(answers, state, memory)) for state in states]
         size = np.median([state.tuning.joint_step[state.segment] for state in states])

@@ -18,9 +18,9 @@ from jaxchoice.models.tastes.centring import (
     less,
     mean_shifts,
 )
-from jaxchoice.models.tastes.linking import Linking
 from jaxchoice.models.tastes.priors import CONSTANTS, COVARIATES, HierarchyPrior
 from jaxchoice.models.tastes.state import Centring, TastePrior
+from jaxchoice.models.tastes.upper_level import UpperLevelTerms
 from jaxchoice.models.tastes.utility import Utility
 
 Prior = TypeVar("Prior", bound=HierarchyPrior)
@@ -36,16 +36,18 @@ def bind_prior(
     """
     names, random, data, written = utility.names, utility.random, utility.data, utility.written
     at_means, terms = prior.at_means(names) if centre else [], len(utility.names)
-    linking = utility.linking.centred(data) if COVARIATES in at_means else utility.linking
+    upper_terms = (
+        utility.upper_terms.centred(data) if COVARIATES in at_means else utility.upper_terms
+    )
     # `shifts` centre the columns. `absorbed` is how random terms take up the shifts of each other's
     # deviations, and `moved` marks the random terms whose origin moves because none can.
     shifts = np.zeros((terms + utility.free.size, terms))
     absorbed, (moved, stranded) = np.zeros((random, random)), np.zeros((2, terms), bool)
     if centre:
-        origins, signed = utility.origins(), np.pad(linking.signs != 0, (0, terms - random))
+        origins, signed = utility.origins(), np.pad(upper_terms.signs != 0, (0, terms - random))
         absorbers = prior.estimated(names) & ~signed
         shifts, stranded = mean_shifts(origins, Span(data, utility.free), written, absorbers)
-        absorbed, moved = deviation_shifts(origins, data, written, shifts, linking.signs)
+        absorbed, moved = deviation_shifts(origins, data, written, shifts, upper_terms.signs)
     spread, distance = utility.spread, np.zeros(terms)
     if shifts.any():
         centred = less(written, shifts, data.alternative)
@@ -56,7 +58,7 @@ def bind_prior(
     # An inverse Wishart, or a prior that the user set on the covariates' effects, describes the
     # random terms as they are written.
     moved &= not prior.is_inverse_wishart
-    if prior.is_inverse_wishart or (linking.names and COVARIATES not in at_means):
+    if prior.is_inverse_wishart or (upper_terms.names and COVARIATES not in at_means):
         absorbed[:] = 0
     # The sampler's columns are centred wherever that leaves the model as it is meant.
     sampled = shifts * (moved | np.pad(absorbed.any(0), (0, terms - random), constant_values=True))
@@ -65,14 +67,14 @@ def bind_prior(
     parts = np.array(names + [CONSTANTS] * utility.free.size)
     is_centred = np.isin(parts, at_means) & shifts.any(1)
     listed = dict.fromkeys(parts[is_centred].tolist())
-    listed |= dict.fromkeys([COVARIATES] * bool(linking.names and COVARIATES in at_means))
-    prior = prior.for_terms(names, spread, linking).model_copy(update={"centred": list(listed)})
+    listed |= dict.fromkeys([COVARIATES] * bool(upper_terms.names and COVARIATES in at_means))
+    prior = prior.for_terms(names, spread, upper_terms).model_copy(update={"centred": list(listed)})
     free = utility.free[:0] if constant_variance is None else utility.free
     arrays, size = (
-        prior.taste_arrays(names, linking, free, constant_variance or 1.0),
+        prior.taste_arrays(names, upper_terms, free, constant_variance or 1.0),
         terms + free.size,
     )
-    centring = _centring(shifts[:size], sampled[:size], is_centred[:size], absorbed, linking)
+    centring = _centring(shifts[:size], sampled[:size], is_centred[:size], absorbed, upper_terms)
     prior_sd = np.sqrt(
         np.append(arrays.beta_variance, np.full(utility.free.size, arrays.constant_variance))
     )
@@ -81,7 +83,7 @@ def bind_prior(
         utility,
         matrix=less(written, sampled, data.alternative),
         spread=spread,
-        linking=linking,
+        upper_terms=upper_terms,
         shifts=shifts,
         moved_origins=shifts * moved,
         cautions=doubts + cautions.of_priors_at_zero(parts, names, pulls),
@@ -90,25 +92,29 @@ def bind_prior(
 
 
 def bind_prior_without_utility(
-    data: ChoiceData, linking: Linking, prior: Prior
-) -> tuple[Linking, Prior, TastePrior]:
+    data: ChoiceData, upper_terms: UpperLevelTerms, prior: Prior
+) -> tuple[UpperLevelTerms, Prior, TastePrior]:
     """`bind_prior` for coefficients that have no regressors, and so no units."""
-    names = linking.terms
-    is_centred = bool(linking.names) and COVARIATES in prior.at_means(names)
-    linking = linking.centred(data) if is_centred else linking
-    prior = prior.for_terms(names, np.ones(len(names)), linking)
+    names = upper_terms.terms
+    is_centred = bool(upper_terms.names) and COVARIATES in prior.at_means(names)
+    upper_terms = upper_terms.centred(data) if is_centred else upper_terms
+    prior = prior.for_terms(names, np.ones(len(names)), upper_terms)
     prior = prior.model_copy(update={"centred": [COVARIATES] * is_centred})
-    arrays = prior.taste_arrays(names, linking, np.zeros(0, bool), 1.0)
+    arrays = prior.taste_arrays(names, upper_terms, np.zeros(0, bool), 1.0)
     none = np.zeros((len(names), len(names)))
-    centring = _centring(none, none, np.zeros(len(names), bool), none, linking)
-    return linking, prior, arrays._replace(centring=centring)
+    centring = _centring(none, none, np.zeros(len(names), bool), none, upper_terms)
+    return upper_terms, prior, arrays._replace(centring=centring)
 
 
 def _centring(
-    shifts: Shifts, sampled: Shifts, is_centred: np.ndarray, absorbed: np.ndarray, linking: Linking
+    shifts: Shifts,
+    sampled: Shifts,
+    is_centred: np.ndarray,
+    absorbed: np.ndarray,
+    upper_terms: UpperLevelTerms,
 ) -> Centring | None:
     """Nothing, in the common case where no column's origin matters."""
-    if not (sampled.any() or shifts[is_centred].any() or linking.trait_shifts.any()):
+    if not (sampled.any() or shifts[is_centred].any() or upper_terms.covariate_shifts.any()):
         return None
     # A centred prior needs the shifts that the sampler's columns lack. A prior at zero needs those
     # that they have to be undone.
@@ -118,6 +124,6 @@ def _centring(
         -sampled,
         np.where(is_centred[:, None], still_to_make, -sampled),
         np.eye(len(absorbed)) - absorbed,
-        np.eye(len(linking.names)) - linking.trait_shifts,
-        linking.traits,
+        np.eye(len(upper_terms.names)) - upper_terms.covariate_shifts,
+        upper_terms.covariate_values,
     )

@@ -26,7 +26,7 @@ def update(
 ) -> Cholesky:
     """The covariance's next factor, given the subjects' deviations from the mean."""
     if isinstance(prior, SeparationPrior):
-        return separation.update_cholesky(key, cholesky, deviations, prior)
+        return separation.step(key, cholesky, deviations, prior)[0]
     return hierarchy.draw_cholesky(key, deviations, prior)
 
 

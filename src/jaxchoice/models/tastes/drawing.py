@@ -11,8 +11,8 @@ from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.models.covariances import spreads_and_correlations
 from jaxchoice.models.records import on_host
 from jaxchoice.models.tastes import covariance
-from jaxchoice.models.tastes.linking import Linking
 from jaxchoice.models.tastes.state import TastePrior, Tastes
+from jaxchoice.models.tastes.upper_level import UpperLevelTerms
 from jaxchoice.summaries.naming import by_name
 
 SIMULATIONS = 2000
@@ -23,7 +23,9 @@ def reuses(draws: xr.Dataset) -> int:
     return -(-SIMULATIONS // (draws.sizes["chain"] * draws.sizes["draw"]))
 
 
-def prior_population(rng: np.random.Generator, prior: TastePrior, linking: Linking) -> Tastes:
+def prior_population(
+    rng: np.random.Generator, prior: TastePrior, upper_terms: UpperLevelTerms
+) -> Tastes:
     """One draw of the means, the constants and the covariance, in the user's own terms."""
     beta = rng.normal(prior.beta_mean, np.sqrt(prior.beta_variance))
     constants = np.zeros(prior.free.size)
@@ -32,47 +34,62 @@ def prior_population(rng: np.random.Generator, prior: TastePrior, linking: Linki
     if prior.centring is not None:
         to_written, to_prior, mixing = map(np.asarray, prior.centring[:3])
         # What was drawn is at the regressors' means. Solve for the sampler's own means first.
-        typical = np.linalg.solve(np.eye(beta.size) + to_prior[: beta.size], linking.typical(beta))
+        typical = np.linalg.solve(
+            np.eye(beta.size) + to_prior[: beta.size], upper_terms.typical(beta)
+        )
         change = (to_written - to_prior) @ typical
         beta, constants = beta + change[: beta.size], constants + change[beta.size :]
         root = mixing @ root
     return on_host(Tastes, beta, constants, root, np.zeros((0, len(root))))
 
 
-def prior_trends(rng: np.random.Generator, prior: TastePrior) -> Float[np.ndarray, "trait random"]:
+def prior_covariate_effects(
+    rng: np.random.Generator, prior: TastePrior
+) -> Float[np.ndarray, "trait random"]:
     """One draw of the traits' effects, in the user's own terms."""
-    trends, centring = rng.normal(0, np.sqrt(np.asarray(prior.trend_variance))), prior.centring
+    covariate_effects, centring = (
+        rng.normal(0, np.sqrt(np.asarray(prior.covariate_variance))),
+        prior.centring,
+    )
     return (
-        trends if centring is None else np.asarray(centring.trends @ trends @ centring.deviations.T)
+        covariate_effects
+        if centring is None
+        else np.asarray(centring.covariate_effects @ covariate_effects @ centring.deviations.T)
     )
 
 
 def prior_tastes(
-    rng: np.random.Generator, prior: TastePrior, linking: Linking
+    rng: np.random.Generator, prior: TastePrior, upper_terms: UpperLevelTerms
 ) -> dict[str, np.ndarray]:
     """One draw of the population and of every subject, under the names that samplers use."""
-    beta, constants, root = map(np.asarray, prior_population(rng, prior, linking)[:3])
-    deviations = rng.normal(size=(len(linking.values), len(root))) @ root.T
+    beta, constants, root = map(np.asarray, prior_population(rng, prior, upper_terms)[:3])
+    deviations = rng.normal(size=(len(upper_terms.values), len(root))) @ root.T
     values = {"population_mean": beta, "population_root": root}
-    if prior.trend_variance is not None:
+    if prior.covariate_variance is not None:
         tastes = on_host(Tastes, beta, constants, root, deviations)
-        return values | linking.realised(tastes, prior_trends(rng, prior))
+        return values | upper_terms.realised(tastes, prior_covariate_effects(rng, prior))
     own = {"beta": beta, "constant": constants, "coefficient": beta[: len(root)] + deviations}
     return values | own | spreads_and_correlations(root)
 
 
-def with_traits(rng: np.random.Generator, data: ChoiceData, names: list[str]) -> ChoiceData:
+def with_covariates(rng: np.random.Generator, data: ChoiceData, names: list[str]) -> ChoiceData:
     """For a simulator: the data, with a standard normal trait of each subject under each name."""
     owner = data.subject[data.occasion]
-    traits = {name: rng.normal(size=len(data.subjects))[owner] for name in names}
-    return replace(data, attributes=data.attributes.assign(**traits))
+    covariate_values = {name: rng.normal(size=len(data.subjects))[owner] for name in names}
+    return replace(data, attributes=data.attributes.assign(**covariate_values))
 
 
-def with_link(
-    rng: np.random.Generator, linking: Linking, prior: TastePrior, tastes: Tastes, given: Any
+def with_upper_level(
+    rng: np.random.Generator,
+    upper_terms: UpperLevelTerms,
+    prior: TastePrior,
+    tastes: Tastes,
+    given: Any,
 ) -> dict[str, np.ndarray]:
-    """For a simulator: `Linking.realised`, with the `given` trends or else the prior's."""
-    drawn = prior_trends(rng, prior)
+    """For a simulator: `UpperLevelTerms.realised`, with the `given` trends or else the prior's."""
+    drawn = prior_covariate_effects(rng, prior)
     what = "a random term and a covariate, as [simulate] covariate needs"
-    trends = by_name(given, linking.effects, drawn.ravel(), what).reshape(drawn.shape)
-    return linking.realised(tastes, trends)
+    covariate_effects = by_name(given, upper_terms.effects, drawn.ravel(), what).reshape(
+        drawn.shape
+    )
+    return upper_terms.realised(tastes, covariate_effects)

@@ -9,8 +9,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxchoice._xla.linalg import inverse_root
-from jaxchoice.kernels import hierarchy
-from jaxchoice.kernels.hmc import Point, hmc_step, varied
+from jaxchoice.kernels import hierarchy, hmc
+from jaxchoice.kernels.hmc import HmcState, Point, varied
 from jaxchoice.kernels.separation import SeparationPrior
 from jaxchoice.kernels.trees import where_all
 from jaxchoice.models.tastes import covariance
@@ -24,7 +24,7 @@ Scorer = Callable[[Array, Array], Score]
 def score_at(score: Scorer, tastes: Tastes) -> Score:
     """With gradients in the underlying normal values."""
     found = score(tastes.coefficients, tastes.constants)
-    if tastes.link is None:
+    if tastes.upper_level is None:
         return found
     return found._replace(coefficients=found.coefficients * tastes.stretch)
 
@@ -62,35 +62,43 @@ def move_tastes(
     def likelihood(deviations: Array) -> Point:
         return as_point(score_at(score, tastes._replace(deviations=deviations)))
 
-    deviations, acceptance["subjects"] = hierarchy.move_subjects(
+    deviations, info = hierarchy.subjects_step(
         key_subjects,
+        tastes.deviations,
         likelihood,
         as_point(current),
-        tastes.deviations,
         tastes.cholesky,
         tuning.subject_information,
         step_sizes["subjects"],
         tuning.subject_steps,
     )
+    acceptance["subjects"] = info.acceptance
     return draw_population(key_centred, prior, tastes._replace(deviations=deviations)), acceptance
 
 
-def draw_trends(key: PRNGKeyArray, prior: TastePrior, tastes: Tastes) -> Tastes:
+def draw_covariate_effects(key: PRNGKeyArray, prior: TastePrior, tastes: Tastes) -> Tastes:
     """A conjugate draw of any traits' effects, given the subjects' own coefficients."""
-    link = tastes.link
-    if link is None or prior.trend_variance is None or not link.trends.size:
+    upper_level = tastes.upper_level
+    if (
+        upper_level is None
+        or prior.covariate_variance is None
+        or not upper_level.covariate_effects.size
+    ):
         return tastes
-    gaps = tastes.deviations + link.traits @ link.trends
-    trends = hierarchy.draw_trends(key, gaps, link.traits, tastes.cholesky, prior.trend_variance)
+    gaps = tastes.deviations + upper_level.covariate_values @ upper_level.covariate_effects
+    covariate_effects = hierarchy.draw_covariate_effects(
+        key, gaps, upper_level.covariate_values, tastes.cholesky, prior.covariate_variance
+    )
     return tastes._replace(
-        deviations=gaps - link.traits @ trends, link=link._replace(trends=trends)
+        deviations=gaps - upper_level.covariate_values @ covariate_effects,
+        upper_level=upper_level._replace(covariate_effects=covariate_effects),
     )
 
 
 def draw_population(key: PRNGKeyArray, prior: TastePrior, tastes: Tastes) -> Tastes:
     """Update the random coefficients' mean and covariance, given the subjects' own."""
     key_mean, key_cholesky = jax.random.split(key)
-    tastes = draw_trends(jax.random.fold_in(key, 2), prior, tastes)
+    tastes = draw_covariate_effects(jax.random.fold_in(key, 2), prior, tastes)
     tastes = _draw_mean(key_mean, prior, tastes)
     cholesky = covariance.update(key_cholesky, tastes.cholesky, tastes.deviations, prior.covariance)
     return tastes._replace(cholesky=cholesky)
@@ -111,7 +119,7 @@ def _draw_mean(key: PRNGKeyArray, prior: TastePrior, tastes: Tastes) -> Tastes:
     # except in the priors that a log-normal slope is in. Those accept or reject it.
     key_noise, key_accept = jax.random.split(key)
     shifts = centring.to_prior[:, :random]
-    signs = jnp.zeros(random) if tastes.link is None else tastes.link.signs
+    signs = jnp.zeros(random) if tastes.upper_level is None else tastes.upper_level.signs
     has_log_normal, is_free = (
         ((shifts != 0) & (signs != 0)).any(1),
         prior.beta_variance[:random] > 0,
@@ -154,17 +162,22 @@ def move_population(
         """The tastes at a shift, and the log prior of the coordinates there."""
         shared, own = jnp.split(shift[0], [tuning.directions.shape[1]])
         scores = standard + jnp.matvec(tuning.subject_directions, own.reshape(len(standard), -1))
-        change, link = tuning.directions @ shared, tastes.link
+        change, upper_level = tuning.directions @ shared, tastes.upper_level
         ends = [terms, terms + random * (random + 1) // 2, change.size - tastes.constants.size]
-        of_beta, of_covariance, of_trends, of_constants = jnp.split(change, ends)
-        if link is not None:
-            link = link._replace(trends=link.trends + of_trends.reshape(link.trends.shape))
+        of_beta, of_covariance, of_covariate_effects, of_constants = jnp.split(change, ends)
+        if upper_level is not None:
+            upper_level = upper_level._replace(
+                covariate_effects=upper_level.covariate_effects
+                + of_covariate_effects.reshape(upper_level.covariate_effects.shape)
+            )
         cholesky, log_prior = covariance_at(of_covariance)
         cholesky, beta = cholesky[place], tastes.beta + of_beta
         if tuning.warp is not None:
             beta, log_jacobian = tuning.warp.moved(tastes.beta, of_beta)
             log_prior += log_jacobian
-        moved = Tastes(beta, tastes.constants + of_constants, cholesky, scores @ cholesky.T, link)
+        moved = Tastes(
+            beta, tastes.constants + of_constants, cholesky, scores @ cholesky.T, upper_level
+        )
         return moved, log_prior + prior.log_density(moved) - (scores**2 - standard**2).sum() / 2
 
     def target(shift: Array, score: Scorer = score, likelihood: Score | None = None) -> Point:
@@ -185,9 +198,11 @@ def move_population(
     if tuning.subject_directions.size:
         key, key_steps = jax.random.split(key)
         steps = varied(key_steps, steps)
-    force = None if rough is None else lambda shift: target(shift, rough).gradient
-    shift, end, acceptance = hmc_step(key, target, start, step_size, steps, force)
+    gradient_at = None if rough is None else lambda shift: target(shift, rough).gradient
+    (shift, end), info = hmc.step(
+        key, HmcState.at_zero(start), target, step_size, steps, gradient_at
+    )
     moved = shifted(shift)[0]
     if isinstance(prior.covariance, SeparationPrior):
         moved = moved._replace(cholesky=covariance.triangular(moved.cholesky))
-    return moved, jax.tree.map(lambda leaf: leaf[0], end.cache), acceptance
+    return moved, jax.tree.map(lambda leaf: leaf[0], end.cache), info.acceptance

@@ -11,8 +11,8 @@ from jaxchoice.errors import InputError
 from jaxchoice.kernels.hierarchy import CovariancePrior
 from jaxchoice.kernels.separation import SeparationPrior
 from jaxchoice.models.records import on_host
-from jaxchoice.models.tastes.linking import Linking
 from jaxchoice.models.tastes.state import TastePrior
+from jaxchoice.models.tastes.upper_level import UpperLevelTerms
 from jaxchoice.settings import NonNegative, Positive, Settings
 from jaxchoice.summaries.naming import by_name, named
 
@@ -76,11 +76,11 @@ class HierarchyPrior(Settings):
         return by_name(self.beta_variance, names, 1, "a term of the utility, as [prior] needs") > 0
 
     def for_terms(
-        self, names: list[str], spread: Float[np.ndarray, " term"], linking: Linking
+        self, names: list[str], spread: Float[np.ndarray, " term"], upper_terms: UpperLevelTerms
     ) -> Self:
         """This prior with a value for every term. The random terms come first."""
-        random = len(linking.terms)
-        signed = np.pad(linking.signs != 0, (0, len(names) - random))
+        random = len(upper_terms.terms)
+        signed = np.pad(upper_terms.signs != 0, (0, len(names) - random))
         # A log has no units.
         centre, spread = np.where(signed, -np.log(spread), 0), np.where(signed, 1, spread)
         term = "a term of the utility, as [prior] needs"
@@ -89,25 +89,25 @@ class HierarchyPrior(Settings):
         variance = by_name(self.beta_variance, names, usual, term)
         if not variance[signed].all():
             raise InputError("[prior] beta_variance is zero for a signed term. Make it positive.")
-        usual = np.outer(linking.sampled_traits.var(0), spread[:random] ** 2).ravel() ** -1
+        usual = np.outer(upper_terms.sampled_covariates.var(0), spread[:random] ** 2).ravel() ** -1
         what = "a random term and a covariate, as [prior] covariate_variance needs"
-        trends = by_name(self.covariate_variance, linking.effects, usual, what)
+        covariate_effects = by_name(self.covariate_variance, upper_terms.effects, usual, what)
         update = {
             "beta_mean": named(names, mean),
             "beta_variance": named(names, variance),
-            "covariate_variance": named(linking.effects, trends) or None,
+            "covariate_variance": named(upper_terms.effects, covariate_effects) or None,
         }
-        return self.model_copy(update=update | self._for_covariance(linking, spread[:random]))
+        return self.model_copy(update=update | self._for_covariance(upper_terms, spread[:random]))
 
     def _for_covariance(
-        self, linking: Linking, spread: Float[np.ndarray, " random"]
+        self, upper_terms: UpperLevelTerms, spread: Float[np.ndarray, " random"]
     ) -> dict[str, Any]:
         if self.is_inverse_wishart:
             df_key, scale_key = "covariance_df", "covariance_scale"
             usual = UNIT_COVARIANCE_SCALE / spread**2
         else:
             df_key, scale_key = "correlation_df", "sd_scale"
-            usual = np.where(linking.signs == 0, UNIT_SD_SCALE / spread, LOG_SD_SCALE)
+            usual = np.where(upper_terms.signs == 0, UNIT_SD_SCALE / spread, LOG_SD_SCALE)
         if not (random := spread.size):
             return {df_key: None, scale_key: None}
         df = getattr(self, df_key) or random + 2.0
@@ -117,20 +117,22 @@ class HierarchyPrior(Settings):
                 f"coefficients. Make it more than {random - 1}."
             )
         what = f"a random term, as [prior] {scale_key} needs"
-        scale = by_name(getattr(self, scale_key), linking.terms, usual, what)
-        return {df_key: df, scale_key: named(linking.terms, scale)}
+        scale = by_name(getattr(self, scale_key), upper_terms.terms, usual, what)
+        return {df_key: df, scale_key: named(upper_terms.terms, scale)}
 
     def taste_arrays(
         self,
         names: list[str],
-        linking: Linking,
+        upper_terms: UpperLevelTerms,
         free: Bool[np.ndarray, " alt"],
         constant_variance: float,
     ) -> TastePrior:
         """The arrays of a prior that `for_terms` has completed."""
-        scale = by_name(self.sd_scale or self.covariance_scale, linking.terms, np.nan, "a term")
+        scale = by_name(self.sd_scale or self.covariance_scale, upper_terms.terms, np.nan, "a term")
         df = np.array(self.correlation_df or self.covariance_df or 1.0)
-        trends = by_name(self.covariate_variance, linking.effects, np.nan, "an effect")
+        covariate_effects = by_name(
+            self.covariate_variance, upper_terms.effects, np.nan, "an effect"
+        )
         return on_host(
             TastePrior,
             by_name(self.beta_mean, names, np.nan, "a term"),
@@ -138,5 +140,7 @@ class HierarchyPrior(Settings):
             np.array(constant_variance),
             free,
             on_host(SeparationPrior if self.sd_scale else CovariancePrior, df, scale),
-            trends.reshape(len(linking.names), scale.size) if linking.active else None,
+            covariate_effects.reshape(len(upper_terms.names), scale.size)
+            if upper_terms.active
+            else None,
         )

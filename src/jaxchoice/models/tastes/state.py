@@ -19,8 +19,8 @@ class Centring(NamedTuple):
     to_written: Float[Array, "term+alt term"]
     to_prior: Float[Array, "term+alt term"]  # which gives the quantities that have normal priors
     deviations: Float[Array, "random random"]
-    trends: Float[Array, "trait trait"]
-    traits: Float[Array, "subject trait"]  # the user's own, less their means
+    covariate_effects: Float[Array, "trait trait"]
+    covariate_values: Float[Array, "subject trait"]  # the user's own, less their means
 
 
 class TastePrior(NamedTuple):
@@ -31,7 +31,7 @@ class TastePrior(NamedTuple):
     constant_variance: Float[Array, ""]
     free: Bool[Array, " alt"]  # the constants that are not held at zero
     covariance: CovariancePrior | SeparationPrior
-    trend_variance: Float[Array, "trait random"] | None = None
+    covariate_variance: Float[Array, "trait random"] | None = None
     centring: Centring | None = None
 
     @property
@@ -52,33 +52,37 @@ class TastePrior(NamedTuple):
     def log_density(self, tastes: "Tastes") -> Float[Array, ""]:
         """Of the means, the constants and any trends, less a constant."""
         squares = self.precisions @ self.gaps(tastes) ** 2
-        if tastes.link is not None and self.trend_variance is not None:
-            squares += (tastes.link.trends**2 / self.trend_variance).sum()
+        if tastes.upper_level is not None and self.covariate_variance is not None:
+            squares += (tastes.upper_level.covariate_effects**2 / self.covariate_variance).sum()
         return -squares / 2
 
     def as_written(self, tastes: "Tastes") -> "Tastes":
         """A sampler's tastes in the user's own terms. The covariance's root is not triangular."""
-        centring, link = self.centring, tastes.link
+        centring, upper_level = self.centring, tastes.upper_level
         if centring is None:
             return tastes
         beta, constants = jnp.split(centring.to_written @ tastes.typical, [tastes.beta.size])
-        if link is not None:
-            trends = centring.trends @ link.trends @ centring.deviations.T
-            link = link._replace(trends=trends, traits=centring.traits)
+        if upper_level is not None:
+            covariate_effects = (
+                centring.covariate_effects @ upper_level.covariate_effects @ centring.deviations.T
+            )
+            upper_level = upper_level._replace(
+                covariate_effects=covariate_effects, covariate_values=centring.covariate_values
+            )
         return Tastes(
             tastes.beta + beta,
             tastes.constants + constants,
             centring.deviations @ tastes.cholesky,
             tastes.deviations @ centring.deviations.T,
-            link,
+            upper_level,
         )
 
 
-class Link(NamedTuple):
+class UpperLevel(NamedTuple):
     """How subjects' traits and sign constraints enter. Only the trends are unknown."""
 
-    trends: Float[Array, "trait random"]
-    traits: Float[Array, "subject trait"]  # centred
+    covariate_effects: Float[Array, "trait random"]
+    covariate_values: Float[Array, "subject trait"]  # centred
     signs: Float[Array, " random"]  # zero for a coefficient that is normal
 
     def signed(self, normal: Float[Array, "subject random"]) -> Float[Array, "subject random"]:
@@ -93,56 +97,66 @@ class Tastes(NamedTuple):
     constants: Float[Array, " alt"]
     cholesky: Float[Array, "random random"]
     deviations: Float[Array, "subject random"]  # from the mean that a subject's traits give
-    link: Link | None = None
+    upper_level: UpperLevel | None = None
 
     @property
     def normal_values(self) -> Float[Array, "subject term"]:
         """Each subject's own coefficients, or for a signed one the log of its size."""
-        own, link = self.deviations, self.link
-        own = own if link is None else own + link.traits @ link.trends
+        own, upper_level = self.deviations, self.upper_level
+        own = (
+            own
+            if upper_level is None
+            else own + upper_level.covariate_values @ upper_level.covariate_effects
+        )
         return self.beta + jnp.pad(own, ((0, 0), (0, self.beta.size - own.shape[1])))
 
     @property
     def coefficients(self) -> Float[Array, "subject term"]:
         """Each subject's own coefficients."""
         random, normal = self.deviations.shape[1], self.normal_values
-        if self.link is None:
+        if self.upper_level is None:
             return normal
-        return normal.at[:, :random].set(self.link.signed(normal[:, :random]))
+        return normal.at[:, :random].set(self.upper_level.signed(normal[:, :random]))
 
     @property
     def typical(self) -> Float[Array, " term"]:
         """The median coefficients of a subject whose traits are average."""
-        if self.link is None:
+        if self.upper_level is None:
             return self.beta
-        random = self.link.signs.size
-        return jnp.append(self.link.signed(self.beta[None, :random]), self.beta[random:])
+        random = self.upper_level.signs.size
+        return jnp.append(self.upper_level.signed(self.beta[None, :random]), self.beta[random:])
 
     @property
     def stretch(self) -> Float[Array, "#subject term"]:
         """The derivative of each coefficient in its underlying normal value."""
-        if self.link is None:
+        if self.upper_level is None:
             return jnp.ones_like(self.beta[None])
-        signs = jnp.pad(self.link.signs, (0, self.beta.size - self.link.signs.size))
+        signs = jnp.pad(self.upper_level.signs, (0, self.beta.size - self.upper_level.signs.size))
         return jnp.where(signs == 0, 1, self.coefficients)
 
     def population(self) -> dict[str, Array]:
         """The quantities in a summary, with terms in the sampler's order."""
-        sd, link = jnp.linalg.norm(self.cholesky, axis=1), self.link
+        sd, upper_level = jnp.linalg.norm(self.cholesky, axis=1), self.upper_level
         unit = self.cholesky / sd[:, None]
         correlations = (unit @ unit.T)[np.triu_indices(sd.size, 1)]
         values = {"beta": self.beta, "constant": self.constants, "sd": sd, "corr": correlations}
-        if link is None:
+        if upper_level is None:
             return values
-        centre, signed = self.beta[: sd.size], link.signs != 0
+        centre, signed = self.beta[: sd.size], upper_level.signs != 0
         level = centre + signed * sd**2 / 2
-        means = jnp.where(signed, link.signed(level + link.traits @ link.trends).mean(0), centre)
+        means = jnp.where(
+            signed,
+            upper_level.signed(
+                level + upper_level.covariate_values @ upper_level.covariate_effects
+            ).mean(0),
+            centre,
+        )
         return values | {
             "beta": self.beta.at[: sd.size].set(means),
             "sd": jnp.where(signed, jnp.exp(level) * jnp.sqrt(jnp.expm1(sd**2)), sd),
             "log_mean": centre,
             "log_sd": sd,
-            "covariate": link.trends.T,
+            "covariate": upper_level.covariate_effects.T,
         }
 
 

@@ -64,10 +64,10 @@ def _for_moves(
     source = np.concatenate([np.zeros(terms, int), 1 + columns])
     weight = np.column_stack([np.ones(subjects), tastes.deviations[:, order] @ inverse.T])
     entries = slice(terms, loads.size)
-    if tastes.link is not None:  # and a trend loads one, with a trait as its weight
-        trait, loaded = np.indices(tastes.link.trends.shape).reshape(2, -1)
+    if tastes.upper_level is not None:  # and a trend loads one, with a trait as its weight
+        trait, loaded = np.indices(tastes.upper_level.covariate_effects.shape).reshape(2, -1)
         loads, source = np.append(loads, loaded), np.append(source, 1 + random + trait)
-        weight = np.hstack([weight, tastes.link.traits])
+        weight = np.hstack([weight, tastes.upper_level.covariate_values])
     pairs = np.einsum("ia,ib->iab", weight, weight)
     top = np.tensordot(own if summable is None else summable, pairs, (0, 0))
     top = top[loads[:, None], loads, source[:, None], source]
@@ -79,9 +79,9 @@ def _for_moves(
     found[entries] = slopes.T @ found[entries]
     found[:, entries] = found[:, entries] @ slopes
     found[entries, entries] += of_prior
-    if prior.trend_variance is not None:
-        trends = np.arange(entries.stop, loads.size)
-        found[trends, trends] += 1 / prior.trend_variance.ravel()
+    if prior.covariate_variance is not None:
+        covariate_effects = np.arange(entries.stop, loads.size)
+        found[covariate_effects, covariate_effects] += 1 / prior.covariate_variance.ravel()
     means = np.append(np.arange(terms), loads.size + np.arange(len(bottom)))
     found[np.ix_(means, means)] += _of_means_prior(prior, tastes)
     return own[:, :random, :random], found
@@ -94,9 +94,11 @@ def _of_means_prior(prior: TastePrior, tastes: Tastes) -> Float[np.ndarray, "ter
     if prior.centring is None:
         return np.diag(1 / variances)
     ties, slopes = np.array(prior.centring.to_prior), np.eye(variances.size)
-    if tastes.link is not None:
-        signed = np.flatnonzero(tastes.link.signs)
-        ties[:, signed] *= np.asarray(tastes.link.signs)[signed] * np.exp(tastes.beta[signed])
+    if tastes.upper_level is not None:
+        signed = np.flatnonzero(tastes.upper_level.signs)
+        ties[:, signed] *= np.asarray(tastes.upper_level.signs)[signed] * np.exp(
+            tastes.beta[signed]
+        )
     slopes[:, : tastes.beta.size] += ties
     return slopes.T / variances @ slopes
 

@@ -11,7 +11,7 @@ from jaxchoice.data.formula import Changes, Coding, Design, Formula, Term
 from jaxchoice.data.labels import place, places
 from jaxchoice.models.centring import Origins, unit_inverse, weights_at_means
 from jaxchoice.models.tastes.centring import Shifts, coefficient_map, less
-from jaxchoice.models.tastes.linking import Linking, Signs
+from jaxchoice.models.tastes.upper_level import Signs, UpperLevelTerms
 from jaxchoice.models.terms import named_terms
 
 
@@ -39,7 +39,7 @@ class Utility:
     order: Int[np.ndarray, " term"]  # each column's place in the formula
     random: int
     free: Bool[np.ndarray, " alt"]  # the alternatives that have a constant
-    linking: Linking
+    upper_terms: UpperLevelTerms
     cautions: list[str] = field(default_factory=list)
 
     @classmethod
@@ -67,11 +67,11 @@ class Utility:
         free[-1 if base is None else place(base, data.alternatives, what)] = False
         spread = identification.spreads(data, matrix, names)
         count = int(is_random.sum())
-        linking = Linking.build(data, covariates, signs or {}, names[:count])
+        upper_terms = UpperLevelTerms.build(data, covariates, signs or {}, names[:count])
         described = data, formula, design.coding, names, [design.terms[k] for k in order]
         unmoved = np.zeros((len(names) + free.size, len(names)))
         return cls(
-            *described, matrix, matrix, unmoved, unmoved, spread, order, count, free, linking
+            *described, matrix, matrix, unmoved, unmoved, spread, order, count, free, upper_terms
         )
 
     def origins(self) -> Origins:
@@ -112,16 +112,16 @@ class Utility:
         for text, level in self.omitted_levels.items():
             name = self.formula.factors[text].name
             lines[f"Base of {name}"] = f"{level}, against which its effects are measured"
-        return lines | self.linking.describe()
+        return lines | self.upper_terms.describe()
 
     @property
     def columns(self) -> list[str]:
         """The data's columns that are used."""
-        return list(dict.fromkeys(self.formula.columns + self.linking.formula.columns))
+        return list(dict.fromkeys(self.formula.columns + self.upper_terms.formula.columns))
 
     def refuse_collinear(self, estimated: Bool[np.ndarray, " term"]) -> None:
         """Among the constants, the terms whose means are `estimated`, and the traits' effects."""
-        more, effects = self.linking.with_interactions(self.data, self.matrix)
+        more, effects = self.upper_terms.with_interactions(self.data, self.matrix)
         names = [name for name, free in zip(self.names, estimated, strict=True) if free] + effects
         matrix = np.hstack([self.matrix[:, estimated], more])
         identification.refuse_collinear(self.data, matrix, names, self.free)
@@ -163,7 +163,7 @@ class Utility:
         Reports give the intercepts of the typical subject at zero, even where an origin has moved.
         For a signed term, `beta` is the mean log.
         """
-        typical, shifts, terms = self.linking.typical(beta), self.moved_origins, beta.size
+        typical, shifts, terms = self.upper_terms.typical(beta), self.moved_origins, beta.size
         if shifts[:terms].any():
             typical = np.linalg.solve(np.eye(terms) - shifts[:terms], typical)
         return shifts[:terms] @ typical, shifts[terms:] @ typical

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from jaxchoice._xla.block_size import cells_in_a_block, platform
 from jaxchoice.data.share_data import ShareData
 
 
@@ -38,19 +39,3 @@ class Blocks(NamedTuple):
         padded = np.zeros((*self.shape, *values.shape[1:]), values.dtype)
         padded[self.places] = values
         return padded
-
-
-# The size of a block's products-by-nodes array: within a core's cache, or enough to fill a GPU.
-BLOCK_BYTES = {"cpu": 2**17, "gpu": 2**27}
-
-
-def platform() -> str:
-    """That of the device on which work is now being done."""
-    device = jax.default_device.value or jax.default_backend()
-    return getattr(device, "platform", device)
-
-
-def cells_in_a_block(products: int, nodes: int) -> int:
-    """How many cells suit the device at once."""
-    budget = BLOCK_BYTES.get(platform(), BLOCK_BYTES["gpu"])
-    return max(budget // (8 * products * max(nodes, products)), 1)

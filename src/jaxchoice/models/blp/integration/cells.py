@@ -12,22 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxchoice._xla.block_size import cells_in_a_block
 from jaxchoice._xla.sharding import map_blocks
 from jaxchoice.kernels.metric import Values
 from jaxchoice.models.blp.integration import shifted
-from jaxchoice.models.blp.integration.blocks import cells_in_a_block
-from jaxchoice.models.blp.integration.nodes import Rule, fresh_nodes, make_nodes
-from jaxchoice.models.blp.inversion import (
+from jaxchoice.models.blp.integration.inversion import (
     NEWTON_TOLERANCE,
     Equations,
     PlainEquations,
     logit_utility,
     solve,
 )
+from jaxchoice.models.blp.integration.nodes import Rule, fresh_nodes, make_nodes
 from jaxchoice.models.blp.shares import probabilities
 
-# Newton's tolerance in `invert_roughly`, whose float32 cannot reach the usual one.
-ROUGH_TOLERANCE = 1e-3
+# Newton's tolerance in `invert_in_low_precision`, whose float32 cannot reach the usual one.
+LOW_PRECISION_TOLERANCE = 1e-3
 
 
 class Cells(NamedTuple):
@@ -117,7 +117,7 @@ def starting_from(cells: Cells, utility: Array | None = None) -> Solution:
 
 
 def _solution(equations: Equations, utility: Array, inverse: Array, method: str) -> Solution:
-    tolerance = ROUGH_TOLERANCE if utility.dtype == jnp.float32 else NEWTON_TOLERANCE
+    tolerance = LOW_PRECISION_TOLERANCE if utility.dtype == jnp.float32 else NEWTON_TOLERANCE
     nearby = None if method == "contraction" else inverse
     guess, solved = solve(equations, method, nearby, tolerance)
     inverse, log_determinant = equations.curvature(guess)
@@ -224,7 +224,9 @@ def _invert_backward(saved: Any, cotangent: Solution) -> tuple[Array, None, None
 invert_cells.defvjp(_invert_forward, _invert_backward)
 
 
-def invert_roughly(root: Float[Array, "random random"], cells: Cells, start: Solution) -> Solution:
+def invert_in_low_precision(
+    root: Float[Array, "random random"], cells: Cells, start: Solution
+) -> Solution:
     """`invert_cells` in float32, which takes half the time, and overflows far sooner."""
 
     def cast(tree: Any, dtype: Any) -> Any:

@@ -13,6 +13,9 @@ from jaxchoice.random.halton import scrambled_sets
 
 # The counts that "auto" tries first. Shifted nodes need a few for each random term.
 FEWEST_SHIFTED, FEWEST_PLAIN, NODES_PER_TERM = 16, 200, 4
+# The integration check takes this many times a fit's nodes. It fails if a posterior
+# mean would move by more than this many standard deviations, which turns a 95% interval into a 92%.
+FINER, LARGEST_MOVE = 8, 0.5
 
 _normal_halton = jax.jit(normal_halton, static_argnums=(1, 2))
 

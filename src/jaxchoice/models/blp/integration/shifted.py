@@ -21,8 +21,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxchoice._xla.linalg import inverse_and_log_determinant, inverse_root
+from jaxchoice.models.blp.integration.inversion import Curvature, Guess
 from jaxchoice.models.blp.integration.nodes import fresh_nodes
-from jaxchoice.models.blp.inversion import Curvature, Guess
 
 # The search for the buyers' tastes stops at this distance from them, in standard deviations.
 CLOSE_ENOUGH, MOST_STEPS = 0.02, 40

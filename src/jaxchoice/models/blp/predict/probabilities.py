@@ -12,16 +12,16 @@ from jaxtyping import Array, Float
 from jaxchoice.data.labels import places
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
+from jaxchoice.models.blp.integration.inversion import PlainEquations, solve
 from jaxchoice.models.blp.integration.nodes import make_nodes
 from jaxchoice.models.blp.integration.roots import Roots
-from jaxchoice.models.blp.inversion import PlainEquations, solve
 from jaxchoice.models.blp.labelling import effects_at, factors_at, unlabel
 from jaxchoice.models.blp.predict.consumers import Consumers, aim_at_options, importance_sample
 from jaxchoice.models.blp.specification import Specification, against_base
 from jaxchoice.models.centring import combination, unit_inverse
-from jaxchoice.models.crowds import Crowd, LogitCrowd
-from jaxchoice.models.lineup import Lineup
-from jaxchoice.models.protocol import Question
+from jaxchoice.models.choice_sets import ChoiceSets
+from jaxchoice.models.probabilities import ChoiceProbabilities, LogitProbabilities
+from jaxchoice.models.protocol import PostEstimation
 
 # Shocks and tastes make one integral, so each node is paired with shocks of its own.
 SHOCK_POINTS = 4000
@@ -68,13 +68,13 @@ def _realised_shocks(
 
 
 def _consumers(
-    spec: Specification, root: np.ndarray, scenarios: list[tuple[np.ndarray, np.ndarray]]
+    spec: Specification, root: np.ndarray, offers: list[tuple[np.ndarray, np.ndarray]]
 ) -> Consumers:
     """For scenarios that each give the mean utilities and the loadings of the options on offer."""
     if not spec.rule.shifted:
         return Consumers(spec.nodes, None)
     width = np.bincount(spec.data.cell).max()
-    aims = [aim_at_options(utility, loadings @ root, width) for utility, loadings in scenarios]
+    aims = [aim_at_options(utility, loadings @ root, width) for utility, loadings in offers]
     return importance_sample(spec.rule, aims)
 
 
@@ -91,15 +91,15 @@ def _random_terms_as_factors(spec: Specification) -> dict[str, dict[str, float]]
 
 
 def probabilities_by_draw(
-    spec: Specification, posterior: xr.Dataset, lineups: list[Lineup], question: Question
-) -> Iterator[list[Crowd]]:
+    spec: Specification, posterior: xr.Dataset, scenarios: list[ChoiceSets], request: PostEstimation
+) -> Iterator[list[ChoiceProbabilities]]:
     """Any outside good is a further, last column. The first lineup has the observed shares."""
-    cell, draws, names = lineups[0].data, unlabel(spec, posterior), spec.terms.factors.names
+    cell, draws, names = scenarios[0].data, unlabel(spec, posterior), spec.terms.factors.names
     market, period = (
         places(cell.markets, spec.data.markets)[0],
         places(cell.periods, spec.data.periods)[0],
     )
-    both = [own.dense(lambda data: np.hstack(spec.matrices(data)))[0] for own in lineups]
+    both = [own.dense(lambda data: np.hstack(spec.matrices(data)))[0] for own in scenarios]
     outside = 0, int(cell.has_outside_good)
     designs = [np.hsplit(np.pad(matrix, (outside, (0, 0))), [len(names)]) for matrix in both]
     factors, size = factors_at(spec, draws, market, period), len(cell.products)
@@ -113,38 +113,38 @@ def probabilities_by_draw(
     # small change in price. So utilities are added up from the centred columns.
     factors, shift, basis = np.nan_to_num(factors), spec.random_shift[market], spec.basis[market]
     coordinates, systematic = factors @ unit_inverse(basis).T, []
-    for own, (x, _) in zip(lineups, designs, strict=True):
+    for own, (x, _) in zip(scenarios, designs, strict=True):
         effects = own.dense(lambda data: effects_at(spec, draws, data).T)[0].T
         systematic.append(coordinates @ (x @ basis).T + np.pad(effects, ((0, 0), outside)))
     loadings = [design[1] for design in designs]
-    offered = [np.pad(own.offered, outside, constant_values=True) for own in lineups]
+    offered = [np.pad(own.offered, outside, constant_values=True) for own in scenarios]
     # A lineup that is only nudged, for a derivative, has the same buyers as the one before it.
-    scenarios = [
+    offers = [
         (utility.mean(0)[flags], z[flags])
-        for own, utility, z, flags in zip(lineups, systematic, loadings, offered, strict=True)
-        if own is lineups[0] or own.nudged is None or own.nearest is not None
+        for own, utility, z, flags in zip(scenarios, systematic, loadings, offered, strict=True)
+        if own is scenarios[0] or own.nudged is None or own.nearest is not None
     ]
     typical, roots = Roots.of(np.asarray(draws.root), spec.rule.order)
-    nodes, masses = consumers = _consumers(spec, typical, scenarios)
+    nodes, masses = consumers = _consumers(spec, typical, offers)
 
-    rng, sd = np.random.default_rng([question.seed, market, period]), draws.variances.shock**0.5
+    rng, sd = np.random.default_rng([request.seed, market, period]), draws.variances.shock**0.5
     shocks = np.asarray(sd[:, [market]]) * rng.normal(size=(len(factors), size))
-    if question.shocks == "realised":
-        fitted = np.flatnonzero(lineups[0].variant == 0)
+    if request.shocks == "realised":
+        fitted = np.flatnonzero(scenarios[0].variant == 0)
         observed = systematic[0][:, fitted], loadings[0][fitted]
         shocks = _realised_shocks(spec, cell, consumers, roots, *observed)
-    elif question.shocks == "averaged":
+    elif request.shocks == "averaged":
         copies = -(-SHOCK_POINTS // len(nodes))
         nodes = np.tile(nodes, (copies, 1))
         masses = None if masses is None else np.tile(masses / copies, copies)
         # Both are Halton sequences, whose like-numbered points would be dependent.
-        points = rng.permutation(make_nodes(question.seed, len(nodes), size))
+        points = rng.permutation(make_nodes(request.seed, len(nodes), size))
     considered = [np.broadcast_to(flags, (len(nodes), flags.size)) for flags in offered]
     stands_for = _random_terms_as_factors(spec)
     for number, (mean, root) in enumerate(zip(factors, roots, strict=True)):
         tastes = nodes @ root.T
-        shock = sd[number, market] * points if question.shocks == "averaged" else shocks[[number]]
-        shock = np.pad(shock[:, lineups[0].source], ((0, 0), outside))
+        shock = sd[number, market] * points if request.shocks == "averaged" else shocks[[number]]
+        shock = np.pad(shock[:, scenarios[0].source], ((0, 0), outside))
         named = {name: np.asarray(mean[k]) for k, name in enumerate(names) if not absent[k]}
         random = spec.centring.tastes.basis @ tastes.T
         # Deviations that multiply a centred variable also move the coefficients at its zero.
@@ -154,6 +154,6 @@ def probabilities_by_draw(
                 if factor in named:
                     named[factor] = named[factor] + weight * deviations
         yield [
-            LogitCrowd(utility[number] + shock + tastes @ z.T, flags, named, masses)
+            LogitProbabilities(utility[number] + shock + tastes @ z.T, flags, named, masses)
             for utility, z, flags in zip(systematic, loadings, considered, strict=True)
         ]

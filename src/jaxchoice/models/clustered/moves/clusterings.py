@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxchoice._xla.fast_log import log
-from jaxchoice.kernels import regrouping, sticks
-from jaxchoice.kernels.regrouping import BaseLaw, Grouping, Units
+from jaxchoice.kernels import reversible_jump, sticks
+from jaxchoice.kernels.reversible_jump import BaseDistribution, Grouping, Units
 from jaxchoice.models.clustered import density
 from jaxchoice.models.clustered.density import Cases, Coefficients
 from jaxchoice.models.clustered.moves.compaction import compact_levels, compact_outcomes
@@ -23,9 +23,9 @@ from jaxchoice.random import logit_beta, open_uniform
 JUMPS = 4
 
 
-def outcome_totals(cases: Cases, level_labels: Int[Array, " level"], capacity: int) -> Array:
+def outcome_totals(cases: Cases, level_labels: Int[Array, " level"], truncation: int) -> Array:
     """Each outcome's sums of the controls, and its counts in each cluster of levels."""
-    counts = jax.ops.segment_sum(cases.counts.T, level_labels, capacity).T
+    counts = jax.ops.segment_sum(cases.counts.T, level_labels, truncation).T
     return jnp.hstack([cases.totals.sum(1), counts])
 
 
@@ -103,17 +103,17 @@ class Levels(NamedTuple):
 
 
 def draw_log_weights(
-    key: PRNGKeyArray, labels: Int[Array, " unit"], capacity: int, concentration: Float[Array, ""]
+    key: PRNGKeyArray, labels: Int[Array, " unit"], truncation: int, concentration: Float[Array, ""]
 ) -> Float[Array, " cluster"]:
     """The clusters' weights given the labels, of which the first is fixed and does not count."""
-    sizes = sticks.cluster_sizes(labels[1:], capacity, concentration.dtype)
+    sizes = sticks.cluster_sizes(labels[1:], truncation, concentration.dtype)
     return sticks.log_weights_of(logit_beta(key, *sticks.stick_shapes(sizes, concentration)))
 
 
-def _regroup(
+def _move_clustering(
     key: PRNGKeyArray,
     units: Units,
-    base: BaseLaw,
+    base: BaseDistribution,
     prior: sticks.ConcentrationPrior,
     start: tuple[Array, Array, Array],
     bonus: Array,
@@ -125,12 +125,12 @@ def _regroup(
     order = jnp.append(0, 1 + sticks.swap_labels(keys[1], sizes[1:], concentration))
     labels, table = jnp.argsort(order)[labels], table[order]
     log_weights = draw_log_weights(keys[2], labels, len(table), concentration)
-    grouping, rates = jax.lax.scan(
-        lambda now, own: regrouping.split_or_merge(own, units, base, concentration, now, bonus),
-        regrouping.redraw_labels(keys[3], units, labels, table, log_weights),
+    grouping, jumps = jax.lax.scan(
+        lambda now, own: reversible_jump.step(own, now, units, base, concentration, bonus),
+        reversible_jump.redraw_labels(keys[3], units, labels, table, log_weights),
         keys[4:],
     )
-    return grouping, concentration, rates.mean()
+    return grouping, concentration, jumps.acceptance.mean()
 
 
 def _augment(
@@ -171,13 +171,13 @@ def move_outcomes(
     units = Outcomes(
         cases, weights, now.level_labels, totals, cases.counts.sum(1), log_expected, prior.constant
     )
-    base = BaseLaw(
+    base = BaseDistribution(
         jnp.append(prior.slope, jnp.full(columns.size, prior.effect)),
         jnp.append(jnp.ones(dim, bool), _free(columns)),
     )
     now = prior.refresh_empty(keys[1], now)
     start = now.outcome_labels, jnp.hstack([now.slopes, now.effects]), concentration
-    (labels, table, log_sums), concentration, rate = _regroup(
+    (labels, table, log_sums), concentration, rate = _move_clustering(
         keys[2], units, base, prior.outcomes, start, bonus
     )
     moved = Coefficients(
@@ -206,8 +206,8 @@ def move_levels(
     now = prior.refresh_empty(keys[1], now)
     exposure = expected * jnp.exp(-now.effects.T[now.level_labels])
     units = Levels(exposure, totals, cases.counts.sum(0), now, prior.constant)
-    base = BaseLaw(jnp.full(rows.size, prior.effect), _free(rows))
-    (labels, table, _), concentration, rate = _regroup(
+    base = BaseDistribution(jnp.full(rows.size, prior.effect), _free(rows))
+    (labels, table, _), concentration, rate = _move_clustering(
         keys[2], units, base, prior.levels, (now.level_labels, now.effects.T, concentration), bonus
     )
     moved = now._replace(effects=table.T, level_labels=labels)

@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice._xla.linalg import inverse_root
-from jaxchoice.kernels.hmc import hmc_step_by_force
+from jaxchoice.kernels import hmc
 from jaxchoice.models.clustered import density
 from jaxchoice.models.clustered.density import Cases, Coefficients
 from jaxchoice.models.clustered.moves import random_slopes
@@ -30,7 +30,7 @@ def _ties(used: Array) -> Array:
     return jnp.ones(used.size).at[0].set(jnp.maximum(used.sum() - 1, 1))
 
 
-def _colouring(cases: Cases, prior: Prior, now: Coefficients) -> Callable[..., Coefficients]:
+def _preconditioner(cases: Cases, prior: Prior, now: Coefficients) -> Callable[..., Coefficients]:
     """A linear map from whitened shifts in the constants, slopes and effects."""
     (rows, columns), labels, outcomes = now.used, now.outcome_labels, now.constants.size
 
@@ -76,7 +76,7 @@ def move(
     """The new state and the acceptance probability. Random slopes move only with `information`."""
     now, restore_outcomes = compact_outcomes(state.coefficients)
     now, restore_levels = compact_levels(now)
-    colour = _colouring(cases, prior, now)
+    colour = _preconditioner(cases, prior, now)
     flat, unravel = ravel_pytree((now[:3], information and information.precisions))
 
     def moved(shift: Array) -> tuple[State, Any]:
@@ -92,10 +92,9 @@ def move(
         log_prior += prior.log_density(coefficients)
         return (density.log_likelihood(cases, coefficients, extra) + log_prior)[None]
 
-    force = jax.grad(lambda shift: log_density(shift)[0])
-    shift, acceptance = hmc_step_by_force(
-        key, log_density, force, flat.size, state.step_size, steps
-    )
+    gradient_at = jax.grad(lambda shift: log_density(shift)[0])
+    still = jnp.zeros((1, flat.size), state.step_size.dtype)
+    shift, info = hmc.gradient_step(key, still, log_density, gradient_at, state.step_size, steps)
     state = moved(shift)[0]
     restored = restore_outcomes(restore_levels(state.coefficients))
-    return state._replace(coefficients=restored), acceptance
+    return state._replace(coefficients=restored), info.acceptance

@@ -12,16 +12,17 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.errors import InputError, rows
+from jaxchoice.models.choice_sets import ChoiceSets
 from jaxchoice.models.conjoint.density import elimination
 from jaxchoice.models.conjoint.density.elimination import Paths
 from jaxchoice.models.conjoint.density.paths import Design, trace_paths
 from jaxchoice.models.conjoint.predict import as_tasks
 from jaxchoice.models.conjoint.problem.shared import ConjointProblem
-from jaxchoice.models.conjoint.sampler.elimination import ExactSampler, SimulatedSampler, estimate
+from jaxchoice.models.conjoint.published import SimulatedSampler
+from jaxchoice.models.conjoint.sampler.elimination import ExactSampler, estimate
 from jaxchoice.models.conjoint.sampler.shared import State
-from jaxchoice.models.crowds import Crowd, GivenCrowd
-from jaxchoice.models.lineup import Lineup
-from jaxchoice.models.protocol import Draws, Question, Sampler
+from jaxchoice.models.probabilities import ChoiceProbabilities, GivenProbabilities
+from jaxchoice.models.protocol import Draws, PostEstimation, Sampler
 from jaxchoice.models.records import on_host
 from jaxchoice.random import mlhs, splitmix_key
 
@@ -130,29 +131,30 @@ class EliminationProblem(ConjointProblem):
         for number, draw in enumerate(self.each_draw(draws, data, np.random.default_rng(seed))):
             yield rule(number, draw.coefficients)
 
-    def crowds(
-        self, draws: xr.Dataset, lineups: list[Lineup], question: Question
-    ) -> Iterator[list[Crowd]]:
-        if any(own.nudged for own in lineups):
+    def choice_probabilities(
+        self, draws: xr.Dataset, scenarios: list[ChoiceSets], request: PostEstimation
+    ) -> Iterator[list[ChoiceProbabilities]]:
+        if any(own.nudged for own in scenarios):
             raise InputError(
                 "Elimination by aspects has no utility, and responds only to whole aspects, so "
                 "slopes, willingness to pay and surplus have no meaning in it. Ask for a "
                 "counterfactual, or for the diversion from removing an alternative."
             )
-        self.linking.refuse_changes(lineups)
+        self.upper_terms.refuse_changes(scenarios)
         rules = [
             self._rule(
-                as_tasks(own), own.dense(self.levels.matrix)[own.available], draws, question.seed
+                as_tasks(own), own.dense(self.levels.matrix)[own.available], draws, request.seed
             )
-            for own in lineups
+            for own in scenarios
         ]
-        each = self.each_draw(draws, lineups[0].data, np.random.default_rng(question.seed), False)
+        each = self.each_draw(draws, scenarios[0].data, np.random.default_rng(request.seed), False)
         for number, draw in enumerate(each):
-            tables = np.zeros((len(lineups), *lineups[0].available.shape))
-            for table, lineup, (rule, _) in zip(tables, lineups, rules, strict=True):
-                table[lineup.available] = rule(number, draw.coefficients)
+            tables = np.zeros((len(scenarios), *scenarios[0].available.shape))
+            for table, choice_sets, (rule, _) in zip(tables, scenarios, rules, strict=True):
+                table[choice_sets.available] = rule(number, draw.coefficients)
             yield [
-                GivenCrowd(table, exact) for table, (_, exact) in zip(tables, rules, strict=True)
+                GivenProbabilities(table, exact)
+                for table, (_, exact) in zip(tables, rules, strict=True)
             ]
 
 

@@ -12,26 +12,30 @@ from jaxtyping import Float
 from jaxchoice.data import identification
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.errors import InputError
+from jaxchoice.models.choice_sets import ChoiceSets
 from jaxchoice.models.conjoint.attributes import inside_rows
 from jaxchoice.models.conjoint.density import grouping
 from jaxchoice.models.conjoint.density.screening import Tasks
 from jaxchoice.models.conjoint.predict import (
     Rows,
-    ScreenedCrowd,
+    ScreenedProbabilities,
     Screens,
     log_losses,
     logit_within,
     passing,
 )
 from jaxchoice.models.conjoint.problem.shared import ConjointProblem, average
+from jaxchoice.models.conjoint.published import (
+    PublishedConjunctiveSampler,
+    PublishedEconomicSampler,
+)
 from jaxchoice.models.conjoint.sampler.conjunctive import ConjunctiveSampler, Switches
 from jaxchoice.models.conjoint.sampler.economic import EconomicSampler, ThresholdPrior, Thresholds
 from jaxchoice.models.conjoint.sampler.shared import ConjointSampler, State
-from jaxchoice.models.crowds import Crowd
-from jaxchoice.models.lineup import Lineup
-from jaxchoice.models.protocol import Question, Sampler
+from jaxchoice.models.probabilities import ChoiceProbabilities
+from jaxchoice.models.protocol import PostEstimation, Sampler
 from jaxchoice.models.records import on_host
-from jaxchoice.models.tastes.linking import Signs
+from jaxchoice.models.tastes.upper_level import Signs
 from jaxchoice.models.tastes.utility import Utility
 
 NONE_TERM = "none_option"
@@ -78,7 +82,7 @@ class ScreeningProblem(ConjointProblem):
     def _first_rule(self, rng: np.random.Generator, tasks: Tasks, state: State) -> Any:
         raise NotImplementedError
 
-    def _sampler(self, tasks: Tasks) -> ConjointSampler:
+    def _sampler(self, method: str, tasks: Tasks) -> ConjointSampler:
         raise NotImplementedError
 
     def start(
@@ -91,7 +95,7 @@ class ScreeningProblem(ConjointProblem):
         scale = np.minimum(0.3 / spread, 2 / widest / np.sqrt(spread.size))
         states = [self.first_state(rng, scale, None) for _ in range(chains)]
         states = [state._replace(rule=self._first_rule(rng, tasks, state)) for state in states]
-        sampler = self._sampler(tasks)
+        sampler = self._sampler(method, tasks)
         return self.tuned(sampler, states, spread) if method == "default" else sampler, states
 
     def _matrix(self, data: ChoiceData) -> Float[np.ndarray, "row term"]:
@@ -133,29 +137,31 @@ class ScreeningProblem(ConjointProblem):
         for _, screens, utility in self._subjects(draws, data, seed, True):
             yield utility, passing(data, has, screens)
 
-    def _levels_of(self, lineup: Lineup) -> Float[np.ndarray, "situation alt level"]:
+    def _levels_of(self, choice_sets: ChoiceSets) -> Float[np.ndarray, "situation alt level"]:
         try:
-            return lineup.dense(self.levels.matrix).astype("float32")
+            return choice_sets.dense(self.levels.matrix).astype("float32")
         except InputError:
             # Prices that are screened as a list of levels have no level in between.
-            if lineup.nearest is None:
+            if choice_sets.nearest is None:
                 raise
-            return self._levels_of(lineup.nearest)
+            return self._levels_of(choice_sets.nearest)
 
-    def crowds(
-        self, draws: xr.Dataset, lineups: list[Lineup], question: Question
-    ) -> Iterator[list[Crowd]]:
-        self.linking.refuse_changes(lineups)
-        data, designs = lineups[0].data, [own.dense(self._matrix) for own in lineups]
-        levels = [None if own.nudged else self._levels_of(own) for own in lineups]
-        for coefficients, screens, _ in self._subjects(draws, data, question.seed, False):
+    def choice_probabilities(
+        self, draws: xr.Dataset, scenarios: list[ChoiceSets], request: PostEstimation
+    ) -> Iterator[list[ChoiceProbabilities]]:
+        self.upper_terms.refuse_changes(scenarios)
+        data, designs = scenarios[0].data, [own.dense(self._matrix) for own in scenarios]
+        levels = [None if own.nudged else self._levels_of(own) for own in scenarios]
+        for coefficients, screens, _ in self._subjects(draws, data, request.seed, False):
             tastes, screened = coefficients[data.subject], screens[data.subject].astype("float32")
             named, found = self.utility.named_coefficients(tastes), []
-            for lineup, x, has in zip(lineups, designs, levels, strict=True):
-                passes = lineup.available & (has is None or np.matvec(has, screened) == 0)
-                forced, available = ~passes.any(1, keepdims=True), lineup.available
+            for choice_sets, x, has in zip(scenarios, designs, levels, strict=True):
+                passes = choice_sets.available & (has is None or np.matvec(has, screened) == 0)
+                forced, available = ~passes.any(1, keepdims=True), choice_sets.available
                 passes = np.where(forced, available, passes)
-                found.append(ScreenedCrowd(np.matvec(x, tastes), passes, named, available, forced))
+                found.append(
+                    ScreenedProbabilities(np.matvec(x, tastes), passes, named, available, forced)
+                )
             yield list(found)
 
     def _prior_rule(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -209,9 +215,10 @@ class EconomicProblem(ScreeningProblem):
         own = np.minimum(rng.normal(mean, sd, ceiling.size), ceiling - 0.5)
         return on_host(Thresholds, np.array(mean), np.array(sd), own, losses < own)
 
-    def _sampler(self, tasks: Tasks) -> ConjointSampler:
+    def _sampler(self, method: str, tasks: Tasks) -> ConjointSampler:
         candidates = grouping.make_candidates(tasks)
-        return EconomicSampler(self.prior, None, tasks, candidates, self.threshold_prior)
+        kind = PublishedEconomicSampler if method == "published" else EconomicSampler
+        return kind(self.prior, None, tasks, candidates, self.threshold_prior)
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,7 +246,6 @@ class ConjunctiveProblem(ScreeningProblem):
         on = (rng.random(tasks.chosen.shape) < chance[:, None]) & ~tasks.chosen
         return on_host(Switches, chance, on)
 
-    def _sampler(self, tasks: Tasks) -> ConjointSampler:
-        return on_host(
-            ConjunctiveSampler, self.prior, None, tasks, self.shapes, self.levels.implies
-        )
+    def _sampler(self, method: str, tasks: Tasks) -> ConjointSampler:
+        kind = PublishedConjunctiveSampler if method == "published" else ConjunctiveSampler
+        return on_host(kind, self.prior, None, tasks, self.shapes, self.levels.implies)

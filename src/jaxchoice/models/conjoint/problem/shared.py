@@ -13,15 +13,16 @@ from jaxtyping import Bool, Float, Int
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.kinds import Data, require, with_only
 from jaxchoice.errors import listing
+from jaxchoice.models.base_problem import BaseProblem
 from jaxchoice.models.conjoint.attributes import Levels, inside_rows
 from jaxchoice.models.conjoint.sampler.shared import ConjointSampler, State
 from jaxchoice.models.protocol import Draws, Model
 from jaxchoice.models.records import on_host
 from jaxchoice.models.tastes.drawing import prior_tastes, reuses
-from jaxchoice.models.tastes.linking import DIMENSIONS as LINK_DIMENSIONS
-from jaxchoice.models.tastes.linking import Linking
 from jaxchoice.models.tastes.state import TastePrior, Tastes
 from jaxchoice.models.tastes.tuning import Information, preconditioners
+from jaxchoice.models.tastes.upper_level import DIMENSIONS as UPPER_LEVEL_DIMENSIONS
+from jaxchoice.models.tastes.upper_level import UpperLevelTerms
 from jaxchoice.summaries.naming import labelled_draws, one_by_one, pairs
 
 DIMENSIONS = {
@@ -30,7 +31,7 @@ DIMENSIONS = {
     "beta": ["term"],
     "sd": ["random_term"],
     "corr": ["pair"],
-    **LINK_DIMENSIONS,
+    **UPPER_LEVEL_DIMENSIONS,
     "screened": ["level"],
     "log_threshold_mean": [],
     "log_threshold_sd": [],
@@ -53,7 +54,7 @@ class Draw(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class ConjointProblem:
+class ConjointProblem(BaseProblem):
     """See `Problem` and `Scoring` in `jaxchoice.models.protocol`."""
 
     model: Model
@@ -63,7 +64,7 @@ class ConjointProblem:
     has: Bool[np.ndarray, "row level"]
     names: list[str]  # of the coefficients
     prior: TastePrior
-    linking: Linking
+    upper_terms: UpperLevelTerms
 
     @property
     def data(self) -> ChoiceData:
@@ -71,7 +72,7 @@ class ConjointProblem:
 
     def describe(self) -> dict[str, str]:
         kind = "with a none option" if self.source.has_outside else "forced"
-        return {"Choice": kind} | self.levels.describe() | self.linking.describe()
+        return {"Choice": kind} | self.levels.describe() | self.upper_terms.describe()
 
     @property
     def cautions(self) -> list[str]:
@@ -97,13 +98,13 @@ class ConjointProblem:
         )
         sizes: Any = {"subjects": np.full(subjects, 0.5)}
         sizes |= {move: np.full(1, 0.3) for move in ("population", "walk", "thresholds")}
-        return State(self.linking.first_state(tastes, scale), rule, sizes)
+        return State(self.upper_terms.first_state(tastes, scale), rule, sizes)
 
     def tuned(
         self, sampler: ConjointSampler, states: list[State], spread: Float[np.ndarray, " term"]
     ) -> ConjointSampler:
         """With a guess for the first few sweeps, from each subject's number of tasks."""
-        spread = np.where(self.linking.signs == 0, spread, 1)
+        spread = np.where(self.upper_terms.signs == 0, spread, 1)
         own = np.bincount(self.source.subject)[:, None, None] * np.diag(spread**2)
         guess = Information(own, np.zeros((*own.shape[:2], 0)), np.zeros((0, 0)))
         how = sampler.trajectory(states)
@@ -111,7 +112,7 @@ class ConjointProblem:
         return replace(sampler, tuning=tuning)
 
     def label(self, draws: Draws) -> xr.Dataset:
-        estimated, draws = np.asarray(self.prior.beta_variance > 0), self.linking.trimmed(draws)
+        estimated, draws = np.asarray(self.prior.beta_variance > 0), self.upper_terms.trimmed(draws)
         if "beta" in draws:
             draws["beta"] = draws["beta"][..., estimated]
         if "importance" in draws and len(self.levels.columns) < len(self.names):
@@ -126,13 +127,13 @@ class ConjointProblem:
             "pair": pairs(self.names),
             "subject": self.source.subjects,
         }
-        return labelled_draws(draws, DIMENSIONS, coords | self.linking.coords)
+        return labelled_draws(draws, DIMENSIONS, coords | self.upper_terms.coords)
 
     def warnings(self, stats: Draws) -> list[str]:
         return []
 
     def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        return prior_tastes(rng, self.prior, self.linking)
+        return prior_tastes(rng, self.prior, self.upper_terms)
 
     def each_draw(
         self, draws: xr.Dataset, data: ChoiceData, rng: np.random.Generator, repeated: bool = True
@@ -140,11 +141,11 @@ class ConjointProblem:
         """A subject that the fit knows keeps its own coefficients. Others' are simulated."""
         fitted = data.subjects_in(self.source)
         new = fitted < 0
-        traits = self.linking.traits_of(data)[new]
+        covariate_values = self.upper_terms.covariates_of(data)[new]
         for at in one_by_one(draws) * (reuses(draws) if new.any() and repeated else 1):
             own, noise = at["coefficient"][fitted], rng.normal(size=(new.sum(), len(self.names)))
             normal = at["population_mean"] + noise @ at["population_root"].T
-            own[new] = self.linking.coefficients(normal, traits, at)
+            own[new] = self.upper_terms.coefficients(normal, covariate_values, at)
             yield Draw(at, own + self.from_moved_origins(at["population_mean"]), fitted)
 
     def from_moved_origins(self, beta: Float[np.ndarray, " term"]) -> Float[np.ndarray, " term"]:

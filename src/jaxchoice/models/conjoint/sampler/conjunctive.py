@@ -1,4 +1,4 @@
-"""The samplers of conjunctive screening.
+"""The default sampler of conjunctive screening.
 
 Every level has a switch of its own. An ordinal attribute's cut-off is its best level that is
 switched on, and beta priors on the switches give that cut-off a Dirichlet prior.
@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxchoice._xla.reductions import fold
-from jaxchoice.kernels.slice import slice_step
+from jaxchoice.kernels import slice_sampling
 from jaxchoice.models.conjoint.density import screening
 from jaxchoice.models.conjoint.density.screening import Tasks
 from jaxchoice.models.conjoint.sampler.shared import ConjointSampler, Likelihood, Rates, State
 from jaxchoice.models.tastes.state import Tastes
-from jaxchoice.random import logit_beta, open_uniform
+from jaxchoice.random import open_uniform
 
 # A larger log likelihood ratio would overflow, and is as good as certainty.
 LARGEST_GAIN = 600.0
@@ -30,7 +30,7 @@ class Switches(NamedTuple):
 
 
 class ConjunctiveSampler(ConjointSampler):
-    """By default each level's chance is drawn with its switches summed out."""
+    """Each level's chance is drawn with its switches summed out."""
 
     tasks: Tasks
     shapes: Float[Array, "2 level"]  # of each chance's beta prior
@@ -40,14 +40,16 @@ class ConjunctiveSampler(ConjointSampler):
         tasks = screening.within_screens(self.tasks, rule.on)
         return lambda coefficients: screening.log_likelihood(tasks, coefficients)
 
-    def _draw_chance(self, key: PRNGKeyArray, level: Array, current: Array, gain: Array) -> Array:
+    def _draw_probability(
+        self, key: PRNGKeyArray, level: Array, current: Array, gain: Array
+    ) -> Array:
         a, b = self.shapes[:, level]
 
         def log_density(chance: Array) -> Array:
             prior = (a - 1) * jnp.log(chance) + (b - 1) * jnp.log1p(-chance)
             return prior + jnp.log(1 - chance + chance * gain).sum()
 
-        return slice_step(key, log_density, current)
+        return slice_sampling.step(key, current, log_density)[0]
 
     def _move_switches(self, key: PRNGKeyArray, coefficients: Array, rule: Switches) -> Switches:
         """One level at a time, keeping count of the screens that each alternative fails."""
@@ -72,10 +74,9 @@ class ConjunctiveSampler(ConjointSampler):
             # How many times likelier the choices are with this level screened.
             gain = jnp.exp(jnp.minimum(screening.sum_of_logs(tasks, ratios), LARGEST_GAIN))
             gain = jnp.where(tasks.chosen[level], 0, gain)
-            if self.tuning is not None:
-                chance = self._draw_chance(
-                    jax.random.fold_in(key_chance, level), level, chance, gain
-                )
+            chance = self._draw_probability(
+                jax.random.fold_in(key_chance, level), level, chance, gain
+            )
             on = uniform * (1 - chance) < (1 - uniform) * chance * gain
             failed = [n + (h & on[g.owner]) for n, h, g in zip(failed, has, groups, strict=True)]
             return failed, Switches(chance, on)
@@ -87,16 +88,10 @@ class ConjunctiveSampler(ConjointSampler):
         return jax.lax.scan(move, failed, (jnp.arange(len(uniforms)), uniforms, rule))[1]
 
     def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, Any, Rates]:
-        key_switches, key_chances, key_tastes = jax.random.split(key, 3)
-        coefficients = state.tastes.coefficients
-        rule = self._move_switches(key_switches, coefficients, state.rule)
-        if self.tuning is not None:
-            tastes, rates = self.leap(key_tastes, state._replace(rule=rule))
-            return tastes, rule, rates
-        likelihood = self.likelihood(rule)
-        tastes, _, rates = self.walk(key_tastes, state, likelihood, likelihood(coefficients))
-        a, b = self.shapes + jnp.stack([rule.on.sum(1), (~rule.on).sum(1)])
-        return tastes, Switches(jax.nn.sigmoid(logit_beta(key_chances, a, b)), rule.on), rates
+        key_switches, _, key_tastes = jax.random.split(key, 3)
+        rule = self._move_switches(key_switches, state.tastes.coefficients, state.rule)
+        tastes, rates = self.leap(key_tastes, state._replace(rule=rule))
+        return tastes, rule, rates
 
     def population(self, state: State) -> dict[str, Array]:
         spared = jnp.where(self.implies, jnp.log1p(-state.rule.chance)[:, None], 0).sum(0)

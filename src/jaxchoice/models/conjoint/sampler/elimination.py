@@ -43,7 +43,9 @@ def estimate(
     return jax.lax.map(one, (tasks, weights, places, shifts), batch_size=batch)
 
 
-class _EliminationSampler(ConjointSampler):
+class EliminationSampler(ConjointSampler):
+    """What the exact sampler and the simulated one both report."""
+
     def population(self, state: State) -> dict[str, Array]:
         # Only differences between log weights matter, so each is reported less their mean.
         tastes = self.prior.as_written(state.tastes)
@@ -54,8 +56,11 @@ class _EliminationSampler(ConjointSampler):
         values["sd"] = about_mean["sd"]
         if tastes.beta.size > 2:  # two such differences are each other's negatives
             values["corr"] = about_mean["corr"]
-        if tastes.link is not None:
-            values["covariate"] = tastes.link.trends.T - tastes.link.trends.mean(1)
+        if tastes.upper_level is not None:
+            values["covariate"] = (
+                tastes.upper_level.covariate_effects.T
+                - tastes.upper_level.covariate_effects.mean(1)
+            )
         return values
 
     def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
@@ -63,7 +68,7 @@ class _EliminationSampler(ConjointSampler):
         return super().details(key, state) | {"coefficient": identified}
 
 
-class ExactSampler(_EliminationSampler):
+class ExactSampler(EliminationSampler):
     """HMC on the exact likelihood. It has no `rule`."""
 
     paths: Paths
@@ -93,36 +98,3 @@ class ExactSampler(_EliminationSampler):
     def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
         own = self.likelihood(None)(state.tastes.coefficients)
         return super().details(key, state) | {"log_likelihood": own}
-
-
-class SimulatedSampler(_EliminationSampler):
-    """A pseudo-marginal random walk. Its `rule` is each subject's estimated log likelihood.
-
-    Only a proposal is simulated afresh. Keeping the current estimate makes the posterior exact.
-    """
-
-    tasks: Task
-    attribute: Int[Array, " aspect"]
-    grid: Float[Array, "simulation attribute"]
-    owner: Int[Array, " task"]
-    chosen: Int[Array, " task"]
-
-    def estimated_log_likelihood(self, key: PRNGKeyArray, log_weights: Array) -> Array:
-        weights, places = jax.nn.softmax(log_weights)[self.owner], self.chosen[:, None]
-        found = estimate(key, self.tasks, self.attribute, self.grid, weights, places)
-        return jax.ops.segment_sum(jnp.log(found[:, 0]), self.owner, len(log_weights))
-
-    def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, Any, Rates]:
-        key_runs, key_walk = jax.random.split(key)
-        return self.walk(
-            key_walk, state, lambda at: self.estimated_log_likelihood(key_runs, at), state.rule
-        )
-
-    def step(
-        self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]
-    ) -> tuple[State, dict[str, Array]]:
-        state, stats = super().step(key, state, gain)
-        return state, stats | {"unexplained_subjects": jnp.isneginf(state.rule).sum()}
-
-    def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
-        return super().details(key, state) | {"log_likelihood": state.rule}

@@ -8,27 +8,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxchoice._xla.compiling import CPU_OPTIONS
-from jaxchoice.kernels.hmc import (
-    acceptance_probability,
-    adapt_step_size,
-    divergent_share,
-    tuning_memory,
-)
+from jaxchoice.kernels.hmc import adapt_step_size, tuning_memory
+from jaxchoice.kernels.move import divergent_share
 from jaxchoice.kernels.trees import single
 from jaxchoice.models.protocol import Draws
-from jaxchoice.models.tastes.moves import draw_population, move_tastes
+from jaxchoice.models.tastes.moves import move_tastes
 from jaxchoice.models.tastes.state import Score, TastePrior, Tastes, Tuning
 from jaxchoice.models.tastes.tuning import Information, Trajectory, preconditioners
-from jaxchoice.random import open_uniform
 
-# The paper tunes its random walks to this rate.
-WALK_ACCEPTANCE = 0.5
-# A noisy likelihood caps the rate, and must not drive the step to nothing.
-SMALLEST_WALK = 0.02
 # In the population's standard deviations. A wide nudge sees past kinks.
 NUDGE = 0.1
 # The population's marginal posterior is up to this many times as wide as its conditional one.
@@ -51,20 +41,13 @@ def _score(likelihood: Likelihood, coefficients: Array) -> Score:
     return Score(value, pull_back(jnp.ones_like(value))[0], jnp.zeros(0, value.dtype))
 
 
-def metropolis(key: PRNGKeyArray, log_ratio: Float[Array, " subject"]) -> tuple[Array, Array]:
-    """Which subjects accept, and their mean probability of doing so, with the shape (1,)."""
-    acceptance = acceptance_probability(log_ratio)
-    accepted = open_uniform(key, log_ratio.shape, log_ratio.dtype) < acceptance
-    return accepted, acceptance.mean(keepdims=True)
-
-
 class ConjointSampler(eqx.Module):
-    """See `jaxchoice.models.protocol.Sampler`. With no `tuning`, it makes the paper's moves."""
+    """See `jaxchoice.models.protocol.Sampler`."""
 
     prior: TastePrior
-    tuning: Tuning | None
+    tuning: Tuning | None  # which only the default samplers need
     # Whether the population's trajectory takes its forces in single precision.
-    rough_forces: ClassVar[bool] = True
+    low_precision_gradients: ClassVar[bool] = True
 
     def likelihood(self, rule: Any) -> Likelihood:
         """The smooth log likelihood of each subject's coefficients, for HMC."""
@@ -90,42 +73,19 @@ class ConjointSampler(eqx.Module):
             key,
             lambda coefficients, _: _score(exact, coefficients),
             *(self.prior, self.tuning, state.tastes, state.step_sizes),
-            rough if self.rough_forces else None,
+            rough if self.low_precision_gradients else None,
         )
-
-    def walk(
-        self, key: PRNGKeyArray, state: State, likelihood: Likelihood, current: Array
-    ) -> tuple[Tastes, Float[Array, " subject"], Rates]:
-        """The paper's random walk and conjugate draws, and each subject's new log likelihood."""
-        key_noise, key_accept, key_population = jax.random.split(key, 3)
-        tastes = state.tastes
-        old = solve_triangular(tastes.cholesky, tastes.deviations.T, lower=True).T
-        new = old + state.step_sizes["walk"] * jax.random.normal(key_noise, old.shape, old.dtype)
-        deviations = new @ tastes.cholesky.T
-        proposed = likelihood(tastes._replace(deviations=deviations).coefficients)
-        # A start that simulation finds impossible wanders under the prior until it is not.
-        gain = jnp.where(jnp.isneginf(current) & jnp.isneginf(proposed), 0, proposed - current)
-        accepted, rate = metropolis(key_accept, gain + (old**2 - new**2).sum(1) / 2)
-        tastes = tastes._replace(
-            deviations=jnp.where(accepted[:, None], deviations, tastes.deviations)
-        )
-        tastes = draw_population(key_population, self.prior, tastes)
-        return tastes, jnp.where(accepted, proposed, current), {"walk": rate}
 
     def step(
         self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]
     ) -> tuple[State, dict[str, Array]]:
         tastes, rule, rates = self.sweep(key, state)
-        sizes = dict(state.step_sizes)
-        for move, rate in rates.items():
-            if self.tuning is None:
-                size = adapt_step_size(sizes[move], rate, gain, WALK_ACCEPTANCE)
-                sizes[move] = jnp.maximum(size, SMALLEST_WALK)
-            else:
-                sizes[move] = adapt_step_size(sizes[move], rate, gain)
+        sizes = state.step_sizes | {
+            move: adapt_step_size(state.step_sizes[move], rate, gain)
+            for move, rate in rates.items()
+        }
         stats = {f"accept_{move}": rate.mean() for move, rate in rates.items()}
-        if self.tuning is not None:
-            stats |= {f"diverged_{move}": divergent_share(rate) for move, rate in rates.items()}
+        stats |= {f"diverged_{move}": divergent_share(rate) for move, rate in rates.items()}
         return State(tastes, rule, sizes), stats
 
     def population(self, state: State) -> dict[str, Array]:
@@ -161,8 +121,6 @@ class ConjointSampler(eqx.Module):
         return Trajectory(jointly=True, stretch=JOINT_STRETCH)
 
     def adapt(self, states: list[State], stats: Draws, progress: float) -> tuple[Self, list[State]]:
-        if self.tuning is None:
-            return self, states
         prior, previous = jax.device_get((self.prior, self.tuning))
         some, memory = states[:2], tuning_memory(progress)
         information = map(self._information, some)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxchoice.kernels.hmc import hmc_step_by_force
+from jaxchoice.kernels import hmc
 from jaxchoice.kernels.sticks import tally
 from jaxchoice.models.logit.density import Panel
 from jaxchoice.models.logit.state import Mixture, SetPrior
@@ -39,12 +39,13 @@ def move_constants(
         log_prior = -((gaps + change) ** 2) / prior.constant_variance / 2
         return picks * change - total * jnp.exp(change) + log_prior
 
-    force = jax.grad(lambda shift: log_density(shift).sum())
+    gradient_at = jax.grad(lambda shift: log_density(shift).sum())
     # In one dimension the step adapts to its ceiling, and three such would overshoot.
-    shift, acceptance = hmc_step_by_force(
-        key, log_density, force, 1, step_size / 2.5, LEAPFROG_STEPS
+    still = jnp.zeros_like(step_size[:, None])
+    shift, info = hmc.gradient_step(
+        key, still, log_density, gradient_at, step_size / 2.5, LEAPFROG_STEPS
     )
-    return scale * shift[:, 0], acceptance
+    return scale * shift[:, 0], info.acceptance
 
 
 def move_constants_and_attention(
@@ -98,7 +99,7 @@ def move_constants_and_attention(
         value += (a * at - (sizes + a + b) * jax.nn.softplus(at)).sum(0)
         return value + picks * change - (gaps + change) ** 2 / taste_prior.constant_variance / 2
 
-    def force(shift: Array) -> Array:
+    def gradient_at(shift: Array) -> Array:
         change, at, w, log_odds = placed(shift)
         included = jnp.where(sure, 1, jax.nn.sigmoid(log_odds))
         on_constant = picks - (included * w).sum(0)
@@ -107,8 +108,7 @@ def move_constants_and_attention(
         on_logits = counts + a - (sizes + a + b) * jax.nn.sigmoid(at)
         return jnp.vstack([constant_scale * on_constant, logit_scale * on_logits]).T
 
-    shift, acceptance = hmc_step_by_force(
-        key, log_density, force, 1 + len(logits), step_size, LEAPFROG_STEPS
-    )
+    still = jnp.zeros((step_size.size, 1 + len(logits)), step_size.dtype)
+    shift, info = hmc.gradient_step(key, still, log_density, gradient_at, step_size, LEAPFROG_STEPS)
     logits += logit_scale * shift[:, 1:].T
-    return constant_scale * shift[:, 0], logits[:, :inside], acceptance
+    return constant_scale * shift[:, 0], logits[:, :inside], info.acceptance

@@ -14,15 +14,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxchoice._xla.fast_log import log
-from jaxchoice.kernels import sticks
-from jaxchoice.kernels.split_merge import split_merge
+from jaxchoice.kernels import split_merge, sticks
 from jaxchoice.models.logit import empty_sets
 from jaxchoice.models.logit.density import cluster_log_likelihood, inclusion_probability
 from jaxchoice.models.logit.state import Mixture, SetPrior
 from jaxchoice.random import categorical, logit_beta, open_uniform
 
 WEIGHT_STEPS = 12
-VISITS = 48
+COLLAPSED_UPDATES = 48
 # With few alternatives, splits and merges are cheap and set the pace of the number of clusters.
 # With many, they are seldom accepted and serve only to leave a poor start.
 SPLIT_MERGE_BUDGET = 16
@@ -35,7 +34,7 @@ def move_sets(
     exposure: Float[Array, "subject inside"],
     ever_chosen: Bool[Array, "subject inside"],
     step_size: Float[Array, "1"],
-    with_visits: bool,
+    collapsed_gibbs: bool,
     given_non_empty: bool = False,
 ) -> tuple[Mixture, dict[str, Array]]:
     """Update the whole mixture given the exposure. Also returns acceptance probabilities.
@@ -46,17 +45,18 @@ def move_sets(
     """
     keys = jax.random.split(key, 7)
     logits, labels, concentration = mixture.attention_logits, mixture.labels, mixture.concentration
-    capacity, inside = logits.shape
+    truncation, inside = logits.shape
     acceptance = {}
 
-    if capacity > 1:
+    if truncation > 1:
         fits = cluster_log_likelihood(exposure, logits, ever_chosen)
         if given_non_empty:
             fits -= empty_sets.log_non_empty(logits)
-        current = mixture.stick_logits, concentration
-        stick_logits, concentration, acceptance["weights"] = sticks.move_weights(
-            keys[0], fits, *current, prior.concentration, step_size, WEIGHT_STEPS
+        weights = sticks.Weights(mixture.stick_logits, concentration)
+        (stick_logits, concentration), info = sticks.weights_step(
+            keys[0], weights, fits, prior.concentration, step_size, WEIGHT_STEPS
         )
+        acceptance["weights"] = info.acceptance
         log_weights = sticks.log_weights_of(stick_logits)
         labels = categorical(keys[1], fits + log_weights)
 
@@ -66,20 +66,21 @@ def move_sets(
     uniform = jax.random.uniform(keys[2], (2, *kept.shape), kept.dtype)
     ruled_out = _rule_out(uniform[0], jax.nn.sigmoid(-logits)[labels], kept, ever_chosen)
 
-    if capacity > 1:
-        if with_visits:
-            labels, ruled_out = _visit_subjects(
+    if truncation > 1:
+        if collapsed_gibbs:
+            labels, ruled_out = _collapsed_gibbs(
                 keys[3], prior, log_weights, kept, ever_chosen, labels, ruled_out, empties
             )
 
         def attempt(labels: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
-            law, known = (prior.shapes, concentration, capacity), ever_chosen | ruled_out
-            return split_merge(key, labels, ever_chosen, *law, known, empties)
+            distribution, known = (prior.shapes, concentration, truncation), ever_chosen | ruled_out
+            labels, info = split_merge.step(key, labels, ever_chosen, *distribution, known, empties)
+            return labels, info.acceptance
 
         if labels.size > 1:
             attempts = jax.random.split(keys[4], max(SPLIT_MERGE_BUDGET // inside, 1))
             labels, acceptance["split_merge"] = jax.lax.scan(attempt, labels, attempts)
-        sizes = sticks.cluster_sizes(labels, capacity, logits.dtype)
+        sizes = sticks.cluster_sizes(labels, truncation, logits.dtype)
         labels = jnp.argmax(labels[:, None] == sticks.swap_labels(keys[5], sizes, concentration), 1)
 
     mixture = mixture._replace(labels=labels, concentration=concentration)
@@ -106,11 +107,11 @@ def redraw_mixture(
     `absent` counts the sets of each subject that are known to lack each alternative.
     """
     key_concentration, key_betas = jax.random.split(key)
-    capacity, inside = mixture.attention_logits.shape
-    sizes = sticks.cluster_sizes(mixture.labels, capacity, prior.shapes.dtype)
-    seen, unseen = _attention_shapes(prior, mixture.labels, present, absent, capacity)
+    truncation, inside = mixture.attention_logits.shape
+    sizes = sticks.cluster_sizes(mixture.labels, truncation, prior.shapes.dtype)
+    seen, unseen = _attention_shapes(prior, mixture.labels, present, absent, truncation)
     concentration = mixture.concentration
-    if capacity > 1:
+    if truncation > 1:
         concentration = sticks.draw_concentration(
             key_concentration, sizes, concentration, prior.concentration
         )
@@ -118,22 +119,22 @@ def redraw_mixture(
     a, b = sticks.stick_shapes(sizes, concentration)
     logits = logit_beta(key_betas, jnp.append(a, seen), jnp.append(b, unseen))
     return mixture._replace(
-        attention_logits=logits[capacity - 1 :].reshape(capacity, inside),
-        stick_logits=logits[: capacity - 1],
+        attention_logits=logits[truncation - 1 :].reshape(truncation, inside),
+        stick_logits=logits[: truncation - 1],
         concentration=concentration,
     )
 
 
 def _attention_shapes(
-    prior: SetPrior, labels: Array, present: Array, absent: Array, capacity: int
+    prior: SetPrior, labels: Array, present: Array, absent: Array, truncation: int
 ) -> tuple[Float[Array, "cluster inside"], Float[Array, "cluster inside"]]:
     """The two shapes of the attention's beta law."""
     flags = jnp.stack([present, absent], 1).astype(prior.shapes.dtype)
-    shapes = prior.shapes + jax.ops.segment_sum(flags, labels, capacity)
+    shapes = prior.shapes + jax.ops.segment_sum(flags, labels, truncation)
     return shapes[:, 0], shapes[:, 1]
 
 
-def _visit_subjects(
+def _collapsed_gibbs(
     key: PRNGKeyArray,
     prior: SetPrior,
     log_weights: Float[Array, " cluster"],
@@ -149,12 +150,12 @@ def _visit_subjects(
     locks subjects into their clusters. The number of visits does not grow with the data. A subject
     that brings empty sets stays where it is, since moving those too would cost far more.
     """
-    (subjects, inside), capacity = ruled_out.shape, log_weights.size
-    visits, dtype = min(VISITS, subjects), kept.dtype
-    uniform = open_uniform(key, (visits, 1 + capacity + inside), dtype)
+    (subjects, inside), truncation = ruled_out.shape, log_weights.size
+    visits, dtype = min(COLLAPSED_UPDATES, subjects), kept.dtype
+    uniform = open_uniform(key, (visits, 1 + truncation + inside), dtype)
     who = ((uniform[0, 0] * subjects).astype(int) + jnp.arange(visits)) % subjects
-    noisy_weights = log_weights - jnp.log(-jnp.log(uniform[:, 1 : 1 + capacity]))
-    cluster = jnp.arange(capacity)[:, None]
+    noisy_weights = log_weights - jnp.log(-jnp.log(uniform[:, 1 : 1 + truncation]))
+    cluster = jnp.arange(truncation)[:, None]
 
     def visit(shapes: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
         label, out, chosen, kept, weights, level, stays = row
@@ -169,7 +170,7 @@ def _visit_subjects(
     rows = labels[who], ruled_out[who], ever_chosen[who], kept[who]
     _, (new_labels, new_flags) = jax.lax.scan(
         visit,
-        _attention_shapes(prior, labels, ever_chosen, ruled_out + empties[:, None], capacity),
-        (*rows, noisy_weights, uniform[:, 1 + capacity :], empties[who] > 0),
+        _attention_shapes(prior, labels, ever_chosen, ruled_out + empties[:, None], truncation),
+        (*rows, noisy_weights, uniform[:, 1 + truncation :], empties[who] > 0),
     )
     return labels.at[who].set(new_labels), ruled_out.at[who].set(new_flags)

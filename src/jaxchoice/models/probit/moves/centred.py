@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxchoice.kernels import uniform_correlation
 from jaxchoice.kernels.ghk import own
-from jaxchoice.kernels.uniform_correlation import update_correlation
 from jaxchoice.models.probit.state import Answers, MixturePrior, State
 from jaxchoice.random import categorical, log_gamma
 
@@ -43,11 +43,11 @@ def move_correlations(
     """Each segment's correlations, and the acceptance probabilities."""
     errors = state.latents - answers.means(state.beta, state.member)
     scatters = jnp.where(state.member[:, None], errors, 0) @ errors.T
-    roots, acceptance = jax.vmap(partial(update_correlation, uniform_margins=uniform_margins))(
+    roots, info = jax.vmap(partial(uniform_correlation.step, uniform_margins=uniform_margins))(
         jax.random.split(key, len(scatters)),
         *(state.roots, scatters, state.counts, state.tuning.correlation_step),
     )
-    return state._replace(roots=roots), acceptance
+    return state._replace(roots=roots), info.acceptance
 
 
 def pooling_shapes(prior: MixturePrior) -> Float[Array, "2"]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxchoice.kernels import ghk
 from jaxchoice.kernels.ghk import Path
-from jaxchoice.kernels.hmc import acceptance_probability
+from jaxchoice.kernels.move import acceptance_probability
 from jaxchoice.kernels.spike_slab import Slab, Table, log_odds
 from jaxchoice.kernels.trees import single, where_units
 from jaxchoice.models.probit.moves.uncentred import (

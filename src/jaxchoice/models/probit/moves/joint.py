@@ -11,7 +11,9 @@ from jaxchoice._xla.fast_log import log
 from jaxchoice._xla.linalg import inverse_root
 from jaxchoice.kernels import ghk
 from jaxchoice.kernels.ghk import own
-from jaxchoice.kernels.hmc import acceptance_probability, jittered
+from jaxchoice.kernels.hmc import jittered
+from jaxchoice.kernels.leapfrog import Particle, leapfrog
+from jaxchoice.kernels.move import acceptance_probability
 from jaxchoice.kernels.spike_slab import root_among
 from jaxchoice.kernels.trees import single, where_units
 from jaxchoice.kernels.uniform_correlation import (
@@ -100,7 +102,7 @@ def move_jointly(
             uniforms, ghk.trace(data.means(beta, member), roots, member, data.signs, uniforms)
         )
 
-    def force(position: Position) -> Position:
+    def gradient_at(position: Position) -> Position:
         beta, (roots, pull_back) = beta_at(position), jax.vjp(roots_at, position.triangles)
         uniforms, path = follow(rough, *single((beta, roots, position.logits)))
         means, rows, logs = ghk.gradients(path, single(roots), member, rough.signs)
@@ -111,16 +113,6 @@ def move_jointly(
         if uniform_margins:
             rows += 2 * jax.vmap(margins_gradient)(inverse_root(roots @ roots.mT)) @ roots
         return Position(jnp.matvec(whiteners, beta), pull_back(rows)[0] + prior, logits)
-
-    def advance(values: Position, rates: Position, share: float) -> Position:
-        return jax.tree.map(
-            lambda x, stride, rate: x + share * stride * rate, values, strides, rates
-        )
-
-    def leapfrog(_: Array, carry: tuple[Position, Position]) -> tuple[Position, Position]:
-        position = advance(*carry, 0.5)
-        momentum = advance(carry[1], force(position), 1)
-        return advance(position, momentum, 0.5), momentum
 
     def energy(position: Position, momentum: Position, at: Paths) -> Array:
         logits = momentum.logits**2 / 2 - log(at.uniforms * (1 - at.uniforms))
@@ -135,7 +127,7 @@ def move_jointly(
     triangles = _with_diagonal(jnp.log, lengths * state.roots)
     logits = log(paths.uniforms / (1 - paths.uniforms))
     start = Position(jnp.zeros_like(state.beta), triangles, logits), Position(*momenta)
-    end, momentum = jax.lax.fori_loop(0, steps, leapfrog, start)
+    end, momentum, *_ = leapfrog(Particle(*start), lambda x: (gradient_at(x), None), strides, steps)
     beta, roots = beta_at(end), roots_at(end.triangles)
     new = follow(answers, beta, roots, end.logits)
     acceptance = acceptance_probability(energy(*start, paths) - energy(end, momentum, new))

@@ -1,0 +1,172 @@
+"""Where a question of economics is asked: one group of situations, or for shares, each cell."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from jaxchoice import _compat
+from jaxchoice.data import share_cells
+from jaxchoice.data.case_data import CaseData
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.kinds import Data, require
+from jaxchoice.data.share_data import ShareData
+from jaxchoice.errors import InputError, SamplingWarning
+from jaxchoice.models.choice_sets import ChoiceSets, alternatives_of, positions
+from jaxchoice.models.probabilities import ChoiceProbabilities
+from jaxchoice.models.protocol import ManyConsumers, PostEstimation, Problem
+
+OUTSIDE = "(outside)"
+# Subjects that the fit does not know are copied until about this many are simulated.
+CONSUMERS = 4000
+# Draws are thinned to this many probabilities in all, which takes some seconds.
+MOST_CELLS, FEWEST_DRAWS = 1e8, 100
+# That many cells are for questions that face up to this many lineups.
+USUAL_SCENARIOS = 4
+
+
+def thinned(draws: xr.Dataset, most: int) -> xr.Dataset:
+    """About `most` draws, evenly spaced along each chain."""
+    each = draws.sizes["draw"]
+    count = min(max(most // draws.sizes["chain"], 1), each)
+    return draws.isel(draw=np.arange(1, count + 1) * each // count - 1)
+
+
+def probabilities_of(problem: Problem) -> Callable[..., Iterator[list[ChoiceProbabilities]]]:
+    """The problem's `choice_probabilities`. See `GivesProbabilities`."""
+    method = _compat.method_of(problem, "choice_probabilities")
+    if method is None:
+        raise InputError(
+            f"The model '{problem.model.kind}' has no `choice_probabilities` method, on which this "
+            "rests. Compare its predictions for changed data instead."
+        )
+    return method
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    """Some situations, and the draws under which they are faced."""
+
+    problem: Problem
+    draws: xr.Dataset
+    request: PostEstimation
+    data: Data
+    keys: dict[str, object]  # of a cell
+    observed: ShareData | None = None  # the cell as it was fitted, if `data` has other attributes
+
+    @property
+    def unit_name(self) -> str:
+        return "product" if isinstance(self.data, ShareData) else "alternative"
+
+    @property
+    def has_outside_good(self) -> bool:
+        """Whether the crowds have a further, last column, which no lineup lists."""
+        return isinstance(self.data, ShareData) and self.data.has_outside_good
+
+    def labels(self, choice_sets: ChoiceSets) -> list[object]:
+        """Of the crowds' columns."""
+        return [*choice_sets.labels, *[OUTSIDE] * self.has_outside_good]
+
+    def choice_probabilities(self, scenarios: list[ChoiceSets]) -> Iterator[list[Any]]:
+        """For each draw, a crowd for each lineup. Draws whose inversion failed are left out."""
+        failed, total = 0, self.draws.sizes["chain"] * self.draws.sizes["draw"]
+        choice_probabilities: list[ChoiceProbabilities]
+        unchanged = []
+        if self.observed is not None:  # the realised shocks are found from the first lineup
+            unchanged = [
+                replace(scenarios[0], variants=[self.observed] * len(scenarios[0].variants))
+            ]
+        for choice_probabilities in probabilities_of(self.problem)(
+            self.draws, [*unchanged, *scenarios], self.request
+        ):
+            if np.isfinite(choice_probabilities[0].probability.sum()):
+                yield choice_probabilities[len(unchanged) :]
+            else:
+                failed += 1
+        where = "".join(f", at {key} {value}" for key, value in self.keys.items())
+        if failed == total:
+            raise InputError(f"No draw gives finite probabilities{where}. Look for extreme values.")
+        if failed:
+            message = f"{failed} draws without finite probabilities are left out{where}."
+            warnings.warn(message, SamplingWarning, stacklevel=2)
+
+    def indexed(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table with the cell's keys before its own."""
+        if not self.keys:
+            return table
+        return pd.concat(
+            {tuple(self.keys.values()) if len(self.keys) > 1 else self.keys["period"]: table},
+            names=list(self.keys),
+        )
+
+    def dense(
+        self, choice_sets: ChoiceSets, evaluate: Callable[..., Float[np.ndarray, " row"]]
+    ) -> Float[np.ndarray, "situation alt"]:
+        """A function of a lineup's data that gives a value for each row, on the crowds' axes."""
+        return np.pad(choice_sets.dense(evaluate), ((0, 0), (0, int(self.has_outside_good))))
+
+    def thinned(self, most: int) -> "Market":
+        """The same market under about `most` of its draws."""
+        return replace(self, draws=thinned(self.draws, most))
+
+    def affordable(self, scenarios: int) -> "Market":
+        """The same market under as many draws as can face that many lineups in some seconds."""
+        cells = ChoiceSets.of(self.data).available.size * max(scenarios / USUAL_SCENARIOS, 1)
+        return self.thinned(max(int(MOST_CELLS // cells), FEWEST_DRAWS))
+
+
+def _copied(data: Any) -> Data:
+    """With every subject many times over, so that a few stand for the population."""
+    situations, subjects = positions(data)[0].max() + 1, len(data.subjects)
+    copies = int(min(np.ceil(CONSUMERS / subjects), max(10 * CONSUMERS // situations, 1)))
+
+    def tiled(name: str, step: int = 0) -> np.ndarray:
+        return (getattr(data, name) + step * np.arange(copies)[:, None]).ravel()
+
+    fields = {
+        "attributes": pd.concat([data.attributes] * copies),
+        "subject": tiled("subject", subjects),
+        "subjects": data.subjects[np.tile(np.arange(subjects), copies)],
+    }
+    if isinstance(data, CaseData):
+        return replace(data, choice=None, **fields)
+    fields["alternative"] = tiled("alternative")
+    if isinstance(data, ChoiceData):
+        fields["occasions"] = data.occasions[np.tile(np.arange(situations), copies)]
+        return replace(data, occasion=tiled("occasion", situations), choice=None, **fields)
+    return replace(data, signs=tiled("signs"), **fields)
+
+
+def markets(
+    problem: Problem, draws: xr.Dataset, request: PostEstimation, data: Data | None
+) -> list[Market]:
+    """For shares, the cells that the question names. Otherwise `data`, by default the fitted."""
+    probabilities_of(problem)
+    fitted = problem.data
+    if isinstance(fitted, ShareData):
+        draws, found = thinned(draws, request.draws), []
+        asked = fitted if data is None else require(ShareData, data)
+        for cell in share_cells.cells(asked, request.market, request.period):
+            observed = None
+            if data is not None:
+                observed, cell = share_cells.as_fitted_and_as_given(fitted, cell)
+            keys = cell.keys().drop(columns=["product", "share"]).astype(object).iloc[0].to_dict()
+            own = draws
+            if isinstance(problem, ManyConsumers) and "draws" not in request.model_fields_set:
+                size = problem.consumer_count(len(cell.products)) * len(cell.products)
+                own = thinned(draws, max(int(MOST_CELLS // size), FEWEST_DRAWS))
+            found.append(Market(problem, own, request, cell, keys, observed))
+        return found
+    if given := {"market", "period", "shocks"} & request.model_fields_set:
+        raise InputError(f"`{min(given)}` is for share data alone. Leave it out.")
+    data = fitted if data is None else _copied(require(type(fitted), data))
+    if isinstance(data, CaseData):
+        data = replace(data, choice=None, alternatives=alternatives_of(fitted))
+    cells = (positions(data)[0].max() + 1) * len(alternatives_of(data))
+    most = min(request.draws, max(int(MOST_CELLS // cells), FEWEST_DRAWS))
+    return [Market(problem, thinned(draws, most), request, data, {})]

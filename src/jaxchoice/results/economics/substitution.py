@@ -1,0 +1,170 @@
+"""Shares, elasticities and diversion in one market, for any family."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from jaxchoice.data.case_data import CaseData
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.labels import place
+from jaxchoice.data.pick_any_data import PickAnyData
+from jaxchoice.errors import InputError
+from jaxchoice.models.choice_sets import ChoiceSets
+from jaxchoice.models.probabilities import RandomUtility, Table
+from jaxchoice.results.economics import scenario
+from jaxchoice.results.economics.scenario import NUDGE, Scenario
+from jaxchoice.results.economics.situations import Market
+from jaxchoice.summaries.naming import intervals
+
+NOTHING, EVERY = "(nothing)", "(all)"
+MOST_PAIRS = 3 * 10**7
+
+
+def _shares(market: Market, scenarios: list[ChoiceSets]) -> tuple[np.ndarray, pd.Index]:
+    """With the axes (lineup, draw, alt), and a column for those left with nothing, if any are."""
+    found = [
+        [each[0].weights @ own.probability for own in each]
+        for each in market.choice_probabilities(scenarios)
+    ]
+    shares, labels = np.swapaxes(found, 0, 1), market.labels(scenarios[0])
+    lost = (1 - shares.sum(2, keepdims=True)).round(9).clip(0)
+    if lost.any() and not isinstance(market.data, PickAnyData):
+        shares, labels = np.concatenate([shares, lost], 2), [*labels, NOTHING]
+    return shares, pd.Index(labels, name=market.unit_name)
+
+
+def scenarios_for(market: Market, changes: Scenario) -> list[ChoiceSets]:
+    """What is on offer before and after the changes."""
+    scenarios = changes.before_and_after(market.data)
+    must_choose = not (market.has_outside_good or isinstance(market.data, PickAnyData))
+    if must_choose and not scenarios[1].available.any(1).all():
+        raise InputError("That leaves some occasions with nothing on offer. Remove less.")
+    return scenarios
+
+
+def counterfactual(market: Market, changes: Scenario) -> pd.DataFrame:
+    """See `Fit.counterfactual`."""
+    (before, after), index = _shares(market, scenarios_for(market, changes))
+    change = intervals(after - before, index).add_prefix("change_")
+    table = intervals(after, index).join(change.rename(columns={"change_mean": "change"}))
+    return pd.DataFrame({"before": before.mean(0)}, index).join(table)
+
+
+def _moving(market: Market, variable: str) -> tuple[list[str], bool]:
+    """The columns that a variable stands for, and whether it is the same for all alternatives."""
+    data, used = market.data, market.problem.data.attributes.columns
+    if isinstance(data, CaseData):
+        own = [name for name in used if name.startswith((f"{variable}.", f"{variable}_"))]
+        if own and variable not in used:
+            return own, False
+    scenario.require_used(variable, used)
+    if not isinstance(data, ChoiceData):
+        return [variable], isinstance(data, CaseData)
+    fitted = market.problem.data
+    values = scenario.numbers(fitted, variable)
+    return [variable], bool((values == values[fitted.starts][fitted.occasion]).all())  # type: ignore[union-attr]
+
+
+def log_slopes(
+    variable: str, here: RandomUtility, below: RandomUtility, above: RandomUtility
+) -> Table:
+    """The slopes of utility in the variable's log, from crowds for whom it has been nudged."""
+    left, right = here.utility - below.utility, above.utility - here.utility
+    slopes = (left + right) / 2
+    # On the edge of a step, such as I(price > 3), take the side that does not jump.
+    if (jumps := np.abs(left - right) > 0.01 * np.abs(slopes) + 1e-12).any():
+        slopes[jumps] = np.where(abs(left[jumps]) < abs(right[jumps]), left[jumps], right[jumps])
+    if not slopes.any():
+        raise InputError(
+            f"No utility moves with '{variable}' here, so nothing has a slope in it. Name a "
+            "number that the utility uses."
+        )
+    return slopes / NUDGE
+
+
+def _leading_to(market: Market, changes: Scenario) -> list[ChoiceSets]:
+    """The unchanged lineup, which a family must meet first, and then any changed one."""
+    return [ChoiceSets.of(market.data)] if changes.is_empty else scenarios_for(market, changes)
+
+
+def _slopes(
+    market: Market, variable: str, scenarios: list[ChoiceSets]
+) -> Iterator[tuple[RandomUtility, Table]]:
+    """Each draw's crowd for the last lineup, and its slopes of utility in the variable's log."""
+    nudges = scenario.nudged(scenarios[-1], _moving(market, variable)[0], market.request.logged)
+    for *_, here, below, above in market.choice_probabilities([*scenarios, *nudges]):
+        yield here, log_slopes(variable, here, below, above)
+
+
+def _pairs(draws: np.ndarray, labels: list[list], names: list[str]) -> pd.DataFrame:
+    return intervals(draws.reshape(len(draws), -1), pd.MultiIndex.from_product(labels, names=names))
+
+
+def _refuse_oversize(market: Market) -> None:
+    most = MOST_PAIRS // len(ChoiceSets.of(market.data).labels) ** 2
+    if market.draws.sizes["chain"] * market.draws.sizes["draw"] > most:
+        raise InputError(
+            f"With so many alternatives, all their pairs fit in memory for only {most} draws. Set "
+            "`draws` to that or fewer, or ask for a counterfactual."
+        )
+
+
+def elasticities(market: Market, variable: str, changes: Scenario) -> pd.DataFrame:
+    """See `Fit.elasticities`."""
+    together, scenarios = _moving(market, variable)[1], _leading_to(market, changes)
+    offered = np.flatnonzero(scenarios[-1].offered)
+    labels, found = list(scenarios[-1].labels[offered]), []
+    if not together:
+        _refuse_oversize(market)
+    for consumers, slopes in _slopes(market, variable, scenarios):
+        shares = consumers.weights @ consumers.probability
+        values = (
+            consumers.jacobian(slopes, together) / np.where(shares > 0, shares, np.inf)[:, None]
+        )
+        found.append(values[offered] if together else values[np.ix_(offered, offered)])
+    names = [market.unit_name, "changes"]
+    return _pairs(np.array(found), [labels, [EVERY] if together else labels], names)
+
+
+def _refuse_pick_any(market: Market) -> None:
+    if isinstance(market.data, PickAnyData):
+        raise InputError(
+            "In pick-any data no item competes with another, so nothing is diverted. Ask for "
+            "elasticities or a counterfactual."
+        )
+
+
+def marginal_diversion(market: Market, variable: str, changes: Scenario) -> pd.DataFrame:
+    """See `Fit.diversion`."""
+    _refuse_pick_any(market)
+    _refuse_oversize(market)
+    if _moving(market, variable)[1]:
+        raise InputError(
+            f"'{variable}' is common to all alternatives, so it diverts from none. Name "
+            "an attribute such as price, or an alternative to `remove`."
+        )
+    scenarios = _leading_to(market, changes)
+    each = _slopes(market, variable, scenarios)
+    found = np.array([consumers.jacobian(slopes, False) for consumers, slopes in each])
+    losses, labels = found.diagonal(0, 1, 2), market.labels(scenarios[-1])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        table = _pairs(-found.mT / losses[..., None], [labels] * 2, ["from", "to"])
+    return table[((losses != 0).all(0)[:, None] & ~np.eye(len(labels), dtype=bool)).ravel()]
+
+
+def removal_diversion(market: Market, changes: Scenario) -> pd.DataFrame:
+    """See `Fit.diversion`."""
+    _refuse_pick_any(market)
+    label, scenarios = changes.remove, scenarios_for(market, changes)
+    if not (others := changes.model_copy(update={"remove": []})).is_empty:
+        scenarios.insert(1, others.before_and_after(market.data)[1])
+    (*_, before, after), index = _shares(market, scenarios)
+    gone = place(label, index, "on offer in each market and period asked about")
+    chosen = before[:, gone] > 0
+    if not chosen.any():
+        raise InputError(f"Nobody would choose '{label}', so nothing is diverted. Name another.")
+    ratios = (after - before)[chosen] / before[chosen, gone, None]
+    return _pairs(
+        np.delete(ratios, gone, 1), [[index[gone]], list(index.delete(gone))], ["from", "to"]
+    )

@@ -1,0 +1,78 @@
+"""The figures that any model's fit has. They are made without pyplot, so they need no display."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from matplotlib.figure import Figure
+
+from jaxchoice.errors import InputError
+from jaxchoice.summaries.plots import (
+    MOST_TICKS,
+    interval_plot,
+    literal,
+    matrix_plot,
+    place_in_words,
+    two_panels,
+)
+
+
+def elasticities(table: pd.DataFrame, variable: str) -> Figure:
+    """One cell's own elasticities beside its cross elasticities."""
+    table = table.reset_index().rename(columns={"alternative": "product"})
+    products = table["product"].unique()
+    if len(table) == len(products) > 1:
+        figure = Figure(figsize=(7, 2 + 0.2 * min(len(products), 40)), layout="constrained")
+        interval_plot(
+            figure.subplots(), table.set_index("product"), literal(f"Elasticities in {variable}")
+        )
+        return figure
+    if len(table) != len(products) ** 2:
+        raise InputError("A plot shows one market and one period. Name just one of each.")
+    figure, left, right = two_panels(len(products))
+    own = table["product"] == table["changes"]
+    cross = table["mean"].mask(own).to_numpy().reshape(len(products), -1)
+    limit = np.abs(np.nan_to_num(cross)).max() or 1
+    matrix_plot(right, pd.DataFrame(cross, products, products), "Cross elasticities", limit)
+    interval_plot(left, table[own].set_index("product"), "Own elasticities")
+    left.set(ylabel="Whose share responds")
+    right.set(xlabel=literal(f"Whose {variable} changes"))
+    figure.suptitle(
+        literal(f"Elasticities in {variable}{place_in_words(table, 'market', 'period')}")
+    )
+    return figure
+
+
+def trace(
+    names: list[str], draws: Float[np.ndarray, "parameter chain draw"], summary: pd.DataFrame
+) -> Figure:
+    """Each parameter's chains, beside their histograms."""
+    figure = Figure(figsize=(10, 0.6 + 1.35 * len(names)), layout="constrained")
+    grid = figure.subplots(len(names), 2, sharey="row", width_ratios=[5, 1], squeeze=False)
+    for name, chains, (path, spread) in zip(names, draws, grid, strict=True):
+        finite = chains[np.isfinite(chains)]
+        bins = np.histogram_bin_edges(finite, 30)
+        if finite.size and (finite % 1 == 0).all():
+            bins = np.arange(finite.min() - 0.5, finite.max() + 1)
+        for chain in chains:
+            path.plot(chain, linewidth=0.5, alpha=0.7)
+            spread.hist(chain, bins, orientation="horizontal", histtype="step")
+        row = summary.loc[name]
+        path.set_title(literal(name), loc="left", fontsize=10)
+        path.set_title(f"R-hat {row.r_hat:.3f}, ESS {row.ess_bulk:.0f}", loc="right", fontsize=9)
+        path.margins(x=0)
+        spread.set_xticks([])
+    grid[-1, 0].set_xlabel("Draw (a colour for each chain)")
+    return figure
+
+
+def check(table: pd.DataFrame, title: str) -> Figure:
+    """The shares in one panel, and each other statistic on a scale of its own."""
+    groups = [(name, rows.droplevel(0)) for name, rows in table.groupby(level=0, sort=False)]
+    heights = [min(len(rows), MOST_TICKS) + 1 for _, rows in groups]
+    figure = Figure(figsize=(8, 0.8 + 0.2 * sum(heights) + 0.6 * len(groups)), layout="constrained")
+    grid = figure.subplots(len(groups), height_ratios=heights, squeeze=False)[:, 0]
+    for axes, (name, rows) in zip(grid, groups, strict=True):
+        interval_plot(axes, rows, name.capitalize())
+        axes.plot(rows["observed"], range(len(rows)), "x", color="black")
+    figure.suptitle(f"{title}: simulated (dots) and observed (crosses)")
+    return figure

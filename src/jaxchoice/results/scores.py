@@ -1,0 +1,46 @@
+"""Log scores of observed outcomes."""
+
+import numpy as np
+import pandas as pd
+
+from jaxchoice.data.case_data import CaseData
+from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.kinds import Data, require
+from jaxchoice.data.pick_any_data import PickAnyData
+from jaxchoice.errors import InputError
+from jaxchoice.models.protocol import Problem, Scoring
+
+Outcomes = ChoiceData | PickAnyData | CaseData
+
+
+def log_score(data: Outcomes, predictions: pd.DataFrame) -> float:
+    """The mean log probability of some data's outcomes, from `Fit.predict`'s table for them."""
+    every = predictions["probability"].to_numpy()
+    if isinstance(data, CaseData):
+        own = every[predictions["chosen"] == 1]
+    else:
+        own = data.outcome_probabilities(every)
+    with np.errstate(divide="ignore"):
+        return float(np.log(own).mean())
+
+
+def scoring(problem: Problem) -> Scoring:
+    """The problem, if it can score subjects."""
+    if not isinstance(problem, Scoring):
+        raise InputError(
+            f"The model '{problem.model.kind}' has no `log_predictive` method, on which log "
+            "scores rest. Compare its predictions with the outcomes instead."
+        )
+    return problem
+
+
+def with_outcomes(fitted: Data, data: object) -> Outcomes:
+    """Data that can be scored. Others are refused before any prediction is paid for."""
+    if isinstance(fitted, PickAnyData):
+        (answers := require(PickAnyData, data)).answered()
+        return answers
+    if isinstance(fitted, CaseData):
+        (cases := require(CaseData, data)).choices()
+        return cases
+    (choices := require(ChoiceData, data)).choices()
+    return choices
