@@ -1,6 +1,5 @@
 import os
 import tempfile
-from pathlib import Path
 
 import jax
 import pytest
@@ -36,14 +35,15 @@ def pytest_configure(config):
 
 
 def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="run only the tests that take moments")
     parser.addoption("--ci", action="store_true", help="run only the longer tests that CI adds")
     parser.addoption("--slow", action="store_true", help="run everything, long studies too")
 
 
-def listed(name):
-    lines = Path(__file__).with_name(name).read_text().splitlines()
-    parts = [line for line in lines if line and not line.startswith("#")]
-    return lambda item: any(part in item.nodeid for part in parts)
+def tier_of(item):
+    """The longest of a test's tiers. One with no marker is quick."""
+    marked = (tier for tier in ("slow", "ci", "standard") if item.get_closest_marker(tier))
+    return next(marked, "quick")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -52,14 +52,10 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker(pytest.mark.skip(reason="JAX finds no GPU"))
     if config.getoption("--slow"):
         return
-    slow, for_ci = listed("slow.txt"), listed("ci.txt")
-    if config.getoption("--ci"):
-        items[:] = filter(for_ci, items)
-    for item in items:
-        if "slow" in item.keywords or slow(item):
-            item.add_marker(pytest.mark.skip(reason="a long study: add --slow"))
-        elif for_ci(item) and not config.getoption("--ci"):
-            item.add_marker(pytest.mark.skip(reason="a longer test: add --ci or --slow"))
+    flag = next((tier for tier in ("quick", "ci") if config.getoption(f"--{tier}")), None)
+    wanted = [flag] if flag else ["quick", "standard"]
+    config.hook.pytest_deselected(items=[item for item in items if tier_of(item) not in wanted])
+    items[:] = [item for item in items if tier_of(item) in wanted]
 
 
 @pytest.fixture

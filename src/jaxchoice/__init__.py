@@ -33,6 +33,8 @@ if TYPE_CHECKING:
     from jaxchoice.results.checks import prior_check
     from jaxchoice.results.comparison import compare
     from jaxchoice.results.fit import Fit, load
+    from jaxchoice.results.log_density import LogDensity, log_density
+    from jaxchoice.results.mode.estimate import Mode, find_mode
     from jaxchoice.results.sampling import sample
     from jaxchoice.workflow.config import read_config
     from jaxchoice.workflow.studies.clusterings import compare_clusterings
@@ -51,7 +53,9 @@ _HOMES = {
     "EconomicScreening": "models.conjoint.model",
     "EliminationByAspects": "models.conjoint.model",
     "Fit": "results.fit",
+    "LogDensity": "results.log_density",
     "Logit": "models.logit.model",
+    "Mode": "results.mode.estimate",
     "PickAnyData": "data.pick_any_data",
     "ProbitMixture": "models.probit.model",
     "ShareData": "data.share_data",
@@ -60,7 +64,9 @@ _HOMES = {
     "compare_clusterings": "workflow.studies.clusterings",
     "compare_segments": "workflow.studies.segments",
     "concentration_for": "models.clustered.cluster_counts",
+    "find_mode": "results.mode.estimate",
     "load": "results.fit",
+    "log_density": "results.log_density",
     "prior_check": "results.checks",
     "read_config": "workflow.config",
     "read_table": "data.files.tables",
@@ -81,7 +87,9 @@ __all__ = [
     "Fit",
     "InputError",
     "InputWarning",
+    "LogDensity",
     "Logit",
+    "Mode",
     "PickAnyData",
     "PredictionWarning",
     "ProbitMixture",
@@ -93,7 +101,9 @@ __all__ = [
     "compare_segments",
     "concentration_for",
     "datasets",
+    "find_mode",
     "load",
+    "log_density",
     "prior_check",
     "read_config",
     "read_table",

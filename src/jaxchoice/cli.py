@@ -249,7 +249,10 @@ def _keep_compiled_programs() -> None:
 
 
 def main(arguments: list[str] | None = None) -> int:
-    """Run a command and return its exit status: 2 for bad input, 1 if the system failed it."""
+    """Run a command and return its exit status: 2 for bad input, 1 if the system failed it.
+
+    As in a shell, it is 130 after Ctrl-C, and 141 if the output's reader has gone.
+    """
     if arguments is None:  # so this is the command itself, and the process is its own
         _keep_compiled_programs()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not crash a plain terminal
@@ -260,6 +263,11 @@ def main(arguments: list[str] | None = None) -> int:
                 f"Warning: {message}", file=sys.stderr
             )
             app(arguments, exit_on_error=False, print_error=False)
+        sys.stdout.flush()  # so that a closed pipe is met here, and not as Python exits
+    except BrokenPipeError:
+        # The reader, such as `head`, has all that it wants. Whatever is still buffered goes nowhere.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except (InputError, cyclopts.CycloptsError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2

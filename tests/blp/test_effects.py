@@ -62,6 +62,7 @@ def draws_at(spec, target, position, padded, count):
     return labelling.label(spec, {name: np.array(own)[None] for name, own in draws.items()})
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("name", MODELS)
 def test_absorbing_is_a_flat_prior_on_dense_dummies(name):
     (model, data), settings = bound(name), MODELS[name][1]

@@ -11,10 +11,11 @@ import jaxchoice as jc
 from jaxchoice.models.blp import published, sampler
 from jaxchoice.models.blp.integration import cells
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
+pytestmark = [pytest.mark.ci, pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")]
 QUIET = {"chains": 2, "progress": False}
 
 
+@pytest.mark.slow
 def test_default_and_published_agree_and_resume(tmp_path):
     model = jc.BLP("brand + price + size", random="price + size", dynamic="brand", nodes=20)
     data = model.simulate(periods=25, brands=3, beta={"price": -1.0}, sd=0.8, correlation=0.3).data
@@ -87,6 +88,7 @@ def data():
     return tastes(3000).simulate(periods=60, beta={"price": -1.0}, sd=1.0, shock_variance=0.1).data
 
 
+@pytest.mark.slow
 def test_the_integration_check_foresees_what_more_nodes_do(data):
     coarse, fine = (jc.sample(tastes(n), data, warmup=100, draws=500, **QUIET) for n in (12, 1000))
     assert "too coarse" in coarse.warnings[0]

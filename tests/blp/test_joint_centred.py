@@ -22,7 +22,7 @@ from jaxchoice.models.blp.specification import Specification
 from jaxchoice.models.blp.variances import Variances
 from jaxchoice.random import splitmix_key
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.ci, pytest.mark.usefixtures("x64")]
 
 REPLICATES, SWEEPS, RHO = 3000, 8, 0.8
 MEANS, VARIANCES, SDS = np.array([-2.0, 0.2, -0.3]), np.array([0.2, 0.1, 0.05]), [0.9, 0.6]

@@ -18,6 +18,7 @@ import scipy.special
 import scipy.stats
 from blp_tuning import assert_moves, at_any_turn, tuned
 from checks import LARGEST_Z, z_scores
+from tiers import grid
 
 import jaxchoice as jc
 from jaxchoice.models.blp import density, published
@@ -265,21 +266,30 @@ def largest_z(name, method):
     return np.abs(z_scores(statistics(spec, unknowns, data[1], np.array(utility)) - before)).max()
 
 
-@pytest.mark.parametrize("method", ["default", "published"])
-@pytest.mark.parametrize("name", ["dynamic", "instrumented"])
+@pytest.mark.parametrize(
+    ("name", "method"),
+    grid(
+        ["dynamic", "instrumented"],
+        ["default", "published"],
+        slow=lambda _, method: method == "published",
+    ),
+)
 def test_a_sweep_keeps_the_joint_law(name, method):
     assert largest_z(name, method) < LARGEST_Z
 
 
+@pytest.mark.ci
 def test_a_sweep_keeps_the_joint_law_of_pooled_factors_and_several_endogenous_variables():
     assert largest_z("pooled, with two endogenous", "default") < LARGEST_Z
 
 
+@pytest.mark.slow
 def test_a_wrong_prior_for_the_pooled_sd_is_caught(monkeypatch):
     monkeypatch.setattr(Specification, "pooled_scale", np.array([0.1]))
     assert largest_z("pooled, with two endogenous", "default") > LARGEST_Z
 
 
+@pytest.mark.slow
 def test_a_dropped_jacobian_is_caught(monkeypatch):
     def without(*arguments, invert=density.invert_cells):
         solution = invert(*arguments)

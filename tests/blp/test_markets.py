@@ -31,6 +31,7 @@ MODELS = {
 }
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("name", MODELS)
 def test_the_density_and_the_draws_of_the_coefficients(name):
     model = jc.BLP(UTILITY, prior=PRIOR, **MODELS[name])
@@ -190,6 +191,7 @@ def test_pooling_needs_several_markets_and_the_default_sampler():
         model.bind(read(TABLE)).start("published", 1, np.random.default_rng(0))
 
 
+@pytest.mark.ci
 @pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
 def test_a_fit_recovers_pooled_and_shared_factors_beside_effects_and_two_endogenous_variables():
     model = jc.BLP(

@@ -102,6 +102,7 @@ def value(fit, name, **labels):
     return fit.posterior[name].sel(labels).values.squeeze()
 
 
+@pytest.mark.ci
 @pytest.mark.filterwarnings("ignore::jaxchoice.PredictionWarning")
 @pytest.mark.parametrize("name", MODELS)
 def test_units_and_origins_change_no_answer(table, name):

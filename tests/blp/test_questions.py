@@ -14,6 +14,8 @@ from jaxchoice.models.blp.integration import shifted
 from jaxchoice.models.blp.integration.nodes import fresh_nodes
 from jaxchoice.results.economics.scenario import Scenario
 
+pytestmark = pytest.mark.ci
+
 BETA, SD = np.array([-8.0, -2.0, 0.5]), np.array([0.7, 1.2])
 TABLE = pd.DataFrame(
     {

@@ -15,6 +15,8 @@ import jaxchoice as jc
 from jaxchoice.cli import main
 from jaxchoice.models.blp.integration.nodes import make_nodes
 
+pytestmark = pytest.mark.ci
+
 LABELS = {"p1": "<b>A&B</b>", "p2": "$5 off ${", "p3": "c"}
 NODES = 30
 CONFIG = f"""

@@ -13,7 +13,7 @@ from jaxchoice.models.clustered import predict
 from jaxchoice.summaries.naming import pooled
 from jaxchoice.workflow.studies.clusterings import ClusterComparison
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
+pytestmark = [pytest.mark.ci, pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")]
 OUTCOMES = ["$5 off", "=1+1", "b", "c", "d", "e", "once", "never"]
 OPTIONS = {"chains": 2, "warmup": 300, "progress": False}
 
@@ -50,6 +50,7 @@ def probabilities(fit, table, extra=0.0):
     return scipy.special.softmax(np.pad(utilities, ((0, 0), (0, 0), (1, 0))), 2)
 
 
+@pytest.mark.slow
 def test_the_clusters_are_found_and_the_samplers_agree(fit):
     assert fit.clusters.point_clustering().tolist()[:6] == [1, 1, 1, 2, 2, 2]
     together = fit.clusters.co_clustering("levels")
@@ -187,5 +188,6 @@ def test_an_interrupted_run_goes_on_exactly(fit, tmp_path):
     assert_resumes(fit, tmp_path)
 
 
+@pytest.mark.slow
 def test_float32_agrees(fit):
     assert_float32_agrees(fit)

@@ -161,11 +161,11 @@ def largest_z(method, cluster="both", mixed=None, move=None):
 @pytest.mark.parametrize(
     ("method", "cluster", "mixed"),
     [
-        ("default", "both", None),
+        pytest.param("default", "both", None, marks=pytest.mark.slow),
         ("default", "both", "separated"),
         ("default", "none", "conjugate"),
-        ("published", "both", None),
-        ("published", "both", "conjugate"),
+        pytest.param("published", "both", None, marks=pytest.mark.slow),
+        pytest.param("published", "both", "conjugate", marks=pytest.mark.slow),
         ("published", "levels", "separated"),
     ],
 )
@@ -173,11 +173,13 @@ def test_a_sweep_keeps_the_joint_law(method, cluster, mixed):
     assert largest_z(method, cluster, mixed) < LARGEST_Z
 
 
+@pytest.mark.slow
 def test_the_label_moves_keep_it_on_their_own():
     """The trajectory that follows them would hide a small error in the coefficients."""
     assert largest_z("default", move=ClusteredSampler.move_labels) < LARGEST_Z
 
 
+@pytest.mark.slow
 def test_forgetting_the_constants_prior_when_the_reference_moves_is_caught(monkeypatch):
     monkeypatch.setattr(clusterings.Levels, "first_log_prior", lambda _, effects: 0 * effects[0])
     assert largest_z("default", "levels") > LARGEST_Z

@@ -74,6 +74,7 @@ def fares(table, change):
     return table.assign(**change(table.filter(like="fare")))
 
 
+@pytest.mark.ci
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(
     ("controls", "move"),

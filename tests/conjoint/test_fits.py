@@ -11,10 +11,11 @@ import pytest
 import scipy.special
 from checks import LARGEST_Z, assert_same_posterior
 from reruns import assert_resumes
+from tiers import grid
 
 import jaxchoice as jc
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
+pytestmark = [pytest.mark.ci, pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")]
 PRIOR = {"beta_variance": 1.0, "covariance_df": 12, "covariance_scale": 6.0}
 KEYS = {"attributes": ["brand", "price"], "ordinal": {"price": "low"}, "prior": PRIOR}
 MODELS = {
@@ -48,7 +49,7 @@ def last_draw(fit):
     return one, details.isel(chain=0, draw=0)
 
 
-@every_model
+@pytest.mark.parametrize("name", grid(MODELS, slow=lambda name: name != "conjunctive"))
 def test_default_and_published_agree(name):
     default = fitted(name)
     papers = jc.sample(MODELS[name], default.data, method="published", draws=2000, thin=15, **QUIET)

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from checks import LARGEST_Z, z_scores
+from tiers import grid
 
 import jaxchoice as jc
 from jaxchoice.kernels.move import MoveInfo
@@ -195,8 +196,14 @@ def largest_z(name, method, change=lambda sampler: sampler):
     return np.abs(z_scores(after - before)).max()
 
 
-@pytest.mark.parametrize("method", ["default", "published"])
-@pytest.mark.parametrize("name", MODELS)
+def is_slow(name, method):
+    """Each sampler keeps one case, under one prior or the other."""
+    if method == "default":
+        return name in ("conjunctive", "economic", "eba")
+    return name in ("conjunctive", "economic, separated", "eba, separated")
+
+
+@pytest.mark.parametrize(("name", "method"), grid(MODELS, ["default", "published"], slow=is_slow))
 def test_a_sweep_keeps_the_joint_law(name, method):
     assert largest_z(name, method) < LARGEST_Z
 
@@ -233,6 +240,7 @@ def test_so_does_the_trajectory_with_rare_aspects(trajectory_alone):
     assert largest_z("eba", "default", with_rare_aspects) < LARGEST_Z
 
 
+@pytest.mark.slow
 def test_dropping_the_rare_aspects_jacobian_is_caught(trajectory_alone, monkeypatch):
     right = RareWarp.moved
     monkeypatch.setattr(RareWarp, "moved", lambda *x: (right(*x)[0], jnp.zeros(())))
@@ -254,6 +262,7 @@ def test_a_cut_off_prior_that_is_not_dirichlet_is_caught():
     assert largest_z("conjunctive", "published", wrong) > LARGEST_Z
 
 
+@pytest.mark.slow
 def test_a_forced_choice_in_place_of_none_is_caught():
     def wrong(sampler):
         return eqx.tree_at(lambda s: s.chosen, sampler, sampler.chosen.clip(0))

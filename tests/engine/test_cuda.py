@@ -11,7 +11,7 @@ from families import TINY, tiny
 import jaxchoice as jc
 from jaxchoice.engine import programs
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
+pytestmark = [pytest.mark.ci, pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")]
 
 
 def inputs(model, data, method="default"):

@@ -17,7 +17,7 @@ from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.run import Runner
 from jaxchoice.models.blp.integration import blocks
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
+pytestmark = [pytest.mark.ci, pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")]
 SEVERAL = len(jax.devices("cpu")) == 3
 several = pytest.mark.skipif(not SEVERAL, reason="run by test_with_three_devices")
 SHORT = {"device": "cpu", "warmup": 10, "draws": 10, "progress": False}

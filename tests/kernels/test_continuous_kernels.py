@@ -109,7 +109,7 @@ def test_draw_mean_against_dense_algebra():
 
 
 @pytest.mark.parametrize(
-    ("law", "log_density", "width"),
+    ("distribution", "log_density", "width"),
     [
         (scipy.stats.beta(0.5, 4), lambda x: jax.scipy.stats.beta.logpdf(x, 0.5, 4), None),
         (scipy.stats.gumbel_r(), lambda x: -x - jnp.exp(-x), 3.0),

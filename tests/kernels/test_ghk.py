@@ -21,6 +21,7 @@ def problem(groups=3, items=5, cases=7):
     return jax.device_put((means, roots, member, signs, uniforms))
 
 
+@pytest.mark.slow
 def test_probabilities_match_scipys():
     means, roots, _, signs, _ = problem()
     nodes = jax.vmap(lambda key: halton(key, 5000, 5))(jax.random.split(jax.random.key(0), 60))

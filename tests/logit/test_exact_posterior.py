@@ -19,6 +19,8 @@ from scipy.special import betaln
 
 import jaxchoice as jc
 
+pytestmark = pytest.mark.ci
+
 A, B, CAPACITY = 0.8, 1.2, 3
 MODEL = jc.ConsiderationLogit(
     "x",

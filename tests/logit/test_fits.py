@@ -8,9 +8,10 @@ from reruns import assert_float32_agrees
 
 import jaxchoice as jc
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
+pytestmark = [pytest.mark.ci, pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")]
 
 
+@pytest.mark.slow
 def test_default_and_published_agree_and_recover_the_truth():
     """Unbalanced, with varying offers, an outside option and an alternative that nobody chose."""
     model = jc.ConsiderationLogit("size + price", random="price", max_clusters=6)
@@ -72,6 +73,7 @@ def test_the_barest_models_sample_save_and_predict(model, tmp_path):
     assert predicted["bus"] == pytest.approx(0.25, abs=0.015)
 
 
+@pytest.mark.slow
 def test_camera_matches_bayesm():
     from experiments import camera
 

@@ -22,6 +22,7 @@ import pytest
 import scipy.special
 import scipy.stats
 from checks import LARGEST_Z, z_scores
+from tiers import grid
 
 import jaxchoice as jc
 from jaxchoice.data.padding import in_blocks
@@ -332,8 +333,15 @@ def build(case, method, sweep=whole_sweep):
 built = cache(build)
 
 
-@pytest.mark.parametrize("method", ["default", "published"])
-@pytest.mark.parametrize("case", CASES)
+def is_slow(case, method):
+    """Between them, the other cases have every move of both samplers."""
+    if case.startswith(("mixture without", "mixture of many", "mixture as in")):
+        return True
+    further = "many alternatives, a mean", "covariates and a sign", "separated sds, and constants"
+    return method == "published" and (case == "mixture" or case.startswith(further))
+
+
+@pytest.mark.parametrize(("case", "method"), grid(CASES, ["default", "published"], slow=is_slow))
 def test_sweep_keeps_the_joint_distribution(case, method):
     worst, sampler = built(case, method)
     z = worst(sampler)
@@ -430,6 +438,7 @@ def test_a_dropped_cholesky_jacobian_is_caught(monkeypatch):
     assert worst(sampler).iloc[0] > 2 * LARGEST_Z
 
 
+@pytest.mark.slow
 def test_ruling_out_too_much_is_caught(monkeypatch):
     right = consideration_sets._rule_out
     monkeypatch.setattr(

@@ -1,7 +1,11 @@
 """A small version of the recovery study. Only the chains are shorter than by default."""
 
+import pytest
+
 from experiments.recovery.logit import random_terms
 from experiments.recovery.study import estimates, misses
+
+pytestmark = pytest.mark.ci
 
 SHORT = {"chains": 2, "warmup": 150, "draws": 250}
 

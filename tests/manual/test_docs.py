@@ -15,6 +15,8 @@ from jaxchoice.workflow.sweeps.design import Cells, Design
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# Their examples compile several samplers of their own.
+SLOW_PAGES = "probit.md", "blp.md", "clustered.md", "results.md"
 SHORT = {"chains": 2, "warmup": 5, "draws": 8, "target_ess": None, "target_r_hat": None}
 
 
@@ -22,8 +24,17 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
+@pytest.mark.ci
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(p, marks=[pytest.mark.slow] * (p.name in SLOW_PAGES))
+        for p in PAGES
+        if blocks(p, "python")
+    ],
+    ids=lambda p: p.name,
+)
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     build = SamplerOptions.__init__
     monkeypatch.setattr(

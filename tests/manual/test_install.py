@@ -20,6 +20,7 @@ def run(*words, **settings):
     return done.stdout
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("origin", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
 def test_the_main_job_runs_from_an_install(origin, tmp_path):
     offline, source = ["--no-deps", "--no-build-isolation", "--no-index"], f"git+{ROOT.as_uri()}"

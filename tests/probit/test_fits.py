@@ -11,7 +11,7 @@ from reruns import assert_float32_agrees, assert_resumes
 import jaxchoice as jc
 from jaxchoice.cli import main
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
+pytestmark = [pytest.mark.ci, pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")]
 MODEL = jc.ProbitMixture("price + size", prior={"slab_shape": 3, "slab_scale": 3})
 BETA = {"intercept": [1, -1], "price": [-1.2, 1.2], "size": [0.8, 0]}
 OPTIONS = {"chains": 2, "warmup": 300, "draws": 3000, "progress": False}
@@ -146,6 +146,7 @@ def test_a_saved_run_gives_the_same_results_and_figures(fit, tmp_path):
     assert names == {"trace", "coefficients", "choices", "correlations"}
 
 
+@pytest.mark.slow
 def test_the_commands_simulate_and_then_find_the_number_of_segments(tmp_path, capsys):
     (tmp_path / "made.toml").write_text(
         "[simulate]\nsubjects = 200\nmissing = 0.1\n"
@@ -175,5 +176,6 @@ def test_an_interrupted_run_goes_on_exactly(fit, tmp_path):
     assert_resumes(fit, tmp_path)
 
 
+@pytest.mark.slow
 def test_float32_agrees(fit):
     assert_float32_agrees(fit)

@@ -131,12 +131,17 @@ def hyperparameters_alone(key, sampler, state):
 
 @pytest.mark.parametrize(
     ("method", "shared", "correlated"),
-    [("default", False, True), ("default", True, False), ("published", True, True)],
+    [
+        ("default", False, True),
+        pytest.param("default", True, False, marks=pytest.mark.slow),
+        ("published", True, True),
+    ],
 )
 def test_a_sweep_keeps_the_joint_law(method, shared, correlated):
     assert largest_z(method, shared, correlated) < LARGEST_Z
 
 
+@pytest.mark.slow
 def test_the_uncentred_moves_keep_it_on_their_own():
     assert largest_z("default", move=uncentred_alone) < LARGEST_Z
 
@@ -160,6 +165,7 @@ def test_a_slab_factor_with_the_wrong_prior_is_caught(monkeypatch):
     assert largest_z("default", move=hyperparameters_alone) > LARGEST_Z
 
 
+@pytest.mark.slow
 def test_a_wrong_degree_of_freedom_is_caught(monkeypatch):
     monkeypatch.setattr(joint, "diagonal_df", lambda dim: dim - np.arange(dim))
     assert largest_z("default") > LARGEST_Z

@@ -13,7 +13,7 @@ from jaxchoice.kernels import correlation, hierarchy, kalman, sticks
 from jaxchoice.models.blp import shares
 from jaxchoice.models.logit import density
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.ci, pytest.mark.usefixtures("x64")]
 PRESENT = np.array([True, False, True])
 CHOSEN = np.array([[True, False, False], [False, False, True]])
 

@@ -264,7 +264,7 @@ def test_diversion_and_surplus_on_nevos_cereals_against_pyblp(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("question", "settings", "message"),
+    ("request", "settings", "message"),
     [
         ("elasticities", {"variable": "prize"}, "Did you mean 'price'"),
         ("elasticities", {"variable": "colour"}, "categorical"),

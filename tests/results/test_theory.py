@@ -13,7 +13,7 @@ from unsampled import prior_fit
 
 import jaxchoice as jc
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxchoice.PredictionWarning")
+pytestmark = [pytest.mark.ci, pytest.mark.filterwarnings("ignore::jaxchoice.PredictionWarning")]
 TAME, BRANDS, DRAWS = {"beta_variance": 0.5}, list("abcd"), 12
 SCREENS = {"attributes": ["price", "colour"], "ordinal": {"price": "low"}}
 PRICES = {

@@ -183,6 +183,7 @@ def test_each_gpu_gets_one_worker():
     assert cluster.worker_environments(1, 4, None) == [{"CUDA_VISIBLE_DEVICES": "0"}]
 
 
+@pytest.mark.ci
 def test_a_killed_worker_loses_and_doubles_nothing(home, found, tmp_path):
     with cluster.local_cluster(2, "cpu") as own, Client(own) as client:
         workers = list(client.run(os.getpid).values())
@@ -222,6 +223,7 @@ def test_a_killed_worker_loses_and_doubles_nothing(home, found, tmp_path):
     assert (pd.read_csv(tmp_path / "cells.csv")["compile_seconds"] > 0).sum() <= 3
 
 
+@pytest.mark.ci
 def test_workers_get_the_data_without_the_file(tmp_path):
     made = jc.Logit("x").simulate(subjects=40, alternatives=3)
     settings = {"grid": {}, "cells": [{"name": "given", "data": made}], "replications": 2}

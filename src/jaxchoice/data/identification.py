@@ -5,6 +5,7 @@ import scipy.linalg
 from jaxtyping import Bool, Float
 
 from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.formula import Design
 from jaxchoice.errors import InputError, listing
 
 TOLERANCE = 1e-10
@@ -73,3 +74,9 @@ def _refuse_singular(
         terms = listing(f"'{name}'" for name, hit in zip(names, involved, strict=True) if hit)
         verb = "are" if involved.sum() > 1 else "is"
         raise InputError(f"Within choice sets, {terms} {verb} collinear{other}. {remedy}")
+
+
+def refuse_unidentified(data: ChoiceData, design: Design) -> None:
+    """Refuse terms that never vary within a choice set, or that the others add up to."""
+    spreads(data, design.matrix, design.names)
+    refuse_collinear(data, design.matrix, design.names, np.zeros(len(data.alternatives), bool))

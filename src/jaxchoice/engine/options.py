@@ -25,7 +25,7 @@ class SamplerOptions(Settings):
     thin: Annotated[Length, pydantic.Field(ge=1)] = 1
     subject_draws: Count | None = None
     seed: Seed = 1
-    method: Literal["default", "published"] = "default"
+    method: Literal["default", "published", "nuts"] = "default"
     device: Literal["auto", "cpu", "gpu"] = "auto"
     devices: Count | None = None
     shard: Literal["chains", "data"] = "chains"

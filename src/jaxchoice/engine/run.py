@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxchoice._xla.contexts import one_blas_thread, working_on
 from jaxchoice.engine import memory
@@ -18,7 +19,8 @@ from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.programs import Plan, draw_shapes, total_bytes
 from jaxchoice.engine.progress import Report, progress_bar
 from jaxchoice.errors import InputError
-from jaxchoice.models.protocol import Dividing, Draws, Locating, Problem, Settled, Settling
+from jaxchoice.models.density import density_of
+from jaxchoice.models.protocol import Dividing, Draws, Locating, Problem, Sampler, Settled, Settling
 
 # Chunks are kept about this short, so that the progress bar moves and Ctrl-C is heard.
 CHUNK_SECONDS = 2.0
@@ -62,6 +64,16 @@ def _refuse_float32(problem: Problem, options: SamplerOptions) -> None:
     raise InputError(f'[sampler] precision = "float32" {fault}. Use "float64".')
 
 
+def _first_states(
+    problem: Problem, options: SamplerOptions, rng: np.random.Generator
+) -> tuple[Sampler, list[PyTree]]:
+    if options.method != "nuts":
+        return problem.start(options.method, options.chains, rng)
+    from jaxchoice.models import nuts  # BlackJAX takes a while to import
+
+    return nuts.start(density_of(problem), options.chains, rng)
+
+
 class Runner:
     """A problem's chains. Making one checks the settings and the memory, but samples nothing."""
 
@@ -75,10 +87,10 @@ class Runner:
         memory.refuse_unpaddable(problem.data)
         self._rng = np.random.default_rng(options.seed)
         with working_on(self.placement.devices[0]):
-            self._fresh = Position(*problem.start(options.method, options.chains, self._rng))
+            self._fresh = Position(*_first_states(problem, options, self._rng))
         if options.shard == "data" and not isinstance(self._fresh.sampler, Dividing):
             raise InputError(
-                f"The model '{problem.model.kind}' cannot split its data over devices. Set "
+                f"This sampler of '{problem.model.kind}' cannot split its data over devices. Set "
                 '[sampler] shard = "chains".'
             )
         self._now, self._started, self._store = self._fresh, False, Store(0, np.zeros(0, int))

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from jaxchoice._xla.linalg import inverse_root
 from jaxchoice.kernels.kalman import Evidence
@@ -25,6 +25,9 @@ from jaxchoice.kernels.kalman import Evidence
 # Up to this many markets times states cubed, a matrix product costs less than calling a library.
 MOST_FUSED = 1000
 Product = Callable[[Array, Array], Array]
+
+# Standard normal variates shaped like an array. The number says which of a few sets is wanted.
+Normals = Callable[[int, Array], Array]
 
 
 class Loadings(NamedTuple):
@@ -190,18 +193,13 @@ log_evidence.defvjp(_log_evidence_forward, _log_evidence_backward)
 
 
 def paths(
-    key: PRNGKeyArray | None, loadings: Loadings, scales: Scales, evidence: Evidence
+    normals: Normals, loadings: Loadings, scales: Scales, evidence: Evidence
 ) -> Float[Array, "market time state"]:
-    """A joint draw of every market's states given the evidence; with no key, their mean."""
+    """A joint draw of every market's states given the evidence; with zeros for normals, their mean."""
     common, own, moves = _filter(loadings, scales, evidence)
 
-    def noise(number: int, conditional: _Conditional | None) -> Any:
-        if conditional is None:
-            return None
-        shift = conditional.shift
-        if key is None:
-            return jnp.zeros_like(shift)
-        return jax.random.normal(jax.random.fold_in(key, number), shift.shape, shift.dtype)
+    def noise(number: int, conditional: _Conditional | None) -> Array | None:
+        return None if conditional is None else normals(number, conditional.shift)
 
     def step(state: Array, period: Any) -> tuple[Array, Array]:
         transition, sd, conditional, noise = period
@@ -217,6 +215,6 @@ def paths(
         later = jax.lax.scan(step, first, (loadings.transition, scales.moving, *moves))[1]
         return jnp.vstack([first, later])
 
-    drawn = common.draw(jnp.zeros_like(common.shift), noise(0, common))
+    drawn = common.draw(jnp.zeros_like(common.shift), normals(0, common.shift))
     conditionals = (own, noise(1, own)), (moves, noise(2, moves))
     return jax.vmap(market, (_MARKET_AXES, 0, 0, 0))(loadings, scales, *conditionals)

@@ -40,3 +40,8 @@ def correlation_log_prior(
     # The Jacobian has the power dim - column, and the determinant the power -(df + dim + 1).
     powers = -(df + 1 + np.tril_indices(dim, -1)[1])
     return powers @ _log_sech(free) - df / 2 * jnp.log(precision).sum()
+
+
+def uniform_log_prior(free: Float[Array, " pair"], dim: int) -> Float[Array, ""]:
+    """The coordinates' log density, less a constant, if the matrix as a whole is uniform."""
+    return _log_sech(free) @ (dim - np.tril_indices(dim, -1)[1])

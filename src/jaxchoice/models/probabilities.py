@@ -4,7 +4,7 @@ Every quantity of economics is written on top of these. A `unit` is one consumer
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -17,6 +17,8 @@ from jaxchoice.errors import InputError
 Table = Float[np.ndarray, "unit alt"]
 Units = Float[np.ndarray, " unit"]
 Changes = Float[np.ndarray, "change unit some"]
+# The largest change in utility by which a derivative is taken.
+NUDGE = 1e-5
 
 
 class ChoiceProbabilities:
@@ -98,35 +100,51 @@ class RandomUtility(ChoiceProbabilities):
     @property
     def values(self) -> Units:
         """The expected utility of choosing, up to a constant."""
-        raise NotImplementedError
+        raise self._lacks("values")
 
     def jacobian(self, slopes: Table, together: bool) -> Float[np.ndarray, "alt changes"]:
-        """How shares respond as one alternative's utility moves by its slope, or all do."""
-        raise NotImplementedError
+        """How shares respond as one alternative's utility moves by its slope, or all do.
+
+        This takes central differences of `probability`. A subclass may know a faster formula.
+        """
+
+        def shares(change: Table) -> Float[np.ndarray, " alt"]:
+            return self.weights @ replace(self, utility=self.utility + change).probability
+
+        step = NUDGE / (np.abs(slopes).max() or 1)
+        moves = [slopes] if together else (slopes * own for own in np.eye(slopes.shape[1]))
+        differences = [shares(step * move) - shares(-step * move) for move in moves]
+        return np.column_stack(differences) / (2 * step)
 
     @property
     def worth(self) -> Table:
         """The expected utility that would be lost with each alternative alone."""
-        raise NotImplementedError
+        raise self._lacks("worth")
 
     def gains(self, after: Self) -> Table:
         """The change in expected utility, split among the alternatives that cause it."""
-        raise NotImplementedError
+        raise self._lacks("gains")
 
     def mean_probability(self, after: Self) -> Table:
         """The mean probabilities on the way to other utilities.
 
         Times the changes in utility, they add up to the change in expected utility.
         """
-        raise NotImplementedError
+        raise self._lacks("mean_probability")
 
     def probability_alone(self, columns: Int[np.ndarray, " some"], changes: Changes) -> Changes:
         """Some alternatives' probabilities, each if its utility alone were to change."""
-        raise NotImplementedError
+        raise self._lacks("probability_alone")
 
     def comparable(self, after: Self) -> tuple[Self, Self]:
         """This crowd and a later one, in a form in which their expected utilities compare."""
         return self, after
+
+    def _lacks(self, name: str) -> InputError:
+        return InputError(
+            f"This rests on `{name}`, which the model's {type(self).__name__} does not define. Add "
+            "it there, or ask for a counterfactual."
+        )
 
 
 class LogitProbabilities(RandomUtility):

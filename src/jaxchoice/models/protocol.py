@@ -73,14 +73,15 @@ class Settled(NamedTuple):
     model: dict[str, Any]  # the model's keys that now have values
     tuning: dict[str, Any]  # whatever else defines the likelihood, as JSON can hold it
     remark: str  # for the user, before warm-up begins
+    doubtful: bool = False  # whether the remark is a reason not to trust the likelihood
 
 
 @runtime_checkable
 class Settling(Protocol):
     """A sampler whose search settles part of the model, such as its number of nodes."""
 
-    def settled(self) -> Settled:
-        """What was decided. Asking for those keys from the start must give the same draws."""
+    def settled(self) -> Settled | None:
+        """What was decided, if anything. Asking for those keys from the start must give the same draws."""
 
 
 @runtime_checkable

@@ -54,7 +54,8 @@ def model_from(sections: dict[str, Any]) -> Model:
     kind = values.pop("kind", None)
     if not isinstance(kind, str) or kind not in _KINDS:
         fault = "needs the key 'kind'" if kind is None else f"kind cannot be {kind!r}"
-        raise InputError(f"[model] {fault}. {suggestion(kind or '', _KINDS)}")
+        own = " For a model of your own, import the file that registers it first."
+        raise InputError(f"[model] {fault}. {suggestion(kind or '', _KINDS)}{own * bool(kind)}")
     return _KINDS[kind](**values)
 
 

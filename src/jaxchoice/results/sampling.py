@@ -12,12 +12,28 @@ from jaxchoice.engine.checkpoints import Checkpoint
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError, InputWarning, SamplingWarning
 from jaxchoice.models.cautions import cautions_of
-from jaxchoice.models.protocol import Model
+from jaxchoice.models.protocol import Model, Problem
 from jaxchoice.results import storage
 from jaxchoice.results.display import sampling_troubles
 from jaxchoice.results.fit import Fit
 from jaxchoice.results.fitting import fit_problem
 from jaxchoice.results.resuming import fit_in_folder
+
+
+def bound(model: Model, data: Data, caller: str) -> Problem:
+    """The model bound to the data. Whoever called `caller` is warned of any doubts about them."""
+    if not isinstance(model, Model) or not isinstance(data, Data):
+        raise InputError(
+            f"{caller} takes a model and data, not {type(model).__name__} and "
+            f"{type(data).__name__}. Read a table with ChoiceData, ShareData, PickAnyData or "
+            "CaseData first."
+        )
+    if notes_of(data.attributes).first_format:  # a new fit to an old run's data gets every check
+        data = replace(data, attributes=with_notes(data.attributes, first_format=False))
+    problem = model.bind(data)
+    for caution in cautions_of(problem):
+        warnings.warn(caution, InputWarning, stacklevel=3)
+    return problem
 
 
 def sample(
@@ -41,17 +57,9 @@ def sample(
         options: Any keys of a config's [sampler] table, such as chains, warmup, draws and seed.
             A model may have defaults of its own for those that are left out.
     """
-    if not isinstance(model, Model) or not isinstance(data, Data):
-        raise InputError(
-            f"sample takes a model and data, not {type(model).__name__} and {type(data).__name__}. "
-            "Read a table with ChoiceData, ShareData, PickAnyData or CaseData first."
-        )
-    if notes_of(data.attributes).first_format:  # a new fit to an old run's data gets every check
-        data = replace(data, attributes=with_notes(data.attributes, first_format=False))
-    settings = SamplerOptions(**options).with_defaults(model.sampler_defaults)
-    problem = model.bind(data)
-    for caution in cautions_of(problem):
-        warnings.warn(caution, InputWarning, stacklevel=2)
+    asked = SamplerOptions(**options)
+    problem = bound(model, data, "sample")
+    settings = asked.with_defaults(model.sampler_defaults)
     if out is None:
         fit = fit_problem(problem, settings, progress)
     else:

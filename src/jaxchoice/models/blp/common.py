@@ -64,9 +64,8 @@ class ShareSampler(eqx.Module):
                 "the run and set [model] nodes higher"
                 + ("." if self.rule.shifted else ', or integration = "shifted".')
             )
-        return Settled(
-            {"nodes": count}, tuning, f"Chose {chosen}. With {FINER * count:,}, {outlook}"
-        )
+        remark = f"Chose {chosen}. With {FINER * count:,}, {outlook}"
+        return Settled({"nodes": count}, tuning, remark, doubtful=not move <= LARGEST_MOVE)
 
     def divisible(self) -> tuple[Any, ...]:
         """The blocks of cells, which are in the markets' order."""

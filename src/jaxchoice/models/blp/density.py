@@ -8,6 +8,7 @@ factors' log sds, and then each market's log residual variance, log state varian
 log variances and slopes of the first stages' errors (if instrumented). See `Variances`.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxchoice.kernels import backward_filter, correlation
-from jaxchoice.kernels.backward_filter import Loadings, Scales
+from jaxchoice.kernels.backward_filter import Loadings, Normals, Scales
 from jaxchoice.kernels.kalman import Evidence
 from jaxchoice.models.blp.integration.cells import (
     Cells,
@@ -32,6 +33,8 @@ from jaxchoice.models.blp.variances import Variances
 
 # Of the half-t prior on a pooled factor's sd over markets.
 POOLED_DF = 4.0
+# The number of the set of normals that splits the intercepts from any absorbed effects.
+LEVELS = -1
 
 
 class Panel(NamedTuple):
@@ -296,21 +299,30 @@ class Target(eqx.Module):
         self, utility: Float[Array, "block cell product"], variances: Variances
     ) -> Float[Array, "market step state"]:
         """The states' mean given everything else."""
-        return self._path(None, utility, variances)
+        return self.path(lambda _, like: jnp.zeros_like(like), utility, variances)
 
     def draw_path(
         self, key: PRNGKeyArray, utility: Float[Array, "block cell product"], variances: Variances
     ) -> Float[Array, "market step state"]:
         """Draw the states given everything else."""
-        return self._path(key, utility, variances)
+        key_path, key_levels = jax.random.split(key)
 
-    def _path(self, key: PRNGKeyArray | None, utility: Array, variances: Variances) -> Array:
-        key_path, key_levels = (None, None) if key is None else jax.random.split(key)
-        path = backward_filter.paths(key_path, *self._state_space(utility, variances)[0])
+        def normals(number: int, like: Array) -> Array:
+            own = key_levels if number == LEVELS else jax.random.fold_in(key_path, number)
+            return jax.random.normal(own, like.shape, like.dtype)
+
+        return self.path(normals, utility, variances)
+
+    def path(
+        self, normals: Normals, utility: Float[Array, "block cell product"], variances: Variances
+    ) -> Float[Array, "market step state"]:
+        """The states that some standard normals give, given everything else."""
+        path = backward_filter.paths(normals, *self._state_space(utility, variances)[0])
         if self.levels is None:
             return path
         unexplained = self._unexplained(utility, path)
-        return path + self.levels.of_states(key_levels, unexplained, variances)[:, None]
+        levels = self.levels.of_states(partial(normals, LEVELS), unexplained, variances)
+        return path + levels[:, None]
 
     def _unexplained(self, utility: Array, path: Array) -> Array:
         shocks, errors = self.shocks(utility, path)

@@ -53,17 +53,44 @@ def _normalised(spec: Specification, draws: Draws) -> Draws:
     return draws
 
 
-def label(spec: Specification, draws: Draws) -> xr.Dataset:
-    """Name the axes. What is held fixed is left out, and what a market lacks is NaN.
+def _known(spec: Specification) -> dict[str, np.ndarray]:
+    """Which entries exist, for the variables that lack some."""
+    factors, instruments = np.hsplit(spec.in_market, [len(spec.terms.factors.names)])
+    factors = factors | spec.shared | spec.pooled  # which other markets tell of
+    known = {"beta": factors, "factor": factors[:, None, spec.dynamic]}
+    known["first_stage"] = instruments[:, None] if len(spec.endogenous) > 1 else instruments
+    known["long_run_mean"] = (factors & ~spec.reference)[:, spec.reverting]
+    if spec.reference.any():
+        known["pooled_mean"] = ~spec.reference[spec.pooled]
+    if not spec.related.all():
+        known["corr"] = spec.related
+    return known
+
+
+def reported(spec: Specification, draws: Draws) -> Draws:
+    """The values, in NumPy or JAX. What is held fixed is left out, and what a market lacks is NaN.
 
     So is a correlation that a diagonal covariance holds at zero. A factor that is the same in all
-    markets is in `shared_beta` alone, and a lone endogenous variable has no axis. A base product's
-    intercept is held at zero.
+    markets is in `shared_beta` alone. A base product's intercept is held at zero.
     """
+    draws, known = _normalised(spec, draws), _known(spec)
+    if "beta" in draws:
+        draws["shared_beta"] = draws["beta"][..., spec.shared & ~spec.reference].mean(-2)
+    values = {
+        name: draws[name] * np.where(known.get(name, True), 1.0, np.nan)
+        for name in DIMENSIONS
+        if name in draws
+    }
+    if "beta" in values:
+        values["beta"] = values["beta"][..., spec.by_market & ~spec.reference]
+    return values
+
+
+def label(spec: Specification, draws: Draws) -> xr.Dataset:
+    """Name the axes of the `reported` values. A lone endogenous variable has none."""
     data, names, random = spec.data, np.array(spec.terms.factors.names), spec.terms.random_names
-    factors, instruments = np.hsplit(spec.in_market, [names.size])
-    draws, effects = _normalised(spec, draws), spec.terms.effects
     by_market, shared = spec.by_market & ~spec.reference, spec.shared & ~spec.reference
+    effects, known, several = spec.terms.effects, _known(spec), len(spec.endogenous) > 1
     coords: dict[str, Any] = {
         "market": data.markets,
         "period": data.periods,
@@ -79,25 +106,11 @@ def label(spec: Specification, draws: Draws) -> xr.Dataset:
         "pair": pairs(random),
         "instrument": spec.stage.names if spec.stage else [],
     }
-    several = len(spec.endogenous) > 1
-    factors = factors | spec.shared | spec.pooled  # which other markets tell of
-    known = {"beta": factors, "factor": factors[:, None, spec.dynamic]}
-    known["first_stage"] = instruments[:, None] if several else instruments
-    known["long_run_mean"] = (factors & ~spec.reference)[:, spec.reverting]
-    if spec.reference.any():
-        known["pooled_mean"] = ~spec.reference[spec.pooled]
-    if not spec.related.all():
-        known["corr"] = spec.related
-    if "beta" in draws:
-        draws = draws | {"shared_beta": draws["beta"][..., shared].mean(-2)}
     variables = {}
-    for name, dims in DIMENSIONS.items():
-        if name in draws:
-            values = np.where(known.get(name, True), draws[name], np.nan)
-            values = values[..., by_market] if name == "beta" else values
-            dims = [dim for dim in dims if dim != "endogenous" or several]
-            if values.size:
-                variables[name] = (["chain", "draw", *dims], values, {RAGGED: int(name in known)})
+    for name, values in reported(spec, draws).items():
+        dims = [dim for dim in DIMENSIONS[name] if dim != "endogenous" or several]
+        if values.size:
+            variables[name] = (["chain", "draw", *dims], values, {RAGGED: int(name in known)})
     labelled = with_labels(variables, coords)
     if "market" in labelled.dims and not data.has_markets:
         return labelled.squeeze("market", drop=True)

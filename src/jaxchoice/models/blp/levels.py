@@ -5,6 +5,7 @@ that level back, so that the effects average zero over each market's rows. If ma
 utility's intercept in common, its effects average zero over all the rows instead.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -28,15 +29,13 @@ class Levels(NamedTuple):
 
     def of_states(
         self,
-        key: PRNGKeyArray | None,
+        normals: Callable[[Array], Array],
         unexplained: Float[Array, "block cell product equation"],
         variances: Variances,
     ) -> Float[Array, "market state"]:
-        """A draw of what to add to the states; with no key, its mean."""
+        """A draw of what to add to the states, given standard normals shaped like an array."""
         totals, rows = self._totals(unexplained), self.rows[:, None]
-        if key is not None:
-            noise = jax.random.normal(key, totals.shape)
-            totals -= jnp.sqrt(rows) * jnp.matvec(variances.root, noise)
+        totals -= jnp.sqrt(rows) * jnp.matvec(variances.root, normals(totals))
         means = totals / rows
         demand = jnp.where(self.in_common, totals[:, -1].sum() / rows.sum(), means[:, -1])
         return means.at[:, -1].set(demand) @ self.intercepts

@@ -115,7 +115,7 @@ class BLP(Model):
 
     def sampler_defaults(self, method: str) -> dict[str, Any]:
         """The default sampler starts at a mode, and its draws are costly but nearly independent."""
-        if method == "published":
+        if method != "default":
             return {}
         return {
             "warmup": 120,

@@ -24,10 +24,11 @@ from jaxchoice.models.blp.predict.consumers import most_consumers
 from jaxchoice.models.blp.published import PublishedSampler
 from jaxchoice.models.blp.sampler import HmcSampler
 from jaxchoice.models.blp.specification import Specification
+from jaxchoice.models.blp.target import ShareDensity
 from jaxchoice.models.centring import unit_inverse, weights_at_means
 from jaxchoice.models.choice_sets import ChoiceSets
 from jaxchoice.models.probabilities import ChoiceProbabilities
-from jaxchoice.models.protocol import Draws, Model, PostEstimation, Sampler
+from jaxchoice.models.protocol import Draws, Model, PostEstimation
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,7 @@ class BLPProblem(BaseProblem):
 
     def start(
         self, method: str, chains: int, rng: np.random.Generator
-    ) -> tuple[Sampler, list[Any]]:
+    ) -> tuple[HmcSampler | PublishedSampler, list[Any]]:
         if self.spec.stage:  # not in `bind`, so that a saved run with such an instrument opens
             identification.refuse_empty_instruments(self.spec.stage)
         positions = [self.spec.first_position(rng) for _ in range(chains)]
@@ -74,6 +75,14 @@ class BLPProblem(BaseProblem):
         rule = self.spec.rule
         few = replace(self.spec, rule=replace(rule, count=rule.search_count))
         return kind.start(few.target(), self.spec.report(), rule, positions)
+
+    def density(self) -> ShareDensity:
+        sampler, (state,) = self.start("default", 1, np.random.default_rng(0))
+        assert isinstance(sampler, HmcSampler)
+        return ShareDensity.of(sampler, state)
+
+    def reported(self, values: Draws) -> Draws:
+        return labelling.reported(self.spec, values)
 
     def with_tuning(self, tuning: dict[str, Any]) -> "BLPProblem":
         keys = "aimed_at", "following", "order"
@@ -85,7 +94,8 @@ class BLPProblem(BaseProblem):
         return labelling.label(self.spec, draws)
 
     def warnings(self, stats: Draws) -> list[str]:
-        if failed := stats["failed_inversions"][:, -1].sum():
+        # Under NUTS, a failed inversion is a divergence.
+        if "failed_inversions" in stats and (failed := stats["failed_inversions"][:, -1].sum()):
             return [
                 f"Shares could not be inverted {failed:,} times after warm-up. Those proposals "
                 "were rejected, so the draws leave out where that happens. Look for extreme values "

@@ -130,7 +130,8 @@ class HmcSampler(ShareSampler):
     def divisible(self) -> tuple[Any, ...]:
         return *super().divisible(), self.utility_at_mode, self.inverse_at_mode
 
-    def _starting_from(self, utility: Float[Values, "block cell product"]) -> Solution:
+    def starting_at(self, utility: Float[Values, "block cell product"]) -> Solution:
+        """A start for the inversions at these mean utilities, with the Jacobians at the mode."""
         start = starting_from(self.target.panel.cells, jnp.asarray(utility))
         return start._replace(inverse=jnp.asarray(self.inverse_at_mode))
 
@@ -150,7 +151,7 @@ class HmcSampler(ShareSampler):
         def roughly() -> tuple[Array, Array, Solution]:
             # A rough answer depends on its start, and a reversible move must not.
             (value, solution), gradient = jax.value_and_grad(self.target.log_density, has_aux=True)(
-                position, self._starting_from(self.utility_at_mode), True
+                position, self.starting_at(self.utility_at_mode), True
             )
             return value, gradient, where_all(jnp.isfinite(value), solution, start)
 
@@ -186,7 +187,7 @@ class HmcSampler(ShareSampler):
             return self.surrogate.log_density(self.target, position)
 
         # A leap ends nearer to the mode than to where it began.
-        start = self._starting_from(jnp.where(leap, self.utility_at_mode, state.utility))
+        start = self.starting_at(jnp.where(leap, self.utility_at_mode, state.utility))
         first = point(state.log_density, state.gradient, start, jnp.array(0))
         good = self.trajectory_period == PERIOD_IF_GOOD
         trajectory = jnp.where(good, BETWEEN_LEAPS, SHARE_OF_A_TRANSITION * self.length)

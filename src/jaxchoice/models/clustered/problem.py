@@ -17,6 +17,8 @@ from jaxchoice.models.clustered import predict, prior_draws, starting
 from jaxchoice.models.clustered.sampler import OVERFLOW_SHARE, SIDES
 from jaxchoice.models.clustered.specification import Specification
 from jaxchoice.models.clustered.state import State
+from jaxchoice.models.clustered.target import RandomSlopesDensity, UnclusteredDensity
+from jaxchoice.models.density import no_density
 from jaxchoice.models.probabilities import ChoiceProbabilities
 from jaxchoice.models.protocol import Draws, PostEstimation, Sampler
 from jaxchoice.random import splitmix_key
@@ -73,17 +75,38 @@ class ClusteredProblem(Specification, BaseProblem):
     ) -> tuple[Sampler, list[State]]:
         return starting.start(self, method, chains, rng)
 
-    def label(self, draws: Draws) -> xr.Dataset:
-        x, model, draws = self.x, self.model, dict(draws)
+    def density(self) -> UnclusteredDensity:
+        if self.units:
+            raise no_density(
+                self.model.kind,
+                "all the cases share one partition of the outcomes or the levels, so the likelihood "
+                "is a sum over every such partition",
+                'Set cluster = "none". ',
+            )
+        sampler, _ = starting.start(self, "published", 0, np.random.default_rng(0))
+        if sampler.panel is None:
+            return UnclusteredDensity(sampler)
+        return RandomSlopesDensity(sampler, sampler.panel, len(self.source.subjects))
+
+    @property
+    def _terms(self) -> list[str]:
+        x, model = self.x, self.model
         terms = x.names + [f"{model.categorical}={spell(level)}" for level in x.levels[1:]]
-        terms += [model.random] if model.random else []
-        if "beta" in draws:
-            draws["beta"] = draws["beta"][..., -len(terms) :]
+        return terms + ([model.random] if model.random else [])
+
+    def reported(self, values: Draws) -> Draws:
+        """A model with no controls is sampled with one of zeros, which is left out here."""
+        if "beta" not in values:
+            return values
+        return values | {"beta": values["beta"][..., -len(self._terms) :]}
+
+    def label(self, draws: Draws) -> xr.Dataset:
+        x, draws = self.x, self.reported(draws)
         coords = {
             "outcome": x.outcomes[1:],
             "alternative": x.outcomes,
             "level": x.levels,
-            "term": terms,
+            "term": self._terms,
             "subject": self.source.subjects,
             "pair": pairs(list(map(str, x.outcomes[1:]))) if "corr" in draws else [],
         }

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxchoice.data import padding
 from jaxchoice.data.choice_data import ChoiceData
@@ -21,10 +21,12 @@ from jaxchoice.models.logit.published import PublishedSampler
 from jaxchoice.models.logit.sampler import LogitSampler
 from jaxchoice.models.logit.specification import Specification
 from jaxchoice.models.logit.state import State
+from jaxchoice.models.logit.target import ConsiderationDensity, LogitDensity
 from jaxchoice.models.probabilities import ChoiceProbabilities
 from jaxchoice.models.protocol import Draws, PostEstimation
 from jaxchoice.models.tastes import upper_level
 from jaxchoice.models.tastes.drawing import prior_tastes
+from jaxchoice.models.tastes.unconstrained import HierarchyCoordinates
 from jaxchoice.summaries.naming import labelled_draws, pairs
 
 DIMENSIONS = {
@@ -93,23 +95,41 @@ class LogitProblem(Specification, BaseProblem):
         )
         return sampler, states
 
+    def density(self) -> LogitDensity:
+        utility, (sampler, (state,)) = (
+            self.utility,
+            self.start("default", 1, np.random.default_rng(0)),
+        )
+        hierarchy = HierarchyCoordinates.of(self.taste_prior, utility.upper_terms, utility.spread)
+        logit = LogitDensity(sampler, hierarchy)
+        if self.set_prior is None or state.mixture is None:
+            return logit
+        truncation = len(state.mixture.attention_logits)
+        return ConsiderationDensity.of(logit, self.set_prior, truncation, self.model.kind)
+
+    @property
+    def _reported_terms(self) -> Int[np.ndarray, " term"]:
+        """Terms go back to the formula's order, and those that are held fixed are left out."""
+        order = self.utility.written_order
+        return order[np.asarray(self.taste_prior.beta_variance)[order] > 0]
+
+    def reported(self, values: Draws) -> Draws:
+        kept = {"beta": self._reported_terms, "constant": np.flatnonzero(self.utility.free)}
+        values = self.utility.upper_terms.trimmed(values)
+        return values | {name: values[name][..., kept[name]] for name in kept if name in values}
+
     def label(self, draws: Draws) -> xr.Dataset:
         utility, data = self.utility, self.utility.data
         random_terms = utility.names[: utility.random]
-        # Terms go back to the formula's order, and whatever is held fixed is left out.
-        terms = [k for k in utility.written_order if self.taste_prior.beta_variance[k] > 0]
-        kept = {"beta": terms, "constant": np.flatnonzero(utility.free).tolist()}
         coords = {
-            "term": [utility.names[k] for k in terms],
+            "term": [utility.names[k] for k in self._reported_terms],
             "non_base": data.alternatives[utility.free],
             "random_term": random_terms,
             "pair": pairs(random_terms),
             "alternative": data.inside,
             "subject": data.subjects,
         } | utility.upper_terms.coords
-        draws = utility.upper_terms.trimmed(draws)
-        draws |= {name: draws[name][..., kept[name]] for name in kept.keys() & draws.keys()}
-        labelled = labelled_draws(draws, DIMENSIONS, coords)
+        labelled = labelled_draws(self.reported(draws), DIMENSIONS, coords)
         if "inclusion" in labelled and data.has_outside:
             labelled["inclusion"].attrs["outside"] = str(data.alternatives[-1])
         return labelled

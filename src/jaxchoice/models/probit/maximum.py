@@ -17,8 +17,8 @@ from jaxchoice.errors import SamplingWarning
 from jaxchoice.kernels.ghk import ghk_log_probability
 from jaxchoice.kernels.uniform_correlation import unit_rows
 from jaxchoice.models.probit import predict
+from jaxchoice.models.probit.density import independent_log_likelihood
 from jaxchoice.models.probit.predict import Cases, Mixture
-from jaxchoice.random.tails import UNBOUNDED, log_cdf
 
 # The search has fewer nodes than the evaluation of its result, since it needs many passes. A pass
 # has about this many steps of GHK, if that leaves it between these numbers of nodes.
@@ -58,7 +58,7 @@ def _log_likelihood(
             (jnp.broadcast_to(means, (len(means), *signs.shape)), _roots(free.below, x.shape[1])),
         )
     else:
-        logs = log_cdf(jnp.where(signs == 0, UNBOUNDED, signs * means)).sum(2)
+        logs = independent_log_likelihood(means, signs)
     return counts @ jax.nn.logsumexp(logs + jax.nn.log_softmax(free.log_sizes)[:, None], 0)
 
 

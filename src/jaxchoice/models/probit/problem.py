@@ -19,6 +19,7 @@ from jaxchoice.models.base_problem import BaseProblem
 from jaxchoice.models.centring import unit_inverse
 from jaxchoice.models.choice_sets import ChoiceSets
 from jaxchoice.models.covariances import spreads_and_correlations
+from jaxchoice.models.density import no_density
 from jaxchoice.models.probabilities import ChoiceProbabilities
 from jaxchoice.models.probit import maximum, predict, relabelling, starting
 from jaxchoice.models.probit.grid import Grid
@@ -27,7 +28,8 @@ from jaxchoice.models.probit.predict import Mixture, ProbitProbabilities
 from jaxchoice.models.probit.published import PublishedSampler
 from jaxchoice.models.probit.sampler import MixtureSampler
 from jaxchoice.models.probit.state import Answers, State
-from jaxchoice.models.protocol import Draws, PostEstimation, Sampler, Simulation
+from jaxchoice.models.probit.target import ProbitDensity
+from jaxchoice.models.protocol import Draws, PostEstimation, Simulation
 from jaxchoice.models.records import on_host
 from jaxchoice.summaries.naming import labelled_draws, pairs, pooled
 
@@ -85,7 +87,7 @@ class MixtureProblem(BaseProblem):
 
     def start(
         self, method: str, chains: int, rng: np.random.Generator
-    ) -> tuple[Sampler, list[State]]:
+    ) -> tuple[MixtureSampler, list[State]]:
         model, names = self.model, self.design.names
         arrays = self.grid.regressors() @ self.basis, self.grid.signs.T
         answers = on_host(Answers, *(np.ascontiguousarray(array, float) for array in arrays))
@@ -99,12 +101,28 @@ class MixtureProblem(BaseProblem):
         ]
         return on_host(kind, answers, prior, np.array(4), *settings), states
 
+    def density(self) -> ProbitDensity:
+        if self.model.segments > 1 or self.selectable.any():
+            raise no_density(
+                self.model.kind,
+                "selection makes it a sum over every subset of the terms, and several segments give "
+                "it a mode for each way of labelling them",
+                "Set segments = 1 and selection = false. ",
+            )
+        sampler, _ = self.start("default", 0, np.random.default_rng(0))
+        answered = (self.design.matrix @ self.basis)[self.source.answered()]
+        scale = 0.5 / np.sqrt((answered**2).mean(0))
+        settings = sampler.correlated, sampler.uniform_margins, bool(sampler.prior.pooled.any())
+        return on_host(ProbitDensity, sampler.answers, sampler.prior, scale, *settings)
+
+    def reported(self, values: Draws) -> Draws:
+        return values | {"beta": values["beta"] @ self.basis.T}
+
     def relabel(
         self, population: Draws, details: Draws, detailed: Int[np.ndarray, " detailed"]
     ) -> tuple[Draws, Draws]:
         # This is done on the host, since an intercept at the year zero needs double precision.
-        population = population | {"beta": population["beta"] @ self.basis.T}
-        return relabelling.relabel(population, details, detailed)
+        return relabelling.relabel(self.reported(population), details, detailed)
 
     def matched_truth(self, details: xr.Dataset, simulation: Simulation) -> pd.Series:
         truth, count = simulation.truth, self.model.segments
@@ -132,7 +150,7 @@ class MixtureProblem(BaseProblem):
         return labelled_draws(draws, DIMENSIONS, coords)
 
     def warnings(self, stats: Draws) -> list[str]:
-        share = (stats["empty_segments"] > 0).mean()
+        share = np.mean(stats.get("empty_segments", np.zeros(1)) > 0)
         if share <= EMPTY_SHARE:
             return []
         return [

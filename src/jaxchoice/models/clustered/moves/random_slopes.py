@@ -47,7 +47,8 @@ def uncentred(panel: Panel, now: RandomSlopes) -> Uncentred:
     return Uncentred(noise, now.factor, now.mean, covariance)
 
 
-def _centred(panel: Panel, form: Uncentred) -> RandomSlopes:
+def centred(panel: Panel, form: Uncentred) -> RandomSlopes:
+    """The inverse of `uncentred`."""
     loadings, unique_sd = panel.covariance.scales(form.covariance)
     own = form.mean + form.factor[:, None] * loadings + unique_sd * form.noise
     return RandomSlopes(own, form.factor, form.mean, loadings, unique_sd**2)
@@ -68,7 +69,7 @@ def shifted(
     squares += new.mean @ new.mean / panel.mean_variance
     log_prior = panel.covariance.log_density(new.covariance) - squares / 2
     drift = jnp.pad(information.centre * (now.mean - new.mean), (1, 0))
-    return _centred(panel, new), log_prior, drift
+    return centred(panel, new), log_prior, drift
 
 
 @jax.jit
@@ -84,7 +85,7 @@ def information(
 
     def in_covariance(direction: Float[Array, "2"]) -> Float[Array, " other"]:
         _, slopes = jax.jvp(
-            lambda covariance: _centred(panel, form._replace(covariance=covariance)).own,
+            lambda covariance: centred(panel, form._replace(covariance=covariance)).own,
             (form.covariance,),
             (direction[:, None] * jnp.ones_like(form.covariance),),
         )

@@ -21,9 +21,12 @@ from jaxchoice.models.conjoint.problem.shared import ConjointProblem
 from jaxchoice.models.conjoint.published import SimulatedSampler
 from jaxchoice.models.conjoint.sampler.elimination import ExactSampler, estimate
 from jaxchoice.models.conjoint.sampler.shared import State
+from jaxchoice.models.conjoint.target import EliminationDensity
+from jaxchoice.models.density import no_density
 from jaxchoice.models.probabilities import ChoiceProbabilities, GivenProbabilities
 from jaxchoice.models.protocol import Draws, PostEstimation, Sampler
 from jaxchoice.models.records import on_host
+from jaxchoice.models.tastes.unconstrained import HierarchyCoordinates
 from jaxchoice.random import mlhs, splitmix_key
 
 # Roughly how much a task says about a log weight, as a regressor's spread would.
@@ -92,6 +95,13 @@ class EliminationProblem(ConjointProblem):
             *(design.owner, design.place[self.source.chosen_rows()]),
         )
         return sampler, states
+
+    def density(self) -> EliminationDensity:
+        if self.paths is None:
+            reason = f"its exact probabilities would take over {self.max_states:,} states"
+            raise no_density(self.model.kind, reason, "Raise max_states. ")
+        hierarchy = HierarchyCoordinates.of(self.prior, self.upper_terms, np.ones(len(self.names)))
+        return EliminationDensity(on_host(ExactSampler, self.prior, None, self.paths), hierarchy)
 
     def warnings(self, stats: Draws) -> list[str]:
         found = []

@@ -32,6 +32,7 @@ from jaxchoice.models.conjoint.published import (
 from jaxchoice.models.conjoint.sampler.conjunctive import ConjunctiveSampler, Switches
 from jaxchoice.models.conjoint.sampler.economic import EconomicSampler, ThresholdPrior, Thresholds
 from jaxchoice.models.conjoint.sampler.shared import ConjointSampler, State
+from jaxchoice.models.density import Density, no_density
 from jaxchoice.models.probabilities import ChoiceProbabilities
 from jaxchoice.models.protocol import PostEstimation, Sampler
 from jaxchoice.models.records import on_host
@@ -187,6 +188,13 @@ class EconomicProblem(ScreeningProblem):
 
     threshold_prior: ThresholdPrior
 
+    def density(self) -> Density:
+        raise no_density(
+            self.model.kind,
+            "the likelihood has a kink wherever two of a subject's levels change rank, even with "
+            "the thresholds summed out, and gradient methods need a smooth one",
+        )
+
     def new_screens(
         self,
         rng: np.random.Generator,
@@ -226,6 +234,13 @@ class ConjunctiveProblem(ScreeningProblem):
     """`shapes` are those of each switch's beta prior."""
 
     shapes: Float[np.ndarray, "2 level"]
+
+    def density(self) -> Density:
+        raise no_density(
+            self.model.kind,
+            f"each subject's likelihood is a sum over as many as 2^{len(self.levels.names)} sets of "
+            "unacceptable levels, which does not factorise",
+        )
 
     def new_screens(
         self,

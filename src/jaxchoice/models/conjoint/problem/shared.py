@@ -111,14 +111,17 @@ class ConjointProblem(BaseProblem):
         tuning = preconditioners(self.prior, states[:1], [guess], None, 0, how)
         return replace(sampler, tuning=tuning)
 
-    def label(self, draws: Draws) -> xr.Dataset:
-        estimated, draws = np.asarray(self.prior.beta_variance > 0), self.upper_terms.trimmed(draws)
-        if "beta" in draws:
-            draws["beta"] = draws["beta"][..., estimated]
-        if "importance" in draws and len(self.levels.columns) < len(self.names):
+    def reported(self, values: Draws) -> Draws:
+        values = self.upper_terms.trimmed(values)
+        if "beta" in values:
+            values["beta"] = values["beta"][..., np.flatnonzero(self.prior.beta_variance)]
+        if "importance" in values and 1 < len(self.levels.columns) < len(self.names):
             members = np.eye(len(self.levels.columns))[self.levels.attribute]
-            if members.shape[1] > 1:
-                draws["attribute_importance"] = draws["importance"] @ members
+            values["attribute_importance"] = values["importance"] @ members
+        return values
+
+    def label(self, draws: Draws) -> xr.Dataset:
+        estimated = np.asarray(self.prior.beta_variance > 0)
         coords = {
             "level": self.levels.names,
             "attribute": self.levels.columns,
@@ -127,10 +130,7 @@ class ConjointProblem(BaseProblem):
             "pair": pairs(self.names),
             "subject": self.source.subjects,
         }
-        return labelled_draws(draws, DIMENSIONS, coords | self.upper_terms.coords)
-
-    def warnings(self, stats: Draws) -> list[str]:
-        return []
+        return labelled_draws(self.reported(draws), DIMENSIONS, coords | self.upper_terms.coords)
 
     def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         return prior_tastes(rng, self.prior, self.upper_terms)

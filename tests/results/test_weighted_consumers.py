@@ -32,7 +32,7 @@ def answer(request, fit):
 
 
 @pytest.mark.parametrize("keys", [{}, {"base": "c"}])
-@pytest.mark.parametrize("question", QUESTIONS)
+@pytest.mark.parametrize("request", QUESTIONS)
 def test_a_mass_counts_as_so_many_copies(request, keys):
     data = shares(**keys)
     weighted, said = answer(request, given_fit(data, TASTES, COPIES / COPIES.sum()))

@@ -1,0 +1,1 @@
+"""A quick point estimate: the posterior's mode, with the subjects' own effects integrated out."""
