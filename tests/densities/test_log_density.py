@@ -37,7 +37,7 @@ def test_it_works_under_jit_vmap_and_grad(name, x64):
     here, direction = jax.jit(lambda: positions(target, 2))()
     steps = jnp.array([0, 1e-5, -1e-5])[:, None]
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(target)))(here + steps * direction)
-    assert gradients[0] @ direction == pytest.approx((values[1] - values[2]) / 2e-5, rel=1e-4)
+    np.testing.assert_allclose(gradients[0] @ direction, (values[1] - values[2]) / 2e-5, 1e-4)
     parameters = jax.jit(jax.vmap(target.parameters))(jnp.stack([here, direction]))
     assert list(parameters) == list(target.coords)
     for variable, axes in target.coords.items():
@@ -51,7 +51,7 @@ def test_it_is_an_argument_of_a_jitted_function_in_float32():
     single = jax.jit(lambda target, x: target(x))(target, position)
     assert single.dtype == jnp.float32
     with jax.enable_x64(True):
-        assert jax.jit(target)(position) == pytest.approx(single, rel=1e-5)
+        np.testing.assert_allclose(jax.jit(target)(position), single, 1e-5)
 
 
 @pytest.mark.parametrize("covariance", ["inverse Wishart", "separated"])

@@ -1,11 +1,11 @@
 """The manual's examples, run as written but with short chains; and its links."""
 
 import re
-import runpy
 import tomllib
 from pathlib import Path
 
 import pytest
+from short_chains import shorten
 
 import jaxchoice as jc
 from jaxchoice.engine.options import SamplerOptions
@@ -17,7 +17,6 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # Their examples compile several samplers of their own.
 SLOW_PAGES = "probit.md", "blp.md", "clustered.md", "results.md"
-SHORT = {"chains": 2, "warmup": 5, "draws": 8, "target_ess": None, "target_r_hat": None}
 
 
 def blocks(page, language):
@@ -36,10 +35,7 @@ def blocks(page, language):
     ids=lambda p: p.name,
 )
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
-    build = SamplerOptions.__init__
-    monkeypatch.setattr(
-        SamplerOptions, "__init__", lambda self, **given: build(self, **given | SHORT)
-    )
+    shorten(monkeypatch)
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for block in blocks(page, "python"):
@@ -73,8 +69,3 @@ def test_every_key_is_documented():
     text = "".join((ROOT / f"docs/{name}.md").read_text("utf-8") for name in ("configs", "data"))
     keys = [*SamplerOptions.model_fields, *DataSource.model_fields, *Design.model_fields]
     assert [key for key in keys if f"`{key}`" not in text] == []
-
-
-def test_the_api_reference_is_current():
-    script = runpy.run_path(str(ROOT / "scripts/api_reference.py"))
-    assert script["PAGE"].read_text("utf-8") == script["page"](), "run scripts/api_reference.py"

@@ -8,8 +8,6 @@ import dataclasses
 import inspect
 import json
 import pkgutil
-import re
-import runpy
 import sys
 import typing
 from functools import cached_property
@@ -18,6 +16,7 @@ from pathlib import Path
 
 import pydantic
 import pytest
+from public import FILTERED, HOOKS, documented
 
 import jaxchoice as jc
 from jaxchoice import cli
@@ -30,36 +29,9 @@ from jaxchoice.workflow.sweeps.design import Design
 
 HERE = Path(__file__).parent
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(HERE.glob("*.json"))}
-# What the exported functions return, and what the manual asks a new model to use.
-ALSO_OFFERED = {
-    "models.protocol": "Model Problem Sampler Simulation Question Locating Dividing Scoring "
-    "Screening Relabelling Matching Segmenting Clustering Choosing Integrating",
-    "models.registry": "register",
-    "models.lineup": "Lineup",
-    "models.crowds": "Crowd",
-    "kernels.hierarchy": "CovariancePrior",
-    "kernels.hmc": "Point",
-    "kernels.linalg": "inverse_root",
-    "workflow.config": "Config",
-    "workflow.sweeps.tables": "Sweep",
-    "results.checks": "Check",
-    "results.cluster_comparison": "ClusterComparison",
-    "results.clusters": "Clusters",
-    "results.comparison": "Comparison",
-    "results.consideration": "Consideration",
-    "results.segment_comparison": "SegmentComparison",
-    "results.segments": "Segments",
-}
-INTERNAL = runpy.run_path(str(HERE.parents[1] / "scripts/api_reference.py"))["INTERNAL"]
+INTERNAL = {*FILTERED, *HOOKS}
 POSITIONAL = "POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"
 REQUIRED = "required"
-
-
-def documented_pure_functions():
-    table = (HERE.parents[1] / "docs/extending.md").read_text("utf-8")
-    for module, names in re.findall(r"^\| `([a-z_.]+)` \|(.*)", table, re.M):
-        for name in re.findall(r"`(\w+)`", names):
-            yield f"jaxchoice.{module.removeprefix('jaxchoice.')}.{name}"
 
 
 def members(kind):
@@ -125,10 +97,7 @@ def flags():
 def interface():
     paths = [f"jaxchoice.{name}" for name in jc.__all__]
     paths += [f"jaxchoice.datasets.{name}" for name in jc.datasets.__all__]
-    paths += [
-        f"jaxchoice.{m}.{name}" for m, names in ALSO_OFFERED.items() for name in names.split()
-    ]
-    paths += documented_pure_functions()
+    paths += [path for _, path in documented() if path not in paths]
     for path in list(paths):
         if inspect.isclass(kind := pkgutil.resolve_name(path)):
             paths += [f"{path}.{name}" for name in members(kind)]
