@@ -264,7 +264,7 @@ def test_diversion_and_surplus_on_nevos_cereals_against_pyblp(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("request", "settings", "message"),
+    ("question", "settings", "message"),
     [
         ("elasticities", {"variable": "prize"}, "Did you mean 'price'"),
         ("elasticities", {"variable": "colour"}, "categorical"),
@@ -279,10 +279,10 @@ def test_diversion_and_surplus_on_nevos_cereals_against_pyblp(monkeypatch):
         ("diversion", {}, "either a variable"),
     ],
 )
-def test_bad_questions(request, settings, message):
+def test_bad_questions(question, settings, message):
     fit = prior_fit(MODELS["logit"], read(survey(), chosen="bought"))
     with pytest.raises(jc.InputError, match=message):
-        getattr(fit, request)(**settings)
+        getattr(fit, question)(**settings)
 
 
 def test_too_many_pairs_are_refused_and_numpys_labels_are_taken():

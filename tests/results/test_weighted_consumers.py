@@ -25,28 +25,28 @@ QUESTIONS = {
 }
 
 
-def answer(request, fit):
+def answer(question, fit):
     with warnings.catch_warnings(record=True, action="always") as found:
-        table = QUESTIONS[request](fit)
+        table = QUESTIONS[question](fit)
     return table, [str(own.message) for own in found if own.category is jc.PredictionWarning]
 
 
 @pytest.mark.parametrize("keys", [{}, {"base": "c"}])
-@pytest.mark.parametrize("request", QUESTIONS)
-def test_a_mass_counts_as_so_many_copies(request, keys):
+@pytest.mark.parametrize("question", QUESTIONS)
+def test_a_mass_counts_as_so_many_copies(question, keys):
     data = shares(**keys)
-    weighted, said = answer(request, given_fit(data, TASTES, COPIES / COPIES.sum()))
-    repeated, expected = answer(request, given_fit(data, TASTES.repeat(COPIES, 0)))
+    weighted, said = answer(question, given_fit(data, TASTES, COPIES / COPIES.sum()))
+    repeated, expected = answer(question, given_fit(data, TASTES.repeat(COPIES, 0)))
     pd.testing.assert_frame_equal(weighted, repeated, rtol=1e-7)
     assert said == expected
-    assert not np.allclose(weighted, answer(request, given_fit(data, TASTES))[0])
+    assert not np.allclose(weighted, answer(question, given_fit(data, TASTES))[0])
 
 
 def test_a_consumer_of_negligible_mass_changes_nothing():
     with_it = given_fit(shares(), TASTES[:2], [1e-30, 1.0])
-    for request in QUESTIONS:
-        table, said = answer(request, with_it)
-        pd.testing.assert_frame_equal(table, answer(request, given_fit(shares(), TASTES[1:2]))[0])
+    for question in QUESTIONS:
+        table, said = answer(question, with_it)
+        pd.testing.assert_frame_equal(table, answer(question, given_fit(shares(), TASTES[1:2]))[0])
         assert not said
 
 

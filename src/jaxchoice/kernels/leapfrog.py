@@ -37,13 +37,13 @@ def leapfrog(
 
     def at_the_end(_: Array, particle: Particle) -> Particle:
         momentum = advanced(particle.momentum, particle.gradient, step_size, 0.5)
-        position = advanced(particle.position, momentum, step_size, 1)
+        position = advanced(particle.position, momentum, step_size, 1.0)
         gradient, cache = evaluate(position)
         return Particle(position, advanced(momentum, gradient, step_size, 0.5), gradient, cache)
 
     def in_the_middle(_: Array, particle: Particle) -> Particle:
         position = advanced(particle.position, particle.momentum, step_size, 0.5)
-        momentum = advanced(particle.momentum, evaluate(position)[0], step_size, 1)
+        momentum = advanced(particle.momentum, evaluate(position)[0], step_size, 1.0)
         return Particle(advanced(position, momentum, step_size, 0.5), momentum)
 
     one_step = in_the_middle if particle.gradient is None else at_the_end
