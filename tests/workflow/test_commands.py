@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -256,3 +257,17 @@ def test_cautions_are_shown_by_check_and_by_run_before_it_samples(
     for text in (checked.out + checked.err, capsys.readouterr().err):
         assert text.count("Windows-1252") == text.count("identifies the subject") == 1
         assert "in order" not in text
+
+
+@pytest.mark.parametrize("buffering", ["", "1"], ids=["buffered", "unbuffered"])
+def test_output_that_nobody_reads_ends_quietly(buffering, tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run(
+        [sys.executable, "-m", "jaxchoice", "examples", tmp_path],
+        stdout=writer,
+        stderr=subprocess.PIPE,
+        env=os.environ | {"PYTHONUNBUFFERED": buffering},
+    )
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")

@@ -24,18 +24,35 @@ class BaseProblem:
     crowds = _compat.crowds
 
     def describe(self) -> dict[str, str]:
-        """How the data were read, as labelled lines of text."""
+        """How the data were read, for `jaxchoice check` and the report.
+
+        Returns:
+            Lines of text by their labels. By default there are none.
+        """
         return {}
 
     def warnings(self, stats: Draws) -> list[str]:
-        """Troubles particular to this model, each with what to try."""
+        """Troubles that are particular to this model.
+
+        Args:
+            stats: The sampler's statistics, each with the axes (chain, draw).
+
+        Returns:
+            A sentence or two for each trouble, with what to try. By default there are none.
+        """
         return []
 
     def reported(self, values: Draws) -> Draws:
         """A sampler's values as `label` reports them, before it names their axes.
 
         A `label` that reorders or drops entries should do that here, so that the parameters of
-        `jc.log_density` agree with it. The arrays may be JAX's, and may lack chains and draws.
+        `jc.log_density` agree with it.
+
+        Args:
+            values: Arrays by name. They may be JAX's, and may lack the axes of chains and draws.
+
+        Returns:
+            The arrays to report. By default they are unchanged.
         """
         return values
 
@@ -48,19 +65,41 @@ class ChoiceProblem(BaseProblem):
     """
 
     def density(self) -> Density:
-        """The posterior, as a smooth function."""
+        """The posterior, as a smooth function.
+
+        Returns:
+            An instance of your `Density`, which holds the data and the priors as arrays.
+        """
         raise NotImplementedError
 
     def choice_probabilities(
         self, draws: xr.Dataset, scenarios: list[ChoiceSets], request: PostEstimation
     ) -> Iterator[list[ChoiceProbabilities]]:
-        """For each draw, the same consumers' probabilities in each scenario."""
+        """The choice probabilities on which predictions and post-estimation rest.
+
+        Args:
+            draws: Labelled posterior draws, with the dimensions chain and draw first.
+            scenarios: What is on offer, first as in the data and then after any changes.
+            request: The user's settings. Simulate anything random from its `seed`.
+
+        Returns:
+            For each draw in turn, a list with the same consumers' probabilities in each scenario.
+        """
         raise NotImplementedError
 
     def start(
         self, method: str, chains: int, rng: np.random.Generator
     ) -> tuple[Sampler, list[PyTree]]:
-        """NUTS on the `density`, and a first state for each chain."""
+        """Start NUTS on the `density`.
+
+        Args:
+            method: The user's [sampler] method.
+            chains: How many chains to start.
+            rng: For their random starts.
+
+        Returns:
+            The sampler, and a first state for each chain.
+        """
         from jaxchoice.models import nuts  # BlackJAX takes a while to import
 
         if method == "published":
@@ -72,7 +111,16 @@ class ChoiceProblem(BaseProblem):
         return (consumers.probability for (consumers,) in each)
 
     def predict(self, draws: xr.Dataset, data: Data, seed: int) -> pd.DataFrame:
-        """Each row's choice probability, averaged over the draws."""
+        """Average the choice probabilities over the draws.
+
+        Args:
+            draws: Labelled posterior draws, with the dimensions chain and draw first.
+            data: The occasions to predict.
+            seed: Decides anything that is simulated.
+
+        Returns:
+            Each row's keys and its `probability`.
+        """
         data = require(ChoiceData, data)
         mean = sum(self._tables(draws, data, seed)) / (draws.sizes["chain"] * draws.sizes["draw"])
         return data.keys().assign(probability=np.asarray(mean)[data.occasion, data.alternative])
@@ -80,7 +128,16 @@ class ChoiceProblem(BaseProblem):
     def log_predictive(
         self, draws: xr.Dataset, data: ChoiceData, seed: int
     ) -> Float[np.ndarray, " subject"]:
-        """The log predictive probability of all of each subject's choices together."""
+        """Score whole subjects.
+
+        Args:
+            draws: Labelled posterior draws, with the dimensions chain and draw first.
+            data: The choices to score.
+            seed: Decides anything that is simulated.
+
+        Returns:
+            The log predictive probability of all of each subject's choices together.
+        """
         chosen = np.arange(data.subject.size), data.choices()
         tables = self._tables(draws, data, seed)
         with np.errstate(divide="ignore"):

@@ -34,27 +34,69 @@ class Density(eqx.Module):
     """
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """The shape of each block of unknowns, in the order that a position has them."""
+        """The shape of each block of unknowns, in the order that a position has them.
+
+        Returns:
+            Each block's shape by its name, such as `{"beta": (3,), "log_sd": ()}`.
+        """
         raise NotImplementedError
 
     def log_prior(self, unknowns: Unknowns) -> Float[Array, ""]:
-        """The log prior of the unconstrained unknowns, with any Jacobian, up to a constant."""
+        """The log prior of the unconstrained unknowns, with any Jacobian, up to a constant.
+
+        Args:
+            unknowns: The blocks of a position, by name.
+
+        Returns:
+            One number.
+        """
         raise NotImplementedError
 
     def log_likelihood(self, unknowns: Unknowns) -> Float[Array, "..."]:
-        """The log likelihood, or terms that sum to it. With "subjects", there is one for each."""
+        """The log likelihood.
+
+        Args:
+            unknowns: The blocks of a position, by name.
+
+        Returns:
+            The total, or terms that sum to it. With a "subjects" block, there must be one term for
+            each subject.
+        """
         raise NotImplementedError
 
     def population(self, unknowns: Unknowns, key: PRNGKeyArray | None) -> dict[str, Array]:
-        """As `Sampler.population`. What was summed out is drawn; with no key, it is averaged."""
+        """The parameters that users see, in their own units.
+
+        Args:
+            unknowns: The blocks of a position, by name.
+            key: For drawing any parameter that was summed out. With `None`, give its expectation.
+
+        Returns:
+            One draw's arrays by name, which the problem's `label` turns into `fit.posterior`.
+        """
         raise NotImplementedError
 
     def details(self, unknowns: Unknowns, key: PRNGKeyArray) -> dict[str, Array]:
-        """As `Sampler.details`."""
+        """Any bulky values, such as each subject's own coefficients.
+
+        Args:
+            unknowns: The blocks of a position, by name.
+            key: For drawing any value that was summed out.
+
+        Returns:
+            One draw's arrays by name, which the problem's `label` turns into `fit.subject_draws`.
+        """
         return {}
 
     def statistics(self, unknowns: Unknowns) -> dict[str, Array]:
-        """Any scalars that the problem's `warnings` should see."""
+        """Any signs of trouble that the problem's `warnings` should see.
+
+        Args:
+            unknowns: The blocks of a position, by name.
+
+        Returns:
+            Scalars by name, which join `fit.sample_stats`.
+        """
         return {}
 
     @property
@@ -65,11 +107,24 @@ class Density(eqx.Module):
     def locate(
         self, positions: list[np.ndarray], rng: np.random.Generator, spread: Spread
     ) -> tuple[Self, list[np.ndarray]]:
-        """The density and its starts after any search on the host, as in `Locating`."""
+        """Make any search that must come before sampling. It runs on the host.
+
+        Args:
+            positions: A random start for each chain.
+            rng: For any random numbers.
+            spread: Works like `map`, but over the engine's threads.
+
+        Returns:
+            The density, whose pytree must keep its structure, and a start for each chain.
+        """
         return self, positions
 
     def settled(self) -> Settled | None:
-        """What that search decided, as in `Settling`."""
+        """What `locate` decided of the model, such as its number of nodes.
+
+        Returns:
+            What a saved run must record of it, or `None` if it decided nothing.
+        """
         return None
 
     @property
@@ -78,17 +133,38 @@ class Density(eqx.Module):
         return sum(map(math.prod, self.shapes().values()))
 
     def unknowns(self, position: Position) -> Unknowns:
-        """A position cut into its blocks."""
+        """Cut a position into its blocks.
+
+        Args:
+            position: All the unknowns, in one vector.
+
+        Returns:
+            The blocks by name, with their `shapes`.
+        """
         shapes = self.shapes()
         blocks = jax.lax.split(position, [math.prod(shape) for shape in shapes.values()])
         return {name: x.reshape(shapes[name]) for name, x in zip(shapes, blocks, strict=True)}
 
     def initial_position(self, key: PRNGKeyArray) -> Position:
-        """A random start."""
+        """A random start.
+
+        Args:
+            key: A JAX random key.
+
+        Returns:
+            A position whose coordinates are uniform from -1 to 1.
+        """
         return jax.random.uniform(key, (self.size,), minval=-1, maxval=1)
 
     def log_density(self, position: Position) -> Float[Array, ""]:
-        """The log posterior, up to a constant."""
+        """The log prior plus the log likelihood.
+
+        Args:
+            position: All the unknowns, in one vector.
+
+        Returns:
+            The log posterior, up to a constant.
+        """
         unknowns = self.unknowns(position)
         squares = sum((unknowns[name] ** 2).sum() for name in (SUBJECTS, NOISE) if name in unknowns)
         return self.log_prior(unknowns) + jnp.sum(self.log_likelihood(unknowns)) - squares / 2

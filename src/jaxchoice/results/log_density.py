@@ -55,6 +55,16 @@ class LogDensity:
     Calling it on a position gives the log posterior there, up to a constant. That works under
     `jit`, `vmap` and `grad`, and its methods work under `jit` and `vmap`. It is a pytree, so a
     jitted function can take it as an argument, which keeps large data out of the compiled code.
+
+    Examples:
+        ```python
+        import jax
+
+        data = jc.ChoiceData.from_wide(jc.datasets.cracker(), subject="id", choice="choice")
+        target = jc.log_density(jc.Logit("price + disp"), data)
+        position = target.initial_position(jax.random.key(0))
+        value, gradient = jax.jit(jax.value_and_grad(target))(position)
+        ```
     """
 
     _density: Density
@@ -92,13 +102,36 @@ class LogDensity:
         return _log_density(self._density, self._checked(position))
 
     def initial_position(self, key: PRNGKeyArray) -> Float[Array, " dim"]:
-        """A random position from which to start a sampler or an optimiser."""
+        """A random position from which to start a sampler or an optimiser.
+
+        Args:
+            key: A JAX random key.
+
+        Returns:
+            A vector of length `size`.
+
+        Examples:
+            ```python
+            starts = jax.vmap(target.initial_position)(jax.random.split(jax.random.key(1), 4))
+            ```
+        """
         return self._density.initial_position(key)
 
     def parameters(self, position: Float[ArrayLike, " dim"]) -> dict[str, Array]:
         """The parameters at a position, named, ordered and shaped as in `fit.posterior`.
 
         The consideration logit's `clusters` is the expected number at that position.
+
+        Args:
+            position: A vector of length `size`.
+
+        Returns:
+            An array for each variable. `coords` has the labels of their axes.
+
+        Examples:
+            ```python
+            price, display = target.parameters(position)["beta"]
+            ```
         """
         problem, values = self._labels.problem, _population(self._density, self._checked(position))
         if isinstance(problem, BaseProblem):
@@ -140,5 +173,17 @@ def log_density(model: Model, data: Data, *, seed: int = 1) -> LogDensity:
         model: The model, with its priors.
         data: The data that it is to explain.
         seed: Decides where BLP's search starts.
+
+    Returns:
+        The log posterior, as a function of one vector that JAX can transform.
+
+    Examples:
+        ```python
+        import jax
+
+        data = jc.ChoiceData.from_wide(jc.datasets.cracker(), subject="id", choice="choice")
+        target = jc.log_density(jc.Logit("price + disp", random="price"), data)
+        print(target(target.initial_position(jax.random.key(0))))
+        ```
     """
     return target_of(bound(model, data, "log_density"), seed)

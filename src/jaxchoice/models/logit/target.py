@@ -1,4 +1,4 @@
-"""The logits' posteriors as smooth functions, with any consideration sets and clusters summed out."""
+"""The logits' posteriors as smooth functions, with consideration sets and clusters summed out."""
 
 import itertools
 
@@ -115,7 +115,7 @@ class ConsiderationDensity(LogitDensity):
         """The log probability that a subject has a set and makes its choices."""
         tastes, panel = self.hierarchy.tastes(unknowns), self.sampler.panel
         odds = density.relative_odds(panel, tastes.coefficients, tastes.constants)
-        # Odds are relative to the choice, so a set that holds the choice has a total of one or more.
+        # Odds are relative to the choice, so a set that holds it has a total of one or more.
         totals = odds @ self.sets.T
         logs = -density.by_subject(panel, jnp.log(jnp.where(totals < 1, 1, totals)).sum(1))
         logs += jax.nn.logsumexp(self._log_joint_prior(unknowns), 1)

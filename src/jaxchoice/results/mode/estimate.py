@@ -48,6 +48,13 @@ class Mode:
         target: The model's log density, as `log_density` gives it.
         converged: Whether the search reached a mode.
         notes: Why any standard errors are missing, and any reason not to trust the estimates.
+
+    Examples:
+        ```python
+        data = jc.ChoiceData.from_wide(jc.datasets.cracker(), subject="id", choice="choice")
+        mode = jc.find_mode(jc.Logit("price + disp"), data)
+        print(mode.converged, mode.table.loc["beta[price]"])
+        ```
     """
 
     table: pd.DataFrame
@@ -184,6 +191,16 @@ def find_mode(model: Model, data: Data, *, seed: int = 1) -> Mode:
         model: The model, with its priors.
         data: The data that it is to explain.
         seed: Decides the start, and the nodes over which any random effects are integrated.
+
+    Returns:
+        The estimates and their standard errors. A search that fails also gives a warning.
+
+    Examples:
+        ```python
+        data = jc.ChoiceData.from_wide(jc.datasets.cracker(), subject="id", choice="choice")
+        flat = {"beta_variance": 1e12, "constant_variance": 1e12}
+        print(jc.find_mode(jc.Logit("price + disp", prior=flat), data))
+        ```
     """
     target = target_of(bound(model, data, "find_mode"), seed)
     with working_on(), one_blas_thread():

@@ -72,7 +72,7 @@ def weighted_nodes(
 
 
 def log_posterior(fixed: tuple[Density, Nodes | None], shared: Array) -> Float[Array, ""]:
-    """Of the shared unknowns, up to a constant. A density with no subjects' effects has no nodes."""
+    """Of the shared unknowns, up to a constant. With no subjects' effects there are no nodes."""
     density, nodes = fixed
     position = position_of(density, shared, jnp.zeros(0))
     if nodes is None:
