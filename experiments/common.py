@@ -122,21 +122,24 @@ def errors_apart(first: pd.DataFrame, second: pd.DataFrame) -> pd.Series:
     return (first["mean"] - second["mean"]).abs() / error
 
 
+def speed(paid: dict[str, float], summary: pd.DataFrame) -> dict[str, float]:
+    """One run's costs, its convergence and its ESS per second of sampling."""
+    ess, spent = summary["ess_bulk"], paid["sampling s"]
+    groups = ess.groupby(groups_of(ess.index), sort=False).min()
+    return paid | {
+        "largest R-hat": summary["r_hat"].max(),
+        "smallest ESS": ess.min(),
+        "ESS/s": ess.min() / spent,
+        **{f"ESS/s, {group}": value / spent for group, value in groups.items()},
+    }
+
+
 def speeds(runs: dict[str, tuple[dict[str, float], pd.DataFrame]]) -> pd.DataFrame:
     """Two runs' costs and ESS per second of sampling, with the first's ratio to the second's.
 
     There is no ratio to a run that has not converged. Its ESS would only measure its burn-in.
     """
-    columns = {}
-    for name, (paid, summary) in runs.items():
-        ess, spent = summary["ess_bulk"], paid["sampling s"]
-        groups = ess.groupby(groups_of(ess.index), sort=False).min()
-        columns[name] = paid | {
-            "largest R-hat": summary["r_hat"].max(),
-            "smallest ESS": ess.min(),
-            "ESS/s": ess.min() / spent,
-            **{f"ESS/s, {group}": value / spent for group, value in groups.items()},
-        }
+    columns = {name: speed(*run) for name, run in runs.items()}
     (_, first), (_, second) = runs.values()
     z, gap = errors_apart(first, second), (first["mean"] - second["mean"]).abs()
     in_sd = gap / first["sd"].where(first["sd"] > 0, second["sd"])

@@ -75,7 +75,7 @@ def test_the_barest_models_sample_save_and_predict(model, tmp_path):
 
 @pytest.mark.slow
 def test_camera_matches_bayesm():
-    from experiments import camera
+    from experiments.benchmarks.peers import camera_estimates as camera
 
     try:
         table = camera.compare()

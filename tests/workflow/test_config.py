@@ -61,7 +61,7 @@ def test_overrides_are_typed_and_may_be_nested():
 
 @pytest.mark.parametrize(
     "path",
-    sorted([*ROOT.glob("configs/*.toml"), *ROOT.glob("experiments/configs/*.toml")]),
+    sorted([*ROOT.glob("configs/*.toml"), *ROOT.glob("experiments/papers/*/configs/*.toml")]),
     ids=lambda path: path.stem,
 )
 def test_every_shipped_config_binds_to_its_data(path):

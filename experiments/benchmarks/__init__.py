@@ -1,0 +1,1 @@
+"""Time and memory. `scripts/benchmark` runs the main benchmarks of each family."""

@@ -1,0 +1,1 @@
+"""Comparisons with bayesm, PyBLP and NUTS."""

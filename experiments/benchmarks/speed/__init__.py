@@ -1,0 +1,1 @@
+"""The speed of the samplers, and of the work before and after sampling."""

@@ -1,0 +1,59 @@
+"""Seconds for each post-estimation method at the papers' sizes. Use a quiet machine.
+
+The cost does not depend on where draws come from, so the prior's stand in for a fit's.
+"""
+
+import time
+import warnings
+
+import pandas as pd
+
+import jaxchoice as jc
+from experiments.common import ROOT, in_fresh_process, peak_megabytes, report
+from experiments.papers.kim_desarbo_fong import orthogonal_design
+from jaxchoice.engine.options import SamplerOptions
+from jaxchoice.results.checks import prior_draws
+
+# Each config under experiments/papers, and the variable to ask about.
+CASES = {
+    "logit with sets": ("chib_shimizu/configs/cereal.toml", "price"),
+    "BLP": ("hernandez_mireles_fok/configs/markets.toml", "price"),
+    "screening": ("gilbride_allenby/configs/documentaries.toml", "price"),
+    "probit": ("", "x1"),
+    "clustered": ("nibbering/configs/fifty_outcomes.toml", "w1"),
+}
+
+
+def measure(name: str) -> dict[str, float]:
+    path, variable = CASES[name]
+    if path:
+        config = jc.read_config(ROOT / "experiments/papers" / path)
+        model, data = config.model, config.data()
+    else:
+        model, made = orthogonal_design.simulate(23)
+        data = made.data
+    problem = model.bind(data)
+    draws = prior_draws(problem, 400, 1)
+    nothing = draws.drop_vars(draws.variables)
+    fit = jc.Fit(problem.model, problem.data, SamplerOptions(), draws, nothing, nothing, {})
+    change, seconds = {"scale": {variable: 1.1}}, {}
+    questions = {
+        "counterfactual": lambda: fit.counterfactual(**change),
+        "elasticities": lambda: fit.elasticities(variable),
+        "surplus": lambda: fit.surplus(variable, **change),
+        "check": fit.predictive_check,
+    }
+    for request, ask in questions.items():
+        started = time.perf_counter()
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                ask()
+            seconds[request] = time.perf_counter() - started
+        except jc.InputError as error:
+            print(f"{name}, {request}: {error}")
+    return seconds | {"peak MB": peak_megabytes()}
+
+
+if __name__ == "__main__":
+    table = pd.DataFrame({name: in_fresh_process(measure, name) for name in CASES}).T
+    report("decisions_speed", table.rename_axis("model"))

@@ -1,0 +1,1 @@
+"""A folder for each paper, with its studies and their configs."""

@@ -1,0 +1,1 @@
+"""Chib and Shimizu (2023): the logit with consideration sets."""

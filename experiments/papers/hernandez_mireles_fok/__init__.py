@@ -1,0 +1,1 @@
+"""Hernández-Mireles and Fok (2010): BLP with dynamic factors."""

@@ -1,0 +1,1 @@
+"""Kim, DeSarbo and Fong (2018): the probit mixture with variable selection."""

@@ -1,0 +1,1 @@
+"""Nibbering: the logit with clustered outcomes and levels."""
