@@ -1,1 +1,1 @@
-"""What exists only for the compiler: its settings, and arithmetic that it would run slowly."""
+"""Code that exists only to suit XLA: its settings, and faster forms of what it runs slowly."""

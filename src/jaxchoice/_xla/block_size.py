@@ -1,4 +1,7 @@
-"""How many of BLP's markets and periods are worked on at once, on each kind of device."""
+"""How many of BLP's cells are worked on at once, on each kind of device.
+
+A cell is one market in one period.
+"""
 
 import jax
 
@@ -7,12 +10,12 @@ BLOCK_BYTES = {"cpu": 2**17, "gpu": 2**27}
 
 
 def platform() -> str:
-    """That of the device on which work is now being done."""
+    """The platform of the device that JAX now uses by default, such as "cpu" or "gpu"."""
     device = jax.default_device.value or jax.default_backend()
     return getattr(device, "platform", device)
 
 
 def cells_in_a_block(products: int, nodes: int) -> int:
-    """How many cells suit the device at once."""
+    """How many cells (market-periods) fit in this device's `BLOCK_BYTES`, and at least one."""
     budget = BLOCK_BYTES.get(platform(), BLOCK_BYTES["gpu"])
     return max(budget // (8 * products * max(nodes, products)), 1)

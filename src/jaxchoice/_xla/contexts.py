@@ -3,23 +3,25 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
-from typing import Any
 
 import jax
 from threadpoolctl import ThreadpoolController
 
 
 @contextmanager
-def working_on(device: Any = None) -> Iterator[None]:
+def working_on(device: jax.Device | None = None) -> Iterator[None]:
     """Use float64 on this device, in this thread alone, leaving the user's settings as they are."""
     with jax.enable_x64(True), jax.default_device(device):
         yield
 
 
-# Finding the BLAS libraries takes longer than a small fit's chunk, so it is done once.
+# Finding the BLAS libraries takes longer than a chunk of a small fit's draws, so it is done once.
 _thread_pools = cache(ThreadpoolController)
 
 
 def one_blas_thread() -> AbstractContextManager:
-    """JAX's own threads already fill the cores, and idle BLAS threads spin on them."""
+    """Limit BLAS to one thread.
+
+    JAX's own threads already fill the cores, and idle BLAS threads would compete with them.
+    """
     return _thread_pools().limit(limits=1, user_api="blas")

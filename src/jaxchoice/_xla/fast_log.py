@@ -1,4 +1,4 @@
-"""A logarithm that XLA vectorises on CPU, and the polynomials on which it rests."""
+"""A logarithm that XLA vectorises on CPU, and the evaluation of polynomials that it needs."""
 
 import math
 
@@ -11,7 +11,7 @@ LOG_2 = math.log(2)
 
 
 def horner(coefficients: list, x: Array) -> Array:
-    """A polynomial, given its coefficients from the constant upwards."""
+    """Evaluate a polynomial by Horner's rule, given its coefficients from the constant upwards."""
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
@@ -20,7 +20,10 @@ def horner(coefficients: list, x: Array) -> Array:
 
 @jax.custom_jvp
 def log(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
-    """The log of positive, finite, normal numbers. On CPU, XLA's is not vectorised for doubles."""
+    """The log of numbers that are positive, finite and not subnormal.
+
+    On CPU, XLA's own log is not vectorised in double precision.
+    """
     if x.dtype.itemsize < 8:
         return jnp.log(x)
     bits = x.view(jnp.int64)
@@ -31,5 +34,5 @@ def log(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     return jnp.where(x > 0, exponent * LOG_2 + series, jnp.nan)
 
 
-# No derivative passes through a number's bits.
+# JAX cannot differentiate through operations on a number's bits, so the derivative is given here.
 log.defjvps(lambda tangent, _, x: tangent / x)

@@ -1,12 +1,12 @@
-"""Factorising stacks of matrices safely.
+"""Factorising and inverting stacks of matrices, without the risk of a deadlock.
 
 On CPU, jaxlib splits a stack among the threads of the pool that is running the call, and waits for
-them. Once every thread is such a waiter, as happens with several chains, the process hangs. So
-here large matrices go to LAPACK one at a time, and small ones not at all, whether their stack is
-explicit or comes from `vmap`.
+them. Once every thread is waiting in this way, as happens with several chains, the process hangs.
+So here a stack of large matrices goes to LAPACK one matrix at a time, and a stack of small ones is
+handled by elimination in JAX. That holds whether the stack is explicit or comes from `vmap`.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -19,16 +19,18 @@ MOST_ELIMINATED, LONG_STACK = 16, 64
 
 
 def _factorise(matrices: Array) -> Array:
-    root = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
-    identity = jnp.broadcast_to(jnp.eye(root.shape[-1], dtype=root.dtype), root.shape)
-    return jax.lax.linalg.triangular_solve(root, identity, lower=True, transpose_a=True).mT
+    """The inverse of each lower Cholesky factor, by the library's routines."""
+    cholesky = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
+    identity = jnp.broadcast_to(jnp.eye(cholesky.shape[-1], dtype=cholesky.dtype), cholesky.shape)
+    return jax.lax.linalg.triangular_solve(cholesky, identity, lower=True, transpose_a=True).mT
 
 
 def _eliminate(stack: Array) -> Array:
-    """Row operations that triangulate A turn the identity into the inverse of L.
+    """The inverse of each matrix A's lower Cholesky factor L, by Gaussian elimination.
 
-    One array holds both: A's columns that are left, and the identity's that are done. The stack
-    is its last axis, so every operation is vectorised.
+    The row operations that make A triangular turn the identity into the inverse of L. One array
+    holds both the columns of A that remain and the columns of the inverse that are finished. The
+    stack is its last axis, so every operation is vectorised.
     """
     dim = stack.shape[-1]
     index = jnp.arange(dim)[:, None]
@@ -42,8 +44,8 @@ def _eliminate(stack: Array) -> Array:
         rows = jnp.where(index == k, 0, rows) - row[:, None] * row
         return (rows, pivot_row(rows, jnp.minimum(k + 1, dim - 1))), jnp.where(index <= k, row, 0)
 
-    root = jax.lax.scan(clear, (stack.T, pivot_row(stack.T, 0)), jnp.arange(dim))[1]
-    return jnp.moveaxis(root, 2, 0)
+    inverse_factors = jax.lax.scan(clear, (stack.T, pivot_row(stack.T, 0)), jnp.arange(dim))[1]
+    return jnp.moveaxis(inverse_factors, 2, 0)
 
 
 @custom_vmap
@@ -53,28 +55,33 @@ def _one_at_a_time(matrices: Array) -> Array:
     flat = matrices.reshape(-1, *matrices.shape[-2:])
     if flat.shape[-1] <= MOST_ELIMINATED * (1 + (len(flat) >= LONG_STACK)):
         return _eliminate(flat).reshape(matrices.shape)
-    each = jax.lax.platform_dependent(
+    inverse_factors = jax.lax.platform_dependent(
         flat, cpu=lambda flat: jax.lax.map(_factorise, flat), default=_factorise
     )
-    return each.reshape(matrices.shape)
+    return inverse_factors.reshape(matrices.shape)
 
 
 @_one_at_a_time.def_vmap
-def _stacked(size: int, batched: Any, matrices: Array) -> tuple[Array, bool]:
+def _stacked(size: int, batched: Sequence[bool], matrices: Array) -> tuple[Array, bool]:
     return _one_at_a_time(matrices), batched[0]
 
 
 @jax.custom_jvp
 def inverse_root(matrices: Float[Array, "*stack dim dim"]) -> Float[Array, "*stack dim dim"]:
-    """The inverse of each lower Cholesky factor, so that `root.mT @ root` inverts the matrix."""
+    """The inverse of each positive definite matrix's lower Cholesky factor.
+
+    If the result is R, then `R.mT @ R` is the inverse of the matrix.
+    """
     return _one_at_a_time(matrices)
 
 
 @inverse_root.defjvp
 def _derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    root = inverse_root(*primals)
-    inner = root @ (tangents[0] + tangents[0].mT) @ root.mT / 2
-    return root, -(jnp.tril(inner) * (1 - jnp.eye(root.shape[-1], dtype=root.dtype) / 2)) @ root
+    inverse_factor = inverse_root(*primals)
+    inner = inverse_factor @ (tangents[0] + tangents[0].mT) @ inverse_factor.mT / 2
+    return inverse_factor, -(
+        jnp.tril(inner) * (1 - jnp.eye(inverse_factor.shape[-1], dtype=inverse_factor.dtype) / 2)
+    ) @ inverse_factor
 
 
 def _invert_by_lapack(matrix: Float[Array, "dim dim"]) -> tuple[Array, Array]:
@@ -94,7 +101,9 @@ def _invert_by_elimination(stack: Float[Array, "stack dim dim"]) -> tuple[Array,
         row = jnp.where(index == k, 1, rows[k]) / rows[k, k]
         return row, jnp.where(index == k, -1, rows[:, k]), rows[k, k]
 
-    def clear(carry: Any, k: Array) -> tuple[Any, Array]:
+    def clear(
+        carry: tuple[Array, tuple[Array, Array, Array]], k: Array
+    ) -> tuple[tuple[Array, tuple[Array, Array, Array]], Array]:
         rows, (row, column, pivot) = carry
         crossed = (index == k) | (index == k)[:, None]
         rows = jnp.where(crossed, 0, rows) - column[:, None] * row
@@ -109,21 +118,25 @@ def _invert_by_elimination(stack: Float[Array, "stack dim dim"]) -> tuple[Array,
 def inverse_and_log_determinant(
     matrices: Float[Array, "*stack dim dim"],
 ) -> tuple[Float[Array, "*stack dim dim"], Float[Array, "*stack"]]:
-    """For matrices whose leading minors are positive, and that need no pivoting. They need not be
-    symmetric.
+    """Each matrix's inverse, and the log of its determinant.
+
+    The matrices need not be symmetric. But their leading minors must be positive, and they must be
+    safe to eliminate without pivoting.
     """
     flat = matrices.reshape(-1, *matrices.shape[-2:])
     if len(flat) > 1 and flat.shape[-1] <= MOST_ELIMINATED * (1 + (len(flat) >= LONG_STACK)):
-        inverses, logs = _invert_by_elimination(flat)
+        inverses, log_determinants = _invert_by_elimination(flat)
     else:
-        inverses, logs = jax.lax.platform_dependent(
+        inverses, log_determinants = jax.lax.platform_dependent(
             flat,
             cpu=lambda flat: jax.lax.map(_invert_by_lapack, flat),
             default=jax.vmap(_invert_by_lapack),
         )
-    return inverses.reshape(matrices.shape), logs.reshape(matrices.shape[:-2])
+    return inverses.reshape(matrices.shape), log_determinants.reshape(matrices.shape[:-2])
 
 
 @inverse_and_log_determinant.def_vmap
-def _stacked_inverses(size: int, batched: Any, matrices: Array) -> tuple[Any, Any]:
+def _stacked_inverses(
+    size: int, batched: Sequence[bool], matrices: Array
+) -> tuple[tuple[Array, Array], tuple[bool, bool]]:
     return inverse_and_log_determinant(matrices), (batched[0], batched[0])

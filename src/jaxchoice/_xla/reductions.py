@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-# Past this, compile time outweighs the gain.
+# Unrolling a longer axis than this costs more compile time than it saves in run time.
 MOST_UNROLLED = 48
 
 
 def fold(combine: Any, values: Array, axis: int = 0) -> Array:
-    """Reduce an axis by a `jax.numpy` ufunc."""
+    """Reduce an axis by a `jax.numpy` ufunc such as `jnp.add`, unrolled if the axis is short."""
     if values.shape[axis] > MOST_UNROLLED:
         return combine.reduce(values, axis)
     slices = (jax.lax.index_in_dim(values, k, axis, False) for k in range(values.shape[axis]))
@@ -44,5 +44,5 @@ _masked_sums.defvjp(
 def masked_sums(
     mask: Bool[Array, "item kind *batch"], values: Float[Array, "item *batch"]
 ) -> Float[Array, "kind *batch"]:
-    """For each kind, the total value of the items that it marks."""
+    """For each kind, the sum of `values` over the items that `mask` marks as of that kind."""
     return _masked_sums(0, mask, values)

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 def map_blocks(work: Callable[[PyTree, PyTree], PyTree], shared: PyTree, blocks: PyTree) -> PyTree:
     """`work(shared, block)` for each block along the first axis, one at a time.
 
-    Under a mesh with an axis named "data", each device takes a run of the blocks. A plain loop
+    Under a mesh with an axis named "data", each device takes consecutive blocks. A plain loop
     would make every device take part in every block.
     """
 
@@ -22,11 +22,12 @@ def map_blocks(work: Callable[[PyTree, PyTree], PyTree], shared: PyTree, blocks:
     if devices == 1:
         return loop(shared, blocks)
     count, split = len(jax.tree.leaves(blocks)[0]), PartitionSpec("data")
-    # Copies of the last block fill the gaps, since an empty one might never be solved.
-    filled = jax.tree.map(
+    # Every device needs the same number of blocks. The padding copies the last block, because a
+    # solver might never converge on a block of zeros.
+    padded = jax.tree.map(
         lambda x: jnp.pad(x, [(0, -count % devices)] + [(0, 0)] * (x.ndim - 1), "edge"), blocks
     )
     mapped = jax.shard_map(
         loop, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
     )
-    return jax.tree.map(lambda x: x[:count], mapped(shared, filled))
+    return jax.tree.map(lambda x: x[:count], mapped(shared, padded))

@@ -1,4 +1,4 @@
-"""Random variates, as pure functions that work under `jit` and `vmap`."""
+"""Random variates and integration nodes, as pure functions that work under `jit` and `vmap`."""
 
 from jaxchoice.random.categorical import categorical
 from jaxchoice.random.gamma import log_gamma, logit_beta

@@ -1,8 +1,9 @@
 """Pólya-Gamma variates (Polson, Scott and Windle 2013), by the method of Devroye (2009).
 
-PG(1, tilt) is a quarter of a Jacobi variate, tilted by z = |tilt| / 2. The envelope is exponential
-above a cut. Below it, it is a truncated Lévy law for small z, and an inverse Gaussian for large z.
-Every failure restarts the whole attempt, so no loop is nested in another.
+PG(1, tilt) is a quarter of a Jacobi variate, tilted by z = |tilt| / 2. The rejection envelope is
+exponential above `CUT`. Below `CUT`, it is a truncated Lévy distribution for small z, and an
+inverse Gaussian for large z. Every rejection restarts the whole attempt, so no loop is nested in
+another.
 """
 
 import math
@@ -21,6 +22,7 @@ LEVY_MASS = 2 * math.erfc((2 * CUT) ** -0.5)
 
 
 def _attempt(z: Float[Array, " size"], uniform: Float[Array, "4 size"]) -> Float[Array, " size"]:
+    """One attempt at PG(1, 2 z) for each element, which is NaN where the candidate is rejected."""
     small, rate = z < 1 / CUT, math.pi**2 / 8 + z**2 / 2
     lower_over_upper = jnp.exp(rate * CUT - jnp.where(small, 0, z)) * rate * 2 / math.pi
     upper = uniform[0] * (1 + jnp.where(small, LEVY_MASS, 2) * lower_over_upper) < 1
@@ -42,9 +44,31 @@ def _attempt(z: Float[Array, " size"], uniform: Float[Array, "4 size"]) -> Float
 def polya_gamma(
     key: PRNGKeyArray, tilt: Float[Array, "*batch"], count: int = 1
 ) -> Float[Array, "*batch"]:
-    """Draw PG(count, tilt) exactly, for a static whole `count`; NaN where a tilt is not finite."""
+    """Draw Pólya-Gamma variates, PG(count, tilt), exactly.
+
+    Given these variates, a logit likelihood is normal in its coefficients (Polson, Scott and Windle
+    2013).
+
+    Args:
+        key: A JAX random key.
+        tilt: The tilting parameter of each draw. In a logit model, it is the log odds.
+        count: The number of trials, a whole number that must be static under `jit`. Each draw is
+            the sum of this many PG(1, tilt) variates, so the cost grows with it.
+
+    Returns:
+        One variate for each element of `tilt`. It is NaN where that element is not finite.
+
+    Examples:
+        ```python
+        import jax
+        import jax.numpy as jnp
+        from jaxchoice.random import polya_gamma
+
+        precisions = polya_gamma(jax.random.key(0), jnp.array([-1.0, 0.0, 2.5]))
+        ```
+    """
     valid = jnp.isfinite(tilt)
     z = jnp.tile(jnp.where(valid, jnp.abs(tilt) / 2, 0).ravel(), count)
-    first = open_uniform(jax.random.fold_in(key, 0), (4, z.size), z.dtype)
-    draws = until_accepted(key, _attempt, z, first, 1 / 8)
+    uniforms = open_uniform(jax.random.fold_in(key, 0), (4, z.size), z.dtype)
+    draws = until_accepted(key, _attempt, z, uniforms, 1 / 8)
     return jnp.where(valid, draws.reshape(count, *tilt.shape).sum(0), jnp.nan)

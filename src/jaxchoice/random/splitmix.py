@@ -1,8 +1,8 @@
 """Keys backed by SplitMix (Steele, Lea and Flood 2014), the generator of Java's SplittableRandom.
 
-On CPU each use of JAX's default Threefry generator compiles to a loop of its own, and a sweep has
-dozens of uses. SplitMix is a few integer operations that fuse with whatever consumes them. Its
-keys work with all of `jax.random`, and every kernel in jaxchoice takes either kind.
+On CPU each use of JAX's default Threefry generator compiles to a loop of its own, and one MCMC
+iteration has dozens of uses. SplitMix is a few integer operations that fuse with whatever consumes
+them. Its keys work with all of `jax.random`, and every kernel in jaxchoice takes either kind.
 """
 
 import math
@@ -32,7 +32,7 @@ def _mix_gamma(z: Array) -> Array:
 
 
 def _pack(seed: Array, gamma: Array) -> Array:
-    """JAX holds keys as 32-bit words."""
+    """Split the 64-bit seed and increment into the four 32-bit words in which JAX holds a key."""
     words = jnp.stack([seed, seed, gamma, gamma], -1) >> np.array([32, 0, 32, 0], np.uint64)
     return words.astype(jnp.uint32)
 
@@ -66,7 +66,29 @@ _SPLITMIX = define_prng_impl(
 
 
 def splitmix_key(seed: int | Int[Array, ""]) -> PRNGKeyArray:
-    """A key for `jax.random`. It must be made and used with JAX's 64-bit types enabled."""
+    """Make a random key that uses the SplitMix generator in place of JAX's default, Threefry.
+
+    On CPU, code that makes many random calls compiles faster with it. The key must be made and used
+    with JAX's 64-bit types enabled.
+
+    Args:
+        seed: An integer seed.
+
+    Returns:
+        A key for any function of `jax.random` or of jaxchoice.
+
+    Raises:
+        ValueError: If JAX's 64-bit types are not enabled.
+
+    Examples:
+        ```python
+        import jax
+        from jaxchoice.random import splitmix_key
+
+        with jax.enable_x64(True):
+            normals = jax.random.normal(splitmix_key(0), (3,))
+        ```
+    """
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise ValueError("SplitMix needs 64-bit integers. Work inside `jax.enable_x64(True)`.")
     return jax.random.key(seed, impl=_SPLITMIX)

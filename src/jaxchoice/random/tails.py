@@ -1,7 +1,8 @@
-"""The normal's distribution function and its truncated quantiles, accurate in any tail.
+"""The standard normal's distribution function, truncated quantiles and truncated draws.
 
-Each is one polynomial with no branch, fitted to SciPy's function on import. JAX's own functions
-underflow far out, and take several logs where these take one.
+They are accurate far into either tail. They rest on two polynomials, which need no branches and are
+fitted to SciPy's functions on import. JAX's own functions underflow far out, and take several logs
+where these take one.
 """
 
 import math
@@ -24,9 +25,14 @@ UNBOUNDED = 40.0
 MIDDLE = 5.0
 
 
-def _fit(function: Callable, single: int, double: int) -> Callable[[Array], Array]:
-    """A function on [-1, 1] as a polynomial, with a degree for each precision."""
-    fits = [Chebyshev.interpolate(function, d).convert(kind=Polynomial) for d in (single, double)]
+def _fit(
+    function: Callable[[np.ndarray], np.ndarray], single_degree: int, double_degree: int
+) -> Callable[[Array], Array]:
+    """Approximate a function on [-1, 1] by a polynomial, with a degree for each precision."""
+    fits = [
+        Chebyshev.interpolate(function, d).convert(kind=Polynomial)
+        for d in (single_degree, double_degree)
+    ]
     return lambda x: horner(fits[x.dtype.itemsize == 8].coef.tolist(), x)
 
 
@@ -44,19 +50,19 @@ _TAIL, _DISTANCE = _fit(_tail_shape, 10, 20), _fit(_distance_shape, 16, 30)
 
 
 def _scaled_tail(bound: Array) -> Array:
-    """The smaller tail's mass, over exp(-bound² / 2)."""
+    """The mass of the smaller tail at the bound, divided by exp(-bound² / 2)."""
     inverse = 1 / (jnp.abs(bound) + MIDDLE)
     return _TAIL(1 - 2 * MIDDLE * inverse) * inverse
 
 
 def _distance(depth: Array) -> Array:
-    """How far out a tail of mass exp(-depth) begins."""
-    root = jnp.sqrt(depth)
-    return root * _DISTANCE(2 * jnp.sqrt(jnp.sqrt(LOG_2**0.5 / root)) - 1)
+    """The distance from zero beyond which one tail has the mass exp(-depth)."""
+    sqrt_depth = jnp.sqrt(depth)
+    return sqrt_depth * _DISTANCE(2 * jnp.sqrt(jnp.sqrt(LOG_2**0.5 / sqrt_depth)) - 1)
 
 
 def hazard(bound: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
-    """The density over the distribution function, which is the slope of `log_cdf`."""
+    """The density divided by the distribution function, which is the derivative of `log_cdf`."""
     scaled, kernel = _scaled_tail(bound), jnp.exp(-(bound**2) / 2)
     mass = jnp.where(bound < 0, scaled, 1 - kernel * scaled)
     return jnp.where(bound < 0, 1, kernel) / (math.sqrt(2 * math.pi) * mass)
@@ -107,6 +113,24 @@ def normal_blocks(
 
 
 def truncated_normal(key: PRNGKeyArray, lower: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
-    """Draw standard normals that are at least `lower`, which may be far out or minus infinity."""
+    """Draw standard normals that are truncated from below.
+
+    Args:
+        key: A JAX random key.
+        lower: The lower bound of each draw. It may be far out in the tail, or minus infinity for no
+            truncation.
+
+    Returns:
+        One draw for each element of `lower`, which is at least that element.
+
+    Examples:
+        ```python
+        import jax
+        import jax.numpy as jnp
+        from jaxchoice.random import truncated_normal
+
+        draws = truncated_normal(jax.random.key(0), jnp.array([-jnp.inf, 0.0, 12.0]))
+        ```
+    """
     uniform = open_uniform(key, lower.shape, lower.dtype)
     return -quantile_below(jnp.minimum(-lower, UNBOUNDED), uniform)
