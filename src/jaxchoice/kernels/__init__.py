@@ -1,4 +1,4 @@
-"""MCMC moves, as pure functions of arrays.
+"""MCMC moves, and the densities and filters that they need, as pure functions of arrays.
 
 A move that may reject is called `step`, or ends in `_step`. All of them are called in one way:
 

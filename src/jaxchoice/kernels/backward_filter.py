@@ -1,14 +1,18 @@
-"""Integrating out, and drawing, the paths of states in many markets that have some in common.
+"""Integrating out, and drawing, the paths of the states of many markets that share some states.
 
     state[m, 0] = common[m] @ g + own[m] @ (own_sd[m] * z[m])
     state[m, t + 1] = transition[t] * state[m, t] + moving @ (moving_sd[m, t] * w[m, t])
 
-Here g, z and w are standard normal. Each period's readings enter as `Evidence` about its state.
+Here m is a market and t is a period. The shocks g, z and w are standard normal: g is common to all
+markets, z is specific to a market, and w moves its states from one period to the next. Each
+period's observations enter as `Evidence` about its state.
+
 The filter runs backwards in information form, which leaves the likelihood of each market's first
 state, whatever its prior. Then z is integrated out market by market, and last of all g, so the cost
 is linear in markets and periods. Draws and moments are made in the opposite order.
 
-No covariance is ever inverted, so a state may have no variance of its own, as a shared one has not.
+No covariance is ever inverted. So a state may have no variance within a market, as is the case for
+a state that all markets share.
 """
 
 from collections.abc import Callable
@@ -17,21 +21,23 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxchoice._xla.linalg import inverse_root
 from jaxchoice.kernels.kalman import Evidence
 
-# Up to this many markets times states cubed, a matrix product costs less than calling a library.
+# While the number of markets times the cube of the number of states is at most this, multiplying
+# and summing element by element costs less than calling a library's matrix product.
 MOST_FUSED = 1000
 Product = Callable[[Array, Array], Array]
 
-# Standard normal variates shaped like an array. The number says which of a few sets is wanted.
+# A source of standard normals in the shape of a given array. Its first argument says which shocks
+# they are for: 0 for g, 1 for z and 2 for w.
 Normals = Callable[[int, Array], Array]
 
 
 class Loadings(NamedTuple):
-    """The fixed matrices of the equations above. A gap lies between a period and the next."""
+    """The fixed matrices of the module's equations. A gap lies between a period and the next."""
 
     common: Float[Array, "market state common"]
     own: Float[Array, "market state own"]
@@ -40,14 +46,18 @@ class Loadings(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """The standard deviations of the equations above, which must be positive."""
+    """The standard deviations of the module's equations, which must be positive."""
 
     own: Float[Array, "market own"]
     moving: Float[Array, "market gap moving"]
 
 
 class _Conditional(NamedTuple):
-    """Given `start`, z is `root.T @ (shift - pull @ start + standard normal noise)`."""
+    """The normal distribution of some shocks z, given the state `start` to which they are added.
+
+    A draw is `root.T @ (shift - pull @ start + standard normal noise)`, where `root` is the inverse
+    Cholesky factor of the shocks' precision.
+    """
 
     root: Array
     pull: Array
@@ -86,104 +96,116 @@ def _product_for(loadings: Loadings) -> Product:
 
 
 def _integrate(
-    times: Product, evidence: Evidence, loadings: Array
+    multiply: Product, evidence: Evidence, loadings: Array
 ) -> tuple[Evidence, _Conditional]:
-    """From evidence about `start + loadings @ z`, to that about `start` and z's conditional."""
+    """Integrate z out of the evidence about `start + loadings @ z`.
+
+    Returns the evidence about `start`, and the conditional distribution of z given `start`.
+    """
     precision, weighted = evidence
-    reach = times(loadings.T, precision)
-    root = times(reach, loadings)
-    if root.size:
-        root = inverse_root(jnp.eye(len(root), dtype=root.dtype) + root)
-    pull, shift = times(root, reach), times(root, times(weighted, loadings))
-    left = Evidence(precision - times(pull.T, pull), weighted - times(shift, pull))
-    return left, _Conditional(root, pull, shift)
+    cross_precision = multiply(loadings.T, precision)
+    factor = multiply(cross_precision, loadings)
+    if factor.size:
+        factor = inverse_root(jnp.eye(len(factor), dtype=factor.dtype) + factor)
+    pull, shift = multiply(factor, cross_precision), multiply(factor, multiply(weighted, loadings))
+    marginal = Evidence(precision - multiply(pull.T, pull), weighted - multiply(shift, pull))
+    return marginal, _Conditional(factor, pull, shift)
 
 
 def _filter_market(
-    times: Product, loadings: Loadings, scales: Scales, evidence: Evidence
-) -> tuple[Any, ...]:
+    multiply: Product, loadings: Loadings, scales: Scales, evidence: Evidence
+) -> tuple[Evidence, _Conditional, _Conditional | None]:
     """One market's evidence about g, and the conditionals of its z and its w."""
 
-    def step(later: Evidence, period: Any) -> tuple[Evidence, _Conditional]:
+    def step(
+        later: Evidence, period: tuple[Evidence, Array, Array]
+    ) -> tuple[Evidence, _Conditional]:
         (precision, weighted), transition, sd = period
-        ahead, conditional = _integrate(times, later, loadings.moving * sd)
+        ahead, conditional = _integrate(multiply, later, loadings.moving * sd)
         precision += ahead.precision * jnp.outer(transition, transition)
         return Evidence(precision, weighted + ahead.weighted * transition), conditional
 
-    first, moves = jax.tree.map(lambda values: values[-1], evidence), None
+    first, period_shocks = jax.tree.map(lambda values: values[-1], evidence), None
     if len(loadings.transition):
         earlier = jax.tree.map(lambda values: values[:-1], evidence)
         periods = earlier, loadings.transition, scales.moving
-        first, moves = jax.lax.scan(step, first, periods, reverse=True)
-    (precision, weighted), own = _integrate(times, first, loadings.own * scales.own)
+        first, period_shocks = jax.lax.scan(step, first, periods, reverse=True)
+    (precision, weighted), market_shocks = _integrate(multiply, first, loadings.own * scales.own)
     common = loadings.common
-    return Evidence(common.T @ precision @ common, weighted @ common), own, moves
+    return Evidence(common.T @ precision @ common, weighted @ common), market_shocks, period_shocks
 
 
 def _filter(loadings: Loadings, scales: Scales, evidence: Evidence) -> _Filtered:
-    times = _product_for(loadings)
-    by_market = jax.vmap(partial(_filter_market, times), (_MARKET_AXES, 0, 0))
-    each, own, moves = by_market(loadings, scales, evidence)
-    total = jax.tree.map(lambda values: values.sum(0), each)
+    multiply = _product_for(loadings)
+    by_market = jax.vmap(partial(_filter_market, multiply), (_MARKET_AXES, 0, 0))
+    market_evidence, market_shocks, period_shocks = by_market(loadings, scales, evidence)
+    total = jax.tree.map(lambda values: values.sum(0), market_evidence)
     identity = jnp.eye(total.weighted.size, dtype=total.weighted.dtype)
-    return _Filtered(_integrate(times, total, identity)[1], own, moves)
+    return _Filtered(_integrate(multiply, total, identity)[1], market_shocks, period_shocks)
 
 
 def _advance(
-    times: Product, mean: Array, covariance: Array, loadings: Array, conditional: _Conditional
+    multiply: Product, mean: Array, covariance: Array, loadings: Array, conditional: _Conditional
 ) -> tuple[tuple[Array, Array], Array]:
-    """From the moments of `start` to those of `start + loadings @ z`, and z's mean square."""
-    root, pull, shift = conditional
-    gain, z_mean = times(root.T, pull), times(shift - times(pull, mean), root)
-    cross = times(gain, covariance)
-    z_covariance = times(cross, gain.T) + times(root.T, root)
-    change = times(loadings, times(z_covariance, loadings.T) / 2 - cross)
-    moments = mean + times(loadings, z_mean), covariance + change + change.T
+    """The moments of `start + loadings @ z` from those of `start`, and the mean of z²."""
+    factor, pull, shift = conditional
+    slopes, z_mean = multiply(factor.T, pull), multiply(shift - multiply(pull, mean), factor)
+    cross = multiply(slopes, covariance)
+    z_covariance = multiply(cross, slopes.T) + multiply(factor.T, factor)
+    change = multiply(loadings, multiply(z_covariance, loadings.T) / 2 - cross)
+    moments = mean + multiply(loadings, z_mean), covariance + change + change.T
     return moments, z_mean**2 + jnp.diag(z_covariance)
 
 
 def _market_gradient(
-    times: Product, loadings: Loadings, scales: Scales, filtered: _Filtered
+    multiply: Product, loadings: Loadings, scales: Scales, filtered: _Filtered
 ) -> tuple[Scales, Evidence]:
-    """By Fisher's identity, the posterior mean of the gradient if the states were known."""
+    """One market's gradients of `log_evidence` in the scales and in the evidence.
 
-    def step(moments: tuple[Array, Array], period: Any) -> tuple[Any, Any]:
+    By Fisher's identity, each is the posterior mean of what it would be if the states were known.
+    """
+
+    def step(
+        moments: tuple[Array, Array], period: tuple[Array, Array, _Conditional]
+    ) -> tuple[tuple[Array, Array], PyTree]:
         (mean, covariance), (transition, sd, conditional) = moments, period
         start = transition * mean, covariance * jnp.outer(transition, transition)
-        moments, squares = _advance(times, *start, loadings.moving * sd, conditional)
+        moments, squares = _advance(multiply, *start, loadings.moving * sd, conditional)
         return moments, (moments, squares)
 
     spread = loadings.common @ filtered.common.root.T
     start = spread @ filtered.common.shift, spread @ spread.T
-    first, own_squares = _advance(times, *start, loadings.own * scales.own, filtered.own)
+    first, market_squares = _advance(multiply, *start, loadings.own * scales.own, filtered.own)
     (mean, covariance), moving_squares = (values[None] for values in first), scales.moving
     if filtered.moves is not None:
         periods = loadings.transition, scales.moving, filtered.moves
         later, moving_squares = jax.lax.scan(step, first, periods)[1]
         mean, covariance = jnp.vstack([mean, later[0]]), jnp.vstack([covariance, later[1]])
     return (
-        Scales((own_squares - 1) / scales.own, (moving_squares - 1) / scales.moving),
+        Scales((market_squares - 1) / scales.own, (moving_squares - 1) / scales.moving),
         Evidence(-(covariance + mean[:, :, None] * mean[:, None]) / 2, mean),
     )
 
 
 @jax.custom_vjp
 def log_evidence(loadings: Loadings, scales: Scales, evidence: Evidence) -> Float[Array, ""]:
-    """The log of the prior mean of the evidence's factors: a log likelihood, less a constant.
+    """The log likelihood with all the states integrated out, up to a constant.
 
-    The evidence has the axes (market, time, ...). The gradient comes from one smoothing pass,
-    which is cheaper than differentiating the filter. The loadings have none.
+    The evidence has the axes (market, time, ...). The gradient comes from one smoothing pass, which
+    is cheaper than differentiating the filter. No gradient is computed for the loadings.
     """
     return _log_evidence_forward(loadings, scales, evidence)[0]
 
 
-def _log_evidence_forward(loadings: Loadings, scales: Scales, evidence: Evidence) -> Any:
+def _log_evidence_forward(
+    loadings: Loadings, scales: Scales, evidence: Evidence
+) -> tuple[PyTree, tuple[Loadings, Scales, _Filtered]]:
     filtered = _filter(loadings, scales, evidence)
     value = sum(part.log_scale for part in filtered if part is not None)
     return value, (loadings, scales, filtered)
 
 
-def _log_evidence_backward(saved: Any, cotangent: Array) -> Any:
+def _log_evidence_backward(saved: tuple[Loadings, Scales, _Filtered], cotangent: Array) -> PyTree:
     axes = _MARKET_AXES, 0, _Filtered._make([None, 0, 0])
     gradients = jax.vmap(partial(_market_gradient, _product_for(saved[0])), axes)(*saved)
     return None, *jax.tree.map(lambda leaf: cotangent * leaf, gradients)
@@ -195,26 +217,34 @@ log_evidence.defvjp(_log_evidence_forward, _log_evidence_backward)
 def paths(
     normals: Normals, loadings: Loadings, scales: Scales, evidence: Evidence
 ) -> Float[Array, "market time state"]:
-    """A joint draw of every market's states given the evidence; with zeros for normals, their mean."""
-    common, own, moves = _filter(loadings, scales, evidence)
+    """A joint draw of every market's states given the evidence.
+
+    If `normals` gives zeros, the result is the states' posterior mean.
+    """
+    common, market_shocks, period_shocks = _filter(loadings, scales, evidence)
 
     def noise(number: int, conditional: _Conditional | None) -> Array | None:
         return None if conditional is None else normals(number, conditional.shift)
 
-    def step(state: Array, period: Any) -> tuple[Array, Array]:
+    def step(state: Array, period: PyTree) -> tuple[Array, Array]:
         transition, sd, conditional, noise = period
         state = transition * state
         state += loadings.moving @ (sd * conditional.draw(state, noise))
         return state, state
 
-    def market(loadings: Loadings, scales: Scales, own: Any, moves: Any) -> Array:
-        first = loadings.common @ drawn
-        first += loadings.own @ (scales.own * own[0].draw(first, own[1]))
+    def market(
+        loadings: Loadings, scales: Scales, market_shocks: PyTree, period_shocks: PyTree
+    ) -> Array:
+        first = loadings.common @ common_draw
+        first += loadings.own @ (scales.own * market_shocks[0].draw(first, market_shocks[1]))
         if not len(loadings.transition):
             return first[None]
-        later = jax.lax.scan(step, first, (loadings.transition, scales.moving, *moves))[1]
+        later = jax.lax.scan(step, first, (loadings.transition, scales.moving, *period_shocks))[1]
         return jnp.vstack([first, later])
 
-    drawn = common.draw(jnp.zeros_like(common.shift), normals(0, common.shift))
-    conditionals = (own, noise(1, own)), (moves, noise(2, moves))
+    common_draw = common.draw(jnp.zeros_like(common.shift), normals(0, common.shift))
+    conditionals = (
+        (market_shocks, noise(1, market_shocks)),
+        (period_shocks, noise(2, period_shocks)),
+    )
     return jax.vmap(market, (_MARKET_AXES, 0, 0, 0))(loadings, scales, *conditionals)

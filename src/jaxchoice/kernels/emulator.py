@@ -1,4 +1,4 @@
-"""A cheap stand-in for a smooth function, fitted on the host to some of its gradients.
+"""A cheap approximation to a smooth function, fitted in NumPy to some of its gradients.
 
 It is the mean of a Gaussian process that has observed those gradients (Solak and others, 2003), as
 Rasmussen (2003) used to guide HMC. Its length scale is shortest in the directions in which the
@@ -15,10 +15,11 @@ from jaxchoice.kernels.metric import Values
 
 # A fit solves one equation for each point and direction, at a cost of the cube of their number.
 MOST_DIRECTIONS, MOST_POINTS, MOST_EQUATIONS = 28, 300, 6000
-# In units of the points' typical distance from their centre.
+# The length scale is in units of the points' typical distance from their centre.
 LENGTH_SCALE = 2.0
 # A direction's length scale falls as this power of the gradient's mean square along it.
 ANISOTROPY = 0.4
+# This is added to the diagonal of the covariance matrix, to keep it positive definite.
 NUGGET = 1e-4
 
 
@@ -31,48 +32,51 @@ class Emulator(NamedTuple):
 
     @classmethod
     def flat(cls, dim: int) -> "Emulator":
-        """Zero everywhere, with the shapes of every fit in this dimension."""
+        """An emulator that is zero everywhere, shaped like any fit in this dimension."""
         directions = min(dim, MOST_DIRECTIONS)
         unused = np.zeros((min(MOST_POINTS, MOST_EQUATIONS // directions), directions))
         return cls(np.zeros((dim, directions)), unused, unused)
 
     def __call__(self, position: Float[Values, " dim"]) -> Any:
-        """The function, less a constant."""
-        away = position @ self.projection - self.points
-        return ((away * self.weights).sum(1) / (1 + (away**2).sum(1) / 2) ** 2).sum()
+        """The approximation at a position, up to a constant."""
+        offsets = position @ self.projection - self.points
+        return ((offsets * self.weights).sum(1) / (1 + (offsets**2).sum(1) / 2) ** 2).sum()
 
 
 def fit(
     positions: Float[np.ndarray, "point dim"], gradients: Float[np.ndarray, "point dim"]
 ) -> Emulator:
-    """Fit the last of these points, as many as there is room for. They should be roughly white."""
+    """Fit an emulator to the gradients at the last of these positions, as many as it can hold.
+
+    The positions should be roughly whitened, with a covariance near the identity.
+    """
     dim = positions.shape[1]
     flat = Emulator.flat(dim)
-    room, directions = flat.points.shape
-    positions, gradients = positions[-room:], gradients[-room:]
+    most_points, directions = flat.points.shape
+    positions, gradients = positions[-most_points:], gradients[-most_points:]
     if len(positions) < 2 or not gradients.any():
         return flat
-    # One imagined white point for each direction keeps the covariance of full rank.
+    # Shrinking towards the identity, with the weight of `dim` points, keeps the rank full.
     centred = positions - positions.mean(0)
     covariance = (centred.T @ centred + dim * np.eye(dim)) / (len(positions) + dim)
-    root = np.linalg.cholesky(covariance)
-    gradients = gradients @ root
+    cholesky = np.linalg.cholesky(covariance)
+    gradients = gradients @ cholesky
     squares, axes = np.linalg.eigh(gradients.T @ gradients)
     squares, axes = squares[-directions:].clip(1e-8 * squares[-1]), axes[:, -directions:]
     scales = squares**ANISOTROPY / (LENGTH_SCALE * np.linalg.norm(squares**ANISOTROPY))
-    projection = np.linalg.solve(root.T, axes * scales)
+    projection = np.linalg.solve(cholesky.T, axes * scales)
     points = positions @ projection
     weights = _weights(points, gradients @ axes / scales)
-    spare = (0, room - len(points)), (0, 0)
-    return Emulator(projection, np.pad(points, spare), np.pad(weights, spare))
+    padding = (0, most_points - len(points)), (0, 0)
+    return Emulator(projection, np.pad(points, padding), np.pad(weights, padding))
 
 
 def _weights(points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     """Solve the equations whose matrix is the covariance of the gradients at the points."""
-    away = points[:, None] - points
-    closeness = 1 / (1 + (away**2).sum(2) / 2)
-    left = (-2 * closeness[..., None] ** 3 * away).mT
-    covariance = np.multiply(left[..., None], away[:, None], order="C")
+    offsets = points[:, None] - points
+    closeness = 1 / (1 + (offsets**2).sum(2) / 2)
+    left = (-2 * closeness[..., None] ** 3 * offsets).mT
+    covariance = np.multiply(left[..., None], offsets[:, None], order="C")
     for direction in range(points.shape[1]):
         covariance[:, direction, :, direction] += closeness**2
     matrix = covariance.reshape(points.size, points.size)

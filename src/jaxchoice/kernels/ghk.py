@@ -1,19 +1,21 @@
-"""Normal vectors of which only the signs are seen, by the Geweke-Hajivassiliou-Keane recursion.
+"""The Geweke-Hajivassiliou-Keane (GHK) simulator, and Gibbs draws of a probit's latent utilities.
 
-A vector is `means + root @ shocks`. Item by item, a uniform picks a shock from among those that
-give the right sign. The mass of those shocks, multiplied over the items, is the path's weight,
-and the mean weight is the probability of the signs.
+Both concern normal vectors of which only the signs are observed. A vector is
+`means + root @ shocks`, where `root` is the lower Cholesky factor of its covariance. Item by item,
+a uniform picks a standard normal shock from among those that give the right sign. The probability
+of those shocks, multiplied over the items, is the path's weight. The mean weight is the probability
+of the signs.
 
-A sign is 1, -1, or 0 for an item that is free. Cases lie along the last axis, which vectorises,
-and each takes the lower Cholesky factor of the one group that it is a member of.
+A sign is 1, -1, or 0 for an item that is unconstrained. A case is one vector. Cases lie along the
+last axis, which vectorises. Each is a member of one group, and has that group's covariance.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, Real
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, Real
 
 from jaxchoice._xla.reductions import fold
 from jaxchoice.random import open_uniform
@@ -21,7 +23,10 @@ from jaxchoice.random.tails import UNBOUNDED, hazard, log_cdf, quantile_below
 
 
 class Path(NamedTuple):
-    """A shock, with its sign flipped where the item is positive, lies below its bound."""
+    """The shocks of each case, and the bounds at which they were truncated.
+
+    A shock lies below its bound once it has been negated for the items whose sign is positive.
+    """
 
     bounds: Float[Array, "item case"]
     shocks: Float[Array, "item case"]
@@ -32,7 +37,7 @@ class Path(NamedTuple):
 
 
 def own(member: Bool[Array, "group case"], values: Array) -> Array:
-    """Each case's entry of values with the axes (group, ..., case or 1)."""
+    """Pick the entry of each case's group, from values with the axes (group, ..., case or 1)."""
     mask = member.reshape(len(member), *[1] * (values.ndim - 2), -1)
     return fold(jnp.add, jnp.where(mask, values, 0))
 
@@ -42,6 +47,7 @@ def _bound(signs: Array, centre: Array, scale: Array | float) -> Array:
 
 
 def _facing(signs: Array, values: Array) -> Array:
+    """Negate the values where the sign is positive, so that every truncation is from above."""
     return jnp.where(signs > 0, -values, values)
 
 
@@ -50,16 +56,20 @@ def _diagonals(matrices: Array) -> Array:
 
 
 def _by_item(
-    work: Callable[..., tuple[Array, Any]],
+    work: Callable[..., tuple[Array, PyTree]],
     matrices: Float[Array, "group item item"],
     member: Bool[Array, "group case"],
     table: Float[Array, "item case"],
     inputs: tuple[Array, ...],
     reverse: bool = False,
-) -> tuple[Float[Array, "item case"], Any]:
-    """Rewrite a table row by row, from that row of the inputs and of `matrices @ table`."""
+) -> tuple[Float[Array, "item case"], PyTree]:
+    """Replace the rows of `table` one at a time, each by the first result of `work`.
 
-    def item(table: Array, turn: tuple[Array, ...]) -> tuple[Array, Any]:
+    `work` gets that row of `matrices @ table`, for each case's group, and that row of each input.
+    Its second results are stacked and returned with the table.
+    """
+
+    def item(table: Array, turn: tuple[Array, ...]) -> tuple[Array, PyTree]:
         number, row, *others = turn
         # XLA does not vectorise arithmetic that it has fused with a slice.
         products, others = jax.lax.optimization_barrier((row @ table, others))
@@ -77,9 +87,11 @@ def trace(
     signs: Real[Array, "item case"],
     uniforms: Float[Array, "item case"],
 ) -> Path:
-    """The paths that some open uniforms give."""
+    """Run the GHK recursion on uniforms that are strictly between zero and one."""
 
-    def item(earlier: Array, mean: Array, scale: Array, sign: Array, uniform: Array) -> tuple:
+    def item(
+        earlier: Array, mean: Array, scale: Array, sign: Array, uniform: Array
+    ) -> tuple[Array, Array]:
         bound = _bound(sign, mean + earlier, scale)
         return _facing(sign, quantile_below(bound, uniform)), bound
 
@@ -95,7 +107,7 @@ def uniforms_of(
     member: Bool[Array, "group case"],
     signs: Real[Array, "item case"],
 ) -> Float[Array, "item case"]:
-    """The uniforms whose paths lead to some vectors that have the right signs."""
+    """The uniforms that `trace` maps to these latent vectors, which must have the right signs."""
     shocks = own(member, inverse_roots @ (latents - means))
     bounds = _bound(signs, latents * own(member, _diagonals(inverse_roots)) - shocks, 1.0)
     limits = jnp.finfo(means.dtype)
@@ -109,22 +121,29 @@ def gradients(
     member: Bool[Array, "group case"],
     signs: Real[Array, "item case"],
 ) -> tuple[Float[Array, "item case"], Float[Array, "group item item"], Float[Array, "item case"]]:
-    """The total log weight's gradients in the means, the roots and the logs of the uniforms.
+    """The total log weight's gradients in the means, Cholesky factors and logs of the uniforms.
 
-    It needs only the path, so a sampler pays for no second `trace`, as it would under `jax.grad`.
+    It needs only the path, so a sampler does not pay for a second `trace`, as it would under
+    `jax.grad`.
     """
     slopes = signs * hazard(path.bounds) * own(member, 1 / _diagonals(roots))
-    reach = _facing(signs, 1 / hazard(_facing(signs, path.shocks)))
+    sensitivities = _facing(signs, 1 / hazard(_facing(signs, path.shocks)))
 
-    def item(later: Array, slope: Array, reach: Array) -> tuple[Array, Array]:
-        return slope * (1 + reach * later), reach * later
+    def item(later: Array, slope: Array, sensitivity: Array) -> tuple[Array, Array]:
+        return slope * (1 + sensitivity * later), sensitivity * later
 
-    pulls, later = _by_item(item, roots.mT, member, jnp.zeros_like(slopes), (slopes, reach), True)
+    mean_gradients, uniform_gradients = _by_item(
+        item, roots.mT, member, jnp.zeros_like(slopes), (slopes, sensitivities), True
+    )
     # One group's overflow must not reach the others through a product with zero.
     shocks = jnp.where(jnp.isfinite(path.shocks), path.shocks, 0)
-    below = jnp.tril(jnp.where(member[:, None], pulls, 0) @ shocks.T, -1)
-    diagonal = jnp.where(member[:, None], -pulls * signs * path.bounds, 0).sum(2)
-    return pulls, below + diagonal[..., None] * jnp.eye(len(slopes), dtype=below.dtype), later
+    below = jnp.tril(jnp.where(member[:, None], mean_gradients, 0) @ shocks.T, -1)
+    diagonal = jnp.where(member[:, None], -mean_gradients * signs * path.bounds, 0).sum(2)
+    return (
+        mean_gradients,
+        below + diagonal[..., None] * jnp.eye(len(slopes), dtype=below.dtype),
+        uniform_gradients,
+    )
 
 
 def redraw_latents(
@@ -135,9 +154,39 @@ def redraw_latents(
     member: Bool[Array, "group case"],
     signs: Real[Array, "item case"],
 ) -> Float[Array, "item case"]:
-    """A Gibbs scan that draws each item from its truncated normal, given the case's others."""
+    """Update a multivariate probit's latent utilities by one Gibbs scan over the items.
 
-    def item(centre: Array, mean: Array, scale: Array, sign: Array, uniform: Array) -> tuple:
+    Each item is drawn from its truncated normal distribution, given the other items of its case. A
+    case is one normal vector, and the cases lie along the last axis.
+
+    Args:
+        key: A JAX random key.
+        latents: The current latent utilities, of shape (item, case).
+        means: Their means, of shape (item, case).
+        precisions: The inverse of each group's covariance matrix, of shape (group, item, item).
+        member: Whether each case is in each group, of shape (group, case). Each case must be in
+            exactly one group.
+        signs: The sign that each utility must have, of shape (item, case). It is 1 for positive, -1
+            for negative, and 0 for either.
+
+    Returns:
+        The new latent utilities, of shape (item, case).
+
+    Examples:
+        ```python
+        import jax
+        import jax.numpy as jnp
+        from jaxchoice.kernels.ghk import redraw_latents
+
+        key, signs = jax.random.key(0), jnp.array([[1.0, -1.0, 1.0], [-1.0, 0.0, 1.0]])
+        means, member = jnp.zeros((2, 3)), jnp.ones((1, 3), bool)
+        latents = redraw_latents(key, 0.5 * signs, means, jnp.eye(2)[None], member, signs)
+        ```
+    """
+
+    def item(
+        centre: Array, mean: Array, scale: Array, sign: Array, uniform: Array
+    ) -> tuple[Array, None]:
         shock = _facing(sign, quantile_below(_bound(sign, mean + centre, scale), uniform))
         return centre + shock / scale, None
 
@@ -152,12 +201,34 @@ def ghk_log_probability(
     signs: Real[Array, "*batch item"],
     uniforms: Float[Array, "*#batch node item"],
 ) -> Float[Array, "*batch"]:
-    """The log probability that normal vectors with covariance `root @ root.T` have these signs.
+    """Estimate the log probability that a normal vector has given signs, by the GHK simulator.
 
-    Its exponential is unbiased over the open `uniforms`, for which `halton` nodes serve well.
+    Args:
+        means: The vector's mean, with the items on the last axis. Any earlier axes are a batch.
+        root: The lower Cholesky factor of the covariance matrix, which the whole batch shares.
+        signs: The sign of each item, in the shape of `means`. It is 1 for positive, -1 for
+            negative, and 0 for either.
+        uniforms: Points strictly inside the unit cube, of shape (node, item), for which `halton`
+            nodes serve well. With leading batch axes, each vector has nodes of its own.
+
+    Returns:
+        The log of the estimated probability, for each vector in the batch. The estimate of the
+            probability is unbiased, and so its log is biased downwards.
+
+    Examples:
+        ```python
+        import jax
+        import jax.numpy as jnp
+        from jaxchoice.kernels.ghk import ghk_log_probability
+        from jaxchoice.random import halton
+
+        cholesky = jnp.linalg.cholesky(jnp.array([[1.0, 0.5], [0.5, 1.0]]))
+        nodes = halton(jax.random.key(0), count=64, dim=2)
+        jnp.exp(ghk_log_probability(jnp.zeros(2), cholesky, jnp.ones(2), nodes))  # about 1/3
+        ```
     """
-    weights = log_cdf(node_bounds(means, root, signs, uniforms)).sum(0)
-    return jax.nn.logmeanexp(weights, -1)
+    log_weights = log_cdf(node_bounds(means, root, signs, uniforms)).sum(0)
+    return jax.nn.logmeanexp(log_weights, -1)
 
 
 def node_bounds(
@@ -166,8 +237,8 @@ def node_bounds(
     signs: Real[Array, "*batch item"],
     uniforms: Float[Array, "*#batch node item"],
 ) -> Float[Array, "item *batch node"]:
-    """The bounds along the paths of `ghk_log_probability`."""
-    spread = jnp.broadcast_arrays(means[..., None, :], signs[..., None, :], uniforms)
-    means, signs, uniforms = (x.reshape(-1, len(root)).T for x in spread)
+    """The truncation bound of each item at each node, as `ghk_log_probability` uses them."""
+    broadcast = jnp.broadcast_arrays(means[..., None, :], signs[..., None, :], uniforms)
+    means, signs, uniforms = (x.reshape(-1, len(root)).T for x in broadcast)
     path = trace(means, root[None], jnp.ones((1, means.shape[1]), bool), signs, uniforms)
-    return path.bounds.reshape(len(root), *spread[0].shape[:-1])
+    return path.bounds.reshape(len(root), *broadcast[0].shape[:-1])

@@ -1,16 +1,17 @@
-"""Hamiltonian Monte Carlo for many conditionally independent units at once.
+"""Hamiltonian Monte Carlo (HMC) for many conditionally independent units at once.
 
-A ragged panel is evaluated for all its subjects in one pass, but each subject accepts on its
-own, and successive Gibbs blocks hand on the likelihood that they ended with. BlackJAX's kernels
-take one scalar density and keep no such cache, so they would cost a further pass at every move.
+A unit is usually a subject. An unbalanced panel is evaluated for all its subjects in one pass, but
+each subject accepts or rejects separately, and each Gibbs block hands the likelihood that it ended
+with to the next. BlackJAX's kernels take one scalar density and keep no such cache, so they would
+cost a further pass at every move.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxchoice import _compat
 from jaxchoice.kernels.leapfrog import Particle, advanced, leapfrog
@@ -19,27 +20,47 @@ from jaxchoice.kernels.trees import where_units
 from jaxchoice.random import normal_quantile, open_uniform
 
 TARGET_ACCEPTANCE = 0.72
-# Leapfrog is unstable from a step of 2 on a whitened normal.
+# On a standard normal target, the leapfrog integrator is unstable at step sizes of 2 or more.
 LARGEST_STEP = 1.5
 
 
 class Point(NamedTuple):
-    """A target evaluated at one position. Every leaf has the units on its first axis."""
+    """A target density, evaluated at one position of every unit.
+
+    Attributes:
+        log_density: Each unit's log density, up to a constant, of shape (unit,).
+        gradient: Its gradient with respect to that unit's position, of shape (unit, dim).
+        cache: Any pytree of other results to keep with the position. Each of its leaves must have
+            the units on its first axis.
+    """
 
     log_density: Float[Array, " unit"]
     gradient: Float[Array, "unit dim"]
-    cache: Any = None
+    cache: PyTree = None
 
 
 class HmcState(NamedTuple):
-    """Where every unit stands, and the target there."""
+    """Every unit's position, and the target density there.
+
+    Attributes:
+        position: The positions, of shape (unit, dim).
+        point: The target evaluated at `position`. It must be evaluated again whenever another Gibbs
+            block changes the target.
+    """
 
     position: Float[Array, "unit dim"]
     point: Point
 
     @classmethod
     def at_zero(cls, point: Point) -> "HmcState":
-        """The state of a target whose coordinates are centred on where the units stand."""
+        """Make the state of a target whose coordinates are shifts from the current positions.
+
+        Args:
+            point: The target evaluated at a shift of zero.
+
+        Returns:
+            A state whose positions are all zero, in the shape of `point.gradient`.
+        """
         return cls(jnp.zeros_like(point.gradient), point)
 
 
@@ -49,7 +70,10 @@ def jittered(step_size: Float[Array, "*unit"], uniform: Float[Array, "*unit"]) -
 
 
 def varied(key: PRNGKeyArray, steps: Int[Array, ""]) -> Int[Array, ""]:
-    """About this many steps. A long trajectory of one length takes some directions full circle."""
+    """A random number of leapfrog steps, between about 0.4 and 1.6 times `steps`.
+
+    If every trajectory had the same length, some directions would always end where they began.
+    """
     return jnp.ceil(steps * jax.random.uniform(key, minval=0.4, maxval=1.6)).astype(steps.dtype)
 
 
@@ -58,8 +82,8 @@ def _noise(
 ) -> tuple[Float[Array, "unit dim"], Float[Array, "unit 1"], Float[Array, " unit"]]:
     """Momenta, step sizes, and the uniforms that decide acceptance."""
     uniform = open_uniform(key, (step_size.size, dim + 2), step_size.dtype)
-    size = jittered(step_size, uniform[:, 0])
-    return normal_quantile(uniform[:, 2:]), size[:, None], uniform[:, 1]
+    jittered_size = jittered(step_size, uniform[:, 0])
+    return normal_quantile(uniform[:, 2:]), jittered_size[:, None], uniform[:, 1]
 
 
 def _kinetic_loss(before: Particle, after: Particle) -> Float[Array, " unit"]:
@@ -74,14 +98,40 @@ def step(
     steps: Int[Array, ""] | int,
     approximate_gradient: Callable[[Array], Array] | None = None,
 ) -> tuple[HmcState, MoveInfo]:
-    """Make one transition for every unit. Masses are one, so coordinates should be whitened.
+    """Make one Hamiltonian Monte Carlo transition for every unit.
 
-    `target(position)` evaluates all the units. A proposal that is not finite is rejected.
+    Each unit accepts or rejects separately, and a proposal whose log density is NaN or minus
+    infinity is rejected. The mass matrix is the identity, so the coordinates should be whitened:
+    scaled so that the target is close to a standard normal.
 
-    `approximate_gradient(position)` may stand in for the gradient between the trajectory's ends.
-    Any function of the position keeps the move exact, and its errors only lower the acceptance.
+    Args:
+        key: A JAX random key.
+        state: The units' positions, and the target evaluated there.
+        target: A function from positions of shape (unit, dim) to their `Point`. A unit's log
+            density must not depend on any other unit's position.
+        step_size: Each unit's leapfrog step size. Each transition shrinks it at random.
+        steps: The number of leapfrog steps, which is at least one.
+        approximate_gradient: A cheaper function from the positions to the gradients, to use between
+            the trajectory's two ends. Any function of the position keeps the move exact, and its
+            errors only lower the acceptance probability.
+
+    Returns:
+        The new `HmcState`, and a `MoveInfo` with each unit's acceptance probability.
+
+    Examples:
+        ```python
+        import jax
+        import jax.numpy as jnp
+        from jaxchoice.kernels import hmc
+
+        def target(position):
+            return hmc.Point(-(position**2).sum(1) / 2, -position)
+
+        state = hmc.HmcState.at_zero(target(jnp.zeros((3, 2))))
+        state, info = hmc.step(jax.random.key(0), state, target, jnp.full(3, 0.5), steps=4)
+        ```
     """
-    momentum, size, level = _noise(key, step_size, state.position.shape[1])
+    momentum, jittered_size, uniform = _noise(key, step_size, state.position.shape[1])
     start = Particle(state.position, momentum, state.point.gradient, state.point)
 
     def evaluate(position: Array) -> tuple[Array, Point]:
@@ -89,19 +139,21 @@ def step(
         return point.gradient, point
 
     if approximate_gradient is None:
-        end = leapfrog(start, evaluate, size, steps)
+        end = leapfrog(start, evaluate, jittered_size, steps)
     else:
         # The inner steps lie between two half steps, each of which has an exact gradient.
-        momentum = advanced(momentum, start.gradient, size, 0.5)
-        inner = Particle(advanced(start.position, momentum, size, 0.5), momentum)
-        inner = leapfrog(inner, lambda x: (approximate_gradient(x), None), size, steps - 1)
-        position = advanced(inner.position, inner.momentum, size, 0.5)
+        momentum = advanced(momentum, start.gradient, jittered_size, 0.5)
+        inner = Particle(advanced(start.position, momentum, jittered_size, 0.5), momentum)
+        inner = leapfrog(inner, lambda x: (approximate_gradient(x), None), jittered_size, steps - 1)
+        position = advanced(inner.position, inner.momentum, jittered_size, 0.5)
         gradient, point = evaluate(position)
-        end = Particle(position, advanced(inner.momentum, gradient, size, 0.5), gradient, point)
+        end = Particle(
+            position, advanced(inner.momentum, gradient, jittered_size, 0.5), gradient, point
+        )
     log_ratio = end.cache.log_density - state.point.log_density + _kinetic_loss(start, end)
     acceptance = acceptance_probability(log_ratio)
     proposal = HmcState(end.position, end.cache)
-    return where_units(level < acceptance, proposal, state), MoveInfo(acceptance)
+    return where_units(uniform < acceptance, proposal, state), MoveInfo(acceptance)
 
 
 def gradient_step(
@@ -112,20 +164,47 @@ def gradient_step(
     step_size: Float[Array, " unit"],
     steps: Int[Array, ""] | int,
 ) -> tuple[Float[Array, "unit dim"], MoveInfo]:
-    """`step` for a target whose gradient is much cheaper than its value.
+    """Make an HMC transition like `step`, where the gradient is much cheaper than the density.
 
-    The log density is evaluated only at the trajectory's two ends, and no gradient is kept.
+    The log density is evaluated only at the trajectory's two ends, and no gradient is kept from one
+    transition to the next.
+
+    Args:
+        key: A JAX random key.
+        position: The units' positions, of shape (unit, dim), in whitened coordinates.
+        log_density: A function from the positions to each unit's log density, up to a constant.
+        gradient: A function from the positions to the gradients, of shape (unit, dim).
+        step_size: Each unit's leapfrog step size. Each transition shrinks it at random.
+        steps: The number of leapfrog steps.
+
+    Returns:
+        The new positions, and a `MoveInfo` with each unit's acceptance probability.
+
+    Examples:
+        ```python
+        import jax
+        import jax.numpy as jnp
+        from jaxchoice.kernels import hmc
+
+        key, position, step_size = jax.random.key(0), jnp.zeros((3, 2)), jnp.full(3, 0.5)
+        position, info = hmc.gradient_step(
+            key, position, lambda x: -(x**2).sum(1) / 2, lambda x: -x, step_size, steps=4
+        )
+        ```
     """
-    momentum, size, level = _noise(key, step_size, position.shape[1])
+    momentum, jittered_size, uniform = _noise(key, step_size, position.shape[1])
     start = Particle(position, momentum)
-    end = leapfrog(start, lambda x: (gradient(x), None), size, steps)
+    end = leapfrog(start, lambda x: (gradient(x), None), jittered_size, steps)
     before, after = jax.lax.map(log_density, jnp.stack([position, end.position]))
     acceptance = acceptance_probability(after - before + _kinetic_loss(start, end))
-    return where_units(level < acceptance, end.position, position), MoveInfo(acceptance)
+    return where_units(uniform < acceptance, end.position, position), MoveInfo(acceptance)
 
 
 def tuning_memory(progress: float) -> float:
-    """The share of an old estimate of curvature to keep, `progress` of the way through warm-up."""
+    """The weight that the old estimate of curvature keeps when a new one is averaged in.
+
+    `progress` is the share of the warm-up that has been done.
+    """
     return min(0.85, 4 * progress)
 
 
@@ -135,7 +214,27 @@ def adapt_step_size(
     gain: Float[Array, "..."],
     target: float | Array = TARGET_ACCEPTANCE,
 ) -> Float[Array, " unit"]:
-    """Nudge step sizes towards the target acceptance rate. A gain of zero changes nothing."""
+    """Move step sizes towards a target acceptance rate, during warm-up.
+
+    Args:
+        step_size: Each unit's current step size.
+        acceptance: Each unit's latest acceptance probability.
+        gain: The adaptation rate, as a scalar array or with one entry for each unit. Zero turns the
+            adaptation off.
+        target: The acceptance rate to aim for.
+
+    Returns:
+        The step sizes multiplied by `exp(gain * (acceptance - target))`, and capped at 1.5.
+
+    Examples:
+        ```python
+        import jax.numpy as jnp
+        from jaxchoice.kernels import hmc
+
+        acceptance = jnp.array([0.3, 0.95])
+        step_size = hmc.adapt_step_size(jnp.full(2, 0.5), acceptance, gain=jnp.array(0.1))
+        ```
+    """
     return jnp.minimum(step_size * jnp.exp(gain * (acceptance - target)), LARGEST_STEP)
 
 

@@ -1,27 +1,34 @@
-"""The Kalman filter and smoothers for many noisy readings of a few independent factors.
+"""The Kalman filter and smoothers, for many noisy observations of a few independent factors.
 
     values[t] = loadings[t] @ state[t] + N(0, variance I)
     state[t + 1] = transition[t] * state[t] + N(0, diag(noise[t]))
 
-Each period's readings enter in information form, through loadings' loadings and loadings' values,
-so a step costs states cubed however many readings it has.
+The observations are called readings. Each period's readings enter in information form, through
+`loadings.T @ loadings` and `loadings.T @ values`. So a step costs the cube of the number of states,
+however many readings it has.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxchoice._xla.linalg import inverse_root
 
 
 class Dynamics(NamedTuple):
-    """The states' prior. A fixed factor has a transition of one and no noise.
+    """The prior of the states, `state[t + 1] = transition[t] * state[t] + N(0, diag(noise[t]))`.
 
-    Every state must keep some variance: `variance` is positive, and so is `noise` wherever
-    `transition` is zero. The last period's transition and noise are not used. `mean` and
-    `variance` are the first period's, and `variance` may be a whole covariance matrix.
+    A factor that is constant over time has a transition of one and no noise. Every state must keep
+    some variance, so `variance` must be positive, and so must `noise` wherever `transition` is
+    zero. The last period's transition and noise are not used.
+
+    Attributes:
+        mean: The mean of the first period's state, of shape (state,).
+        variance: The variances of the first period's state, or its whole covariance matrix.
+        transition: The autoregressive coefficient of each state, of shape (time, state).
+        noise: The variance of each state's innovation, of shape (time, state).
     """
 
     mean: Float[Array, " state"]
@@ -31,7 +38,15 @@ class Dynamics(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """The observations. Where `present` is false, values and loadings are ignored."""
+    """The observations, `values[t] = loadings[t] @ state[t] + N(0, variance I)`.
+
+    Attributes:
+        values: The observed values, of shape (time, reading).
+        loadings: Their coefficients on the states, of shape (time, reading, state).
+        variance: The error variance that all the observations share, as a scalar array.
+        present: Which values were observed, of shape (time, reading). Where it is false, the values
+            and loadings are ignored.
+    """
 
     values: Float[Array, "time reading"]
     loadings: Float[Array, "time reading state"]
@@ -40,7 +55,10 @@ class Readings(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """Readings reduced to the log factor `weighted @ state - state @ precision @ state / 2`."""
+    """What each period's readings say about its state, in information form.
+
+    Their log likelihood is `weighted @ state - state @ precision @ state / 2`, up to a constant.
+    """
 
     precision: Float[Array, "time state state"]
     weighted: Float[Array, "time state"]
@@ -62,43 +80,54 @@ class _Step(NamedTuple):
 
 
 def _forward(dynamics: Dynamics, evidence: Evidence) -> tuple[Array, _Step]:
-    def step(predicted: tuple[Array, Array], period: tuple[Array, ...]) -> tuple[Any, Any]:
+    """The evidence's log marginal likelihood, and the filter's `_Step` for each period."""
+
+    def step(predicted: tuple[Array, Array], period: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
         (mean, covariance), (precision, weighted, transition, noise) = predicted, period
-        before = inverse_root(covariance)
-        after = inverse_root(before.T @ before + precision)
-        covariance, surprise = after.T @ after, weighted - precision @ mean
-        move = covariance @ surprise
-        gain = (mean @ (weighted + surprise) + surprise @ move) / 2
-        mean += move
-        ahead = transition * mean, covariance * jnp.outer(transition, transition) + jnp.diag(noise)
-        return ahead, (gain, jnp.diag(before) * jnp.diag(after), _Step(mean, covariance, surprise))
+        prior_factor = inverse_root(covariance)
+        posterior_factor = inverse_root(prior_factor.T @ prior_factor + precision)
+        covariance, surprise = posterior_factor.T @ posterior_factor, weighted - precision @ mean
+        update = covariance @ surprise
+        exponent = (mean @ (weighted + surprise) + surprise @ update) / 2
+        mean += update
+        prediction = (
+            transition * mean,
+            covariance * jnp.outer(transition, transition) + jnp.diag(noise),
+        )
+        return prediction, (
+            exponent,
+            jnp.diag(prior_factor) * jnp.diag(posterior_factor),
+            _Step(mean, covariance, surprise),
+        )
 
     variance = dynamics.variance
-    first = dynamics.mean, variance if variance.ndim == 2 else jnp.diag(variance)
-    _, (gains, shrinkage, steps) = jax.lax.scan(step, first, (*evidence, *dynamics[2:]))
-    return gains.sum() + jnp.log(shrinkage).sum(), steps
+    initial = dynamics.mean, variance if variance.ndim == 2 else jnp.diag(variance)
+    _, (exponents, shrinkage, steps) = jax.lax.scan(step, initial, (*evidence, *dynamics[2:]))
+    return exponents.sum() + jnp.log(shrinkage).sum(), steps
 
 
 def _smooth(dynamics: Dynamics, evidence: Evidence) -> Moments:
-    """The states' moments, from the later readings' score and information about each period's next
+    """Each period's moments of the state, given all the evidence.
+
+    The backward pass carries the later readings' score and information about the next period's
     state, which are Durbin and Koopman's r and N.
     """
     steps = _forward(dynamics, evidence)[1]
     size = dynamics.mean.size
     passed_on = jnp.eye(size) - evidence.precision @ steps.covariance
 
-    def step(later: tuple[Array, Array], period: tuple[Array, ...]) -> tuple[Any, Any]:
+    def step(later: tuple[Array, Array], period: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
         passed, precision, surprise, transition = period
         score, information = transition * later[0], later[1] * jnp.outer(transition, transition)
         return (passed @ (surprise + score), passed @ (precision + information @ passed.T)), later
 
     periods = passed_on, evidence.precision, steps.surprise, dynamics.transition
-    nothing = jnp.zeros(size, passed_on.dtype), jnp.zeros((size, size), passed_on.dtype)
-    _, (score, information) = jax.lax.scan(step, nothing, periods, reverse=True)
-    reach = steps.covariance * dynamics.transition[:, None]
+    zeros = jnp.zeros(size, passed_on.dtype), jnp.zeros((size, size), passed_on.dtype)
+    _, (score, information) = jax.lax.scan(step, zeros, periods, reverse=True)
+    cross_covariance = steps.covariance * dynamics.transition[:, None]
     return Moments(
-        steps.mean + jnp.einsum("tij,tj->ti", reach, score),
-        steps.covariance - reach @ information @ reach.mT,
+        steps.mean + jnp.einsum("tij,tj->ti", cross_covariance, score),
+        steps.covariance - cross_covariance @ information @ cross_covariance.mT,
     )
 
 
@@ -106,14 +135,17 @@ def _draw_path(
     key: PRNGKeyArray, dynamics: Dynamics, evidence: Evidence, error: Float[Array, "time state"]
 ) -> Float[Array, "time state"]:
     """`simulation_smoother` for evidence. `error[t]` must be a fresh N(0, precision[t]) draw."""
-    first, correlated = dynamics.variance, dynamics.variance.ndim == 2
+    initial_variance, correlated = dynamics.variance, dynamics.variance.ndim == 2
     variances = dynamics.noise[:-1]
-    variances = jnp.vstack([jnp.ones_like(dynamics.mean) if correlated else first, variances])
-    # The square root's slope is infinite at a fixed factor's zero.
+    variances = jnp.vstack(
+        [jnp.ones_like(dynamics.mean) if correlated else initial_variance, variances]
+    )
+    # A constant factor has a variance of zero, where the square root's derivative is infinite.
     sd = jnp.sqrt(jnp.where(variances > 0, variances, 1)) * (variances > 0)
     shocks = sd * jax.random.normal(key, sd.shape, sd.dtype)
-    if correlated:  # A covariance times the transposed inverse of its root is that root.
-        shocks = shocks.at[0].set(first @ (shocks[0] @ inverse_root(first)))
+    if correlated:
+        # A covariance times the transposed inverse of its Cholesky factor is that factor.
+        shocks = shocks.at[0].set(initial_variance @ (shocks[0] @ inverse_root(initial_variance)))
 
     def step(carried: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
         state = carried + period[0]
@@ -133,7 +165,28 @@ def _standardised(readings: Readings) -> tuple[Array, Array, Evidence]:
 
 
 def kalman_filter(dynamics: Dynamics, readings: Readings) -> tuple[Float[Array, ""], Moments]:
-    """The readings' log likelihood, and each state's moments given the readings up to it."""
+    """Run the Kalman filter on a linear normal state-space model.
+
+    Args:
+        dynamics: The prior of the states.
+        readings: The observations.
+
+    Returns:
+        The log likelihood of the observations, and the moments of each period's state given the
+            observations up to and including that period. The moments are a named tuple of `mean`,
+            of shape (time, state), and `covariance`, of shape (time, state, state).
+
+    Examples:
+        ```python
+        import jax.numpy as jnp
+        from jaxchoice.kernels import kalman
+
+        ones = jnp.ones((3, 1))  # a random walk, observed once in each of three periods
+        dynamics = kalman.Dynamics(jnp.zeros(1), jnp.ones(1), transition=ones, noise=0.1 * ones)
+        readings = kalman.Readings(2 * ones, ones[..., None], jnp.array(0.5), present=ones > 0)
+        log_likelihood, filtered = kalman.kalman_filter(dynamics, readings)
+        ```
+    """
     values, _, evidence = _standardised(readings)
     value, steps = _forward(dynamics, evidence)
     normaliser = readings.present.sum() * jnp.log(2 * jnp.pi * readings.variance)
@@ -141,14 +194,55 @@ def kalman_filter(dynamics: Dynamics, readings: Readings) -> tuple[Float[Array, 
 
 
 def kalman_smoother(dynamics: Dynamics, readings: Readings) -> Moments:
-    """Each state's moments given all the readings."""
+    """Find the mean and covariance of each period's state, given all the observations.
+
+    Args:
+        dynamics: The prior of the states.
+        readings: The observations.
+
+    Returns:
+        A named tuple of `mean`, of shape (time, state), and `covariance`, of shape (time, state,
+            state).
+
+    Examples:
+        ```python
+        import jax.numpy as jnp
+        from jaxchoice.kernels import kalman
+
+        ones = jnp.ones((3, 1))  # a random walk, observed once in each of three periods
+        dynamics = kalman.Dynamics(jnp.zeros(1), jnp.ones(1), transition=ones, noise=0.1 * ones)
+        readings = kalman.Readings(2 * ones, ones[..., None], jnp.array(0.5), present=ones > 0)
+        mean, covariance = kalman.kalman_smoother(dynamics, readings)
+        ```
+    """
     return _smooth(dynamics, _standardised(readings)[2])
 
 
 def simulation_smoother(
     key: PRNGKeyArray, dynamics: Dynamics, readings: Readings
 ) -> Float[Array, "time state"]:
-    """Draw the whole path of states given the readings, as in Durbin and Koopman (2002)."""
+    """Draw the whole path of states given the observations, as in Durbin and Koopman (2002).
+
+    Args:
+        key: A JAX random key.
+        dynamics: The prior of the states.
+        readings: The observations.
+
+    Returns:
+        One draw from the joint posterior of all periods' states, of shape (time, state).
+
+    Examples:
+        ```python
+        import jax
+        import jax.numpy as jnp
+        from jaxchoice.kernels import kalman
+
+        ones = jnp.ones((3, 1))  # a random walk, observed once in each of three periods
+        dynamics = kalman.Dynamics(jnp.zeros(1), jnp.ones(1), transition=ones, noise=0.1 * ones)
+        readings = kalman.Readings(2 * ones, ones[..., None], jnp.array(0.5), present=ones > 0)
+        path = kalman.simulation_smoother(jax.random.key(0), dynamics, readings)
+        ```
+    """
     key_path, key_readings = jax.random.split(key)
     values, loadings, evidence = _standardised(readings)
     errors = jax.random.normal(key_readings, values.shape, values.dtype)

@@ -17,7 +17,10 @@ class Particle(NamedTuple):
 
 
 def advanced(values: PyTree, rates: PyTree, step_size: PyTree, steps: float) -> PyTree:
-    """Positions moved by their momenta, or momenta by the gradient, for some part of a step."""
+    """`values + steps * step_size * rates`, leaf by leaf.
+
+    It moves positions by their momenta, or momenta by the gradient, for a whole or a half step.
+    """
     return jax.tree.map(lambda x, rate, size: x + steps * size * rate, values, rates, step_size)
 
 
@@ -32,7 +35,7 @@ def leapfrog(
     `evaluate(position)` gives the gradient and a cache. `step_size` has the position's structure.
     A particle that comes with its gradient is evaluated at the end of each step, and leaves with
     the last gradient and cache. One that comes without is evaluated in the middle of each step,
-    which spares it an evaluation at the start.
+    which saves an evaluation at the start.
     """
 
     def at_the_end(_: Array, particle: Particle) -> Particle:

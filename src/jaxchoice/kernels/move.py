@@ -7,14 +7,21 @@ from jaxtyping import Array, Float, PyTree
 
 
 class MoveInfo(NamedTuple):
-    """How a move went. None of it is needed to make the next one."""
+    """The diagnostics of one move. None of them is needed to make the next move.
 
-    acceptance: Float[Array, "..."]  # the probability, for each unit that accepts on its own
-    proposal: PyTree = None  # for a sampler that learns from rejected proposals too
+    Attributes:
+        acceptance: The acceptance probability. A move in which each unit accepts or rejects
+            separately gives one for each unit.
+        proposal: What was proposed, for a sampler that learns from rejected proposals too. Most
+            moves leave it as None.
+    """
+
+    acceptance: Float[Array, "..."]
+    proposal: PyTree = None
 
 
 def acceptance_probability(log_ratio: Float[Array, "*unit"]) -> Float[Array, "*unit"]:
-    """The Metropolis-Hastings probability, with a NaN ratio counted as a rejection."""
+    """The Metropolis-Hastings acceptance probability. A ratio of NaN counts as a rejection."""
     return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
 
 

@@ -22,11 +22,35 @@ def step(
     curvature: Callable[[Array], tuple[Array, Array]],
     anchor: Float[Array, " dim"],
 ) -> tuple[Float[Array, " dim"], MoveInfo]:
-    """Propose from a Student t at the mode, scaled by the curvature there.
+    """Make one tailored Metropolis-Hastings transition (Chib and Greenberg 1995).
 
-    `curvature(x)` gives the gradient and the negative Hessian. Newton's method starts from
-    `anchor`, which must not depend on `position`; the move is then exact however early the
-    search stops.
+    Newton's method finds the approximate mode of a log-concave target. The proposal is a Student t
+    with 10 degrees of freedom, centred on that mode and scaled by the curvature at the last Newton
+    step.
+
+    Args:
+        key: A JAX random key.
+        position: The current value, of shape (dim,).
+        log_density: A function from a position to its log density, up to a constant.
+        curvature: A function from a position to the log density's gradient and its negative
+            Hessian, which must be positive definite.
+        anchor: Where Newton's method starts. It must not depend on `position`. The move is then
+            exact however early the search stops.
+
+    Returns:
+        The new position, and a `MoveInfo` with the acceptance probability.
+
+    Examples:
+        ```python
+        import jax
+        import jax.numpy as jnp
+        from jaxchoice.kernels import tailored
+
+        key, position, anchor = jax.random.key(0), jnp.ones(2), jnp.zeros(2)
+        position, info = tailored.step(
+            key, position, lambda x: -x @ x / 2, lambda x: (-x, jnp.eye(2)), anchor
+        )
+        ```
     """
     uniform = open_uniform(key, (position.size + EXTRA_UNIFORMS,), position.dtype)
     return given_uniforms(uniform, position, log_density, curvature, anchor)
@@ -39,7 +63,7 @@ def given_uniforms(
     curvature: Callable[[Array], tuple[Array, Array]],
     anchor: Float[Array, " dim"],
 ) -> tuple[Float[Array, " dim"], MoveInfo]:
-    """`step` with its `dim + EXTRA_UNIFORMS` uniforms given, so that a loop can draw them in bulk."""
+    """`step`, given its `dim + EXTRA_UNIFORMS` uniforms, so that a loop can draw them at once."""
     dim = position.size
 
     def newton(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:

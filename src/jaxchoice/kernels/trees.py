@@ -1,4 +1,4 @@
-"""Choosing between, and rounding, whole pytrees."""
+"""Selecting between two pytrees, and converting a pytree to single precision."""
 
 import jax
 import jax.numpy as jnp
@@ -18,5 +18,5 @@ def where_units(mask: Bool[Array, " unit"], new: PyTree, old: PyTree) -> PyTree:
 
 
 def single(tree: PyTree) -> PyTree:
-    """With its floats in single precision, which is enough for a proposal."""
+    """The tree with its floats in single precision, which is accurate enough for a proposal."""
     return jax.tree.map(lambda x: x.astype(jnp.float32) if x.dtype.kind == "f" else x, tree)
