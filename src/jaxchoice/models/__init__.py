@@ -1,1 +1,1 @@
-"""Model families, and the protocol through which everything above knows them."""
+"""The model families, and the protocol through which the rest of the package uses them."""

@@ -1,4 +1,4 @@
-"""Everything that a user should be told about how a model's input was read."""
+"""Warnings that a model's data or formulas may not have been read as the user intended."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -12,6 +12,7 @@ from jaxchoice.models.protocol import Cautioning, Model, Problem
 
 
 def _factors(model: Model) -> Iterator[Expression]:
+    """The factors of all the model's formulas, such as `price` and `log(income)`."""
     for key in model.formula_keys:
         if isinstance(text := getattr(model, key, None), str):
             with suppress(InputError):  # a model may give a key of this name another meaning
@@ -19,12 +20,12 @@ def _factors(model: Model) -> Iterator[Expression]:
 
 
 def cautions_of(problem: Problem) -> list[str]:
-    """The cautions of a problem's data, of its columns and formulas, and any of its own."""
+    """All the cautions about a problem's data and formulas, and its own, without repeats."""
     data = problem.data
-    found, used = data.cautions + doubts.level_cautions(data), set(map(fold, data.attributes))
+    cautions, used = data.cautions + doubts.level_cautions(data), set(map(fold, data.attributes))
     for factor in _factors(problem.model):
         if used.issuperset(map(fold, factor.columns)):
-            found += doubts.factor_cautions(factor, data)
+            cautions += doubts.factor_cautions(factor, data)
     if isinstance(problem, Cautioning):
-        found += problem.cautions
-    return list(dict.fromkeys(found))
+        cautions += problem.cautions
+    return list(dict.fromkeys(cautions))

@@ -1,9 +1,12 @@
 """Measuring regressors from their means, so that no default prior depends on their origins.
 
-A prior on an intercept describes the place where every regressor is zero. For a year, or the log
-of a price in cents, that place is far from the data, and the prior then drags the slopes. So
-models put such priors at the regressors' means. That is only another way to write the same
-model if its other columns can take up the shift, which is what this module works out.
+A prior on an intercept describes the place where every regressor is zero. For a year, or the log of
+a price in cents, that place is far from the data, and the prior then drags the slopes. So models
+put such priors at the regressors' means.
+
+Centring subtracts something from a column, which is called its shift. The model stays the same only
+if its other columns can absorb that shift, as an intercept absorbs a constant. This module works
+out when they can.
 """
 
 import itertools
@@ -22,7 +25,8 @@ from jaxchoice.errors import listing
 Matrix = Float[np.ndarray, "row column"]
 Column = Float[np.ndarray, " row"]
 Columns = Bool[np.ndarray, " column"]
-# A shift counts as a combination of other columns if they leave less than this share of it.
+# A shift counts as a linear combination of other columns if the residual is less than this share of
+# its length.
 UNEXPLAINED = 1e-6
 # A variable whose mean is more standard deviations than this from zero, as a year's is, is taken
 # to have an arbitrary origin.
@@ -38,18 +42,21 @@ def _is_power(factor: Expression) -> bool:
 
 
 def combination(basis: Matrix, target: Column) -> Float[np.ndarray, " column"] | None:
-    """The weights that make the target out of the basis's columns, or `None` if there are none."""
+    """The weights that give the target as a combination of the basis's columns, or `None`."""
     lengths = np.linalg.norm(basis, axis=0).clip(1e-300)
     weights = np.linalg.lstsq(basis / lengths, target, rcond=1e-11)[0]
     weights[np.abs(weights) < 1e-11 * np.linalg.norm(target)] = 0
-    left = np.linalg.norm(target - basis @ (weights / lengths))
-    return weights / lengths if left <= UNEXPLAINED * np.linalg.norm(target) else None
+    residual = np.linalg.norm(target - basis @ (weights / lengths))
+    return weights / lengths if residual <= UNEXPLAINED * np.linalg.norm(target) else None
 
 
 def moved_origin_cautions(
     names: list[str], distance: Float[np.ndarray, " term"], remedy: str
 ) -> list[str]:
-    """For random slopes whose origin has moved to their mean, by this many standard deviations."""
+    """A caution about random slopes whose origin has been moved far, to the regressor's mean.
+
+    `distance` says how far each origin moved, in standard deviations of its regressor.
+    """
     if not (far := distance > 1).any():
         return []
     terms = listing(f"'{name}'" for name in np.array(names)[far])
@@ -63,7 +70,10 @@ def moved_origin_cautions(
 def weights_at_means(
     names: list[str], to_means: Float[np.ndarray, "term term"]
 ) -> dict[str, dict[str, float]]:
-    """See `jaxchoice.models.protocol.Centring`. `to_means` gives the effects at the means."""
+    """See `jaxchoice.models.protocol.Centring`.
+
+    `to_means` is the matrix that turns the coefficients into effects at the regressors' means.
+    """
     added = to_means - np.eye(len(names))
     return {
         name: {names[k]: float(row[k]) for k in np.flatnonzero(row)}
@@ -71,10 +81,13 @@ def weights_at_means(
     }
 
 
-def unit_inverse(matrix: Float[np.ndarray, "*stack term term"]) -> np.ndarray:
-    """The inverse of the identity less a matrix that mixes each term only into simpler ones.
+def unit_inverse(
+    matrix: Float[np.ndarray, "*stack term term"],
+) -> Float[np.ndarray, "*stack term term"]:
+    """The inverse of a matrix I - N, where N mixes each term only into simpler ones.
 
-    Its geometric series ends, and unlike elimination keeps zeros exact.
+    Some power of such an N is zero, so the series I + N + N N + ... ends. Unlike Gaussian
+    elimination, it keeps zeros exact.
     """
     identity = np.eye(matrix.shape[-1])
     total, power = identity + 0 * matrix, identity - matrix
@@ -83,10 +96,13 @@ def unit_inverse(matrix: Float[np.ndarray, "*stack term term"]) -> np.ndarray:
     return total
 
 
-def basis_for(absorption: Float[np.ndarray, "*stack term term"], centred: Columns) -> np.ndarray:
-    """From coordinates to the user's coefficients, given an `Origins.absorption`.
+def basis_for(
+    absorption: Float[np.ndarray, "*stack term term"], centred: Columns
+) -> Float[np.ndarray, "*stack term term"]:
+    """The matrix from the sampler's coordinates to the user's coefficients.
 
-    A `centred` term's coordinate is its effect at the means, and any other's is its coefficient.
+    `absorption` comes from `Origins.absorption`. A `centred` term's coordinate is its effect at the
+    regressors' means, and any other term's coordinate is its coefficient.
     """
     identity = np.eye(centred.size)
     return unit_inverse(np.where(centred[:, None], unit_inverse(identity - absorption), identity))
@@ -127,66 +143,80 @@ class Origins:
             raw = np.array(factor.evaluate(table), float)
             values = np.where(np.isfinite(raw), raw, 0)
             applies = (np.bincount(group, values != 0) > 0)[group]
-            if _is_log(text):  # whose zero is a value like any other
+            if _is_log(text):  # for a log, zero is an ordinary value, and does not mean "absent"
                 applies = np.isfinite(raw)
-            own = values[applies]
-            if not own.size or np.ptp(own) == 0:
+            applicable = values[applies]
+            if not applicable.size or np.ptp(applicable) == 0:
                 continue
-            is_dummy = not dummies_from_means and np.isin(own, [own.min(), own.max()]).all()
-            if is_dummy and own.min() == 0 and not _is_log(text):
+            is_dummy = (
+                not dummies_from_means
+                and np.isin(applicable, [applicable.min(), applicable.max()]).all()
+            )
+            if is_dummy and applicable.min() == 0 and not _is_log(text):
                 continue
-            origin = own.min() if is_dummy else own.mean()
+            origin = applicable.min() if is_dummy else applicable.mean()
             self._centred[text], self._degree[text] = values - origin * applies, 1
-            if _is_log(text) or abs(own.mean()) > FAR_FROM_ZERO * own.std():
+            if _is_log(text) or abs(applicable.mean()) > FAR_FROM_ZERO * applicable.std():
                 self._arbitrary.add(text)
         self._orthogonalise_powers()
 
     def _orthogonalise_powers(self) -> None:
-        """Moving a variable's origin adds a multiple of the variable itself to its square."""
+        """Make each power of a variable orthogonal to its lower powers.
+
+        Moving a variable's origin adds a multiple of the variable to its square, so subtracting the
+        square's mean would not be enough.
+        """
         factors = self._formula.factors
         alone = [text for text in self._centred if Term([text]) in self._formula.terms]
         done = [text for text in alone if not _is_power(factors[text])]
         for text in sorted(set(alone) - set(done)):
-            own = set(factors[text].columns)
-            lower = [other for other in done if set(factors[other].columns) == own]
+            variables = set(factors[text].columns)
+            lower = [other for other in done if set(factors[other].columns) == variables]
             for other in lower:
                 values, along = self._centred[text], self._centred[other]
-                left = values - along * (along @ values) / (along @ along)
+                residual = values - along * (along @ values) / (along @ along)
                 # A power that adds nothing stays as it is, to be refused as collinear.
-                if np.linalg.norm(left) > UNEXPLAINED * np.linalg.norm(values):
-                    self._centred[text] = left
+                if np.linalg.norm(residual) > UNEXPLAINED * np.linalg.norm(values):
+                    self._centred[text] = residual
             self._degree[text] += len(lower)
             done.append(text)
 
     def simpler_than(self, column: int) -> Columns:
-        """The columns that could take up this one's shift: those with fewer numeric factors."""
+        """The columns that could absorb this one's shift: those with fewer numeric factors."""
         degrees = [sum(self._degree.get(text, 0) for text in term) for term in self._design.terms]
         return np.array(degrees) < degrees[column]
 
     def has_arbitrary_origin(self, column: int) -> bool:
-        """Whether zero means nothing for a factor of this column: a log, or a far one."""
+        """Whether this column has a factor whose zero is arbitrary: a log, or one far from zero."""
         return bool(self._design.terms[column] & self._arbitrary)
 
     def shifts(self, can_take_up: Callable[[int, Column], bool]) -> Matrix:
-        """What centring takes off each column.
+        """The amount that centring subtracts from each entry of the design matrix.
 
-        `can_take_up(column, shift)` says whether the model stays the same without that shift. Of
-        an interaction's factors, as many are centred as it allows.
+        `can_take_up(column, shift)` says whether the model stays the same when that shift is
+        subtracted. Of an interaction's factors, as many are centred as it allows.
         """
         matrix = self._design.matrix
 
         @cache
         def shifts_of(texts: tuple[str, ...]) -> Matrix:
-            found = matrix - self._recode({text: partial(self._values, text) for text in texts})
-            # A column that is centred already is left a shift of rounding errors.
-            return found * (np.abs(found).max(0) > 1e-9 * np.abs(matrix).max(0))
+            differences = matrix - self._recode(
+                {text: partial(self._values, text) for text in texts}
+            )
+            # The shift of a column that is already centred is only rounding error, so it is
+            # dropped.
+            return differences * (np.abs(differences).max(0) > 1e-9 * np.abs(matrix).max(0))
 
         shifts = np.zeros_like(matrix)
         for column, term in enumerate(self._design.terms):
-            own = [text for text in self._centred if text in term]
-            for size in range(len(own), 0, -1):
+            centred_factors = [text for text in self._centred if text in term]
+            for size in range(len(centred_factors), 0, -1):
                 # One evaluation serves every column whose factors are all centred.
-                subsets = [self._centred] if size == len(own) else itertools.combinations(own, size)
+                subsets = (
+                    [self._centred]
+                    if size == len(centred_factors)
+                    else itertools.combinations(centred_factors, size)
+                )
                 candidates = (shifts_of(tuple(texts))[:, column] for texts in subsets)
                 shift = next((x for x in candidates if can_take_up(column, x)), None)
                 if shift is not None:
@@ -198,20 +228,21 @@ class Origins:
         return self._centred[text]
 
     def absorption(self, absorbers: Columns) -> Float[np.ndarray, "column column"]:
-        """The matrix A for which X - X A has the centred columns, where levels matter.
+        """The matrix A for which X - X A is the centred form of the design matrix X.
 
-        Only the `absorbers` take up shifts. Coefficients b on the centred columns are b - A b on
-        the user's own.
+        Only the `absorbers` absorb shifts, and they must reproduce a shift exactly, not just its
+        differences between alternatives. Coefficients b on the centred columns are b - A b on the
+        user's own.
         """
         matrix = self._design.matrix
         weights = np.zeros((absorbers.size, absorbers.size))
 
         def can_take_up(column: int, shift: Column) -> bool:
             usable = absorbers & self.simpler_than(column)
-            found = combination(matrix[:, usable], shift)
-            if found is not None:
-                weights[usable, column] = found
-            return found is not None
+            solution = combination(matrix[:, usable], shift)
+            if solution is not None:
+                weights[usable, column] = solution
+            return solution is not None
 
         self.shifts(can_take_up)
         return weights

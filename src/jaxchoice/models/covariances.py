@@ -1,4 +1,4 @@
-"""Covariance matrices on the host, for simulators and draws from priors."""
+"""Covariance matrices in NumPy, for simulators, predictions and draws from priors."""
 
 import numpy as np
 import scipy.stats
@@ -10,7 +10,7 @@ from jaxchoice.errors import InputError
 def inverse_wishart_root(
     rng: np.random.Generator, df: float, scale: Float[np.ndarray, " dim"]
 ) -> Float[np.ndarray, "dim dim"]:
-    """The lower Cholesky factor of a draw, for a diagonal scale."""
+    """The lower Cholesky factor of an inverse-Wishart draw, whose scale matrix is diagonal."""
     if not scale.size:
         return np.zeros((0, 0))
     distribution = scipy.stats.invwishart(float(df), np.diag(scale))
@@ -18,9 +18,11 @@ def inverse_wishart_root(
 
 
 def root_of(correlation: Float[np.ndarray, "dim dim"]) -> Float[np.ndarray, "dim dim"]:
-    """A root of the matrix whose lower triangle is given, even if rounding has made it singular.
+    """The Cholesky factor of a correlation matrix, of which only the lower triangle is read.
 
-    An intercept at zero and the slope of a year can have a correlation of -0.9999999.
+    If rounding has made the matrix singular, this gives another matrix R for which R R' is the
+    correlation matrix. That can happen: an intercept at the year zero and the slope of the year can
+    have a correlation of -0.9999999.
     """
     try:
         return np.linalg.cholesky(correlation)
@@ -30,13 +32,13 @@ def root_of(correlation: Float[np.ndarray, "dim dim"]) -> Float[np.ndarray, "dim
 
 
 def spreads_and_correlations(root: Float[np.ndarray, "dim factor"]) -> dict[str, np.ndarray]:
-    """A covariance as summaries have it."""
+    """The `sd` and `corr` that summaries report, for the covariance matrix `root @ root.T`."""
     sd = np.linalg.norm(root, axis=1)
     return {"sd": sd, "corr": (root @ root.T / np.outer(sd, sd))[np.triu_indices(sd.size, 1)]}
 
 
 def equal_correlations(correlation: float, dim: int) -> Float[np.ndarray, "dim dim"]:
-    """The matrix that a simulator's `correlation` stands for."""
+    """The correlation matrix in which every pair has a simulator's one `correlation`."""
     if correlation * (dim - 1) <= -1:
         raise InputError(
             f"[simulate] {dim} coefficients cannot all have a correlation of {correlation}. Make "

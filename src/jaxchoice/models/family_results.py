@@ -19,7 +19,7 @@ OwnProblem = TypeVar("OwnProblem")
 
 
 class Fitted(Protocol):
-    """What a model's own results may read of the `Fit` that they belong to."""
+    """The members of a `Fit` that a model's own results may use. See `Fit` for each of them."""
 
     @property
     def data(self) -> Data: ...
@@ -39,27 +39,43 @@ class Fitted(Protocol):
 
 
 class Criterion(NamedTuple):
-    """A measure of fit, such as DIC, that `compare` lists beside its own."""
+    """A model's own measure of fit, such as DIC, which `compare` lists beside its scores.
+
+    Attributes:
+        value: The measure's value for this fit.
+        lower_is_better: Whether the best fit is the one with the lowest value.
+    """
 
     value: float
     lower_is_better: bool
 
 
 class Findings(NamedTuple):
-    """What a check after sampling found."""
+    """The result of a model's own check of a finished run.
 
-    record: dict[str, Any]  # entries for the run's record, as JSON can hold them
-    warnings: list[str]  # each with what to try
+    Attributes:
+        record: Entries to add to `Fit.record`. They are saved with the run, so they must be values
+            that JSON can hold.
+        warnings: A message for each problem that was found, which says what to try.
+    """
+
+    record: dict[str, Any]
+    warnings: list[str]
 
 
 class FamilyResults(Generic[OwnProblem]):
-    """The results that only one kind of model has.
+    """The base class for the results that only one kind of model has.
 
-    Name a subclass in the model's `results_class`. Every public method and property that the
-    subclass adds is then one of the `Fit`'s too. The methods below are hooks, which it may extend.
+    Name a subclass in the model's `results_class`. Each public method and property that the
+    subclass adds can then be used on the `Fit` itself. They can read `self.fit`, `self.draws` and
+    `self.problem`. The `Fit` creates the object, so a subclass needs no constructor.
+
+    A subclass may also override the hooks `figures`, `criteria`, `subject_log_likelihoods`,
+    `check_after_sampling` and `passed_checks`, which by default add nothing.
 
     Attributes:
-        fit: The fit whose draws the results describe.
+        fit: The fit whose draws the results describe. Use its `data`, `posterior`, `subject_draws`,
+            `record`, `summary` and `predict`.
     """
 
     fit: Fitted
@@ -69,36 +85,77 @@ class FamilyResults(Generic[OwnProblem]):
 
     @classmethod
     def offered(cls) -> list[str]:
-        """The names that this class adds to a `Fit`."""
-        own = (name for name in dir(cls) if not hasattr(FamilyResults, name))
-        return [name for name in own if not name.startswith("_")]
+        """List the methods and properties that this class adds to a `Fit`.
+
+        Returns:
+            The public names that the subclass has and `FamilyResults` itself does not.
+        """
+        added = (name for name in dir(cls) if not hasattr(FamilyResults, name))
+        return [name for name in added if not name.startswith("_")]
 
     @cached_property
     def problem(self) -> OwnProblem:
-        """The model bound to the fit's data. That can take a while, so it is done on demand."""
+        """The model bound to the fit's data. Binding can be slow, so it waits for the first use."""
         return self._bind()
 
     @property
     def draws(self) -> xr.Dataset:
-        """All the variables, at those draws that kept the subjects' own values."""
+        """The population-level and individual-level variables, at the draws that kept both.
+
+        For a model with no individual-level variables, this is the whole posterior.
+        """
         return complete_draws(self.fit.posterior, self.fit.subject_draws)
 
     def figures(self) -> "dict[str, Figure]":
-        """The model's own figures for the report, by name."""
+        """Draw the model's own figures, for `Fit.figures` and the report.
+
+        Returns:
+            Matplotlib figures by name. The report uses each name as a heading.
+        """
         return {}
 
     def criteria(self, seed: int) -> dict[str, Criterion]:
-        """The model's own measures of fit for `compare`, by name."""
+        """Compute the model's own measures of fit, for `compare`.
+
+        Args:
+            seed: The seed for anything that is simulated.
+
+        Returns:
+            A `Criterion` for each measure, by name. Fits are compared on measures of the same name.
+        """
         return {}
 
     def subject_log_likelihoods(self, seed: int) -> Float[np.ndarray, "draw subject"] | None:
-        """For PSIS-LOO, if a subject's outcomes are not independent given a draw."""
+        """Compute the log likelihood of all of each subject's outcomes, for PSIS-LOO by subject.
+
+        Override this if a subject's outcomes are not independent given a draw.
+
+        Args:
+            seed: The seed for anything that is simulated.
+
+        Returns:
+            An array with the axes (draw, subject), with the chains pooled and the subjects in the
+                order of `fit.data.subjects`. With `None`, the default, `compare` adds up the values
+                of `ChoiceProbabilities.left_out` for each subject.
+        """
         return None
 
     def check_after_sampling(self) -> Findings | None:
-        """Check the finished run. Any warnings come first in its verdict."""
+        """Check the finished run. This is called once after sampling, and not when a run is loaded.
+
+        Returns:
+            What the check found, or `None` if there is no check. Its warnings come first in
+                `Fit.warnings`.
+        """
         return None
 
     def passed_checks(self) -> list[str]:
-        """A line of the verdict for each of the model's own checks that the run's record passed."""
+        """Say which of the model's own checks the run passed, when the fit is printed or reported.
+
+        Read the outcome from `fit.record`, where `check_after_sampling` put it, so that a loaded
+        run gives the same lines.
+
+        Returns:
+            A sentence for each check that passed.
+        """
         return []

@@ -1,4 +1,4 @@
-"""Results that several families have, because their coefficients vary over people."""
+"""Results that several model families share, because their coefficients vary over people."""
 
 from typing import TYPE_CHECKING
 
@@ -18,10 +18,33 @@ NO_RANDOM_COEFFICIENTS = "This model has no random coefficients. Name some in `r
 
 
 class HeterogeneityResults(FamilyResults[OwnProblem]):
-    """For a posterior that may have `sd` and `corr`, over the axes `random_term` and `pair`."""
+    """The spread of the random coefficients over the population.
+
+    Fits of the logits, `BLP`, the elimination and screening models and `ClusteredLogit` have these
+    methods. They read the posterior's variables `sd` and `corr`, whose dimensions are `random_term`
+    and `pair`.
+
+    Examples:
+        ```python
+        data = jc.ChoiceData.from_wide(jc.datasets.cracker(), subject="id", choice="choice")
+        fit = jc.sample(jc.Logit("price + disp + feat", random="price + disp"), data)
+        ```
+    """
 
     def correlations(self) -> pd.DataFrame:
-        """The posterior mean of the random coefficients' correlation matrix."""
+        """The posterior mean of the random coefficients' correlation matrix.
+
+        Returns:
+            A square table with a row and a column for each random term.
+
+        Raises:
+            InputError: If the model has no random coefficients.
+
+        Examples:
+            ```python
+            fit.correlations().loc["price", "disp"]
+            ```
+        """
         posterior = self.fit.posterior
         if "sd" not in posterior:
             raise InputError(NO_RANDOM_COEFFICIENTS)
@@ -30,24 +53,63 @@ class HeterogeneityResults(FamilyResults[OwnProblem]):
         return pd.DataFrame(symmetric(np.nan_to_num(upper), names.size), names, names)
 
     def plot_heterogeneity(self) -> "Figure":
-        """The random coefficients' standard deviations and correlations."""
+        """Plot the random coefficients' standard deviations and correlations.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            InputError: If the model has no random coefficients.
+
+        Examples:
+            ```python
+            fit.plot_heterogeneity().savefig("heterogeneity.png")
+            ```
+        """
         from jaxchoice.summaries import plots
 
         matrix = self.correlations()
         return plots.heterogeneity(self.fit.summary("sd").set_axis(matrix.index), matrix)
 
     def figures(self) -> "dict[str, Figure]":
-        own = {"heterogeneity": self.plot_heterogeneity()} if "sd" in self.fit.posterior else {}
-        return super().figures() | own
+        added = {"heterogeneity": self.plot_heterogeneity()} if "sd" in self.fit.posterior else {}
+        return super().figures() | added
 
 
 class SubjectResults(FamilyResults[OwnProblem]):
-    """For subject draws that may have each subject's `coefficient`."""
+    """Individual-level coefficients, which conjoint analysis calls part-worths.
+
+    Fits of the logits, the elimination and screening models and `ClusteredLogit` have this method.
+    It reads the variable `coefficient` of `fit.subject_draws`.
+
+    Examples:
+        ```python
+        data = jc.ChoiceData.from_wide(jc.datasets.cracker(), subject="id", choice="choice")
+        fit = jc.sample(jc.Logit("price + disp + feat", random="price"), data)
+        ```
+    """
 
     def subject_coefficients(
         self, *, interval: IntervalKind = "equal_tailed", probability: float = 0.95
     ) -> pd.DataFrame:
-        """Each subject's own random coefficients: mean, sd and interval (see `summary`)."""
+        """Summarise the posterior of each subject's own random coefficients.
+
+        Args:
+            interval: "equal_tailed", or "hdi" for the highest-density interval.
+            probability: The posterior probability that the interval holds.
+
+        Returns:
+            A table with a row for each `subject` and random `term`. Its columns are the `mean`, the
+                `sd` and the ends of the interval, which are named as in `Fit.summary`.
+
+        Raises:
+            InputError: If the model has no random coefficients.
+
+        Examples:
+            ```python
+            fit.subject_coefficients()["mean"].unstack("term")
+            ```
+        """
         if "coefficient" not in self.fit.subject_draws:
             raise InputError(NO_RANDOM_COEFFICIENTS)
         draws = self.fit.subject_draws["coefficient"]
@@ -58,12 +120,35 @@ class SubjectResults(FamilyResults[OwnProblem]):
 
 
 class LikelihoodResults(FamilyResults[OwnProblem]):
-    """For subject draws that may have each subject's `log_likelihood`."""
+    """The marginal likelihood, as the older literature estimates it.
+
+    Fits of `Logit` and of the elimination and screening models have this result. It reads the
+    variable `log_likelihood` of `fit.subject_draws`.
+
+    Examples:
+        ```python
+        data = jc.ChoiceData.from_wide(jc.datasets.cracker(), subject="id", choice="choice")
+        fit = jc.sample(jc.Logit("price + disp + feat", random="price"), data)
+        ```
+    """
 
     def log_marginal_density(self) -> float:
-        """The harmonic-mean estimate of Newton and Raftery (1994), for comparison with papers.
+        """The log marginal likelihood, by the harmonic mean of Newton and Raftery (1994).
 
-        It is unstable, and favours flexible models. Prefer `log_score` on held-out choices.
+        It is here for comparison with published papers. The estimate is unstable, and favours
+        flexible models, so prefer `log_score` on held-out choices.
+
+        Returns:
+            The estimated log marginal density of the fitted data. Larger is better.
+
+        Raises:
+            InputError: If the fit kept no log likelihoods, as that of a `ConsiderationLogit` does
+                not.
+
+        Examples:
+            ```python
+            fit.log_marginal_density()
+            ```
         """
         if "log_likelihood" not in self.fit.subject_draws:
             raise InputError(
@@ -82,4 +167,4 @@ class LikelihoodResults(FamilyResults[OwnProblem]):
 class HierarchyResults(
     HeterogeneityResults[OwnProblem], SubjectResults[OwnProblem], LikelihoodResults[OwnProblem]
 ):
-    """The results of a normal hierarchy of subjects' coefficients."""
+    """All the results of a hierarchical model whose subjects have normal random coefficients."""

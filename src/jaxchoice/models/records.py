@@ -1,4 +1,4 @@
-"""Building a sampler's pytrees on the host, where that costs no compilation."""
+"""Building a sampler's pytrees from NumPy arrays, which costs no compilation."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,5 +7,9 @@ Record = TypeVar("Record")
 
 
 def on_host(record: Callable[..., Record], *fields: Any) -> Record:
-    """A record of NumPy arrays, which become the JAX arrays that it declares once on a device."""
+    """Build a record from NumPy arrays, although its fields are annotated as JAX arrays.
+
+    They become JAX arrays when the record is put on a device. This function only keeps the type
+    checker from objecting before then.
+    """
     return record(*fields)

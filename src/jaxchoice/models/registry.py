@@ -30,7 +30,17 @@ _KINDS: dict[str, type[Model]] = {
 
 
 def register(model: type[Model]) -> type[Model]:
-    """A class decorator that lets configs and `load` find a model of your own."""
+    """Register a model of your own, so that configs and `load` can find it by its `kind`.
+
+    Use it as a class decorator. The file that defines the model must be imported before a config or
+    a saved run that names it is read.
+
+    Args:
+        model: A subclass of `Model`. It replaces any registered model of the same `kind`.
+
+    Returns:
+        The same class.
+    """
     _KINDS[model.kind] = model
     return model
 
@@ -54,8 +64,8 @@ def model_from(sections: dict[str, Any]) -> Model:
     kind = values.pop("kind", None)
     if not isinstance(kind, str) or kind not in _KINDS:
         fault = "needs the key 'kind'" if kind is None else f"kind cannot be {kind!r}"
-        own = " For a model of your own, import the file that registers it first."
-        raise InputError(f"[model] {fault}. {suggestion(kind or '', _KINDS)}{own * bool(kind)}")
+        hint = " For a model of your own, import the file that registers it first."
+        raise InputError(f"[model] {fault}. {suggestion(kind or '', _KINDS)}{hint * bool(kind)}")
     return _KINDS[kind](**values)
 
 

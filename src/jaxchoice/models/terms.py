@@ -1,16 +1,16 @@
-"""Keys, such as `random`, that pick some of a utility's terms."""
+"""Reading the settings, such as `random`, that select some of a utility's terms."""
 
 from jaxchoice.data.formula import INTERCEPT, Formula, Term
 from jaxchoice.errors import InputError, suggestion
 
 
 def written(term: Term) -> str:
-    """A term as a formula would have it."""
+    """A term as it would be written in a formula."""
     return ":".join(sorted(term)) or INTERCEPT
 
 
 def named_terms(formula: Formula, text: str, key: str) -> list[Term]:
-    """The terms of a key's formula, each of which must be in the utility."""
+    """The terms in `text`, the value of the setting `key`. Each must be in the utility."""
     terms = Formula(text).terms
     for term in terms:
         if term not in formula.terms:
