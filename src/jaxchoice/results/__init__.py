@@ -1,1 +1,1 @@
-"""The `Fit`: summaries, prediction, plots and storage."""
+"""Fitting a model, and using the `Fit`: summaries, prediction, post-estimation and storage."""

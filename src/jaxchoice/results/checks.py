@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxchoice._xla.contexts import working_on
 from jaxchoice.data.kinds import Data
@@ -26,18 +26,48 @@ from jaxchoice.summaries.naming import intervals
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# A check of shares simulates at most this many cells. A cell is one market in one period.
 MOST_CELLS = 60
 
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """`table` has each statistic as `observed`, its simulated law, and the share `above` it."""
+    """A predictive check, which `prior_check` and `Fit.predictive_check` return.
+
+    The statistics depend on the kind of data. For choices and cases they are each alternative's
+    share and, in a panel, the rate of repeating the last choice and the number of alternatives
+    tried. For pick-any data they describe the rates of yes, and for shares their levels and spread.
+
+    Attributes:
+        table: A row for each `statistic`, and for the alternative that it is `of`, if any.
+            `observed` is its value in the data. `mean`, `sd`, `q2.5` and `q97.5` describe its
+            distribution over the simulated datasets. `above` is the fraction of them in which it
+            exceeds the observed value, with ties counted as half. A fraction near zero or one marks
+            a feature of the data that the model misses.
+        source: "Prior" or "Posterior", which says where the parameters were drawn from.
+
+    Examples:
+        ```python
+        data = jc.ChoiceData.from_wide(jc.datasets.cracker(), subject="id", choice="choice")
+        check = jc.prior_check(jc.Logit("price + disp + feat"), data)
+        check.table.loc["share"]
+        ```
+    """
 
     table: pd.DataFrame
     source: str
 
     def plot(self) -> "Figure":
-        """The simulated intervals, with the observed values marked."""
+        """Plot each statistic's simulated mean and interval, with its observed value marked.
+
+        Returns:
+            A matplotlib figure, with a panel for each kind of statistic.
+
+        Examples:
+            ```python
+            check.plot().savefig("check.png")
+            ```
+        """
         from jaxchoice.results import plots
 
         return plots.check(self.table, f"{self.source} predictive check")
@@ -48,7 +78,8 @@ class Check:
 
 def _of_choices(
     taken: Bool[np.ndarray, "occasion alt"], subject: Int[np.ndarray, " occasion"]
-) -> list:
+) -> list[float]:
+    """Each alternative's share and, in a panel, the repeat rate and the mean number tried."""
     order = np.argsort(subject, kind="stable")
     taken, same = taken[order], np.diff(subject[order]) == 0
     values = list(taken.sum(0) / max(taken.sum(), 1))
@@ -61,23 +92,25 @@ def _of_choices(
 
 def _of_answers(
     yes: Bool[np.ndarray, "subject item"], asked: Bool[np.ndarray, "subject item"]
-) -> list:
+) -> list[float]:
+    """Each item's rate of yes, the sd of subjects' counts of yeses, and the share with none."""
     yes = yes & asked
     return [*yes.sum(0) / asked.sum(0).clip(1), yes.sum(1).std(), 1 - yes.any(1).mean()]
 
 
 def _individual(
     problem: Problem, draws: xr.Dataset, request: PostEstimation
-) -> tuple[np.ndarray, list]:
-    """The statistics of the data and then of each simulation, and their names."""
+) -> tuple[Float[np.ndarray, "dataset statistic"], list]:
+    """The statistics of individual-level data and then of each simulation, and their names."""
     data, rng = problem.data, np.random.default_rng([request.seed, 1])
     choice_sets = ChoiceSets.of(data)
     simulated = (
-        own.simulate(rng) for (own,) in probabilities_of(problem)(draws, [choice_sets], request)
+        consumers.simulate(rng)
+        for (consumers,) in probabilities_of(problem)(draws, [choice_sets], request)
     )
     names = [("share", label) for label in choice_sets.labels]
     if isinstance(data, PickAnyData):
-        signs = choice_sets.dense(lambda own: own.signs)
+        signs = choice_sets.dense(lambda variant: variant.signs)
         rows = [
             _of_answers(signs > 0, signs != 0),
             *(_of_answers(x, signs != 0) for x in simulated),
@@ -92,19 +125,23 @@ def _individual(
 
 def _aggregate(
     problem: Problem, data: ShareData, draws: xr.Dataset, request: PostEstimation
-) -> tuple[np.ndarray, list]:
-    """The same for shares, in evenly spaced cells and with fresh shocks."""
+) -> tuple[Float[np.ndarray, "dataset statistic"], list]:
+    """The statistics of share data and then of each simulation, and their names.
+
+    They cover evenly spaced market-periods, which are simulated with new demand shocks.
+    """
     count, parts = data.cell[-1] + 1, []
     cells = np.unique(np.linspace(0, count - 1, min(count, MOST_CELLS)).round())
     for number in cells:
         cell = data.take(data.cell == number)
         choice_probabilities = probabilities_of(problem)(draws, [ChoiceSets.of(cell)], request)
         simulated = (
-            (own.weights @ own.probability)[: len(cell.products)] for (own,) in choice_probabilities
+            (consumers.weights @ consumers.probability)[: len(cell.products)]
+            for (consumers,) in choice_probabilities
         )
         parts.append(np.array([cell.shares(), *simulated]))
     checked = np.isin(data.cell, cells)
-    # Rows that are only numbered are not the same product in two cells.
+    # Without product ids, rows cannot be matched across periods, so they are grouped by cell.
     group = (data.product if data.has_products else data.cell)[checked]
     shares = pd.DataFrame(np.hstack(parts).T, group)
     statistics: dict[tuple[str, object], pd.Series] = {}
@@ -122,7 +159,7 @@ def _aggregate(
 
 
 def check(problem: Problem, draws: xr.Dataset, most: int, seed: int, source: str) -> Check:
-    """Simulate the fitted situations again under each of some draws."""
+    """Simulate the fitted choice situations under about `most` draws, and compare statistics."""
     request = PostEstimation(draws=most, seed=seed, shocks="drawn")
     draws = thinned(draws, most)
     with working_on():
@@ -136,19 +173,39 @@ def check(problem: Problem, draws: xr.Dataset, most: int, seed: int, source: str
 
 
 def prior_draws(problem: Problem, count: int, seed: int) -> xr.Dataset:
-    """One chain of independent draws, with all that `choice_probabilities` needs."""
+    """Independent draws from the prior, labelled as one chain of a posterior is."""
     if not isinstance(problem, DrawsFromPrior):
         raise InputError(
             f"The model '{problem.model.kind}' has no `prior_draw` method, on which a prior check "
             "rests. Check the posterior's predictions instead."
         )
     rng = np.random.default_rng([seed, 2])
-    each = [problem.prior_draw(rng) for _ in range(count)]
-    return problem.label({name: np.stack([own[name] for own in each])[None] for name in each[0]})
+    draws = [problem.prior_draw(rng) for _ in range(count)]
+    return problem.label(
+        {name: np.stack([draw[name] for draw in draws])[None] for name in draws[0]}
+    )
 
 
 def prior_check(model: Model, data: Data, *, draws: int = 200, seed: int = 1) -> Check:
-    """Statistics of the data, beside their law in data simulated from the prior."""
+    """Compare statistics of the data with those of data simulated from the model's prior.
+
+    Use it before fitting, to see whether the prior allows data like yours. It runs no MCMC.
+
+    Args:
+        model: The model, with the prior to check.
+        data: The data, whose choice situations are simulated again under each draw.
+        draws: The number of draws from the prior. Each gives one simulated dataset.
+        seed: The seed for the draws and the simulations.
+
+    Returns:
+        A `Check`, whose `table` has each statistic's observed value and simulated distribution.
+
+    Examples:
+        ```python
+        data = jc.ChoiceData.from_wide(jc.datasets.cracker(), subject="id", choice="choice")
+        print(jc.prior_check(jc.Logit("price + disp + feat", random="price"), data))
+        ```
+    """
     PostEstimation(draws=draws, seed=seed)
     problem = model.bind(data)
     return check(problem, prior_draws(problem, draws, seed), draws, seed, "Prior")

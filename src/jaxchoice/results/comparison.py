@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy.special
 from arviz_stats.base import array_stats
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxchoice._xla.contexts import working_on
 from jaxchoice.data import columns
@@ -26,18 +26,43 @@ from jaxchoice.results.scores import Outcomes, with_outcomes
 from jaxchoice.results.share_scores import HOW_TO_HOLD_OUT
 
 UNITS = "occasion", "subject"
+# PSIS-LOO is unreliable above this Pareto k. Its draws are thinned to about MOST_CELLS log
+# likelihoods in all, but not to fewer than FEWEST_DRAWS.
 LARGEST_K, MOST_CELLS, FEWEST_DRAWS = 0.7, 4 * 10**7, 400
+# With fewer held-out market-periods than this, a note says that standard errors are unreliable.
 FEWEST_HELD_OUT_CELLS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """`table` has each measure's `value` for each fit, and its `difference` from the best's."""
+    """The scores of several fits to the same data, which `compare` returns.
+
+    Attributes:
+        table: A row for each `measure` and `fit`. `value` is the score, `difference` is its
+            difference from the best fit's, and `se` is the standard error of that difference. The
+            measures may be `log_score`, `hit_rate` and `hit_probability` on held-out data,
+            `psis_loo` on the fitted data, the total `log_predictive` for shares, and the models'
+            own, such as `dic`. Larger is better, except for DIC and BIC.
+        unit: What a score is the mean over. It is "occasion" or "subject", or for shares "period"
+            or "market-period".
+        notes: Reasons to doubt a score, or why one is missing. Read these first.
+        pareto_k: The Pareto k diagnostic of PSIS-LOO, with a row for each unit and a column for
+            each fit that has that score. A value over 0.7 marks an unreliable estimate.
+
+    Examples:
+        ```python
+        data = jc.ChoiceData.from_wide(jc.datasets.cracker(), subject="id", choice="choice")
+        training, held_out = data.split_last(1)
+        fit = jc.sample(jc.Logit("price + disp + feat"), training)
+        comparison = jc.compare({"plain": fit}, held_out)
+        comparison.table.loc["hit_rate"]
+        ```
+    """
 
     table: pd.DataFrame
     unit: str
-    notes: list[str]  # read these first
-    pareto_k: pd.DataFrame  # a row for each unit, and a column for each fit that has PSIS-LOO
+    notes: list[str]
+    pareto_k: pd.DataFrame
 
     def __repr__(self) -> str:
         numbers = self.table.to_string(float_format="{:.4f}".format, na_rep="-")
@@ -48,64 +73,75 @@ class Comparison:
         return "\n".join([*(f"Note: {note}" for note in self.notes), unit, numbers])
 
 
-def standard_error(values: pd.DataFrame, subject: np.ndarray) -> pd.Series:
-    """Of each column's mean, allowing for dependence within subjects if there are several."""
+def standard_error(values: pd.DataFrame, subject: Int[np.ndarray, " unit"]) -> pd.Series:
+    """The standard error of each column's mean, clustered by subject if there are several."""
     totals = (values - values.mean()).groupby(subject).sum()
     return totals.sem() * len(totals) / len(values) if len(totals) > 1 else values.sem()
 
 
-def psis_loo(logs: Float[np.ndarray, "draw unit"]) -> tuple[np.ndarray, np.ndarray]:
+def psis_loo(
+    logs: Float[np.ndarray, "draw unit"],
+) -> tuple[Float[np.ndarray, " unit"], Float[np.ndarray, " unit"]]:
     """Each unit's leave-one-out log predictive density, and its Pareto k."""
     values, k = logs[0].astype(float), np.zeros(logs.shape[1])
     with warnings.catch_warnings(action="ignore"):
         # Where the likelihood is all but constant, so are the weights, and no tail can be fitted.
         for unit in np.flatnonzero(np.ptp(logs, axis=0) > 1e-6):
-            own = logs[:, unit].astype(float)
+            log_p = logs[:, unit].astype(float)
             try:
-                weights, k[unit] = array_stats.psislw(own)
+                log_w, k[unit] = array_stats.psislw(log_p)
             except ValueError:
-                weights = np.nan
-            if not np.isfinite(weights).all():
-                # Ties defeat the fit. If many draws share the largest weight, it is a bound.
-                weights, k[unit] = -own, 0 if (own == own.min()).sum() >= 10 else np.inf
-            values[unit] = scipy.special.logsumexp(weights + own) - scipy.special.logsumexp(weights)
+                log_w = np.nan
+            if not np.isfinite(log_w).all():
+                # Ties defeat the Pareto fit, so use the raw weights. If many draws share the
+                # largest weight, the weights are bounded, and so are reliable.
+                log_w, k[unit] = -log_p, 0 if (log_p == log_p.min()).sum() >= 10 else np.inf
+            values[unit] = scipy.special.logsumexp(log_w + log_p) - scipy.special.logsumexp(log_w)
     return values, k
 
 
 def _left_out(fit: Fit, unit: str, seed: int) -> Float[np.ndarray, "draw unit"]:
+    """The log likelihood of each fitted occasion or subject under each draw, for PSIS-LOO."""
     if isinstance(fit.data, PickAnyData) and unit != "subject":
         raise InputError('A subject\'s answers are correlated. Use unit = "subject".')
-    if unit == "subject" and (own := fit._results.subject_log_likelihoods(seed)) is not None:
-        return own
+    if unit == "subject" and (by_subject := fit._results.subject_log_likelihoods(seed)) is not None:
+        return by_subject
     if isinstance(fit.data, PickAnyData):
         raise InputError("Its model gives no likelihood of a subject's answers. Hold data out.")
     probabilities, draws, data = probabilities_of(fit._problem), fit._complete_draws(), fit.data
     assert not isinstance(data, ShareData)
-    draws, found = thinned(draws, max(MOST_CELLS // data.subject.size, FEWEST_DRAWS)), []
+    draws, by_draw = thinned(draws, max(MOST_CELLS // data.subject.size, FEWEST_DRAWS)), []
     for (consumers,) in probabilities(draws, [ChoiceSets.of(data)], PostEstimation(seed=seed)):
         logs = consumers.left_out(data.choices(), unit == "subject")
-        found.append(
+        by_draw.append(
             (np.bincount(data.subject, logs) if unit == "subject" else logs).astype("float32")
         )
-    return np.array(found)
+    return np.array(by_draw)
 
 
-def _held_out(fit: Fit, data: Outcomes, unit: str, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
-    """Each unit's scores, and its subject. Tied favourites share a hit."""
+def _held_out(
+    fit: Fit, data: Outcomes, unit: str, seed: int
+) -> tuple[pd.DataFrame, Int[np.ndarray, " unit"]]:
+    """Each held-out unit's scores, and its subject.
+
+    Alternatives that tie for the highest probability share the credit for a hit.
+    """
     data, table = with_outcomes(fit.data, data), fit.predict(data, seed=seed)
     p, subject = table["probability"], data.subject
     if isinstance(data, PickAnyData):
-        own, subject = data.outcome_probabilities(p.to_numpy()), subject[data.answered()]
-        hit = (np.sign(own - 0.5) + 1) / 2
+        of_outcome, subject = data.outcome_probabilities(p.to_numpy()), subject[data.answered()]
+        hit = (np.sign(of_outcome - 0.5) + 1) / 2
     else:
         event = data.occasion if isinstance(data, ChoiceData) else table["case"]
         best, chosen = p == p.groupby(event).transform("max"), table["chosen"] == 1
-        own, hit = (
+        of_outcome, hit = (
             p[chosen].to_numpy(),
             (best / best.groupby(event).transform("sum"))[chosen].to_numpy(),
         )
     with np.errstate(divide="ignore"):
-        scores = pd.DataFrame({"log_score": np.log(own), "hit_rate": hit, "hit_probability": own})
+        scores = pd.DataFrame(
+            {"log_score": np.log(of_outcome), "hit_rate": hit, "hit_probability": of_outcome}
+        )
     if unit == "occasion":
         return scores, subject
     scores = scores.groupby(subject).mean()
@@ -114,7 +150,7 @@ def _held_out(fit: Fit, data: Outcomes, unit: str, seed: int) -> tuple[pd.DataFr
 
 
 def _refuse_different(datasets: dict[str, Any], what: str) -> None:
-    """Outcomes must be the same, and so must every column that two models both use."""
+    """Refuse datasets that differ in their outcomes, or in any column that two models both use."""
     seen: dict[tuple[bool, str], tuple[str, pd.Series]] = {}
     for name, data in datasets.items():
         keys = replace(data, attributes=data.attributes[[]]).to_long()
@@ -131,7 +167,10 @@ def _refuse_different(datasets: dict[str, Any], what: str) -> None:
                 )
 
 
-def _rows(scores: dict[str, Any], subject: np.ndarray) -> pd.DataFrame:
+def _rows(
+    scores: Mapping[str, Float[np.ndarray, " unit"] | pd.Series], subject: Int[np.ndarray, " unit"]
+) -> pd.DataFrame:
+    """Each fit's mean score, its difference from the best, and that difference's standard error."""
     values = pd.DataFrame(scores)
     gaps = values.sub(values[values.mean().idxmax()], axis=0)
     errors = standard_error(gaps, subject).where(np.isfinite(gaps).all())
@@ -143,7 +182,9 @@ def _own_criteria(fits: dict[str, Fit], seed: int) -> dict[str, pd.DataFrame]:
     by_fit = {name: fit._results.criteria(seed) for name, fit in fits.items()}
     tables = {}
     for measure in dict.fromkeys(measure for criteria in by_fit.values() for measure in criteria):
-        having = {name: own[measure] for name, own in by_fit.items() if measure in own}
+        having = {
+            name: criteria[measure] for name, criteria in by_fit.items() if measure in criteria
+        }
         values = pd.Series({name: criterion.value for name, criterion in having.items()})
         best = values.min() if next(iter(having.values())).lower_is_better else values.max()
         tables[measure] = pd.DataFrame({"value": values, "difference": values - best})
@@ -153,7 +194,7 @@ def _own_criteria(fits: dict[str, Fit], seed: int) -> dict[str, pd.DataFrame]:
 def _compare_shares(
     fits: dict[str, Fit], held_out: Data | None, notes: list[str], seed: int
 ) -> Comparison:
-    """By the density of each held-out cell's shares."""
+    """Compare fits to shares by the predictive density of each held-out market and period."""
     if held_out is None:
         if lacking := [name for name, fit in fits.items() if fit.held_out is None]:
             raise InputError(
@@ -161,8 +202,10 @@ def _compare_shares(
                 f"periods, and '{lacking[0]}' has none. {HOW_TO_HOLD_OUT}"
             )
         _refuse_different({name: fit.held_out for name, fit in fits.items()}, "held out")
-    rests: dict[str, Any] = {name: held_out or fit.held_out for name, fit in fits.items()}
-    scores = {name: fit.log_predictive(rests[name], seed=seed) for name, fit in fits.items()}
+    held_out_by_fit: dict[str, Any] = {name: held_out or fit.held_out for name, fit in fits.items()}
+    scores = {
+        name: fit.log_predictive(held_out_by_fit[name], seed=seed) for name, fit in fits.items()
+    }
     index = next(iter(scores.values())).index
     unit = "market-period" if "market" in index.names else "period"
     if len(index) < FEWEST_HELD_OUT_CELLS:
@@ -171,19 +214,21 @@ def _compare_shares(
             f"Standard errors are unreliable with fewer than {FEWEST_HELD_OUT_CELLS} held-out "
             f"{unit}s, and these data have {len(index)}. Hold out more.",
         ]
-    means = _rows({name: own.to_numpy() for name, own in scores.items()}, np.arange(len(index)))
+    means = _rows(
+        {name: by_period.to_numpy() for name, by_period in scores.items()}, np.arange(len(index))
+    )
     tables = {"log_score": means, "log_predictive": means * len(index)}
     return Comparison(pd.concat(tables, names=["measure", "fit"]), unit, notes, pd.DataFrame())
 
 
 def _named(fits: Mapping[str, Fit] | Sequence[Fit]) -> dict[str, Fit]:
-    each = list(
+    listed = list(
         fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Sequence) else []
     )
-    if not each or not all(isinstance(fit, Fit) for fit in each):
+    if not listed or not all(isinstance(fit, Fit) for fit in listed):
         raise InputError('compare takes a list of fits, or a dict such as {"plain": fit, ...}.')
-    numbered = [f"{number} {fit.model.kind}" for number, fit in enumerate(each, 1)]
-    return dict(zip(map(str, fits) if isinstance(fits, Mapping) else numbered, each, strict=True))
+    numbered = [f"{number} {fit.model.kind}" for number, fit in enumerate(listed, 1)]
+    return dict(zip(map(str, fits) if isinstance(fits, Mapping) else numbered, listed, strict=True))
 
 
 def compare(
@@ -194,18 +239,35 @@ def compare(
     loo: bool = True,
     seed: int = 1,
 ) -> Comparison:
-    """Score fits to the same data, with standard errors of their differences.
+    """Compare fits to the same data by how well they predict.
 
-    Fits to shares are scored by the predictive density of held-out periods alone, so `unit` and
-    `loo` do not apply to them.
+    Fits are scored on any held-out data, and by leave-one-out cross-validation on the fitted data,
+    which is estimated by Pareto-smoothed importance sampling (PSIS-LOO). Fits to shares are scored
+    only by the predictive density of held-out periods, so `unit` and `loo` do not apply to them.
 
     Args:
-        fits: A list, or a dict by name.
-        held_out: Data that no fit has seen. The default is what their configs held out.
-        unit: What is predicted: an "occasion", or all the choices of a "subject". The default is
-            an occasion, or for pick-any data a subject.
-        loo: Whether to estimate leave-one-out scores on the fitted data, by PSIS.
-        seed: Decides all that is simulated.
+        fits: A list of fits, or a dict of them by name.
+        held_out: Data that no fit has seen. The default is what their configs held out, if any.
+        unit: What is predicted, either one "occasion" or all the choices of a "subject" together.
+            The default is an occasion, or for pick-any data a subject.
+        loo: Whether to compute PSIS-LOO.
+        seed: The seed for anything that is simulated.
+
+    Returns:
+        A `Comparison`, whose `table` has each fit's scores, their differences from the best, and
+            the standard errors of those differences.
+
+    Raises:
+        InputError: If the fits were made to different data, or no score can be computed.
+
+    Examples:
+        ```python
+        data = jc.ChoiceData.from_wide(jc.datasets.cracker(), subject="id", choice="choice")
+        training, held_out = data.split_last(1)
+        plain = jc.sample(jc.Logit("price"), training)
+        mixed = jc.sample(jc.Logit("price", random="price"), training)
+        print(jc.compare({"plain": plain, "mixed": mixed}, held_out))
+        ```
     """
     named = _named(fits)
     data: Any = next(iter(named.values())).data
@@ -220,15 +282,21 @@ def compare(
     ]
     if isinstance(data, ShareData):
         return _compare_shares(named, held_out, notes, seed)
-    rests: dict[str, Any] = {name: held_out or fit.held_out for name, fit in named.items()}
-    tables, shapes, estimates = {}, {}, {}
-    if all(rests.values()):
+    held_out_by_fit: dict[str, Any] = {
+        name: held_out or fit.held_out for name, fit in named.items()
+    }
+    tables, pareto_k, estimates = {}, {}, {}
+    if all(held_out_by_fit.values()):
         if held_out is None:
-            _refuse_different(rests, "held out")
-        scored = {name: _held_out(fit, rests[name], unit, seed) for name, fit in named.items()}
+            _refuse_different(held_out_by_fit, "held out")
+        scored = {
+            name: _held_out(fit, held_out_by_fit[name], unit, seed) for name, fit in named.items()
+        }
         first, subject = next(iter(scored.values()))
         for measure in first:
-            tables[measure] = _rows({k: own[measure] for k, (own, _) in scored.items()}, subject)
+            tables[measure] = _rows(
+                {k: scores[measure] for k, (scores, _) in scored.items()}, subject
+            )
     else:
         notes.append(
             "There are no held-out scores. Give such data, or put [holdout] in the configs."
@@ -240,9 +308,9 @@ def compare(
         except InputError as error:
             notes.append(f"'{name}' has no PSIS-LOO. {error}")
             continue
-        estimates[name], shapes[name] = psis_loo(logs)
+        estimates[name], pareto_k[name] = psis_loo(logs)
         limit = min(LARGEST_K, 1 - 1 / np.log10(max(len(logs), 11)))
-        if bad := (~(shapes[name] <= limit)).sum():
+        if bad := (~(pareto_k[name] <= limit)).sum():
             notes.append(
                 f"The PSIS-LOO of '{name}' is unreliable and too high: Pareto's k is over "
                 f"{limit:.2g} for {bad:,} of {logs.shape[1]:,} {unit}s. Prefer held-out scores."
@@ -255,4 +323,4 @@ def compare(
     if not tables:
         raise InputError("Nothing can be compared. " + " ".join(notes[-2:]))
     table = pd.concat(tables, names=["measure", "fit"])
-    return Comparison(table, unit, notes, pd.DataFrame(shapes))
+    return Comparison(table, unit, notes, pd.DataFrame(pareto_k))

@@ -1,4 +1,4 @@
-"""Summaries of draws, and plain verdicts on whether to trust them."""
+"""Summaries of posterior draws, convergence diagnostics, and the warnings that follow from them."""
 
 import warnings
 from collections.abc import Iterator
@@ -18,16 +18,18 @@ from jaxchoice.summaries.naming import flatten
 LARGEST_R_HAT = 1.01
 SMALLEST_ESS = 400
 STUCK_ACCEPTANCE = 0.01
-# The share of a move's trajectories that may diverge before that is said to matter.
+# The share of a move's trajectories that may diverge without a warning.
 TOLERATED_DIVERGENCES = 0.002
+# Draws are summarised about this many numbers at a time.
 PART_SIZE = 2**20
+# The window of a long-run variance, as a share of the series' length.
 BANDWIDTH = 0.04
 
 
 def summarise(posterior: xr.Dataset) -> pd.DataFrame:
-    """A row for each parameter. Diagnostics follow Vehtari et al. (2021).
+    """The summary table, with a row for each parameter.
 
-    They are NaN for a quantity that never changed.
+    The diagnostics follow Vehtari et al. (2021). They are NaN for a quantity that never changed.
     """
     return pd.concat(_summarise(names, draws) for names, draws in _in_parts(posterior))
 
@@ -35,7 +37,7 @@ def summarise(posterior: xr.Dataset) -> pd.DataFrame:
 def with_interval(
     summary: pd.DataFrame, posterior: xr.Dataset, interval: CredibleInterval
 ) -> pd.DataFrame:
-    """The whole summary of a posterior, with another interval in place of its own."""
+    """A posterior's whole summary, with another credible interval in place of the default."""
     ends = pd.concat(
         pd.DataFrame(interval.ends(draws.reshape(len(draws), -1).T))
         for _, draws in _in_parts(posterior)
@@ -45,18 +47,20 @@ def with_interval(
     return table
 
 
-def _in_parts(posterior: xr.Dataset) -> Iterator[tuple[list[str], np.ndarray]]:
-    """`flatten`, a part at a time, since the diagnostics make several copies of what they get."""
+def _in_parts(
+    posterior: xr.Dataset,
+) -> Iterator[tuple[list[str], Float[np.ndarray, "parameter chain draw"]]]:
+    """Flatten the draws a part at a time, since the diagnostics copy their input several times."""
     parts = []
     for variable in posterior.data_vars.values():
-        own = [dim for dim in variable.dims if dim not in ("chain", "draw")]
-        if not own:
+        dims = [dim for dim in variable.dims if dim not in ("chain", "draw")]
+        if not dims:
             parts.append(variable)
             continue
-        size = variable.sizes[own[0]]
-        variable = variable.assign_coords({own[0]: variable[own[0]]})
+        size = variable.sizes[dims[0]]
+        variable = variable.assign_coords({dims[0]: variable[dims[0]]})
         step = max(PART_SIZE * size // variable.size, 1)
-        parts += [variable.isel({own[0]: slice(k, k + step)}) for k in range(0, size, step)]
+        parts += [variable.isel({dims[0]: slice(k, k + step)}) for k in range(0, size, step)]
     flat = (flatten(part.to_dataset()) for part in parts)
     return ((names, draws) for names, draws in flat if names)
 
@@ -85,7 +89,10 @@ def _summarise(names: list[str], draws: Float[np.ndarray, "parameter chain draw"
 
 
 def _long_run_variance(draws: Float[np.ndarray, "*series draw"]) -> Float[np.ndarray, "*series"]:
-    """The estimate of Newey and West (1987). Bartlett's weights are those of moving sums."""
+    """The long-run variance of each series, by the estimator of Newey and West (1987).
+
+    Squaring moving sums is equivalent to giving the autocovariances Bartlett's weights.
+    """
     size = draws.shape[-1]
     width = 1 + round(BANDWIDTH * size)
     padding = [(0, 0)] * (draws.ndim - 1) + [(width, width)]
@@ -120,12 +127,12 @@ def judged_ess(summary: pd.DataFrame) -> pd.DataFrame:
 
 
 def smallest_ess(summary: pd.DataFrame) -> float:
-    """The least ESS that is judged, bulk or tail."""
+    """The smallest effective sample size, bulk or tail, among those that `judged_ess` keeps."""
     return float(judged_ess(summary).min().min())
 
 
 def _divergences(stats: Draws) -> list[str]:
-    # Under `thin` these are the statistics of the kept sweeps, which are a fair sample of all.
+    # Under `thin` these are the statistics of the kept iterations, a fair sample of them all.
     shares = {
         name.removeprefix("diverged_").replace("_", " "): values.mean()
         for name, values in stats.items()
@@ -146,11 +153,11 @@ def _divergences(stats: Draws) -> list[str]:
 
 
 def verdicts(summary: pd.DataFrame, stats: Draws) -> list[str]:
-    """What is wrong with a run, worst first, each with what to try."""
-    found = []
+    """The warnings about a run's convergence, worst first, each with what to try."""
+    messages = []
     broken = summary.index[~np.isfinite(summary["mean"])]
     if len(broken):
-        found.append(
+        messages.append(
             f"Numerical trouble: some draws of {listing(broken)} are not finite. Do not use this "
             "run. Look for extreme values in the data, and for priors in the wrong units."
         )
@@ -162,28 +169,28 @@ def verdicts(summary: pd.DataFrame, stats: Draws) -> list[str]:
         if name.startswith("accept_") and values.mean(1).min() < STUCK_ACCEPTANCE
     ]
     if stuck or len(frozen):
-        found.append(
+        messages.append(
             f"A chain is stuck: it almost never moved {listing([*stuck, *frozen])}. Lengthen the "
             "warm-up, and look for extreme values in the data."
         )
-    found += _divergences(stats)
+    messages += _divergences(stats)
     r_hat = summary["r_hat"][summary["r_hat"] >= LARGEST_R_HAT].sort_values(ascending=False)
     if len(r_hat):
         worst = listing((f"{name} ({value:.3f})" for name, value in r_hat.items()), 3)
-        found.append(
+        messages.append(
             f"The chains do not agree yet: R-hat is {LARGEST_R_HAT} or more for {worst}. Raise "
             "draws (or thin) and warmup. If that does not help, the posterior may have several "
             "modes: look at the trace plot."
         )
-    both = judged_ess(summary)
-    short = both[(both < SMALLEST_ESS).any(axis=1)]
+    both_ess = judged_ess(summary)
+    short = both_ess[(both_ess < SMALLEST_ESS).any(axis=1)]
     if len(short):
         short = short.iloc[np.argsort(short.min(axis=1).to_numpy(), kind="stable")]
         ess, kinds = short.min(axis=1), short.idxmin(axis=1).str.removeprefix("ess_")
-        each = zip(short.index, kinds, ess, strict=True)
-        worst = listing((f"{name} ({kind} {value:.0f})" for name, kind, value in each), 3)
-        found.append(
+        entries = zip(short.index, kinds, ess, strict=True)
+        worst = listing((f"{name} ({kind} {value:.0f})" for name, kind, value in entries), 3)
+        messages.append(
             f"Too few effective draws: ESS is under {SMALLEST_ESS} for {worst}. Try about "
             f"{np.ceil(1.2 * SMALLEST_ESS / ess.iloc[0]):.0f} times the draws (or thin)."
         )
-    return found
+    return messages

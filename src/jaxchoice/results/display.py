@@ -28,7 +28,7 @@ def warning_lines(warning: str) -> str:
 
 
 def number(column: str, value: float) -> str:
-    """One cell of a summary."""
+    """One entry of a summary table, formatted to suit its column."""
     return "-" if math.isnan(value) else FORMATS.get(column, "{:.4g}").format(value)
 
 
@@ -38,7 +38,7 @@ def sizes(data: Data) -> str:
 
 
 def headline(fit: Reportable) -> str:
-    """What was fitted to what."""
+    """One line that names the model, the size of the data and the number of draws."""
     size = f"{fit.options.chains} chains of {fit.options.draws:,} draws"
     return f"Fit of {fit.model.kind} to {sizes(fit.data)}: {size}"
 

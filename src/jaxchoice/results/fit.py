@@ -1,4 +1,4 @@
-"""A fitted model."""
+"""The `Fit`, which holds a model's posterior draws, and the functions that save and load it."""
 
 import contextlib
 import functools
@@ -47,31 +47,47 @@ WIDE = 40
 class Fit:
     """A fitted model, which `sample` returns and `load` reads back.
 
-    Besides the methods here, it has its model's own results, such as `consideration`.
+    Printing a fit shows any warnings and the summary. Besides the methods here, it has its model's
+    own results, such as `consideration` or `correlations`.
+
+    The post-estimation methods are `counterfactual`, `elasticities`, `diversion`,
+    `willingness_to_pay` and `surplus`. They all take these settings as keywords:
+
+    - `data` holds the occasions or cases to evaluate, by default the fitted ones. For shares, it
+      holds fitted markets and periods whose products have other prices or attributes.
+    - `market` and `period` select from share data, each by a label or a list of labels. The default
+      is the last period of every market. The table that is returned then has the market, if the
+      data have markets, and the period as its first index levels.
+    - `shocks` says which demand shocks to use for shares. The default, "realised", takes those that
+      reproduce the observed shares. "averaged" integrates over their distribution, and "drawn"
+      takes new ones from it in each draw.
+    - `logged` says whether the column of the variable or price already holds its log. The default
+      is `False`.
+    - `draws` is the largest number of posterior draws to use, by default 400.
+    - `seed` is the seed for anything that is simulated, by default 1.
+    - `interval` and `probability` choose the credible interval, as in `summary`. The default is the
+      equal-tailed 95% interval.
 
     Attributes:
         model: The model, with every default resolved.
         data: The data, with the columns that the model uses.
         options: The sampler's settings.
-        posterior: Population-level draws, with the dimensions (chain, draw, ...).
-        subject_draws: Bulky draws (subjects' own values, factor paths), at a subset
-            of the posterior's draws.
-        sample_stats: Acceptance rates and the like.
-        record: Versions, device, data fingerprint, warnings, cautions and timings.
-        source: The config's [data] or [simulate] table, and any [holdout] and [summary], if it
-            came from one.
-        held_out: The data that a config's [holdout] kept out.
+        posterior: The population-level draws, with the dimensions (chain, draw, ...).
+        subject_draws: The individual-level draws, such as subjects' coefficients, and other large
+            ones such as factor paths. They are kept at a subset of the posterior's draws.
+        sample_stats: The sampler's statistics at each draw, such as acceptance rates.
+        record: The package versions, device, data fingerprint, warnings, cautions and timings.
+        source: For a fit that came from a config, its `[data]` or `[simulate]` table, and any
+            `[holdout]` and `[summary]` tables.
+        held_out: The data that a config's `[holdout]` table kept out of the fit, if any.
 
-    Post-estimation settings:
-        data: The occasions or cases to ask about. The default is the fitted ones. For shares,
-            fitted markets and periods whose products have other prices or attributes.
-        market, period: For shares, a label or a list. The default is each market's last period.
-        shocks: For shares, "realised", which reproduce the observed shares; "averaged" over their
-            law; or "drawn" from it.
-        logged: Whether the variable's column already holds a log.
-        draws: The most posterior draws to use.
-        seed: Decides all that is simulated.
-        interval, probability: As in `summary`. The default is the equal-tailed 95% interval.
+    Examples:
+        ```python
+        data = jc.ChoiceData.from_wide(jc.datasets.cracker(), subject="id", choice="choice")
+        training, held_out = data.split_last(1)
+        fit = jc.sample(jc.Logit("price + disp + feat", random="price"), training)
+        print(fit)
+        ```
     """
 
     model: Model
@@ -115,13 +131,26 @@ class Fit:
         interval: IntervalKind = "equal_tailed",
         probability: float = 0.95,
     ) -> pd.DataFrame:
-        """Means, credible intervals and diagnostics.
+        """Summarise each parameter's posterior, with convergence diagnostics.
 
         Args:
-            parameters: Picks rows by name ("beta[price]") or by group ("beta").
-            interval: "equal_tailed", with columns such as q2.5 and q97.5; or "hdi", the highest-
-                density interval, with columns such as hdi95_low and hdi95_high.
+            parameters: A name or a list of names, each of one parameter ("beta[price]") or of a
+                group ("beta"). The default is every population-level parameter.
+            interval: "equal_tailed", with columns such as `q2.5` and `q97.5`, or "hdi", the
+                highest-density interval, with columns such as `hdi95_low` and `hdi95_high`.
             probability: The posterior probability that the interval holds.
+
+        Returns:
+            A table with a row for each parameter. Its columns are the `mean`, the `sd`, the ends of
+                the interval, the mean's Monte Carlo standard error `mcse`, the effective sample
+                sizes `ess_bulk` and `ess_tail`, and `r_hat`. The last four are NaN for a quantity
+                that never changed.
+
+        Examples:
+            ```python
+            fit.summary()
+            fit.summary(["beta", "sd[price]"], interval="hdi", probability=0.9)
+            ```
         """
         table, wanted_interval = (
             self._summary,
@@ -140,7 +169,21 @@ class Fit:
         return table[table.index.isin(wanted) | groups.isin(wanted)]
 
     def geweke(self) -> pd.DataFrame:
-        """Geweke's test and the inefficiency factor, for each parameter in each chain."""
+        """Geweke's convergence test and the inefficiency factor, for each parameter in each chain.
+
+        The test compares the mean of a chain's first 20% with that of its last 40%. Neither
+        diagnostic plays any part in the fit's `warnings`.
+
+        Returns:
+            A table with a row for each `parameter` and `chain`. Its columns are the test's `z` and
+                `p_value`, and the `inefficiency`, which is the number of draws that are worth one
+                independent draw.
+
+        Examples:
+            ```python
+            fit.geweke().loc["beta[price]"]
+            ```
+        """
         return diagnostics.geweke(self.posterior)
 
     @cached_property
@@ -165,9 +208,9 @@ class Fit:
         if name in offered:
             return getattr(self._results, name)
         others = listing((model.__name__ for model in models_offering(name)), 10)
-        own = f" This fit's own results are {listing(offered, 15)}." if offered else ""
+        note = f" This fit's own results are {listing(offered, 15)}." if offered else ""
         raise InputError(
-            f"The model '{self.model.kind}' has no `{name}`. For that, fit one of: {others}.{own}"
+            f"The model '{self.model.kind}' has no `{name}`. For that, fit one of: {others}.{note}"
         )
 
     def __getattr__(self, name: str) -> Any:
@@ -177,7 +220,7 @@ class Fit:
         raise AttributeError(f"A Fit has no attribute '{name}'.", name=name, obj=self)
 
     def __dir__(self) -> list[str]:
-        """Of the models' own results, only this model's, so that completion offers no others."""
+        """List only this model's own results, so that tab completion offers no other model's."""
         shared = set(super().__dir__()).difference(own_results())
         return sorted(shared.union(self._results.offered()))
 
@@ -189,13 +232,30 @@ class Fit:
         interval: IntervalKind = "equal_tailed",
         probability: float = 0.95,
     ) -> pd.DataFrame:
-        """A prediction for each row of some data (default: the fit's), simulated with `seed`.
+        """Predict each row of some data, averaging over the posterior.
 
-        For choices, it is the probability of each available alternative. A subject that the fit
-        knows is predicted from its own history, and any other from the population. For shares,
-        it is the predictive mean, sd and interval (see `summary`), in fitted periods or later ones.
-        For pick-any data, it is the probability of a yes, given the subject's other answers. For
-        cases, it is the probability of every outcome.
+        A subject that was in the fitted data is predicted from its own posterior, and any other
+        subject from the population distribution.
+
+        Args:
+            data: Data of the same kind as the fitted data, which are the default. Shares may be in
+                fitted periods or in later ones.
+            seed: The seed for anything that is simulated.
+            interval: For shares, "equal_tailed", or "hdi" for the highest-density interval.
+            probability: For shares, the predictive probability that the interval holds.
+
+        Returns:
+            A table with the keys of each row, such as its subject, occasion and alternative, and
+                its prediction. For choices, that is the `probability` of each available
+                alternative, and for cases, that of every outcome. For pick-any data, it is the
+                `probability` of a yes, given the subject's other answers. For shares, it is the
+                predictive `mean`, `sd` and interval.
+
+        Examples:
+            ```python
+            predictions = fit.predict(held_out)
+            predictions.groupby("alternative")[["chosen", "probability"]].mean()
+            ```
         """
         with working_on(), reporting(interval, probability) as wanted:
             table = self._problem.predict(
@@ -215,9 +275,21 @@ class Fit:
             warnings.warn(caution, PredictionWarning, stacklevel=3)
 
     def log_score(self, data: Data, *, seed: int = 1) -> float:
-        """The mean over occasions, or answers, of the log predicted probability of the outcome.
+        """The mean log predictive probability of the outcomes in some data. Larger is better.
 
-        For shares, it is the mean of `log_predictive` over the held-out markets and periods.
+        Args:
+            data: Data with observed outcomes, usually held out of the fit. Shares must be in
+                periods that were held out.
+            seed: The seed for anything that is simulated.
+
+        Returns:
+            The mean over occasions, cases or answers, each predicted on its own. For shares, it is
+                the mean of `log_predictive` over the markets and periods.
+
+        Examples:
+            ```python
+            fit.log_score(held_out)
+            ```
         """
         if isinstance(self.data, ShareData):
             return float(self.log_predictive(data, seed=seed).mean())
@@ -226,18 +298,31 @@ class Fit:
         return scores.log_score(data, self.predict(data, seed=seed))
 
     def log_predictive(self, data: Data, *, seed: int = 1) -> pd.Series:
-        """For each subject, the log predictive probability of all its outcomes in `data`.
+        """The log predictive probability of all of each subject's outcomes together.
 
-        For shares, it is the log predictive density of the shares of each market and period, given
-        their prices. Those must have been held out of the fit.
+        For shares, it is the log predictive density of the shares in each market and period, given
+        their prices.
+
+        Args:
+            data: Data with observed outcomes, usually held out of the fit. Shares must be in
+                periods that were held out.
+            seed: The seed for anything that is simulated.
+
+        Returns:
+            A series with a value for each subject, or for shares each market and period.
+
+        Examples:
+            ```python
+            fit.log_predictive(held_out).sum()
+            ```
         """
         if isinstance(self.data, ShareData):
             with working_on():
-                by_cell = share_scores.log_predictive(
+                by_period = share_scores.log_predictive(
                     self._problem, self._complete_draws(), data, seed
                 )
             self._warn_of_new_labels(data)
-            return by_cell
+            return by_period
         problem, data = scores.scoring(self._problem), scores.with_outcomes(self.data, data)
         with working_on():
             values = problem.log_predictive(self._complete_draws(), data, seed)
@@ -245,15 +330,33 @@ class Fit:
         return pd.Series(values, data.subjects.rename("subject"), name="log_predictive")
 
     def counterfactual(self, **settings: Any) -> pd.DataFrame:
-        """Shares `before` and after some changes, and the `change` itself.
+        """Predict the shares after changing attributes, or adding or removing alternatives.
+
+        The changes are given by these keywords:
+
+        - `set`, `scale` and `shift` replace, multiply and add to attributes, in that order. Each is
+          a dict by column. A column's entry is one value for every alternative but the outside
+          option, or a dict by alternative, as in `scale={"price": {"nabisco": 1.1}}`.
+        - `remove` is the label of an alternative to take away, or a list of labels.
+        - `add` maps the label of each new alternative to the existing one that it is like. It has
+          that one's attributes until they are changed under its own label.
+        - `noticed` says which latent consideration sets hold a new alternative. With "alike", the
+          default, they are those that hold the one that it is like. With "by_all", all do.
 
         Args:
-            set, scale, shift: By column, one value for all alternatives or a dict by alternative,
-                as in scale={"price": {"nabisco": 1.1}}. They apply in that order.
-            remove: An alternative, or a list of them.
-            add: For each new label, the alternative that it is like until its attributes change.
-            noticed: A new alternative is in the latent sets that hold the "alike" one, or is
-                noticed "by_all".
+            **settings: The changes above, and any of the post-estimation settings that `Fit` lists.
+
+        Returns:
+            A table with a row for each alternative. `before` is its posterior mean share before the
+                changes. `mean`, `sd` and the interval describe its share after them. `change` is
+                the mean difference, with its own sd and interval in columns such as `change_sd`.
+                Any consumers who are left with nothing that they consider are in a row "(nothing)".
+
+        Examples:
+            ```python
+            fit.counterfactual(scale={"price": {"nabisco": 1.1}})
+            fit.counterfactual(add={"value pack": "private"}, shift={"price": {"value pack": -10}})
+            ```
         """
         changes = scenario_from(self._problem, settings)
         return answered(
@@ -261,11 +364,27 @@ class Fit:
         )
 
     def elasticities(self, variable: str, **settings: Any) -> pd.DataFrame:
-        """The elasticity of each share in the variable of the alternative that `changes`.
+        """The own and cross elasticities of the shares with respect to a variable.
 
-        The variable is a column that the utility uses in whatever way. A chooser's trait changes
-        for "(all)" alternatives at once. Given any of `counterfactual`'s changes, such as
-        scale={"price": 1.5}, the elasticities are those after the changes.
+        A share is the mean choice probability over the occasions, so these are elasticities of
+        aggregate demand.
+
+        Args:
+            variable: A numeric column of the data. The utility may use it in any way, such as in a
+                log or an interaction.
+            **settings: Any of the post-estimation settings that `Fit` lists, and any of
+                `counterfactual`'s changes. The elasticities are those after the changes.
+
+        Returns:
+            A table with the posterior `mean`, `sd` and interval. It has a row for each
+                `alternative` (for shares, `product`) whose share responds, and each whose variable
+                `changes`. A characteristic of the chooser, such as income, changes for "(all)"
+                alternatives at once.
+
+        Examples:
+            ```python
+            fit.elasticities("price")["mean"].unstack("changes")
+            ```
         """
         changes = scenario_from(self._problem, settings)
         return answered(
@@ -280,9 +399,27 @@ class Fit:
     def diversion(
         self, variable: str | None = None, *, remove: str | int | None = None, **settings: Any
     ) -> pd.DataFrame:
-        """Where an alternative's lost sales go, as its variable moves a little or it is removed.
+        """Diversion ratios, which say where an alternative's lost sales go.
 
-        Any of `counterfactual`'s other changes, such as scale={"price": 1.5}, are made first.
+        Give either `variable` or `remove`.
+
+        Args:
+            variable: A numeric attribute, such as the price. Each alternative in turn loses sales
+                by a small change in it.
+            remove: The label of one alternative, which loses all its sales by being removed.
+            **settings: Any of the post-estimation settings that `Fit` lists, and any of
+                `counterfactual`'s other changes, which are made first.
+
+        Returns:
+            A table with a row for each pair of alternatives, indexed by `from` and `to`. It has the
+                posterior `mean`, `sd` and interval of the fraction of the first one's lost sales
+                that goes to the second.
+
+        Examples:
+            ```python
+            fit.diversion("price")
+            fit.diversion(remove="nabisco")
+            ```
         """
         if (variable is None) == (remove is None):
             raise InputError(
@@ -307,18 +444,51 @@ class Fit:
     def willingness_to_pay(self, price: str = "price", **settings: Any) -> pd.DataFrame:
         """Willingness to pay for one unit of each term, as a median and quartiles over consumers.
 
-        It is the term's marginal utility over that of money. An intercept, or a term that is also
-        in an interaction, is valued where the other regressors are at their means.
+        It is the term's marginal utility divided by the marginal utility of income, which is minus
+        the slope of utility in price. An intercept, or a term that is also in an interaction, is
+        valued where the other regressors are at their means. If the price coefficient is not
+        negative for some consumers, a `PredictionWarning` says so.
+
+        Args:
+            price: The column that holds the price. The results are in its units.
+            **settings: Any of the post-estimation settings that `Fit` lists.
+
+        Returns:
+            A table with a row for each `term` that does not involve the price. `mean`, `sd`, the
+                interval and `median` describe the posterior of the median over consumers.
+                `lower_quartile` and `upper_quartile` are the posterior medians of the quartiles
+                over consumers.
+
+        Examples:
+            ```python
+            fit.willingness_to_pay("price").loc[["disp", "feat"]]
+            ```
         """
         return answered(
             self._problem, self._complete_draws(), money.willingness_to_pay, settings, price
         )
 
     def surplus(self, price: str = "price", **settings: Any) -> pd.DataFrame:
-        """The change in consumer surplus on one occasion, from `counterfactual`'s changes.
+        """The change in consumer surplus on one choice occasion, from some changes to the offer.
 
-        A change in price costs the area under demand along its path, and a removal the area under
-        the whole demand curve. So the price may enter utility in any way.
+        A change in price is valued by the area under the demand curve between the old and new
+        prices, and a removal by the area under the whole curve. So the price may enter utility in
+        any way. Where utility is linear in price, the result is the change in the log-sum divided
+        by the marginal utility of income.
+
+        Args:
+            price: The column that holds the price. The results are in its units.
+            **settings: Any of `counterfactual`'s changes, and any of the post-estimation settings
+                that `Fit` lists.
+
+        Returns:
+            A table with two rows, for the "mean" and the "median" over consumers. Its columns are
+                the posterior `mean`, `sd`, interval and `median` of each. A loss is negative.
+
+        Examples:
+            ```python
+            fit.surplus("price", scale={"price": {"nabisco": 1.1}})
+            ```
         """
         changes = scenario_from(self._problem, settings)
         return answered(
@@ -326,11 +496,40 @@ class Fit:
         )
 
     def predictive_check(self, *, draws: int = 200, seed: int = 1) -> checks.Check:
-        """Statistics of the data, beside their law in data simulated from the posterior."""
+        """Compare statistics of the fitted data with those of data simulated from the posterior.
+
+        Each subject keeps its own fitted coefficients, so the check is lenient about the form of
+        heterogeneity.
+
+        Args:
+            draws: The largest number of posterior draws to use. Each gives one simulated dataset.
+            seed: The seed for the simulations.
+
+        Returns:
+            A `Check`, whose `table` has each statistic's observed value and simulated distribution.
+
+        Examples:
+            ```python
+            fit.predictive_check().table
+            ```
+        """
         return checks.check(self._problem, self._complete_draws(), draws, seed, "Posterior")
 
     def plot_trace(self, parameters: str | Iterable[str] | None = None) -> "Figure":
-        """Trace plots of the named parameters. The default is the ten that mix slowest."""
+        """Plot the chains of some parameters, beside their histograms.
+
+        Args:
+            parameters: A name or a list of names, of parameters or of groups, as in `summary`. The
+                default is the ten parameters with the smallest bulk effective sample size.
+
+        Returns:
+            A matplotlib figure, with a row for each parameter.
+
+        Examples:
+            ```python
+            fit.plot_trace("beta").savefig("trace.png")
+            ```
+        """
         from jaxchoice.results import plots
 
         table = self.summary(parameters)
@@ -342,7 +541,22 @@ class Fit:
     def plot_elasticities(
         self, variable: str, *, market: object = None, period: object = None, **settings: Any
     ) -> "Figure":
-        """Own and cross elasticities. For shares, by default the first market's last period."""
+        """Plot the own elasticities with their intervals, beside a matrix of cross elasticities.
+
+        Args:
+            variable: A numeric column of the data, as in `elasticities`.
+            market: For shares, the label of one market. The default is the first.
+            period: For shares, the label of one period. The default is that market's last.
+            **settings: Any other settings and changes that `elasticities` takes.
+
+        Returns:
+            A matplotlib figure. For a characteristic of the chooser, it has only one panel.
+
+        Examples:
+            ```python
+            fit.plot_elasticities("price").savefig("elasticities.png")
+            ```
+        """
         from jaxchoice.results import plots
 
         if market is None and isinstance(self.data, ShareData) and self.data.has_markets:
@@ -351,26 +565,63 @@ class Fit:
         return plots.elasticities(table, variable)
 
     def figures(self) -> dict[str, "Figure"]:
-        """Every standard figure that this fit has the draws for, by name."""
+        """Draw every standard figure that applies to this fit.
+
+        Returns:
+            Matplotlib figures by name. They are "trace", the model's own figures, and, for choices
+                or shares whose utility has a slope in a column named `price`, "elasticities".
+
+        Examples:
+            ```python
+            for name, figure in fit.figures().items():
+                figure.savefig(f"{name}.png")
+            ```
+        """
         figures = {"trace": self.plot_trace()} | self._results.figures()
         if "price" in self.data.attributes and isinstance(self.data, ShareData | ChoiceData):
             wide = isinstance(self.data, ShareData) and np.bincount(self.data.cell).max() > WIDE
             draws = FEWEST_DRAWS if wide else 200
-            # Not every model has a slope in it.
+            # Not every model has a derivative with respect to price.
             with contextlib.suppress(InputError):
                 figures["elasticities"] = self.plot_elasticities("price", draws=draws)
         return figures
 
     def report(self) -> str:
-        """A self-contained HTML page: the verdict, the data as read, estimates and figures."""
+        """Build a report of the warnings, the data as read, the estimates, figures and settings.
+
+        Returns:
+            The text of a self-contained HTML page.
+
+        Examples:
+            ```python
+            from pathlib import Path
+
+            Path("report.html").write_text(fit.report(), encoding="utf-8")
+            ```
+        """
         return report.page(self)
 
     def save(
         self, folder: str | os.PathLike[str], *, overwrite: bool = False, report: bool = True
     ) -> None:
-        """Write a run folder that `load` opens. An existing run is kept unless `overwrite`.
+        """Save the fit as a run folder, which `load` opens.
 
-        Without the `report`, a small run is saved many times faster.
+        The folder holds the columns of the data that the model uses, so sharing it shares them.
+
+        Args:
+            folder: The folder to write. It is created if need be.
+            overwrite: Whether to replace a run that is already there.
+            report: Whether to write `report.html` too. A small run is saved many times faster
+                without it.
+
+        Raises:
+            InputError: If the folder already holds a run and `overwrite` is false, or if it cannot
+                be written to.
+
+        Examples:
+            ```python
+            fit.save("runs/cracker", report=False)
+            ```
         """
         with storage.locked(folder := Path(folder)):
             storage.claim(folder, overwrite)
@@ -384,7 +635,7 @@ class Fit:
 
 
 def _forwarded(name: str) -> Any:
-    """A member of `Fit` that stands for a model's own result, with its signature and docstring."""
+    """A member of `Fit` that calls a model's own result, and has its signature and docstring."""
     original = getattr(models_offering(name)[0].results_class, name)
     if isinstance(original, property):
         return property(lambda fit: fit._own_result(name), doc=original.__doc__)
@@ -421,7 +672,24 @@ def write(fit: Fit, folder: Path, with_report: bool = True) -> None:
 
 
 def load(folder: str | os.PathLike[str]) -> Fit:
-    """Open a run folder."""
+    """Open a saved run. Nothing in it is pickled, so loading runs none of its author's code.
+
+    Args:
+        folder: A run folder, as `Fit.save`, `sample` with `out`, or the command line wrote it.
+
+    Returns:
+        The fit, with its model, data and draws.
+
+    Raises:
+        InputError: If the folder holds no finished run, is damaged, or has a newer format.
+
+    Examples:
+        ```python
+        data = jc.ChoiceData.from_wide(jc.datasets.cracker(), subject="id", choice="choice")
+        jc.sample(jc.Logit("price + disp + feat"), data).save("runs/plain", report=False)
+        fit = jc.load("runs/plain")
+        ```
+    """
     groups, config, record = storage.read(Path(folder))
     try:
         return Fit(

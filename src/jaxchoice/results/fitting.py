@@ -22,7 +22,7 @@ from jaxchoice.models.protocol import Problem, Relabelling
 from jaxchoice.results import diagnostics
 from jaxchoice.results.fit import Fit
 
-# A run that misses its targets grows by a factor in this range, if it has the time.
+# A run that misses its targets is lengthened by a factor in this range, if time allows.
 LEAST_GROWTH, MOST_GROWTH = 1.25, 2.0
 
 
@@ -35,16 +35,17 @@ def _versions() -> dict[str, str]:
 def _labelled(
     problem: Problem, options: SamplerOptions, raw: RawRun, source: dict[str, Any]
 ) -> Fit:
+    """Turn the engine's arrays into a `Fit`, with labels, a record and convergence warnings."""
     data = problem.data
     if not isinstance(data, ShareData):
         # Subjects without ids are known only in the fit's own data, as they are after loading.
         data = replace(data, subjects=data.subjects.copy())
-    every = {"chain": np.arange(options.chains), "draw": np.arange(raw.draws)}
+    coords = {"chain": np.arange(options.chains), "draw": np.arange(raw.draws)}
     draws = raw.population, raw.details
     if isinstance(problem, Relabelling):
         draws = problem.relabel(*draws, raw.detailed_draws)
     posterior, details = map(problem.label, draws)
-    stats = xr.Dataset({name: (list(every), values) for name, values in raw.stats.items()}, every)
+    stats = xr.Dataset({name: (list(coords), values) for name, values in raw.stats.items()}, coords)
     record: dict[str, Any] = {
         "versions": dict(_versions()),
         "device": raw.device,
@@ -62,8 +63,8 @@ def _labelled(
         model,
         data,
         options.model_copy(update=reached),
-        posterior.assign_coords(every),
-        details.assign_coords(every | {"draw": raw.detailed_draws}) if details else details,
+        posterior.assign_coords(coords),
+        details.assign_coords(coords | {"draw": raw.detailed_draws}) if details else details,
         stats,
         record,
         source,
@@ -74,17 +75,20 @@ def _labelled(
 
 
 def _next_length(fit: Fit, runner: Runner) -> int | None:
-    """How many draws to go on to, if any. A fit that must stop short is given a warning."""
+    """The number of draws to extend each chain to, or `None` to stop.
+
+    A fit that must stop before it meets its targets is given a warning.
+    """
     options, summary, draws = runner.options, fit.summary(), fit.options.draws
     r_hat, ess = summary["r_hat"].max(), diagnostics.smallest_ess(summary)
     # Both the excess of R-hat over one and the inverse of ESS fall as one over the length.
-    short = [(r_hat - 1) / (options.target_r_hat - 1)] if options.target_r_hat else []
-    short += [options.target_ess / ess] if options.target_ess else []
-    if not any(factor > 1 for factor in short):
+    shortfalls = [(r_hat - 1) / (options.target_r_hat - 1)] if options.target_r_hat else []
+    shortfalls += [options.target_ess / ess] if options.target_ess else []
+    if not any(factor > 1 for factor in shortfalls):
         return None
-    wanted = draws * np.clip(1.1 * max(short), LEAST_GROWTH, MOST_GROWTH)
-    left = 60 * options.max_minutes - sum(fit.seconds.values())
-    length = int(np.ceil(min(wanted, draws * (1 + left / fit.seconds["sampling"]))))
+    wanted = draws * np.clip(1.1 * max(shortfalls), LEAST_GROWTH, MOST_GROWTH)
+    seconds_left = 60 * options.max_minutes - sum(fit.seconds.values())
+    length = int(np.ceil(min(wanted, draws * (1 + seconds_left / fit.seconds["sampling"]))))
     remedy = "Raise max_minutes to go on."
     if options.max_draws is not None and draws >= options.max_draws:
         remedy = f"It reached max_draws. Set draws above {draws:,} to go on."
@@ -118,7 +122,7 @@ def fit_problem(
         fit = _labelled(problem, options, runner.advance(length, progress), source or {})
         length = _next_length(fit, runner)
     started = time.perf_counter()
-    # On the run's own device, for which a check before sampling has compiled everything.
+    # Use the run's own device, where any check before sampling has already compiled its programs.
     with working_on(runner.placement.devices[0]):
         findings = fit._results.check_after_sampling()
     if findings is not None:

@@ -17,7 +17,7 @@ from jaxchoice.summaries.plots import (
 
 
 def elasticities(table: pd.DataFrame, variable: str) -> Figure:
-    """One cell's own elasticities beside its cross elasticities."""
+    """Own elasticities beside cross elasticities. For shares, of one market in one period."""
     table = table.reset_index().rename(columns={"alternative": "product"})
     products = table["product"].unique()
     if len(table) == len(products) > 1:
@@ -29,11 +29,11 @@ def elasticities(table: pd.DataFrame, variable: str) -> Figure:
     if len(table) != len(products) ** 2:
         raise InputError("A plot shows one market and one period. Name just one of each.")
     figure, left, right = two_panels(len(products))
-    own = table["product"] == table["changes"]
-    cross = table["mean"].mask(own).to_numpy().reshape(len(products), -1)
+    is_own = table["product"] == table["changes"]
+    cross = table["mean"].mask(is_own).to_numpy().reshape(len(products), -1)
     limit = np.abs(np.nan_to_num(cross)).max() or 1
     matrix_plot(right, pd.DataFrame(cross, products, products), "Cross elasticities", limit)
-    interval_plot(left, table[own].set_index("product"), "Own elasticities")
+    interval_plot(left, table[is_own].set_index("product"), "Own elasticities")
     left.set(ylabel="Whose share responds")
     right.set(xlabel=literal(f"Whose {variable} changes"))
     figure.suptitle(
@@ -48,19 +48,21 @@ def trace(
     """Each parameter's chains, beside their histograms."""
     figure = Figure(figsize=(10, 0.6 + 1.35 * len(names)), layout="constrained")
     grid = figure.subplots(len(names), 2, sharey="row", width_ratios=[5, 1], squeeze=False)
-    for name, chains, (path, spread) in zip(names, draws, grid, strict=True):
+    for name, chains, (trace_axes, histogram_axes) in zip(names, draws, grid, strict=True):
         finite = chains[np.isfinite(chains)]
         bins = np.histogram_bin_edges(finite, 30)
         if finite.size and (finite % 1 == 0).all():
             bins = np.arange(finite.min() - 0.5, finite.max() + 1)
         for chain in chains:
-            path.plot(chain, linewidth=0.5, alpha=0.7)
-            spread.hist(chain, bins, orientation="horizontal", histtype="step")
+            trace_axes.plot(chain, linewidth=0.5, alpha=0.7)
+            histogram_axes.hist(chain, bins, orientation="horizontal", histtype="step")
         row = summary.loc[name]
-        path.set_title(literal(name), loc="left", fontsize=10)
-        path.set_title(f"R-hat {row.r_hat:.3f}, ESS {row.ess_bulk:.0f}", loc="right", fontsize=9)
-        path.margins(x=0)
-        spread.set_xticks([])
+        trace_axes.set_title(literal(name), loc="left", fontsize=10)
+        trace_axes.set_title(
+            f"R-hat {row.r_hat:.3f}, ESS {row.ess_bulk:.0f}", loc="right", fontsize=9
+        )
+        trace_axes.margins(x=0)
+        histogram_axes.set_xticks([])
     grid[-1, 0].set_xlabel("Draw (a colour for each chain)")
     return figure
 

@@ -1,4 +1,4 @@
-"""A run as one self-contained page. All text is escaped, and figures are images with no script."""
+"""A fit as one self-contained HTML page. All text is escaped, and the page has no scripts."""
 
 import base64
 import io
@@ -17,7 +17,7 @@ from jaxchoice.summaries.naming import groups_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A group with more rows than the first is folded away. Past the second, the rest are left out.
+# A group of parameters with more than OPEN_ROWS rows is collapsed, and shows at most MOST_ROWS.
 OPEN_ROWS, MOST_ROWS = 25, 500
 HEADINGS = {
     "mean": "Mean",
@@ -94,11 +94,11 @@ def _numbers(summary: pd.DataFrame, columns: list[str]) -> str:
     return f'<table class="numbers"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
 
 
-def _estimates(fit: Reportable, most: int) -> str:
-    """Neighbouring short groups share a table."""
+def _estimates(fit: Reportable, most_rows: int) -> str:
+    """The summary as HTML. Short groups share one table, and each long one is collapsed."""
     summary = fit.summary(**fit._configured_interval.table())
     columns = list(summary)
-    # Whichever interval is shown, the usual one decides whether a tail ESS is judged.
+    # Whichever interval is shown, the default one decides whether a tail ESS is judged.
     summary[["q2.5", "q97.5"]] = fit.summary()[["q2.5", "q97.5"]].to_numpy()
     groups, parts = groups_of(summary.index).to_series(), []
     long = (groups.map(groups.value_counts()) > OPEN_ROWS).to_numpy()
@@ -106,9 +106,13 @@ def _estimates(fit: Reportable, most: int) -> str:
         parts.append(_numbers(summary[~long], columns))
     for group, rows in summary[long].groupby(groups[long].to_numpy(), sort=False):
         worst = f"largest R-hat {rows['r_hat'].max():.3f}, smallest ESS {smallest_ess(rows):.0f}"
-        rest = f"<p>{len(rows) - most:,} more rows are in {SUMMARY}.</p>" * (len(rows) > most)
+        omitted_note = f"<p>{len(rows) - most_rows:,} more rows are in {SUMMARY}.</p>" * (
+            len(rows) > most_rows
+        )
         title = f"<summary>{escape(group)}: {len(rows):,} rows; {worst}</summary>"
-        parts.append(f"<details>{title}{_numbers(rows[:most], columns)}{rest}</details>")
+        parts.append(
+            f"<details>{title}{_numbers(rows[:most_rows], columns)}{omitted_note}</details>"
+        )
     return "".join(parts)
 
 

@@ -1,4 +1,7 @@
-"""What the terminal's text and the report read of a `Fit`, which itself calls on both."""
+"""The members of a `Fit` that its printed text and its HTML report use.
+
+`Fit` imports both of those modules, so they depend on this protocol to avoid an import cycle.
+"""
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Protocol

@@ -1,4 +1,4 @@
-"""A fit that lives in a folder, where it survives a crash and can be made longer."""
+"""Sampling in a run folder, so that a run can resume after a crash or be extended."""
 
 import hashlib
 import json
@@ -17,13 +17,17 @@ from jaxchoice.results import storage
 from jaxchoice.results.fit import Fit, write
 from jaxchoice.results.fitting import fit_problem
 
-# The settings that decide the chains. The others say only how far, and where, they run.
+# The settings that determine the draws. The others say only how long, and where, the chains run.
 DECIDING = "chains", "warmup", "thin", "seed", "method", "precision"
 TARGETS = "target_r_hat", "target_ess", "max_minutes", "max_draws"
 
 
 def _as_first_asked(model: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """A saved config has the values that the run settled on, and still names the same run."""
+    """The model's settings as the user first gave them, if these are the saved run's settings.
+
+    A saved config includes values that the sampler chose, such as a number of nodes. Running that
+    config again must still count as the same run.
+    """
     if not (folder / storage.RECORD).exists():
         return model
     try:
@@ -34,6 +38,7 @@ def _as_first_asked(model: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def _identity(problem: Problem, options: SamplerOptions, folder: Path) -> dict[str, Any]:
+    """Everything that must be the same for a checkpoint to belong to this run."""
     sections = problem.model.sections()
     return {
         "jaxchoice version": version("jaxchoice"),
@@ -50,7 +55,7 @@ def _asks_for_more(options: SamplerOptions, saved: dict[str, Any]) -> bool:
 
 
 def _prepare(checkpoint: Checkpoint, name: str, options: SamplerOptions, overwrite: bool) -> None:
-    """Leave the checkpoint open if there is progress to go on from, and refuse to lose a run."""
+    """Open the checkpoint if the run can resume from it, and refuse to overwrite a run unasked."""
     folder = checkpoint.folder.parent
     try:
         checkpoint.open()
@@ -104,7 +109,7 @@ def fit_in_folder(
 
 
 def with_held_out(fit: Fit, held_out: Data | None) -> Fit:
-    """The fit, carrying the columns that it uses of any data that were kept from it."""
+    """The fit with any held-out data attached, reduced to the columns that the model uses."""
     if held_out is None:
         return fit
     return replace(fit, held_out=with_only(held_out, fit.data.attributes.columns))

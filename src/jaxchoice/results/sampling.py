@@ -21,7 +21,10 @@ from jaxchoice.results.resuming import fit_in_folder
 
 
 def bound(model: Model, data: Data, caller: str) -> Problem:
-    """The model bound to the data. Whoever called `caller` is warned of any doubts about them."""
+    """Bind the model to the data, and issue any cautions as warnings to the user's code.
+
+    `caller` is the name of the public function, for the error message.
+    """
     if not isinstance(model, Model) or not isinstance(data, Data):
         raise InputError(
             f"{caller} takes a model and data, not {type(model).__name__} and "
@@ -45,17 +48,38 @@ def sample(
     progress: bool = True,
     **options: Any,
 ) -> Fit:
-    """Draw from a model's posterior. Each of `fit.warnings` is also a `SamplingWarning`.
+    """Fit a model by drawing from its posterior with MCMC.
 
-    Those about how the input was read are of its subclass `InputWarning`, and come before sampling.
+    Each of the fit's `warnings` is also issued as a `SamplingWarning`. Those about how the input
+    was read are of its subclass `InputWarning`, and are issued before sampling.
 
     Args:
-        out: A run folder to keep checkpoints in, and to save the fit in. The same call then goes
-            on after an interruption, and one with more `draws` extends the run.
-        overwrite: Replace a finished or a different run in `out`.
-        progress: Show a progress bar.
-        options: Any keys of a config's [sampler] table, such as chains, warmup, draws and seed.
-            A model may have defaults of its own for those that are left out.
+        model: The model, such as a `Logit`.
+        data: The data, of the kind that the model takes.
+        out: A run folder in which to keep checkpoints and save the fit. The same call then resumes
+            after an interruption, and one with more `draws` extends the run.
+        overwrite: Whether to replace a finished or a different run in `out`.
+        progress: Whether to show a progress bar.
+        **options: Any keys of a config's `[sampler]` table. The main ones are `chains` (4),
+            `warmup`, the burn-in iterations of each chain (1000), `draws`, the draws kept from each
+            chain (1000), `thin` (1) and `seed` (1). With `target_r_hat` or `target_ess`, sampling
+            goes on until the target is met, or `max_draws` or `max_minutes` is reached. `method` is
+            "default", "published" or "nuts", and `device` is "auto", "cpu" or "gpu". A model may
+            have defaults of its own for the keys that are left out.
+
+    Returns:
+        The fit. Read its `warnings` before relying on it.
+
+    Raises:
+        InputError: If the data do not suit the model, a setting is not valid, or `out` holds a run
+            that would be lost.
+
+    Examples:
+        ```python
+        data = jc.ChoiceData.from_wide(jc.datasets.cracker(), subject="id", choice="choice")
+        fit = jc.sample(jc.Logit("price + disp + feat"), data, chains=4, draws=2000, seed=1)
+        fit.summary()
+        ```
     """
     asked = SamplerOptions(**options)
     problem = bound(model, data, "sample")
@@ -84,12 +108,16 @@ def options_in_folder(options: SamplerOptions, folder: Path, overwrite: bool) ->
     def continues_the_run(candidate: SamplerOptions) -> bool:
         return all(begun_with.get(key, value) == value for key, value in candidate)
 
-    usual = SamplerOptions(**options.given())
-    return usual if continues_the_run(usual) and not continues_the_run(options) else options
+    without_model_defaults = SamplerOptions(**options.given())
+    return (
+        without_model_defaults
+        if continues_the_run(without_model_defaults) and not continues_the_run(options)
+        else options
+    )
 
 
 def issue_warnings(fit: Fit, prefix: str = "") -> None:
-    """Warn the code that called this function's caller."""
+    """Issue each of a fit's warnings, as if from the code that called this function's caller."""
     for message in fit.warnings:
         category = InputWarning if message in fit.cautions else SamplingWarning
         warnings.warn(prefix + message, category, stacklevel=3)

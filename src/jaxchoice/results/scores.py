@@ -15,17 +15,17 @@ Outcomes = ChoiceData | PickAnyData | CaseData
 
 def log_score(data: Outcomes, predictions: pd.DataFrame) -> float:
     """The mean log probability of some data's outcomes, from `Fit.predict`'s table for them."""
-    every = predictions["probability"].to_numpy()
+    probabilities = predictions["probability"].to_numpy()
     if isinstance(data, CaseData):
-        own = every[predictions["chosen"] == 1]
+        of_outcomes = probabilities[predictions["chosen"] == 1]
     else:
-        own = data.outcome_probabilities(every)
+        of_outcomes = data.outcome_probabilities(probabilities)
     with np.errstate(divide="ignore"):
-        return float(np.log(own).mean())
+        return float(np.log(of_outcomes).mean())
 
 
 def scoring(problem: Problem) -> Scoring:
-    """The problem, if it can score subjects."""
+    """The problem itself. It is refused if it has no `log_predictive` method."""
     if not isinstance(problem, Scoring):
         raise InputError(
             f"The model '{problem.model.kind}' has no `log_predictive` method, on which log "
@@ -35,7 +35,10 @@ def scoring(problem: Problem) -> Scoring:
 
 
 def with_outcomes(fitted: Data, data: object) -> Outcomes:
-    """Data that can be scored. Others are refused before any prediction is paid for."""
+    """The data, checked to be of the fitted kind and to hold outcomes.
+
+    Checking first spares the cost of predicting data that cannot be scored.
+    """
     if isinstance(fitted, PickAnyData):
         (answers := require(PickAnyData, data)).answered()
         return answers

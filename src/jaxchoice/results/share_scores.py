@@ -17,7 +17,7 @@ HOW_TO_HOLD_OUT = (
 
 
 def _held_out(fitted: ShareData, data: object) -> ShareData:
-    """Data whose density would say how well a fit predicts."""
+    """The data, checked to hold observed shares in periods that the fit has not seen."""
     data = require(ShareData, data)
     data.shares()
     if data.has_outside_good != fitted.has_outside_good:
@@ -47,7 +47,7 @@ def log_predictive(problem: Problem, draws: xr.Dataset, data: object, seed: int)
         )
     data = _held_out(require(ShareData, problem.data), data)
     values = problem.log_predictive_shares(draws, data, seed)
-    if np.isnan(values).any():  # a mean would pass over them, and flatter the fit
+    if np.isnan(values).any():  # a mean would skip them, and so flatter the fit
         raise InputError(
             f"The density of the shares could not be computed for "
             f"{data.where(np.isnan(values)[data.cell])}. Look for extreme values in those periods."

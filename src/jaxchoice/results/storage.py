@@ -32,7 +32,7 @@ LOCK = ".lock"
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Hold a folder for this process alone. The system lets go if the process is killed."""
+    """Lock a folder for this process alone. The lock is released even if the process is killed."""
     lock = filelock.FileLock(folder / LOCK, blocking=False)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -80,7 +80,7 @@ def write(
     folder: Path, groups: dict[str, xr.Dataset], config: dict[str, Any], record: dict[str, Any]
 ) -> None:
     """Write the draws, the config and the record."""
-    squeezed = {
+    compression = {
         f"/{group}": {
             name: {"zlib": True, "complevel": 1}
             for name, variable in dataset.data_vars.items()
@@ -89,7 +89,7 @@ def write(
         for group, dataset in groups.items()
     }
     xr.DataTree.from_dict(groups).to_netcdf(
-        folder / POSTERIOR, engine="h5netcdf", encoding=squeezed
+        folder / POSTERIOR, engine="h5netcdf", encoding=compression
     )
     (folder / CONFIG).write_text(tomli_w.dumps(config), encoding="utf-8")
     text = json.dumps({"format_version": FORMAT_VERSION, **record}, indent=2, ensure_ascii=False)
@@ -97,7 +97,7 @@ def write(
 
 
 def write_report(folder: Path, page: str) -> None:
-    """Write the page whole or not at all."""
+    """Write the HTML report, so that an interruption leaves no partial file."""
     with whole_file(folder / REPORT) as file:
         file.write(page.encode())
 
@@ -115,7 +115,7 @@ def _reading(folder: Path) -> Iterator[None]:
 
 
 def about(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The config and the record of a saved run, as the current format would have them."""
+    """The config and the record of a saved run, brought up to the current format."""
     if not (folder / RECORD).is_file():
         remedy = "Run it again to finish it" if (folder / CHECKPOINT).exists() else "Check the path"
         raise InputError(f"{folder} is not a finished run: it has no {RECORD}. {remedy}.")

@@ -1,1 +1,1 @@
-"""Post-estimation for any model that gives choice probabilities: substitution, worth and surplus."""
+"""Post-estimation for any model: shares, elasticities, diversion, willingness to pay, surplus."""

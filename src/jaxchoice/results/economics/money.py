@@ -1,4 +1,4 @@
-"""Prices, the marginal utility of money, and willingness to pay."""
+"""Prices, the marginal utility of income, and willingness to pay."""
 
 import re
 import warnings
@@ -26,13 +26,14 @@ from jaxchoice.results.economics.situations import Market
 from jaxchoice.summaries.naming import intervals
 
 Rows = Float[np.ndarray, " row"]
-# The share of consumers and draws that may go against theory without a warning.
+# The share of consumers and draws that may contradict demand theory without a warning, as by having
+# a price coefficient that is not negative.
 TOLERATED_SHARE = 0.001
 
 
 @dataclass(frozen=True, eq=False)
 class Price:
-    """The column that holds a market's prices, or their logs."""
+    """The column that holds the prices, or their logs, in a group of choice situations."""
 
     market: Market
     name: str
@@ -56,7 +57,7 @@ class Price:
         return np.where(free, 0, np.exp(values))
 
     def table(self, choice_sets: ChoiceSets) -> Table:
-        """The prices on the crowds' axes."""
+        """The prices by situation and alternative, with zero for any outside good."""
         return self.market.dense(choice_sets, self.of)
 
     def changed(self, data: Data, prices: Rows) -> Data:
@@ -68,23 +69,26 @@ class Price:
         return replace(data, attributes=table.assign(**{self.name: values}))
 
     def scaled(self, choice_sets: ChoiceSets, factor: float) -> ChoiceSets:
-        """A lineup with every price multiplied, of which only the utilities may be read."""
+        """The choice sets with every price multiplied. Only their utilities may be read."""
         variants = [self.changed(data, factor * self.of(data)) for data in choice_sets.variants]
         return replace(choice_sets, variants=variants, nudged=self.name)
 
     def nudged(self, choice_sets: ChoiceSets) -> list[ChoiceSets]:
-        """The lineup with prices a little lower, and a little higher."""
+        """The choice sets with prices a little lower, and with prices a little higher."""
         return [self.scaled(choice_sets, np.exp(step)) for step in (-NUDGE, NUDGE)]
 
     def marginal_utility(
         self, prices: Table, here: RandomUtility, below: RandomUtility, above: RandomUtility
     ) -> Table:
-        """Minus the slope of each alternative's utility in its price, or zero if it has none."""
+        """The marginal utility of income, as minus the slope of each utility in its own price.
+
+        It is zero for an alternative that has no price.
+        """
         slopes = substitution.log_slopes(self.name, here, below, above)
         return np.divide(-slopes, prices, np.zeros_like(slopes), where=prices != 0)
 
     def warn_of_wrong_signs(self, share: float, consequence: str) -> None:
-        """Warn if this share of consumers and draws do not mind a higher price."""
+        """Warn if too large a share of consumers and draws have a non-negative slope in price."""
         if share > TOLERATED_SHARE:
             shares = isinstance(self.market.data, ShareData)
             warnings.warn(
@@ -97,7 +101,10 @@ class Price:
 
 
 def purchase_mean(consumers: RandomUtility, prices: Table) -> Callable[[Table], Units]:
-    """Averages over priced alternatives, by how likely each is bought. With none it gives NaN."""
+    """A function that averages each consumer's values over the alternatives that have a price.
+
+    The weights are the choice probabilities. It gives NaN where no alternative has a price.
+    """
     weights = consumers.probability * (prices != 0)
     weights = np.where(weights.any(1, keepdims=True), weights, prices != 0)
     with np.errstate(invalid="ignore"):
@@ -106,34 +113,43 @@ def purchase_mean(consumers: RandomUtility, prices: Table) -> Callable[[Table], 
 
 
 def _mentions(price: Price) -> re.Pattern[str]:
+    """A pattern that finds the price's column in the name of a term."""
     return re.compile(rf"(?<![\w.]){re.escape(price.name)}(?![\w.])")
 
 
 def _price_interactions(price: Price, names: list[str]) -> dict[str, dict[str, Table]]:
-    """For each term without the price, the terms that are it times a function of the price.
+    """For each term that does not involve the price, its interactions with the price.
 
-    Each of those comes with that function's values.
+    An interaction is the term times some function of the price, and is given with the values of
+    that function.
     """
     priced = _mentions(price)
-    found: dict[str, dict[str, Table]] = {name: {} for name in names if not priced.search(name)}
-    if not found:
+    interactions: dict[str, dict[str, Table]] = {
+        name: {} for name in names if not priced.search(name)
+    }
+    if not interactions:
         raise InputError(f"Every term has '{price.name}' in it, so there is nothing to pay for.")
-    by_factors = {frozenset(name.split(":")): name for name in found}
-    for name in (name for name in names if name not in found):
+    by_factors = {frozenset(name.split(":")): name for name in interactions}
+    for name in (name for name in names if name not in interactions):
         of_price = [text for text in name.split(":") if priced.search(text)]
         if term := by_factors.get(frozenset(name.split(":")).difference(of_price)):
             texts = (f"`{text}`" if text == price.name else text for text in of_price)
             factors, data = Formula(":".join(texts)).factors.values(), price.market.data
-            values = np.prod([np.asarray(own.evaluate(data.attributes)) for own in factors], 0)
+            values = np.prod(
+                [np.asarray(factor.evaluate(data.attributes)) for factor in factors], 0
+            )
             finite = np.nan_to_num(values, posinf=0, neginf=0)
-            found[term][name] = price.market.dense(ChoiceSets.of(data), lambda _, rows=finite: rows)
-    return found
+            interactions[term][name] = price.market.dense(
+                ChoiceSets.of(data), lambda _, rows=finite: rows
+            )
+    return interactions
 
 
 def _at_means(price: Price) -> dict[str, dict[str, float]]:
-    """What makes each term's effect that at the means of the other regressors.
+    """The weights on other coefficients that give each term's effect at the regressors' means.
 
-    A price in money is the exception. Its zero is real, so worth is measured there.
+    A price that enters in money, and not as a log, is the exception. A price of zero has a real
+    meaning, so willingness to pay is measured there.
     """
     problem = price.market.problem
     if not isinstance(problem, Centring):
@@ -152,24 +168,26 @@ def _at_means(price: Price) -> dict[str, dict[str, float]]:
 def willingness_to_pay(market: Market, name: str) -> pd.DataFrame:
     """See `Fit.willingness_to_pay`."""
     price, choice_sets = Price(market, name), ChoiceSets.of(market.data)
-    prices, quantiles, wrong = price.table(choice_sets), [], []
+    prices, quantiles, wrong_signs = price.table(choice_sets), [], []
     terms: dict[str, dict[str, Table]] = {}
     at_means: dict[str, dict[str, Any]] = _at_means(price)
     for consumers, *nudged in market.choice_probabilities(
         [choice_sets, *price.nudged(choice_sets)]
     ):
         mean, coefficients = purchase_mean(consumers, prices), consumers.coefficients
-        money = mean(price.marginal_utility(prices, consumers, *nudged))
+        income_utility = mean(price.marginal_utility(prices, consumers, *nudged))
         terms = terms or _price_interactions(price, list(coefficients))
         utilities = []
         for term, interactions in terms.items():
             weights = at_means.get(term, {}) | {k: mean(x) for k, x in interactions.items()}
             added = (coefficients[other] * weight for other, weight in weights.items())
             utilities.append(coefficients[term] + sum(added))
-        ratios = np.array([utility / money for utility in utilities])
-        quantiles.append(consumers.quantiles(ratios, [0.5, 0.25, 0.75], ~np.isnan(money)))
-        wrong.append(consumers.mean(money <= 0))
-    price.warn_of_wrong_signs(float(np.mean(wrong)), "Dividing by it can then give any number")
+        ratios = np.array([utility / income_utility for utility in utilities])
+        quantiles.append(consumers.quantiles(ratios, [0.5, 0.25, 0.75], ~np.isnan(income_utility)))
+        wrong_signs.append(consumers.mean(income_utility <= 0))
+    price.warn_of_wrong_signs(
+        float(np.mean(wrong_signs)), "Dividing by it can then give any number"
+    )
     median, low, high = np.swapaxes(quantiles, 0, 1)
     table = intervals(median, pd.Index(terms, name="term")).assign(median=np.median(median, 0))
     return table.assign(lower_quartile=np.median(low, 0), upper_quartile=np.median(high, 0))

@@ -1,4 +1,4 @@
-"""From the keywords of a post-estimation method to its table, in each market that they name."""
+"""From the keywords of a post-estimation method to the table that it returns."""
 
 import warnings
 from collections.abc import Callable
@@ -33,7 +33,11 @@ def answered(
     settings: dict[str, Any],
     *more: Any,
 ) -> pd.DataFrame:
-    """The tables that `answer(market, *more)` gives, one under another."""
+    """Call `answer(situations, *more)` for each `Market` that the settings select.
+
+    The tables are stacked. Individual-level data give one table, and share data give one for each
+    market and period.
+    """
     data: Data | None = settings.pop("data", None)
     given = {key: value for key, value in settings.items() if value is not None}
     _refuse_unknown(given, SETTINGS)
@@ -42,14 +46,14 @@ def answered(
     )
     request = PostEstimation(**given)
     with working_on(), reporting(wanted.interval, wanted.probability):
-        each: list[Market] = markets(problem, draws, request, data)
-        if any(isinstance(own, Scenario) and own.names_alternatives for own in more):
-            _refuse_numbered_rows(problem.data, each)
-        return pd.concat([market.indexed(answer(market, *more)) for market in each])
+        groups: list[Market] = markets(problem, draws, request, data)
+        if any(isinstance(argument, Scenario) and argument.names_alternatives for argument in more):
+            _refuse_numbered_rows(problem.data, groups)
+        return pd.concat([situations.indexed(answer(situations, *more)) for situations in groups])
 
 
-def _refuse_numbered_rows(fitted: Data, each: list[Market]) -> None:
-    if isinstance(fitted, ShareData) and not fitted.has_products and len(each) > 1:
+def _refuse_numbered_rows(fitted: Data, groups: list[Market]) -> None:
+    if isinstance(fitted, ShareData) and not fitted.has_products and len(groups) > 1:
         raise InputError(
             "These data have no product ids, so a row's number means another product in each "
             "market and period. Name one `market` and one `period`, or change all the products."
@@ -57,7 +61,7 @@ def _refuse_numbered_rows(fitted: Data, each: list[Market]) -> None:
 
 
 def scenario_from(problem: Problem, settings: dict[str, Any]) -> Scenario:
-    """Take a scenario's keys out of the settings."""
+    """Remove a scenario's keys from the settings, and return the scenario after checking it."""
     _refuse_unknown(settings, [*Scenario.model_fields, *SETTINGS])
     changes = Scenario(**{k: settings.pop(k) for k in Scenario.model_fields if k in settings})
     data = settings.get("data")

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 from pydantic import Field
 
 from jaxchoice.data import columns
@@ -17,6 +18,7 @@ from jaxchoice.models.choice_sets import ChoiceSets, alternatives_of, not_a_numb
 from jaxchoice.settings import Settings
 
 Label = str | int
+# The step in a variable's log by which its derivative is taken.
 NUDGE = 1e-5
 OPERATIONS = {"scale": np.multiply, "shift": np.add}
 
@@ -29,7 +31,7 @@ def require_used(variable: str, used: pd.Index) -> None:
         )
 
 
-def numbers(data: Data, variable: str) -> np.ndarray:
+def numbers(data: Data, variable: str) -> Float[np.ndarray, " row"]:
     """A column that must hold numbers."""
     values = columns.regressor(columns.column(data.attributes, variable, "to be changed"), variable)
     if isinstance(values, pd.Categorical):
@@ -38,7 +40,7 @@ def numbers(data: Data, variable: str) -> np.ndarray:
 
 
 def nudged(choice_sets: ChoiceSets, names: list[str], logged: bool) -> list[ChoiceSets]:
-    """The lineup with some columns' logs a little lower, and a little higher."""
+    """The choice sets with the logs of some columns a little lower, and a little higher."""
 
     def changed(data: Data, step: float) -> Data:
         moved = {
@@ -57,7 +59,7 @@ def nudged(choice_sets: ChoiceSets, names: list[str], logged: bool) -> list[Choi
 
 
 class Scenario(Settings):
-    """See `Fit.counterfactual`."""
+    """Changes to attributes, and added or removed alternatives. See `Fit.counterfactual`."""
 
     section: ClassVar[str] = "scenario"
 
@@ -81,7 +83,7 @@ class Scenario(Settings):
     def names_alternatives(self) -> bool:
         """Whether any change falls on particular alternatives."""
         changes = [*self.set.values(), *self.scale.values(), *self.shift.values()]
-        return bool(self.add or self.removed or any(isinstance(own, dict) for own in changes))
+        return bool(self.add or self.removed or any(isinstance(change, dict) for change in changes))
 
     def changes_only(self, variable: str) -> bool:
         """Whether nothing changes but this column."""
@@ -117,8 +119,12 @@ class Scenario(Settings):
                     "cut of 10%, write 0.9."
                 )
 
-    def _changed(self, data: Data, rows_of: dict[str, Any]) -> Data:
-        """The data with the changes that fall on some labels, whose rows are given."""
+    def _changed(self, data: Data, rows_of: dict[str, Bool[np.ndarray, " row"]]) -> Data:
+        """The data after the changes to the alternatives in `rows_of`.
+
+        That maps each label to its rows. The label "" gives the rows to change when a change names
+        no alternative.
+        """
         table = columns.spelt_as(data.attributes, {*self.set, *self.scale, *self.shift}).copy()
         for kind in ("set", "scale", "shift"):
             for variable, given in getattr(self, kind).items():
@@ -126,8 +132,8 @@ class Scenario(Settings):
                     raise InputError(
                         f"'{variable}' is a column of each case, not of an outcome. Give one value."
                     )
-                each = given.items() if isinstance(given, dict) else [("", given)]
-                for label, value in each:
+                by_label = given.items() if isinstance(given, dict) else [("", given)]
+                for label, value in by_label:
                     if (rows := rows_of.get(spell(label))) is not None:
                         table[variable] = _applied(
                             replace(data, attributes=table), variable, kind, value, rows
@@ -135,10 +141,14 @@ class Scenario(Settings):
         return replace(data, attributes=table)
 
     def before_and_after(self, data: Data) -> list[ChoiceSets]:
-        """Before and after, on the same columns. What these data lack is passed over."""
+        """The choice sets before and after the changes, with the same columns.
+
+        A change to an alternative that these data lack is ignored, since a product may be missing
+        from some markets and periods.
+        """
         labels, alternative = alternatives_of(data), positions(data)[1]
         inside = len(labels) - getattr(data, "has_outside", 0)
-        rows_of: dict[str, Any] = {"": np.ones(len(data.attributes), bool)}
+        rows_of: dict[str, Bool[np.ndarray, " row"]] = {"": np.ones(len(data.attributes), bool)}
         if not isinstance(alternative, slice):
             rows_of = {spell(label): alternative == k for k, label in enumerate(labels)}
             rows_of[""] = alternative < inside
@@ -153,13 +163,21 @@ class Scenario(Settings):
         ]
         source = np.insert(np.arange(len(labels)), inside, list(likes.values()))
         variant = np.insert(np.zeros(len(labels), int), inside, np.arange(len(likes)) + 1)
-        every = label_index([*map(spell, labels[:inside]), *likes, *map(spell, labels[inside:])])
-        kept, noticed = places(every, self.removed) < 0, (variant > 0) & (self.noticed == "by_all")
-        after = ChoiceSets(variants, every, variant, source, kept, noticed)
+        all_labels = label_index(
+            [*map(spell, labels[:inside]), *likes, *map(spell, labels[inside:])]
+        )
+        kept, noticed = (
+            places(all_labels, self.removed) < 0,
+            (variant > 0) & (self.noticed == "by_all"),
+        )
+        after = ChoiceSets(variants, all_labels, variant, source, kept, noticed)
         return [replace(after, variants=[data] * len(variants), offered=variant == 0), after]
 
 
-def _applied(data: Data, variable: str, kind: str, value: float | str, rows: np.ndarray) -> Any:
+def _applied(
+    data: Data, variable: str, kind: str, value: float | str, rows: Bool[np.ndarray, " row"]
+) -> np.ndarray | pd.Series | pd.Categorical:
+    """A column's values after one `set`, `scale` or `shift` of the flagged rows."""
     old = data.attributes[variable]
     if kind != "set":
         return np.where(

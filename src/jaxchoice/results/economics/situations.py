@@ -1,4 +1,4 @@
-"""Where a question of economics is asked: one group of situations, or for shares, each cell."""
+"""The choice situations, and the posterior draws, over which post-estimation is computed."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -22,19 +22,20 @@ from jaxchoice.models.probabilities import ChoiceProbabilities
 from jaxchoice.models.protocol import ManyConsumers, PostEstimation, Problem
 
 OUTSIDE = "(outside)"
-# Subjects that the fit does not know are copied until about this many are simulated.
+# The subjects of data that the user supplies are copied until there are about this many.
 CONSUMERS = 4000
-# Draws are thinned to this many probabilities in all, which takes some seconds.
+# Draws are thinned until there are about MOST_CELLS probabilities to compute for each scenario,
+# which takes some seconds, but not to fewer than FEWEST_DRAWS.
 MOST_CELLS, FEWEST_DRAWS = 1e8, 100
-# That many cells are for questions that face up to this many lineups.
+# That budget assumes up to this many scenarios. A calculation with more gets fewer draws.
 USUAL_SCENARIOS = 4
 
 
 def thinned(draws: xr.Dataset, most: int) -> xr.Dataset:
     """About `most` draws, evenly spaced along each chain."""
-    each = draws.sizes["draw"]
-    count = min(max(most // draws.sizes["chain"], 1), each)
-    return draws.isel(draw=np.arange(1, count + 1) * each // count - 1)
+    per_chain = draws.sizes["draw"]
+    count = min(max(most // draws.sizes["chain"], 1), per_chain)
+    return draws.isel(draw=np.arange(1, count + 1) * per_chain // count - 1)
 
 
 def probabilities_of(problem: Problem) -> Callable[..., Iterator[list[ChoiceProbabilities]]]:
@@ -50,14 +51,26 @@ def probabilities_of(problem: Problem) -> Callable[..., Iterator[list[ChoiceProb
 
 @dataclass(frozen=True, eq=False)
 class Market:
-    """Some situations, and the draws under which they are faced."""
+    """A group of choice situations whose shares are aggregated, and the draws to use for it.
+
+    For individual-level data, the group is all the occasions, cases or subjects. For share data, it
+    is one cell, which is one market in one period.
+
+    Attributes:
+        problem: The model, bound to the fitted data.
+        draws: The posterior draws, already thinned.
+        request: The user's post-estimation settings.
+        data: The choice situations.
+        keys: For shares, the labels of the period and of any market. Otherwise it is empty.
+        observed: For shares, the cell as it was fitted, if `data` gives it other attributes.
+    """
 
     problem: Problem
     draws: xr.Dataset
     request: PostEstimation
     data: Data
-    keys: dict[str, object]  # of a cell
-    observed: ShareData | None = None  # the cell as it was fitted, if `data` has other attributes
+    keys: dict[str, object]
+    observed: ShareData | None = None
 
     @property
     def unit_name(self) -> str:
@@ -65,19 +78,23 @@ class Market:
 
     @property
     def has_outside_good(self) -> bool:
-        """Whether the crowds have a further, last column, which no lineup lists."""
+        """Whether the probabilities have a last column that the choice sets do not list."""
         return isinstance(self.data, ShareData) and self.data.has_outside_good
 
     def labels(self, choice_sets: ChoiceSets) -> list[object]:
-        """Of the crowds' columns."""
+        """The labels of the probabilities' columns, including any outside good."""
         return [*choice_sets.labels, *[OUTSIDE] * self.has_outside_good]
 
     def choice_probabilities(self, scenarios: list[ChoiceSets]) -> Iterator[list[Any]]:
-        """For each draw, a crowd for each lineup. Draws whose inversion failed are left out."""
+        """For each draw, the consumers' choice probabilities in each scenario.
+
+        A draw whose probabilities are not finite, as after a failed share inversion, is left out
+        with a warning.
+        """
         failed, total = 0, self.draws.sizes["chain"] * self.draws.sizes["draw"]
         choice_probabilities: list[ChoiceProbabilities]
         unchanged = []
-        if self.observed is not None:  # the realised shocks are found from the first lineup
+        if self.observed is not None:  # the realised shocks are found from the first scenario
             unchanged = [
                 replace(scenarios[0], variants=[self.observed] * len(scenarios[0].variants))
             ]
@@ -96,7 +113,7 @@ class Market:
             warnings.warn(message, SamplingWarning, stacklevel=2)
 
     def indexed(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A table with the cell's keys before its own."""
+        """The table, with the market and period of any share data as its first index levels."""
         if not self.keys:
             return table
         return pd.concat(
@@ -107,21 +124,25 @@ class Market:
     def dense(
         self, choice_sets: ChoiceSets, evaluate: Callable[..., Float[np.ndarray, " row"]]
     ) -> Float[np.ndarray, "situation alt"]:
-        """A function of a lineup's data that gives a value for each row, on the crowds' axes."""
+        """Like `ChoiceSets.dense`, with a column of zeros for any outside good."""
         return np.pad(choice_sets.dense(evaluate), ((0, 0), (0, int(self.has_outside_good))))
 
     def thinned(self, most: int) -> "Market":
-        """The same market under about `most` of its draws."""
+        """The same situations, with about `most` of the draws."""
         return replace(self, draws=thinned(self.draws, most))
 
     def affordable(self, scenarios: int) -> "Market":
-        """The same market under as many draws as can face that many lineups in some seconds."""
-        cells = ChoiceSets.of(self.data).available.size * max(scenarios / USUAL_SCENARIOS, 1)
-        return self.thinned(max(int(MOST_CELLS // cells), FEWEST_DRAWS))
+        """The same situations, with few enough draws to evaluate that many scenarios in seconds."""
+        per_draw = ChoiceSets.of(self.data).available.size * max(scenarios / USUAL_SCENARIOS, 1)
+        return self.thinned(max(int(MOST_CELLS // per_draw), FEWEST_DRAWS))
 
 
 def _copied(data: Any) -> Data:
-    """With every subject many times over, so that a few stand for the population."""
+    """The data with each subject repeated many times.
+
+    Each copy of a new subject gets its own simulated tastes, so that even a few choice situations
+    are averaged over the population.
+    """
     situations, subjects = positions(data)[0].max() + 1, len(data.subjects)
     copies = int(min(np.ceil(CONSUMERS / subjects), max(10 * CONSUMERS // situations, 1)))
 
@@ -145,28 +166,32 @@ def _copied(data: Any) -> Data:
 def markets(
     problem: Problem, draws: xr.Dataset, request: PostEstimation, data: Data | None
 ) -> list[Market]:
-    """For shares, the cells that the question names. Otherwise `data`, by default the fitted."""
+    """The groups of choice situations to evaluate, from `data` or by default the fitted data.
+
+    Share data give a group for each market and period that the request selects. Any other data are
+    one group.
+    """
     probabilities_of(problem)
     fitted = problem.data
     if isinstance(fitted, ShareData):
-        draws, found = thinned(draws, request.draws), []
+        draws, groups = thinned(draws, request.draws), []
         asked = fitted if data is None else require(ShareData, data)
         for cell in share_cells.cells(asked, request.market, request.period):
             observed = None
             if data is not None:
                 observed, cell = share_cells.as_fitted_and_as_given(fitted, cell)
             keys = cell.keys().drop(columns=["product", "share"]).astype(object).iloc[0].to_dict()
-            own = draws
+            cell_draws = draws
             if isinstance(problem, ManyConsumers) and "draws" not in request.model_fields_set:
                 size = problem.consumer_count(len(cell.products)) * len(cell.products)
-                own = thinned(draws, max(int(MOST_CELLS // size), FEWEST_DRAWS))
-            found.append(Market(problem, own, request, cell, keys, observed))
-        return found
+                cell_draws = thinned(draws, max(int(MOST_CELLS // size), FEWEST_DRAWS))
+            groups.append(Market(problem, cell_draws, request, cell, keys, observed))
+        return groups
     if given := {"market", "period", "shocks"} & request.model_fields_set:
         raise InputError(f"`{min(given)}` is for share data alone. Leave it out.")
     data = fitted if data is None else _copied(require(type(fitted), data))
     if isinstance(data, CaseData):
         data = replace(data, choice=None, alternatives=alternatives_of(fitted))
-    cells = (positions(data)[0].max() + 1) * len(alternatives_of(data))
-    most = min(request.draws, max(int(MOST_CELLS // cells), FEWEST_DRAWS))
+    per_draw = (positions(data)[0].max() + 1) * len(alternatives_of(data))
+    most = min(request.draws, max(int(MOST_CELLS // per_draw), FEWEST_DRAWS))
     return [Market(problem, thinned(draws, most), request, data, {})]

@@ -1,9 +1,10 @@
-"""Shares, elasticities and diversion in one market, for any family."""
+"""Counterfactual shares, elasticities and diversion ratios, for any model family."""
 
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
@@ -18,24 +19,30 @@ from jaxchoice.results.economics.situations import Market
 from jaxchoice.summaries.naming import intervals
 
 NOTHING, EVERY = "(nothing)", "(all)"
+# The most values, over all draws and pairs of alternatives, to hold in memory.
 MOST_PAIRS = 3 * 10**7
 
 
-def _shares(market: Market, scenarios: list[ChoiceSets]) -> tuple[np.ndarray, pd.Index]:
-    """With the axes (lineup, draw, alt), and a column for those left with nothing, if any are."""
-    found = [
-        [each[0].weights @ own.probability for own in each]
-        for each in market.choice_probabilities(scenarios)
+def _shares(
+    situations: Market, scenarios: list[ChoiceSets]
+) -> tuple[Float[np.ndarray, "scenario draw alt"], pd.Index]:
+    """The shares in each scenario and draw, and their labels.
+
+    If some consumers are left with nothing that they consider, they have a last column.
+    """
+    by_draw = [
+        [by_scenario[0].weights @ consumers.probability for consumers in by_scenario]
+        for by_scenario in situations.choice_probabilities(scenarios)
     ]
-    shares, labels = np.swapaxes(found, 0, 1), market.labels(scenarios[0])
+    shares, labels = np.swapaxes(by_draw, 0, 1), situations.labels(scenarios[0])
     lost = (1 - shares.sum(2, keepdims=True)).round(9).clip(0)
-    if lost.any() and not isinstance(market.data, PickAnyData):
+    if lost.any() and not isinstance(situations.data, PickAnyData):
         shares, labels = np.concatenate([shares, lost], 2), [*labels, NOTHING]
-    return shares, pd.Index(labels, name=market.unit_name)
+    return shares, pd.Index(labels, name=situations.unit_name)
 
 
 def scenarios_for(market: Market, changes: Scenario) -> list[ChoiceSets]:
-    """What is on offer before and after the changes."""
+    """The choice sets before and after the changes."""
     scenarios = changes.before_and_after(market.data)
     must_choose = not (market.has_outside_good or isinstance(market.data, PickAnyData))
     if must_choose and not scenarios[1].available.any(1).all():
@@ -51,17 +58,17 @@ def counterfactual(market: Market, changes: Scenario) -> pd.DataFrame:
     return pd.DataFrame({"before": before.mean(0)}, index).join(table)
 
 
-def _moving(market: Market, variable: str) -> tuple[list[str], bool]:
+def _moving(situations: Market, variable: str) -> tuple[list[str], bool]:
     """The columns that a variable stands for, and whether it is the same for all alternatives."""
-    data, used = market.data, market.problem.data.attributes.columns
+    data, used = situations.data, situations.problem.data.attributes.columns
     if isinstance(data, CaseData):
-        own = [name for name in used if name.startswith((f"{variable}.", f"{variable}_"))]
-        if own and variable not in used:
-            return own, False
+        by_outcome = [name for name in used if name.startswith((f"{variable}.", f"{variable}_"))]
+        if by_outcome and variable not in used:
+            return by_outcome, False
     scenario.require_used(variable, used)
     if not isinstance(data, ChoiceData):
         return [variable], isinstance(data, CaseData)
-    fitted = market.problem.data
+    fitted = situations.problem.data
     values = scenario.numbers(fitted, variable)
     return [variable], bool((values == values[fitted.starts][fitted.occasion]).all())  # type: ignore[union-attr]
 
@@ -69,7 +76,11 @@ def _moving(market: Market, variable: str) -> tuple[list[str], bool]:
 def log_slopes(
     variable: str, here: RandomUtility, below: RandomUtility, above: RandomUtility
 ) -> Table:
-    """The slopes of utility in the variable's log, from crowds for whom it has been nudged."""
+    """The derivative of each utility with respect to the variable's log, by finite differences.
+
+    `here`, `below` and `above` are the same consumers at the variable's value, and at values a
+    little below and above it.
+    """
     left, right = here.utility - below.utility, above.utility - here.utility
     slopes = (left + right) / 2
     # On the edge of a step, such as I(price > 3), take the side that does not jump.
@@ -83,27 +94,34 @@ def log_slopes(
     return slopes / NUDGE
 
 
-def _leading_to(market: Market, changes: Scenario) -> list[ChoiceSets]:
-    """The unchanged lineup, which a family must meet first, and then any changed one."""
-    return [ChoiceSets.of(market.data)] if changes.is_empty else scenarios_for(market, changes)
+def _leading_to(situations: Market, changes: Scenario) -> list[ChoiceSets]:
+    """The unchanged choice sets, which a model must be given first, and then any changed ones."""
+    return (
+        [ChoiceSets.of(situations.data)] if changes.is_empty else scenarios_for(situations, changes)
+    )
 
 
 def _slopes(
-    market: Market, variable: str, scenarios: list[ChoiceSets]
+    situations: Market, variable: str, scenarios: list[ChoiceSets]
 ) -> Iterator[tuple[RandomUtility, Table]]:
-    """Each draw's crowd for the last lineup, and its slopes of utility in the variable's log."""
-    nudges = scenario.nudged(scenarios[-1], _moving(market, variable)[0], market.request.logged)
-    for *_, here, below, above in market.choice_probabilities([*scenarios, *nudges]):
-        yield here, log_slopes(variable, here, below, above)
+    """For each draw, the consumers in the last scenario, and their `log_slopes`."""
+    nudges = scenario.nudged(
+        scenarios[-1], _moving(situations, variable)[0], situations.request.logged
+    )
+    for *_, consumers, below, above in situations.choice_probabilities([*scenarios, *nudges]):
+        yield consumers, log_slopes(variable, consumers, below, above)
 
 
-def _pairs(draws: np.ndarray, labels: list[list], names: list[str]) -> pd.DataFrame:
+def _pairs(
+    draws: Float[np.ndarray, "draw first second"], labels: list[list], names: list[str]
+) -> pd.DataFrame:
+    """Summarise draws of a matrix, as a table with a row for each pair of labels."""
     return intervals(draws.reshape(len(draws), -1), pd.MultiIndex.from_product(labels, names=names))
 
 
-def _refuse_oversize(market: Market) -> None:
-    most = MOST_PAIRS // len(ChoiceSets.of(market.data).labels) ** 2
-    if market.draws.sizes["chain"] * market.draws.sizes["draw"] > most:
+def _refuse_oversize(situations: Market) -> None:
+    most = MOST_PAIRS // len(ChoiceSets.of(situations.data).labels) ** 2
+    if situations.draws.sizes["chain"] * situations.draws.sizes["draw"] > most:
         raise InputError(
             f"With so many alternatives, all their pairs fit in memory for only {most} draws. Set "
             "`draws` to that or fewer, or ask for a counterfactual."
@@ -114,7 +132,7 @@ def elasticities(market: Market, variable: str, changes: Scenario) -> pd.DataFra
     """See `Fit.elasticities`."""
     together, scenarios = _moving(market, variable)[1], _leading_to(market, changes)
     offered = np.flatnonzero(scenarios[-1].offered)
-    labels, found = list(scenarios[-1].labels[offered]), []
+    labels, by_draw = list(scenarios[-1].labels[offered]), []
     if not together:
         _refuse_oversize(market)
     for consumers, slopes in _slopes(market, variable, scenarios):
@@ -122,13 +140,13 @@ def elasticities(market: Market, variable: str, changes: Scenario) -> pd.DataFra
         values = (
             consumers.jacobian(slopes, together) / np.where(shares > 0, shares, np.inf)[:, None]
         )
-        found.append(values[offered] if together else values[np.ix_(offered, offered)])
+        by_draw.append(values[offered] if together else values[np.ix_(offered, offered)])
     names = [market.unit_name, "changes"]
-    return _pairs(np.array(found), [labels, [EVERY] if together else labels], names)
+    return _pairs(np.array(by_draw), [labels, [EVERY] if together else labels], names)
 
 
-def _refuse_pick_any(market: Market) -> None:
-    if isinstance(market.data, PickAnyData):
+def _refuse_pick_any(situations: Market) -> None:
+    if isinstance(situations.data, PickAnyData):
         raise InputError(
             "In pick-any data no item competes with another, so nothing is diverted. Ask for "
             "elasticities or a counterfactual."
@@ -145,11 +163,11 @@ def marginal_diversion(market: Market, variable: str, changes: Scenario) -> pd.D
             "an attribute such as price, or an alternative to `remove`."
         )
     scenarios = _leading_to(market, changes)
-    each = _slopes(market, variable, scenarios)
-    found = np.array([consumers.jacobian(slopes, False) for consumers, slopes in each])
-    losses, labels = found.diagonal(0, 1, 2), market.labels(scenarios[-1])
+    by_draw = _slopes(market, variable, scenarios)
+    jacobians = np.array([consumers.jacobian(slopes, False) for consumers, slopes in by_draw])
+    losses, labels = jacobians.diagonal(0, 1, 2), market.labels(scenarios[-1])
     with np.errstate(divide="ignore", invalid="ignore"):
-        table = _pairs(-found.mT / losses[..., None], [labels] * 2, ["from", "to"])
+        table = _pairs(-jacobians.mT / losses[..., None], [labels] * 2, ["from", "to"])
     return table[((losses != 0).all(0)[:, None] & ~np.eye(len(labels), dtype=bool)).ravel()]
 
 
@@ -160,11 +178,13 @@ def removal_diversion(market: Market, changes: Scenario) -> pd.DataFrame:
     if not (others := changes.model_copy(update={"remove": []})).is_empty:
         scenarios.insert(1, others.before_and_after(market.data)[1])
     (*_, before, after), index = _shares(market, scenarios)
-    gone = place(label, index, "on offer in each market and period asked about")
-    chosen = before[:, gone] > 0
+    removed = place(label, index, "on offer in each market and period asked about")
+    chosen = before[:, removed] > 0
     if not chosen.any():
         raise InputError(f"Nobody would choose '{label}', so nothing is diverted. Name another.")
-    ratios = (after - before)[chosen] / before[chosen, gone, None]
+    ratios = (after - before)[chosen] / before[chosen, removed, None]
     return _pairs(
-        np.delete(ratios, gone, 1), [[index[gone]], list(index.delete(gone))], ["from", "to"]
+        np.delete(ratios, removed, 1),
+        [[index[removed]], list(index.delete(removed))],
+        ["from", "to"],
     )

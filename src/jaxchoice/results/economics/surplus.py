@@ -34,34 +34,37 @@ INSET = 1e-9
 PANELS, FEWEST_NODES, MOST_NODES = np.array([0, 0.1, 0.4, 1.2, 3, 7]), 2, 5
 # Demand has died away once spending falls to this share, even if a polynomial later turns upward.
 DIED_AWAY = 1e-4
-# Each point of a path or a curve holds a design matrix, so large data get fewer points.
+# Each point of a path or a curve holds a design matrix, so large data get fewer points. This limits
+# the points times the situations times the alternatives.
 MOST_CELLS = 10**7
-# The draws that decide whether utility is linear in price. A selected term is zero in some.
+# This many draws decide whether utility is linear in price. One would not do, because variable
+# selection sets a term to zero in some draws.
 PROBING_DRAWS = 16
 
 
 def _path(
     price: Price, before: ChoiceSets, after: ChoiceSets
 ) -> tuple[list[ChoiceSets], ChoiceSets]:
-    """Points on the straight line from the old prices to the new, and the lineup at its end."""
+    """Scenarios on the straight line from the old prices to the new, and the one at its end."""
     old, new = price.of(before.data), price.of(after.data)
     if (old == new).all():
         return [], before
 
-    def at(prices: np.ndarray) -> ChoiceSets:
+    def priced_at(prices: Float[np.ndarray, " row"]) -> ChoiceSets:
         return replace(before, variants=[price.changed(before.data, prices)] * len(before.variants))
 
-    # Steps are equal in the log of the price that changes most. One that meets zero has no log.
+    # Steps are equal in the log of the price that changes most. If a price touches or crosses zero
+    # it has no log, and the steps are equal in money.
     ratios = np.divide(new, old, np.where(old == new, 1.0, 0), where=old * new > 0)
     widest, steps = 0.0, MOST_STEPS // 4
     if ratios.all():
         widest = max(np.log(ratios), key=abs)
         steps = np.ceil(abs(widest) / STEP)
     steps = max(min(steps, MOST_STEPS, MOST_CELLS // before.available.size), FEWEST_STEPS)
-    even, end = np.linspace(INSET, 1 - INSET, int(steps) + 1), at(new)
+    even, end = np.linspace(INSET, 1 - INSET, int(steps) + 1), priced_at(new)
     parts = even * scipy.special.exprel(widest * even) / scipy.special.exprel(widest)
     return [
-        replace(at(old + part * (new - old)), nearest=before if part < 0.5 else end)
+        replace(priced_at(old + part * (new - old)), nearest=before if part < 0.5 else end)
         for part in parts
     ], end
 
@@ -149,54 +152,64 @@ class _OtherChanges:
         after: RandomUtility,
         choice_probabilities: Sequence[RandomUtility],
     ) -> Units:
-        """In money, given the crowds for `scenarios`. It is NaN for those who cannot be valued."""
+        """Each consumer's gain in money, or NaN if its utility does not fall with price.
+
+        `choice_probabilities` are those in `self.scenarios`, under the same draw.
+        """
         before, after = before.comparable(after)
-        able = before.weights > 0
-        if np.isinf(after.values[able]).any():
+        can_choose = before.weights > 0
+        if np.isinf(after.values[can_choose]).any():
             raise InputError(
                 "Some subjects are left with nothing that they consider, and with no outside "
                 "option their loss has no bound. Raise a price instead of removing."
             )
-        money = self._price.marginal_utility(self._prices, after, *choice_probabilities[:2])
-        usual = purchase_mean(before, self._prices)(money)
-        money = np.where(money == 0, usual[:, None], money)
+        income_utility = self._price.marginal_utility(
+            self._prices, after, *choice_probabilities[:2]
+        )
+        average = purchase_mean(before, self._prices)(income_utility)
+        income_utility = np.where(income_utility == 0, average[:, None], income_utility)
         changed = (before.utility != after.utility) | (before.considered != after.considered)
         # Who is left out must not depend on who considers the alternatives that come or go.
         changed[:, self._moved] = True
-        unbounded = self._average_over_demand(money, before, after, choice_probabilities[2:])
-        wrong = (changed & (money <= 0)).any(1)
-        self._wrong.append(before.mean(wrong, able))
-        self._unbounded.append(before.mean(unbounded & ~wrong, able))
-        return np.where(wrong, np.nan, np.where(changed, before.gains(after) / money, 0).sum(1))
+        unbounded = self._average_over_demand(
+            income_utility, before, after, choice_probabilities[2:]
+        )
+        wrong_sign = (changed & (income_utility <= 0)).any(1)
+        self._wrong.append(before.mean(wrong_sign, can_choose))
+        self._unbounded.append(before.mean(unbounded & ~wrong_sign, can_choose))
+        return np.where(
+            wrong_sign, np.nan, np.where(changed, before.gains(after) / income_utility, 0).sum(1)
+        )
 
     def _average_over_demand(
         self,
-        money: Table,
+        income_utility: Table,
         before: RandomUtility,
         after: RandomUtility,
         curve: Sequence[RandomUtility],
     ) -> Bool[np.ndarray, " unit"]:
-        """For alternatives that come or go, put the mean over the demand curve into `money`.
+        """Average the marginal utility of income over each added or removed alternative's demand.
 
-        Returns the units for whom that has no bound, who keep the value at the present price.
+        The averages are written into `income_utility`. This returns a flag for each consumer whose
+        area under demand has no bound, and who so keeps the value at the present price.
         """
-        unbounded = np.full(len(money), self._nodes is None)
+        unbounded = np.full(len(income_utility), self._nodes is None)
         for consumers, columns in [(before, self._leaving), (after, self._entering)]:
             if self._nodes is not None and curve and columns.size:
-                changes = np.array([own.utility[:, columns] for own in curve])
+                changes = np.array([point.utility[:, columns] for point in curve])
                 changes -= after.utility[:, columns]
                 area = _area_under_demand(consumers, columns, changes, self._nodes)
                 area *= self._prices[:, columns]
                 mean = consumers.worth[:, columns] / area
-                money[:, columns] = np.where(
-                    np.isfinite(mean) & (mean > 0), mean, money[:, columns]
+                income_utility[:, columns] = np.where(
+                    np.isfinite(mean) & (mean > 0), mean, income_utility[:, columns]
                 )
                 unbounded |= np.isinf(area).any(1)
         return unbounded
 
     @property
     def troubles(self) -> tuple[float, float]:
-        """The shares of consumers and draws that had the wrong sign, and that had no bound."""
+        """The shares of consumers and draws with the wrong sign, and with unbounded demand."""
         return float(np.mean(self._wrong)), float(np.mean(self._unbounded))
 
 
@@ -206,28 +219,27 @@ def surplus(market: Market, name: str, changes: Scenario) -> pd.DataFrame:
     for choice_probabilities in market.thinned(1).choice_probabilities(
         [before, *price.nudged(before), after]
     ):
-        price.marginal_utility(
-            price.table(before), *choice_probabilities[:3]
-        )  # refuses what has no slope
+        # This is called only to refuse a price in which utility has no slope.
+        price.marginal_utility(price.table(before), *choice_probabilities[:3])
     path, repriced = _path(price, before, after)
     steps = [price.table(end) - price.table(start) for start, end in pairwise(path)]
     others = None if changes.changes_only(name) else _OtherChanges(price, before, after)
-    rest = [] if others is None else [repriced, after, *others.scenarios]
-    scenarios, found = [before, *path, *rest], []
+    other_scenarios = [] if others is None else [repriced, after, *others.scenarios]
+    scenarios, by_draw = [before, *path, *other_scenarios], []
     for first, *choice_probabilities in market.affordable(len(scenarios)).choice_probabilities(
         scenarios
     ):
         gains = np.zeros(len(first.utility))
-        # Those who consider nothing give NaN on the way, and are not counted.
+        # Consumers who consider nothing give NaN here, and are not counted.
         with np.errstate(divide="ignore", invalid="ignore"):
             for (start, end), step in zip(pairwise(choice_probabilities), steps, strict=False):
                 gains -= (start.mean_probability(end) * step).sum(1)
             if others is not None:
-                start, end, *more = choice_probabilities[len(path) :]
-                gains += others.gains(start, end, more)
+                start, end, *probes = choice_probabilities[len(path) :]
+                gains += others.gains(start, end, probes)
         if (counted := (first.weights > 0) & ~np.isnan(gains)).any():
-            found.append([first.mean(gains, counted), *first.quantiles(gains, [0.5], counted)])
-    if not found:
+            by_draw.append([first.mean(gains, counted), *first.quantiles(gains, [0.5], counted)])
+    if not by_draw:
         raise InputError(
             f"No consumer minds a higher '{name}' in any draw, so these changes have no value in "
             "money. Check that it is the price, or ask about a change in it alone."
@@ -245,4 +257,4 @@ def surplus(market: Market, name: str, changes: Scenario) -> pd.DataFrame:
                 stacklevel=4,
             )
     index = pd.Index(["mean", "median"], name="over consumers")
-    return intervals(np.array(found), index).assign(median=np.median(found, 0))
+    return intervals(np.array(by_draw), index).assign(median=np.median(by_draw, 0))
