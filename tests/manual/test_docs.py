@@ -4,6 +4,7 @@ import re
 import tomllib
 from pathlib import Path
 
+import nested_logit  # registers the model that a page's configs name
 import pytest
 from short_chains import shorten
 
@@ -15,8 +16,9 @@ from jaxchoice.workflow.sweeps.design import Cells, Design
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LINKED_PAGES = [*PAGES, ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/api/*.md"))]
 # Their examples compile several samplers of their own.
-SLOW_PAGES = "probit.md", "blp.md", "clustered.md", "results.md"
+SLOW_PAGES = "probit.md", "blp.md", "clustered.md", "results.md", "jax.md"
 
 
 def blocks(page, language):
@@ -55,7 +57,15 @@ def test_the_toml_examples_are_valid(page):
             assert SamplerOptions(**tables["sampler"]) != SamplerOptions()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_excerpts_match_the_nested_logit():
+    page, script = ROOT / "docs/extending.md", Path(nested_logit.__file__)
+    excerpts, source = blocks(page, "py"), script.read_text("utf-8")
+    assert excerpts
+    assert [excerpt for excerpt in excerpts if excerpt not in source] == []
+    assert blocks(page, "toml")[0] in script.with_suffix(".toml").read_text("utf-8")
+
+
+@pytest.mark.parametrize("page", LINKED_PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / path if path else page
