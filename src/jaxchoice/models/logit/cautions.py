@@ -1,4 +1,4 @@
-"""Settings of a logit that are valid, but are seldom what was meant."""
+"""Cautions about settings of a logit that are valid, but are seldom what the user meant."""
 
 import numpy as np
 
@@ -9,13 +9,16 @@ from jaxchoice.models.tastes.utility import Utility
 
 
 def outside_without_constant(utility: Utility) -> list[str]:
-    """Nothing but the slopes would then say how often the outside option is chosen."""
+    """Caution if the outside option has no constant, and no columns add up to one.
+
+    Nothing but the slopes would then say how often the outside option is chosen.
+    """
     data = utility.data
     if not data.has_outside or utility.free.any():
         return []
     is_outside = 1.0 * (data.alternative == len(data.inside))
-    every = np.ones(len(utility.names), bool)
-    if Span(data, utility.free).weights(utility.matrix, every, is_outside) is not None:
+    all_terms = np.ones(len(utility.names), bool)
+    if Span(data, utility.free).weights(utility.matrix, all_terms, is_outside) is not None:
         return []
     return [
         f"The outside option '{data.alternatives[-1]}' has no constant, so the slopes must also "
@@ -25,44 +28,44 @@ def outside_without_constant(utility: Utility) -> list[str]:
 
 
 def ignored_intercepts(utility: Utility, random: str | bool) -> list[str]:
-    """A formula's "0 +" or "1 +" that the other settings overrule."""
-    found, has_constants = [], bool(utility.free.any())
+    """Caution about a formula's "0 +" or "1 +" that the other settings overrule."""
+    messages, has_constants = [], bool(utility.free.any())
     if utility.formula.intercept is (not has_constants):
         written, has = ('"0 +"', "has") if has_constants else ('"1 +"', "has no")
-        found.append(
+        messages.append(
             f"The utility has {written}, but the model {has} constants for the alternatives, as "
             f"the key `constants` says. Change that key, or take {written} out."
         )
     if isinstance(random, str) and Formula(random).intercept:
-        found.append(
+        messages.append(
             'The "1" in random adds nothing, since choices ignore what all alternatives share. For '
             "random intercepts, put the alternatives' column in both the utility and random, and "
             "set constants = false."
         )
-    return found
+    return messages
 
 
 def factors_of_alternatives(utility: Utility) -> dict[str, str]:
     """The categorical factors that hold the alternatives' labels, with the base level of each."""
-    data, found = utility.data, {}
+    data, bases = utility.data, {}
     for text, levels in utility.coding.levels.items():
-        if (named := places(levels, data.alternatives)).min() >= 0:
+        if (alternative_of_level := places(levels, data.alternatives)).min() >= 0:
             codes = utility.formula.factors[text].evaluate(data.attributes)
-            own = codes.set_categories(levels).codes  # type: ignore[union-attr]
-            if ((named[own] == data.alternative) | (own < 0)).all():
-                found[text] = levels[0]
-    return found
+            row_levels = codes.set_categories(levels).codes  # type: ignore[union-attr]
+            if ((alternative_of_level[row_levels] == data.alternative) | (row_levels < 0)).all():
+                bases[text] = levels[0]
+    return bases
 
 
 def differing_bases(utility: Utility, base: str) -> list[str]:
-    """Effects for each alternative that are not against the base that the user named."""
-    found = []
+    """Caution if alternative-specific effects are not measured against the named `base`."""
+    messages = []
     for text, level in factors_of_alternatives(utility).items():
         factor = utility.formula.factors[text]
         if text in utility.omitted_levels and factor.base is None and level != spell(base):
-            found.append(
+            messages.append(
                 f"The effects of {factor.name} are against '{level}', its first level, and not "
                 f"against the base, '{base}'. To compare all with the base, write "
                 f"C({factor.name}, base='{base}') in place of {text}."
             )
-    return found
+    return messages

@@ -1,7 +1,8 @@
 """Pure likelihoods for the logit with latent consideration sets.
 
-Subject i chooses within its set by logit, with utility constant[j] + x'coefficients[i].
-An outside option, if there is one, is the last alternative, and the rest are "inside".
+Subject i chooses by logit within its consideration set. Its utility for alternative j is
+constant[j] + x'coefficients[i]. An outside option, if there is one, is the last alternative, and
+the others are called "inside".
 """
 
 from typing import NamedTuple
@@ -13,22 +14,25 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxchoice.models.tastes.state import Score
 from jaxchoice.random import open_uniform
 
-# Written out, a short sum of terms fuses with the exponential that follows it.
+# Up to this many terms, the utility is written out as a sum. XLA fuses a short sum with the
+# exponential that follows it.
 MOST_UNROLLED_TERMS = 6
 
 
 class Panel(NamedTuple):
-    """Choices in blocks of occasions. A block has one owner; a subject may own several.
+    """Choices, arranged in blocks of equally many occasions. Each occasion fills one slot.
 
-    Regressors are stored as differences from the chosen alternative's. Its exponentiated utility
-    is then one, so a denominator cannot underflow, and overflows only where the choice is
-    impossible to machine precision.
+    A block belongs to one subject, its owner, and a subject may own several blocks.
+
+    Regressors are stored as differences from the chosen alternative's. The chosen alternative's
+    exponentiated utility is then one. So a logit denominator cannot underflow, and it overflows
+    only where the choice is impossible to machine precision.
     """
 
     x: Float[Array, "block term slot alt"]
     available: Bool[Array, "block slot alt"]  # all false in a slot that is padding
     chosen: Int[Array, "block slot"]
-    real: Bool[Array, "block slot"]
+    real: Bool[Array, "block slot"]  # false in a slot that is padding
     owner: Int[Array, " block"]
     picks: Float[Array, "subject alt"]  # how often each subject chose each alternative
 
@@ -40,7 +44,34 @@ def make_panel(
     owner: Int[Array, " block"],
     subjects: int,
 ) -> Panel:
-    """Arrange choices for the likelihood. `owner` is sorted; padding has nothing available."""
+    """Arrange choices for the logit's likelihood.
+
+    Each subject's occasions are cut into blocks with the same number of slots, one occasion to a
+    slot. If all subjects have equally many occasions, one block for each subject will do. Otherwise
+    pad a subject's last block with slots in which nothing is available.
+
+    Args:
+        x: The regressors of each alternative in each slot.
+        available: Which alternatives are on offer. It is all false in a slot that is padding.
+        chosen: The index of the chosen alternative. In padding, any valid index will do.
+        owner: The index of the subject that each block belongs to, in ascending order. Every
+            subject must own at least one block.
+        subjects: The number of subjects. It must be static under `jit`.
+
+    Returns:
+        A `Panel`, which `log_likelihood`, `score` and `draw_exposure` take. Its field `picks`
+        counts how often each subject chose each alternative.
+
+    Examples:
+        ```python
+        import jax.numpy as jnp
+        from jaxchoice.models.logit.density import make_panel
+
+        x = jnp.array([1.0, 2.0, 3.0]).reshape(1, 1, 3, 1)  # one choice among three prices
+        available, chosen = jnp.ones((1, 1, 3), bool), jnp.array([[0]])
+        panel = make_panel(x, available, chosen, owner=jnp.array([0]), subjects=1)
+        ```
+    """
     real = available.any(-1)
     picked = (chosen[..., None] == jnp.arange(x.shape[2])) & available
     differences = x - jnp.take_along_axis(x, chosen[..., None, None], axis=2)
@@ -67,13 +98,13 @@ def within_sets(panel: Panel, sets: Bool[Array, "subject alt"] | None) -> Panel:
 def relative_odds(
     panel: Panel, coefficients: Float[Array, "subject term"], constants: Float[Array, " alt"]
 ) -> Float[Array, "block slot alt"]:
-    """exp(utility less the chosen alternative's), or zero where unavailable."""
-    own = coefficients[panel.owner]
+    """Each alternative's odds against the chosen one, or zero where it is unavailable."""
+    by_block = coefficients[panel.owner]
     utility = constants - constants[panel.chosen][..., None]
-    if own.shape[1] <= MOST_UNROLLED_TERMS:
-        utility += sum(own[:, k, None, None] * panel.x[:, k] for k in range(own.shape[1]))
+    if by_block.shape[1] <= MOST_UNROLLED_TERMS:
+        utility += sum(by_block[:, k, None, None] * panel.x[:, k] for k in range(by_block.shape[1]))
     else:
-        utility += jnp.einsum("bk,bktj->btj", own, panel.x)
+        utility += jnp.einsum("bk,bktj->btj", by_block, panel.x)
     return jnp.exp(jnp.where(panel.available, utility, -jnp.inf))
 
 
@@ -91,7 +122,28 @@ def log_likelihood(
     constants: Float[Array, " alt"],
     sets: Bool[Array, "subject alt"] | None = None,
 ) -> Float[Array, " subject"]:
-    """Each subject's log likelihood given its set; `None` means that all is considered."""
+    """Each subject's logit log likelihood, given its coefficients and its consideration set.
+
+    Args:
+        panel: The choices, from `make_panel`.
+        coefficients: Each subject's coefficient on each term.
+        constants: The alternative-specific constants, with zero for the base alternative.
+        sets: Whether each subject considers each alternative. With `None`, all are considered.
+
+    Returns:
+        The log probability of all of each subject's choices. It is minus infinity for a subject who
+        chose an alternative that is not in its set.
+
+    Examples:
+        ```python
+        import jax.numpy as jnp
+        from jaxchoice.models.logit.density import log_likelihood, make_panel
+
+        x = jnp.array([1.0, 2.0, 3.0]).reshape(1, 1, 3, 1)  # one choice among three prices
+        panel = make_panel(x, jnp.ones((1, 1, 3), bool), jnp.array([[0]]), jnp.array([0]), 1)
+        log_likelihood(panel, jnp.array([[-1.0]]), jnp.zeros(3), jnp.array([[True, True, False]]))
+        ```
+    """
     if sets is not None:
         possible = (sets | (panel.picks == 0)).all(1)
         # Keeping the choices in the set keeps the masked-out values and gradients finite.
@@ -104,7 +156,30 @@ def log_likelihood(
 def score(
     panel: Panel, coefficients: Float[Array, "subject term"], constants: Float[Array, " alt"]
 ) -> Score:
-    """`log_likelihood` and its gradients, in fewer passes than `grad` takes."""
+    """The log likelihood and its gradients, in fewer passes over the data than `jax.grad` takes.
+
+    Every alternative that the panel has available counts as considered.
+
+    Args:
+        panel: The choices, from `make_panel`.
+        coefficients: Each subject's coefficient on each term.
+        constants: The alternative-specific constants, with zero for the base alternative.
+
+    Returns:
+        A named tuple. Its `value` is each subject's log likelihood, and its `coefficients` is the
+        gradient of that in the subject's coefficients, with the axes (subject, term). Its
+        `constants` is the gradient in the constants, summed over the subjects.
+
+    Examples:
+        ```python
+        import jax.numpy as jnp
+        from jaxchoice.models.logit.density import make_panel, score
+
+        x = jnp.array([1.0, 2.0, 3.0]).reshape(1, 1, 3, 1)  # one choice among three prices
+        panel = make_panel(x, jnp.ones((1, 1, 3), bool), jnp.array([[0]]), jnp.array([0]), 1)
+        value, of_coefficients, of_constants = score(panel, jnp.array([[-1.0]]), jnp.zeros(3))
+        ```
+    """
     blocks, terms, slots, alts = panel.x.shape
     odds = relative_odds(panel, coefficients, constants)
     totals = denominators(panel, odds)
@@ -130,9 +205,31 @@ def draw_exposure(
 ) -> Float[Array, "subject alt"]:
     """Draw the auxiliary variables that make the alternatives conditionally independent.
 
-    Each occasion gets phi ~ Exponential(rate = its denominator), and the exposure is
-    w[i, j] = sum over i's occasions of phi * exp(utility of j). Given phi, considering j costs
-    subject i a factor exp(-w[i, j]), and the denominators are gone.
+    Each occasion gets a variable `phi`, which is exponential with the occasion's logit denominator
+    as its rate. The exposure `w[i, j]` is the sum, over subject i's occasions, of `phi *
+    exp(utility of j)`. Given `phi`, the likelihood has no denominators. Considering alternative j
+    just multiplies subject i's likelihood by `exp(-w[i, j])`.
+
+    Args:
+        key: A JAX random key.
+        panel: The choices, from `make_panel`.
+        coefficients: Each subject's coefficient on each term.
+        constants: The alternative-specific constants, with zero for the base alternative.
+        sets: Whether each subject considers each alternative. A set must hold all that its subject
+            chose. With `None`, all are considered.
+
+    Returns:
+        Each subject's exposure to each alternative, whether or not it is in the subject's set.
+
+    Examples:
+        ```python
+        import jax, jax.numpy as jnp
+        from jaxchoice.models.logit.density import draw_exposure, make_panel
+
+        x = jnp.array([1.0, 2.0, 3.0]).reshape(1, 1, 3, 1)  # one choice among three prices
+        panel = make_panel(x, jnp.ones((1, 1, 3), bool), jnp.array([[0]]), jnp.array([0]), 1)
+        exposure = draw_exposure(jax.random.key(0), panel, jnp.array([[-1.0]]), jnp.zeros(3))
+        ```
     """
     odds = relative_odds(panel, coefficients, constants)
     totals = denominators(panel, jnp.where(within_sets(panel, sets).available, odds, 0))
@@ -147,7 +244,29 @@ def inclusion_probability(
     attention_logits: Float[Array, "subject inside"],
     ever_chosen: Bool[Array, "subject inside"],
 ) -> Float[Array, "subject inside"]:
-    """The probability that each alternative is in each set, given the exposure."""
+    """The probability that each subject considers each alternative, given the exposure.
+
+    Leave any outside option out of the arguments, since it is always considered.
+
+    Args:
+        exposure: Each subject's exposure to each alternative, from `draw_exposure`.
+        attention_logits: The log odds that each subject considers each alternative, before its
+            choices are seen. They are those of the subject's cluster.
+        ever_chosen: Whether each subject chose each alternative at least once.
+
+    Returns:
+        A probability for each subject and alternative, which is one for an alternative that the
+        subject chose. Given the exposure, alternatives enter a set independently.
+
+    Examples:
+        ```python
+        import jax.numpy as jnp
+        from jaxchoice.models.logit.density import inclusion_probability
+
+        exposure, ever_chosen = jnp.array([[2.0, 0.1, 3.0]]), jnp.array([[True, False, False]])
+        inclusion_probability(exposure, jnp.zeros((1, 3)), ever_chosen)
+        ```
+    """
     return jnp.where(ever_chosen, 1, jax.nn.sigmoid(attention_logits - exposure))
 
 
@@ -156,11 +275,31 @@ def cluster_log_likelihood(
     attention_logits: Float[Array, "cluster inside"],
     ever_chosen: Bool[Array, "subject inside"],
 ) -> Float[Array, "subject cluster"]:
-    """Each subject's log likelihood in each cluster, with its set summed out.
+    """Each subject's log likelihood in each cluster, with its consideration set summed out.
 
-    A term that is the same for all clusters is left out.
+    Leave any outside option out of the arguments, since it is always considered.
+
+    Args:
+        exposure: Each subject's exposure to each alternative, from `draw_exposure`.
+        attention_logits: The log odds that a member of each cluster considers each alternative.
+        ever_chosen: Whether each subject chose each alternative at least once.
+
+    Returns:
+        The log likelihood given the exposure, with the axes (subject, cluster). A term that is the
+        same for all of a subject's clusters is left out.
+
+    Examples:
+        ```python
+        import jax.numpy as jnp
+        from jaxchoice.models.logit.density import cluster_log_likelihood
+
+        exposure, ever_chosen = jnp.array([[2.0, 0.1, 3.0]]), jnp.array([[True, False, False]])
+        attention_logits = jnp.array([[2.0, 2.0, -2.0], [-2.0, 0.0, 2.0]])  # two clusters
+        cluster_log_likelihood(exposure, attention_logits, ever_chosen)
+        ```
     """
-    # One log serves a product of several factors, each floored so that none underflows.
+    # To save logs, several factors are multiplied before one is taken. Each factor has a floor, so
+    # that no product underflows.
     inside = exposure.shape[1]
     groups = -(-inside // (20 if exposure.dtype == jnp.float64 else 3))
     size = -(-inside // groups)

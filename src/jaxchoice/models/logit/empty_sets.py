@@ -1,8 +1,10 @@
-"""Conditioning each cluster's sets on not being empty, as they cannot be without an outside option.
+"""Conditioning each cluster's consideration sets on not being empty.
 
-A set's probability in its cluster is then divided by 1 - e, where e is the chance of an empty one.
-Since 1 / (1 - e) = 1 + e + e^2 + ..., that is the same as letting each subject draw empty sets, a
-geometric number of them, before its own. Given those numbers the attention is conjugate again.
+Without an outside option, a subject with an empty set makes no choices and is never observed. So a
+set's probability in its cluster is divided by 1 - e, where e is the probability of an empty set.
+Since 1 / (1 - e) = 1 + e + e^2 + ..., that is the same as letting each subject draw a geometric
+number of empty sets before the set that it has. Given those numbers, the attention probabilities
+are conjugate again.
 """
 
 import jax
@@ -13,12 +15,13 @@ from jaxchoice.random import open_uniform
 
 
 def _log_empty(attention_logits: Float[Array, "cluster inside"]) -> Float[Array, " cluster"]:
-    # A cluster with no members can draw attention so low that nothing else is representable.
+    # A cluster with no members can draw attention so low that an empty set is certain to machine
+    # precision. The cap keeps the probability of the other sets above zero.
     return jnp.minimum(jax.nn.log_sigmoid(-attention_logits).sum(1), -1e-30)
 
 
 def log_non_empty(attention_logits: Float[Array, "cluster inside"]) -> Float[Array, " cluster"]:
-    """The log probability, in each cluster, that independent memberships make a set."""
+    """The log probability that a set drawn from each cluster is not empty."""
     return jnp.log(-jnp.expm1(_log_empty(attention_logits)))
 
 
@@ -27,6 +30,6 @@ def draw_empty_sets(
     attention_logits: Float[Array, "cluster inside"],
     labels: Int[Array, " subject"],
 ) -> Float[Array, " subject"]:
-    """How many empty sets each subject drew before its own."""
+    """Draw how many empty sets each subject drew before the set that it has."""
     uniform = open_uniform(key, labels.shape, attention_logits.dtype)
     return jnp.floor(jnp.log(uniform) / _log_empty(attention_logits)[labels])

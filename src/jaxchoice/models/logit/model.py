@@ -1,4 +1,4 @@
-"""The family's two public models."""
+"""The two public logit models: `Logit` and `ConsiderationLogit`."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -26,20 +26,35 @@ from jaxchoice.models.tastes.utility import Utility, random_terms
 
 
 class Logit(Model):
-    """The multinomial logit (MNL), or with `random` the hierarchical logit (MNL_R).
+    """The multinomial logit (MNL), or with `random` the hierarchical Bayes mixed logit (MNL_R).
+
+    Random coefficients are jointly normal over subjects, and each subject keeps the same ones on
+    all its occasions. The model is fitted to `ChoiceData`.
 
     Args:
-        utility: A formula, such as "price + display".
-        random: The terms whose coefficients vary over subjects, as a formula; True for all.
-        covariates: A formula in the subjects' traits, on which the random terms' mean depends.
-        signs: For a random term, "negative" or "positive". Its size is then log-normal.
-        constants: Whether each alternative but the base has a constant. The default is that it
-            has, unless the utility has "0 +" or "- 1" and no base is named.
-        base: The alternative whose constant is zero. The default is the outside option if there
-            is one, and else the last alternative.
-        centre: Whether the default priors describe the regressors' means, so that no answer
-            depends on a regressor's origin. Estimates are in the user's own terms either way.
-        prior: A dict with any keys of a config's [prior] table.
+        utility: A formula for the utility, such as "price + display".
+        random: The terms whose coefficients vary over subjects, as a formula, or True for all of
+            them. Each must also be in `utility`. By default none vary.
+        covariates: A formula in columns that describe the subjects, such as "income + age". The
+            mean of every random coefficient is linear in them.
+        signs: Sign constraints on random terms, such as `{"price": "negative"}`. Each is "negative"
+            or "positive", and makes the coefficient's absolute value log-normal.
+        constants: Whether to include alternative-specific constants, for every alternative but the
+            base. They are included by default, unless the utility has "0 +" or "- 1" and no base is
+            named.
+        base: The alternative whose constant is zero. The default is the outside option if there is
+            one, and otherwise the last alternative.
+        centre: Whether the default priors apply at the regressors' means, so that no result depends
+            on a regressor's origin. Estimates are reported for the regressors as you wrote them
+            either way.
+        prior: A dict with any keys of a config's [prior] table, such as `beta_mean`,
+            `beta_variance`, `constant_variance`, `sd_scale` and `correlation_df`. The defaults for
+            the coefficients scale with each regressor's spread.
+
+    Examples:
+        ```python
+        model = jc.Logit("price + display", random="price", signs={"price": "negative"})
+        ```
     """
 
     kind: ClassVar[str] = "logit"
@@ -92,22 +107,87 @@ class Logit(Model):
         return LogitProblem(self.model_copy(update={"prior": prior, "base": base}), utility, arrays)
 
     def simulate(self, **settings: Any) -> Simulation:
-        """Simulate a panel. See `SimulationSettings` for the keys."""
-        chosen = simulate.SimulationSettings(**settings)
+        """Simulate a panel of choices from this model.
+
+        Each column of the utility is an independent normal, and each covariate is a standard
+        normal. Any true value that you do not give is drawn from the model's prior.
+
+        Args:
+            **settings: The keys of a config's [simulate] table. `regressor_sd`, `beta`,
+                `constants`, `sd` and `covariate` each take one number for all, or a dict by name.
+
+                - `subjects`: The number of subjects, 100 by default.
+                - `occasions`: The number of choices by each subject, 10 by default. A pair such as
+                  `(3, 7)` draws each subject's number from that range.
+                - `alternatives`: The number of alternatives, 4 by default. They are labelled 1, 2
+                  and so on.
+                - `outside`: Whether to add an outside option, labelled "none". The default is
+                  False.
+                - `availability`: The probability that an alternative is on offer on an occasion, 1
+                  by default.
+                - `regressor_sd`: The standard deviation of each column, 1 by default.
+                - `beta`: The true mean of each coefficient. For a term with a sign constraint,
+                  `beta`, `sd` and `covariate` describe the log of its absolute value.
+                - `constants`: The true alternative-specific constants.
+                - `sd`: The true standard deviation of each random coefficient.
+                - `covariate`: The true effects of the covariates, with names like "price,income".
+                - `correlation`: One true correlation for all pairs of random coefficients.
+                - `segments`: The clusters of consideration sets, for `ConsiderationLogit` only.
+                  Give a number of equally likely clusters, or a list of dicts with the keys
+                  `weight`, `attention` (one probability, or one for each alternative) and
+                  `exceptions` (probabilities by alternative).
+                - `seed`: The random seed, 1 by default.
+
+        Returns:
+            A `Simulation`. Its `data` are `ChoiceData`, and its `truth` has the true values under
+            the names that a fit's summary uses. Its `latent` has each subject's random
+            coefficients, consideration set and cluster, where the model has them.
+
+        Examples:
+            ```python
+            simulation = model.simulate(subjects=50, occasions=8, beta={"display": 0.5}, sd=0.3)
+            simulation.truth
+            ```
+        """
+        checked_settings = simulate.SimulationSettings(**settings)
         columns = Formula(self.utility).columns, Formula(self.covariates).columns
-        return simulate.simulate(chosen, *columns, self._problem)
+        return simulate.simulate(checked_settings, *columns, self._problem)
 
 
 class ConsiderationLogit(Logit):
     """The logit within a latent consideration set (MNL_C), or with `random` MNL_RC.
 
-    It takes the arguments of `Logit`, whose prior here also has keys for the sets, and two more.
+    This is the model of Chib and Shimizu (2023). Each subject has one unobserved consideration set
+    for all its occasions, and chooses within it by logit. The sets come from a Dirichlet-process
+    mixture. A member of a cluster considers each alternative independently, with that cluster's
+    attention probability. The model is fitted to `ChoiceData`, and `simulate` works as for `Logit`.
 
     Args:
-        max_clusters: The most clusters that the mixture over sets may use. By default there is
-            room for as many as the data want. One gives independent consideration.
-        given_non_empty: Whether, without an outside option, the likelihood allows for the fact
-            that nobody with an empty set is ever seen. The paper's does not.
+        utility: A formula for the utility, such as "price + display".
+        random: The terms whose coefficients vary over subjects, as a formula, or True for all of
+            them. Each must also be in `utility`. By default none vary.
+        covariates: A formula in columns that describe the subjects, such as "income + age". The
+            mean of every random coefficient is linear in them.
+        signs: Sign constraints on random terms, such as `{"price": "negative"}`, as in `Logit`.
+        constants: Whether to include alternative-specific constants, as in `Logit`.
+        base: The alternative whose constant is zero. The default is the outside option if there is
+            one, and otherwise the last alternative.
+        centre: Whether the default priors apply at the regressors' means, as in `Logit`.
+        prior: A dict with any keys of a config's [prior] table. It takes those of `Logit`, and for
+            the sets `set_size`, `attention_mean`, `attention_strength`, `concentration_shape` and
+            `concentration_rate`.
+        max_clusters: The truncation level of the mixture, which is the most clusters that it may
+            use. By default it is chosen from the prior, and raised during warm-up if the data need
+            more, up to 200. With 1, alternatives are considered independently.
+        given_non_empty: Whether the likelihood is conditional on each set holding at least one
+            alternative, since a subject with an empty set is never observed. The paper's likelihood
+            is not. It makes no difference if there is an outside option.
+
+    Examples:
+        ```python
+        model = jc.ConsiderationLogit("price + display", random="price", prior={"set_size": 2})
+        simulation = model.simulate(subjects=50, alternatives=4, segments=2)
+        ```
     """
 
     kind: ClassVar[str] = "consideration_logit"
@@ -138,9 +218,25 @@ class ConsiderationLogit(Logit):
         draws: int = 10_000,
         seed: int = 1,
     ) -> pd.DataFrame:
-        """Simulate the prior over sets: a row for each draw, and a column for each set.
+        """Simulate what the prior says about the share of subjects with each consideration set.
 
-        `named` lists the sets wanted; the default is every non-empty set of `alternatives`.
+        Args:
+            alternatives: The labels of the alternatives, without any outside option.
+            named: The sets of interest, each as a list of alternatives. The default is every set
+                that is not empty, which needs 12 alternatives or fewer.
+            given_non_empty: Whether the probabilities are conditional on a set that is not empty.
+                Pass False if the data will have an outside option.
+            draws: The number of draws from the prior.
+            seed: The random seed.
+
+        Returns:
+            A table of probabilities, with a row for each draw and a column for each set. The
+            columns have names like "{a, b}".
+
+        Examples:
+            ```python
+            model.prior_set_probabilities(["a", "b", "c"], [["a"], ["a", "b"]], draws=500).mean()
+            ```
         """
         inside = label_index(map(spell, alternatives))
         prior, rng = self.prior.set_arrays(inside), np.random.default_rng(seed)

@@ -7,7 +7,8 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxchoice.summaries.plots import MOST_TICKS, alike_together, probability_map, ticks
 
-# Pairs of more subjects than this are slow to count, and finer than the figure's pixels.
+# The figure shows at most this many subjects. With more, the pairs are slow to count and are
+# smaller than the figure's pixels.
 MOST_SUBJECTS = 600
 
 

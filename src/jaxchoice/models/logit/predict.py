@@ -1,8 +1,11 @@
 """Choice probabilities for new data, under one posterior draw at a time so that memory is bounded.
 
 Given a draw, alternatives enter a consideration set independently, with known probabilities. A
-simulated set that happened to omit an alternative would score it zero. So each estimate forces the
-alternative of interest into the set, and weights by the probability that it is there.
+simulated set that happened to omit an alternative would give it a probability of zero. So each
+estimate forces the alternative of interest into the set, and is weighted by the probability that it
+is there.
+
+Prediction and scoring run in JAX. Post-estimation uses `probabilities_by_draw`, on the host.
 """
 
 from collections.abc import Iterator
@@ -38,8 +41,8 @@ class Occasions(NamedTuple):
     x: Float[Array, "occasion term alt"]
     available: Bool[Array, "occasion alt"]
     subject: Int[Array, " occasion"]
-    fitted: Int[Array, " subject"]  # each subject's place in the fit, or -1 for a new one
-    covariate_values: Float[Array, "subject trait"]
+    fitted: Int[Array, " subject"]  # each subject's index in the fit, or -1 for a new one
+    covariate_values: Float[Array, "subject covariate"]
     signs: Float[Array, " random"]
 
 
@@ -50,7 +53,7 @@ class Draw(NamedTuple):
     constants: Float[Array, " alt"]
     cholesky: Float[Array, "random random"]
     coefficients: Float[Array, "fitted random"]
-    covariate_effects: Float[Array, "trait random"]
+    covariate_effects: Float[Array, "covariate random"]
     inclusion: Float[Array, "fitted alt"] | None = None
     weights: Float[Array, " cluster"] | None = None
     attention: Float[Array, "cluster alt"] | None = None
@@ -58,13 +61,16 @@ class Draw(NamedTuple):
 
 
 def _utility(key: PRNGKeyArray, new: Occasions, draw: Draw) -> Float[Array, "occasion alt"]:
+    """Each alternative's utility. New subjects' coefficients are drawn from the population."""
     subjects, random = new.fitted.size, len(draw.cholesky)
-    fresh = draw.beta[:random] + jax.random.normal(key, (subjects, random)) @ draw.cholesky.T
-    fresh = UpperLevel(draw.covariate_effects, new.covariate_values, new.signs).signed(
-        fresh + new.covariate_values @ draw.covariate_effects
+    simulated = draw.beta[:random] + jax.random.normal(key, (subjects, random)) @ draw.cholesky.T
+    simulated = UpperLevel(draw.covariate_effects, new.covariate_values, new.signs).signed(
+        simulated + new.covariate_values @ draw.covariate_effects
     )
-    own = jnp.where(new.fitted[:, None] < 0, fresh, draw.coefficients[new.fitted])
-    coefficients = jnp.tile(draw.beta, (subjects, 1)).at[:, :random].set(own)
+    random_coefficients = jnp.where(
+        new.fitted[:, None] < 0, simulated, draw.coefficients[new.fitted]
+    )
+    coefficients = jnp.tile(draw.beta, (subjects, 1)).at[:, :random].set(random_coefficients)
     utility = jnp.einsum("tk,tkj->tj", coefficients[new.subject], new.x) + draw.constants
     return jnp.where(new.available, utility, -jnp.inf)
 
@@ -72,14 +78,18 @@ def _utility(key: PRNGKeyArray, new: Occasions, draw: Draw) -> Float[Array, "occ
 def _sets(
     key: PRNGKeyArray, new: Occasions, draw: Draw, forced: Bool[Array, "subject alt"]
 ) -> tuple[Bool[Array, "subject alt"], Float[Array, "subject alt"], Float[Array, " subject"]]:
-    """Sets given that they hold `forced`, inclusion probabilities, and log P(they hold it)."""
+    """Draw consideration sets, conditional on their holding the `forced` alternatives.
+
+    Returns the sets, the inclusion probabilities that they were drawn with, and the log probability
+    that each subject's set holds the forced alternatives.
+    """
     if draw.inclusion is None or draw.weights is None or draw.attention is None:
         return jnp.ones_like(forced), jnp.ones(forced.shape), jnp.zeros(len(forced))
     key_cluster, key_sets = jax.random.split(key)
     tiny = jnp.finfo(draw.attention.dtype).tiny
     by_cluster = jnp.log(draw.weights) + forced @ jnp.log(draw.attention + tiny).T
-    fresh = draw.attention[categorical(key_cluster, by_cluster)]
-    inclusion = jnp.where(new.fitted[:, None] < 0, fresh, draw.inclusion[new.fitted])
+    if_new = draw.attention[categorical(key_cluster, by_cluster)]
+    inclusion = jnp.where(new.fitted[:, None] < 0, if_new, draw.inclusion[new.fitted])
     if_known = jnp.log(jnp.where(forced, inclusion, 1) + tiny).sum(1)
     log_weight = jnp.where(new.fitted < 0, logsumexp(by_cluster, axis=1), if_known)
     return forced | (jax.random.uniform(key_sets, forced.shape) < inclusion), inclusion, log_weight
@@ -105,16 +115,20 @@ def choice_probabilities(
 def sequence_log_probabilities(
     key: PRNGKeyArray, new: Occasions, draw: Draw, chosen: Int[Array, " occasion"]
 ) -> Float[Array, "2 subject"]:
-    """Logs of unbiased estimates of P(a subject's choices), and of P(it can choose each time)."""
+    """The logs of unbiased estimates of two probabilities for each subject.
+
+    The first row is the probability of all the subject's choices. The second is the probability
+    that on every occasion, something that the subject considers is available.
+    """
     key_utility, key_forced, key_free = jax.random.split(key, 3)
     utility = _utility(key_utility, new, draw)
     subjects = new.fitted.size
     nothing = jnp.zeros((subjects, utility.shape[1]), bool)
     forced = nothing.at[new.subject, chosen].set(True)
     sets, _, log_weight = _sets(key_forced, new, draw, forced)
-    each = utility[jnp.arange(chosen.size), chosen]
-    each -= logsumexp(utility, axis=1, where=sets[new.subject])
-    joint = log_weight + jax.ops.segment_sum(each, new.subject, subjects)
+    log_probabilities = utility[jnp.arange(chosen.size), chosen]
+    log_probabilities -= logsumexp(utility, axis=1, where=sets[new.subject])
+    joint = log_weight + jax.ops.segment_sum(log_probabilities, new.subject, subjects)
 
     def covers(members: Array) -> Array:
         stuck = ~(members[new.subject] & new.available).any(1)
@@ -129,7 +143,9 @@ def sequence_log_probabilities(
 
 
 @jax.jit
-def _summed_probabilities(key: Array, span: Any, new: Occasions, draw: Draw) -> Array:
+def _summed_probabilities(key: Array, span: Int[Array, "2"], new: Occasions, draw: Draw) -> Array:
+    """The sum of `choice_probabilities` over the simulations in the range `span`."""
+
     def add(number: Array, total: Array) -> Array:
         return total + choice_probabilities(jax.random.fold_in(key, number), new, draw)
 
@@ -137,10 +153,14 @@ def _summed_probabilities(key: Array, span: Any, new: Occasions, draw: Draw) -> 
 
 
 @jax.jit
-def _summed_sequences(key: Array, span: Any, new: Occasions, draw: Draw, chosen: Array) -> Array:
+def _summed_sequences(
+    key: Array, span: Int[Array, "2"], new: Occasions, draw: Draw, chosen: Array
+) -> Array:
+    """The log of the sequences' probabilities, summed over the simulations in the range `span`."""
+
     def add(number: Array, total: Array) -> Array:
-        own = jax.random.fold_in(key, number)
-        return jnp.logaddexp(total, sequence_log_probabilities(own, new, draw, chosen))
+        simulation_key = jax.random.fold_in(key, number)
+        return jnp.logaddexp(total, sequence_log_probabilities(simulation_key, new, draw, chosen))
 
     return jax.lax.fori_loop(span[0], span[1], add, jnp.full((2, new.fitted.size), -jnp.inf))
 
@@ -148,7 +168,7 @@ def _summed_sequences(key: Array, span: Any, new: Occasions, draw: Draw, chosen:
 def _conditioned_on(
     specification: Specification, new: Occasions, draw: Draw
 ) -> Float[np.ndarray, " subject"]:
-    """The probability of a set that is not empty, where the model is conditional on that."""
+    """The probability of a set that is not empty, or one if the model is not conditional on it."""
     if not specification.given_non_empty:
         return np.ones(new.fitted.size)
     mixture = np.asarray(draw.weights)[None], np.asarray(draw.attention)[None]
@@ -162,26 +182,32 @@ def probabilities(
     new, column = _occasions(specification.utility, draws, data)
     key, total = splitmix_key(seed), np.zeros(new.available.shape)
     for span, draw in _each_draw(specification.utility, specification.taste_prior, draws, new):
-        own = np.asarray(_summed_probabilities(key, span, new, draw))
-        total += own / _conditioned_on(specification, new, draw)[data.subject, None]
+        summed = np.asarray(_summed_probabilities(key, span, new, draw))
+        total += summed / _conditioned_on(specification, new, draw)[data.subject, None]
     return (total / total.sum(1, keepdims=True))[data.occasion, column[data.alternative]]
 
 
 def log_predictive(
     specification: Specification, draws: xr.Dataset, data: ChoiceData, seed: int
 ) -> Float[np.ndarray, " subject"]:
-    """The paper's equation 13, given that a choice is made on every occasion."""
+    """The log predictive probability of all of each subject's choices together.
+
+    This is equation 13 of Chib and Shimizu (2023), given that a choice is made on every occasion.
+    """
     new, column = _occasions(specification.utility, draws, data)
     key, chosen = splitmix_key(seed), column[data.choices()]
     total = np.full((2, len(data.subjects)), -np.inf)
     for span, draw in _each_draw(specification.utility, specification.taste_prior, draws, new):
-        own = np.asarray(_summed_sequences(key, span, new, draw, chosen))
-        total = np.logaddexp(total, own - np.log(_conditioned_on(specification, new, draw)))
+        log_sums = np.asarray(_summed_sequences(key, span, new, draw, chosen))
+        total = np.logaddexp(total, log_sums - np.log(_conditioned_on(specification, new, draw)))
     return total[0] - total[1]
 
 
 def columns(utility: Utility, draws: xr.Dataset, data: ChoiceData) -> Int[np.ndarray, " alt"]:
-    """Each alternative's place among the fitted ones. Any that may be new come after those."""
+    """Each alternative's index among the fitted ones. New alternatives are numbered after those.
+
+    A new alternative is refused if the model has constants or consideration sets.
+    """
     trained = utility.data
     column = places(data.alternatives, trained.alternatives)
     unknown = column < 0
@@ -216,7 +242,7 @@ def _occasions(
 def _each_draw(
     utility: Utility, prior: TastePrior, draws: xr.Dataset, new: Occasions
 ) -> Iterator[tuple[Int[np.ndarray, "2"], Draw]]:
-    """Each draw, with the first and last numbers of the simulations that use it."""
+    """Each draw, with the start and the stop of the range of simulations that use it."""
     simulated = "inclusion" in draws or (utility.random and (np.asarray(new.fitted) < 0).any())
     repeats = reuses(draws) if simulated else 1
     for number, draw in enumerate(each_draw(utility, prior, draws, new.available.shape[1])):
@@ -224,7 +250,7 @@ def _each_draw(
 
 
 def each_draw(utility: Utility, prior: TastePrior, draws: xr.Dataset, alts: int) -> Iterator[Draw]:
-    """Labelled draws as arrays on the host, with room for this many alternatives."""
+    """Labelled draws as arrays on the host, padded to `alts` alternatives."""
     random = utility.random
     terms = places(draws["term"].values if "beta" in draws else [], utility.names)
 
@@ -232,79 +258,108 @@ def each_draw(utility: Utility, prior: TastePrior, draws: xr.Dataset, alts: int)
         extra = ((0, 0), (0, alts - values.shape[1]))
         return np.pad(values.astype(float), extra, constant_values=1)
 
-    for at in one_by_one(draws):
+    for labelled in one_by_one(draws):
         beta, constants, correlation = np.array(prior.beta_mean), np.zeros(alts), np.eye(random)
-        beta[terms] = at.get("beta", 0)
-        constants[np.flatnonzero(utility.free)] = at.get("constant", 0)
-        correlation.T[np.triu_indices(random, 1)] = at.get("corr", 0)
-        sd, signed = np.array(at.get("sd", np.zeros(0))), np.flatnonzero(utility.upper_terms.signs)
-        beta[signed], sd[signed] = at.get("log_mean", 0), at.get("log_sd", 0)
+        beta[terms] = labelled.get("beta", 0)
+        constants[np.flatnonzero(utility.free)] = labelled.get("constant", 0)
+        correlation.T[np.triu_indices(random, 1)] = labelled.get("corr", 0)
+        sd, signed = (
+            np.array(labelled.get("sd", np.zeros(0))),
+            np.flatnonzero(utility.upper_terms.signs),
+        )
+        beta[signed], sd[signed] = labelled.get("log_mean", 0), labelled.get("log_sd", 0)
         of_beta, of_constants = utility.from_moved_origins(beta)
         constants[: of_constants.size] += of_constants
-        own = at.get("coefficient", np.zeros((len(utility.data.subjects), 0))) + of_beta[:random]
-        fields: list[Any] = [beta + of_beta, constants, sd[:, None] * root_of(correlation), own]
-        fields.append(at.get("covariate", np.zeros((random, 0))).T)
-        if "inclusion" in at:
-            inclusion, attention = map(with_outside, (at["inclusion"], at["cluster_attention"]))
-            fields += [inclusion, at["cluster_weight"], attention, at["cluster"]]
+        coefficients = (
+            labelled.get("coefficient", np.zeros((len(utility.data.subjects), 0)))
+            + of_beta[:random]
+        )
+        fields: list[Any] = [
+            beta + of_beta,
+            constants,
+            sd[:, None] * root_of(correlation),
+            coefficients,
+        ]
+        fields.append(labelled.get("covariate", np.zeros((random, 0))).T)
+        if "inclusion" in labelled:
+            inclusion, attention = map(
+                with_outside, (labelled["inclusion"], labelled["cluster_attention"])
+            )
+            fields += [inclusion, labelled["cluster_weight"], attention, labelled["cluster"]]
         yield Draw(*fields)
 
 
 @dataclass(frozen=True, eq=False)
 class ConsiderationProbabilities(LogitProbabilities):
-    """Consumers with latent sets."""
+    """The logit choice probabilities of consumers who have latent consideration sets."""
 
     subject: Int[np.ndarray, " unit"]
-    attention: Float[np.ndarray, "subject alt"]  # in each one's own cluster
+    attention: Float[np.ndarray, "subject alt"]  # that of each subject's cluster
 
     def left_out(self, chosen: Int[np.ndarray, " unit"], whole_subjects: bool) -> Units:
-        """Without its only choice of an alternative, a subject might not consider it at all.
+        """Each choice's log likelihood for PSIS-LOO, with a correction for the consideration set.
 
-        No draw has such a set, so plain weights would miss it. That membership is summed out.
+        Without its only choice of an alternative, a subject might not consider that alternative at
+        all. No draw has such a set, so plain importance weights would miss it. Whether the
+        alternative is in the set is therefore summed out.
         """
         if whole_subjects:
             raise InputError(
                 "No draw has the sets that a subject might have without its choices. Use "
                 'unit = "occasion", or hold subjects out.'
             )
-        picks, spared = np.zeros((2, *self.attention.shape))
+        picks, log_not_chosen = np.zeros((2, *self.attention.shape))
         taken = np.arange(self.attention.shape[1]) == chosen[:, None]
         np.add.at(picks, self.subject, taken)
         np.add.at(
-            spared, self.subject, np.log1p(-np.where(taken, 0, self.probability.clip(0, 1 - 1e-16)))
+            log_not_chosen,
+            self.subject,
+            np.log1p(-np.where(taken, 0, self.probability.clip(0, 1 - 1e-16))),
         )
-        own = self.subject, chosen
+        subject_and_choice = self.subject, chosen
         with np.errstate(divide="ignore"):
-            against = np.log1p(-self.attention[own]) - np.log(self.attention[own].clip(1e-300))
-        unseen = np.where(picks[own] == 1, np.logaddexp(0, against - spared[own]), 0)
-        return super().left_out(chosen, False) - unseen
+            log_odds_against = np.log1p(-self.attention[subject_and_choice]) - np.log(
+                self.attention[subject_and_choice].clip(1e-300)
+            )
+        correction = np.where(
+            picks[subject_and_choice] == 1,
+            np.logaddexp(0, log_odds_against - log_not_chosen[subject_and_choice]),
+            0,
+        )
+        return super().left_out(chosen, False) - correction
 
 
 def probabilities_by_draw(
     utility: Utility, prior: TastePrior, draws: xr.Dataset, scenarios: list[ChoiceSets], seed: int
 ) -> Iterator[list[ChoiceProbabilities]]:
-    """A subject that the fit knows has its own tastes and set. Others' are simulated."""
+    """For each draw, the consumers' choice probabilities in each scenario.
+
+    A subject that the fit knows keeps its coefficients, and its set is drawn from its inclusion
+    probabilities. A new subject's coefficients and set are drawn from the population.
+    """
     data, rng, random = scenarios[0].data, np.random.default_rng(seed), utility.random
     column = columns(utility, draws, data)
     fitted, subject = data.subjects_in(utility.data), data.subject
     new, alts = fitted < 0, max(len(utility.data.alternatives), column.max() + 1)
     designs, source = (
-        [own.dense(utility.matrix_for) for own in scenarios],
+        [scenario.dense(utility.matrix_for) for scenario in scenarios],
         column[scenarios[0].source],
     )
     covariate_values = utility.upper_terms.covariates_of(data)[new]
     for draw in each_draw(utility, prior, draws, alts):
         tastes = np.tile(draw.beta, (fitted.size, 1))
         normal = tastes[new, :random] + rng.normal(size=(new.sum(), random)) @ draw.cholesky.T
-        at = {"covariate": draw.covariate_effects.T}
-        tastes[new, :random] = utility.upper_terms.coefficients(normal, covariate_values, at)
+        labelled = {"covariate": draw.covariate_effects.T}
+        tastes[new, :random] = utility.upper_terms.coefficients(normal, covariate_values, labelled)
         tastes[~new, :random] = draw.coefficients[fitted[~new]]
         tastes = tastes[subject]
         named = utility.named_coefficients(tastes, np.asarray(draw.constants))
         utilities = [np.matvec(x, tastes) + draw.constants[source] for x in designs]
         pairs = zip(utilities, scenarios, strict=True)
         if draw.inclusion is None or draw.weights is None or draw.attention is None:
-            yield [LogitProbabilities(values, own.available, named) for values, own in pairs]
+            yield [
+                LogitProbabilities(values, scenario.available, named) for values, scenario in pairs
+            ]
             continue
         cluster = np.asarray(draw.cluster)[fitted]
         cluster[new] = rng.choice(len(draw.weights), new.sum(), p=draw.weights / draw.weights.sum())
@@ -312,8 +367,10 @@ def probabilities_by_draw(
         sets = rng.random(attention.shape) < np.where(
             new[:, None], attention, draw.inclusion[fitted]
         )
-        sets, rest = sets[:, source][subject], (named, subject, attention[:, source])
+        sets, common_fields = sets[:, source][subject], (named, subject, attention[:, source])
         yield [
-            ConsiderationProbabilities(values, own.available & (sets | own.noticed), *rest)
-            for values, own in pairs
+            ConsiderationProbabilities(
+                values, scenario.available & (sets | scenario.noticed), *common_fields
+            )
+            for values, scenario in pairs
         ]

@@ -1,4 +1,4 @@
-"""The family's hyperparameters as users state them, and as arrays."""
+"""The logits' hyperparameters as users state them, and as arrays."""
 
 from collections.abc import Sequence
 from typing import Annotated, Self
@@ -19,7 +19,7 @@ CONSTANT_VARIANCE = 9.0
 
 
 class LogitPrior(HierarchyPrior):
-    """Also the prior on the alternatives' constants."""
+    """The hierarchy's priors, and the prior variance of the alternative-specific constants."""
 
     constant_variance: Positive | None = None
 
@@ -28,7 +28,11 @@ class LogitPrior(HierarchyPrior):
 
 
 class ConsiderationPrior(LogitPrior):
-    """Also the priors on sets: attention ~ Beta(strength * mean, strength * (1 - mean))."""
+    """The logit's priors, and those on the mixture of consideration sets.
+
+    Each attention probability is Beta(strength * mean, strength * (1 - mean)), and the Dirichlet
+    process's concentration has a gamma prior.
+    """
 
     set_size: Positive | None = None
     attention_mean: Interior | dict[str | int, Interior] | None = None

@@ -1,4 +1,4 @@
-"""A logit model bound to data: names and priors in, labelled draws out."""
+"""A logit model bound to data. It starts the sampler, labels the draws and predicts."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -53,7 +53,7 @@ _make_panel = jax.jit(make_panel, static_argnames="subjects")
 
 @dataclass(frozen=True, eq=False)
 class LogitProblem(Specification, BaseProblem):
-    """See `jaxchoice.models.protocol.Problem`."""
+    """A logit model bound to data. See `jaxchoice.models.protocol.Problem`."""
 
     def describe(self) -> dict[str, str]:
         utility, data = self.utility, self.utility.data
@@ -109,7 +109,7 @@ class LogitProblem(Specification, BaseProblem):
 
     @property
     def _reported_terms(self) -> Int[np.ndarray, " term"]:
-        """Terms go back to the formula's order, and those that are held fixed are left out."""
+        """The indices of the terms in the formula's order, without those whose means are fixed."""
         order = self.utility.written_order
         return order[np.asarray(self.taste_prior.beta_variance)[order] > 0]
 

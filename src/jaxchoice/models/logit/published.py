@@ -1,15 +1,14 @@
-"""The moves of Chib and Shimizu (2023), with the corrections listed in the docs.
+"""The sampler of Chib and Shimizu (2023), with the corrections that docs/logit.md lists.
 
-The moves on utility take a panel that offers only what is considered.
+The moves on the utility's parameters take a panel in which only the considered alternatives are
+available. Numbers such as A.6 are sections of the paper.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxchoice.kernels import sticks, tailored
 from jaxchoice.kernels.move import acceptance_probability
@@ -33,7 +32,7 @@ def move_beta(
     tastes: Tastes,
     free: tuple[bool, ...],
 ) -> tuple[Tastes, Float[Array, ""]]:
-    """A tailored move on the `free` betas, with the subjects' deviations fixed (section A.6)."""
+    """Tailored Metropolis-Hastings on the `free` betas, given the subjects' deviations (A.6)."""
     blocks, terms, slots, alts = panel.x.shape
     moving = np.flatnonzero(free)
 
@@ -71,7 +70,10 @@ def move_subjects(
     prior: TastePrior,
     tastes: Tastes,
 ) -> tuple[Tastes, Float[Array, " subject"]]:
-    """A random walk with the population's covariance, then that covariance (A.7 and A.8)."""
+    """Move each subject by a random walk, then update the population's covariance (A.7 and A.8).
+
+    The random walk's proposal has the population's covariance.
+    """
     key_walk, key_accept, key_cholesky = jax.random.split(key, 3)
 
     def log_density(deviations: Array) -> Array:
@@ -99,7 +101,7 @@ def move_constants(
     tuning: Tuning,
     tastes: Tastes,
 ) -> tuple[Tastes, Float[Array, ""]]:
-    """Tailored moves on one constant at a time, in random order (A.9)."""
+    """Tailored Metropolis-Hastings on one constant at a time, in random order (A.9)."""
     key_order, key_noise = jax.random.split(key)
     alts = tastes.constants.size
     odds = density.relative_odds(panel, tastes.coefficients, tastes.constants)
@@ -107,26 +109,29 @@ def move_constants(
     columns, picks = odds.reshape(-1, alts).T, panel.picks.sum(0)
     means = tastes.constants - prior.constant_gaps(tastes)
 
-    def move(denominator: Array, turn: Any) -> tuple[Array, Any]:
+    def move(denominator: Array, turn: tuple[Array, Array]) -> tuple[Array, PyTree]:
         j, uniform = turn
         old = tastes.constants[j]
-        rest = jnp.maximum(denominator - columns[j], 0)
+        other_odds = jnp.maximum(denominator - columns[j], 0)
 
-        def log_density(at: Array) -> Array:
-            value = picks[j] * at[0] - jnp.log(rest + columns[j] * jnp.exp(at[0] - old)).sum()
-            return value - (at[0] - means[j]) ** 2 / prior.constant_variance / 2
+        def log_density(constant: Array) -> Array:
+            value = (
+                picks[j] * constant[0]
+                - jnp.log(other_odds + columns[j] * jnp.exp(constant[0] - old)).sum()
+            )
+            return value - (constant[0] - means[j]) ** 2 / prior.constant_variance / 2
 
-        def curvature(at: Array) -> tuple[Array, Array]:
-            own = columns[j] * jnp.exp(at[0] - old)
-            share = own / (rest + own)
-            gradient = picks[j] - share.sum() - (at - means[j]) / prior.constant_variance
+        def curvature(constant: Array) -> tuple[Array, Array]:
+            moved_odds = columns[j] * jnp.exp(constant[0] - old)
+            share = moved_odds / (other_odds + moved_odds)
+            gradient = picks[j] - share.sum() - (constant - means[j]) / prior.constant_variance
             return gradient, (share @ (1 - share) + 1 / prior.constant_variance).reshape(1, 1)
 
         new, info = tailored.given_uniforms(
             uniform, old[None], log_density, curvature, tuning.anchor_constants[j][None]
         )
         new = jnp.where(prior.free[j], new[0], old)
-        return rest + columns[j] * jnp.exp(new - old), (new, info.acceptance * prior.free[j])
+        return other_odds + columns[j] * jnp.exp(new - old), (new, info.acceptance * prior.free[j])
 
     order = jax.random.permutation(key_order, alts)
     uniform = open_uniform(key_noise, (alts, 1 + EXTRA_UNIFORMS), odds.dtype)
@@ -138,7 +143,10 @@ def move_constants(
 def flip_sets(
     key: PRNGKeyArray, panel: Panel, tastes: Tastes, mixture: Mixture
 ) -> tuple[Mixture, Float[Array, ""]]:
-    """Algorithm 1: propose each membership from its prior, one alternative at a time."""
+    """The paper's Algorithm 1, which updates the sets one alternative at a time.
+
+    Whether the alternative is in each subject's set is proposed from its prior.
+    """
     key_order, key_noise = jax.random.split(key)
     inside = mixture.attention_logits.shape[1]
     odds = density.relative_odds(panel, tastes.coefficients, tastes.constants)
@@ -150,7 +158,7 @@ def flip_sets(
     proposed = (uniform[0] < attention) | (panel.picks[:, :inside].T > 0)
     before = mixture.sets.T
 
-    def flip(denominator: Array, j: Array) -> tuple[Array, Any]:
+    def flip(denominator: Array, j: Array) -> tuple[Array, PyTree]:
         sign = (proposed[j].astype(odds.dtype) - before[j])[panel.owner, None]
         # The chosen alternative always adds one, whatever rounding the subtraction suffers.
         candidate = jnp.maximum(denominator + jnp.where(sign == 0, 0, sign * columns[j]), 1)
@@ -180,16 +188,18 @@ def move_mixture(
     log_weights = sticks.log_weights_of(mixture.stick_logits)
     uniform = open_uniform(key_slice, mixture.labels.shape, logits.dtype)
     level = log_weights[mixture.labels] + jnp.log(uniform)
-    fits = sets.astype(logits.dtype) @ logits.T
-    fits += jax.nn.log_sigmoid(-logits).sum(1)
+    log_likelihoods = sets.astype(logits.dtype) @ logits.T
+    log_likelihoods += jax.nn.log_sigmoid(-logits).sum(1)
     if given_non_empty:
-        fits -= empty_sets.log_non_empty(logits)
-    labels = categorical(key_labels, jnp.where(log_weights >= level[:, None], fits, -jnp.inf))
+        log_likelihoods -= empty_sets.log_non_empty(logits)
+    labels = categorical(
+        key_labels, jnp.where(log_weights >= level[:, None], log_likelihoods, -jnp.inf)
+    )
     return mixture._replace(labels=labels)
 
 
 class PublishedSampler(LogitSampler):
-    """The paper's sweep, which has no step sizes to adapt."""
+    """The paper's sampler, which has no step sizes to adapt."""
 
     def step(
         self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]

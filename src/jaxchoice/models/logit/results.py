@@ -21,8 +21,21 @@ if TYPE_CHECKING:
 
 
 class Consideration:
-    """Reached as `fit.consideration`. Unless there is an outside option, population
-    probabilities are conditional on a set that is not empty.
+    """The posterior of the consideration sets, which a fit has as `fit.consideration`.
+
+    An outside option is in every set, so the tables leave it out. Without an outside option, the
+    population's probabilities are conditional on a set that is not empty.
+
+    Args:
+        posterior: The draws of the population's parameters, as in `fit.posterior`.
+        details: The individual-level draws, as in `fit.subject_draws`.
+
+    Examples:
+        ```python
+        model = jc.ConsiderationLogit("price")
+        fit = jc.sample(model, model.simulate(subjects=50, alternatives=4).data)
+        consideration = fit.consideration
+        ```
     """
 
     def __init__(self, posterior: xr.Dataset, details: xr.Dataset) -> None:
@@ -34,19 +47,56 @@ class Consideration:
         self._outside = details["inclusion"].attrs.get("outside")
 
     def inclusion(self) -> pd.DataFrame:
-        """The probability that each subject considers each alternative."""
+        """The posterior probability that each subject considers each alternative.
+
+        Returns:
+            A table with a row for each subject and a column for each alternative. The probability
+            is one for an alternative that the subject chose.
+
+        Examples:
+            ```python
+            consideration.inclusion()
+            ```
+        """
         mean = pooled(self._details["inclusion"]).mean(0, dtype=float)
         return pd.DataFrame(mean, self._subjects, self._alternatives)
 
     def estimated_sets(self, threshold: float = 0.5) -> pd.Series:
-        """Each subject's alternatives whose inclusion probability is above the threshold."""
+        """A point estimate of each subject's consideration set.
+
+        Args:
+            threshold: An alternative is in the set if its inclusion probability is above this.
+
+        Returns:
+            A series with a list of alternatives for each subject.
+
+        Examples:
+            ```python
+            consideration.estimated_sets(threshold=0.8)
+            ```
+        """
         members = [self._alternatives[row].tolist() for row in self.inclusion().values > threshold]
         return pd.Series(members, self._subjects, name="set")
 
     def subject_set_probabilities(
         self, subject: object, named: Iterable[Iterable[object]] | None = None
     ) -> pd.Series:
-        """The probability that one subject's set is each of the `named` sets (default: all)."""
+        """The posterior distribution of one subject's consideration set.
+
+        Args:
+            subject: The subject's label in the fitted data.
+            named: The sets of interest, each as a list of alternatives. The default is every
+                possible set, which needs 12 alternatives or fewer.
+
+        Returns:
+            A series with the probability that the subject's set is exactly each of those sets. Its
+            index has names like "{1, 2}".
+
+        Examples:
+            ```python
+            consideration.subject_set_probabilities(subject=1)
+            ```
+        """
         row = place(subject, self._subjects, "a subject of this fit")
         names, masks = sets.named_sets(self._alternatives, named, self._outside)
         inclusion = pooled(self._details["inclusion"].isel(subject=[row])).astype(float)
@@ -54,17 +104,51 @@ class Consideration:
         return pd.Series(draws.mean(0), pd.Index(names, name="set"), name="probability")
 
     def set_probabilities(self, named: Iterable[Iterable[object]] | None = None) -> pd.DataFrame:
-        """The population's share with each of the `named` sets (default: all), with intervals."""
+        """The share of the population that has each consideration set.
+
+        Args:
+            named: The sets of interest, each as a list of alternatives. The default is every
+                possible set, which needs 12 alternatives or fewer.
+
+        Returns:
+            A table with a row for each set, under a name like "{1, 2}". The columns are the share's
+            posterior `mean` and `sd`, and the ends of its 95% interval, `q2.5` and `q97.5`.
+
+        Examples:
+            ```python
+            consideration.set_probabilities([[1, 2], [1, 2, 3]])
+            ```
+        """
         names, masks = sets.named_sets(self._alternatives, named, self._outside)
         draws = sets.set_probabilities(*self._mixture(), masks, self._outside is None)
         return intervals(draws, pd.Index(names, name="set"))
 
     def attention(self) -> pd.DataFrame:
-        """The population's share that considers each alternative, with intervals."""
+        """The share of the population that considers each alternative.
+
+        Returns:
+            A table with a row for each alternative. The columns are the share's posterior `mean`
+            and `sd`, and the ends of its 95% interval, `q2.5` and `q97.5`.
+
+        Examples:
+            ```python
+            consideration.attention()
+            ```
+        """
         return intervals(pooled(self._posterior["attention"]), self._alternatives)
 
     def joint_attention(self) -> pd.DataFrame:
-        """The population's share that considers both of each pair; attention on the diagonal."""
+        """The share of the population that considers both alternatives of each pair.
+
+        Returns:
+            A table of posterior means, with a row and a column for each alternative. The diagonal
+            has the share that considers each single alternative.
+
+        Examples:
+            ```python
+            consideration.joint_attention()
+            ```
+        """
         weights, attention = self._mixture()
         if self._outside is None:
             weights = weights / sets.non_empty(weights, attention)[:, None]
@@ -75,16 +159,46 @@ class Consideration:
         return pd.DataFrame(joint, self._alternatives, self._alternatives)
 
     def thinned(self, subjects: int) -> "Consideration":
-        """The same results, for at most this many evenly spaced subjects."""
+        """The same results for fewer subjects, which keeps a table such as `co_clustering` small.
+
+        Args:
+            subjects: The most subjects to keep. They are evenly spaced in the order of the data.
+
+        Returns:
+            A `Consideration` for those subjects. Its results for the population are unchanged.
+
+        Examples:
+            ```python
+            consideration.thinned(10).co_clustering()
+            ```
+        """
         step = -(-len(self._subjects) // subjects)
         return Consideration(self._posterior, self._details.isel(subject=slice(None, None, step)))
 
     def co_clustering(self) -> pd.DataFrame:
-        """The probability that two subjects share a cluster."""
+        """The posterior probability that two subjects are in the same cluster.
+
+        Returns:
+            A table with a row and a column for each subject.
+
+        Examples:
+            ```python
+            consideration.co_clustering()
+            ```
+        """
         return partitions.co_clustering(pooled(self._details["cluster"]), self._subjects)
 
     def cluster_counts(self) -> pd.Series:
-        """The posterior probability of each number of occupied clusters."""
+        """The posterior distribution of the number of clusters that have members.
+
+        Returns:
+            A series of probabilities, indexed by the numbers of clusters that occur in the draws.
+
+        Examples:
+            ```python
+            consideration.cluster_counts()
+            ```
+        """
         counts = self._posterior.get("clusters")
         return partitions.count_probabilities(np.ones(1, int) if counts is None else pooled(counts))
 
@@ -96,15 +210,34 @@ class Consideration:
 
 
 class ConsiderationResults(HierarchyResults[Problem]):
-    """What a fit of `ConsiderationLogit` has beyond a fit of `Logit`."""
+    """The results that a fit of `ConsiderationLogit` has, in addition to those of `Logit`.
+
+    Examples:
+        ```python
+        model = jc.ConsiderationLogit("price")
+        fit = jc.sample(model, model.simulate(subjects=50, alternatives=4).data)
+        fit.consideration.attention()
+        ```
+    """
 
     @property
     def consideration(self) -> Consideration:
-        """Inclusion probabilities, set probabilities, attention and clusters."""
+        """A `Consideration`, whose methods describe the sets, the attention and the clusters."""
         return Consideration(self.fit.posterior, self.fit.subject_draws)
 
     def plot_consideration(self) -> "Figure":
-        """Attention, inclusion probabilities, co-clustering and the number of clusters."""
+        """Plot who considers what, and how the subjects cluster.
+
+        Returns:
+            A Matplotlib figure with four panels: the share that considers each alternative, the
+            distribution of the number of clusters, each subject's inclusion probabilities, and the
+            probability that two subjects share a cluster. It shows at most 600 subjects.
+
+        Examples:
+            ```python
+            fit.plot_consideration().savefig("consideration.png")
+            ```
+        """
         from jaxchoice.models.logit import plots
 
         shown = self.consideration.thinned(plots.MOST_SUBJECTS)

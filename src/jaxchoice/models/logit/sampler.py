@@ -1,4 +1,4 @@
-"""The default sampler, assembled from the family's moves."""
+"""The logits' default sampler, which is assembled from the shared moves and those in `moves`."""
 
 import dataclasses
 from functools import partial
@@ -37,14 +37,14 @@ class LogitSampler(eqx.Module):
     given_non_empty: bool = eqx.field(static=True)  # see `empty_sets`
 
     def divisible(self) -> tuple[Array, ...]:
-        """The blocks of choices, which are in the subjects' order."""
+        """The arrays that can be split over devices: the blocks of choices, in subjects' order."""
         panel = self.panel
         return panel.x, panel.available, panel.chosen, panel.real, panel.owner
 
     def step(
         self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]
     ) -> tuple[State, dict[str, Array]]:
-        """One sweep, and each move's mean acceptance probability."""
+        """Make one iteration of the sampler, adapt the step sizes, and return its statistics."""
         state, acceptance = self._sweep(key, state)
         step_sizes = {
             move: adapt_step_size(size, acceptance[move].reshape(-1, size.size).mean(0), gain)
@@ -52,7 +52,8 @@ class LogitSampler(eqx.Module):
             else size
             for move, size in state.step_sizes.items()
         }
-        # The weights are also drawn exactly, so their own trajectories can hide nothing.
+        # The clusters' weights are also drawn exactly, so a divergence in their HMC move cannot
+        # hide part of the posterior. It is not reported.
         trajectories = sorted(acceptance.keys() & {"population", "subjects", "alternatives"})
         diverged = {f"diverged_{move}": divergent_share(acceptance[move]) for move in trajectories}
         return state._replace(step_sizes=step_sizes), self._statistics(state, acceptance) | diverged
@@ -102,18 +103,18 @@ class LogitSampler(eqx.Module):
             given_non_empty=self.given_non_empty,
         )
         set_prior = self.set_prior
-        mixture, more = jax.lax.scan(
+        mixture, set_acceptance = jax.lax.scan(
             lambda mixture, key: move(key, set_prior, mixture, *given),
             mixture._replace(attention_logits=logits),
             # With many alternatives, the number of clusters mixes slowest of all.
             jax.random.split(key_sets, 1 + (inside > FEW_ALTERNATIVES)),
         )
-        more = {move: rates.ravel() for move, rates in more.items()}
+        set_acceptance = {move: rates.ravel() for move, rates in set_acceptance.items()}
         tastes = tastes._replace(constants=constants + change)
-        return State(tastes, mixture, sizes), acceptance | more
+        return State(tastes, mixture, sizes), acceptance | set_acceptance
 
     def _weights(self, mixture: Mixture) -> Float[Array, " cluster"]:
-        """The clusters' weights as reports take them: before any empty sets are left out."""
+        """The clusters' weights as they are reported, which is before empty sets are left out."""
         log_weights = sticks.log_weights_of(mixture.stick_logits)
         if self.given_non_empty:
             return jax.nn.softmax(log_weights - empty_sets.log_non_empty(mixture.attention_logits))
@@ -136,19 +137,21 @@ class LogitSampler(eqx.Module):
         return kept
 
     def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
-        """Subjects' coefficients and inclusion probabilities, and the mixture itself."""
+        """The individual-level draws: coefficients, inclusion probabilities and the mixture."""
         tastes, mixture, random = state.tastes, state.mixture, len(state.tastes.cholesky)
         kept = {"coefficient": self.taste_prior.as_written(tastes).coefficients[:, :random]}
         if mixture is None:
-            own = density.log_likelihood(self.panel, tastes.coefficients, tastes.constants)
-            return kept | {"log_likelihood": own}
+            log_likelihood = density.log_likelihood(
+                self.panel, tastes.coefficients, tastes.constants
+            )
+            return kept | {"log_likelihood": log_likelihood}
         logits = mixture.attention_logits
         inside = logits.shape[1]
         exposure = density.draw_exposure(
             key, self.panel, tastes.coefficients, tastes.constants, mixture.sets
         )
-        # Given the exposure, memberships are independent, so their probabilities describe the
-        # whole law of the set. That is far less noisy than the set itself.
+        # Given the exposure, alternatives enter a set independently, so their probabilities
+        # describe the set's whole distribution. They are far less noisy than the set itself.
         inclusion = density.inclusion_probability(
             exposure[:, :inside], logits[mixture.labels], self.panel.picks[:, :inside] > 0
         )
@@ -162,7 +165,7 @@ class LogitSampler(eqx.Module):
     def adapt(
         self, states: list[State], stats: dict[str, np.ndarray], progress: float
     ) -> tuple[Self, list[State]]:
-        """Refit the preconditioners, and make room for more clusters if they are wanted."""
+        """Refit the preconditioners, and raise the truncation level if more clusters are needed."""
         panel, prior, previous = jax.device_get((self.panel, self.taste_prior, self.tuning))
         tuned = tuning.tune(panel, prior, states, previous, memory=tuning_memory(progress))
         # Early on, the concentration still reflects the random start.

@@ -1,4 +1,4 @@
-"""Probabilities of consideration sets under a mixture of independent memberships."""
+"""Probabilities of consideration sets, where alternatives enter independently in each cluster."""
 
 import itertools
 from collections.abc import Iterable
@@ -16,9 +16,10 @@ MOST_TO_ENUMERATE = 12
 def named_sets(
     inside: pd.Index, sets: Iterable[Iterable[object]] | None, outside: object = None
 ) -> tuple[list[str], Bool[np.ndarray, "set inside"]]:
-    """Names and memberships of the given sets, or of all of them, smallest first.
+    """The names and the members of the given sets, or by default of all sets, smallest first.
 
-    The outside option is in every set and in no name, so with one the empty set counts too.
+    An outside option is in every set, but is left out of the names. So with one, the set that holds
+    no inside alternative is listed too.
     """
     if sets is None:
         if len(inside) > MOST_TO_ENUMERATE:
@@ -40,7 +41,7 @@ def named_sets(
 def non_empty_by_cluster(
     attention: Float[np.ndarray, "*cluster inside"],
 ) -> Float[np.ndarray, "*cluster"]:
-    """The probability that a set from each cluster holds anything."""
+    """The probability that a set from each cluster is not empty."""
     with np.errstate(divide="ignore"):
         return -np.expm1(np.log1p(-attention).sum(-1))
 
@@ -48,7 +49,7 @@ def non_empty_by_cluster(
 def non_empty(
     weights: Float[np.ndarray, "draw cluster"], attention: Float[np.ndarray, "draw cluster inside"]
 ) -> Float[np.ndarray, " draw"]:
-    """The probability that a set holds anything."""
+    """The probability that a set from the whole mixture is not empty."""
     return (weights * non_empty_by_cluster(attention)).sum(-1)
 
 

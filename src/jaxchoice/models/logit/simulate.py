@@ -62,7 +62,10 @@ def simulate(
     covariate_values: list[str],
     bind: Callable[[ChoiceData], LogitProblem],
 ) -> Simulation:
-    """Simulate regressors for `columns`, bind the model to them, and simulate its choices."""
+    """Simulate regressors for `columns`, bind the model to them, and simulate its choices.
+
+    `covariate_values` names the columns to simulate as the subjects' covariates.
+    """
     rng = np.random.default_rng(settings.seed)
     data = with_covariates(rng, _regressors(rng, settings, columns), covariate_values)
     problem = bind(data)
@@ -79,8 +82,8 @@ def simulate(
     considered = considered[data.subject]
     offered = np.zeros_like(considered)
     # An occasion with nothing to choose would leave no record, so its offer is drawn again.
-    while (again := ~(offered & considered).any(1)).any():
-        offered[again] = rng.random(offered[again].shape) < settings.availability
+    while (redraw := ~(offered & considered).any(1)).any():
+        offered[redraw] = rng.random(offered[redraw].shape) < settings.availability
         offered[:, len(data.inside) :] = True
     utility = systematic.reshape(offered.shape) + rng.gumbel(size=offered.shape)
     kept = offered.ravel()
@@ -126,7 +129,7 @@ def _regressors(
 def _tastes(
     rng: np.random.Generator, settings: SimulationSettings, problem: LogitProblem
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], Float[np.ndarray, " row"]]:
-    """The population's true values, the subjects' own, and each row's systematic utility."""
+    """The true values of the population and of the subjects, and each row's systematic utility."""
     utility, prior = problem.utility, problem.taste_prior
     names, random, data = utility.names, utility.random, utility.data
     need = "as [simulate] needs"
@@ -140,29 +143,30 @@ def _tastes(
         f"an alternative with a constant, {need}",
     )
     truth = {"beta": beta, "constant": constants}
-    # The utility's columns may have moved origins, which these changes make up for.
+    # Some columns of the utility may be measured from their means. These changes to the
+    # coefficients and the constants make up for that.
     of_beta, of_constants = utility.from_moved_origins(beta)
     coefficients = np.tile(beta, (len(data.subjects), 1))
 
     def utilities() -> Float[np.ndarray, " row"]:
-        own = (coefficients + of_beta)[data.subject[data.occasion]]
-        slopes = (utility.matrix_for(data) * own).sum(1)
+        row_coefficients = (coefficients + of_beta)[data.subject[data.occasion]]
+        slopes = (utility.matrix_for(data) * row_coefficients).sum(1)
         return slopes + (constants + of_constants)[data.alternative]
 
     if not random:
         return truth, {}, utilities()
 
-    root = np.asarray(drawn.cholesky)
-    sd = np.linalg.norm(root, axis=1)
-    correlation = root @ root.T / np.outer(sd, sd)
+    cholesky = np.asarray(drawn.cholesky)
+    sd = np.linalg.norm(cholesky, axis=1)
+    correlation = cholesky @ cholesky.T / np.outer(sd, sd)
     if settings.correlation is not None:
         correlation = equal_correlations(settings.correlation, random)
     sd = by_name(settings.sd, names[:random], sd, f"a random term, {need}")
     noise = rng.normal(size=(len(coefficients), random))
-    root = np.linalg.cholesky(correlation)
-    deviations = sd * (noise @ root.T)
+    cholesky = np.linalg.cholesky(correlation)
+    deviations = sd * (noise @ cholesky.T)
     if utility.upper_terms.active:
-        tastes = on_host(Tastes, beta, constants, sd[:, None] * root, deviations)
+        tastes = on_host(Tastes, beta, constants, sd[:, None] * cholesky, deviations)
         truth = with_upper_level(rng, utility.upper_terms, prior, tastes, settings.covariate)
         coefficients[:, :random] = truth.pop("coefficient")
         return truth, {"coefficient": coefficients[:, :random]}, utilities()
@@ -174,6 +178,7 @@ def _tastes(
 def _sets(
     rng: np.random.Generator, settings: SimulationSettings, problem: LogitProblem, prior: SetPrior
 ) -> tuple[dict[str, np.ndarray], Int[np.ndarray, " subject"], Bool[np.ndarray, "subject inside"]]:
+    """The population's true values, each subject's cluster, and its set of inside alternatives."""
     data, segments = problem.utility.data, settings.segments
     subjects, truth = len(data.subjects), {}
     if isinstance(segments, int):
@@ -195,17 +200,17 @@ def _sets(
     elif truncation > 1:
         truth["concentration"] = concentration
 
-    possible = 1 if data.has_outside else sets.non_empty(weights[None], attention[None])[0]
-    if possible < 1e-3:
+    non_empty_share = 1 if data.has_outside else sets.non_empty(weights[None], attention[None])[0]
+    if non_empty_share < 1e-3:
         raise InputError("[simulate] gives sets that are nearly all empty. Raise the attention.")
     labels, inside = np.zeros(subjects, int), np.zeros((subjects, attention.shape[1]), bool)
-    again = np.ones(subjects, bool)
+    redraw = np.ones(subjects, bool)
     # A subject with an empty set makes no choices, so it is never seen.
-    while again.any():
-        labels[again] = rng.choice(truncation, again.sum(), p=weights)
-        inside[again] = rng.random(inside[again].shape) < attention[labels[again]]
-        again = (inside.sum(1) == 0) & (not data.has_outside)
-    truth["attention"] = weights @ attention / possible
+    while redraw.any():
+        labels[redraw] = rng.choice(truncation, redraw.sum(), p=weights)
+        inside[redraw] = rng.random(inside[redraw].shape) < attention[labels[redraw]]
+        redraw = (inside.sum(1) == 0) & (not data.has_outside)
+    truth["attention"] = weights @ attention / non_empty_share
     if problem.max_clusters != 1:
         truth["clusters"] = np.unique(labels).size
     return truth, labels, inside

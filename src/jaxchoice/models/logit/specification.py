@@ -12,7 +12,7 @@ from jaxchoice.models.tastes.utility import Utility
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """A logit without consideration sets has no `set_prior`."""
+    """What sampling and prediction need of a logit. One without sets has no `set_prior`."""
 
     model: Model
     utility: Utility

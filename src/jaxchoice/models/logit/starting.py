@@ -1,4 +1,4 @@
-"""First states, and room for clusters. This is host work, in NumPy."""
+"""First states, the mixture's truncation level, and draws from its prior. All is in NumPy."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ MOST_CLUSTERS = 200
 
 
 def first_truncation(prior: SetPrior, subjects: int) -> int:
-    """Room for any concentration that its prior finds plausible."""
+    """A truncation level that is high enough for the prior's 99.5th percentile of concentration."""
     shape, rate = prior.concentration
     concentration = scipy.stats.gamma.ppf(0.995, shape, scale=1 / rate)
     return min(truncation_for(concentration, subjects), MOST_CLUSTERS)
@@ -32,7 +32,7 @@ def first_state(
     utility: Utility,
     truncation: int,
 ) -> State:
-    """A state scattered more widely than a posterior, but where the likelihood is finite."""
+    """A random start, more dispersed than a posterior draw, at which the likelihood is finite."""
     (subjects, alts), random = panel.picks.shape, taste_prior.covariance.scale.size
     widest, spread = np.abs(panel.x).max((0, 2, 3)), utility.spread
     scale = np.minimum(0.5 / spread, 30 / widest / np.sqrt(max(spread.size, 1)))
@@ -73,7 +73,7 @@ def _first_mixture(
 
 
 def with_more_clusters(states: list[State], stats: dict[str, np.ndarray]) -> list[State]:
-    """Add empty clusters if the last one is in use, or soon would be."""
+    """Raise the truncation level, if the last cluster is in use or soon would be."""
     mixtures = [state.mixture for state in states if state.mixture is not None]
     truncation, subjects = len(mixtures[0].attention_logits), mixtures[0].labels.size
     concentration = stats["concentration"]
@@ -84,7 +84,7 @@ def with_more_clusters(states: list[State], stats: dict[str, np.ndarray]) -> lis
     extra = min(max(wanted, truncation * 4 // 3 + 1), MOST_CLUSTERS) - truncation
 
     def grown(mixture: Mixture) -> Mixture:
-        # Any finite values will do: every sweep redraws the empty clusters.
+        # Any finite values will do, since every iteration redraws the empty clusters.
         logits: Any = np.pad(mixture.attention_logits, ((0, extra), (0, 0)), "edge")
         sticks: Any = np.pad(mixture.stick_logits, (0, extra))
         return mixture._replace(attention_logits=logits, stick_logits=sticks)
@@ -99,10 +99,10 @@ def prior_mixtures(
     Float[np.ndarray, "draw cluster"],
     Float[np.ndarray, "draw cluster inside"],
 ]:
-    """Concentrations, weights and attention probabilities from the prior.
+    """Draw concentrations, cluster weights and attention probabilities from the prior.
 
-    If sets are `given_non_empty`, the sticks are the clusters' shares among those sets. The weights
-    are always from before any empty sets are left out.
+    With `given_non_empty`, the stick-breaking prior describes the clusters' shares among the sets
+    that are not empty. The weights that are returned are always the shares among all sets.
     """
     concentration = rng.gamma(prior.concentration.shape, 1 / prior.concentration.rate, draws)
     sticks = rng.beta(1, concentration[:, None], (draws, truncation))

@@ -19,14 +19,14 @@ class Mixture(NamedTuple):
     """The consideration sets and the mixture that they come from."""
 
     sets: Bool[Array, "subject alt"]
-    labels: Int[Array, " subject"]
+    labels: Int[Array, " subject"]  # each subject's cluster
     attention_logits: Float[Array, "cluster inside"]
     stick_logits: Float[Array, " cluster-1"]
     concentration: Float[Array, ""]
 
 
 class State(NamedTuple):
-    """One chain. A plain logit has no mixture."""
+    """The state of one chain. A logit without consideration sets has no mixture."""
 
     tastes: Tastes
     mixture: Mixture | None

@@ -1,4 +1,4 @@
-"""Moves on every alternative at once, given the exposure that makes them independent."""
+"""Moves on all alternatives at once. Given the exposure, the alternatives are independent."""
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ def move_constants(
     exposure: Float[Array, "subject alt"],
     step_size: Float[Array, " alt"],
 ) -> tuple[Float[Array, " alt"], Float[Array, " alt"]]:
-    """Move all of a plain logit's constants at once given the exposure, each on its own.
+    """Move the constants of a logit without sets, by a separate HMC step for each one.
 
     `gaps` are the constants less their prior means. Returns the change in the constants, and the
     acceptance probabilities.
@@ -40,10 +40,11 @@ def move_constants(
         return picks * change - total * jnp.exp(change) + log_prior
 
     gradient_at = jax.grad(lambda shift: log_density(shift).sum())
-    # In one dimension the step adapts to its ceiling, and three such would overshoot.
-    still = jnp.zeros_like(step_size[:, None])
+    # In one dimension the step size adapts to its ceiling, and three steps of that size would
+    # overshoot.
+    no_shift = jnp.zeros_like(step_size[:, None])
     shift, info = hmc.gradient_step(
-        key, still, log_density, gradient_at, step_size / 2.5, LEAPFROG_STEPS
+        key, no_shift, log_density, gradient_at, step_size / 2.5, LEAPFROG_STEPS
     )
     return scale * shift[:, 0], info.acceptance
 
@@ -67,48 +68,54 @@ def move_constants_and_attention(
     and the acceptance probabilities.
     """
     inside = mixture.attention_logits.shape[1]
-    # An outside option rides along as a column that is surely considered and cannot move.
+    # An outside option is carried as an extra column, which is surely considered and whose
+    # attention does not move.
     outside = ((0, 0), (0, gaps.size - inside))
     latent = jnp.arange(gaps.size) < inside
     logits = jnp.pad(mixture.attention_logits, outside)
     a, b = jnp.pad(prior.shapes, outside, constant_values=1)
-    sure = (panel.picks > 0) | ~latent
+    surely_considered = (panel.picks > 0) | ~latent
 
-    sizes, choosers = tally(mixture.labels, sure.astype(logits.dtype), len(logits))
+    sizes, choosers = tally(mixture.labels, surely_considered.astype(logits.dtype), len(logits))
     if empties is not None:
         sizes = sizes.at[mixture.labels].add(empties)
     sizes = sizes[:, None]
     picks = panel.picks.sum(0)
-    # Rough curvatures. They may depend on the labels and the data, but not on what moves.
+    # Approximate curvatures, for preconditioning. They may depend on the labels and the data, but
+    # not on anything that this move changes.
     constant_scale = _constant_scale(picks, taste_prior)
     rate = (a + choosers) / (a + b + sizes)
     precision = (a + choosers) * (1 - rate) * 0.6 + 0.3
     logit_scale = (latent & (sizes > 0)) / jnp.sqrt(precision)
 
     def placed(shift: Array) -> tuple[Array, Array, Array, Array]:
-        change, at = constant_scale * shift[:, 0], logits + logit_scale * shift[:, 1:].T
-        w = exposure * jnp.exp(change)
-        return change, at, w, at[mixture.labels] - w
+        change, moved_logits = constant_scale * shift[:, 0], logits + logit_scale * shift[:, 1:].T
+        moved_exposure = exposure * jnp.exp(change)
+        return change, moved_logits, moved_exposure, moved_logits[mixture.labels] - moved_exposure
 
     def log_density(shift: Array) -> Array:
-        change, at, _, log_odds = placed(shift)
-        # log(1 - q + q exp(-w)) is log(1 - q) + softplus(log_odds), and log(q exp(-w)) is
-        # log(1 - q) + log_odds.
-        rest = jnp.exp(jnp.where(sure, -jnp.inf, -jnp.abs(log_odds)))
-        value = jnp.log(1 + rest).sum(0) + jnp.where(sure | (log_odds > 0), log_odds, 0).sum(0)
-        value += (a * at - (sizes + a + b) * jax.nn.softplus(at)).sum(0)
+        change, moved_logits, _, log_odds = placed(shift)
+        # With attention q and exposure w, log(1 - q + q exp(-w)) is log(1 - q) +
+        # softplus(log_odds), and log(q exp(-w)) is log(1 - q) + log_odds.
+        small_odds = jnp.exp(jnp.where(surely_considered, -jnp.inf, -jnp.abs(log_odds)))
+        value = jnp.log(1 + small_odds).sum(0) + jnp.where(
+            surely_considered | (log_odds > 0), log_odds, 0
+        ).sum(0)
+        value += (a * moved_logits - (sizes + a + b) * jax.nn.softplus(moved_logits)).sum(0)
         return value + picks * change - (gaps + change) ** 2 / taste_prior.constant_variance / 2
 
     def gradient_at(shift: Array) -> Array:
-        change, at, w, log_odds = placed(shift)
-        included = jnp.where(sure, 1, jax.nn.sigmoid(log_odds))
-        on_constant = picks - (included * w).sum(0)
+        change, moved_logits, moved_exposure, log_odds = placed(shift)
+        included = jnp.where(surely_considered, 1, jax.nn.sigmoid(log_odds))
+        on_constant = picks - (included * moved_exposure).sum(0)
         on_constant -= (gaps + change) / taste_prior.constant_variance
         counts = jax.ops.segment_sum(included, mixture.labels, len(logits))
-        on_logits = counts + a - (sizes + a + b) * jax.nn.sigmoid(at)
+        on_logits = counts + a - (sizes + a + b) * jax.nn.sigmoid(moved_logits)
         return jnp.vstack([constant_scale * on_constant, logit_scale * on_logits]).T
 
-    still = jnp.zeros((step_size.size, 1 + len(logits)), step_size.dtype)
-    shift, info = hmc.gradient_step(key, still, log_density, gradient_at, step_size, LEAPFROG_STEPS)
+    no_shift = jnp.zeros((step_size.size, 1 + len(logits)), step_size.dtype)
+    shift, info = hmc.gradient_step(
+        key, no_shift, log_density, gradient_at, step_size, LEAPFROG_STEPS
+    )
     logits += logit_scale * shift[:, 1:].T
     return constant_scale * shift[:, 0], logits[:, :inside], info.acceptance

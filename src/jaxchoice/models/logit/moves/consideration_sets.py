@@ -1,17 +1,15 @@
 """The default sampler's moves on the consideration sets and their mixture.
 
-Given the exposure w, an alternative that a subject never chose has the likelihood
-exp(-w) + (1 - exp(-w)) (1 - attention). The second term stands for its being *ruled out*: it would
-have been chosen if it were considered. The first says nothing of attention. Conditioning on what is
-ruled out is as conjugate as conditioning on whole sets, but imputes far less, so clusters move
-faster.
+Given the exposure w, an alternative that a subject never chose has the likelihood exp(-w) + (1 -
+exp(-w)) (1 - attention). The second term is the case in which it is *ruled out*: the subject would
+have chosen it, had it been considered. The first term does not depend on attention. Conditioning on
+what is ruled out keeps the attention conjugate, as conditioning on whole sets does. But it imputes
+far less, so the clusters mix faster.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxchoice._xla.fast_log import log
 from jaxchoice.kernels import split_merge, sticks
@@ -22,8 +20,9 @@ from jaxchoice.random import categorical, logit_beta, open_uniform
 
 WEIGHT_STEPS = 12
 COLLAPSED_UPDATES = 48
-# With few alternatives, splits and merges are cheap and set the pace of the number of clusters.
-# With many, they are seldom accepted and serve only to leave a poor start.
+# The number of split-merge attempts is this over the number of alternatives, and at least one. With
+# few alternatives they are cheap, and decide how fast the number of clusters mixes. With many they
+# are seldom accepted, and serve only to leave a poor start.
 SPLIT_MERGE_BUDGET = 16
 
 
@@ -49,27 +48,27 @@ def move_sets(
     acceptance = {}
 
     if truncation > 1:
-        fits = cluster_log_likelihood(exposure, logits, ever_chosen)
+        log_likelihoods = cluster_log_likelihood(exposure, logits, ever_chosen)
         if given_non_empty:
-            fits -= empty_sets.log_non_empty(logits)
+            log_likelihoods -= empty_sets.log_non_empty(logits)
         weights = sticks.Weights(mixture.stick_logits, concentration)
         (stick_logits, concentration), info = sticks.weights_step(
-            keys[0], weights, fits, prior.concentration, step_size, WEIGHT_STEPS
+            keys[0], weights, log_likelihoods, prior.concentration, step_size, WEIGHT_STEPS
         )
         acceptance["weights"] = info.acceptance
         log_weights = sticks.log_weights_of(stick_logits)
-        labels = categorical(keys[1], fits + log_weights)
+        labels = categorical(keys[1], log_likelihoods + log_weights)
 
-    kept, empties = jnp.exp(-exposure), jnp.zeros_like(exposure[:, 0])
+    survival, empties = jnp.exp(-exposure), jnp.zeros_like(exposure[:, 0])
     if given_non_empty:
         empties = empty_sets.draw_empty_sets(jax.random.fold_in(key, 7), logits, labels)
-    uniform = jax.random.uniform(keys[2], (2, *kept.shape), kept.dtype)
-    ruled_out = _rule_out(uniform[0], jax.nn.sigmoid(-logits)[labels], kept, ever_chosen)
+    uniform = jax.random.uniform(keys[2], (2, *survival.shape), survival.dtype)
+    ruled_out = _rule_out(uniform[0], jax.nn.sigmoid(-logits)[labels], survival, ever_chosen)
 
     if truncation > 1:
         if collapsed_gibbs:
             labels, ruled_out = _collapsed_gibbs(
-                keys[3], prior, log_weights, kept, ever_chosen, labels, ruled_out, empties
+                keys[3], prior, log_weights, survival, ever_chosen, labels, ruled_out, empties
             )
 
         def attempt(labels: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
@@ -90,9 +89,12 @@ def move_sets(
     return mixture._replace(sets=mixture.sets.at[:, :inside].set(considered)), acceptance
 
 
-def _rule_out(uniform: Array, unseen: Array, kept: Array, chosen: Array) -> Array:
-    """`unseen` is the chance of not being considered, and `kept` is exp(-exposure)."""
-    return ~chosen & (uniform * kept < (1 - uniform) * (1 - kept) * unseen)
+def _rule_out(uniform: Array, unseen: Array, survival: Array, chosen: Array) -> Array:
+    """Draw which alternatives are ruled out.
+
+    `unseen` is the probability of not being considered, and `survival` is exp(-exposure).
+    """
+    return ~chosen & (uniform * survival < (1 - uniform) * (1 - survival) * unseen)
 
 
 def redraw_mixture(
@@ -102,9 +104,10 @@ def redraw_mixture(
     present: Bool[Array, "subject inside"],
     absent: Float[Array, "subject inside"],
 ) -> Mixture:
-    """Draw the concentration, sticks and attention, given the labels and some memberships.
+    """Draw the concentration, sticks and attention, given the labels and what is known of the sets.
 
-    `absent` counts the sets of each subject that are known to lack each alternative.
+    `present` marks the alternatives that are known to be in each subject's set. `absent` counts the
+    subject's sets that are known to lack each alternative, with any empty sets that it drew.
     """
     key_concentration, key_betas = jax.random.split(key)
     truncation, inside = mixture.attention_logits.shape
@@ -128,7 +131,7 @@ def redraw_mixture(
 def _attention_shapes(
     prior: SetPrior, labels: Array, present: Array, absent: Array, truncation: int
 ) -> tuple[Float[Array, "cluster inside"], Float[Array, "cluster inside"]]:
-    """The two shapes of the attention's beta law."""
+    """The two shapes of each attention probability's conditional beta distribution."""
     flags = jnp.stack([present, absent], 1).astype(prior.shapes.dtype)
     shapes = prior.shapes + jax.ops.segment_sum(flags, labels, truncation)
     return shapes[:, 0], shapes[:, 1]
@@ -138,7 +141,7 @@ def _collapsed_gibbs(
     key: PRNGKeyArray,
     prior: SetPrior,
     log_weights: Float[Array, " cluster"],
-    kept: Float[Array, "subject inside"],
+    survival: Float[Array, "subject inside"],
     ever_chosen: Bool[Array, "subject inside"],
     labels: Int[Array, " subject"],
     ruled_out: Bool[Array, "subject inside"],
@@ -146,31 +149,34 @@ def _collapsed_gibbs(
 ) -> tuple[Int[Array, " subject"], Bool[Array, "subject inside"]]:
     """Redraw a few subjects' labels and what they rule out, with the attention integrated out.
 
-    Under a sparse prior, drawn attention is all but zero for whatever no member considers, which
-    locks subjects into their clusters. The number of visits does not grow with the data. A subject
-    that brings empty sets stays where it is, since moving those too would cost far more.
+    Under a sparse prior, a cluster's drawn attention is nearly zero for whatever no member
+    considers, which locks subjects into their clusters. The number of these collapsed Gibbs updates
+    does not grow with the data. A subject that drew empty sets keeps its label, since moving those
+    sets too would cost far more.
     """
     (subjects, inside), truncation = ruled_out.shape, log_weights.size
-    visits, dtype = min(COLLAPSED_UPDATES, subjects), kept.dtype
-    uniform = open_uniform(key, (visits, 1 + truncation + inside), dtype)
-    who = ((uniform[0, 0] * subjects).astype(int) + jnp.arange(visits)) % subjects
+    updates, dtype = min(COLLAPSED_UPDATES, subjects), survival.dtype
+    uniform = open_uniform(key, (updates, 1 + truncation + inside), dtype)
+    selected = ((uniform[0, 0] * subjects).astype(int) + jnp.arange(updates)) % subjects
     noisy_weights = log_weights - jnp.log(-jnp.log(uniform[:, 1 : 1 + truncation]))
     cluster = jnp.arange(truncation)[:, None]
 
-    def visit(shapes: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
-        label, out, chosen, kept, weights, level, stays = row
-        own = cluster == label
-        a, b = shapes[0] - (own & chosen), shapes[1] - (own & out)
-        fits = jnp.where(chosen, a, a * kept + b) / (a + b)
-        label = jnp.where(stays, label, jnp.argmax(weights + log(fits).sum(1)))
-        out = _rule_out(level, b[label] / (a + b)[label], kept, chosen)
-        own = cluster == label
-        return (a + (own & chosen), b + (own & out)), (label, out)
+    def update_subject(
+        shapes: tuple[Array, Array], row: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], PyTree]:
+        label, excluded, chosen, survival, weights, uniforms, stays = row
+        is_member = cluster == label
+        a, b = shapes[0] - (is_member & chosen), shapes[1] - (is_member & excluded)
+        likelihoods = jnp.where(chosen, a, a * survival + b) / (a + b)
+        label = jnp.where(stays, label, jnp.argmax(weights + log(likelihoods).sum(1)))
+        excluded = _rule_out(uniforms, b[label] / (a + b)[label], survival, chosen)
+        is_member = cluster == label
+        return (a + (is_member & chosen), b + (is_member & excluded)), (label, excluded)
 
-    rows = labels[who], ruled_out[who], ever_chosen[who], kept[who]
+    rows = labels[selected], ruled_out[selected], ever_chosen[selected], survival[selected]
     _, (new_labels, new_flags) = jax.lax.scan(
-        visit,
+        update_subject,
         _attention_shapes(prior, labels, ever_chosen, ruled_out + empties[:, None], truncation),
-        (*rows, noisy_weights, uniform[:, 1 + truncation :], empties[who] > 0),
+        (*rows, noisy_weights, uniform[:, 1 + truncation :], empties[selected] > 0),
     )
-    return labels.at[who].set(new_labels), ruled_out.at[who].set(new_flags)
+    return labels.at[selected].set(new_labels), ruled_out.at[selected].set(new_flags)
