@@ -1,1 +1,1 @@
-"""The normal hierarchy of subjects' coefficients, which the families of choices share."""
+"""The normal hierarchy of subjects' coefficients, which the logit and conjoint models share."""

@@ -1,9 +1,10 @@
-"""Settling a utility's priors, and the centred columns on which its sampler runs."""
+"""Resolving a utility's default priors, and centring the columns on which its sampler runs."""
 
 from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxchoice.data import identification
 from jaxchoice.data.choice_data import ChoiceData
@@ -29,18 +30,20 @@ Prior = TypeVar("Prior", bound=HierarchyPrior)
 def bind_prior(
     utility: Utility, prior: Prior, centre: bool, constant_variance: float | None = None
 ) -> tuple[Utility, Prior, TastePrior]:
-    """The utility as its sampler sees it, the prior with every default resolved, and its arrays.
+    """Centre a utility's columns and resolve its prior.
 
-    Without `centre`, every regressor is measured from zero. A family whose state has no
-    constants gives no `constant_variance`.
+    Returns the utility as its sampler sees it, the prior with every default filled in, and that
+    prior as arrays. Without `centre`, every regressor is measured from zero. A model whose state
+    has no constants passes no `constant_variance`.
     """
     names, random, data, written = utility.names, utility.random, utility.data, utility.written
     at_means, terms = prior.at_means(names) if centre else [], len(utility.names)
     upper_terms = (
         utility.upper_terms.centred(data) if COVARIATES in at_means else utility.upper_terms
     )
-    # `shifts` centre the columns. `absorbed` is how random terms take up the shifts of each other's
-    # deviations, and `moved` marks the random terms whose origin moves because none can.
+    # `shifts` centre the columns. `absorbed` says how random terms absorb the shifts in each
+    # other's deviations. `moved` marks the random terms whose origin moves, because no other random
+    # term can absorb their shift. `stranded` marks the terms that cannot be centred.
     shifts = np.zeros((terms + utility.free.size, terms))
     absorbed, (moved, stranded) = np.zeros((random, random)), np.zeros((2, terms), bool)
     if centre:
@@ -53,17 +56,17 @@ def bind_prior(
         centred = less(written, shifts, data.alternative)
         spread = identification.spreads(data, centred, names)
         distance = np.abs(identification.centred(data, written - centred)).max(0) / spread
-    doubts = cautions.of_uncentred_terms(names, stranded)
-    doubts += cautions.of_random_slopes(names, distance * moved, not prior.is_inverse_wishart)
+    messages = cautions.of_uncentred_terms(names, stranded)
+    messages += cautions.of_random_slopes(names, distance * moved, not prior.is_inverse_wishart)
     # An inverse Wishart, or a prior that the user set on the covariates' effects, describes the
     # random terms as they are written.
     moved &= not prior.is_inverse_wishart
     if prior.is_inverse_wishart or (upper_terms.names and COVARIATES not in at_means):
         absorbed[:] = 0
-    # The sampler's columns are centred wherever that leaves the model as it is meant.
+    # The sampler's columns are centred wherever that does not change the intended model.
     sampled = shifts * (moved | np.pad(absorbed.any(0), (0, terms - random), constant_values=True))
 
-    # `centred` lists only the parts for which it makes a difference.
+    # The resolved prior's `centred` lists only the parts for which centring makes a difference.
     parts = np.array(names + [CONSTANTS] * utility.free.size)
     is_centred = np.isin(parts, at_means) & shifts.any(1)
     listed = dict.fromkeys(parts[is_centred].tolist())
@@ -86,7 +89,7 @@ def bind_prior(
         upper_terms=upper_terms,
         shifts=shifts,
         moved_origins=shifts * moved,
-        cautions=doubts + cautions.of_priors_at_zero(parts, names, pulls),
+        cautions=messages + cautions.of_priors_at_zero(parts, names, pulls),
     )
     return utility, prior, arrays._replace(centring=centring)
 
@@ -109,15 +112,15 @@ def bind_prior_without_utility(
 def _centring(
     shifts: Shifts,
     sampled: Shifts,
-    is_centred: np.ndarray,
-    absorbed: np.ndarray,
+    is_centred: Bool[np.ndarray, " term+alt"],
+    absorbed: Float[np.ndarray, "random random"],
     upper_terms: UpperLevelTerms,
 ) -> Centring | None:
-    """Nothing, in the common case where no column's origin matters."""
+    """The maps from the sampler's unknowns to the user's, or `None` if no origin matters."""
     if not (sampled.any() or shifts[is_centred].any() or upper_terms.covariate_shifts.any()):
         return None
-    # A centred prior needs the shifts that the sampler's columns lack. A prior at zero needs those
-    # that they have to be undone.
+    # A prior at the means needs the shifts that the sampler's columns have not had. A prior at zero
+    # needs those that they have had to be undone.
     still_to_make = unit_inverse(coefficient_map(shifts)) @ (shifts - sampled)
     return on_host(
         Centring,

@@ -1,4 +1,4 @@
-"""Where a choice model's answers still rest on where some regressor's zero is."""
+"""Cautions for a choice model whose estimates still depend on a regressor's origin."""
 
 import numpy as np
 from jaxtyping import Float
@@ -21,7 +21,11 @@ def _named(names: list[str] | np.ndarray, flags: Columns | np.bool_) -> str:
 def of_random_slopes(
     names: list[str], distance: Float[np.ndarray, " term"], was_moved: bool
 ) -> list[str]:
-    """`distance` is how many spreads an arbitrary zero is from the mean, if nothing takes it up."""
+    """Caution about random slopes that have an arbitrary origin and no random intercept.
+
+    `distance` is how many spreads each such term's zero is from its mean, and is zero for other
+    terms. `was_moved` says whether their origins were moved to their means.
+    """
     if was_moved:
         return moved_origin_cautions(names, distance, f"Set centre = false for zero. {INTERCEPT}")
     if not (far := distance > 1).any():
@@ -34,7 +38,7 @@ def of_random_slopes(
 
 
 def of_uncentred_terms(names: list[str], stranded: Columns) -> list[str]:
-    """Terms with an arbitrary zero, whose shift no other term can take up."""
+    """Caution about terms that have an arbitrary origin, and whose shift no other term absorbs."""
     if not stranded.any():
         return []
     return [
@@ -47,7 +51,11 @@ def of_uncentred_terms(names: list[str], stranded: Columns) -> list[str]:
 def of_priors_at_zero(
     parts: np.ndarray, names: list[str], pulls: Float[np.ndarray, "part term"]
 ) -> list[str]:
-    """`pulls` are in prior sds of each part whose prior the user set, for an ordinary slope."""
+    """Caution about a prior that the user set, if it applies at a zero that is far from the data.
+
+    `pulls` says how far a slope of ordinary size on each term moves each of the `parts`, which are
+    the terms and the constants. It is in units of that part's prior sd.
+    """
     if not (strong := pulls > PULL).any():
         return []
     return [

@@ -1,8 +1,10 @@
 """Centring a choice model's regressors. `jaxchoice.models.centring` says why.
 
-A slope's mean is centred wherever the constants and the other terms can take up the shift. Its
-deviations need a random term to do that, such as a random intercept. Without one, zero is the point
-at which subjects do not differ, and that is part of the model. It is moved only if it is arbitrary.
+Centring subtracts a shift from a column. That leaves the model the same only if other columns can
+absorb the shift. For a slope's mean, the constants and the other terms can do so. For the subjects'
+deviations from that mean, it takes another random term, such as a random intercept. Without one,
+the regressor's zero is the point at which subjects do not differ, which is part of the model. That
+zero is moved only if it is arbitrary.
 """
 
 from dataclasses import dataclass
@@ -11,20 +13,20 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data import identification
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.models.centring import UNEXPLAINED, Column, Columns, Matrix, Origins, combination
 
-# Coefficients are the terms' and then the constants'. Column k of such a matrix is the combination
-# of their regressors that centring takes off term k.
+# The rows are the terms and then the constants. Column k holds the combination of their regressors
+# that centring subtracts from term k.
 Shifts = Float[np.ndarray, "term+alt term"]
 
 
 @dataclass(frozen=True, eq=False)
 class Span:
-    """Combinations of the columns and the constants, as far as choices can tell them apart."""
+    """Linear combinations of the columns and constants, as far as choices can tell them apart."""
 
     data: ChoiceData
     free: Bool[np.ndarray, " alt"]  # the alternatives that have a constant
@@ -43,24 +45,26 @@ class Span:
         self, matrix: Matrix, usable: Columns, target: Column
     ) -> Float[np.ndarray, " term+alt"] | None:
         """The weights that make the target out of the usable columns and the constants, if any."""
-        found = np.zeros(usable.size + self.free.size)
+        weights = np.zeros(usable.size + self.free.size)
         size = np.linalg.norm(identification.centred(self.data, target[:, None]))
         if size <= 1e-9 * np.linalg.norm(target):  # it is the same throughout every occasion
-            return found
+            return weights
         within = identification.centred(self.data, np.column_stack([matrix[:, usable], target]))
         dummies, inverse = self._dummies
         constants = inverse @ (dummies.T @ within)
-        left = within - identification.centred(self.data, dummies @ constants)
-        left[:, np.linalg.norm(left, axis=0) <= UNEXPLAINED * np.linalg.norm(within, axis=0)] = 0
-        if (own := combination(left[:, :-1], left[:, -1])) is None:
+        residuals = within - identification.centred(self.data, dummies @ constants)
+        residuals[
+            :, np.linalg.norm(residuals, axis=0) <= UNEXPLAINED * np.linalg.norm(within, axis=0)
+        ] = 0
+        if (of_columns := combination(residuals[:, :-1], residuals[:, -1])) is None:
             return None
-        found[np.flatnonzero(usable)] = own
-        found[usable.size :] = self.free * (constants[:, -1] - constants[:, :-1] @ own)
-        return found
+        weights[np.flatnonzero(usable)] = of_columns
+        weights[usable.size :] = self.free * (constants[:, -1] - constants[:, :-1] @ of_columns)
+        return weights
 
 
-def less(matrix: Matrix, shifts: Shifts, alternative: np.ndarray) -> Matrix:
-    """The columns with these shifts taken off, given each row's alternative."""
+def less(matrix: Matrix, shifts: Shifts, alternative: Int[np.ndarray, " row"]) -> Matrix:
+    """The columns with the shifts subtracted, given each row's alternative."""
     if not shifts.any():
         return matrix
     terms = matrix.shape[1]
@@ -70,29 +74,35 @@ def less(matrix: Matrix, shifts: Shifts, alternative: np.ndarray) -> Matrix:
 def mean_shifts(
     origins: Origins, span: Span, matrix: Matrix, absorbers: Columns
 ) -> tuple[Shifts, Columns]:
-    """The shifts that centre every column, as far as the absorbers and the constants allow.
+    """The shifts that centre every column, as far as the constants and `absorbers` can absorb them.
 
-    Also returns the columns that have an arbitrary origin, but cannot be centred.
+    `absorbers` marks the columns whose coefficients are free to absorb a shift. Also returns which
+    columns have an arbitrary origin, but cannot be centred.
     """
     stranded = np.array(list(map(origins.has_arbitrary_origin, range(absorbers.size))), bool)
     shifts = np.zeros((absorbers.size + span.free.size, absorbers.size))
 
-    def can_take_up(column: int, shift: Column) -> bool:
-        found = span.weights(matrix, absorbers & origins.simpler_than(column), shift)
-        if found is not None:
-            shifts[:, column], stranded[column] = found, False
-        return found is not None
+    def can_absorb(column: int, shift: Column) -> bool:
+        weights = span.weights(matrix, absorbers & origins.simpler_than(column), shift)
+        if weights is not None:
+            shifts[:, column], stranded[column] = weights, False
+        return weights is not None
 
-    origins.shifts(can_take_up)
+    origins.shifts(can_absorb)
     return shifts, stranded
 
 
 def deviation_shifts(
-    origins: Origins, data: ChoiceData, matrix: Matrix, shifts: Shifts, signs: np.ndarray
+    origins: Origins,
+    data: ChoiceData,
+    matrix: Matrix,
+    shifts: Shifts,
+    signs: Float[np.ndarray, " random"],
 ) -> tuple[Float[np.ndarray, "random random"], Columns]:
-    """How the random terms take up each other's `shifts`, and which of them have their zero moved.
+    """How the random terms absorb each other's `shifts`, and which of them have their zero moved.
 
-    The random terms come first, and a signed one's log-normal cannot mix with the others.
+    The random terms come first. A term with a sign constraint is log-normal, so it can neither
+    absorb a shift nor have its own absorbed.
     """
     terms, random = matrix.shape[1], signs.size
     span = Span(data, np.zeros(len(data.alternatives), bool))
@@ -103,14 +113,14 @@ def deviation_shifts(
         if not shifts[:, column].any():
             continue
         usable, shift = normal & origins.simpler_than(column), (matrix - centred)[:, column]
-        found = span.weights(current, usable, shift) if normal[column] else None
-        if found is not None:
-            absorbed[:, column] = found[:random]
+        weights = span.weights(current, usable, shift) if normal[column] else None
+        if weights is not None:
+            absorbed[:, column] = weights[:random]
         elif origins.has_arbitrary_origin(column):
             moved[column], current[:, column] = True, centred[:, column]
     return absorbed, moved
 
 
 def coefficient_map(shifts: Shifts) -> Float[np.ndarray, "term+alt term+alt"]:
-    """From the coefficients of the shifted columns, to those of the columns as they were."""
+    """The matrix that takes the shifted columns' coefficients to those of the original columns."""
     return np.eye(len(shifts)) - np.pad(shifts, ((0, 0), (0, len(shifts) - shifts.shape[1])))

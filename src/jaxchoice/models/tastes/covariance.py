@@ -1,4 +1,8 @@
-"""What the moves, the tuning and the simulators need of the hierarchy's two covariance priors."""
+"""Operations on the hierarchy's covariance, for either of its two priors.
+
+One prior is an inverse Wishart. The other separates the sds, which are half-normal, from the
+correlations. The moves, the tuning and the simulators come here so that they can serve both.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -17,14 +21,15 @@ Prior = CovariancePrior | SeparationPrior
 Cholesky = Float[Array, "random random"]
 Root = TypeVar("Root", np.ndarray, Array)
 Square = Float[np.ndarray, "entry entry"]
-# An sd's knee, in its standard errors given all else. See `separation.coordinates_of`.
+# HMC's coordinate for an sd changes from logarithmic to linear at a point called its knee. This is
+# the knee in the sd's conditional standard errors. See `separation.coordinates_of`.
 KNEE = 0.8
 
 
 def update(
     key: PRNGKeyArray, cholesky: Cholesky, deviations: Float[Array, "subject random"], prior: Prior
 ) -> Cholesky:
-    """The covariance's next factor, given the subjects' deviations from the mean."""
+    """Update the covariance's Cholesky factor, given the subjects' deviations from the mean."""
     if isinstance(prior, SeparationPrior):
         return separation.step(key, cholesky, deviations, prior)[0]
     return hierarchy.draw_cholesky(key, deviations, prior)
@@ -40,11 +45,12 @@ def triangular(root: Root) -> Root:
 def strongest_first(
     sds: Float[np.ndarray, "chain random"], information: Float[np.ndarray, " random"], prior: Prior
 ) -> Int[np.ndarray, " random"]:
-    """The order in which HMC factorises the covariance, given a typical subject's information.
+    """The order of the terms in which HMC factorises the covariance.
 
-    A term's correlations are free to move only if no later row of the factor is pinned by the
-    data. So the terms in which subjects can be told apart best come first. An inverse Wishart
-    keeps every sd away from zero, and the terms' own order.
+    `information` is a typical subject's information about each term. A term's correlations are free
+    to move only if the data pin down no later row of the Cholesky factor. So the terms in which
+    subjects can best be told apart come first. An inverse Wishart keeps every sd away from zero, so
+    under it the terms keep their order.
     """
     if not isinstance(prior, SeparationPrior):
         return np.arange(information.size)
@@ -54,9 +60,10 @@ def strongest_first(
 def moving_from(
     cholesky: Cholesky, prior: Prior, tuning: Tuning
 ) -> tuple[Cholesky, Callable[[Float[Array, " entry"]], tuple[Cholesky, Float[Array, ""]]]]:
-    """The factor of the terms in `tuning.order`, and a function that moves it.
+    """The Cholesky factor with the terms in `tuning.order`, and a function that moves it.
 
-    That function takes a change in HMC's coordinates, and gives the factor and their log prior.
+    That function takes a change in HMC's coordinates. It returns the new Cholesky factor, and the
+    log prior density of the coordinates.
     """
     if isinstance(prior, SeparationPrior):
         factor, knees = triangular(cholesky[tuning.order]), tuning.sd_knees
@@ -64,16 +71,19 @@ def moving_from(
         in_order = prior._replace(scale=jnp.asarray(prior.scale)[tuning.order])
         return factor, lambda change: separation.cholesky_at(start + change, knees, in_order)
 
-    def in_own_entries(change: Array) -> tuple[Array, Array]:
+    def move_entries(change: Array) -> tuple[Array, Array]:
         moved = cholesky.at[np.tril_indices(len(cholesky))].add(change)
         return moved, hierarchy.cholesky_log_prior(moved, prior)
 
-    return cholesky, in_own_entries
+    return cholesky, move_entries
 
 
 def curvature(cholesky: Float[np.ndarray, "random random"], prior: Prior) -> tuple[Square, Square]:
-    """On the host, the slopes of the factor's lower triangle in HMC's coordinates, and the prior's
-    Gauss-Newton curvature in those coordinates."""
+    """What the preconditioner needs to know of the covariance, computed on the host.
+
+    Returns the Jacobian of the Cholesky factor's lower triangle in HMC's coordinates, and the
+    prior's Gauss-Newton curvature in those coordinates.
+    """
     random, inverse = len(cholesky), np.linalg.inv(cholesky)
     (rows, columns), precision = np.tril_indices(random), inverse.T @ inverse
 
@@ -92,11 +102,12 @@ def curvature(cholesky: Float[np.ndarray, "random random"], prior: Prior) -> tup
     in_entries = of_inverse_wishart((inverse * scale) @ inverse.T)
     in_entries -= (rescaling * scale / diagonal) @ rescaling.T
     slopes = _separated_slopes(cholesky)
-    found = slopes.T @ in_entries @ slopes
-    found[:random] = found[:, :random] = 0  # as they are but for rounding, which a tiny sd inflates
+    in_coordinates = slopes.T @ in_entries @ slopes
+    # The sds' rows and columns are zero but for rounding, which a tiny sd would inflate.
+    in_coordinates[:random] = in_coordinates[:, :random] = 0
     # A half-normal is about half as wide as its scale.
-    found[:random, :random] += np.diag((2 / np.asarray(prior.scale)) ** 2)
-    return slopes, found
+    in_coordinates[:random, :random] += np.diag((2 / np.asarray(prior.scale)) ** 2)
+    return slopes, in_coordinates
 
 
 def _separated_slopes(cholesky: Float[np.ndarray, "random random"]) -> Square:
@@ -104,21 +115,22 @@ def _separated_slopes(cholesky: Float[np.ndarray, "random random"]) -> Square:
     random = len(cholesky)
     (rows, columns), pairs = np.tril_indices(random), np.tril_indices(random, -1)
     # What is left of each row's length at each entry, and the share of it that the entry takes.
-    left = np.sqrt(np.cumsum(cholesky[:, ::-1] ** 2, axis=1)[:, ::-1])[pairs]
-    partial = cholesky[pairs] / left
+    remaining = np.sqrt(np.cumsum(cholesky[:, ::-1] ** 2, axis=1)[:, ::-1])[pairs]
+    partial = cholesky[pairs] / remaining
     entries, same_row = cholesky[rows, columns, None], rows[:, None] == pairs[0]
-    of_own = (columns[:, None] == pairs[1]) * left * (1 - partial**2)
+    of_same_entry = (columns[:, None] == pairs[1]) * remaining * (1 - partial**2)
     of_later = (columns[:, None] > pairs[1]) * -partial * entries
     of_sds = (rows[:, None] == np.arange(random)) * entries / np.linalg.norm(cholesky, axis=1)
-    return np.hstack([of_sds, same_row * (of_own + of_later)])
+    return np.hstack([of_sds, same_row * (of_same_entry + of_later)])
 
 
 def prior_cholesky(rng: np.random.Generator, prior: Prior) -> Float[np.ndarray, "random random"]:
-    """One draw from the prior, on the host."""
+    """Draw the covariance's Cholesky factor from its prior, on the host."""
     scale = np.asarray(prior.scale)
     if not isinstance(prior, SeparationPrior):
         return inverse_wishart_root(rng, float(prior.df), scale)
-    root = inverse_wishart_root(rng, float(prior.df), np.ones_like(scale))
-    # A stream of their own leaves the rest of a simulation the same under either prior.
+    cholesky = inverse_wishart_root(rng, float(prior.df), np.ones_like(scale))
+    # The sds have a separate random stream, so that the other draws of a simulation are the same
+    # under either prior.
     sds = np.abs(rng.spawn(1)[0].normal(0, scale))
-    return root * (sds / np.linalg.norm(root, axis=1))[:, None]
+    return cholesky * (sds / np.linalg.norm(cholesky, axis=1))[:, None]

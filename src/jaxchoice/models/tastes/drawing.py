@@ -1,7 +1,6 @@
-"""Draws of the hierarchy and its subjects, on the host."""
+"""Draws of the hierarchy and its subjects on the host, for simulators and prior checks."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -26,27 +25,30 @@ def reuses(draws: xr.Dataset) -> int:
 def prior_population(
     rng: np.random.Generator, prior: TastePrior, upper_terms: UpperLevelTerms
 ) -> Tastes:
-    """One draw of the means, the constants and the covariance, in the user's own terms."""
+    """Draw the means, constants and covariance from the prior, for the columns as written."""
     beta = rng.normal(prior.beta_mean, np.sqrt(prior.beta_variance))
     constants = np.zeros(prior.free.size)
     constants[prior.free] = rng.normal(0, np.sqrt(prior.constant_variance), prior.free.sum())
-    root = covariance.prior_cholesky(rng, prior.covariance)
+    covariance_factor = covariance.prior_cholesky(rng, prior.covariance)
     if prior.centring is not None:
         to_written, to_prior, mixing = map(np.asarray, prior.centring[:3])
-        # What was drawn is at the regressors' means. Solve for the sampler's own means first.
+        # The draws apply at the regressors' means. Solve for the sampler's means, and convert
+        # those.
         typical = np.linalg.solve(
             np.eye(beta.size) + to_prior[: beta.size], upper_terms.typical(beta)
         )
         change = (to_written - to_prior) @ typical
         beta, constants = beta + change[: beta.size], constants + change[beta.size :]
-        root = mixing @ root
-    return on_host(Tastes, beta, constants, root, np.zeros((0, len(root))))
+        covariance_factor = mixing @ covariance_factor
+    return on_host(
+        Tastes, beta, constants, covariance_factor, np.zeros((0, len(covariance_factor)))
+    )
 
 
 def prior_covariate_effects(
     rng: np.random.Generator, prior: TastePrior
-) -> Float[np.ndarray, "trait random"]:
-    """One draw of the traits' effects, in the user's own terms."""
+) -> Float[np.ndarray, "covariate random"]:
+    """Draw the covariates' effects from the prior, for the columns as written."""
     covariate_effects, centring = (
         rng.normal(0, np.sqrt(np.asarray(prior.covariate_variance))),
         prior.centring,
@@ -62,18 +64,26 @@ def prior_tastes(
     rng: np.random.Generator, prior: TastePrior, upper_terms: UpperLevelTerms
 ) -> dict[str, np.ndarray]:
     """One draw of the population and of every subject, under the names that samplers use."""
-    beta, constants, root = map(np.asarray, prior_population(rng, prior, upper_terms)[:3])
-    deviations = rng.normal(size=(len(upper_terms.values), len(root))) @ root.T
-    values = {"population_mean": beta, "population_root": root}
+    beta, constants, covariance_factor = map(
+        np.asarray, prior_population(rng, prior, upper_terms)[:3]
+    )
+    deviations = (
+        rng.normal(size=(len(upper_terms.values), len(covariance_factor))) @ covariance_factor.T
+    )
+    values = {"population_mean": beta, "population_root": covariance_factor}
     if prior.covariate_variance is not None:
-        tastes = on_host(Tastes, beta, constants, root, deviations)
+        tastes = on_host(Tastes, beta, constants, covariance_factor, deviations)
         return values | upper_terms.realised(tastes, prior_covariate_effects(rng, prior))
-    own = {"beta": beta, "constant": constants, "coefficient": beta[: len(root)] + deviations}
-    return values | own | spreads_and_correlations(root)
+    reported = {
+        "beta": beta,
+        "constant": constants,
+        "coefficient": beta[: len(covariance_factor)] + deviations,
+    }
+    return values | reported | spreads_and_correlations(covariance_factor)
 
 
 def with_covariates(rng: np.random.Generator, data: ChoiceData, names: list[str]) -> ChoiceData:
-    """For a simulator: the data, with a standard normal trait of each subject under each name."""
+    """For a simulator: the data, with a standard normal covariate of the subjects for each name."""
     owner = data.subject[data.occasion]
     covariate_values = {name: rng.normal(size=len(data.subjects))[owner] for name in names}
     return replace(data, attributes=data.attributes.assign(**covariate_values))
@@ -84,9 +94,13 @@ def with_upper_level(
     upper_terms: UpperLevelTerms,
     prior: TastePrior,
     tastes: Tastes,
-    given: Any,
+    given: float | dict[str, float] | None,
 ) -> dict[str, np.ndarray]:
-    """For a simulator: `UpperLevelTerms.realised`, with the `given` trends or else the prior's."""
+    """For a simulator: the true values of a model that has covariates or sign constraints.
+
+    The covariates' effects are those `given`, and any others are drawn from the prior. See
+    `UpperLevelTerms.realised` for the result.
+    """
     drawn = prior_covariate_effects(rng, prior)
     what = "a random term and a covariate, as [simulate] covariate needs"
     covariate_effects = by_name(given, upper_terms.effects, drawn.ravel(), what).reshape(

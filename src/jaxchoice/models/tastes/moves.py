@@ -1,7 +1,6 @@
 """Moves on the hierarchy, for any smooth likelihood."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,16 +16,19 @@ from jaxchoice.models.tastes import covariance
 from jaxchoice.models.tastes.state import Score, TastePrior, Tastes, Tuning
 from jaxchoice.random import open_uniform
 
-# The likelihood at subjects' coefficients and alternatives' constants.
+# Gives the log likelihood and its gradients, at subjects' coefficients and alternatives' constants.
 Scorer = Callable[[Array, Array], Score]
 
 
 def score_at(score: Scorer, tastes: Tastes) -> Score:
-    """With gradients in the underlying normal values."""
-    found = score(tastes.coefficients, tastes.constants)
+    """The score at these tastes, with its gradients in the underlying normal values.
+
+    Those differ from the coefficients only for terms that have a sign constraint.
+    """
+    in_coefficients = score(tastes.coefficients, tastes.constants)
     if tastes.upper_level is None:
-        return found
-    return found._replace(coefficients=found.coefficients * tastes.stretch)
+        return in_coefficients
+    return in_coefficients._replace(coefficients=in_coefficients.coefficients * tastes.stretch)
 
 
 def move_tastes(
@@ -40,10 +42,10 @@ def move_tastes(
 ) -> tuple[Tastes, dict[str, Array]]:
     """Update the population non-centred, then the subjects, then the population centred.
 
-    The centred (conjugate) update mixes well where subjects' own data are strong, and the
-    non-centred one where they are weak; interweaving them (Yu and Meng 2011) covers both.
-    `rough` is a cheaper score for the inside of the population's trajectory. Returns the tastes
-    and acceptance probabilities.
+    The centred (conjugate) update mixes well where each subject's data are informative, and the
+    non-centred one where they are not. Interweaving them (Yu and Meng 2011) covers both cases.
+    `rough` is a cheaper, low-precision score, which gives the gradients inside the population's
+    trajectory. Returns the tastes, and each move's acceptance probabilities.
     """
     key_population, key_subjects, key_centred = jax.random.split(key, 3)
     random = tastes.deviations.shape[1]
@@ -56,8 +58,8 @@ def move_tastes(
     if not random:
         return tastes, acceptance
 
-    def as_point(at: Score) -> Point:
-        return Point(at.value, at.coefficients[:, :random])
+    def as_point(evaluated: Score) -> Point:
+        return Point(evaluated.value, evaluated.coefficients[:, :random])
 
     def likelihood(deviations: Array) -> Point:
         return as_point(score_at(score, tastes._replace(deviations=deviations)))
@@ -77,7 +79,7 @@ def move_tastes(
 
 
 def draw_covariate_effects(key: PRNGKeyArray, prior: TastePrior, tastes: Tastes) -> Tastes:
-    """A conjugate draw of any traits' effects, given the subjects' own coefficients."""
+    """A conjugate draw of the covariates' effects, if any, given the subjects' coefficients."""
     upper_level = tastes.upper_level
     if (
         upper_level is None
@@ -96,7 +98,7 @@ def draw_covariate_effects(key: PRNGKeyArray, prior: TastePrior, tastes: Tastes)
 
 
 def draw_population(key: PRNGKeyArray, prior: TastePrior, tastes: Tastes) -> Tastes:
-    """Update the random coefficients' mean and covariance, given the subjects' own."""
+    """Update the covariates' effects, the mean and the covariance, given subjects' coefficients."""
     key_mean, key_cholesky = jax.random.split(key)
     tastes = draw_covariate_effects(jax.random.fold_in(key, 2), prior, tastes)
     tastes = _draw_mean(key_mean, prior, tastes)
@@ -105,18 +107,24 @@ def draw_population(key: PRNGKeyArray, prior: TastePrior, tastes: Tastes) -> Tas
 
 
 def _draw_mean(key: PRNGKeyArray, prior: TastePrior, tastes: Tastes) -> Tastes:
+    """Update the random coefficients' mean, with each subject's coefficients held fixed."""
     random, centring = len(tastes.cholesky), prior.centring
-    own = tastes.beta[:random] + tastes.deviations
+    subject_values = tastes.beta[:random] + tastes.deviations
 
     def with_mean(mean: Array) -> Tastes:
-        return tastes._replace(beta=tastes.beta.at[:random].set(mean), deviations=own - mean)
+        return tastes._replace(
+            beta=tastes.beta.at[:random].set(mean), deviations=subject_values - mean
+        )
 
     if centring is None:
         means, variances = prior.beta_mean[:random], prior.beta_variance[:random]
-        return with_mean(hierarchy.draw_mean(key, own, tastes.cholesky, means, variances))
+        return with_mean(
+            hierarchy.draw_mean(key, subject_values, tastes.cholesky, means, variances)
+        )
 
-    # The slopes' means are also in the priors of the intercepts. That keeps the draw conjugate,
-    # except in the priors that a log-normal slope is in. Those accept or reject it.
+    # With centring, the slopes' means also enter the intercepts' priors. The draw stays conjugate,
+    # except for the priors that a log-normal slope enters. So the conjugate draw is a proposal, and
+    # those priors decide whether to accept it.
     key_noise, key_accept = jax.random.split(key)
     shifts = centring.to_prior[:, :random]
     signs = jnp.zeros(random) if tastes.upper_level is None else tastes.upper_level.signs
@@ -127,13 +135,19 @@ def _draw_mean(key: PRNGKeyArray, prior: TastePrior, tastes: Tastes) -> Tastes:
     slopes, gaps = shifts + jnp.eye(len(shifts), random, dtype=shifts.dtype), prior.gaps(tastes)
     weighted = slopes.T * prior.precisions * ~has_log_normal
     precision = hierarchy.precision_of(tastes.cholesky)
-    information = (len(own) * precision + weighted @ slopes) * jnp.outer(is_free, is_free)
-    root = inverse_root(information + jnp.diag(~is_free))
+    information = (len(subject_values) * precision + weighted @ slopes) * jnp.outer(
+        is_free, is_free
+    )
+    inverse_factor = inverse_root(information + jnp.diag(~is_free))
     linear = is_free * (precision @ tastes.deviations.sum(0) - weighted @ gaps)
     noise = jax.random.normal(key_noise, linear.shape, linear.dtype)
-    proposal = with_mean(tastes.beta[:random] + is_free * ((root @ linear + noise) @ root))
-    gain = (has_log_normal * prior.precisions) @ (gaps**2 - prior.gaps(proposal) ** 2) / 2
-    return where_all(jnp.log(open_uniform(key_accept, (), gain.dtype)) < gain, proposal, tastes)
+    proposal = with_mean(
+        tastes.beta[:random] + is_free * ((inverse_factor @ linear + noise) @ inverse_factor)
+    )
+    log_ratio = (has_log_normal * prior.precisions) @ (gaps**2 - prior.gaps(proposal) ** 2) / 2
+    return where_all(
+        jnp.log(open_uniform(key_accept, (), log_ratio.dtype)) < log_ratio, proposal, tastes
+    )
 
 
 def move_population(
@@ -146,22 +160,25 @@ def move_population(
     step_size: Float[Array, "1"],
     rough: Scorer | None = None,
 ) -> tuple[Tastes, Score, Float[Array, "1"]]:
-    """HMC on all that the subjects share, with their standardised deviations fixed.
+    """HMC on the population's parameters, with the subjects' standardised deviations fixed.
 
-    If the tuning has directions for those deviations, they move too. A trajectory then crosses the
-    population's marginal posterior, which alternating updates only diffuse across.
+    If the tuning has directions for those deviations, they move too. A trajectory can then cross
+    the population's marginal posterior, over which alternating updates would only take a random
+    walk.
     """
     terms, random = tastes.beta.size, len(tastes.cholesky)
     # A product is several times faster than a solve for every subject.
     identity = jnp.eye(random, dtype=tastes.cholesky.dtype)
     factor, covariance_at = covariance.moving_from(tastes.cholesky, prior.covariance, tuning)
-    place = jnp.argsort(tuning.order)  # of each term among the factor's rows
+    place = jnp.argsort(tuning.order)  # each term's row in the Cholesky factor
     standard = tastes.deviations @ solve_triangular(factor, identity, lower=True).T[place]
 
     def shifted(shift: Array) -> tuple[Tastes, Array]:
         """The tastes at a shift, and the log prior of the coordinates there."""
-        shared, own = jnp.split(shift[0], [tuning.directions.shape[1]])
-        scores = standard + jnp.matvec(tuning.subject_directions, own.reshape(len(standard), -1))
+        shared, individual = jnp.split(shift[0], [tuning.directions.shape[1]])
+        standardised = standard + jnp.matvec(
+            tuning.subject_directions, individual.reshape(len(standard), -1)
+        )
         change, upper_level = tuning.directions @ shared, tastes.upper_level
         ends = [terms, terms + random * (random + 1) // 2, change.size - tastes.constants.size]
         of_beta, of_covariance, of_covariate_effects, of_constants = jnp.split(change, ends)
@@ -176,20 +193,22 @@ def move_population(
             beta, log_jacobian = tuning.warp.moved(tastes.beta, of_beta)
             log_prior += log_jacobian
         moved = Tastes(
-            beta, tastes.constants + of_constants, cholesky, scores @ cholesky.T, upper_level
+            beta, tastes.constants + of_constants, cholesky, standardised @ cholesky.T, upper_level
         )
-        return moved, log_prior + prior.log_density(moved) - (scores**2 - standard**2).sum() / 2
+        return moved, log_prior + prior.log_density(moved) - (
+            standardised**2 - standard**2
+        ).sum() / 2
 
     def target(shift: Array, score: Scorer = score, likelihood: Score | None = None) -> Point:
-        def placed(shift: Array) -> tuple[Any, Tastes]:
-            at, log_prior = shifted(shift)
-            return (at.normal_values, at.constants, log_prior), at
+        def placed(shift: Array) -> tuple[tuple[Array, Array, Array], Tastes]:
+            moved_tastes, log_prior = shifted(shift)
+            return (moved_tastes.normal_values, moved_tastes.constants, log_prior), moved_tastes
 
-        values, pull_back, at = jax.vjp(placed, shift, has_aux=True)
+        values, pull_back, moved_tastes = jax.vjp(placed, shift, has_aux=True)
         log_prior = values[-1]
-        likelihood = score_at(score, at) if likelihood is None else likelihood
-        pulls = likelihood.coefficients, likelihood.constants, jnp.ones_like(log_prior)
-        point = Point(likelihood.value.sum() + log_prior, pull_back(pulls)[0][0], likelihood)
+        likelihood = score_at(score, moved_tastes) if likelihood is None else likelihood
+        cotangents = likelihood.coefficients, likelihood.constants, jnp.ones_like(log_prior)
+        point = Point(likelihood.value.sum() + log_prior, pull_back(cotangents)[0][0], likelihood)
         return jax.tree.map(lambda leaf: leaf[None], point)  # the population is a single unit
 
     size = tuning.directions.shape[1] + len(standard) * tuning.subject_directions.shape[2]

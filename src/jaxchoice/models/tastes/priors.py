@@ -1,6 +1,6 @@
 """The hierarchy's hyperparameters as users state them, and as arrays."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 import pydantic
@@ -20,16 +20,21 @@ from jaxchoice.summaries.naming import by_name, named
 UNIT_BETA_VARIANCE = 2.5**2
 UNIT_SD_SCALE = 2.0
 UNIT_COVARIANCE_SCALE = 0.25
-# Of the mean log of a signed coefficient, about that of one over the regressor's spread.
+# For a coefficient with a sign constraint, the prior variance of the mean of its log. The prior
+# mean is the log of one over the regressor's spread.
 LOG_MEAN_VARIANCE = 4.0
-# Of the sd of that log. The coefficient's own mean grows as exp(sd**2 / 2).
+# The prior scale of the sd of that log. It is small because the mean of the coefficient itself
+# grows as exp(sd**2 / 2).
 LOG_SD_SCALE = 1.0
 # What `centred` can list besides terms.
 CONSTANTS, COVARIATES = "constants", "covariates"
 
 
 class HierarchyPrior(Settings):
-    """Priors on utility, in the data's own units. `None` scales with each regressor's spread."""
+    """Priors on the utility, in the data's units. `None` gives a key its default.
+
+    The defaults scale with each regressor's spread, which is its sd within choice sets.
+    """
 
     section: ClassVar[str] = "prior"
 
@@ -61,11 +66,11 @@ class HierarchyPrior(Settings):
         for given in (self.beta_mean, self.beta_variance):
             listed = places(names, given) >= 0 if isinstance(given, dict) else given is not None
             is_set |= listed
-        terms = [name for name, own in zip(names, is_set, strict=True) if not own]
+        terms = [name for name, has_prior in zip(names, is_set, strict=True) if not has_prior]
         return terms + [COVARIATES] * (self.covariate_variance is None)
 
     def at_means(self, names: list[str]) -> list[str]:
-        """The parts whose priors describe the regressors' means. The others' describe zero."""
+        """The parts whose priors apply at the regressors' means. Other priors apply at zero."""
         if self.centred is None:
             return self._left_alone(names)
         parts, what = [*names, CONSTANTS, COVARIATES], "a term, as [prior] centred needs"
@@ -81,33 +86,35 @@ class HierarchyPrior(Settings):
         """This prior with a value for every term. The random terms come first."""
         random = len(upper_terms.terms)
         signed = np.pad(upper_terms.signs != 0, (0, len(names) - random))
-        # A log has no units.
+        # A signed term's priors are on its log, where a change of units moves only the mean.
         centre, spread = np.where(signed, -np.log(spread), 0), np.where(signed, 1, spread)
         term = "a term of the utility, as [prior] needs"
         mean = by_name(self.beta_mean, names, centre, term)
-        usual = np.where(signed, LOG_MEAN_VARIANCE, UNIT_BETA_VARIANCE / spread**2)
-        variance = by_name(self.beta_variance, names, usual, term)
+        default = np.where(signed, LOG_MEAN_VARIANCE, UNIT_BETA_VARIANCE / spread**2)
+        variance = by_name(self.beta_variance, names, default, term)
         if not variance[signed].all():
             raise InputError("[prior] beta_variance is zero for a signed term. Make it positive.")
-        usual = np.outer(upper_terms.sampled_covariates.var(0), spread[:random] ** 2).ravel() ** -1
+        default = (
+            np.outer(upper_terms.sampled_covariates.var(0), spread[:random] ** 2).ravel() ** -1
+        )
         what = "a random term and a covariate, as [prior] covariate_variance needs"
-        covariate_effects = by_name(self.covariate_variance, upper_terms.effects, usual, what)
+        effect_variances = by_name(self.covariate_variance, upper_terms.effects, default, what)
         update = {
             "beta_mean": named(names, mean),
             "beta_variance": named(names, variance),
-            "covariate_variance": named(upper_terms.effects, covariate_effects) or None,
+            "covariate_variance": named(upper_terms.effects, effect_variances) or None,
         }
         return self.model_copy(update=update | self._for_covariance(upper_terms, spread[:random]))
 
     def _for_covariance(
         self, upper_terms: UpperLevelTerms, spread: Float[np.ndarray, " random"]
-    ) -> dict[str, Any]:
+    ) -> dict[str, float | dict[str, float] | None]:
         if self.is_inverse_wishart:
             df_key, scale_key = "covariance_df", "covariance_scale"
-            usual = UNIT_COVARIANCE_SCALE / spread**2
+            default = UNIT_COVARIANCE_SCALE / spread**2
         else:
             df_key, scale_key = "correlation_df", "sd_scale"
-            usual = np.where(upper_terms.signs == 0, UNIT_SD_SCALE / spread, LOG_SD_SCALE)
+            default = np.where(upper_terms.signs == 0, UNIT_SD_SCALE / spread, LOG_SD_SCALE)
         if not (random := spread.size):
             return {df_key: None, scale_key: None}
         df = getattr(self, df_key) or random + 2.0
@@ -117,7 +124,7 @@ class HierarchyPrior(Settings):
                 f"coefficients. Make it more than {random - 1}."
             )
         what = f"a random term, as [prior] {scale_key} needs"
-        scale = by_name(getattr(self, scale_key), upper_terms.terms, usual, what)
+        scale = by_name(getattr(self, scale_key), upper_terms.terms, default, what)
         return {df_key: df, scale_key: named(upper_terms.terms, scale)}
 
     def taste_arrays(
@@ -130,7 +137,7 @@ class HierarchyPrior(Settings):
         """The arrays of a prior that `for_terms` has completed."""
         scale = by_name(self.sd_scale or self.covariance_scale, upper_terms.terms, np.nan, "a term")
         df = np.array(self.correlation_df or self.covariance_df or 1.0)
-        covariate_effects = by_name(
+        effect_variances = by_name(
             self.covariate_variance, upper_terms.effects, np.nan, "an effect"
         )
         return on_host(
@@ -140,7 +147,7 @@ class HierarchyPrior(Settings):
             np.array(constant_variance),
             free,
             on_host(SeparationPrior if self.sd_scale else CovariancePrior, df, scale),
-            covariate_effects.reshape(len(upper_terms.names), scale.size)
+            effect_variances.reshape(len(upper_terms.names), scale.size)
             if upper_terms.active
             else None,
         )

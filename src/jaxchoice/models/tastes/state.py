@@ -11,16 +11,19 @@ from jaxchoice.kernels.separation import SeparationPrior
 
 
 class Centring(NamedTuple):
-    """From the unknowns of a sampler that runs on centred columns, to those of the user's own.
+    """Linear maps from the parameters of centred columns to those of the columns as written.
 
-    The first two hold, for each mean and constant, the multiples of `Tastes.typical` to add.
+    `to_written` and `to_prior` hold, for each mean and each constant, the multiples of
+    `Tastes.typical` to add to it. The first gives the values for the columns as written, and the
+    second the quantities that have normal priors. `deviations` maps the subjects' deviations, and
+    `covariate_effects` the covariates' effects.
     """
 
     to_written: Float[Array, "term+alt term"]
-    to_prior: Float[Array, "term+alt term"]  # which gives the quantities that have normal priors
+    to_prior: Float[Array, "term+alt term"]
     deviations: Float[Array, "random random"]
-    covariate_effects: Float[Array, "trait trait"]
-    covariate_values: Float[Array, "subject trait"]  # the user's own, less their means
+    covariate_effects: Float[Array, "covariate covariate"]
+    covariate_values: Float[Array, "subject covariate"]  # as written, less their means
 
 
 class TastePrior(NamedTuple):
@@ -31,17 +34,17 @@ class TastePrior(NamedTuple):
     constant_variance: Float[Array, ""]
     free: Bool[Array, " alt"]  # the constants that are not held at zero
     covariance: CovariancePrior | SeparationPrior
-    covariate_variance: Float[Array, "trait random"] | None = None
+    covariate_variance: Float[Array, "covariate random"] | None = None
     centring: Centring | None = None
 
     @property
     def precisions(self) -> Float[Array, " term+alt"]:
-        """Of the `gaps`; zero for a mean that is held."""
+        """The prior precision of each of the `gaps`. It is zero for a mean that is held fixed."""
         of_beta = jnp.where(self.beta_variance > 0, 1 / self.beta_variance, 0)
         return jnp.append(of_beta, jnp.ones(self.free.size, of_beta.dtype) / self.constant_variance)
 
     def gaps(self, tastes: "Tastes") -> Float[Array, " term+alt"]:
-        """How far the means, and then the constants, are from where their priors expect them."""
+        """The means and then the constants, each less its prior mean."""
         gaps = jnp.append(tastes.beta - self.beta_mean, tastes.constants)
         return gaps if self.centring is None else gaps + self.centring.to_prior @ tastes.typical
 
@@ -50,14 +53,17 @@ class TastePrior(NamedTuple):
         return self.gaps(tastes)[tastes.beta.size :]
 
     def log_density(self, tastes: "Tastes") -> Float[Array, ""]:
-        """Of the means, the constants and any trends, less a constant."""
+        """The log prior of the means, constants and covariates' effects, up to a constant."""
         squares = self.precisions @ self.gaps(tastes) ** 2
         if tastes.upper_level is not None and self.covariate_variance is not None:
             squares += (tastes.upper_level.covariate_effects**2 / self.covariate_variance).sum()
         return -squares / 2
 
     def as_written(self, tastes: "Tastes") -> "Tastes":
-        """A sampler's tastes in the user's own terms. The covariance's root is not triangular."""
+        """Convert a sampler's tastes to those of the columns as the user wrote them.
+
+        The result's `cholesky` is a square root of the covariance, but need not be triangular.
+        """
         centring, upper_level = self.centring, tastes.upper_level
         if centring is None:
             return tastes
@@ -79,11 +85,11 @@ class TastePrior(NamedTuple):
 
 
 class UpperLevel(NamedTuple):
-    """How subjects' traits and sign constraints enter. Only the trends are unknown."""
+    """The covariates and the sign constraints. Only the covariates' effects are unknown."""
 
-    covariate_effects: Float[Array, "trait random"]
-    covariate_values: Float[Array, "subject trait"]  # centred
-    signs: Float[Array, " random"]  # zero for a coefficient that is normal
+    covariate_effects: Float[Array, "covariate random"]
+    covariate_values: Float[Array, "subject covariate"]  # centred
+    signs: Float[Array, " random"]  # -1 or 1, or zero for a coefficient that is normal
 
     def signed(self, normal: Float[Array, "subject random"]) -> Float[Array, "subject random"]:
         """The coefficients that some underlying normal values stand for."""
@@ -91,28 +97,28 @@ class UpperLevel(NamedTuple):
 
 
 class Tastes(NamedTuple):
-    """Everything in the utility. For a signed coefficient, all is on the scale of its log."""
+    """All the utility's parameters. Those of a term with a sign constraint are on the log scale."""
 
     beta: Float[Array, " term"]
     constants: Float[Array, " alt"]
     cholesky: Float[Array, "random random"]
-    deviations: Float[Array, "subject random"]  # from the mean that a subject's traits give
+    deviations: Float[Array, "subject random"]  # from the mean given a subject's covariates
     upper_level: UpperLevel | None = None
 
     @property
     def normal_values(self) -> Float[Array, "subject term"]:
-        """Each subject's own coefficients, or for a signed one the log of its size."""
-        own, upper_level = self.deviations, self.upper_level
-        own = (
-            own
+        """Each subject's coefficients, or for a signed term the log of the absolute value."""
+        offsets, upper_level = self.deviations, self.upper_level
+        offsets = (
+            offsets
             if upper_level is None
-            else own + upper_level.covariate_values @ upper_level.covariate_effects
+            else offsets + upper_level.covariate_values @ upper_level.covariate_effects
         )
-        return self.beta + jnp.pad(own, ((0, 0), (0, self.beta.size - own.shape[1])))
+        return self.beta + jnp.pad(offsets, ((0, 0), (0, self.beta.size - offsets.shape[1])))
 
     @property
     def coefficients(self) -> Float[Array, "subject term"]:
-        """Each subject's own coefficients."""
+        """Each subject's coefficients."""
         random, normal = self.deviations.shape[1], self.normal_values
         if self.upper_level is None:
             return normal
@@ -120,7 +126,7 @@ class Tastes(NamedTuple):
 
     @property
     def typical(self) -> Float[Array, " term"]:
-        """The median coefficients of a subject whose traits are average."""
+        """The median coefficients of a subject whose covariates are average."""
         if self.upper_level is None:
             return self.beta
         random = self.upper_level.signs.size
@@ -169,7 +175,7 @@ class Score(NamedTuple):
 
 
 class Warp(Protocol):
-    """Other coordinates for `beta`, in which the population's trajectory runs. It is a pytree."""
+    """A change of coordinates for `beta`, in which the population's HMC runs. It is a pytree."""
 
     def moved(
         self, beta: Float[Array, " term"], change: Float[Array, " term"]
@@ -179,7 +185,10 @@ class Warp(Protocol):
     def information(
         self, beta: Float[np.ndarray, " term"], information: Float[np.ndarray, "size size"]
     ) -> Float[np.ndarray, "size size"]:
-        """On the host, information whose first rows are for `beta`, in those coordinates."""
+        """On the host, convert an information matrix to those coordinates.
+
+        Its first rows and columns are for `beta`.
+        """
 
 
 class Tuning(NamedTuple):
@@ -187,13 +196,14 @@ class Tuning(NamedTuple):
 
     subject_information: Float[Array, "subject random random"]
     population_information: Float[Array, "direction direction"]
-    # Columns are whitened steps in (beta, the covariance's coordinates, trends, constants).
+    # Each column is a whitened step in beta, the covariance's coordinates, the covariates' effects
+    # and the constants, in that order.
     directions: Float[Array, "parameter direction"]
     # The same for each subject's standardised deviations. With no columns, they stay as they are.
     subject_directions: Float[Array, "subject random subject_direction"]
     subject_steps: Int[Array, ""]
     population_steps: Int[Array, ""]
-    # The chains' centre, from which a search for a conditional mode can start.
+    # The mean over the chains, from which a search for a conditional mode can start.
     anchor_beta: Float[Array, " term"]
     anchor_constants: Float[Array, " alt"]
     order: Int[Array, " random"]  # of the terms in the covariance's coordinates

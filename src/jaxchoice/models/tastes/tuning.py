@@ -14,7 +14,8 @@ from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning, Warp
 
 # Up to this many alternatives, each constant is a direction of the population move.
 FEW_ALTERNATIVES = 12
-# A quarter turn of a whitened normal's orbit forgets the start; a little less is cheaper.
+# On a whitened normal, a trajectory of length pi / 2 ends independently of its start. A little less
+# is cheaper.
 TRAJECTORY_LENGTH = 1.4
 MOST_STEPS = 12
 # The share of warm-up after which the order of the random terms stays as it is.
@@ -22,7 +23,7 @@ SETTLED = 0.2
 
 
 class Chain(Protocol):
-    """A family's state."""
+    """What tuning needs of one chain's state, in any model."""
 
     @property
     def tastes(self) -> Tastes: ...
@@ -32,12 +33,16 @@ class Chain(Protocol):
 
 
 class Information(NamedTuple):
-    """The likelihood's curvature in each subject's coefficients, in the constants, and across."""
+    """The negative Hessian of the log likelihood, or an estimate of it, in blocks.
+
+    `own` is the block for each subject's coefficients, `constants` is that for the constants, and
+    `cross` is between the two.
+    """
 
     own: Float[np.ndarray, "subject term term"]
     cross: Float[np.ndarray, "subject term alt"]
     constants: Float[np.ndarray, "alt alt"]
-    # Stands in for `own` in sums over subjects, where `own` was forced to be positive.
+    # Replaces `own` in sums over subjects, if `own` was clipped to be positive semi-definite.
     summable: Float[np.ndarray, "subject term term"] | None = None
 
 
@@ -45,18 +50,20 @@ class Trajectory(NamedTuple):
     """How the population's move runs."""
 
     jointly: bool = False  # whether the subjects move with it
-    stretch: float = 1  # its length, in quarter turns of the conditional posterior
+    stretch: float = 1  # its length, as a multiple of TRAJECTORY_LENGTH
     warp: Warp | None = None
 
 
 def _for_moves(
     prior: TastePrior, tastes: Tastes, information: Information, order: Int[np.ndarray, " random"]
 ) -> tuple[Float[np.ndarray, "subject random random"], Float[np.ndarray, "parameter parameter"]]:
-    """Information about each subject's deviations, and about the population move."""
+    """The information about each subject's deviations, and about the population's parameters."""
     (subjects, random), terms = tastes.deviations.shape, tastes.beta.size
-    own, cross, bottom, summable = information
+    of_subjects, cross, bottom, summable = information
 
-    # Beta and the factor's entries each load one coefficient, with weight one or a standard score.
+    # Each mean and each entry of the Cholesky factor acts on one coefficient, which `loads` names.
+    # Its weight there is one for a mean, and a standardised deviation for an entry. Likewise a
+    # covariate's effect acts on one coefficient, with the covariate as its weight.
     rows, columns = np.tril_indices(random)
     factor = covariance.triangular(np.asarray(tastes.cholesky)[order])
     inverse = np.linalg.inv(factor)
@@ -64,27 +71,27 @@ def _for_moves(
     source = np.concatenate([np.zeros(terms, int), 1 + columns])
     weight = np.column_stack([np.ones(subjects), tastes.deviations[:, order] @ inverse.T])
     entries = slice(terms, loads.size)
-    if tastes.upper_level is not None:  # and a trend loads one, with a trait as its weight
-        trait, loaded = np.indices(tastes.upper_level.covariate_effects.shape).reshape(2, -1)
-        loads, source = np.append(loads, loaded), np.append(source, 1 + random + trait)
+    if tastes.upper_level is not None:
+        covariate, loaded = np.indices(tastes.upper_level.covariate_effects.shape).reshape(2, -1)
+        loads, source = np.append(loads, loaded), np.append(source, 1 + random + covariate)
         weight = np.hstack([weight, tastes.upper_level.covariate_values])
     pairs = np.einsum("ia,ib->iab", weight, weight)
-    top = np.tensordot(own if summable is None else summable, pairs, (0, 0))
+    top = np.tensordot(of_subjects if summable is None else summable, pairs, (0, 0))
     top = top[loads[:, None], loads, source[:, None], source]
     side = np.tensordot(weight, cross, (0, 0))[source, loads]
-    found = np.block([[top, side], [side.T, bottom]])
+    of_population = np.block([[top, side], [side.T, bottom]])
 
     in_order = prior.covariance._replace(scale=prior.covariance.scale[order])
     slopes, of_prior = covariance.curvature(factor, in_order)
-    found[entries] = slopes.T @ found[entries]
-    found[:, entries] = found[:, entries] @ slopes
-    found[entries, entries] += of_prior
+    of_population[entries] = slopes.T @ of_population[entries]
+    of_population[:, entries] = of_population[:, entries] @ slopes
+    of_population[entries, entries] += of_prior
     if prior.covariate_variance is not None:
         covariate_effects = np.arange(entries.stop, loads.size)
-        found[covariate_effects, covariate_effects] += 1 / prior.covariate_variance.ravel()
+        of_population[covariate_effects, covariate_effects] += 1 / prior.covariate_variance.ravel()
     means = np.append(np.arange(terms), loads.size + np.arange(len(bottom)))
-    found[np.ix_(means, means)] += _of_means_prior(prior, tastes)
-    return own[:, :random, :random], found
+    of_population[np.ix_(means, means)] += _of_means_prior(prior, tastes)
+    return of_subjects[:, :random, :random], of_population
 
 
 def _of_means_prior(prior: TastePrior, tastes: Tastes) -> Float[np.ndarray, "term+alt term+alt"]:
@@ -113,8 +120,8 @@ def _basis(
     free = first_constant + np.flatnonzero(prior.free)
     if prior.free.size <= FEW_ALTERNATIVES or not free.size:
         return np.eye(size)[:, np.concatenate([others, free])]
-    # Many constants move one by one elsewhere. Here they move in the two ways that those moves
-    # find hard: in step with the other parameters, and all together against the base.
+    # When there are many constants, another move updates them one by one. Here they move in the two
+    # ways that it finds hard: in step with the other parameters, and all together against the base.
     basis = np.zeros((size, others.size + 1))
     basis[others, np.arange(others.size)] = 1
     basis[free, :-1] = -scipy.linalg.solve(
@@ -125,6 +132,7 @@ def _basis(
 
 
 def _steps(states: Sequence[Chain], move: str, stretch: float = 1) -> np.ndarray:
+    """The number of leapfrog steps that gives a move its length, at the median step size."""
     size = np.median([state.step_sizes[move] for state in states])
     return np.array(
         np.clip(round(stretch * TRAJECTORY_LENGTH / size), 1, int(stretch * MOST_STEPS))
@@ -139,25 +147,26 @@ def preconditioners(
     memory: float,
     trajectory: Trajectory,
 ) -> Tuning:
-    """Fit the preconditioners to the chains as they stand. All arrays are NumPy's.
+    """Fit the preconditioners to the chains' current states. All arrays are NumPy's.
 
-    The information varies from draw to draw, so a share `memory` of the last estimate is kept.
+    `information` has an entry for each state. It varies from draw to draw, so it is averaged with
+    the `previous` estimate, which gets the weight `memory`.
     """
     jointly, stretch, warp = trajectory
     information, random = list(information), prior.covariance.scale.size
-    roots = np.array([state.tastes.cholesky for state in states])
+    choleskys = np.array([state.tastes.cholesky for state in states])
     typical = np.mean([curvature.own.mean(0).diagonal()[:random] for curvature in information], 0)
-    order = covariance.strongest_first(np.linalg.norm(roots, axis=2), typical, prior.covariance)
-    # Once estimates are worth keeping, so are the coordinates that they are in.
+    order = covariance.strongest_first(np.linalg.norm(choleskys, axis=2), typical, prior.covariance)
+    # An earlier estimate can be reused only in the same coordinates, so the order is then fixed.
     if previous is not None and memory >= tuning_memory(SETTLED):
         order = np.asarray(previous.order)
     subject: Any = 0.0
     population: Any = 0.0
     for state, curvature in zip(states, information, strict=True):
-        own, shared = _for_moves(prior, state.tastes, curvature, order)
+        per_subject, shared = _for_moves(prior, state.tastes, curvature, order)
         if warp is not None:
             shared = warp.information(np.asarray(state.tastes.beta), shared)
-        subject, population = subject + own / len(states), population + shared / len(states)
+        subject, population = subject + per_subject / len(states), population + shared / len(states)
     sds = prior.beta_mean.size + np.arange(prior.covariance.scale.size)
     knees = covariance.KNEE / np.sqrt(population[sds, sds])
     basis = _basis(population, prior)
@@ -167,16 +176,20 @@ def preconditioners(
     if previous is not None and (order == previous.order).all():
         population += memory * (previous.population_information - population)
     whiten = np.linalg.inv(np.linalg.cholesky(population))
-    own = np.zeros((*subject.shape[:2], 0))
+    per_subject = np.zeros((*subject.shape[:2], 0))
     if jointly:
-        root = np.mean([covariance.triangular(own[order]) for own in roots], 0)[np.argsort(order)]
-        own = np.linalg.inv(np.linalg.cholesky(root.T @ subject @ root + np.eye(len(root)))).mT
+        average = np.mean([covariance.triangular(factor[order]) for factor in choleskys], 0)[
+            np.argsort(order)
+        ]
+        per_subject = np.linalg.inv(
+            np.linalg.cholesky(average.T @ subject @ average + np.eye(len(average)))
+        ).mT
     return on_host(
         Tuning,
         subject,
         population,
         basis @ whiten.T,
-        own,
+        per_subject,
         # In several dimensions, one step leaves too much of a skewed posterior uncrossed.
         np.maximum(_steps(states, "subjects"), 1 + (subject.shape[1] > 3)),
         _steps(states, "population", stretch),

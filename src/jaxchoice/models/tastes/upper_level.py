@@ -1,4 +1,4 @@
-"""Subjects' traits and the coefficients' signs, worked out for some data."""
+"""The hierarchy's upper level for some data: subjects' covariates, and sign constraints."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -34,8 +34,13 @@ def _as_cases(data: ChoiceData) -> CaseData:
     return CaseData(table, owner, None, data.subjects, data.alternatives, True)
 
 
-def _covariate_shifts(formula: Formula, data: ChoiceData) -> Float[np.ndarray, "trait trait"]:
-    """Only products and powers have any: a trait's mean is taken off in any case."""
+def _covariate_shifts(
+    formula: Formula, data: ChoiceData
+) -> Float[np.ndarray, "covariate covariate"]:
+    """The combination of the covariates to subtract from each one, to centre it.
+
+    Only products and powers need any, since each covariate's mean is subtracted in any case.
+    """
     cases = _as_cases(data)
 
     def design(changes: Changes | None = None) -> Design:
@@ -47,33 +52,34 @@ def _covariate_shifts(formula: Formula, data: ChoiceData) -> Float[np.ndarray, "
 
 def _by_subject(
     formula: Formula, data: ChoiceData, coding: Coding | None
-) -> tuple[Float[np.ndarray, "subject trait"], list[str], Coding]:
+) -> tuple[Float[np.ndarray, "subject covariate"], list[str], Coding]:
+    """Each subject's covariates, their names and their coding. None may vary within a subject."""
     cases = _as_cases(data)
     owner, table = cases.subject, cases.attributes
     matrix, names, _, coding = formula.levels_design(cases, coding, keep_intercept=True)
-    own = np.zeros((len(data.subjects), len(names)))
-    own[owner[::-1]] = matrix[::-1]
-    if (varies := own[owner] != matrix).any():
+    values = np.zeros((len(data.subjects), len(names)))
+    values[owner[::-1]] = matrix[::-1]
+    if (varies := values[owner] != matrix).any():
         raise InputError(
             f"The covariate '{names[np.argmax(varies.any(0))]}' changes within a subject, in "
             f"{rows(table.index[varies.any(1)])}. Give each subject one value, or put it in the "
             "utility as an interaction."
         )
-    return own[:, 1:], names[1:], coding
+    return values[:, 1:], names[1:], coding
 
 
 @dataclass(frozen=True, eq=False)
 class UpperLevelTerms:
-    """With no covariates and no signs, it changes nothing."""
+    """A model's covariates and sign constraints. With neither, it changes nothing."""
 
     formula: Formula
     coding: Coding
-    names: list[str]  # of the traits
-    values: Float[np.ndarray, "subject trait"]
+    names: list[str]  # of the covariates
+    values: Float[np.ndarray, "subject covariate"]
     terms: list[str]  # the random ones
     signs: Float[np.ndarray, " random"]
-    # The combination of the traits that the sampler takes off each one. See `centred`.
-    covariate_shifts: Float[np.ndarray, "trait trait"]
+    # The combination of the covariates that the sampler subtracts from each one. See `centred`.
+    covariate_shifts: Float[np.ndarray, "covariate covariate"]
 
     @classmethod
     def build(
@@ -101,7 +107,7 @@ class UpperLevelTerms:
         return cls(formula, coding, names, values, terms, numbers, np.zeros((len(names),) * 2))
 
     def centred(self, data: ChoiceData) -> "UpperLevelTerms":
-        """With products and powers of traits taken about the traits' means, for the sampler."""
+        """A copy in which the sampler takes products and powers about the covariates' means."""
         return (
             replace(self, covariate_shifts=_covariate_shifts(self.formula, data))
             if self.names
@@ -110,29 +116,35 @@ class UpperLevelTerms:
 
     @property
     def active(self) -> bool:
+        """Whether there are any covariates or sign constraints."""
         return bool(self.names or self.signs.any())
 
     @property
-    def covariate_values(self) -> Float[np.ndarray, "subject trait"]:
+    def covariate_values(self) -> Float[np.ndarray, "subject covariate"]:
+        """The covariates as written, less their means."""
         return self.values - self.values.mean(0)
 
     @property
-    def sampled_covariates(self) -> Float[np.ndarray, "subject trait"]:
+    def sampled_covariates(self) -> Float[np.ndarray, "subject covariate"]:
+        """The covariates on which the sampler runs."""
         return self.covariate_values - self.covariate_values @ self.covariate_shifts
 
     @property
     def effects(self) -> list[str]:
-        """The names of the trends, flattened."""
-        return [f"{term},{trait}" for trait in self.names for term in self.terms]
+        """The names of the covariates' effects, in the order of their flattened matrix."""
+        return [f"{term},{covariate}" for covariate in self.names for term in self.terms]
 
-    def covariates_of(self, data: ChoiceData) -> Float[np.ndarray, "subject trait"]:
-        """Those of new data, centred as the fitted ones were."""
+    def covariates_of(self, data: ChoiceData) -> Float[np.ndarray, "subject covariate"]:
+        """The covariates of new data's subjects, less the fitted subjects' means."""
         return _by_subject(self.formula, data, self.coding)[0] - self.values.mean(0)
 
     def with_interactions(
         self, data: ChoiceData, matrix: Float[np.ndarray, "row term"]
     ) -> tuple[Float[np.ndarray, "row effect"], list[str]]:
-        """The columns on which the normal coefficients' trends act, and their names."""
+        """The product of each covariate with each normal random term's column, and its name.
+
+        These are the regressors that the covariates' effects multiply.
+        """
         covariate_values = self.sampled_covariates[data.subject[data.occasion]]
         columns = (covariate_values[..., None] * matrix[:, None, : len(self.terms)]).reshape(
             len(matrix), -1
@@ -141,15 +153,15 @@ class UpperLevelTerms:
         return columns[:, normal], [f"covariate[{name}]" for name in np.array(self.effects)[normal]]
 
     def refuse_changes(self, scenarios: list[ChoiceSets]) -> None:
-        """A scenario changes what is on offer, and not who chooses."""
+        """Refuse a scenario that changes a covariate. It may change only what is on offer."""
         first, *others = (
-            own
+            variant
             for choice_sets in scenarios
             if not choice_sets.nudged
-            for own in choice_sets.variants
+            for variant in choice_sets.variants
         )
         if self.names and any(
-            (self.covariates_of(own) != self.covariates_of(first)).any() for own in others
+            (self.covariates_of(variant) != self.covariates_of(first)).any() for variant in others
         ):
             raise InputError(
                 "A scenario cannot change a covariate, since subjects keep their tastes. Pass "
@@ -157,9 +169,15 @@ class UpperLevelTerms:
             )
 
     def attach(
-        self, tastes: Tastes, covariate_effects: Any = 0.0, as_written: bool = False
+        self,
+        tastes: Tastes,
+        covariate_effects: float | Float[np.ndarray, "covariate random"] = 0.0,
+        as_written: bool = False,
     ) -> Tastes:
-        """The tastes with their link, if they need one. It is a sampler's unless `as_written`."""
+        """The tastes with their upper level, if they need one.
+
+        It holds the sampler's covariates, or with `as_written` those that the user wrote.
+        """
         covariate_effects = covariate_effects + np.zeros((len(self.names), len(self.terms)))
         covariate_values = self.covariate_values if as_written else self.sampled_covariates
         upper_level = (
@@ -170,7 +188,10 @@ class UpperLevelTerms:
         return tastes._replace(upper_level=upper_level)
 
     def first_state(self, tastes: Tastes, scale: Float[np.ndarray, " term"]) -> Tastes:
-        """From a start whose coefficients are normal, and of about this scale."""
+        """Adapt a start whose coefficients are all normal, and of about this `scale`.
+
+        Signed terms are put on the log scale, and the upper level is attached.
+        """
         random, beta = len(self.terms), np.array(tastes.beta)
         shrink = np.where(self.signs == 0, 1, 0.3 / scale[:random])
         beta[:random] = beta[:random] * shrink + self.signs**2 * np.log(scale[:random])
@@ -180,10 +201,13 @@ class UpperLevelTerms:
     def coefficients(
         self,
         normal: Float[np.ndarray, "subject random"],
-        covariate_values: np.ndarray,
-        at: Mapping[Any, Any],
+        covariate_values: Float[np.ndarray, "subject covariate"],
+        at: Mapping[str, Any],
     ) -> Float[np.ndarray, "subject random"]:
-        """New subjects' coefficients, from their underlying values and one labelled draw."""
+        """New subjects' coefficients, from their normal values and their covariates.
+
+        `at` is one labelled draw, from which the covariates' effects are read.
+        """
         normal = normal + covariate_values @ at["covariate"].T if self.names else normal
         return np.where(self.signs == 0, normal, self.signs * np.exp(normal * self.signs**2))
 
@@ -193,15 +217,17 @@ class UpperLevelTerms:
         typical[signed] = self.signs[signed] * np.exp(typical[signed])
         return typical
 
-    def realised(self, tastes: Tastes, covariate_effects: np.ndarray) -> dict[str, np.ndarray]:
-        """What a summary would have, and each subject's `coefficient`, for tastes on the host."""
+    def realised(
+        self, tastes: Tastes, covariate_effects: Float[np.ndarray, "covariate random"]
+    ) -> dict[str, np.ndarray]:
+        """The quantities in a summary, and each subject's `coefficient`, for tastes on the host."""
         with jax.enable_x64(True):
             tastes = jax.device_put(self.attach(tastes, covariate_effects, as_written=True))
-            own = tastes.coefficients[:, : len(self.terms)]
-            return jax.device_get(tastes.population() | {"coefficient": own})
+            coefficients = tastes.coefficients[:, : len(self.terms)]
+            return jax.device_get(tastes.population() | {"coefficient": coefficients})
 
     def trimmed(self, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The draws, with the log scale kept for signed terms alone."""
+        """The draws, with `log_mean` and `log_sd` kept only for terms that have a sign."""
         logs = {k: draws[k][..., self.signs != 0] for k in ("log_mean", "log_sd") if k in draws}
         return draws | logs
 
@@ -210,10 +236,10 @@ class UpperLevelTerms:
         return {"signed_term": list(np.array(self.terms)[self.signs != 0]), "trait": self.names}
 
     def describe(self) -> dict[str, str]:
-        """Each trait and sign, as labelled lines of text."""
+        """Each covariate and each sign constraint, as labelled lines of text."""
         lines = {
-            f"Covariate {name}": f"from {own.min():.4g} to {own.max():.4g}; mean {own.mean():.4g}"
-            for name, own in zip(self.names, self.values.T, strict=True)
+            f"Covariate {name}": f"from {x.min():.4g} to {x.max():.4g}; mean {x.mean():.4g}"
+            for name, x in zip(self.names, self.values.T, strict=True)
         }
         for term, sign in zip(self.terms, self.signs, strict=True):
             if sign:

@@ -24,7 +24,7 @@ def random_terms(formula: Formula, random: str | bool) -> list[Term]:
 
 @dataclass(frozen=True, eq=False)
 class Utility:
-    """Columns are in the sampler's order: the `random` ones first."""
+    """A utility formula evaluated on some data. Columns with random coefficients come first."""
 
     data: ChoiceData
     formula: Formula
@@ -33,11 +33,11 @@ class Utility:
     terms: list[Term]  # the term that each column comes from
     written: Float[np.ndarray, "row term"]  # the columns as the formula has them
     matrix: Float[np.ndarray, "row term"]  # the sampler's, which `bind_prior` centres
-    shifts: Shifts  # that would centre every column
+    shifts: Shifts  # those that would centre every column
     moved_origins: Shifts  # of the random terms whose deviations are not measured from zero
-    spread: Float[np.ndarray, " term"]
+    spread: Float[np.ndarray, " term"]  # each column's sd within choice sets
     order: Int[np.ndarray, " term"]  # each column's place in the formula
-    random: int
+    random: int  # the number of columns with random coefficients
     free: Bool[np.ndarray, " alt"]  # the alternatives that have a constant
     upper_terms: UpperLevelTerms
     cautions: list[str] = field(default_factory=list)
@@ -85,7 +85,7 @@ class Utility:
 
     @property
     def written_order(self) -> Int[np.ndarray, " term"]:
-        """The columns in the order that the formula has them."""
+        """The indices that put the columns back in the formula's order."""
         return np.argsort(self.order)
 
     @property
@@ -120,14 +120,17 @@ class Utility:
         return list(dict.fromkeys(self.formula.columns + self.upper_terms.formula.columns))
 
     def refuse_collinear(self, estimated: Bool[np.ndarray, " term"]) -> None:
-        """Among the constants, the terms whose means are `estimated`, and the traits' effects."""
-        more, effects = self.upper_terms.with_interactions(self.data, self.matrix)
+        """Refuse collinearity among the constants, `estimated` terms and covariates' effects."""
+        interactions, effects = self.upper_terms.with_interactions(self.data, self.matrix)
         names = [name for name, free in zip(self.names, estimated, strict=True) if free] + effects
-        matrix = np.hstack([self.matrix[:, estimated], more])
+        matrix = np.hstack([self.matrix[:, estimated], interactions])
         identification.refuse_collinear(self.data, matrix, names, self.free)
 
     def matrix_for(self, data: ChoiceData) -> Float[np.ndarray, "new_row term"]:
-        """The columns for any data, to go with coefficients that `from_moved_origins` has given."""
+        """The columns for any data, with the moved origins subtracted.
+
+        They go with reported coefficients to which `from_moved_origins` has been added.
+        """
         matrix = self.formula.design(data, self.coding).matrix[:, self.order]
         fitted = places(data.alternatives, self.data.alternatives)
         return less(matrix, self.moved_origins, fitted[data.alternative])
@@ -141,7 +144,10 @@ class Utility:
         own: Float[np.ndarray, "unit term"],
         constants: Float[np.ndarray, " alt"] | None = None,
     ) -> dict[str, np.ndarray]:
-        """Those of the formula as it is written, from those that go with `matrix_for`."""
+        """The coefficients and constants of the formula as it is written, by name.
+
+        `own` holds each unit's coefficients on the columns of `matrix_for`.
+        """
         values = [
             *own.T,
             *(np.zeros(self.free.size) if constants is None else constants[: self.free.size]),
@@ -158,10 +164,11 @@ class Utility:
     def from_moved_origins(
         self, beta: Float[np.ndarray, " term"]
     ) -> tuple[Float[np.ndarray, " term"], Float[np.ndarray, " alt"]]:
-        """What to add to the reported coefficients and constants, given the reported `beta`.
+        """What to add to the reported coefficients and constants, to use them with `matrix_for`.
 
-        Reports give the intercepts of the typical subject at zero, even where an origin has moved.
-        For a signed term, `beta` is the mean log.
+        Reports give the typical subject's intercepts where the regressors are zero, even if an
+        origin has moved. `beta` holds the reported means, and for a signed term the mean of the
+        log.
         """
         typical, shifts, terms = self.upper_terms.typical(beta), self.moved_origins, beta.size
         if shifts[:terms].any():
