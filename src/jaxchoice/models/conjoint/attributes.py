@@ -1,4 +1,4 @@
-"""From columns of attributes to the aspects that are sought, or the levels that are screened."""
+"""Turning columns of attributes into aspects for elimination, or levels for screening."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ def inside_rows(data: ChoiceData) -> Bool[np.ndarray, " row"]:
 
 
 def _texts(numbers: Iterable[float]) -> dict[float, str]:
-    """Fractions get six digits, unless those cannot tell the numbers apart."""
+    """A label for each number. Fractions get six digits, unless those cannot tell them apart."""
     short = {
         number: f"{float(f'{number:.6g}') if number % 1 else number:.12g}" for number in numbers
     }
@@ -50,6 +50,7 @@ def _values(table: pd.DataFrame, name: str, numeric: bool) -> np.ndarray | pd.Ca
 
 
 def _edges(values: np.ndarray, name: str, bins: int | list[float]) -> Float[np.ndarray, " edge"]:
+    """The inner edges of a column's bins, from a number of equally full bins or a list of edges."""
     if isinstance(bins, int):
         edges = np.unique(np.quantile(values, np.arange(1, bins) / bins, method="inverted_cdf"))
         return edges[edges < values.max()]
@@ -63,7 +64,7 @@ def _edges(values: np.ndarray, name: str, bins: int | list[float]) -> Float[np.n
 
 
 class Attribute(NamedTuple):
-    """One column. It has `levels`, which are labels or numbers, or else the `edges` of bins."""
+    """One attribute. It has `levels`, which are labels or numbers, or else the `edges` of bins."""
 
     name: str
     order: Order | None
@@ -89,7 +90,7 @@ class Attribute(NamedTuple):
                 f"Column '{name}' has {count:,} distinct values, and an attribute may have "
                 f"{MOST_LEVELS}. Bin it, as in bins = {{{name} = 4}}, or group its values."
             )
-        if isinstance(values, pd.Categorical):  # every row is an event of its own
+        if isinstance(values, pd.Categorical):  # for this check, each row is a separate choice set
             columns.refuse_respellings(
                 columns.column(table, name, "an attribute"),
                 values.codes,
@@ -119,7 +120,10 @@ class Attribute(NamedTuple):
         return [level for code, level in enumerate(self.levels) if code not in present]
 
     def columns(self, table: pd.DataFrame, screens: bool) -> dict[str, Bool[np.ndarray, " row"]]:
-        """Which rows have each aspect, or each screen. An order's come from best to worst."""
+        """Which rows have each aspect, or with `screens` each level that can be screened.
+
+        Those of an ordinal attribute run from best to worst.
+        """
         name = self.name
         if self.edges is None and not isinstance(self.order, str):
             codes, numbered = self._codes(table), list(enumerate(self.levels))
@@ -146,11 +150,11 @@ class Attribute(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """The aspects or the screens of all the attributes, and of any yes/no columns, side by side."""
+    """The aspects, or the levels that can be screened, of all attributes and yes/no columns."""
 
     attributes: list[Attribute]
-    flags: list[str]
-    screens: bool
+    flags: list[str]  # the yes/no columns
+    screens: bool  # whether these are levels to screen, rather than aspects to seek
     names: list[str]
     attribute: Int[np.ndarray, " level"]  # a yes/no column counts as an attribute of its own
 
@@ -165,15 +169,21 @@ class Levels:
         screens: bool,
     ) -> Self:
         table = data.attributes[inside_rows(data)]
-        found = [Attribute.of(table, name, ordinal.get(name), bins.get(name)) for name in names]
-        groups = [list(a.columns(table[:1], screens)) for a in found] + [[flag] for flag in flags]
+        attributes = [
+            Attribute.of(table, name, ordinal.get(name), bins.get(name)) for name in names
+        ]
+        groups = [list(a.columns(table[:1], screens)) for a in attributes] + [
+            [flag] for flag in flags
+        ]
         if (count := sum(map(len, groups))) > MOST_COLUMNS:
             raise InputError(
                 f"The attributes have {count} levels in all, and the limit is {MOST_COLUMNS}. "
                 "Bin or group the largest."
             )
         attribute = np.repeat(np.arange(len(groups)), list(map(len, groups)))
-        return cls(found, flags, screens, [name for group in groups for name in group], attribute)
+        return cls(
+            attributes, flags, screens, [name for group in groups for name in group], attribute
+        )
 
     @property
     def columns(self) -> list[str]:
@@ -185,7 +195,7 @@ class Levels:
 
     @property
     def implies(self) -> Bool[np.ndarray, "level level"]:
-        """Whether screening the first level rules out the second, as a lower price cap does."""
+        """Whether screening the row's level screens the column's too, as a lower price cap does."""
         ordered = np.array([a.order is not None for a in self.attributes])[self.attribute]
         together = (self.attribute == self.attribute[:, None]) & ordered
         return np.triu(together) | np.eye(ordered.size, dtype=bool)

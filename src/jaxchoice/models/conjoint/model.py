@@ -1,4 +1,4 @@
-"""The family's three public models."""
+"""The public models of elimination by aspects, economic screening and conjunctive screening."""
 
 from typing import Annotated, Any, ClassVar, Self
 
@@ -81,18 +81,34 @@ class _ConjointModel(Model):
 
 
 class EliminationByAspects(_ConjointModel):
-    """Tversky's elimination by aspects, with log weights that are normal over subjects.
+    """Tversky's elimination by aspects (EBA), with log weights that are normal over subjects.
+
+    A subject draws an aspect in proportion to its weight, drops the alternatives that lack it, and
+    sets that aspect's attribute aside. That repeats until one alternative is left. Alternatives
+    that cannot be told apart are equally likely. This is the model of Gilbride and Allenby (2006).
+    It is fitted to `ChoiceData`, with forced choices or a none option.
 
     Args:
-        attributes: Columns whose levels are the aspects.
-        ordinal: For an attribute that has an order, the end that people prefer ("low" or "high"),
-            or its levels from best to worst. Its aspects are then "this level or better".
-        bins: For a numeric attribute, a number of equally full bins, or a list of inner edges.
-        aspects: Yes/no columns that are each an aspect.
-        covariates: A formula in the subjects' traits, on which the log weights' mean depends.
-        max_states: Past this many states of the process, probabilities are simulated.
-        simulations: How often to run each task, if they are.
-        prior: A dict with any keys of a config's [prior] table.
+        attributes: The columns whose levels are the aspects.
+        ordinal: The order of each attribute that has one. Give the end that people prefer, as in
+            `{"price": "low"}` or "high", or a list of the levels from best to worst. The
+            attribute's aspects are then "this level or better".
+        bins: For a numeric attribute, a number of equally full bins or a list of inner edges, as in
+            `{"price": 4}`. A bin includes its upper edge.
+        aspects: Yes/no columns that are each an aspect, beside or in place of `attributes`.
+        covariates: A formula in columns that describe the subjects, such as "income + age". The
+            mean of every log weight is linear in them.
+        max_states: The limit on the states of the elimination process, over all tasks, for which
+            exact probabilities are computed. Past it they are simulated, which mixes far more
+            slowly.
+        simulations: How often the process is run for each task, if probabilities are simulated.
+        prior: A dict with any keys of a config's [prior] table, such as `beta_mean`,
+            `beta_variance`, `sd_scale` and `correlation_df`. They apply to the log weights.
+
+    Examples:
+        ```python
+        model = jc.EliminationByAspects(["brand", "price"], ordinal={"price": "low"})
+        ```
     """
 
     kind: ClassVar[str] = "eba"
@@ -136,9 +152,43 @@ class EliminationByAspects(_ConjointModel):
         )
 
     def simulate(self, **settings: Any) -> Simulation:
-        """Simulate a survey. See `SimulationSettings` for the keys."""
-        chosen = simulate.SimulationSettings(**settings)
-        return simulate.simulate(chosen, self._columns([]), self._problem, simulate.eliminate)
+        """Simulate a conjoint survey in which subjects eliminate by aspects.
+
+        Each task shows an attribute's levels as evenly as it can. Binned columns are log-normal,
+        and covariates are standard normal.
+
+        Args:
+            **settings: The keys of a config's [simulate] table. `beta`, `sd` and `covariate` each
+                take one number for all, or a dict by name.
+
+                - `subjects`: The number of subjects, 300 by default.
+                - `occasions`: The number of tasks for each subject, 10 by default.
+                - `alternatives`: The number of alternatives in a task, 4 by default. For tasks of
+                  several sizes, give this and `occasions` as lists of the same length.
+                - `outside`: Whether to add a none option. The default is False.
+                - `levels`: The number of levels, by attribute. The default is 2. Levels are
+                  labelled "a1", "a2" and so on, or 1, 2 and so on if "low" or "high" orders them.
+                - `beta`: The true mean of each log weight, by default a standard normal draw.
+                - `sd`: The true standard deviation of each log weight, 1 by default.
+                - `correlation`: One true correlation for all pairs of log weights, 0 by default.
+                - `covariate`: The true effects of the covariates, with names like
+                  "brand=a1,income". By default they are drawn from the prior.
+                - `seed`: The random seed, 1 by default.
+
+        Returns:
+            A `Simulation`. Its `data` are `ChoiceData`, its `truth` has the true values under the
+            names that a fit's summary uses, and its `latent` has each subject's log weights.
+
+        Examples:
+            ```python
+            simulation = model.simulate(subjects=50, levels={"brand": 3, "price": 3})
+            simulation.truth
+            ```
+        """
+        checked_settings = simulate.SimulationSettings(**settings)
+        return simulate.simulate(
+            checked_settings, self._columns([]), self._problem, simulate.eliminate
+        )
 
 
 class _Screening(_ConjointModel):
@@ -166,6 +216,7 @@ class _Screening(_ConjointModel):
         return problem
 
     def _fields(self, data: ChoiceData) -> tuple[Any, ...]:
+        """The values of `ScreeningProblem`'s fields for these data, in order."""
         levels = self._levels(data, screens=True)
         utility = screening_utility(data, self.utility, self.covariates, self.signs)
         utility, prior, arrays = bind_prior(utility, self.prior, self.centre)
@@ -179,24 +230,94 @@ class _Screening(_ConjointModel):
         raise NotImplementedError
 
     def simulate(self, **settings: Any) -> Simulation:
-        """Simulate a survey. See `SimulationSettings` for the keys."""
-        chosen, columns = simulate.SimulationSettings(**settings), Formula(self.utility).columns
-        return simulate.simulate(chosen, self._columns(columns), self._problem, simulate.screen)
+        """Simulate a conjoint survey in which subjects screen alternatives, and then choose.
+
+        Each task shows an attribute's levels as evenly as it can. Binned columns and other
+        regressors are log-normal, and covariates are standard normal. If nothing passes a subject's
+        screens in some forced choice, its screens are drawn again.
+
+        Args:
+            **settings: The keys of a config's [simulate] table. `beta`, `sd`, `covariate` and
+                `screened` each take one number for all, or a dict by name.
+
+                - `subjects`: The number of subjects, 300 by default.
+                - `occasions`: The number of tasks for each subject, 10 by default.
+                - `alternatives`: The number of alternatives in a task, 4 by default. For tasks of
+                  several sizes, give this and `occasions` as lists of the same length.
+                - `outside`: Whether to add a none option. The default is False.
+                - `levels`: The number of levels, by attribute. The default is 2. Levels are
+                  labelled "a1", "a2" and so on, or 1, 2 and so on if "low" or "high" orders them.
+                - `beta`: The true mean of each coefficient, by default a standard normal draw. For
+                  a term with a sign constraint, `beta`, `sd` and `covariate` describe the log of
+                  its absolute value.
+                - `sd`: The true standard deviation of each coefficient, 1 by default.
+                - `correlation`: One true correlation for all pairs of coefficients, 0 by default.
+                - `covariate`: The true effects of the covariates, with names like "price,income".
+                  By default they are drawn from the prior.
+                - `log_threshold_mean`: For economic screening, the mean of the subjects' log
+                  thresholds, -4 by default.
+                - `log_threshold_sd`: For economic screening, their standard deviation, 0.8 by
+                  default.
+                - `screened`: For conjunctive screening, the share of subjects who screen each
+                  level, 0.05 by default. A level that a dict leaves out is screened only where a
+                  better level of its ordinal attribute is.
+                - `seed`: The random seed, 1 by default.
+
+        Returns:
+            A `Simulation`. Its `data` are `ChoiceData`, and its `truth` has the true values under
+            the names that a fit's summary uses. Its `latent` has each subject's coefficients and
+            screens.
+
+        Examples:
+            ```python
+            simulation = model.simulate(subjects=50, levels={"brand": 3, "price": 3})
+            simulation.truth
+            ```
+        """
+        checked_settings, columns = (
+            simulate.SimulationSettings(**settings),
+            Formula(self.utility).columns,
+        )
+        return simulate.simulate(
+            checked_settings, self._columns(columns), self._problem, simulate.screen
+        )
 
 
 class EconomicScreening(_Screening):
     """A hierarchical logit in which subjects screen out the levels that cost them little to lose.
 
+    A level's loss is the expected utility that a subject would give up by ruling out every
+    alternative that has it, averaged over the subject's tasks. The level is screened if that loss
+    is below the subject's threshold, which is log-normal over subjects. The subject then chooses by
+    logit among the alternatives that pass. This is the model of Gilbride and Allenby (2006). It is
+    fitted to `ChoiceData`, with forced choices or a none option.
+
     Args:
-        utility: A formula, such as "brand + log(price)". Every coefficient varies over subjects.
-        attributes: Columns whose levels can be screened.
-        ordinal: For an attribute that has an order, the end that people prefer ("low" or "high"),
-            or its levels from best to worst. Its screens are then "this level or worse".
-        bins: For a numeric attribute, a number of equally full bins, or a list of inner edges.
-        covariates: A formula in the subjects' traits, on which the coefficients' mean depends.
-        signs: For a term, "negative" or "positive". Its size is then log-normal.
-        centre: Whether the default priors describe the regressors' means, as in `Logit`.
-        prior: A dict with any keys of a config's [prior] table.
+        utility: A formula for the utility, such as "brand + log(price)". Every coefficient
+            (part-worth) varies over subjects. A none option gets the constant `none_option`, unless
+            the terms already imply one.
+        attributes: The columns whose levels can be screened.
+        ordinal: The order of each attribute that has one. Give the end that people prefer, as in
+            `{"price": "low"}` or "high", or a list of the levels from best to worst. The
+            attribute's screens are then "this level or worse".
+        bins: For a numeric attribute, a number of equally full bins or a list of inner edges, as in
+            `{"price": 4}`. The utility can still use the column as a number.
+        covariates: A formula in columns that describe the subjects, such as "income + age". The
+            mean of every coefficient is linear in them.
+        signs: Sign constraints on terms, such as `{"price": "negative"}`. Each is "negative" or
+            "positive", and makes the coefficient's absolute value log-normal.
+        centre: Whether the default priors apply at the regressors' means, as in `Logit`.
+        prior: A dict with any keys of a config's [prior] table. It takes those of `Logit` for the
+            coefficients. `threshold_mean` and `threshold_variance` set the normal prior on the mean
+            log threshold, and `threshold_df` and `threshold_scale` the prior on the log threshold's
+            variance.
+
+    Examples:
+        ```python
+        model = jc.EconomicScreening(
+            "brand + price", attributes=["brand", "price"], ordinal={"price": "low"}
+        )
+        ```
     """
 
     kind: ClassVar[str] = "economic_screening"
@@ -213,9 +334,38 @@ class EconomicScreening(_Screening):
 
 
 class ConjunctiveScreening(_Screening):
-    """A hierarchical logit in which each level is unacceptable to its own share of subjects.
+    """A hierarchical logit in which each level is unacceptable to some share of the subjects.
 
-    It takes the arguments of `EconomicScreening`.
+    A subject rules out every alternative that has a level that it finds unacceptable, and chooses
+    by logit among the others. Each level has a separate probability of being unacceptable. For an
+    ordinal attribute, a subject has one cut-off or none. This is the conjunctive rule of Gilbride
+    and Allenby (2006). It is fitted to `ChoiceData`, with forced choices or a none option.
+
+    Args:
+        utility: A formula for the utility, such as "brand + log(price)". Every coefficient
+            (part-worth) varies over subjects. A none option gets the constant `none_option`, unless
+            the terms already imply one.
+        attributes: The columns whose levels can be screened.
+        ordinal: The order of each attribute that has one. Give the end that people prefer, as in
+            `{"price": "low"}` or "high", or a list of the levels from best to worst. The
+            attribute's screens are then "this level or worse".
+        bins: For a numeric attribute, a number of equally full bins or a list of inner edges, as in
+            `{"price": 4}`. The utility can still use the column as a number.
+        covariates: A formula in columns that describe the subjects, such as "income + age". The
+            mean of every coefficient is linear in them.
+        signs: Sign constraints on terms, such as `{"price": "negative"}`. Each is "negative" or
+            "positive", and makes the coefficient's absolute value log-normal.
+        centre: Whether the default priors apply at the regressors' means, as in `Logit`.
+        prior: A dict with any keys of a config's [prior] table. It takes those of `Logit` for the
+            coefficients. `screened_shapes` sets the beta prior on the share who screen an unordered
+            level, and `cutoff_concentration` the Dirichlet prior on an ordinal attribute's cut-off.
+
+    Examples:
+        ```python
+        model = jc.ConjunctiveScreening(
+            "brand + price", attributes=["brand", "price"], ordinal={"price": "low"}
+        )
+        ```
     """
 
     kind: ClassVar[str] = "conjunctive_screening"

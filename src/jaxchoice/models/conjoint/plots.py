@@ -10,7 +10,10 @@ from jaxchoice.summaries.plots import interval_plot, probability_map, ticks
 
 
 def levels(population: pd.DataFrame, subjects: pd.DataFrame, title: str, own_title: str) -> Figure:
-    """Each level's summary, beside each subject's own probability."""
+    """Each level's summary for the population, beside each subject's probability for it.
+
+    `title` heads the population's panel, and `own_title` the subjects'.
+    """
     height = min(2.5 + 0.22 * len(population), 11)
     figure = Figure(figsize=(12, height), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=[2, 3])
@@ -27,7 +30,7 @@ def levels(population: pd.DataFrame, subjects: pd.DataFrame, title: str, own_tit
 
 
 def considered(data: ChoiceData, passes: Float[np.ndarray, " row"]) -> Figure:
-    """How much of each task its subject considers, leaving out the none option."""
+    """The share of each task's alternatives that pass the screens, leaving out the none option."""
     inside = data.alternative < len(data.inside)
     shares = np.bincount(data.occasion, passes * inside) / np.bincount(data.occasion, inside)
     grid = np.full((len(data.subjects), data.turn.max() + 1), np.nan)

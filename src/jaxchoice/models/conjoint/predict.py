@@ -16,14 +16,18 @@ from jaxchoice.models.probabilities import LogitProbabilities, Units
 
 @dataclass(frozen=True, eq=False)
 class ScreenedProbabilities(LogitProbabilities):
-    """Consumers who screen. Those for whom nothing passes are `forced` to consider everything."""
+    """The logit choice probabilities of consumers who screen.
+
+    A consumer for whom nothing passes is `forced` to consider everything that is available.
+    """
 
     available: Bool[np.ndarray, "unit alt"]
     forced: Bool[np.ndarray, "unit 1"]
 
     def comparable(self, after: Self) -> tuple[Self, Self]:
-        """Those who are forced on either side are valued over all that is on offer, on both.
+        """The probabilities before and after a change, made fit for comparing consumer surplus.
 
+        A consumer who is forced in either scenario considers all that is on offer in both.
         Otherwise losing the last acceptable alternative would count as gaining all the others.
         """
         forced = self.forced | after.forced
@@ -54,7 +58,9 @@ Rows = Float[np.ndarray, " row"]
 Screens = Bool[np.ndarray, "subject level"]
 
 
-def passing(data: ChoiceData, has: np.ndarray, screens: Screens) -> Bool[np.ndarray, " row"]:
+def passing(
+    data: ChoiceData, has: Bool[np.ndarray, "row level"], screens: Screens
+) -> Bool[np.ndarray, " row"]:
     """The rows that have no level that their subject screens."""
     return ~(has & screens[data.subject[data.occasion]]).any(1)
 
@@ -69,13 +75,13 @@ def logit_within(data: ChoiceData, utility: Rows, considered: Bool[np.ndarray, "
 
 
 def log_losses(
-    data: ChoiceData, has: np.ndarray, utility: Rows
+    data: ChoiceData, has: Bool[np.ndarray, "row level"], utility: Rows
 ) -> Float[np.ndarray, "subject level"]:
-    """`screening.log_losses`, for tasks whose choices are unknown."""
+    """`density.screening.log_losses` on the host, for tasks whose choices are unknown."""
     probability = logit_within(data, utility, np.ones(utility.size, bool))
     firsts = np.searchsorted(data.subject, np.arange(len(data.subjects)))
     with np.errstate(divide="ignore"):
-        each = -np.log(np.add.reduceat(probability[:, None] * ~has, data.starts))
-    losses = np.add.reduceat(each, firsts) / np.bincount(data.subject)[:, None]
+        task_losses = -np.log(np.add.reduceat(probability[:, None] * ~has, data.starts))
+    losses = np.add.reduceat(task_losses, firsts) / np.bincount(data.subject)[:, None]
     seen = np.logical_or.reduceat(has, data.starts[firsts])
     return np.log(np.where(seen, losses, np.inf).clip(*LOSS_RANGE))

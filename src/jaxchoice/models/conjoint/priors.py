@@ -10,7 +10,7 @@ from jaxchoice.models.tastes.priors import HierarchyPrior
 from jaxchoice.models.tastes.upper_level import UpperLevelTerms
 from jaxchoice.settings import Positive
 
-# The paper's degrees of freedom, beyond the number of aspects.
+# The paper's inverse Wishart has this many more degrees of freedom than there are aspects.
 EXTRA_DF = 8
 # Degrees of freedom and scale for the variance of the log threshold. The paper's hold its sd
 # between 0.77 and 1.44 with probability 0.95, and ours between 0.37 and 4.4.
@@ -34,7 +34,7 @@ class EliminationPrior(HierarchyPrior):
 
 
 class EconomicPrior(HierarchyPrior):
-    """Also the priors on the mean and the variance of the log threshold."""
+    """The hierarchy's priors, and those on the mean and the variance of the log threshold."""
 
     threshold_mean: float = -3.0
     threshold_variance: Positive = 4.0
@@ -44,7 +44,11 @@ class EconomicPrior(HierarchyPrior):
     def for_terms(
         self, names: list[str], spread: Float[np.ndarray, " term"], upper_terms: UpperLevelTerms
     ) -> Self:
-        """Whoever sets one key of the threshold's variance gets the paper's value of the other."""
+        """This prior with every default filled in.
+
+        If only one of `threshold_df` and `threshold_scale` is set, the other takes the paper's
+        value.
+        """
         is_set = self.threshold_df or self.threshold_scale
         df, scale = PAPERS_THRESHOLD_VARIANCE if is_set else THRESHOLD_VARIANCE
         update = {"threshold_df": self.threshold_df or df}
@@ -53,13 +57,16 @@ class EconomicPrior(HierarchyPrior):
 
 
 class ConjunctivePrior(HierarchyPrior):
-    """Also the priors on the share who screen each level."""
+    """The hierarchy's priors, and those on the share of subjects who screen each level."""
 
     screened_shapes: tuple[Positive, Positive] = (1.0, 1.0)
     cutoff_concentration: Positive = 1.0
 
     def shapes(self, levels: Levels) -> Float[np.ndarray, "2 level"]:
-        """Each switch's beta prior. An ordinal attribute's break a Dirichlet's stick."""
+        """The shapes of the beta prior on the probability that each level's switch is on.
+
+        An ordinal attribute's are stick-breaking priors, which give its cut-off a Dirichlet prior.
+        """
         ordinal = np.array([a.order is not None for a in levels.attributes])[levels.attribute]
         stick = self.cutoff_concentration * np.stack([np.ones(ordinal.size), levels.implies.sum(1)])
         return np.where(ordinal, stick, np.array(self.screened_shapes)[:, None])

@@ -1,6 +1,6 @@
 """The samplers of Gilbride and Allenby (2006), which move each subject by a random walk."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -28,12 +28,13 @@ from jaxchoice.random import logit_beta, open_uniform
 
 # The paper tunes its random walks to this rate.
 WALK_ACCEPTANCE = 0.5
-# A noisy likelihood caps the rate, and must not drive the step to nothing.
+# A simulated likelihood's noise caps the acceptance rate. This floor stops adaptation from
+# shrinking the step to nothing in response.
 SMALLEST_WALK = 0.02
 
 
 def metropolis(key: PRNGKeyArray, log_ratio: Float[Array, " subject"]) -> tuple[Array, Array]:
-    """Which subjects accept, and their mean probability of doing so, with the shape (1,)."""
+    """Which subjects accept their proposals, and the mean acceptance probability, shaped (1,)."""
     acceptance = acceptance_probability(log_ratio)
     accepted = open_uniform(key, log_ratio.shape, log_ratio.dtype) < acceptance
     return accepted, acceptance.mean(keepdims=True)
@@ -45,16 +46,20 @@ class RandomWalk(ConjointSampler):
     def walk(
         self, key: PRNGKeyArray, state: State, likelihood: Likelihood, current: Array
     ) -> tuple[Tastes, Float[Array, " subject"], Rates]:
-        """The paper's random walk and conjugate draws, and each subject's new log likelihood."""
+        """Make the paper's random walk on each subject, and then its draws of the population.
+
+        `current` is each subject's log likelihood. Returns the tastes, the new log likelihoods and
+        the acceptance rate.
+        """
         key_noise, key_accept, key_population = jax.random.split(key, 3)
         tastes = state.tastes
         old = solve_triangular(tastes.cholesky, tastes.deviations.T, lower=True).T
         new = old + state.step_sizes["walk"] * jax.random.normal(key_noise, old.shape, old.dtype)
         deviations = new @ tastes.cholesky.T
         proposed = likelihood(tastes._replace(deviations=deviations).coefficients)
-        # A start that simulation finds impossible wanders under the prior until it is not.
-        gain = jnp.where(jnp.isneginf(current) & jnp.isneginf(proposed), 0, proposed - current)
-        accepted, rate = metropolis(key_accept, gain + (old**2 - new**2).sum(1) / 2)
+        # While a subject's simulated likelihood is zero, the subject moves under the prior alone.
+        log_ratio = jnp.where(jnp.isneginf(current) & jnp.isneginf(proposed), 0, proposed - current)
+        accepted, rate = metropolis(key_accept, log_ratio + (old**2 - new**2).sum(1) / 2)
         tastes = tastes._replace(
             deviations=jnp.where(accepted[:, None], deviations, tastes.deviations)
         )
@@ -90,13 +95,18 @@ class SimulatedSampler(RandomWalk, EliminationSampler):
 
     def estimated_log_likelihood(self, key: PRNGKeyArray, log_weights: Array) -> Array:
         weights, places = jax.nn.softmax(log_weights)[self.owner], self.chosen[:, None]
-        found = estimate(key, self.tasks, self.attribute, self.grid, weights, places)
-        return jax.ops.segment_sum(jnp.log(found[:, 0]), self.owner, len(log_weights))
+        probabilities = estimate(key, self.tasks, self.attribute, self.grid, weights, places)
+        return jax.ops.segment_sum(jnp.log(probabilities[:, 0]), self.owner, len(log_weights))
 
-    def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, Any, Rates]:
+    def sweep(
+        self, key: PRNGKeyArray, state: State
+    ) -> tuple[Tastes, Float[Array, " subject"], Rates]:
         key_runs, key_walk = jax.random.split(key)
         return self.walk(
-            key_walk, state, lambda at: self.estimated_log_likelihood(key_runs, at), state.rule
+            key_walk,
+            state,
+            lambda log_weights: self.estimated_log_likelihood(key_runs, log_weights),
+            state.rule,
         )
 
     def step(
@@ -110,12 +120,12 @@ class SimulatedSampler(RandomWalk, EliminationSampler):
 
 
 class PublishedEconomicSampler(RandomWalk, EconomicSampler):
-    """Each subject's threshold takes a random walk of its own."""
+    """The paper's sampler of economic screening, with a random walk on each log threshold."""
 
     def _log_losses(self, coefficients: Array) -> Array:
         return screening.log_losses(self.tasks, screening.relative_odds(self.tasks, coefficients))
 
-    def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, Any, Rates]:
+    def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, Thresholds, Rates]:
         keys, rule, prior = jax.random.split(key, 5), state.rule, self.threshold_prior
 
         def likelihood(coefficients: Array) -> Array:
@@ -125,33 +135,44 @@ class PublishedEconomicSampler(RandomWalk, EconomicSampler):
         current = screening.log_likelihood(self.tasks, state.tastes.coefficients, rule.screens)
         tastes, current, rates = self.walk(keys[0], state, likelihood, current)
         losses = self._log_losses(tastes.coefficients)
-        new = rule.own + state.step_sizes["thresholds"] * jax.random.normal(keys[1], current.shape)
-        gain = screening.log_likelihood(self.tasks, tastes.coefficients, losses < new) - current
-        gain += ((rule.own - rule.mean) ** 2 - (new - rule.mean) ** 2) / (2 * rule.sd**2)
-        accepted, rates["thresholds"] = metropolis(keys[2], gain)
-        own = jnp.where(accepted, new, rule.own)
+        proposed = rule.own + state.step_sizes["thresholds"] * jax.random.normal(
+            keys[1], current.shape
+        )
+        log_ratio = (
+            screening.log_likelihood(self.tasks, tastes.coefficients, losses < proposed) - current
+        )
+        log_ratio += ((rule.own - rule.mean) ** 2 - (proposed - rule.mean) ** 2) / (2 * rule.sd**2)
+        accepted, rates["thresholds"] = metropolis(keys[2], log_ratio)
+        log_thresholds = jnp.where(accepted, proposed, rule.own)
 
         mean = hierarchy.draw_mean(
-            keys[3], own[:, None], rule.sd[None, None], prior.mean[None], prior.variance[None]
+            keys[3],
+            log_thresholds[:, None],
+            rule.sd[None, None],
+            prior.mean[None],
+            prior.variance[None],
         )
         variance_prior = hierarchy.CovariancePrior(prior.df, (prior.df * prior.scale)[None])
-        sd = hierarchy.draw_cholesky(keys[4], own[:, None] - mean, variance_prior)
-        return tastes, Thresholds(mean[0], sd[0, 0], own, losses < own), rates
+        sd = hierarchy.draw_cholesky(keys[4], log_thresholds[:, None] - mean, variance_prior)
+        return tastes, Thresholds(mean[0], sd[0, 0], log_thresholds, losses < log_thresholds), rates
 
 
 class PublishedConjunctiveSampler(RandomWalk, ConjunctiveSampler):
-    """The probabilities of screening are drawn given the switches, after the hierarchy's moves."""
+    """The paper's sampler of conjunctive screening.
+
+    The probabilities of screening are drawn given the switches, after the hierarchy's moves.
+    """
 
     def _draw_probability(
-        self, key: PRNGKeyArray, level: Array, current: Array, gain: Array
+        self, key: PRNGKeyArray, level: Array, current: Array, likelihood_ratio: Array
     ) -> Array:
         return current
 
-    def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, Any, Rates]:
-        key_switches, key_chances, key_tastes = jax.random.split(key, 3)
+    def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, Switches, Rates]:
+        key_switches, key_probabilities, key_tastes = jax.random.split(key, 3)
         coefficients = state.tastes.coefficients
         rule = self._move_switches(key_switches, coefficients, state.rule)
         likelihood = self.likelihood(rule)
         tastes, _, rates = self.walk(key_tastes, state, likelihood, likelihood(coefficients))
         a, b = self.shapes + jnp.stack([rule.on.sum(1), (~rule.on).sum(1)])
-        return tastes, Switches(jax.nn.sigmoid(logit_beta(key_chances, a, b)), rule.on), rates
+        return tastes, Switches(jax.nn.sigmoid(logit_beta(key_probabilities, a, b)), rule.on), rates

@@ -35,14 +35,45 @@ def _by_subject(draws: xr.DataArray) -> pd.DataFrame:
 
 
 class EliminationResults(HierarchyResults[Problem]):
-    """The results of `EliminationByAspects`."""
+    """The results that a fit of `EliminationByAspects` has.
+
+    Examples:
+        ```python
+        model = jc.EliminationByAspects(["brand", "price"], ordinal={"price": "low"})
+        fit = jc.sample(model, model.simulate(subjects=50, levels={"brand": 3}).data)
+        fit.summary("importance")
+        ```
+    """
 
     def subject_importance(self) -> pd.DataFrame:
-        """The probability that each subject draws each aspect first."""
+        """The importance of each aspect to each subject.
+
+        An aspect's importance is its share of the subject's weights. That is the probability that
+        it is drawn first, in a task where every aspect can be drawn.
+
+        Returns:
+            A table of posterior means, with a row for each subject and a column for each aspect.
+            Each row sums to one.
+
+        Examples:
+            ```python
+            fit.subject_importance()
+            ```
+        """
         return _by_subject(xr.ufuncs.exp(self.fit.subject_draws["coefficient"]))
 
     def plot_importance(self) -> "Figure":
-        """The probability that each aspect is drawn first, on average and for each subject."""
+        """Plot each aspect's importance, which is the probability that it is drawn first.
+
+        Returns:
+            A Matplotlib figure. Its left panel has the average over the subjects, with intervals,
+            and its right panel is a heat map of `subject_importance`.
+
+        Examples:
+            ```python
+            fit.plot_importance().savefig("importance.png")
+            ```
+        """
         from jaxchoice.models.conjoint import plots
 
         population, subjects = self.fit.summary("importance"), self.subject_importance()
@@ -53,28 +84,85 @@ class EliminationResults(HierarchyResults[Problem]):
 
 
 class ScreenResults(FamilyResults[Screening]):
-    """What a fit says about the levels that subjects screen out."""
+    """What a fit of a screening model says about the levels that subjects rule out.
+
+    Examples:
+        ```python
+        model = jc.ConjunctiveScreening("brand + price", attributes=["brand"])
+        data = model.simulate(subjects=50, levels={"brand": 3}, screened=0.2).data
+        fit = jc.sample(model, data)
+        fit.summary("screened")
+        ```
+    """
 
     def subject_screens(self) -> pd.DataFrame:
-        """The probability that each subject screens out each level."""
+        """The posterior probability that each subject screens out each level.
+
+        Returns:
+            A table with a row for each subject and a column for each level.
+
+        Raises:
+            InputError: If the model keeps no draws of its subjects' screens.
+
+        Examples:
+            ```python
+            fit.subject_screens()
+            ```
+        """
         if "screens" not in self.fit.subject_draws:
             raise InputError("This model keeps no draws of its subjects' screens. Use considered.")
         return _by_subject(self.fit.subject_draws["screens"])
 
     def considered(self, data: ChoiceData | None = None, *, seed: int = 1) -> pd.DataFrame:
-        """The probability that each row of some data (default: the fit's) passes the screens."""
+        """The probability that each alternative of each task passes its subject's screens.
+
+        Args:
+            data: The tasks, which need no choices. The default is the fitted data. A subject that
+                the fit knows keeps its screens, and a new one's are drawn from the population.
+            seed: The random seed for whatever is simulated, such as new subjects' screens.
+
+        Returns:
+            A table with a row for each alternative of each task. The columns are `subject`,
+            `occasion`, `alternative`, `chosen` if the data have choices, and the probability,
+            `considered`.
+
+        Examples:
+            ```python
+            fit.considered(data)
+            ```
+        """
         data = require(ChoiceData, self.fit.data if data is None else data)
         return data.keys().assign(considered=self.problem.considered(self.draws, data, seed))
 
     def plot_screens(self) -> "Figure":
-        """The share who screen out each level, and who they are."""
+        """Plot the share of subjects who screen out each level, and which subjects they are.
+
+        Returns:
+            A Matplotlib figure. Its left panel has the shares, with intervals, and its right panel
+            is a heat map of `subject_screens`.
+
+        Examples:
+            ```python
+            fit.plot_screens().savefig("screens.png")
+            ```
+        """
         from jaxchoice.models.conjoint import plots
 
         subjects, population = self.subject_screens(), self.fit.summary("screened")
         return plots.levels(population, subjects, "Share who screen", "Who screens what")
 
     def plot_considered(self) -> "Figure":
-        """How much of each fitted task passes its subject's screens."""
+        """Plot the expected share of each fitted task's alternatives that pass the screens.
+
+        Returns:
+            A Matplotlib figure. Its left panel is a histogram of each subject's average share, and
+            its right panel is a heat map by subject and task. A none option is not counted.
+
+        Examples:
+            ```python
+            fit.plot_considered().savefig("considered.png")
+            ```
+        """
         from jaxchoice.models.conjoint import plots
 
         passes = self.considered()["considered"].to_numpy()
@@ -83,8 +171,8 @@ class ScreenResults(FamilyResults[Screening]):
     def figures(self) -> "dict[str, Figure]":
         if "screens" not in self.fit.subject_draws:
             return super().figures()
-        own = {"screens": self.plot_screens(), "considered": self.plot_considered()}
-        return own | super().figures()
+        figures = {"screens": self.plot_screens(), "considered": self.plot_considered()}
+        return figures | super().figures()
 
 
 class ScreeningResults(ScreenResults, HierarchyResults[Screening]):

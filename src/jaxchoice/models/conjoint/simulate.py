@@ -29,7 +29,7 @@ from jaxchoice.summaries.naming import by_name
 
 Size = Annotated[int, pydantic.Field(ge=2)]
 Values = dict[str, Any]
-# Each row's chance, the population's true values, and the subjects' own.
+# Each row's choice probability, the population's true values, and the subjects' true values.
 Outcome = tuple[Float[np.ndarray, " row"], Values, Values]
 MOST_ROWS = 10**7
 MOST_TRIES = 200
@@ -63,9 +63,9 @@ class Columns(NamedTuple):
     attributes: list[str]
     ordinal: dict[str, Order]
     binned: list[str]
-    flags: list[str]
+    flags: list[str]  # the yes/no columns
     regressors: list[str]
-    covariate_values: list[str]
+    covariate_values: list[str]  # the names of the covariates' columns
 
 
 def _design(rng: np.random.Generator, settings: SimulationSettings, columns: Columns) -> ChoiceData:
@@ -104,18 +104,20 @@ def eliminate(
     rng: np.random.Generator,
     settings: SimulationSettings,
     problem: EliminationProblem,
-    own: np.ndarray,
+    own: Float[np.ndarray, "subject term"],
 ) -> Outcome:
-    """One run of the process for each task."""
+    """Run elimination by aspects once for each task. `own` holds the subjects' log weights."""
     with jax.enable_x64(True):
         key, grid = splitmix_key(int(rng.integers(2**62))), np.zeros((1, len(problem.columns)))
-        chances = simulated_rows(key, problem.design, grid, own)
+        probabilities = simulated_rows(key, problem.design, grid, own)
     own = scipy.special.log_softmax(own, 1)
-    return chances, {"importance": np.exp(own).mean(0)}, {"coefficient": own}
+    return probabilities, {"importance": np.exp(own).mean(0)}, {"coefficient": own}
 
 
-def _switch_chances(settings: SimulationSettings, problem: ScreeningProblem) -> tuple[Any, Any]:
-    """The share who screen each level, and the chances of the switches that give those shares."""
+def _switch_chances(
+    settings: SimulationSettings, problem: ScreeningProblem
+) -> tuple[Float[np.ndarray, " level"], Float[np.ndarray, " level"]]:
+    """The share who screen each level, and the switches' probabilities that give those shares."""
     levels = problem.levels
     given = by_name(settings.screened, levels.names, 0, "a level, as [simulate] screened needs")
     shares = np.where(levels.implies, given[:, None], 0).max(0)
@@ -127,9 +129,13 @@ def screen(
     rng: np.random.Generator,
     settings: SimulationSettings,
     problem: ScreeningProblem,
-    own: np.ndarray,
+    own: Float[np.ndarray, "subject term"],
 ) -> Outcome:
-    """A subject left with nothing in a forced choice has its screens drawn again."""
+    """Draw each subject's screens, and give the choice probabilities under them.
+
+    `own` holds the subjects' coefficients. If nothing passes a subject's screens in some forced
+    choice, its screens are drawn again.
+    """
     data, has = problem.source, problem.has
     utility = problem.utilities(own)
     truth: Values = {
@@ -137,14 +143,14 @@ def screen(
     }
     population = truth
     if isinstance(problem, ConjunctiveProblem):
-        shares, chances = _switch_chances(settings, problem)
-        truth, population = {"screened": shares}, {"switch_chance": chances}
-    screens, again = np.zeros((len(own), has.shape[1]), bool), np.arange(len(own))
+        shares, switch_probabilities = _switch_chances(settings, problem)
+        truth, population = {"screened": shares}, {"switch_chance": switch_probabilities}
+    screens, redraw = np.zeros((len(own), has.shape[1]), bool), np.arange(len(own))
     for _ in range(MOST_TRIES):
-        screens[again] = problem.new_screens(rng, population, data, has, utility)[again]
+        screens[redraw] = problem.new_screens(rng, population, data, has, utility)[redraw]
         passes = passing(data, has, screens)
-        again = data.subject[~np.logical_or.reduceat(passes, data.starts)]
-        if not again.size:
+        redraw = data.subject[~np.logical_or.reduceat(passes, data.starts)]
+        if not redraw.size:
             truth = {"screened": screens.mean(0)} | truth
             return (
                 logit_within(data, utility, passes),
@@ -157,14 +163,17 @@ def screen(
     )
 
 
-def _about_their_mean(root: Float[np.ndarray, "aspect aspect"], linked: Values) -> Values:
-    """What EBA reports of its log weights, of which only the differences matter."""
+def _about_their_mean(cholesky: Float[np.ndarray, "aspect aspect"], upper_level: Values) -> Values:
+    """The true values that EBA reports, which describe each log weight less the subject's mean.
+
+    Only the differences between a subject's log weights affect its choices.
+    """
     with np.errstate(invalid="ignore"):  # sds of zero have no correlations
-        truth = spreads_and_correlations(root - root.mean(0))
-    if len(root) <= 2:
+        truth = spreads_and_correlations(cholesky - cholesky.mean(0))
+    if len(cholesky) <= 2:
         del truth["corr"]
-    if linked:
-        truth["covariate"] = linked["covariate"] - linked["covariate"].mean(0)
+    if upper_level:
+        truth["covariate"] = upper_level["covariate"] - upper_level["covariate"].mean(0)
     return truth
 
 
@@ -182,22 +191,28 @@ def simulate(
     beta = by_name(settings.beta, names, rng.normal(size=len(names)), what)
     sd = by_name(settings.sd, names, 1, what)
     noise = rng.normal(size=(settings.subjects, len(names) + 1))
-    own = beta + sd * (rho**0.5 * noise[:, :1] + (1 - rho) ** 0.5 * noise[:, 1:])
-    linked, root = {}, sd[:, None] * np.linalg.cholesky(rho + (1 - rho + 1e-12) * np.eye(sd.size))
+    coefficients = beta + sd * (rho**0.5 * noise[:, :1] + (1 - rho) ** 0.5 * noise[:, 1:])
+    upper_level, cholesky = (
+        {},
+        sd[:, None] * np.linalg.cholesky(rho + (1 - rho + 1e-12) * np.eye(sd.size)),
+    )
     if problem.upper_terms.active:
-        tastes = on_host(Tastes, beta, np.zeros(0), root, own - beta)
-        linked = with_upper_level(
+        tastes = on_host(Tastes, beta, np.zeros(0), cholesky, coefficients - beta)
+        upper_level = with_upper_level(
             rng, problem.upper_terms, problem.prior, tastes, settings.covariate
         )
-        own = linked.pop("coefficient")
-    chances, truth, latent = process(rng, settings, problem, own + problem.from_moved_origins(beta))
+        coefficients = upper_level.pop("coefficient")
+    probabilities, truth, latent = process(
+        rng, settings, problem, coefficients + problem.from_moved_origins(beta)
+    )
     if "importance" not in truth:
-        latent = {"coefficient": own} | latent
+        latent = {"coefficient": coefficients} | latent
         truth |= {"beta": beta, "sd": sd, "corr": np.full(len(names) * (len(names) - 1) // 2, rho)}
-        truth |= linked
+        truth |= upper_level
     else:
-        truth |= _about_their_mean(root, linked)
-    # The winner of a race of exponential clocks, whose rates are the chances.
-    order = np.lexsort((-chances / rng.exponential(size=chances.size), data.occasion))
+        truth |= _about_their_mean(cholesky, upper_level)
+    # To draw each choice, give every row an exponential waiting time whose rate is its probability.
+    # The row with the shortest time is chosen.
+    order = np.lexsort((-probabilities / rng.exponential(size=probabilities.size), data.occasion))
     observed = replace(data, choice=data.alternative[order[data.starts]])
     return Simulation.of(observed, problem.label, truth, latent)

@@ -18,10 +18,19 @@ from jaxchoice._xla.reductions import masked_sums
 
 
 class Task(NamedTuple):
-    """A task's design. Tasks can be stacked on a first axis."""
+    """The design of one task, for elimination by aspects. Tasks can be stacked on a first axis.
 
-    holders: Int[Array, "*task aspect"]  # the set that has each aspect
-    offered: Int[Array, "*task"]  # the set on offer, without the none option
+    A set of the task's alternatives is an integer, whose bit k stands for the alternative in
+    position k. So `0b101` holds the first and the third.
+
+    Attributes:
+        holders: For each aspect, the set of the alternatives that have it.
+        offered: The set of the alternatives on offer, without any none option.
+        with_none: Whether the task has a none option. If not, the choice is forced.
+    """
+
+    holders: Int[Array, "*task aspect"]
+    offered: Int[Array, "*task"]
     with_none: Bool[Array, "*task"]
 
 
@@ -34,11 +43,11 @@ class Stage(NamedTuple):
 
 
 class Paths(NamedTuple):
-    """Every way that tasks can reach some outcomes. See `paths.trace_paths`.
+    """Every way in which tasks can reach some outcomes. See `paths.trace_paths`.
 
-    A pool is a sum of some of one subject's weights. `lookups` point into a table of all subjects'
-    weights and then the pools. They give, stage by stage, each draw's weight and then the weight
-    of all that can be drawn in each state.
+    A pool is a sum of some of one subject's weights. `lookups` are indices into a table that holds
+    all subjects' weights and then the pools. For each stage in turn, they give the weight of each
+    draw, and then the total weight of the aspects that can be drawn in each state.
     """
 
     pools: Bool[Array, "aspect pool block"]
@@ -61,7 +70,10 @@ def _total(values: Array, index: Array, size: int) -> Array:
 
 
 def _joined(first: Array, second: Array) -> Array:
-    """A concatenation. XLA would fuse a plain one into a lookup, at a branch for each element."""
+    """Concatenate two vectors.
+
+    XLA would fuse a plain concatenation into the next lookup, at the cost of a branch per element.
+    """
     padded = jnp.pad(first, (0, second.size))
     return jax.lax.dynamic_update_slice_in_dim(padded, second, first.size, 0)
 
@@ -69,13 +81,14 @@ def _joined(first: Array, second: Array) -> Array:
 def exact_probabilities(
     paths: Paths, log_weights: Float[Array, "subject aspect"]
 ) -> Float[Array, " outcome"]:
-    """Each outcome's probability. Only sums and products of weights are taken, so no digits go."""
+    """Each outcome's probability. Weights are never subtracted, so no precision is lost."""
     weights = jax.nn.softmax(log_weights)
     sums = masked_sums(paths.pools, weights.T[:, paths.pool_owner])
     values = _at(_joined(weights.ravel(), sums.T.ravel()), paths.lookups)
     sizes = [part.size for stage in paths.stages for part in (stage.child, stage.first)]
     parts = jax.lax.split(values, [*sizes[:-1], 0])
-    # A state's flow is the chance of reaching it, over the weight that can be drawn there.
+    # A state's flow is the probability of reaching it, divided by the total weight of the aspects
+    # that can be drawn there.
     flow = reach = jnp.zeros(0, weights.dtype)
     for stage, weight, pool in zip(paths.stages, parts[::2], parts[1::2], strict=True):
         reach = stage.first.astype(weights.dtype)
@@ -93,7 +106,30 @@ def survivors(
     weights: Float[Array, " aspect"],
     uniforms: Float[Array, "simulation attribute"],
 ) -> Int[Array, " simulation"]:
-    """The set that each run of one task's process ends with. It is empty for none."""
+    """Simulate elimination by aspects for one task, once for each row of `uniforms`.
+
+    Args:
+        task: The design of a single task.
+        attribute: The index of the attribute that each aspect belongs to, counting from zero.
+        weights: The subject's positive weight for each aspect. Only their ratios matter.
+        uniforms: Uniform numbers on [0, 1), with a row for each simulation and as many columns as
+            there are attributes. Each column draws one aspect.
+
+    Returns:
+        The set of alternatives that each simulation ends with, as an integer whose bit k stands for
+        the alternative in position k. Several bits are set if the survivors cannot be told apart.
+        Zero means that the none option is chosen.
+
+    Examples:
+        ```python
+        import jax, jax.numpy as jnp
+        from jaxchoice.models.conjoint.density.elimination import Task, survivors
+
+        task = Task(jnp.array([0b01, 0b10]), jnp.array(0b11), jnp.array(False))  # two brands
+        uniforms = jax.random.uniform(jax.random.key(0), (5, 1))
+        survivors(task, jnp.array([0, 0]), jnp.array([0.7, 0.3]), uniforms)
+        ```
+    """
     bits = jnp.ones_like(task.holders) << attribute
 
     def draw(carry: tuple[Array, Array], uniform: Array) -> tuple[tuple[Array, Array], None]:
@@ -123,7 +159,31 @@ def simulated_probabilities(
     uniforms: Float[Array, "simulation attribute"],
     places: Int[Array, " place"],
 ) -> Float[Array, " place"]:
-    """Unbiased estimates for some of one task's alternatives. The none option's place is -1."""
+    """Unbiased estimates of one task's choice probabilities under elimination by aspects.
+
+    Args:
+        task: The design of a single task.
+        attribute: The index of the attribute that each aspect belongs to, counting from zero.
+        weights: The subject's positive weight for each aspect. Only their ratios matter.
+        uniforms: Uniform numbers on [0, 1), with a row for each simulation and as many columns as
+            there are attributes.
+        places: The positions in the task of the alternatives of interest, counting from zero. The
+            none option's is -1.
+
+    Returns:
+        For each of `places`, the share of the simulations that it wins. Survivors that cannot be
+        told apart share a win equally.
+
+    Examples:
+        ```python
+        import jax, jax.numpy as jnp
+        from jaxchoice.models.conjoint.density.elimination import Task, simulated_probabilities
+
+        task = Task(jnp.array([0b01, 0b10]), jnp.array(0b11), jnp.array(False))  # two brands
+        weights, uniforms = jnp.array([0.7, 0.3]), jax.random.uniform(jax.random.key(0), (500, 1))
+        simulated_probabilities(task, jnp.array([0, 0]), weights, uniforms, jnp.array([0, 1]))
+        ```
+    """
     alive = survivors(task, attribute, weights, uniforms)
     share = 1 / jnp.maximum(jax.lax.population_count(alive), 1).astype(weights.dtype)
     won = jnp.where(places[:, None] < 0, alive == 0, (alive >> places[:, None].clip(0)) & 1)

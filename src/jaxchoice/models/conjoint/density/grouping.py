@@ -12,12 +12,12 @@ from jaxchoice.models.conjoint.density.thresholds import Candidates
 
 LONGEST_BLOCK = 16
 MOST_GROUPS = 3
-# A group costs compile time, so it must save this share of the cells.
+# Each group adds compile time, so it must cut the size of the padded arrays by about this share.
 WORTHWHILE = 0.2
 
 
 def _widths(sizes: Int[np.ndarray, " task"]) -> Int[np.ndarray, " group"]:
-    """The few sizes to pad tasks to."""
+    """The few numbers of alternatives to pad tasks to, one for each group."""
     counts = np.bincount(sizes)
     cuts = np.unique(np.quantile(sizes, np.linspace(0, 1, 21), method="inverted_cdf"))
     options = [
@@ -27,13 +27,20 @@ def _widths(sizes: Int[np.ndarray, " task"]) -> Int[np.ndarray, " group"]:
     ]
 
     def cost(widths: np.ndarray) -> float:
-        cells = counts @ widths[np.searchsorted(widths, np.arange(counts.size))]
-        return cells * (1 + WORTHWHILE) ** widths.size
+        padded_size = counts @ widths[np.searchsorted(widths, np.arange(counts.size))]
+        return padded_size * (1 + WORTHWHILE) ** widths.size
 
     return min(options, key=cost)
 
 
-def _group(data: ChoiceData, x: np.ndarray, has: np.ndarray, kept: np.ndarray, width: int) -> Group:
+def _group(
+    data: ChoiceData,
+    x: Float[np.ndarray, "row term"],
+    has: Bool[np.ndarray, "row level"],
+    kept: Bool[np.ndarray, " task"],
+    width: int,
+) -> Group:
+    """The tasks that `kept` marks, padded to `width` alternatives and cut into blocks."""
     subject = data.subject[kept]
     counts = np.bincount(subject)
     slots = min(range(1, LONGEST_BLOCK + 1), key=lambda n: np.ceil(counts / n).sum() * (n + 0.5))
@@ -55,7 +62,7 @@ def _group(data: ChoiceData, x: np.ndarray, has: np.ndarray, kept: np.ndarray, w
 def make_tasks(
     data: ChoiceData, x: Float[np.ndarray, "row term"], has: Bool[np.ndarray, "row level"]
 ) -> Tasks:
-    """Arrange each row's regressors and levels."""
+    """Arrange each row's regressors and levels for the likelihoods in `screening`."""
     sizes, picked = np.bincount(data.occasion), data.chosen_rows()
     widths, x = _widths(sizes), x - x[picked][data.occasion]
     groups = tuple(

@@ -1,8 +1,11 @@
-"""The states that elimination can pass through. They depend on the design alone.
+"""The states that elimination by aspects can pass through. They depend on the design alone.
 
-A state is a task, its survivors and the attributes that can still matter. In a forced choice, an
-attribute that no longer tells survivors apart is left out, since drawing it changes nothing. That
-merges most states.
+A state is a task, its surviving alternatives, and the attributes that can still matter. In a forced
+choice, an attribute that no longer tells survivors apart is left out, since drawing it changes
+nothing. That merges most states.
+
+Here a "draw" is the draw of an aspect, and a "pool" is a set of aspects whose weights are summed.
+See `elimination.Paths`.
 """
 
 from typing import Any, NamedTuple
@@ -56,20 +59,23 @@ class Design(NamedTuple):
 
 
 class _Arrivals(NamedTuple):
-    """Draws, and the states that they lead to. A task's first state has a parent of -1."""
+    """Draws of aspects, and the states that they lead to. A task's first state has parent -1."""
 
-    task: np.ndarray
-    alive: np.ndarray
-    left: np.ndarray
-    parent: np.ndarray
-    weight: np.ndarray  # an aspect, or -1 less the number of a pool
+    task: Int[np.ndarray, " draw"]
+    alive: Int[np.ndarray, " draw"]  # the surviving alternatives, as bits
+    left: Int[np.ndarray, " draw"]  # the attributes that can still be drawn, as bits
+    parent: Int[np.ndarray, " draw"]  # the state from which the draw is made
+    weight: Int[np.ndarray, " draw"]  # an aspect's index, or -1 - k for pool k
 
     def take(self, index: np.ndarray) -> "_Arrivals":
         return _Arrivals(*(column[index] for column in self))
 
 
 def _distinct(*columns: np.ndarray) -> tuple[Int[np.ndarray, " row"], Int[np.ndarray, " kind"]]:
-    """Each row's kind, numbered in the order of the first column, and a row of each kind."""
+    """Number the distinct rows of these columns, in the order of the first column.
+
+    Returns each row's number, and the index of one row that has each number.
+    """
     kind = np.zeros(len(columns[0]), int)
     for column in columns:
         codes, labels = pd.factorize(column)
@@ -81,7 +87,10 @@ def _distinct(*columns: np.ndarray) -> tuple[Int[np.ndarray, " row"], Int[np.nda
 
 
 def _interleaved(child: Int[np.ndarray, " draw"]) -> Int[np.ndarray, " draw"]:
-    """An order in which a few neighbouring states take turns, so no sum waits for the last."""
+    """An order of the draws in which a few neighbouring states take turns.
+
+    Consecutive additions then go to different sums, so the CPU need not wait for each to finish.
+    """
     order = np.argsort(child, kind="stable")
     child = child[order]
     turn = np.arange(child.size) - np.searchsorted(child, child)
@@ -89,6 +98,7 @@ def _interleaved(child: Int[np.ndarray, " draw"]) -> Int[np.ndarray, " draw"]:
 
 
 def _mattering(design: Design, arrivals: _Arrivals) -> _Arrivals:
+    """The same arrivals, without the attributes that can no longer affect the outcome."""
     task, alive = arrivals.task, arrivals.alive
     splits = -np.asarray(design.tasks.with_none)[task].astype(int)
     for holders, attribute in zip(design.tasks.holders.T, design.attribute, strict=True):
@@ -98,7 +108,7 @@ def _mattering(design: Design, arrivals: _Arrivals) -> _Arrivals:
 
 
 def _in_blocks(owner: np.ndarray, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each subject's distinct pools in blocks, the blocks' owners, and where each pool went."""
+    """Each subject's distinct pools in blocks, the blocks' owners, and each pool's slot in them."""
     packed = np.packbits(masks, axis=1)
     words = np.pad(packed, ((0, 0), (0, -packed.shape[1] % 8))).view(np.int64)
     kind, example = _distinct(owner, *words.T)
@@ -113,7 +123,7 @@ def _in_blocks(owner: np.ndarray, masks: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 class _Tracer:
-    """Works through the stages, from the most attributes left to none."""
+    """Lists the states stage by stage, from the most attributes left to none."""
 
     def __init__(self, design: Design, outcomes: np.ndarray) -> None:
         self.design, self.task, self.place = (
@@ -128,8 +138,13 @@ class _Tracer:
         self.waiting: list[list[_Arrivals]] = [[] for _ in range(design.attribute.max() + 2)]
         self.pools = [(np.zeros(0, int), np.zeros((0, design.attribute.size), bool))]
         self.states = 0
-        every, absent = np.full(count, 2 ** (len(self.waiting) - 1) - 1), np.full(count, -1)
-        self._queue(_Arrivals(np.arange(count), design.tasks.offered, every, absent, absent))  # type: ignore[arg-type]
+        all_attributes, absent = (
+            np.full(count, 2 ** (len(self.waiting) - 1) - 1),
+            np.full(count, -1),
+        )
+        self._queue(
+            _Arrivals(np.arange(count), design.tasks.offered, all_attributes, absent, absent)  # type: ignore[arg-type]
+        )
 
     def _queue(self, arrivals: _Arrivals) -> None:
         arrivals = _mattering(self.design, arrivals)
@@ -138,12 +153,16 @@ class _Tracer:
             waiting.append(arrivals.take(stage == number))
 
     def _pool(self, task: np.ndarray, masks: np.ndarray) -> np.ndarray:
+        """Record a pool of aspects for each of these tasks, and return the pools' numbers."""
         first = sum(len(owner) for owner, _ in self.pools)
         self.pools.append((self.design.owner[task], masks))
         return first + np.arange(len(task))
 
     def expand(self, states: _Arrivals) -> np.ndarray:
-        """Queue every useful draw from some states, and give the numbers of their pools."""
+        """Queue each draw from these states that can lead to a wanted outcome.
+
+        Returns, for each state, the number of the pool of all the aspects that can be drawn there.
+        """
         task, alive, left = states[:3]
         number, self.states = self.states + np.arange(task.size), self.states + task.size
         drawable, fatal = np.zeros((2, task.size, self.design.attribute.size), bool)
@@ -165,7 +184,7 @@ class _Tracer:
         return self._pool(task, drawable)
 
     def ends(self, states: _Arrivals) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Which last states give which outcomes, and what share of their chance."""
+        """Each pair of a last state and an outcome, and the outcome's probability in that state."""
         outcome = np.full((self.wanted.size, self.place.max() + 2), -1)
         outcome[self.task, self.place] = np.arange(self.task.size)
         won = [states.alive >> k & 1 > 0 for k in range(outcome.shape[1] - 1)] + [states.alive == 0]
@@ -178,7 +197,7 @@ def trace_paths(
     design: Design, outcomes: Int[np.ndarray, " outcome"], most_states: int
 ) -> Paths | None:
     """The paths to the given rows, in NumPy arrays, or `None` if they take too many states."""
-    tracer, found = _Tracer(design, outcomes), []
+    tracer, traced = _Tracer(design, outcomes), []
     for stage in reversed(range(len(tracer.waiting))):
         arrivals = _Arrivals(*map(np.concatenate, zip(*tracer.waiting[stage], strict=True)))
         tracer.waiting[stage].clear()
@@ -191,12 +210,12 @@ def trace_paths(
             pool = tracer.expand(states) if stage else np.zeros(0, int)
             draws = np.flatnonzero(arrivals.parent >= 0)
             draws = draws[_interleaved(child[draws])]
-            found.append((first, pool, arrivals.take(draws), child[draws]))
+            traced.append((first, pool, arrivals.take(draws), child[draws]))
 
     pools, block_owner, slot = _in_blocks(*map(np.concatenate, zip(*tracer.pools, strict=True)))
     aspects, lookups, stages = design.attribute.size, [], []
     slot += (design.owner.max() + 1) * aspects
-    for first, pool, drawn, child in found:
+    for first, pool, drawn, child in traced:
         weight = design.owner[drawn.task] * aspects + drawn.weight
         weight[drawn.weight < 0] = slot[-1 - drawn.weight[drawn.weight < 0]]
         lookups += [weight, slot[pool]]

@@ -1,4 +1,4 @@
-"""Likelihoods of the logit within what passes a subject's screens.
+"""Likelihoods of the logit among the alternatives that pass a subject's screens.
 
 Arrays have their tasks on the last axes, so that loops over them are vectorised.
 """
@@ -11,18 +11,19 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxchoice._xla.reductions import fold, masked_sums
 
-# Rounding swamps a smaller loss. The larger stands for an infinite one, but has a gradient.
+# Losses are clipped to this range. Below it, rounding error swamps them. Its upper end stands for
+# an infinite loss, but keeps the gradient finite.
 LOSS_RANGE = 1e-14, 1e300
 
 
 class Group(NamedTuple):
-    """Tasks of a similar size, in blocks that each have one owner.
+    """Tasks of a similar size, in blocks. A block has one subject's tasks, one in each slot.
 
     Regressors are differences from the chosen alternative's, whose odds are then one. A slot that
     is padding offers one alternative, which has no levels.
     """
 
-    x: Float[Array, "block term cell"]
+    x: Float[Array, "block term alt_by_slot"]
     available: Bool[Array, "alt slot block"]
     lacks: Bool[Array, "alt level slot block"]
     owner: Int[Array, " block"]
@@ -34,7 +35,7 @@ class Tasks(NamedTuple):
     groups: tuple[Group, ...]
     chosen: Bool[Array, "level subject"]  # the levels that a subject has shown to be acceptable
     seen: Bool[Array, "level subject"]
-    counts: Float[Array, " subject"]
+    counts: Float[Array, " subject"]  # each subject's number of tasks
 
 
 Odds = list[Float[Array, "_alt _slot _block"]]
@@ -42,7 +43,7 @@ Odds = list[Float[Array, "_alt _slot _block"]]
 
 @jax.custom_jvp
 def _log_product(values: Array) -> Array:
-    """Over the slots. A block is short, so one log serves for all of it."""
+    """The sum of logs over a block's slots. A block is short, so one log of a product serves."""
     return jnp.log(fold(jnp.multiply, values, values.ndim - 2))
 
 
@@ -53,30 +54,33 @@ def _log_product_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
 
 
 def sum_of_logs(tasks: Tasks, values: list[Array]) -> Float[Array, "*kind subject"]:
-    """Over each subject's tasks, given each group's values with the last axes (slot, block)."""
+    """Sum the logs of some values over each subject's tasks.
+
+    `values` has an array for each group, whose last axes are (slot, block).
+    """
     total = jnp.zeros((*values[0].shape[:-2], tasks.counts.size), values[0].dtype)
-    for group, own in zip(tasks.groups, values, strict=True):
-        total = total.at[..., group.owner].add(_log_product(own), indices_are_sorted=True)
+    for group, group_values in zip(tasks.groups, values, strict=True):
+        total = total.at[..., group.owner].add(_log_product(group_values), indices_are_sorted=True)
     return total
 
 
 def relative_odds(tasks: Tasks, coefficients: Float[Array, "subject term"]) -> Odds:
-    """exp(utility less the chosen alternative's), or zero where unavailable."""
-    found = []
+    """Each alternative's odds against the chosen one, or zero where it is unavailable."""
+    odds = []
     for group in tasks.groups:
         utility = jnp.einsum("bk,bkc->bc", coefficients[group.owner], group.x)
-        found.append(
+        odds.append(
             jnp.where(group.available, jnp.exp(utility.T.reshape(group.available.shape)), 0)
         )
-    return found
+    return odds
 
 
 def within_screens(tasks: Tasks, screens: Bool[Array, "level subject"]) -> Tasks:
     """The tasks with only what passes available. Screens on chosen levels are ignored."""
 
     def narrowed(group: Group) -> Group:
-        own = (screens & ~tasks.chosen)[:, None, group.owner]
-        fails = fold(jnp.logical_or, ~group.lacks & own, 1)
+        block_screens = (screens & ~tasks.chosen)[:, None, group.owner]
+        fails = fold(jnp.logical_or, ~group.lacks & block_screens, 1)
         return group._replace(available=group.available & ~fails)
 
     return tasks._replace(groups=tuple(map(narrowed, tasks.groups)))
@@ -95,13 +99,14 @@ def log_likelihood(
 
 
 def log_losses(tasks: Tasks, odds: Odds) -> Float[Array, "level subject"]:
-    """The log of the utility that screening each level would cost on an average task.
+    """The log of the expected utility that screening each level would cost on an average task.
 
-    This is equation 10. A level that fills a task, or that the subject never saw, costs too much.
+    This is equation 10 of Gilbride and Allenby (2006). A level that every alternative of some task
+    has, or that the subject never saw, gets the largest loss, so it is never screened.
     """
-    spared = [
-        masked_sums(group.lacks, own / own.sum(0))
-        for group, own in zip(tasks.groups, odds, strict=True)
+    probability_without = [
+        masked_sums(group.lacks, group_odds / group_odds.sum(0))
+        for group, group_odds in zip(tasks.groups, odds, strict=True)
     ]
-    losses = jnp.where(tasks.seen, -sum_of_logs(tasks, spared) / tasks.counts, jnp.inf)
+    losses = jnp.where(tasks.seen, -sum_of_logs(tasks, probability_without) / tasks.counts, jnp.inf)
     return jnp.log(jnp.clip(losses, *LOSS_RANGE))

@@ -30,7 +30,10 @@ class Candidates(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """The intervals of the log threshold, in no order. Some are empty."""
+    """The intervals of the log threshold on which the likelihood is constant.
+
+    They are in no order, and some are empty.
+    """
 
     lower: Float[Array, "step subject"]
     upper: Float[Array, "step subject"]
@@ -41,34 +44,43 @@ class Steps(NamedTuple):
 def steps_of(
     tasks: Tasks, candidates: Candidates, coefficients: Float[Array, "subject term"]
 ) -> Steps:
-    """The first step screens nothing, and each other begins at a candidate's loss."""
+    """Each subject's likelihood as a step function of its log threshold.
+
+    The first step screens nothing, and each other step begins at a candidate's log loss.
+    """
     odds = screening.relative_odds(tasks, coefficients)
     losses = screening.log_losses(tasks, odds)
-    own = jnp.where(candidates.real, jnp.take_along_axis(losses, candidates.level, 0), FAR)
-    lower = jnp.pad(own, ((1, 0), (0, 0)), constant_values=-FAR)
+    candidate_losses = jnp.where(
+        candidates.real, jnp.take_along_axis(losses, candidates.level, 0), FAR
+    )
+    lower = jnp.pad(candidate_losses, ((1, 0), (0, 0)), constant_values=-FAR)
     # Equal losses are taken in the order of their candidates.
     later = jnp.arange(1, len(lower))[:, None, None] > jnp.arange(len(lower))[:, None]
-    after = (own[:, None] > lower) | ((own[:, None] == lower) & later)
+    after = (candidate_losses[:, None] > lower) | ((candidate_losses[:, None] == lower) & later)
     ceiling = jnp.where(tasks.chosen, losses, FAR).min(0)
-    upper = jnp.minimum(jnp.where(after, own[:, None], FAR).min(0), ceiling)
+    upper = jnp.minimum(jnp.where(after, candidate_losses[:, None], FAR).min(0), ceiling)
 
     # Only the steps' order matters here, and short integers compare several times faster.
     totals, ranks = [], (lower[:, None] > lower).sum(1, dtype="int16")
-    for group, has, each in zip(tasks.groups, candidates.has, odds, strict=True):
+    for group, has, group_odds in zip(tasks.groups, candidates.has, odds, strict=True):
         starts = ranks[:, None, group.owner]
         weakest = fold(jnp.minimum, jnp.where(has, starts[1:], len(ranks)), 1)
-        totals.append(masked_sums(weakest[:, None] > starts, each))
+        totals.append(masked_sums(weakest[:, None] > starts, group_odds))
     return Steps(lower, upper, -screening.sum_of_logs(tasks, totals), losses)
 
 
 def _tails(steps: Steps, mean: Array, sd: Array) -> tuple[Array, Array, Array]:
-    """The chance of lying beyond each end, on the side where that keeps its digits."""
+    """The normal tail probability beyond each end of each step, and which tail that is.
+
+    A step above the mean uses the upper tail, and any other the lower, to keep precision.
+    """
     side = jnp.where(steps.lower > mean, 1.0, -1.0)
     first, second = (erfc(side * (end - mean) / (sd * 2**0.5)) / 2 for end in steps[:2])
     return side, first, second
 
 
 def _weights(steps: Steps, mean: Array, sd: Array) -> tuple[Array, Array]:
+    """Each step's probability times its likelihood, rescaled, and the log of the scale."""
     side, first, second = _tails(steps, mean, sd)
     real = steps.upper > steps.lower
     values = jnp.where(real, steps.log_likelihood, -jnp.inf)
@@ -87,7 +99,10 @@ def marginal_log_likelihood(
 def draw_thresholds(
     key: PRNGKeyArray, steps: Steps, mean: Float[Array, ""], sd: Float[Array, ""]
 ) -> tuple[Float[Array, " subject"], Bool[Array, "level subject"]]:
-    """Draw each log threshold exactly, as a step and a place in it, and give the screens."""
+    """Draw each log threshold exactly, and return it with the screens that it implies.
+
+    A step is drawn first, and then a point within that step.
+    """
     key_step, key_place = jax.random.split(key)
     step = categorical(key_step, jnp.log(_weights(steps, mean, sd)[0]).T)[None]
     side, first, second, lower, upper = (

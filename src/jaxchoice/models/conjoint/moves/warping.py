@@ -1,8 +1,8 @@
-"""Coordinates in which HMC crosses the posterior of a rare aspect's mean log weight.
+"""Coordinates in which HMC can cross the posterior of a rare aspect's mean log weight.
 
-The data bound that mean sharply from above, and below it leave a long flat tail. So the coordinate
-follows the weight itself above a knee, where the likelihood is then nearly normal, and its log
-below.
+The data bound that mean sharply from above, but leave a long flat tail below. So the coordinate
+bends at a point called the knee. Above the knee it follows the weight itself, in which the
+likelihood is nearly normal. Below the knee it follows the log of the weight.
 """
 
 from typing import NamedTuple
@@ -17,12 +17,12 @@ from jaxchoice.models.records import on_host
 
 # An aspect is rare if its weight is under this share of the average.
 RARE = 0.5
-# The knee, in average weights over the root of the number of tasks. It lies a few times below the
-# smallest weight that the data can tell from zero.
+# The knee is this many average weights, divided by the square root of the number of tasks. It lies
+# a few times below the smallest weight that the data can tell from zero.
 KNEE = 0.7
 # Roughly the curvature that the Jacobian adds about the knee.
 BEND = 0.05
-# Past this far below the knee, a softplus is an exponential to rounding.
+# Further than this below the knee, a softplus equals an exponential to machine precision.
 DEEP = -35.0
 
 
@@ -31,7 +31,7 @@ class RareWarp(NamedTuple):
 
     rare: Bool[Array, " aspect"]
     scale: Float[Array, " aspect"]  # of the other aspects' coordinates, which are not bent
-    reference: Float[Array, " aspect"]  # averages those others' means
+    reference: Float[Array, " aspect"]  # the weights of an average of those aspects' means
     offset: Float[Array, ""]  # from that average to the knee
     knee: Float[Array, ""]
 
@@ -39,7 +39,7 @@ class RareWarp(NamedTuple):
     def about(
         cls, anchor: Float[np.ndarray, " aspect"], free: Bool[np.ndarray, " aspect"], tasks: float
     ) -> "RareWarp":
-        """For chains whose means are near `anchor`."""
+        """The coordinates for chains whose mean log weights are near `anchor`."""
         weights, knee = scipy.special.softmax(anchor), KNEE / anchor.size / np.sqrt(tasks)
         rare = free & (weights < RARE / anchor.size)
         reference = weights * ~rare / (weights @ ~rare)
@@ -64,8 +64,8 @@ class RareWarp(NamedTuple):
         rare, scale, reference, offset, knee = map(np.asarray, self)
         weight = np.exp((beta - reference @ beta - offset).clip(DEEP, -DEEP))
         slopes = np.where(rare, -np.expm1(-weight) / weight / knee, scale)
-        jacobian, own = np.eye(len(information)), slice(beta.size)
-        jacobian[own, own] = np.diag(slopes) + np.outer(rare, reference * scale)
-        found = jacobian.T @ information @ jacobian
-        found[own, own] += np.diag(rare * BEND / knee**2)
-        return found
+        jacobian, means = np.eye(len(information)), slice(beta.size)
+        jacobian[means, means] = np.diag(slopes) + np.outer(rare, reference * scale)
+        warped = jacobian.T @ information @ jacobian
+        warped[means, means] += np.diag(rare * BEND / knee**2)
+        return warped

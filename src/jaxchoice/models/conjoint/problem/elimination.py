@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import scipy.special
 import xarray as xr
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.errors import InputError, rows
@@ -41,7 +41,10 @@ _mlhs = jax.jit(mlhs, static_argnums=(1, 2))
 
 @dataclass(frozen=True, eq=False)
 class EliminationProblem(ConjointProblem):
-    """It is exact where the states are few enough, and simulates elsewhere."""
+    """`EliminationByAspects` bound to data.
+
+    Probabilities are exact if they take at most `max_states` states, and are otherwise simulated.
+    """
 
     max_states: int
     simulations: int
@@ -56,7 +59,7 @@ class EliminationProblem(ConjointProblem):
         return trace_paths(self.design, self.source.chosen_rows(), self.max_states)
 
     def refuse_impossible_choices(self) -> None:
-        """A choice that no weights explain leaves no posterior."""
+        """Refuse a choice that is impossible under any weights, since it leaves no posterior."""
         if self.paths is None:
             return
         impossible = np.delete(self.source.chosen_rows(), self.paths.end_outcome)
@@ -74,7 +77,7 @@ class EliminationProblem(ConjointProblem):
             how = f"exact, over {sum(stage.first.size for stage in self.paths.stages):,} states"
         return super().describe() | {"Probabilities": how}
 
-    def _grid(self, seed: int, count: int) -> np.ndarray:
+    def _grid(self, seed: int, count: int) -> Float[np.ndarray, "simulation attribute"]:
         return np.asarray(_mlhs(splitmix_key(seed), count, len(self.levels.columns)))
 
     def start(
@@ -104,25 +107,28 @@ class EliminationProblem(ConjointProblem):
         return EliminationDensity(on_host(ExactSampler, self.prior, None, self.paths), hierarchy)
 
     def warnings(self, stats: Draws) -> list[str]:
-        found = []
+        messages = []
         if count := np.max(stats.get("unexplained_subjects", 0)):
-            found.append(
+            messages.append(
                 f"After warm-up, simulation had still not produced the choices of {count} "
                 "subjects, so the draws ignore them. Raise simulations and warmup, and look for "
                 "choices that have no aspect that some rival lacks."
             )
         if self.paths is None:
-            found.append(
+            messages.append(
                 f"Exact probabilities would take over {self.max_states:,} states, so a random walk "
                 "on simulated ones was used. It has the same posterior, but mixes far more slowly. "
                 "If memory allows, raise max_states; or use fewer attributes."
             )
-        return found
+        return messages
 
     def _rule(
-        self, data: ChoiceData, has: np.ndarray, draws: xr.Dataset, seed: int
+        self, data: ChoiceData, has: Bool[np.ndarray, "row aspect"], draws: xr.Dataset, seed: int
     ) -> tuple[Callable[[int, np.ndarray], Float[np.ndarray, " row"]], bool]:
-        """From a draw's number and log weights to the rows' probabilities; and if that is exact."""
+        """A function that gives each row's probability, and whether it is exact.
+
+        The function takes a posterior draw's number and the subjects' log weights.
+        """
         design = Design.of(data, has, self.levels.attribute)
         paths = trace_paths(design, np.arange(design.place.size), self.max_states)
         if paths is not None:
@@ -144,7 +150,7 @@ class EliminationProblem(ConjointProblem):
     def choice_probabilities(
         self, draws: xr.Dataset, scenarios: list[ChoiceSets], request: PostEstimation
     ) -> Iterator[list[ChoiceProbabilities]]:
-        if any(own.nudged for own in scenarios):
+        if any(scenario.nudged for scenario in scenarios):
             raise InputError(
                 "Elimination by aspects has no utility, and responds only to whole aspects, so "
                 "slopes, willingness to pay and surplus have no meaning in it. Ask for a "
@@ -153,12 +159,17 @@ class EliminationProblem(ConjointProblem):
         self.upper_terms.refuse_changes(scenarios)
         rules = [
             self._rule(
-                as_tasks(own), own.dense(self.levels.matrix)[own.available], draws, request.seed
+                as_tasks(scenario),
+                scenario.dense(self.levels.matrix)[scenario.available],
+                draws,
+                request.seed,
             )
-            for own in scenarios
+            for scenario in scenarios
         ]
-        each = self.each_draw(draws, scenarios[0].data, np.random.default_rng(request.seed), False)
-        for number, draw in enumerate(each):
+        subject_draws = self.each_draw(
+            draws, scenarios[0].data, np.random.default_rng(request.seed), False
+        )
+        for number, draw in enumerate(subject_draws):
             tables = np.zeros((len(scenarios), *scenarios[0].available.shape))
             for table, choice_sets, (rule, _) in zip(tables, scenarios, rules, strict=True):
                 table[choice_sets.available] = rule(number, draw.coefficients)
@@ -177,5 +188,5 @@ def simulated_rows(
     """How often each row wins its task, with ties shared."""
     places = np.tile(np.append(np.arange(design.place.max() + 1), -1), (design.owner.size, 1))
     weights = scipy.special.softmax(log_weights, 1)[design.owner]
-    found = _estimate(key, design.tasks, design.attribute, grid, weights, places)
-    return np.asarray(found)[design.occasion, design.place]
+    probabilities = _estimate(key, design.tasks, design.attribute, grid, weights, places)
+    return np.asarray(probabilities)[design.occasion, design.place]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxchoice.data import identification
 from jaxchoice.data.choice_data import ChoiceData
@@ -62,7 +62,7 @@ def screening_utility(data: ChoiceData, formula: str, covariates: str, signs: Si
 
 @dataclass(frozen=True, eq=False)
 class ScreeningProblem(ConjointProblem):
-    """See also `jaxchoice.models.protocol.Screening`."""
+    """A screening model bound to data. See also `jaxchoice.models.conjoint.results.Screening`."""
 
     utility: Utility
 
@@ -74,13 +74,15 @@ class ScreeningProblem(ConjointProblem):
         rng: np.random.Generator,
         at: dict[str, Any],
         data: ChoiceData,
-        has: np.ndarray,
+        has: Bool[np.ndarray, "row level"],
         utility: Rows,
     ) -> Screens:
-        """Screens drawn from the population that `at` describes, for all the data's subjects."""
+        """Draw screens for all the data's subjects, from the population in the draw `at`."""
         raise NotImplementedError
 
-    def _first_rule(self, rng: np.random.Generator, tasks: Tasks, state: State) -> Any:
+    def _first_rule(
+        self, rng: np.random.Generator, tasks: Tasks, state: State
+    ) -> Thresholds | Switches:
         raise NotImplementedError
 
     def _sampler(self, method: str, tasks: Tasks) -> ConjointSampler:
@@ -91,7 +93,8 @@ class ScreeningProblem(ConjointProblem):
     ) -> tuple[Sampler, list[State]]:
         x, spread = self.utility.matrix, self.utility.spread
         tasks = grouping.make_tasks(self.source, x, self.has)
-        # Starts must leave every choice a chance that a block's product can hold.
+        # The likelihood multiplies the probabilities of a block's choices. The starting
+        # coefficients must be small enough that this product stays within floating-point range.
         widest = np.abs(identification.centred(self.source, x)).max(0)
         scale = np.minimum(0.3 / spread, 2 / widest / np.sqrt(spread.size))
         states = [self.first_state(rng, scale, None) for _ in range(chains)]
@@ -117,7 +120,7 @@ class ScreeningProblem(ConjointProblem):
         return self._matrix(self.source)
 
     def utilities(self, coefficients: Float[np.ndarray, "subject term"]) -> Rows:
-        """Of the fitted rows, for coefficients to which `from_moved_origins` has been added."""
+        """The fitted rows' utilities, for coefficients with `from_moved_origins` added."""
         return (self._own_matrix * coefficients[self.source.subject[self.source.occasion]]).sum(1)
 
     def _subjects(
@@ -126,13 +129,18 @@ class ScreeningProblem(ConjointProblem):
         """Each draw's coefficients, screens and utilities. A known subject keeps its own."""
         rng, has = np.random.default_rng(seed), self.levels.matrix(data)
         x, owner = self._matrix(data), data.subject[data.occasion]
-        for at, coefficients, fitted in self.each_draw(draws, data, rng, repeated):
-            utility, screens = np.einsum("rk,rk->r", x, coefficients[owner]), at["screens"][fitted]
+        for labelled, coefficients, fitted in self.each_draw(draws, data, rng, repeated):
+            utility, screens = (
+                np.einsum("rk,rk->r", x, coefficients[owner]),
+                labelled["screens"][fitted],
+            )
             if (new := fitted < 0).any():
-                screens[new] = self.new_screens(rng, at, data, has, utility)[new]
+                screens[new] = self.new_screens(rng, labelled, data, has, utility)[new]
             yield coefficients, screens, utility
 
-    def _each(self, draws: xr.Dataset, data: ChoiceData, seed: int) -> Iterator[tuple[Rows, Any]]:
+    def _each(
+        self, draws: xr.Dataset, data: ChoiceData, seed: int
+    ) -> Iterator[tuple[Rows, Bool[np.ndarray, " row"]]]:
         """Each draw's utilities, and which rows pass."""
         has = self.levels.matrix(data)
         for _, screens, utility in self._subjects(draws, data, seed, True):
@@ -142,7 +150,8 @@ class ScreeningProblem(ConjointProblem):
         try:
             return choice_sets.dense(self.levels.matrix).astype("float32")
         except InputError:
-            # Prices that are screened as a list of levels have no level in between.
+            # Prices that are screened as a list of levels have no level in between. So a point on a
+            # path of prices takes its levels from the nearer end of the path.
             if choice_sets.nearest is None:
                 raise
             return self._levels_of(choice_sets.nearest)
@@ -151,19 +160,19 @@ class ScreeningProblem(ConjointProblem):
         self, draws: xr.Dataset, scenarios: list[ChoiceSets], request: PostEstimation
     ) -> Iterator[list[ChoiceProbabilities]]:
         self.upper_terms.refuse_changes(scenarios)
-        data, designs = scenarios[0].data, [own.dense(self._matrix) for own in scenarios]
-        levels = [None if own.nudged else self._levels_of(own) for own in scenarios]
+        data, designs = scenarios[0].data, [scenario.dense(self._matrix) for scenario in scenarios]
+        levels = [None if scenario.nudged else self._levels_of(scenario) for scenario in scenarios]
         for coefficients, screens, _ in self._subjects(draws, data, request.seed, False):
             tastes, screened = coefficients[data.subject], screens[data.subject].astype("float32")
-            named, found = self.utility.named_coefficients(tastes), []
+            named, by_scenario = self.utility.named_coefficients(tastes), []
             for choice_sets, x, has in zip(scenarios, designs, levels, strict=True):
                 passes = choice_sets.available & (has is None or np.matvec(has, screened) == 0)
                 forced, available = ~passes.any(1, keepdims=True), choice_sets.available
                 passes = np.where(forced, available, passes)
-                found.append(
+                by_scenario.append(
                     ScreenedProbabilities(np.matvec(x, tastes), passes, named, available, forced)
                 )
-            yield list(found)
+            yield list(by_scenario)
 
     def _prior_rule(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         raise NotImplementedError
@@ -176,7 +185,10 @@ class ScreeningProblem(ConjointProblem):
         return values | {"screens": self.new_screens(rng, values, data, self.has, utility)}
 
     def probabilities(self, draws: xr.Dataset, data: ChoiceData, seed: int) -> Iterator[Rows]:
-        return (logit_within(data, *each) for each in self._each(draws, data, seed))
+        return (
+            logit_within(data, *utility_and_passes)
+            for utility_and_passes in self._each(draws, data, seed)
+        )
 
     def considered(self, draws: xr.Dataset, data: ChoiceData, seed: int) -> Rows:
         return average(passes for _, passes in self._each(draws, data, seed))
@@ -184,7 +196,7 @@ class ScreeningProblem(ConjointProblem):
 
 @dataclass(frozen=True, eq=False)
 class EconomicProblem(ScreeningProblem):
-    """A new subject's losses come from the tasks that it is given."""
+    """`EconomicScreening` bound to data. A new subject's losses come from the tasks it is given."""
 
     threshold_prior: ThresholdPrior
 
@@ -200,11 +212,13 @@ class EconomicProblem(ScreeningProblem):
         rng: np.random.Generator,
         at: dict[str, Any],
         data: ChoiceData,
-        has: np.ndarray,
+        has: Bool[np.ndarray, "row level"],
         utility: Rows,
     ) -> Screens:
-        own = rng.normal(at["log_threshold_mean"], at["log_threshold_sd"], (len(data.subjects), 1))
-        return log_losses(data, has, utility) < own
+        log_thresholds = rng.normal(
+            at["log_threshold_mean"], at["log_threshold_sd"], (len(data.subjects), 1)
+        )
+        return log_losses(data, has, utility) < log_thresholds
 
     def _prior_rule(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         mean, variance, df, scale = map(float, self.threshold_prior)
@@ -220,8 +234,10 @@ class EconomicProblem(ScreeningProblem):
         mean = rng.normal(min(float(prior.mean), -3), min(float(prior.variance), 1) ** 0.5)
         sd = np.sqrt(prior.scale) * np.exp(rng.uniform(-0.3, 0.3))
         ceiling = np.where(tasks.chosen, losses, np.inf).min(0)
-        own = np.minimum(rng.normal(mean, sd, ceiling.size), ceiling - 0.5)
-        return on_host(Thresholds, np.array(mean), np.array(sd), own, losses < own)
+        log_thresholds = np.minimum(rng.normal(mean, sd, ceiling.size), ceiling - 0.5)
+        return on_host(
+            Thresholds, np.array(mean), np.array(sd), log_thresholds, losses < log_thresholds
+        )
 
     def _sampler(self, method: str, tasks: Tasks) -> ConjointSampler:
         candidates = grouping.make_candidates(tasks)
@@ -231,15 +247,15 @@ class EconomicProblem(ScreeningProblem):
 
 @dataclass(frozen=True, eq=False)
 class ConjunctiveProblem(ScreeningProblem):
-    """`shapes` are those of each switch's beta prior."""
+    """`ConjunctiveScreening` bound to data. `shapes` are those of each switch's beta prior."""
 
     shapes: Float[np.ndarray, "2 level"]
 
     def density(self) -> Density:
         raise no_density(
             self.model.kind,
-            f"each subject's likelihood is a sum over as many as 2^{len(self.levels.names)} sets of "
-            "unacceptable levels, which does not factorise",
+            f"each subject's likelihood is a sum over as many as 2^{len(self.levels.names)} sets "
+            "of unacceptable levels, which does not factorise",
         )
 
     def new_screens(
@@ -247,7 +263,7 @@ class ConjunctiveProblem(ScreeningProblem):
         rng: np.random.Generator,
         at: dict[str, Any],
         data: ChoiceData,
-        has: np.ndarray,
+        has: Bool[np.ndarray, "row level"],
         utility: Rows,
     ) -> Screens:
         on = rng.random((len(data.subjects), has.shape[1])) < at["switch_chance"]
@@ -257,9 +273,9 @@ class ConjunctiveProblem(ScreeningProblem):
         return {"switch_chance": rng.beta(self.shapes[0], self.shapes[1])}
 
     def _first_rule(self, rng: np.random.Generator, tasks: Tasks, state: State) -> Switches:
-        chance = rng.uniform(0.02, 0.6, len(tasks.chosen))
-        on = (rng.random(tasks.chosen.shape) < chance[:, None]) & ~tasks.chosen
-        return on_host(Switches, chance, on)
+        probability = rng.uniform(0.02, 0.6, len(tasks.chosen))
+        on = (rng.random(tasks.chosen.shape) < probability[:, None]) & ~tasks.chosen
+        return on_host(Switches, probability, on)
 
     def _sampler(self, method: str, tasks: Tasks) -> ConjointSampler:
         kind = PublishedConjunctiveSampler if method == "published" else ConjunctiveSampler

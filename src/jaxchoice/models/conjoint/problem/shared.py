@@ -50,12 +50,12 @@ class Draw(NamedTuple):
 
     values: dict[str, np.ndarray]
     coefficients: Float[np.ndarray, "subject term"]
-    fitted: Int[np.ndarray, " subject"]  # each one's place in the fit, or -1
+    fitted: Int[np.ndarray, " subject"]  # each subject's index in the fit, or -1 for a new one
 
 
 @dataclass(frozen=True, eq=False)
 class ConjointProblem(BaseProblem):
-    """See `Problem` and `Scoring` in `jaxchoice.models.protocol`."""
+    """A conjoint model bound to data. See `Problem` and `Scoring` in `models.protocol`."""
 
     model: Model
     source: ChoiceData
@@ -76,20 +76,20 @@ class ConjointProblem(BaseProblem):
 
     @property
     def cautions(self) -> list[str]:
-        table, found = self.source.attributes[inside_rows(self.source)], []
+        table, messages = self.source.attributes[inside_rows(self.source)], []
         for attribute in self.levels.attributes:
             if absent := attribute.absent_levels(table):
-                found.append(
+                messages.append(
                     f"[model] ordinal lists {listing(map(repr, absent))} for '{attribute.name}', "
                     "which no alternative has, so the estimates for such a level rest on the "
                     "prior. Correct the spelling, or take it out of the list."
                 )
-        return found
+        return messages
 
     def first_state(
         self, rng: np.random.Generator, scale: Float[np.ndarray, " term"], rule: Any
     ) -> State:
-        """Scattered more widely than a posterior, for coefficients of about this scale."""
+        """A random start, more dispersed than a posterior, for coefficients of about this scale."""
         prior, subjects = self.prior, len(self.source.subjects)
         beta = np.where(prior.beta_variance > 0, rng.normal(0, scale), prior.beta_mean)
         sd = scale * np.exp(rng.uniform(-0.7, 0.7, scale.size))
@@ -103,12 +103,12 @@ class ConjointProblem(BaseProblem):
     def tuned(
         self, sampler: ConjointSampler, states: list[State], spread: Float[np.ndarray, " term"]
     ) -> ConjointSampler:
-        """With a guess for the first few sweeps, from each subject's number of tasks."""
+        """The sampler with a first guess at its tuning, from each subject's number of tasks."""
         spread = np.where(self.upper_terms.signs == 0, spread, 1)
-        own = np.bincount(self.source.subject)[:, None, None] * np.diag(spread**2)
-        guess = Information(own, np.zeros((*own.shape[:2], 0)), np.zeros((0, 0)))
-        how = sampler.trajectory(states)
-        tuning = preconditioners(self.prior, states[:1], [guess], None, 0, how)
+        of_subjects = np.bincount(self.source.subject)[:, None, None] * np.diag(spread**2)
+        guess = Information(of_subjects, np.zeros((*of_subjects.shape[:2], 0)), np.zeros((0, 0)))
+        trajectory = sampler.trajectory(states)
+        tuning = preconditioners(self.prior, states[:1], [guess], None, 0, trajectory)
         return replace(sampler, tuning=tuning)
 
     def reported(self, values: Draws) -> Draws:
@@ -138,15 +138,26 @@ class ConjointProblem(BaseProblem):
     def each_draw(
         self, draws: xr.Dataset, data: ChoiceData, rng: np.random.Generator, repeated: bool = True
     ) -> Iterator[Draw]:
-        """A subject that the fit knows keeps its own coefficients. Others' are simulated."""
+        """Each posterior draw, with coefficients for the subjects of `data`.
+
+        A subject that the fit knows keeps its coefficients, and a new one's are simulated. If there
+        are new subjects and `repeated` is set, the draws are reused to make more simulations.
+        """
         fitted = data.subjects_in(self.source)
         new = fitted < 0
         covariate_values = self.upper_terms.covariates_of(data)[new]
-        for at in one_by_one(draws) * (reuses(draws) if new.any() and repeated else 1):
-            own, noise = at["coefficient"][fitted], rng.normal(size=(new.sum(), len(self.names)))
-            normal = at["population_mean"] + noise @ at["population_root"].T
-            own[new] = self.upper_terms.coefficients(normal, covariate_values, at)
-            yield Draw(at, own + self.from_moved_origins(at["population_mean"]), fitted)
+        for labelled in one_by_one(draws) * (reuses(draws) if new.any() and repeated else 1):
+            coefficients, noise = (
+                labelled["coefficient"][fitted],
+                rng.normal(size=(new.sum(), len(self.names))),
+            )
+            normal = labelled["population_mean"] + noise @ labelled["population_root"].T
+            coefficients[new] = self.upper_terms.coefficients(normal, covariate_values, labelled)
+            yield Draw(
+                labelled,
+                coefficients + self.from_moved_origins(labelled["population_mean"]),
+                fitted,
+            )
 
     def from_moved_origins(self, beta: Float[np.ndarray, " term"]) -> Float[np.ndarray, " term"]:
         """What to add to reported coefficients before using them. See `Utility`."""

@@ -1,6 +1,6 @@
 """The default sampler of economic screening."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,17 +29,17 @@ class ThresholdPrior(NamedTuple):
     scale: Float[Array, ""]
 
     def log_density(self, mean: Array, log_sd: Array) -> Array:
-        """Less a constant."""
+        """The log prior density of the mean and the log of the sd, up to a constant."""
         spread = self.df * (log_sd + self.scale * jnp.exp(-2 * log_sd) / 2)
         return -((mean - self.mean) ** 2) / (2 * self.variance) - spread
 
 
 class Thresholds(NamedTuple):
-    """The model's `rule`. All but `screens` concern the thresholds' logs."""
+    """The `rule` of a state: the log thresholds, their mean and sd, and the subjects' screens."""
 
     mean: Float[Array, ""]
     sd: Float[Array, ""]
-    own: Float[Array, " subject"]
+    own: Float[Array, " subject"]  # each subject's log threshold
     screens: Bool[Array, "level subject"]
 
 
@@ -61,8 +61,8 @@ class EconomicSampler(ConjointSampler):
             thresholds.steps_of(self.tasks, self.candidates, coefficients), rule.mean, rule.sd
         )
 
-    def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, Any, Rates]:
-        key_tastes, key_slices, key_own = jax.random.split(key, 3)
+    def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, Thresholds, Rates]:
+        key_tastes, key_slices, key_thresholds = jax.random.split(key, 3)
         tastes, rates = self.leap(key_tastes, state)
         steps = thresholds.steps_of(self.tasks, self.candidates, tastes.coefficients)
 
@@ -83,8 +83,8 @@ class EconomicSampler(ConjointSampler):
         position = jnp.stack([state.rule.mean, jnp.log(state.rule.sd)])
         position = jax.lax.fori_loop(0, 2 * ROUNDS, move, position)
         mean, sd = position[0], jnp.exp(position[1])
-        own, screens = thresholds.draw_thresholds(key_own, steps, mean, sd)
-        return tastes, Thresholds(mean, sd, own, screens), rates
+        log_thresholds, screens = thresholds.draw_thresholds(key_thresholds, steps, mean, sd)
+        return tastes, Thresholds(mean, sd, log_thresholds, screens), rates
 
     def population(self, state: State) -> dict[str, Array]:
         return super().population(state) | {
@@ -95,6 +95,12 @@ class EconomicSampler(ConjointSampler):
 
     def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
         rule = state.rule
-        own = screening.log_likelihood(self.tasks, state.tastes.coefficients, rule.screens)
-        more = {"screens": rule.screens.T, "log_threshold": rule.own, "log_likelihood": own}
-        return super().details(key, state) | more
+        log_likelihood = screening.log_likelihood(
+            self.tasks, state.tastes.coefficients, rule.screens
+        )
+        of_screening = {
+            "screens": rule.screens.T,
+            "log_threshold": rule.own,
+            "log_likelihood": log_likelihood,
+        }
+        return super().details(key, state) | of_screening

@@ -1,7 +1,5 @@
 """The samplers of elimination by aspects. A subject's coefficients are its log weights."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,21 +24,21 @@ def estimate(
     weights: Float[Array, "task aspect"],
     places: Int[Array, "task place"],
 ) -> Float[Array, "task place"]:
-    """Simulated probabilities, independent over tasks.
+    """Simulated choice probabilities, whose errors are independent over tasks.
 
-    Shuffling costs more than simulating, so each task rotates one MLHS `grid` by shifts of its own.
-    That is again an MLHS.
+    `grid` is a modified Latin hypercube sample (MLHS). Shuffling it for each task would cost more
+    than simulating, so each task adds random shifts to it, modulo one. The result is again an MLHS.
     """
 
-    def one(own: Any) -> Array:
-        task, weights, places, shift = own
+    def for_task(arguments: tuple[Task, Array, Array, Array]) -> Array:
+        task, weights, places, shift = arguments
         uniforms = grid + shift
         uniforms -= uniforms >= 1
         return elimination.simulated_probabilities(task, attribute, weights, uniforms, places)
 
     shifts = jax.random.uniform(key, (len(weights), grid.shape[1]), grid.dtype)
     batch = max(RUNS_AT_ONCE // len(grid), 1)
-    return jax.lax.map(one, (tasks, weights, places, shifts), batch_size=batch)
+    return jax.lax.map(for_task, (tasks, weights, places, shifts), batch_size=batch)
 
 
 class EliminationSampler(ConjointSampler):
@@ -73,17 +71,18 @@ class ExactSampler(EliminationSampler):
 
     paths: Paths
 
-    def likelihood(self, rule: Any) -> Likelihood:
+    def likelihood(self, rule: None) -> Likelihood:
         def log_likelihood(log_weights: Array) -> Array:
             logs = jnp.log(elimination.exact_probabilities(self.paths, log_weights))
             return jax.ops.segment_sum(logs, self.paths.outcome_owner, len(log_weights))
 
         return log_likelihood
 
-    def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, Any, Rates]:
+    def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, None, Rates]:
         key_leap, key_level = jax.random.split(key)
         tastes, rates = self.leap(key_leap, state)
-        # The likelihood ignores what all the log weights share, so only the prior decides that.
+        # Adding one number to all the log weights leaves the likelihood unchanged, so their common
+        # level is drawn from the prior.
         precision = jnp.where(self.prior.beta_variance > 0, 1 / self.prior.beta_variance, 0)
         pull = precision @ (self.prior.beta_mean - tastes.beta)
         level = (pull + jax.random.normal(key_level) * precision.sum() ** 0.5) / precision.sum()
@@ -96,5 +95,5 @@ class ExactSampler(EliminationSampler):
         return super().trajectory(states)._replace(warp=warp)
 
     def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
-        own = self.likelihood(None)(state.tastes.coefficients)
-        return super().details(key, state) | {"log_likelihood": own}
+        log_likelihood = self.likelihood(None)(state.tastes.coefficients)
+        return super().details(key, state) | {"log_likelihood": log_likelihood}

@@ -19,7 +19,8 @@ from jaxchoice.models.tastes.moves import move_tastes
 from jaxchoice.models.tastes.state import Score, TastePrior, Tastes, Tuning
 from jaxchoice.models.tastes.tuning import Information, Trajectory, preconditioners
 
-# In the population's standard deviations. A wide nudge sees past kinks.
+# The step of the finite differences that estimate curvature, in the population's standard
+# deviations. It is wide so that it averages over kinks in the likelihood.
 NUDGE = 0.1
 # The population's marginal posterior is up to this many times as wide as its conditional one.
 JOINT_STRETCH = 5.0
@@ -42,11 +43,11 @@ def _score(likelihood: Likelihood, coefficients: Array) -> Score:
 
 
 class ConjointSampler(eqx.Module):
-    """See `jaxchoice.models.protocol.Sampler`."""
+    """The base of the three models' samplers. See `jaxchoice.models.protocol.Sampler`."""
 
     prior: TastePrior
     tuning: Tuning | None  # which only the default samplers need
-    # Whether the population's trajectory takes its forces in single precision.
+    # Whether the gradients inside the population's trajectory are computed in single precision.
     low_precision_gradients: ClassVar[bool] = True
 
     def likelihood(self, rule: Any) -> Likelihood:
@@ -54,26 +55,26 @@ class ConjointSampler(eqx.Module):
         raise NotImplementedError
 
     def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, Any, Rates]:
-        """The new tastes and rule, and each move's acceptance probabilities."""
+        """Make one iteration. Returns the tastes, the rule and the acceptance probabilities."""
         raise NotImplementedError
 
     def leap(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, Rates]:
-        """The default moves on the hierarchy."""
+        """Make the default HMC and conjugate moves on the hierarchy, given the state's rule."""
         assert self.tuning is not None
         exact, rounded = self.likelihood(state.rule), single(self).likelihood(single(state.rule))
 
-        def rough(coefficients: Array, _: Array) -> Score:
-            # Where single precision overflows, the prior alone steers.
-            found = _score(rounded, single(coefficients))
+        def low_precision_score(coefficients: Array, _: Array) -> Score:
+            # Where single precision overflows, only the prior's gradient guides the trajectory.
+            score = _score(rounded, single(coefficients))
             return Score(
-                *(jnp.where(jnp.isfinite(x), x, 0).astype(coefficients.dtype) for x in found)
+                *(jnp.where(jnp.isfinite(x), x, 0).astype(coefficients.dtype) for x in score)
             )
 
         return move_tastes(
             key,
             lambda coefficients, _: _score(exact, coefficients),
             *(self.prior, self.tuning, state.tastes, state.step_sizes),
-            rough if self.low_precision_gradients else None,
+            low_precision_score if self.low_precision_gradients else None,
         )
 
     def step(
@@ -92,7 +93,7 @@ class ConjointSampler(eqx.Module):
         return self.prior.as_written(state.tastes).population()
 
     def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
-        """All that prediction needs of the hierarchy."""
+        """The individual-level draws, and all else that prediction needs of the hierarchy."""
         tastes = self.prior.as_written(state.tastes)
         return {
             "coefficient": tastes.coefficients,
@@ -101,31 +102,35 @@ class ConjointSampler(eqx.Module):
         }
 
     def _information(self, state: State) -> Information:
-        """Difference the gradient. Subjects are independent, so one nudge serves them all."""
+        """Estimate the likelihood's curvature by finite differences of its gradient.
+
+        Subjects are independent, so a coefficient is nudged for all of them at once.
+        """
         tastes = state.tastes
-        here: Any = np.asarray(tastes.deviations)
+        deviations: Any = np.asarray(tastes.deviations)
         nudges = NUDGE * np.linalg.norm(tastes.cholesky, axis=1)
         first, *moved = (
-            np.asarray(_gradient(self, state.rule, tastes._replace(deviations=at)))
-            for at in (here, *(here + np.diag(nudges)[:, None]))
+            np.asarray(_gradient(self, state.rule, tastes._replace(deviations=nudged)))
+            for nudged in (deviations, *(deviations + np.diag(nudges)[:, None]))
         )
         curvature = np.nan_to_num(nudges[:, None] * np.stack([first - m for m in moved], -1))
         values, vectors = np.linalg.eigh((curvature + curvature.mT) / 2)
-        own = (vectors * values.clip(0)[:, None]) @ vectors.mT / np.outer(nudges, nudges)
-        # Clipping would add up to a large curvature in flat directions, such as a rare aspect's.
+        clipped = (vectors * values.clip(0)[:, None]) @ vectors.mT / np.outer(nudges, nudges)
+        # Summed over subjects, the clipped estimates would overstate the curvature in flat
+        # directions, such as a rare aspect's. Sums use the outer products of the gradients instead.
         fisher = np.nan_to_num(first[:, :, None] * first[:, None])
-        return Information(own, np.zeros((*here.shape, 0)), np.zeros((0, 0)), fisher)
+        return Information(clipped, np.zeros((*deviations.shape, 0)), np.zeros((0, 0)), fisher)
 
     def trajectory(self, states: list[State]) -> Trajectory:
-        """For chains that stand at these states."""
+        """How the population's HMC move should run, for chains that are at these states."""
         return Trajectory(jointly=True, stretch=JOINT_STRETCH)
 
     def adapt(self, states: list[State], stats: Draws, progress: float) -> tuple[Self, list[State]]:
         prior, previous = jax.device_get((self.prior, self.tuning))
-        some, memory = states[:2], tuning_memory(progress)
-        information = map(self._information, some)
+        first_states, memory = states[:2], tuning_memory(progress)
+        information = map(self._information, first_states)
         trajectory = self.trajectory(states)
-        tuning = preconditioners(prior, some, information, previous, memory, trajectory)
+        tuning = preconditioners(prior, first_states, information, previous, memory, trajectory)
         # These likelihoods are skewed, and one step does not cross a subject's long tail.
         steps: Any = np.maximum(tuning.subject_steps, 3)
         return replace(self, tuning=tuning._replace(subject_steps=steps)), states
