@@ -29,11 +29,11 @@ def log_probabilities(
     dissimilarity: Float[Array, " nest"],
 ) -> Float[Array, "occasion alt"]:
     """An alternative that is in no nest stands alone, with a dissimilarity of one."""
-    own = jnp.where(member.any(0), dissimilarity @ member, 1)
-    together = (member.T @ member) | jnp.eye(own.size, dtype=bool)
-    scaled = jnp.where(available, utility / own, -1e30)
+    scale = jnp.where(member.any(0), dissimilarity @ member, 1)
+    together = (member.T @ member) | jnp.eye(scale.size, dtype=bool)
+    scaled = jnp.where(available, utility / scale, -1e30)
     inclusive_value = jax.nn.logsumexp(jnp.where(together, scaled[:, None], -1e30), 2)
-    logs = jnp.where(available, scaled + (own - 1) * inclusive_value, -jnp.inf)
+    logs = jnp.where(available, scaled + (scale - 1) * inclusive_value, -jnp.inf)
     return jax.nn.log_softmax(logs)
 
 

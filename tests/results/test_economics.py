@@ -89,7 +89,7 @@ def test_the_clustered_logits_elasticities_in_a_trait_and_in_an_attribute():
     expected = predicted_shares(fit, reader(table.assign(d=1, w=table["w"] + 0.5)))
     np.testing.assert_allclose(changed, expected)
     for ask, message in [
-        (lambda: fit.surplus("z", remove=1), "no one value of money"),
+        (lambda: fit.surplus("z", remove=1), "no single marginal utility"),
         (lambda: fit.diversion("w"), "diverts from none"),
         (lambda: fit.counterfactual(add={"new": 1}), "a new one has none"),
     ]:

@@ -255,7 +255,7 @@ def _gap_proposal(
 
 def step(
     key: PRNGKeyArray,
-    now: Grouping,
+    state: Grouping,
     units: Units,
     base: BaseDistribution,
     concentration: Float[Array, ""],
@@ -272,7 +272,7 @@ def step(
 
     Args:
         key: A JAX random key.
-        now: The current clustering.
+        state: The current clustering.
         units: The units' likelihood, as an object that follows this module's `Units` protocol. It
             has the arrays `totals`, of shape (unit, dim), and `counts`. Its method `log_sums` gives
             each unit's `log_sum` under each row of a table. `moments` gives each unit's gradient of
@@ -308,7 +308,7 @@ def step(
         grouping, info = jump.step(jax.random.key(0), grouping, units, base, jnp.array(1.0))
         ```
     """
-    labels, table, size = now.labels, now.table, now.labels.size
+    labels, table, size = state.labels, state.table, state.labels.size
     truncation, dim = table.shape
     uniform = open_uniform(key, (7 + size + dim,), table.dtype)
     splitting, sizes = uniform[0] < 0.5, cluster_sizes(labels, truncation, table.dtype)
@@ -343,11 +343,11 @@ def step(
     gap = jnp.where(splitting, drawn, table[cluster] - table[partner])
     points = centre + jnp.append(multipliers, 0)[:, None] * gap
     *apart, together = units.log_sums(points).T
-    merged = Grouping(merged_labels, merged_table, jnp.where(members, together, now.log_sums))
+    merged = Grouping(merged_labels, merged_table, jnp.where(members, together, state.log_sums))
     split = Grouping(
         split_labels,
         table.at[slots].set(points[:2]),
-        jnp.where(members, jnp.where(group, apart[0], apart[1]), now.log_sums),
+        jnp.where(members, jnp.where(group, apart[0], apart[1]), state.log_sums),
     )
 
     covariance_factor = inverse_factor.T + jnp.diag(~base.free)
@@ -370,5 +370,5 @@ def step(
     return jax.tree.map(
         lambda pair, old: jnp.where(accepted, jnp.where(splitting, pair[0], pair[1]), old),
         both,
-        now,
+        state,
     ), MoveInfo(acceptance)

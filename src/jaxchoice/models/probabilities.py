@@ -272,8 +272,8 @@ class RandomUtility(ChoiceProbabilities):
 
     def _lacks(self, name: str) -> InputError:
         return InputError(
-            f"This rests on `{name}`, which the model's {type(self).__name__} does not define. Add "
-            "it there, or ask for a counterfactual."
+            f"Consumer surplus needs `{name}`, which the model's {type(self).__name__} does not "
+            "define. Add it there, or ask for a counterfactual."
         )
 
 

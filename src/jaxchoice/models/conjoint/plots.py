@@ -41,7 +41,7 @@ def considered(data: ChoiceData, passes: Float[np.ndarray, " row"]) -> Figure:
     left.hist(means, np.linspace(0, 1, 21))
     left.set(title="Size of consideration sets", ylabel="Subjects", xlim=(0, 1))
     left.set(xlabel="Expected share of the alternatives that pass")
-    probability_map(right, grid[np.argsort(-means)], "The chance that an alternative passes")
+    probability_map(right, grid[np.argsort(-means)], "The probability that an alternative passes")
     right.set(xlabel="Task", ylabel="Subjects, the most selective last", yticks=[])
     right.set(facecolor="lightgrey")
     ticks(right.xaxis, range(1, grid.shape[1] + 1))

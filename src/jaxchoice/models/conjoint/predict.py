@@ -41,8 +41,8 @@ class ScreenedProbabilities(LogitProbabilities):
 
     def left_out(self, chosen: Int[np.ndarray, " unit"], whole_subjects: bool) -> Units:
         raise InputError(
-            "No draw screens a level that was chosen, so weights cannot leave that choice out. "
-            "Hold data out instead."
+            "Every draw of a screening model treats the chosen levels as acceptable, so "
+            "reweighting cannot mimic leaving a choice out. Compare it on held-out choices."
         )
 
 

@@ -110,7 +110,9 @@ class ScreenResults(FamilyResults[Screening]):
             ```
         """
         if "screens" not in self.fit.subject_draws:
-            raise InputError("This model keeps no draws of its subjects' screens. Use considered.")
+            raise InputError(
+                "This model keeps no draws of its subjects' screens. Use fit.considered() instead."
+            )
         return _by_subject(self.fit.subject_draws["screens"])
 
     def considered(self, data: ChoiceData | None = None, *, seed: int = 1) -> pd.DataFrame:

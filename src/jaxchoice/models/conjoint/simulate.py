@@ -65,7 +65,7 @@ class Columns(NamedTuple):
     binned: list[str]
     flags: list[str]  # the yes/no columns
     regressors: list[str]
-    covariate_values: list[str]  # the names of the covariates' columns
+    covariates: list[str]  # the names of the covariates' columns
 
 
 def _design(rng: np.random.Generator, settings: SimulationSettings, columns: Columns) -> ChoiceData:
@@ -185,7 +185,7 @@ def simulate(
 ) -> Simulation:
     """Simulate a design, bind the model to it, and draw coefficients and then choices."""
     rng = np.random.default_rng(settings.seed)
-    data = with_covariates(rng, _design(rng, settings, columns), columns.covariate_values)
+    data = with_covariates(rng, _design(rng, settings, columns), columns.covariates)
     problem, what = bind(data), "a coefficient, as [simulate] needs"
     names, rho = problem.names, settings.correlation
     beta = by_name(settings.beta, names, rng.normal(size=len(names)), what)

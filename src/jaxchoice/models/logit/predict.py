@@ -305,8 +305,9 @@ class ConsiderationProbabilities(LogitProbabilities):
         """
         if whole_subjects:
             raise InputError(
-                "No draw has the sets that a subject might have without its choices. Use "
-                'unit = "occasion", or hold subjects out.'
+                "PSIS-LOO cannot leave out whole subjects in a consideration model, because every "
+                'draw\'s set holds all that the subject chose. Use unit = "occasion", or hold '
+                "subjects out."
             )
         picks, log_not_chosen = np.zeros((2, *self.attention.shape))
         taken = np.arange(self.attention.shape[1]) == chosen[:, None]

@@ -59,15 +59,15 @@ class SimulationSettings(Settings):
 def simulate(
     settings: SimulationSettings,
     columns: list[str],
-    covariate_values: list[str],
+    covariates: list[str],
     bind: Callable[[ChoiceData], LogitProblem],
 ) -> Simulation:
     """Simulate regressors for `columns`, bind the model to them, and simulate its choices.
 
-    `covariate_values` names the columns to simulate as the subjects' covariates.
+    `covariates` names the columns to simulate as the subjects' covariates.
     """
     rng = np.random.default_rng(settings.seed)
-    data = with_covariates(rng, _regressors(rng, settings, columns), covariate_values)
+    data = with_covariates(rng, _regressors(rng, settings, columns), covariates)
     problem = bind(data)
     truth, latent, systematic = _tastes(rng, settings, problem)
     considered = np.ones((len(data.subjects), len(data.alternatives)), bool)

@@ -38,13 +38,13 @@ def move_tastes(
     tuning: Tuning,
     tastes: Tastes,
     step_sizes: dict[str, Array],
-    rough: Scorer | None = None,
+    low_precision_score: Scorer | None = None,
 ) -> tuple[Tastes, dict[str, Array]]:
     """Update the population non-centred, then the subjects, then the population centred.
 
     The centred (conjugate) update mixes well where each subject's data are informative, and the
     non-centred one where they are not. Interweaving them (Yu and Meng 2011) covers both cases.
-    `rough` is a cheaper, low-precision score, which gives the gradients inside the population's
+    `low_precision_score` is a cheaper score, which gives the gradients inside the population's
     trajectory. Returns the tastes, and each move's acceptance probabilities.
     """
     key_population, key_subjects, key_centred = jax.random.split(key, 3)
@@ -53,7 +53,14 @@ def move_tastes(
     current = score_at(score, tastes)
     if tuning.directions.size:
         tastes, current, acceptance["population"] = move_population(
-            key_population, score, prior, tuning, tastes, current, step_sizes["population"], rough
+            key_population,
+            score,
+            prior,
+            tuning,
+            tastes,
+            current,
+            step_sizes["population"],
+            low_precision_score,
         )
     if not random:
         return tastes, acceptance
@@ -158,7 +165,7 @@ def move_population(
     tastes: Tastes,
     current: Score,
     step_size: Float[Array, "1"],
-    rough: Scorer | None = None,
+    low_precision_score: Scorer | None = None,
 ) -> tuple[Tastes, Score, Float[Array, "1"]]:
     """HMC on the population's parameters, with the subjects' standardised deviations fixed.
 
@@ -217,7 +224,11 @@ def move_population(
     if tuning.subject_directions.size:
         key, key_steps = jax.random.split(key)
         steps = varied(key_steps, steps)
-    gradient_at = None if rough is None else lambda shift: target(shift, rough).gradient
+    gradient_at = (
+        None
+        if low_precision_score is None
+        else lambda shift: target(shift, low_precision_score).gradient
+    )
     (shift, end), info = hmc.step(
         key, HmcState.at_zero(start), target, step_size, steps, gradient_at
     )

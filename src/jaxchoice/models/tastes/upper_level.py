@@ -165,7 +165,7 @@ class UpperLevelTerms:
         ):
             raise InputError(
                 "A scenario cannot change a covariate, since subjects keep their tastes. Pass "
-                "`data` with new subjects who have those traits instead."
+                "`data` with new subjects who have those covariate values instead."
             )
 
     def attach(

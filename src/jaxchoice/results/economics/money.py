@@ -22,7 +22,7 @@ from jaxchoice.models.probabilities import RandomUtility, Table, Units
 from jaxchoice.models.protocol import Centring
 from jaxchoice.results.economics import scenario, substitution
 from jaxchoice.results.economics.scenario import NUDGE
-from jaxchoice.results.economics.situations import Market
+from jaxchoice.results.economics.situations import Situations
 from jaxchoice.summaries.naming import intervals
 
 Rows = Float[np.ndarray, " row"]
@@ -35,21 +35,21 @@ TOLERATED_SHARE = 0.001
 class Price:
     """The column that holds the prices, or their logs, in a group of choice situations."""
 
-    market: Market
+    situations: Situations
     name: str
 
     def __post_init__(self) -> None:
-        if isinstance(self.market.data, CaseData):
+        if isinstance(self.situations.data, CaseData):
             raise InputError(
-                "Each outcome has coefficients of its own, so there is no one value of money. Ask "
-                "for elasticities or odds ratios."
+                "Each outcome has coefficients of its own, so there is no single marginal utility "
+                "of income. Ask for elasticities or odds ratios."
             )
-        scenario.require_used(self.name, self.market.problem.data.attributes.columns)
+        scenario.require_used(self.name, self.situations.problem.data.attributes.columns)
 
     def of(self, data: Data) -> Rows:
         """Each row's price in money, or zero if it has none."""
         values = scenario.numbers(data, self.name)
-        if not self.market.request.logged:
+        if not self.situations.request.logged:
             return np.nan_to_num(values)
         free = np.isnan(values)
         if isinstance(data, ChoiceData):
@@ -58,12 +58,12 @@ class Price:
 
     def table(self, choice_sets: ChoiceSets) -> Table:
         """The prices by situation and alternative, with zero for any outside good."""
-        return self.market.dense(choice_sets, self.of)
+        return self.situations.dense(choice_sets, self.of)
 
     def changed(self, data: Data, prices: Rows) -> Data:
         """The data with other prices."""
         with np.errstate(divide="ignore"):
-            written = np.log(prices) if self.market.request.logged else prices
+            written = np.log(prices) if self.situations.request.logged else prices
         values = np.where(prices == self.of(data), scenario.numbers(data, self.name), written)
         table = columns.spelt_as(data.attributes, [self.name])
         return replace(data, attributes=table.assign(**{self.name: values}))
@@ -90,7 +90,7 @@ class Price:
     def warn_of_wrong_signs(self, share: float, consequence: str) -> None:
         """Warn if too large a share of consumers and draws have a non-negative slope in price."""
         if share > TOLERATED_SHARE:
-            shares = isinstance(self.market.data, ShareData)
+            shares = isinstance(self.situations.data, ShareData)
             warnings.warn(
                 f"The coefficient of '{self.name}' can cross zero: it is not negative for "
                 f"{share:.1%} of consumers and draws. {consequence}, so rely on the medians"
@@ -134,12 +134,12 @@ def _price_interactions(price: Price, names: list[str]) -> dict[str, dict[str, T
         of_price = [text for text in name.split(":") if priced.search(text)]
         if term := by_factors.get(frozenset(name.split(":")).difference(of_price)):
             texts = (f"`{text}`" if text == price.name else text for text in of_price)
-            factors, data = Formula(":".join(texts)).factors.values(), price.market.data
+            factors, data = Formula(":".join(texts)).factors.values(), price.situations.data
             values = np.prod(
                 [np.asarray(factor.evaluate(data.attributes)) for factor in factors], 0
             )
             finite = np.nan_to_num(values, posinf=0, neginf=0)
-            interactions[term][name] = price.market.dense(
+            interactions[term][name] = price.situations.dense(
                 ChoiceSets.of(data), lambda _, rows=finite: rows
             )
     return interactions
@@ -151,30 +151,35 @@ def _at_means(price: Price) -> dict[str, dict[str, float]]:
     A price that enters in money, and not as a log, is the exception. A price of zero has a real
     meaning, so willingness to pay is measured there.
     """
-    problem = price.market.problem
+    problem = price.situations.problem
     if not isinstance(problem, Centring):
         return {}
 
     def is_in_money(term: str) -> bool:
         factors = filter(_mentions(price).search, term.split(":"))
-        return not price.market.request.logged and any("log(" not in text for text in factors)
+        return not price.situations.request.logged and any("log(" not in text for text in factors)
 
     return {
         term: {other: weight for other, weight in weights.items() if not is_in_money(other)}
-        for term, weights in problem.weights_at_means(price.market.data).items()
+        for term, weights in problem.weights_at_means(price.situations.data).items()
     }
 
 
-def willingness_to_pay(market: Market, name: str) -> pd.DataFrame:
+def willingness_to_pay(situations: Situations, name: str) -> pd.DataFrame:
     """See `Fit.willingness_to_pay`."""
-    price, choice_sets = Price(market, name), ChoiceSets.of(market.data)
+    price, choice_sets = Price(situations, name), ChoiceSets.of(situations.data)
     prices, quantiles, wrong_signs = price.table(choice_sets), [], []
     terms: dict[str, dict[str, Table]] = {}
     at_means: dict[str, dict[str, Any]] = _at_means(price)
-    for consumers, *nudged in market.choice_probabilities(
+    for consumers, *nudged in situations.choice_probabilities(
         [choice_sets, *price.nudged(choice_sets)]
     ):
         mean, coefficients = purchase_mean(consumers, prices), consumers.coefficients
+        if coefficients is None:
+            raise InputError(
+                "This model's choice probabilities come with no `coefficients`, so no term has a "
+                "value of its own. Ask for a counterfactual instead."
+            )
         income_utility = mean(price.marginal_utility(prices, consumers, *nudged))
         terms = terms or _price_interactions(price, list(coefficients))
         utilities = []

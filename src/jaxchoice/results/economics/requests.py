@@ -14,7 +14,7 @@ from jaxchoice.errors import InputError, PredictionWarning, suggestion
 from jaxchoice.models.choice_sets import alternatives_of
 from jaxchoice.models.protocol import Instrumenting, PostEstimation, Problem
 from jaxchoice.results.economics.scenario import Scenario
-from jaxchoice.results.economics.situations import Market, markets
+from jaxchoice.results.economics.situations import Situations, situations_asked_about
 from jaxchoice.summaries.credible import CredibleInterval, reporting
 
 SETTINGS = [*PostEstimation.model_fields, *CredibleInterval.model_fields, "data"]
@@ -33,7 +33,7 @@ def answered(
     settings: dict[str, Any],
     *more: Any,
 ) -> pd.DataFrame:
-    """Call `answer(situations, *more)` for each `Market` that the settings select.
+    """Call `answer(situations, *more)` for each `Situations` that the settings select.
 
     The tables are stacked. Individual-level data give one table, and share data give one for each
     market and period.
@@ -46,13 +46,13 @@ def answered(
     )
     request = PostEstimation(**given)
     with working_on(), reporting(wanted.interval, wanted.probability):
-        groups: list[Market] = markets(problem, draws, request, data)
+        groups: list[Situations] = situations_asked_about(problem, draws, request, data)
         if any(isinstance(argument, Scenario) and argument.names_alternatives for argument in more):
             _refuse_numbered_rows(problem.data, groups)
         return pd.concat([situations.indexed(answer(situations, *more)) for situations in groups])
 
 
-def _refuse_numbered_rows(fitted: Data, groups: list[Market]) -> None:
+def _refuse_numbered_rows(fitted: Data, groups: list[Situations]) -> None:
     if isinstance(fitted, ShareData) and not fitted.has_products and len(groups) > 1:
         raise InputError(
             "These data have no product ids, so a row's number means another product in each "

@@ -115,8 +115,8 @@ class Scenario(Settings):
         for variable, given in self.scale.items():
             if min(given.values() if isinstance(given, dict) else [given], default=0) < 0:
                 yield (
-                    f"scale multiplies, so a negative one turns the sign of '{variable}'. For a "
-                    "cut of 10%, write 0.9."
+                    f"scale multiplies, so a negative factor reverses the sign of '{variable}'. "
+                    "For a cut of 10%, write 0.9."
                 )
 
     def _changed(self, data: Data, rows_of: dict[str, Bool[np.ndarray, " row"]]) -> Data:

@@ -43,14 +43,14 @@ def probabilities_of(problem: Problem) -> Callable[..., Iterator[list[ChoiceProb
     method = _compat.method_of(problem, "choice_probabilities")
     if method is None:
         raise InputError(
-            f"The model '{problem.model.kind}' has no `choice_probabilities` method, on which this "
-            "rests. Compare its predictions for changed data instead."
+            f"The model '{problem.model.kind}' has no `choice_probabilities` method, which "
+            "post-estimation needs. Compare its predictions for changed data instead."
         )
     return method
 
 
 @dataclass(frozen=True, eq=False)
-class Market:
+class Situations:
     """A group of choice situations whose shares are aggregated, and the draws to use for it.
 
     For individual-level data, the group is all the occasions, cases or subjects. For share data, it
@@ -163,9 +163,9 @@ def _copied(data: Any) -> Data:
     return replace(data, signs=tiled("signs"), **fields)
 
 
-def markets(
+def situations_asked_about(
     problem: Problem, draws: xr.Dataset, request: PostEstimation, data: Data | None
-) -> list[Market]:
+) -> list[Situations]:
     """The groups of choice situations to evaluate, from `data` or by default the fitted data.
 
     Share data give a group for each market and period that the request selects. Any other data are
@@ -185,7 +185,7 @@ def markets(
             if isinstance(problem, ManyConsumers) and "draws" not in request.model_fields_set:
                 size = problem.consumer_count(len(cell.products)) * len(cell.products)
                 cell_draws = thinned(draws, max(int(MOST_CELLS // size), FEWEST_DRAWS))
-            groups.append(Market(problem, cell_draws, request, cell, keys, observed))
+            groups.append(Situations(problem, cell_draws, request, cell, keys, observed))
         return groups
     if given := {"market", "period", "shocks"} & request.model_fields_set:
         raise InputError(f"`{min(given)}` is for share data alone. Leave it out.")
@@ -194,4 +194,4 @@ def markets(
         data = replace(data, choice=None, alternatives=alternatives_of(fitted))
     per_draw = (positions(data)[0].max() + 1) * len(alternatives_of(data))
     most = min(request.draws, max(int(MOST_CELLS // per_draw), FEWEST_DRAWS))
-    return [Market(problem, thinned(draws, most), request, data, {})]
+    return [Situations(problem, thinned(draws, most), request, data, {})]

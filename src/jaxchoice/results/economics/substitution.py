@@ -15,7 +15,7 @@ from jaxchoice.models.choice_sets import ChoiceSets
 from jaxchoice.models.probabilities import RandomUtility, Table
 from jaxchoice.results.economics import scenario
 from jaxchoice.results.economics.scenario import NUDGE, Scenario
-from jaxchoice.results.economics.situations import Market
+from jaxchoice.results.economics.situations import Situations
 from jaxchoice.summaries.naming import intervals
 
 NOTHING, EVERY = "(nothing)", "(all)"
@@ -24,7 +24,7 @@ MOST_PAIRS = 3 * 10**7
 
 
 def _shares(
-    situations: Market, scenarios: list[ChoiceSets]
+    situations: Situations, scenarios: list[ChoiceSets]
 ) -> tuple[Float[np.ndarray, "scenario draw alt"], pd.Index]:
     """The shares in each scenario and draw, and their labels.
 
@@ -41,24 +41,24 @@ def _shares(
     return shares, pd.Index(labels, name=situations.unit_name)
 
 
-def scenarios_for(market: Market, changes: Scenario) -> list[ChoiceSets]:
+def scenarios_for(situations: Situations, changes: Scenario) -> list[ChoiceSets]:
     """The choice sets before and after the changes."""
-    scenarios = changes.before_and_after(market.data)
-    must_choose = not (market.has_outside_good or isinstance(market.data, PickAnyData))
+    scenarios = changes.before_and_after(situations.data)
+    must_choose = not (situations.has_outside_good or isinstance(situations.data, PickAnyData))
     if must_choose and not scenarios[1].available.any(1).all():
         raise InputError("That leaves some occasions with nothing on offer. Remove less.")
     return scenarios
 
 
-def counterfactual(market: Market, changes: Scenario) -> pd.DataFrame:
+def counterfactual(situations: Situations, changes: Scenario) -> pd.DataFrame:
     """See `Fit.counterfactual`."""
-    (before, after), index = _shares(market, scenarios_for(market, changes))
+    (before, after), index = _shares(situations, scenarios_for(situations, changes))
     change = intervals(after - before, index).add_prefix("change_")
     table = intervals(after, index).join(change.rename(columns={"change_mean": "change"}))
     return pd.DataFrame({"before": before.mean(0)}, index).join(table)
 
 
-def _moving(situations: Market, variable: str) -> tuple[list[str], bool]:
+def _moving(situations: Situations, variable: str) -> tuple[list[str], bool]:
     """The columns that a variable stands for, and whether it is the same for all alternatives."""
     data, used = situations.data, situations.problem.data.attributes.columns
     if isinstance(data, CaseData):
@@ -94,7 +94,7 @@ def log_slopes(
     return slopes / NUDGE
 
 
-def _leading_to(situations: Market, changes: Scenario) -> list[ChoiceSets]:
+def _leading_to(situations: Situations, changes: Scenario) -> list[ChoiceSets]:
     """The unchanged choice sets, which a model must be given first, and then any changed ones."""
     return (
         [ChoiceSets.of(situations.data)] if changes.is_empty else scenarios_for(situations, changes)
@@ -102,7 +102,7 @@ def _leading_to(situations: Market, changes: Scenario) -> list[ChoiceSets]:
 
 
 def _slopes(
-    situations: Market, variable: str, scenarios: list[ChoiceSets]
+    situations: Situations, variable: str, scenarios: list[ChoiceSets]
 ) -> Iterator[tuple[RandomUtility, Table]]:
     """For each draw, the consumers in the last scenario, and their `log_slopes`."""
     nudges = scenario.nudged(
@@ -119,7 +119,7 @@ def _pairs(
     return intervals(draws.reshape(len(draws), -1), pd.MultiIndex.from_product(labels, names=names))
 
 
-def _refuse_oversize(situations: Market) -> None:
+def _refuse_oversize(situations: Situations) -> None:
     most = MOST_PAIRS // len(ChoiceSets.of(situations.data).labels) ** 2
     if situations.draws.sizes["chain"] * situations.draws.sizes["draw"] > most:
         raise InputError(
@@ -128,24 +128,24 @@ def _refuse_oversize(situations: Market) -> None:
         )
 
 
-def elasticities(market: Market, variable: str, changes: Scenario) -> pd.DataFrame:
+def elasticities(situations: Situations, variable: str, changes: Scenario) -> pd.DataFrame:
     """See `Fit.elasticities`."""
-    together, scenarios = _moving(market, variable)[1], _leading_to(market, changes)
+    together, scenarios = _moving(situations, variable)[1], _leading_to(situations, changes)
     offered = np.flatnonzero(scenarios[-1].offered)
     labels, by_draw = list(scenarios[-1].labels[offered]), []
     if not together:
-        _refuse_oversize(market)
-    for consumers, slopes in _slopes(market, variable, scenarios):
+        _refuse_oversize(situations)
+    for consumers, slopes in _slopes(situations, variable, scenarios):
         shares = consumers.weights @ consumers.probability
         values = (
             consumers.jacobian(slopes, together) / np.where(shares > 0, shares, np.inf)[:, None]
         )
         by_draw.append(values[offered] if together else values[np.ix_(offered, offered)])
-    names = [market.unit_name, "changes"]
+    names = [situations.unit_name, "changes"]
     return _pairs(np.array(by_draw), [labels, [EVERY] if together else labels], names)
 
 
-def _refuse_pick_any(situations: Market) -> None:
+def _refuse_pick_any(situations: Situations) -> None:
     if isinstance(situations.data, PickAnyData):
         raise InputError(
             "In pick-any data no item competes with another, so nothing is diverted. Ask for "
@@ -153,31 +153,31 @@ def _refuse_pick_any(situations: Market) -> None:
         )
 
 
-def marginal_diversion(market: Market, variable: str, changes: Scenario) -> pd.DataFrame:
+def marginal_diversion(situations: Situations, variable: str, changes: Scenario) -> pd.DataFrame:
     """See `Fit.diversion`."""
-    _refuse_pick_any(market)
-    _refuse_oversize(market)
-    if _moving(market, variable)[1]:
+    _refuse_pick_any(situations)
+    _refuse_oversize(situations)
+    if _moving(situations, variable)[1]:
         raise InputError(
             f"'{variable}' is common to all alternatives, so it diverts from none. Name "
             "an attribute such as price, or an alternative to `remove`."
         )
-    scenarios = _leading_to(market, changes)
-    by_draw = _slopes(market, variable, scenarios)
+    scenarios = _leading_to(situations, changes)
+    by_draw = _slopes(situations, variable, scenarios)
     jacobians = np.array([consumers.jacobian(slopes, False) for consumers, slopes in by_draw])
-    losses, labels = jacobians.diagonal(0, 1, 2), market.labels(scenarios[-1])
+    losses, labels = jacobians.diagonal(0, 1, 2), situations.labels(scenarios[-1])
     with np.errstate(divide="ignore", invalid="ignore"):
         table = _pairs(-jacobians.mT / losses[..., None], [labels] * 2, ["from", "to"])
     return table[((losses != 0).all(0)[:, None] & ~np.eye(len(labels), dtype=bool)).ravel()]
 
 
-def removal_diversion(market: Market, changes: Scenario) -> pd.DataFrame:
+def removal_diversion(situations: Situations, changes: Scenario) -> pd.DataFrame:
     """See `Fit.diversion`."""
-    _refuse_pick_any(market)
-    label, scenarios = changes.remove, scenarios_for(market, changes)
+    _refuse_pick_any(situations)
+    label, scenarios = changes.remove, scenarios_for(situations, changes)
     if not (others := changes.model_copy(update={"remove": []})).is_empty:
-        scenarios.insert(1, others.before_and_after(market.data)[1])
-    (*_, before, after), index = _shares(market, scenarios)
+        scenarios.insert(1, others.before_and_after(situations.data)[1])
+    (*_, before, after), index = _shares(situations, scenarios)
     removed = place(label, index, "on offer in each market and period asked about")
     chosen = before[:, removed] > 0
     if not chosen.any():

@@ -22,7 +22,7 @@ from jaxchoice.models.probabilities import RandomUtility, Table, Units
 from jaxchoice.results.economics import substitution
 from jaxchoice.results.economics.money import TOLERATED_SHARE, Price, purchase_mean
 from jaxchoice.results.economics.scenario import Scenario
-from jaxchoice.results.economics.situations import Market
+from jaxchoice.results.economics.situations import Situations
 from jaxchoice.summaries.naming import intervals
 
 # A path's steps change no price by more than this share, as far as their number allows.
@@ -78,7 +78,7 @@ def _demand_curve_nodes(
     prices, as `log(income - price)` does.
     """
     factors = [1, 0.5, 2, np.exp(PANELS[-1])]
-    probes = [ChoiceSets.of(price.market.data)]
+    probes = [ChoiceSets.of(price.situations.data)]
     probes += [price.scaled(probes[0], factor) for factor in factors]
     try:
         utilities = np.array(
@@ -87,7 +87,7 @@ def _demand_curve_nodes(
                     consumers.utility[:: 1 + len(consumers.utility) // 1000]
                     for consumers in choice_probabilities[1:]
                 ]
-                for choice_probabilities in price.market.thinned(
+                for choice_probabilities in price.situations.thinned(
                     PROBING_DRAWS
                 ).choice_probabilities(probes)
             ]
@@ -213,10 +213,13 @@ class _OtherChanges:
         return float(np.mean(self._wrong)), float(np.mean(self._unbounded))
 
 
-def surplus(market: Market, name: str, changes: Scenario) -> pd.DataFrame:
+def surplus(situations: Situations, name: str, changes: Scenario) -> pd.DataFrame:
     """See `Fit.surplus`."""
-    price, (before, after) = Price(market, name), substitution.scenarios_for(market, changes)
-    for choice_probabilities in market.thinned(1).choice_probabilities(
+    price, (before, after) = (
+        Price(situations, name),
+        substitution.scenarios_for(situations, changes),
+    )
+    for choice_probabilities in situations.thinned(1).choice_probabilities(
         [before, *price.nudged(before), after]
     ):
         # This is called only to refuse a price in which utility has no slope.
@@ -226,7 +229,7 @@ def surplus(market: Market, name: str, changes: Scenario) -> pd.DataFrame:
     others = None if changes.changes_only(name) else _OtherChanges(price, before, after)
     other_scenarios = [] if others is None else [repriced, after, *others.scenarios]
     scenarios, by_draw = [before, *path, *other_scenarios], []
-    for first, *choice_probabilities in market.affordable(len(scenarios)).choice_probabilities(
+    for first, *choice_probabilities in situations.affordable(len(scenarios)).choice_probabilities(
         scenarios
     ):
         gains = np.zeros(len(first.utility))
@@ -241,8 +244,8 @@ def surplus(market: Market, name: str, changes: Scenario) -> pd.DataFrame:
             by_draw.append([first.mean(gains, counted), *first.quantiles(gains, [0.5], counted)])
     if not by_draw:
         raise InputError(
-            f"No consumer minds a higher '{name}' in any draw, so these changes have no value in "
-            "money. Check that it is the price, or ask about a change in it alone."
+            f"No consumer's utility falls with '{name}' in any draw, so these changes have no "
+            "value in money. Check that it is the price, or ask about a change in it alone."
         )
     if others is not None:
         wrong, unbounded = others.troubles
