@@ -1,7 +1,8 @@
-"""Giving a posterior other nodes, and aiming shifted nodes at each product's buyers.
+"""Changing a posterior's integration nodes, and aiming shifted nodes at each product's buyers.
 
-Any aim gives a valid likelihood, so long as it does not move while draws are kept. Plain nodes have
-no aim, and aiming leaves them as they are.
+An *aim* says how far each product's nodes are shifted (see `integration.shifted`). Any aim gives a
+valid likelihood, so long as it does not change while draws are kept. Plain nodes have no aim, and
+aiming leaves them as they are.
 """
 
 import equinox as eqx
@@ -38,13 +39,16 @@ def with_rule(target: Target, rule: Rule) -> Target:
 
 
 def without_nodes(target: Target) -> Target:
-    """For work that inverts no shares, so that one compilation serves every rule."""
+    """The target with no nodes, so that work which inverts no shares compiles only once."""
     panel = target.panel._replace(cells=target.panel.cells.without_nodes())
     return eqx.tree_at(lambda old: old.panel, target, panel)
 
 
 def aimed_like(target: Target, point: Located, following: tuple[int, ...] = ()) -> Target:
-    """Aim at a point's tastes, taking its mean utilities as near enough. See `Rule`."""
+    """The target with its nodes aimed at a point's tastes and mean utilities.
+
+    The utilities were found under the old aim, but are near enough. See `Rule` for `following`.
+    """
     cells = target.panel.cells
     if cells.aim is None or not np.isfinite(point.log_density):
         return target

@@ -1,4 +1,4 @@
-"""The verdict on whether shares were integrated with enough nodes."""
+"""The integration check's table and warnings. `integration_check` computes its numbers."""
 
 from typing import Any, Protocol, runtime_checkable
 
@@ -12,7 +12,8 @@ from jaxchoice.models.blp.integration.nodes import FINER, LARGEST_MOVE
 from jaxchoice.summaries.naming import flatten
 
 MOST_NODES = 1_000_000
-# The estimate is linear, and past this it can overshoot many times over.
+# The estimate is linear, so a move of more than this many sds may be far too large, and warnings
+# give no figure for it.
 FAR = 5
 
 
@@ -22,7 +23,7 @@ class Integrating(Protocol):
 
     @property
     def nodes(self) -> int:
-        """How many; zero if there is nothing to integrate."""
+        """The number of nodes, or zero if there is nothing to integrate."""
 
     def integration_moves(self, posterior: xr.Dataset, nodes: int, seed: int) -> xr.Dataset:
         """How each posterior mean would change with that many fresh nodes, as a single draw."""
@@ -41,9 +42,9 @@ def table(
         )
     with one_blas_thread():
         names, moves = flatten(problem.integration_moves(posterior, nodes, seed))
-    found = summary[["mean", "sd"]].assign(move=pd.Series(moves.ravel(), names))
-    found.attrs |= {"nodes": nodes, "fitted_nodes": problem.nodes}
-    return found.assign(move_in_sd=found["move"] / found["sd"])
+    errors = summary[["mean", "sd"]].assign(move=pd.Series(moves.ravel(), names))
+    errors.attrs |= {"nodes": nodes, "fitted_nodes": problem.nodes}
+    return errors.assign(move_in_sd=errors["move"] / errors["sd"])
 
 
 def headline(found: pd.DataFrame) -> dict[str, Any] | None:

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxchoice.kernels.metric import Values
 from jaxchoice.models.blp import starting
@@ -16,19 +16,23 @@ from jaxchoice.models.protocol import Settled, Spread
 
 
 class ShareSampler(eqx.Module):
-    """A sampler without its sweep. It reads only a state's `position`, `path` and `utility`."""
+    """The base class of both samplers, which lacks only their MCMC step.
+
+    It reads only a state's `position`, `path` and `utility`.
+    """
 
     target: Target
     report: Report
     rule: Rule = eqx.field(static=True)  # as the model gives it
-    # What the search settled. They are arrays so that a checkpoint keeps them.
+    # The choices that the search for the mode made. They are arrays so that a checkpoint keeps
+    # them.
     aimed_at: Float[Values, " taste"]
     follows: Bool[Values, " random"]
     largest_move: Float[Values, ""]
 
     @staticmethod
     def unsettled(target: Target, report: Report, rule: Rule) -> tuple[Any, ...]:
-        """The fields above, before the search."""
+        """The values of this class's fields before the search for the mode."""
         aim = np.zeros(target.tastes), np.zeros(target.random, bool)
         return target, report, rule, *aim, np.array(np.nan)
 
@@ -38,12 +42,12 @@ class ShareSampler(eqx.Module):
         """The sampler with its nodes settled, and where its chains start."""
         positions = [state.position for state in states]
         start = starting.locate(self.target, self.rule, self.report, positions, rng, spread)
-        found: Any = {
+        settled_fields: Any = {
             "aimed_at": np.array(start.peak.rule.aimed_at or self.aimed_at),
             "follows": np.isin(np.arange(self.target.random), start.peak.rule.following),
             "largest_move": np.array(start.largest_move),
         }
-        return replace(self, target=start.peak.target, **found), start
+        return replace(self, target=start.peak.target, **settled_fields), start
 
     def settled(self) -> Settled:
         """See `jaxchoice.models.protocol.Settling`."""
@@ -67,8 +71,8 @@ class ShareSampler(eqx.Module):
         remark = f"Chose {chosen}. With {FINER * count:,}, {outlook}"
         return Settled({"nodes": count}, tuning, remark, doubtful=not move <= LARGEST_MOVE)
 
-    def divisible(self) -> tuple[Any, ...]:
-        """The blocks of cells, which are in the markets' order."""
+    def divisible(self) -> tuple[PyTree, ...]:
+        """The arrays whose first axis is blocks of cells, which can be divided among devices."""
         panel = self.target.panel
         cells = panel.cells[:3] if panel.cells.aim is None else panel.cells
         return *cells, panel.regressors, panel.offset, panel.price

@@ -3,6 +3,9 @@
 With instruments, each first stage `price = instruments @ gamma + xi` is a further measurement
 equation, and gamma joins the factors as a fixed state. The demand equation comes last.
 
+A *cell* is one market in one period. A *step* is a period of the state-space model, which has only
+one step if no factor moves.
+
 A position holds the tastes' log sds and their correlations' free coordinates, then the pooled
 factors' log sds, and then each market's log residual variance, log state variance (if dynamic), and
 log variances and slopes of the first stages' errors (if instrumented). See `Variances`.
@@ -31,17 +34,18 @@ from jaxchoice.models.blp.levels import Levels
 from jaxchoice.models.blp.projection import Projection
 from jaxchoice.models.blp.variances import Variances
 
-# Of the half-t prior on a pooled factor's sd over markets.
+# The degrees of freedom of the half-t prior on a pooled factor's sd over markets.
 POOLED_DF = 4.0
-# The number of the set of normals that splits the intercepts from any absorbed effects.
+# `Normals` numbers its sets of draws. This set separates the intercepts from any absorbed effects.
 LEVELS = -1
 
 
 class Panel(NamedTuple):
-    """The data. `Specification` says what the states are.
+    """The data, in padded blocks of cells. `Specification` says what the states are.
 
-    The sums of products are those of what any absorbed effects leave. A base product has a row
-    here, with a mean utility of zero, although `cells` has it as absent.
+    The sums of products (`gram` and those after it) are taken after any absorbed effects have been
+    projected out. A base product has a row here, with a mean utility of zero, although `cells`
+    marks it as absent.
     """
 
     cells: Cells
@@ -50,7 +54,7 @@ class Panel(NamedTuple):
     price: Float[Array, "block cell product endogenous"]  # less its prior mean
     market: Int[Array, "block cell"]
     step: Int[Array, "block cell"]  # the period; always zero if no factor moves
-    rows: Float[Array, " market"]  # less one for each absorbed effect that they can tell apart
+    rows: Float[Array, " market"]  # the count of rows, less the rank of any absorbed effects
     column: Int[Array, " state"]  # each state's regressor; past the last if it has none
     equation: Int[Array, " state"]
     gram: Float[Array, "market step state state"]
@@ -60,7 +64,7 @@ class Panel(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """Each variance is `df * scale / chi-squared(df)`."""
+    """The hyperparameters as arrays. Each variance has the prior `df * scale / chi-squared(df)`."""
 
     # A market's own sources of variation start with its pooled factors' deviations.
     loadings: Loadings
@@ -99,7 +103,7 @@ def make_panel(
     steps: int,
     projection: Projection | None = None,
 ) -> Panel:
-    """Add the sums that never change. Absent rows must be zero."""
+    """A panel with its fixed sums of products computed. Absent rows must be zero."""
 
     def total(values: Any) -> Array:
         return _by_step(values, market, step, (rows.size, steps))
@@ -119,7 +123,7 @@ def make_panel(
 
 
 def _variance_log_prior(variance: Array, df: Array, total: Array) -> Array:
-    """In the log of the variance, for `total / chi-squared(df)`."""
+    """The log density of log variances, when each variance is `total / chi-squared(df)`."""
     return -(df * jnp.log(variance) + total / variance).sum() / 2
 
 
@@ -164,7 +168,7 @@ class Target(eqx.Module):
         return sd[:, None] * correlation.correlation_root(free, self.random)
 
     def root_for_nodes(self, position: Float[Array, " dim"]) -> Float[Array, "random random"]:
-        """The root of that covariance by which the nodes are multiplied. See `roots`."""
+        """The covariance's square root that multiplies the nodes. See `integration.roots`."""
         return reordered_root(self.root(position), self.order)
 
     @property
@@ -174,12 +178,15 @@ class Target(eqx.Module):
 
     def variances(self, position: Float[Array, " dim"]) -> Variances:
         """The parameters of the linear part at a position."""
-        own, count = position[self.shared :].reshape(self.panel.rows.size, -1), self.endogenous
-        log_price, free = jnp.split(own[:, 1 + self.dynamic :], [count], axis=1)
-        slope = jnp.zeros((len(own), count, count)).at[:, *np.tril_indices(count)].set(free)
+        by_market, count = (
+            position[self.shared :].reshape(self.panel.rows.size, -1),
+            self.endogenous,
+        )
+        log_price, free = jnp.split(by_market[:, 1 + self.dynamic :], [count], axis=1)
+        slope = jnp.zeros((len(by_market), count, count)).at[:, *np.tril_indices(count)].set(free)
         return Variances(
-            jnp.exp(own[:, 0]),
-            jnp.exp(own[:, 1]) if self.dynamic else jnp.ones(len(own)),
+            jnp.exp(by_market[:, 0]),
+            jnp.exp(by_market[:, 1]) if self.dynamic else jnp.ones(len(by_market)),
             jnp.exp(log_price),
             slope * self._slope_units,
             self.prior.pooled_scale * jnp.exp(position[self.tastes : self.shared]),
@@ -192,10 +199,10 @@ class Target(eqx.Module):
         shared = [jnp.log(jnp.linalg.norm(root, axis=1))]
         shared += [correlation.correlation_coordinates(root)] if self.correlated else []
         shared += [jnp.log(variances.pooled_sd / self.prior.pooled_scale)]
-        own = [jnp.log(variances.residual)] + [jnp.log(variances.state)] * self.dynamic
+        by_market = [jnp.log(variances.residual)] + [jnp.log(variances.state)] * self.dynamic
         slopes = (variances.slope / self._slope_units)[:, *np.tril_indices(self.endogenous)]
-        own += [jnp.log(variances.price), slopes]
-        return jnp.concatenate([*shared, jnp.column_stack(own).ravel()])
+        by_market += [jnp.log(variances.price), slopes]
+        return jnp.concatenate([*shared, jnp.column_stack(by_market).ravel()])
 
     def tastes_log_prior(self, position: Float[Array, " dim"]) -> Float[Array, ""]:
         """The log prior of the tastes' coordinates, less a constant."""
@@ -241,7 +248,7 @@ class Target(eqx.Module):
     def _state_space(
         self, utility: Array, variances: Variances
     ) -> tuple[tuple[Loadings, Scales, Evidence], Array]:
-        """What the filter takes, and the log likelihood if all states were zero."""
+        """The backward filter's arguments, and the log likelihood if all states were zero."""
         panel, prior, precision = self.panel, self.prior, variances.precision
         values = self._less_offset(utility)
         if panel.projection is not None:
@@ -291,32 +298,35 @@ class Target(eqx.Module):
     def log_density(
         self, position: Float[Array, " dim"], start: Solution, rough: bool = False
     ) -> tuple[Float[Array, ""], Solution]:
-        """The log posterior of a position, less a constant. See `invert_in_low_precision` for `rough`."""
+        """The log posterior of a position, less a constant, and the inversions' solution.
+
+        With `rough`, shares are inverted in float32. See `invert_in_low_precision`.
+        """
         value, solution = self.log_likelihood(position, start, rough)
         return value + self.log_prior(position), solution
 
     def mean_path(
         self, utility: Float[Array, "block cell product"], variances: Variances
     ) -> Float[Array, "market step state"]:
-        """The states' mean given everything else."""
+        """The states' mean, given the mean utilities and the variances."""
         return self.path(lambda _, like: jnp.zeros_like(like), utility, variances)
 
     def draw_path(
         self, key: PRNGKeyArray, utility: Float[Array, "block cell product"], variances: Variances
     ) -> Float[Array, "market step state"]:
-        """Draw the states given everything else."""
+        """Draw the states, given the mean utilities and the variances."""
         key_path, key_levels = jax.random.split(key)
 
         def normals(number: int, like: Array) -> Array:
-            own = key_levels if number == LEVELS else jax.random.fold_in(key_path, number)
-            return jax.random.normal(own, like.shape, like.dtype)
+            key_normals = key_levels if number == LEVELS else jax.random.fold_in(key_path, number)
+            return jax.random.normal(key_normals, like.shape, like.dtype)
 
         return self.path(normals, utility, variances)
 
     def path(
         self, normals: Normals, utility: Float[Array, "block cell product"], variances: Variances
     ) -> Float[Array, "market step state"]:
-        """The states that some standard normals give, given everything else."""
+        """Turn standard normals into a draw of the states, given the utilities and variances."""
         path = backward_filter.paths(normals, *self._state_space(utility, variances)[0])
         if self.levels is None:
             return path

@@ -38,8 +38,8 @@ def describe(spec: Specification) -> dict[str, str]:
         excluded = spec.stage.names[-spec.stage.excluded :]
         lines["Instruments"] = f"for {listing(spec.endogenous)}: {listing(excluded)}"
     if (effects := terms.effects) and effects.count:
-        each = map("{} ({:,} effects)".format, effects.names, map(len, effects.keys))
-        lines["Absorbed"] = listing(each) + "; each market has its own" * spec.data.has_markets
+        counts = map("{} ({:,} effects)".format, effects.names, map(len, effects.keys))
+        lines["Absorbed"] = listing(counts) + "; each market has its own" * spec.data.has_markets
     if spec.reference.any() and spec.constant.sum() > 1:
         lines["Intercepts"] = f"measured from {terms.factors.names[np.argmax(spec.reference)]}"
     return lines | _origins(spec)
@@ -49,14 +49,14 @@ def _origins(spec: Specification) -> dict[str, str]:
     """Where the priors apply, and which variables the model itself centres."""
     lines = {}
     names, random = np.array(spec.terms.factors.names), np.array(spec.terms.random_names)
-    for key, own, coordinates, who in (
+    for key, term_names, coordinates, who in (
         ("Random", random, spec.centring.tastes, "consumers"),
         ("Dynamic", names, spec.centring.moves, "periods"),
         ("Market", names, spec.centring.factors, "markets"),
     ):
         if (moved := coordinates.shift.any(0)).any():
             lines[f"{key} origin"] = (
-                f"zero is arbitrary for {listing(own[moved])}, so deviations multiply the "
+                f"zero is arbitrary for {listing(term_names[moved])}, so deviations multiply the "
                 f"centred variable, and {who} do not differ at its mean"
             )
     prior = spec.prior
@@ -69,8 +69,8 @@ def _origins(spec: Specification) -> dict[str, str]:
     }
     exceptions = [
         f"{key}[{name}]"
-        for key, (own, centred) in at_zero.items()
-        for name in own
+        for key, (term_names, centred) in at_zero.items()
+        for name in term_names
         if isinstance(centred, list) and name not in centred
     ]
     lines["Priors"] = "at the regressors' means"
@@ -81,9 +81,9 @@ def _origins(spec: Specification) -> dict[str, str]:
 
 def _effect_cautions(spec: Specification) -> list[str]:
     """Terms that were absorbed unasked, and tastes of which only differences can be known."""
-    terms, found = spec.terms, []
+    terms, messages = spec.terms, []
     for name in terms.effects.automatic if terms.effects else []:
-        found.append(
+        messages.append(
             f"'{name}' has over {MOST_LEVELS} levels, so its effects are absorbed: they have flat "
             "priors, and their draws are in subject_draws and not in the summary. To say so "
             "yourself, name it in absorb."
@@ -91,12 +91,12 @@ def _effect_cautions(spec: Specification) -> list[str]:
     if not spec.data.has_outside_good and terms.random_names:
         full = constant_columns(terms.matrices(spec.data)[1], terms.random_terms)
         if full.any():
-            found.append(
+            messages.append(
                 f"With no outside good, shares tell only of differences between tastes for "
                 f"{listing(np.array(terms.random_names)[full], 4)}. Each one's own sd and "
                 "correlations lean on the prior, so read elasticities and diversion instead."
             )
-    return found
+    return messages
 
 
 def _outside_good_cautions(data: ShareData) -> list[str]:

@@ -1,6 +1,6 @@
 """Evaluating the posterior from the host, one position after another."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from jaxchoice.models.blp.integration.cells import Solution, starting_from
 
 
 class Located(NamedTuple):
-    """A position, and what the target gives there."""
+    """A position, with the log posterior, its gradient and the inverted shares there."""
 
     position: Float[np.ndarray, " dim"]
     log_density: Float[np.ndarray, ""]
@@ -21,7 +21,9 @@ class Located(NamedTuple):
     log_determinant: Float[np.ndarray, ""]
 
 
-def _value_and_gradient(target: Target, position: Array, start: Solution) -> Any:
+def _value_and_gradient(
+    target: Target, position: Array, start: Solution
+) -> tuple[tuple[Array, Solution], Array]:
     return jax.value_and_grad(target.log_density, has_aux=True)(position, start)
 
 

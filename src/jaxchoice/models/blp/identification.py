@@ -1,7 +1,6 @@
-"""Refusing what the data cannot tell apart. A prior would hide it."""
+"""Checks that refuse a model which the data do not identify, since a prior would hide that."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,7 @@ def _markets(data: ShareData) -> Iterator[tuple[str, slice]]:
         yield (f"In market {label}" if data.has_markets else "In these data"), slice(start, stop)
 
 
-def _quoted(names: list[str], flags: Any = True) -> str:
+def _quoted(names: list[str], flags: np.ndarray | np.bool | bool = True) -> str:
     flags = np.broadcast_to(flags, len(names))
     return listing(f"'{name}'" for name, flag in zip(names, flags, strict=True) if flag)
 
@@ -36,7 +35,7 @@ def _effects_in_words(spec: Specification) -> str:
 
 
 def check_effects(spec: Specification) -> None:
-    """Absorbed effects must leave something to explain, and keep out of the factors' way."""
+    """Refuse absorbed effects that fit every row, clash with dynamics, or are redundant."""
     data, effects = spec.data, spec.terms.effects
     if effects is None:
         return
@@ -52,7 +51,9 @@ def check_effects(spec: Specification) -> None:
             "periods, and only effects within a period can go with dynamic factors. Leave out "
             f"dynamic, or put the term in the utility, with at most {MOST_LEVELS} levels."
         )
-    whole_cells = np.array([np.unique(own).size for own in effects.effect.T]) == data.cell[-1] + 1
+    whole_cells = (
+        np.array([np.unique(effect).size for effect in effects.effect.T]) == data.cell[-1] + 1
+    )
     redundant = within_cells & whole_cells[: within_cells.size]
     if not data.has_outside_good and redundant.any():
         raise InputError(
@@ -66,8 +67,8 @@ def _beside_effects(spec: Specification, columns: Matrix) -> Matrix:
     data, effects, constant = spec.data, spec.terms.effects, spec.constant
     if effects is None:
         return columns
-    left = effects.residuals(columns)
-    if (absorbed := ~left.any(0) & spec.free & ~(constant & (constant.sum() == 1))).any():
+    residuals = effects.residuals(columns)
+    if (absorbed := ~residuals.any(0) & spec.free & ~(constant & (constant.sum() == 1))).any():
         raise InputError(
             f"{_quoted(spec.terms.factors.names, absorbed)} cannot be told from "
             f"{_effects_in_words(spec)}. Take it out of the utility. If it is the same for a "
@@ -75,8 +76,8 @@ def _beside_effects(spec: Specification, columns: Matrix) -> Matrix:
         )
     group = data.market * ~(constant & (spec.shared | spec.pooled)).any()
     for k in np.flatnonzero(constant):
-        left[:, k] += (np.bincount(group, columns[:, k]) / np.bincount(group))[group]
-    return left
+        residuals[:, k] += (np.bincount(group, columns[:, k]) / np.bincount(group))[group]
+    return residuals
 
 
 def check_factors(spec: Specification) -> None:
@@ -87,10 +88,10 @@ def check_factors(spec: Specification) -> None:
     data, terms = spec.data, spec.terms
     factors, random = terms.matrices(data)
     names = terms.factors.names
-    for matrix, own in ((factors, names), (random, terms.random_names)):
+    for matrix, columns in ((factors, names), (random, terms.random_names)):
         if (empty := ~matrix.any(0)).any():
             raise InputError(
-                f"{_quoted(own, empty)} is zero in every row. Take it out of the formula."
+                f"{_quoted(columns, empty)} is zero in every row. Take it out of the formula."
             )
     if (same := ~against_base(data, random).any(0)).any():
         raise InputError(
@@ -104,13 +105,13 @@ def check_factors(spec: Specification) -> None:
         )
     # Centred, since a year and its square would otherwise look collinear with the intercept.
     common = (spec.shared | spec.pooled) & spec.free
-    own = spec.free & ~common
+    columns = spec.free & ~common
     basis = np.where(common, spec.centring.common, spec.centring.factors.basis)
     centred = _beside_effects(spec, spec.in_coordinates(factors, basis))
     beside = f", given {_effects_in_words(spec)}" if terms.effects else ""
-    left = _unit_columns(centred[:, common])
+    residuals = _unit_columns(centred[:, common])
     for where, rows in _markets(data):
-        x, absent = _unit_columns(centred[rows] * own), ~(factors[rows] * own).any(0)
+        x, absent = _unit_columns(centred[rows] * columns), ~(factors[rows] * columns).any(0)
         gram = x.T @ x + np.diag(absent)
         if (involved := collinear(gram)).any():
             raise InputError(
@@ -118,8 +119,8 @@ def check_factors(spec: Specification) -> None:
                 'the utility ("0 +" takes out the intercept), or give it a beta_variance of 0. '
                 "Each market has its own coefficients, unless they are named in shared or pooled."
             )
-        left[rows] -= x @ np.linalg.solve(gram, x.T @ left[rows])
-    if (involved := collinear(left.T @ left)).any():
+        residuals[rows] -= x @ np.linalg.solve(gram, x.T @ residuals[rows])
+    if (involved := collinear(residuals.T @ residuals)).any():
         raise InputError(
             f"Over all markets, {_quoted(np.array(names)[common].tolist(), involved)} cannot be "
             f"told from the utility's other terms{beside}. Take a term out of the utility. A "
@@ -149,9 +150,9 @@ def check_instruments(spec: Specification) -> None:
         beside = f", given {_effects_in_words(spec)}"
     for where, rows in _markets(spec.data):
         exogenous, excluded = np.hsplit(centred[rows], [-stage.excluded])
-        left: Matrix = unexplained(exogenous, excluded)
+        residuals: Matrix = unexplained(exogenous, excluded)
         absent = ~stage.matrix[rows, -stage.excluded :].any(0)
-        involved = absent if absent.all() else collinear(left.T @ left + np.diag(absent))
+        involved = absent if absent.all() else collinear(residuals.T @ residuals + np.diag(absent))
         if involved.any():
             raise InputError(
                 f"{where}, the instruments {_quoted(stage.names[-stage.excluded :], involved)} are "
@@ -170,7 +171,7 @@ def check_instruments(spec: Specification) -> None:
 
 
 def _check_rank(where: str, stage: FirstStage, errors: Matrix, moved: Matrix) -> None:
-    """Several endogenous variables must differ in their errors, and in what instruments move."""
+    """Refuse endogenous variables whose first-stage errors or fitted values are collinear."""
     errors, moved = _unit_columns(errors), _unit_columns(moved)
     if (involved := collinear(errors.T @ errors)).any():
         raise InputError(

@@ -1,17 +1,17 @@
 """How far the posterior would move if shares were integrated with more nodes.
 
-Finer nodes add a function to the log posterior. Taken as linear, with its gradient averaged over
-a few draws, it moves any mean by that quantity's posterior covariance with it. Coefficients also
-move directly, because the mean utilities that they explain change.
+Using more nodes adds a small function to the log posterior. That function is taken to be linear,
+with its gradient averaged over a few draws. It then moves the posterior mean of any quantity by the
+posterior covariance of the quantity with the function. Coefficients also move directly, because the
+mean utilities that they explain change.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxchoice.models.blp import labelling
 from jaxchoice.models.blp.aiming import aimed_afresh, aimed_like, with_rule, without_nodes
@@ -21,7 +21,8 @@ from jaxchoice.models.blp.integration.nodes import FINER
 from jaxchoice.models.blp.modes import Peak, scattered
 from jaxchoice.models.blp.reporting import Report
 from jaxchoice.models.blp.specification import Specification
-from jaxchoice.models.protocol import Spread
+from jaxchoice.models.blp.variances import Variances
+from jaxchoice.models.protocol import Draws, Spread
 from jaxchoice.random import splitmix_key
 
 REEVALUATIONS = 8
@@ -32,7 +33,7 @@ NUDGE = 0.01
 
 
 @jax.jit
-def _positions(target: Target, root: Array, variances: Any) -> Array:
+def _positions(target: Target, root: Array, variances: Variances) -> Array:
     return jax.vmap(target.position)(root, variances)
 
 
@@ -50,12 +51,14 @@ def _drawn(
     return report.population(target, position, path)
 
 
-def _mean(trees: list[Any]) -> Any:
+def _mean(trees: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *values: np.mean(values, 0), *trees)
 
 
-def _change(target: Target, report: Report, before: Located, after: Located) -> tuple[Any, Any]:
-    """In the gradient, and in every quantity's conditional mean."""
+def _change(
+    target: Target, report: Report, before: Located, after: Located
+) -> tuple[np.ndarray, Draws]:
+    """The changes in the gradient, and in every reported quantity's conditional mean."""
     old, new = (
         jax.device_get(_expected(without_nodes(target), report, point.position, point.utility))
         for point in (before, after)
@@ -63,8 +66,8 @@ def _change(target: Target, report: Report, before: Located, after: Located) -> 
     return after.gradient - before.gradient, jax.tree.map(np.subtract, new, old)
 
 
-def _change_with_nodes(fine: Target, report: Report, point: Located) -> tuple[Any, Any]:
-    """Finer nodes are aimed at the point itself, so the check also sees a stale aim."""
+def _change_with_nodes(fine: Target, report: Report, point: Located) -> tuple[np.ndarray, Draws]:
+    """`_change` for finer nodes. They are aimed at this point, so a stale aim also shows up."""
     finer = Walker(aimed_like(fine, point, tuple(range(fine.random))), point.utility)(
         point.position
     )
@@ -81,18 +84,18 @@ def largest_move(peak: Peak, report: Report, spread: Spread) -> float:
     finer = replace(rule, count=FINER * rule.count, seed=int(rng.integers(2**62)))
     fine, noise = with_rule(target, finer), rng.normal(size=(POINTS // 2, mode.position.size))
 
-    def draw(number: int) -> tuple[Located | None, Any]:
+    def draw(number: int) -> tuple[Located | None, Draws]:
         # Points come in opposite pairs, in whose mean whatever is linear cancels.
         point = scattered(peak, mode, noise[number // 2] * (-1) ** number)
         linear = without_nodes(target), report, point.position, point.utility
         quantities = jax.device_get(_drawn(splitmix_key(number), *linear))
         return point if number < REEVALUATIONS else None, quantities
 
-    def response(point: Located) -> Any:
+    def response(point: Located) -> Draws:
         nudged = Walker(target, point.utility)(point.position + NUDGE * shift)
         return _change(target, report, point, nudged)[1]
 
-    def in_sd(direct: Any, response: Any, *draws: Any) -> float:
+    def in_sd(direct: np.ndarray, response: np.ndarray, *draws: np.ndarray) -> float:
         move, sd = np.abs(direct + response / NUDGE), np.std(draws, 0)
         return np.max(move / np.where(sd > 1e-12 * np.abs(draws[0]), sd, np.inf), initial=0)
 
@@ -114,8 +117,10 @@ def moves(spec: Specification, posterior: xr.Dataset, nodes: int, seed: int) -> 
     aimed_at = spec.rule.aimed_at or tuple(positions.mean(0)[: coarse.tastes])
     coarse = aimed_afresh(coarse, replace(spec.rule, aimed_at=aimed_at), positions.shape[1])
     fine = with_rule(coarse, replace(spec.rule, count=nodes, seed=seed))
-    some = positions[(2 * np.arange(REEVALUATIONS) + 1) * len(positions) // (2 * REEVALUATIONS)]
-    points = map(Walker(coarse), some)
+    spaced_positions = positions[
+        (2 * np.arange(REEVALUATIONS) + 1) * len(positions) // (2 * REEVALUATIONS)
+    ]
+    points = map(Walker(coarse), spaced_positions)
     gradient, direct = _mean([_change_with_nodes(fine, report, point) for point in points])
     tilt = ((positions - positions.mean(0)) @ gradient).reshape(posterior.sizes["chain"], -1)
     response = posterior * xr.DataArray(tilt, dims=["chain", "draw"])

@@ -37,16 +37,18 @@ DIMENSIONS = {
 
 
 def _normalised(spec: Specification, draws: Draws) -> Draws:
-    """The draws, with what the data cannot tell settled by convention.
+    """The draws, with the levels that the data do not identify fixed by convention.
 
     With no outside good, intercepts are measured from the base product's.
     """
     draws = dict(draws)
     sets = {"beta": np.ones_like(spec.free), "pooled_mean": spec.pooled}
     sets |= {"long_run_mean": spec.reverting, "factor": spec.dynamic}
-    for name, own in sets.items():
-        if name in draws and spec.reference[own].any():
-            draws[name] = draws[name] - draws[name][..., spec.reference[own]] * spec.constant[own]
+    for name, columns in sets.items():
+        if name in draws and spec.reference[columns].any():
+            draws[name] = (
+                draws[name] - draws[name][..., spec.reference[columns]] * spec.constant[columns]
+            )
     for name in ("effect", "first_stage_effect"):
         if name in draws and spec.terms.effects:
             draws[name] = spec.terms.effects.centred(draws[name])
@@ -56,7 +58,7 @@ def _normalised(spec: Specification, draws: Draws) -> Draws:
 def _known(spec: Specification) -> dict[str, np.ndarray]:
     """Which entries exist, for the variables that lack some."""
     factors, instruments = np.hsplit(spec.in_market, [len(spec.terms.factors.names)])
-    factors = factors | spec.shared | spec.pooled  # which other markets tell of
+    factors = factors | spec.shared | spec.pooled  # other markets inform these
     known = {"beta": factors, "factor": factors[:, None, spec.dynamic]}
     known["first_stage"] = instruments[:, None] if len(spec.endogenous) > 1 else instruments
     known["long_run_mean"] = (factors & ~spec.reference)[:, spec.reverting]
@@ -68,10 +70,11 @@ def _known(spec: Specification) -> dict[str, np.ndarray]:
 
 
 def reported(spec: Specification, draws: Draws) -> Draws:
-    """The values, in NumPy or JAX. What is held fixed is left out, and what a market lacks is NaN.
+    """The values that users see, as NumPy or JAX arrays.
 
-    So is a correlation that a diagonal covariance holds at zero. A factor that is the same in all
-    markets is in `shared_beta` alone. A base product's intercept is held at zero.
+    A parameter that is held fixed is left out. A coefficient that a market lacks is NaN, and so is
+    a correlation that a diagonal covariance holds at zero. A factor that is the same in all markets
+    is in `shared_beta` alone. A base product's intercept is held at zero.
     """
     draws, known = _normalised(spec, draws), _known(spec)
     if "beta" in draws:
@@ -120,13 +123,16 @@ def label(spec: Specification, draws: Draws) -> xr.Dataset:
 def tastes_reported(
     spec: Specification, root: Float[np.ndarray, "random random"]
 ) -> dict[str, np.ndarray]:
-    """The sds and any correlations in the user's terms, from the root of tastes' coordinates."""
+    """The sds and any correlations in the user's terms.
+
+    `root` is the Cholesky factor of the covariance of the tastes' coordinates.
+    """
     values = spreads_and_correlations(spec.centring.tastes.basis @ root)
     return values if spec.related.any() else {"sd": values["sd"]}
 
 
 class Parameters(NamedTuple):
-    """Some draws of everything. A factor that a market lacks is NaN."""
+    """Draws of all the parameters, as arrays. A factor that a market lacks is NaN."""
 
     root: Float[np.ndarray, "draw random random"]  # for the loadings of `Specification.matrices`
     variances: Variances  # each with a first axis of draws
@@ -134,7 +140,7 @@ class Parameters(NamedTuple):
     long_run: Float[np.ndarray, "draw market factor"]  # what the factors revert to, if they do
     paths: Float[np.ndarray, "draw market period dynamic"] | None
     first_stage: Float[np.ndarray, "draw market endogenous instrument"]
-    # The absorbed effects, if there are any and the draws have details.
+    # The absorbed effects, if there are any and the draws include them.
     effects: Float[np.ndarray, "draw effect"] | None
     first_stage_effects: Float[np.ndarray, "draw endogenous effect"] | None
 
@@ -213,6 +219,6 @@ def effects_at(
     if values is None:
         raise ValueError("The absorbed effects are in a fit's details, which these draws lack.")
     values = values if endogenous is None else values[:, endogenous]
-    for own in effects.of_rows(data, fitted_markets(spec, data)[data.market]).T:
-        total += values[:, own]
+    for effect in effects.of_rows(data, fitted_markets(spec, data)[data.market]).T:
+        total += values[:, effect]
     return total

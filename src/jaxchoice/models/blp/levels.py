@@ -1,8 +1,9 @@
-"""Splitting what the other terms leave of utility among intercepts, absorbed effects and shocks.
+"""Dividing the unexplained part of utility among intercepts, absorbed effects and shocks.
 
-The likelihood absorbs the effects whole, with the level of each equation. An intercept then takes
-that level back, so that the effects average zero over each market's rows. If markets have the
-utility's intercept in common, its effects average zero over all the rows instead.
+The likelihood projects out the absorbed effects, and each equation's overall level goes with them.
+That level is then given back to an intercept, so that the effects average zero over each market's
+rows. If markets have the utility's intercept in common, its effects average zero over all the rows
+instead.
 """
 
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from jaxchoice.models.blp.variances import Variances
 
 
 class Levels(NamedTuple):
-    """The first stages' equations come first, and then demand's."""
+    """Where each equation's level goes. The first stages' equations come before demand's."""
 
     intercepts: Float[Array, "equation state"]  # what adds one to an equation; zero if nothing can
     in_common: Bool[Array, ""]
@@ -33,7 +34,7 @@ class Levels(NamedTuple):
         unexplained: Float[Array, "block cell product equation"],
         variances: Variances,
     ) -> Float[Array, "market state"]:
-        """A draw of what to add to the states, given standard normals shaped like an array."""
+        """Draw what to add to the intercepts. `normals(x)` gives normals shaped like `x`."""
         totals, rows = self._totals(unexplained), self.rows[:, None]
         totals -= jnp.sqrt(rows) * jnp.matvec(variances.root, normals(totals))
         means = totals / rows

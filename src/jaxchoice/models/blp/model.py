@@ -1,4 +1,4 @@
-"""The family's public model."""
+"""The public `BLP` model: its settings, and how it is bound to data or simulated."""
 
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -32,38 +32,51 @@ MOST_RANDOM_TERMS = 100
 
 
 class BLP(Model):
-    """The random-coefficient logit for market shares, with factors that may move over time.
+    """The random-coefficient logit for market shares of Berry, Levinsohn and Pakes (1995).
+
+    Consumers' coefficients are normal. Their means are called factors, and may move over time. Each
+    market (such as a city or a store) has its own factors unless they are `shared` or `pooled`, and
+    is observed in one or more periods. The model takes `ShareData`.
 
     Args:
-        utility: A formula, such as "brand + log(price)". Its first categorical term has a dummy
-            for every level. With none it has an intercept, unless it starts with "0 +".
+        utility: A formula, such as "brand + log(price)". Its first categorical term has a dummy for
+            every level. With no such term it has an intercept, unless it starts with "0 +".
         random: The terms whose coefficients vary over consumers, with "1" for an intercept; True
-            for all the utility's.
+            for all the utility's terms.
         dynamic: The utility's terms whose coefficients move over time; True for all.
         shared: The utility's terms whose coefficients are the same in all markets; True for all
             that are not pooled.
-        pooled: Those whose coefficients are normal over markets, with a mean and an sd that are
-            estimated; True for all that are not shared.
-        absorb: Categorical terms, such as "product + period", whose effects are integrated out with
-            no column for each. A term of the utility with over 500 levels is absorbed too.
-        persistence: How much of a dynamic factor carries over a period, for all or by term. The
-            default, 1, is a random walk.
+        pooled: The utility's terms whose coefficients are normal over markets, with an estimated
+            mean and sd; True for all that are not shared.
+        absorb: Categorical terms, such as "product + period", whose fixed effects are integrated
+            out and need no dummy columns. A term of the utility with over 500 levels is absorbed
+            too.
+        persistence: The autoregressive coefficient of the dynamic factors, from -1 to 1: one
+            number, or a dict by term. The default, 1, is a random walk.
         long_run_mean: What factors with a persistence under 1 revert to: a mean that is
             "estimated", or the prior's "beta_mean".
-        correlation: "full" or "diagonal", for the random coefficients.
-        arbitrary_origins: Where consumers do not differ, for a random slope on a log or a year
-            that has no random intercept beside it: at the variable's "mean", or at "zero". The
-            same goes for periods, and a dynamic slope with no dynamic intercept; and for
-            markets, and their own slopes beside a shared intercept.
-        instruments: A formula of the instruments that the utility leaves out.
-        endogenous: The variables that they are for, as in "price + quality". The default is the
-            one that mentions price.
-        integration: "shifted", for Halton nodes that are fresh in each period and are moved
-            towards each product's buyers; or "plain", for one set of them, unmoved.
-        nodes: How many nodes stand for the consumers. With "auto", the count is raised before
-            sampling until the integration check passes.
-        node_seed: Decides the scramble.
+        correlation: "full" for correlated random coefficients, or "diagonal" for independent ones.
+        arbitrary_origins: How to treat a variable whose zero is arbitrary, such as a log or a year,
+            if it has a random slope and there is no random intercept. The random slope then has
+            no effect at one value of the variable: its "mean", or "zero". The same choice applies
+            to a dynamic slope with no dynamic intercept, and to markets' own slopes beside a
+            shared intercept.
+        instruments: A formula of the excluded instruments, which are those that the utility leaves
+            out.
+        endogenous: The endogenous variables, as in "price + quality". The default is the utility's
+            one variable whose name contains "price".
+        integration: How shares are integrated over consumers. "shifted" draws fresh Halton nodes
+            for each market and period, and moves them towards each product's buyers. "plain" uses
+            one unmoved set everywhere.
+        nodes: The number of integration nodes. With "auto", it is raised before sampling until the
+            integration check passes, or more nodes would be too slow.
+        node_seed: The seed for scrambling the Halton nodes.
         prior: A dict with any keys of a config's [prior] table.
+
+    Examples:
+        ```python
+        model = jc.BLP("brand + price", random="price", dynamic="price", nodes=16)
+        ```
     """
 
     kind: ClassVar[str] = "blp"
@@ -178,7 +191,37 @@ class BLP(Model):
         )
 
     def simulate(self, **settings: Any) -> Simulation:
-        """Simulate markets. See `SimulationSettings` for the keys."""
+        """Simulate market shares from this model.
+
+        Defaults are in brackets. The regressors' keys, `beta`, `beta_sd` and `sd` take one number,
+        or a dict by column or by term.
+
+        Args:
+            **settings: The keys of a config's [simulate] table. The sizes are `markets` (1),
+                `periods` (50), `brands` (5) and `products` for each brand (1, or a list to draw
+                from with `product_weights`); `availability` (1) is the probability that a product
+                is on sale in a period. The regressors follow `regressor_mean` (0), `regressor_sd`
+                (1) and `cycle` (0, the amplitude of a slow wave). `levels` gives a column that many
+                categories, and `discounts` makes a column a price index that is below 1 with that
+                probability. The true parameters are `beta` and `beta_sd` (the factors' mean and sd
+                over markets), `sd` and `correlation` (of the random coefficients), `effect_sd`
+                (0.5, of absorbed effects), `shock_variance` (0.25), `state_variance` (0.01),
+                `first_stage` (1, each instrument's coefficient) and `endogeneity` (0.5, the
+                correlation of the demand shock with a first stage's error). `shares` is "fine" for
+                accurate integration or "plain" for the model's own plain nodes, and `seed` (1) is
+                the random seed.
+
+        Returns:
+            A `Simulation`. Its `data` are the `ShareData`, `truth` has the true parameters under
+            the names that a summary uses, and `latent` has the dynamic factors' paths, any absorbed
+            effects, and each row's demand shock and mean utility.
+
+        Examples:
+            ```python
+            simulation = model.simulate(periods=20, brands=3, beta={"price": -1.0})
+            simulation.truth
+            ```
+        """
         utility, instruments = Formula(self.utility), Formula(self.instruments)
         random = Formula("" if isinstance(self.random, bool) else self.random)
         texts = endogenous_factors(utility, self.endogenous) if instruments.terms else []

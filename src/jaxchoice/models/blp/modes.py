@@ -17,8 +17,9 @@ from jaxchoice.models.blp.integration.nodes import Rule
 from jaxchoice.models.protocol import Spread
 
 MOST_ITERATIONS = 600
-# A first climb with shifted nodes has stages of this many iterations, and aims again after each.
-# A long climb under one aim would find where that aim's errors flatter the likelihood.
+# With shifted nodes, the first optimisation runs in stages of this many iterations, and aims the
+# nodes again after each. A long run under one aim would find the place where that aim's integration
+# errors most inflate the likelihood.
 STAGES = 0, 15, 30, 40, 60
 # The search stops once this many iterations together have gained this little log density.
 PATIENCE, ENOUGH = 15, 0.05
@@ -44,7 +45,7 @@ class Peak(NamedTuple):
 def climb(
     walker: Walker, start: np.ndarray, metric: Metric | None = None, most: int = MOST_ITERATIONS
 ) -> Located:
-    """Climb by L-BFGS, which takes far fewer steps given the metric of a nearby mode."""
+    """Maximise the log posterior by L-BFGS, which is far faster given a nearby mode's metric."""
     best, heights = walker(start), []
     if not (most and np.isfinite(best.log_density)):
         return best
@@ -52,11 +53,13 @@ def climb(
     def objective(step: np.ndarray) -> tuple[float, Values]:
         nonlocal best
         shift = metric.shift(step) if metric else step
-        here = walker(start + shift) if shift.max() <= REACH else None
-        if here is None or not np.isfinite(here.gradient).all():
+        trial = walker(start + shift) if shift.max() <= REACH else None
+        if trial is None or not np.isfinite(trial.gradient).all():
             return 1e4 - float(best.log_density), np.zeros_like(step)  # a wall to back off from
-        best = max(best, here, key=lambda point: point.log_density)
-        return -float(here.log_density), -(metric.pull(here.gradient) if metric else here.gradient)
+        best = max(best, trial, key=lambda point: point.log_density)
+        return -float(trial.log_density), -(
+            metric.pull(trial.gradient) if metric else trial.gradient
+        )
 
     def stop_on_a_plateau(_: np.ndarray) -> None:
         heights.append(best.log_density)
@@ -84,9 +87,9 @@ def _climb_and_aim(target: Target, start: np.ndarray) -> Located:
         return climb(Walker(target), start)
     utility = None
     for most in STAGES:
-        here = climb(Walker(target, utility), start, most=most)
-        if np.isfinite(here.log_density):
-            target, start, utility = aimed_like(target, here), here.position, here.utility
+        point = climb(Walker(target, utility), start, most=most)
+        if np.isfinite(point.log_density):
+            target, start, utility = aimed_like(target, point), point.position, point.utility
     return Walker(target, utility)(start)
 
 
@@ -96,7 +99,7 @@ def _prior_gradient(target: Target, position: Array) -> Array:
 
 
 def _at_least_the_prior(target: Target, position: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-    """The common parameters' curvature, with none taken away by the likelihood.
+    """The common parameters' curvature, raised where needed to be at least the prior's.
 
     Where the data say little, the noise in their curvature can cancel the prior's. The metric would
     then be far wider than the posterior.
@@ -109,10 +112,13 @@ def _at_least_the_prior(target: Target, position: np.ndarray, curvature: np.ndar
 
 
 def _metric(target: Target, mode: Located, spread: Spread) -> Metric:
-    """Difference the gradient. Markets are independent, so one nudge serves them all."""
+    """The metric from finite differences of the gradient at a mode.
+
+    Markets are independent given the common parameters, so one difference serves them all.
+    """
     shared, markets = target.shared, target.panel.rows.size
-    own = (mode.position.size - shared) // markets
-    basis = np.eye(shared + own)
+    per_market = (mode.position.size - shared) // markets
+    basis = np.eye(shared + per_market)
     directions = np.hstack([basis[:, :shared], np.tile(basis[:, shared:], markets)])
 
     def columns(directions: np.ndarray) -> list[np.ndarray]:
@@ -121,7 +127,9 @@ def _metric(target: Target, mode: Located, spread: Spread) -> Metric:
 
     parts = spread(columns, np.array_split(directions, 8))
     curvature = np.nan_to_num([column for part in parts for column in part]) / NUDGE
-    by_market = curvature[:, shared:].reshape(shared + own, markets, own).transpose(1, 2, 0)
+    by_market = (
+        curvature[:, shared:].reshape(shared + per_market, markets, per_market).transpose(1, 2, 0)
+    )
     common = _at_least_the_prior(target, mode.position, curvature[:shared, :shared])
     return from_curvature(common, by_market[..., :shared], by_market[..., shared:])
 
@@ -129,15 +137,15 @@ def _metric(target: Target, mode: Located, spread: Spread) -> Metric:
 def search(
     target: Target, rule: Rule, starts: list[np.ndarray], spread: Spread
 ) -> tuple[Peak, list[Located]]:
-    """Climb from each start on its own. Returns a rough peak at the best, and where each ended."""
+    """Optimise from each start. Returns a provisional peak at the best mode, and every mode."""
     modes = spread(lambda start: _climb_and_aim(target, start), starts)
-    found = [mode for mode in modes if np.isfinite(mode.log_density)]
-    if not found:
+    finite_modes = [mode for mode in modes if np.isfinite(mode.log_density)]
+    if not finite_modes:
         raise InputError(
             "The shares could not be inverted at any start. Look for extreme values in the random "
             "terms, and for an sd_median in the wrong units."
         )
-    best = max(found, key=lambda mode: mode.log_density)
+    best = max(finite_modes, key=lambda mode: mode.log_density)
     if rule.shifted:
         rule, target = _aimed(target, rule, best)
         best = Walker(target, best.utility)(best.position)
@@ -174,13 +182,13 @@ def with_nodes(peak: Peak, count: int, spread: Spread) -> Peak:
 
 
 def scattered(peak: Peak, mode: Located, noise: np.ndarray) -> Located:
-    """A point as far from a mode as the whitened `noise` says, or nearer if it is too unlikely."""
+    """A point displaced from a mode by whitened `noise`, and pulled back if it is too unlikely."""
     walker, shift = Walker(peak.target, mode.utility), peak.metric.shift(noise)
-    # That of a normal posterior, plus about three of its standard deviations.
+    # The drop in log density under a normal posterior, plus about three of its standard deviations.
     allowed_drop = noise @ noise / 2 + 2 * np.linalg.norm(noise)
     for _ in range(12):
-        here = walker(mode.position + shift)
-        if mode.log_density - here.log_density < allowed_drop:
-            return here
+        point = walker(mode.position + shift)
+        if mode.log_density - point.log_density < allowed_drop:
+            return point
         shift *= 0.7
     return mode

@@ -16,8 +16,8 @@ def horizons(fitted: pd.Index, new: ShareData) -> Int[np.ndarray, " period"]:
     later = places(new.periods, fitted) < 0
     times, steady = periods.clock(fitted.append(new.periods)), periods.steady_clock(fitted)
     if times is not None and steady is not None:
-        old, own = np.split(times, [len(fitted)])
-        horizon, off_beat = np.divmod(own - old[-1], periods.unit(old))
+        old, new_times = np.split(times, [len(fitted)])
+        horizon, off_beat = np.divmod(new_times - old[-1], periods.unit(old))
         off_beat += not np.array_equal(old, steady)  # days, after a fit to months
         bad = later & ((horizon <= 0) | (off_beat > 0))
     else:
@@ -38,14 +38,14 @@ def fitted_markets(spec: Specification, data: ShareData) -> Int[np.ndarray, " ma
     if data.has_markets != spec.data.has_markets:
         had = "had" if spec.data.has_markets else "had no"
         raise InputError(f"The fitted data {had} markets. Read the new data in the same way.")
-    found = places(data.markets, spec.data.markets)
-    if (found < 0).any():
-        label = data.markets[found < 0][0]
+    numbers = places(data.markets, spec.data.markets)
+    if (numbers < 0).any():
+        label = data.markets[numbers < 0][0]
         raise InputError(
             f"Market {label} was not fitted, and each market has its own coefficients. "
             f"{suggestion(label, spec.data.markets)}"
         )
-    return found
+    return numbers
 
 
 def base_rows(spec: Specification, data: ShareData) -> Bool[np.ndarray, " row"]:
@@ -62,7 +62,7 @@ def base_rows(spec: Specification, data: ShareData) -> Bool[np.ndarray, " row"]:
 
 
 def rows_of_cells(data: ShareData) -> list[slice]:
-    """Each cell's rows, which lie together."""
+    """The rows of each cell (one market in one period), which lie together."""
     edges = np.flatnonzero(np.diff(data.cell, prepend=-1, append=-1))
     return list(map(slice, edges, edges[1:]))
 

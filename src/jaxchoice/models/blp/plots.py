@@ -35,20 +35,20 @@ def _band(axes: Axes, x: np.ndarray, table: pd.DataFrame) -> None:
 
 
 def factors(paths: pd.DataFrame) -> Figure:
-    """One market's paths."""
+    """One market's factor paths, with a panel for each term."""
     table = paths.reset_index()
     terms = table["term"].unique()
-    more = f" (the first {MOST_PANELS} of {len(terms)})" if len(terms) > MOST_PANELS else ""
-    heading = f"Factors with 95% bands, by period{place_in_words(table, 'market')}{more}"
+    cut_note = f" (the first {MOST_PANELS} of {len(terms)})" if len(terms) > MOST_PANELS else ""
+    heading = f"Factors with 95% bands, by period{place_in_words(table, 'market')}{cut_note}"
     figure, grid = panels(terms[:MOST_PANELS], heading)
     for axes, term in zip(grid, terms, strict=False):
-        own = table[table["term"] == term]
-        _band(axes, _time_axis(axes, pd.Index(own["period"])).to_numpy(), own)
+        path = table[table["term"] == term]
+        _band(axes, _time_axis(axes, pd.Index(path["period"])).to_numpy(), path)
     return figure
 
 
 def forecast(history: pd.DataFrame, predicted: pd.DataFrame) -> Figure:
-    """One market's largest products."""
+    """Observed shares and predictive bands for one market's largest products."""
     largest = predicted.groupby("product")["mean"].mean().nlargest(MOST_PRODUCTS).index
     seen = pd.concat([history, predicted])
     labels = pd.Index(seen["period"].unique())
@@ -58,15 +58,15 @@ def forecast(history: pd.DataFrame, predicted: pd.DataFrame) -> Figure:
     figure, grid = panels(largest, heading)
     for axes, product in zip(grid, largest, strict=True):
         x = _time_axis(axes, labels)
-        own, dots = (table[table["product"] == product] for table in (predicted, seen))
-        _band(axes, x.loc[own["period"]].to_numpy(), own)
+        band, dots = (table[table["product"] == product] for table in (predicted, seen))
+        _band(axes, x.loc[band["period"]].to_numpy(), band)
         axes.plot(x.loc[dots["period"]], dots["share"], ".", color="black", markersize=3)
         axes.set_yscale("log")
     return figure
 
 
 def predicted_against_observed(predicted: pd.DataFrame) -> Figure:
-    """One market's rows, each with its predictive interval."""
+    """One market's predicted shares and their intervals, against the observed shares."""
     figure, (axes,) = panels(
         [f"Predicted shares, with 95% intervals{place_in_words(predicted, 'market')}"]
     )

@@ -20,7 +20,10 @@ def _levels(spec: Specification, rng: np.random.Generator) -> dict[str, np.ndarr
 
 
 def prior_draw(spec: Specification, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """What shares depend on, given prices. Absorbed effects, whose prior is flat, are zero."""
+    """One prior draw of the parameters that shares depend on, given prices.
+
+    Absorbed effects have a flat prior, and are set to zero.
+    """
     prior, markets, random = spec.prior, len(spec.data.markets), len(spec.terms.random_names)
     values = _levels(spec, rng)
     sd = prior.values("sd_median") * rng.lognormal(0, prior.values("sd_log_variance") ** 0.5)

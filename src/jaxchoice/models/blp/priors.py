@@ -26,7 +26,8 @@ UNIT_SD_MEDIAN = 0.5
 # The state variance's df and scale. The prior is nearly flat in the variance's log above their
 # product. With two degrees of freedom, it would pull the variance of a short path towards zero.
 STATE_PRIOR = 0.5, 0.002
-# A prior of which the user sets one half is completed from these, which it has always meant.
+# If the user sets only one of a prior's two keys, the other comes from these. They differ from the
+# defaults above so that existing configs keep their meaning.
 UNIT_SD_MEDIAN_IF_SET, STATE_PRIOR_IF_SET = 1.0, (2.0, 0.001)
 CENTRED_KEYS = "centred", "centred_dynamic", "centred_random", "centred_first_stage"
 

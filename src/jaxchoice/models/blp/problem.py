@@ -73,8 +73,8 @@ class BLPProblem(BaseProblem):
         positions = [self.spec.first_position(rng) for _ in range(chains)]
         kind = PublishedSampler if method == "published" else HmcSampler
         rule = self.spec.rule
-        few = replace(self.spec, rule=replace(rule, count=rule.search_count))
-        return kind.start(few.target(), self.spec.report(), rule, positions)
+        search_spec = replace(self.spec, rule=replace(rule, count=rule.search_count))
+        return kind.start(search_spec.target(), self.spec.report(), rule, positions)
 
     def density(self) -> ShareDensity:
         sampler, (state,) = self.start("default", 1, np.random.default_rng(0))

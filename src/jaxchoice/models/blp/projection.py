@@ -14,7 +14,8 @@ from jaxtyping import Float, Int
 
 from jaxchoice.kernels.metric import Values
 
-# An eigenvalue of a Schur complement is zero if it is under this share of the most rows.
+# An eigenvalue of a Schur complement counts as zero if it is under this share of the largest number
+# of rows that any of its effects has.
 SINGULAR = 1e-10
 
 
@@ -28,7 +29,9 @@ def _totals(slot: Any, values: Any, size: int) -> Any:
 
 
 class Projection(NamedTuple):
-    """Effects stand in *slots*: first one for padding, then the largest term's, and then an equal
+    """The projection onto the absorbed effects.
+
+    Effects are stored in *slots*: first one for padding, then the largest term's, and then an equal
     number for each market's other effects, of which some may be spare.
     """
 
@@ -43,11 +46,11 @@ class Projection(NamedTuple):
         means = _totals(first, values, size) * self.weight[:, None]
         if not width:
             return means, means[:0]
-        xp, rest = values.__array_namespace__(), self.slot[..., 1:]
-        totals = _totals(rest, (values - means[first])[..., None, :], size + markets * width)
+        xp, other_slots = values.__array_namespace__(), self.slot[..., 1:]
+        totals = _totals(other_slots, (values - means[first])[..., None, :], size + markets * width)
         others = self.inverse @ totals[size:].reshape(markets, width, columns)
         others = others.reshape(markets * width, columns)
-        fitted = xp.concat([xp.zeros_like(means), others])[rest].sum(-2)
+        fitted = xp.concat([xp.zeros_like(means), others])[other_slots].sum(-2)
         return means - _totals(first, fitted, size) * self.weight[:, None], others
 
     def effects(self, values: Float[Values, "*row column"]) -> Float[Values, "slot column"]:
@@ -80,12 +83,12 @@ def make_projection(
     if width:
         rows = np.repeat(np.arange(len(effect)), effect.shape[1])
         dummies = scipy.sparse.csc_array((np.ones(effect.size), (rows, effect.ravel())))
-        rest = dummies[:, others]
-        cross = (dummies[:, largest] * counts[largest] ** -0.5).T @ rest
-        schur = (rest.T @ rest - cross.T @ cross).tocsr()
-        for number, own in enumerate(map(slice, edges, edges[1:])):
-            values, vectors = np.linalg.eigh(schur[own, own].toarray())
-            kept = values > SINGULAR * counts[others[own]].max()
+        other_dummies = dummies[:, others]
+        cross = (dummies[:, largest] * counts[largest] ** -0.5).T @ other_dummies
+        schur = (other_dummies.T @ other_dummies - cross.T @ cross).tocsr()
+        for number, in_market in enumerate(map(slice, edges, edges[1:])):
+            values, vectors = np.linalg.eigh(schur[in_market, in_market].toarray())
+            kept = values > SINGULAR * counts[others[in_market]].max()
             vectors, size = vectors[:, kept], values.size
             inverse[number, :size, :size] = vectors / values[kept] @ vectors.T
             rank[number] += kept.sum()

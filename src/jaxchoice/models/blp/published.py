@@ -1,4 +1,4 @@
-"""The sampler of Hernández-Mireles and Fok (2010), with its slips corrected.
+"""The sampler of Hernández-Mireles and Fok (2010), with its errors corrected.
 
 Given the factors, it makes one random-walk move of log sd and four inverse-Wishart moves of the
 matrix S whose correlations are the tastes'. Conjugate variances and the factors follow.
@@ -55,13 +55,13 @@ class _Tastes(NamedTuple):
 
 
 def _inverse_wishart_log_density(root: Array, df: Array, scale_root: Array) -> Array:
-    """Of `root @ root.T`, less what depends on the degrees of freedom alone."""
+    """The log density of `root @ root.T`, less what depends only on the degrees of freedom."""
     logs = df * jnp.log(jnp.diag(scale_root)) - (df + len(root) + 1) * jnp.log(jnp.diag(root))
     return logs.sum() - (solve_triangular(root, scale_root, lower=True) ** 2).sum() / 2
 
 
 def _propose_s(key: PRNGKeyArray, root: Array, step_size: Array) -> tuple[Array, Array]:
-    """A new root of S whose mean is the old S, and the log of the Hastings ratio."""
+    """Propose an S whose mean is the old S. Returns its Cholesky factor and log Hastings ratio."""
     weight = 2 + step_size**-2
     df = weight + len(root) + 1
     new = inverse_wishart_cholesky(key, df, weight * root @ root.T)
@@ -126,17 +126,17 @@ class PublishedSampler(ShareSampler):
         """A sampler and states of the right shapes, for `locate` to complete."""
         _refuse_extensions(target)
         shapes: Any = target.panel.gram.shape[:3], target.random, target.panel.offset.shape, ()
-        rest: Any = (*map(np.zeros, shapes), np.array(FIRST_STEPS), np.array(0))
+        other_fields: Any = (*map(np.zeros, shapes), np.array(FIRST_STEPS), np.array(0))
         sampler = cls(*cls.unsettled(target, report, rule))
-        return sampler, [State(position, *rest) for position in positions]  # type: ignore[arg-type]
+        return sampler, [State(position, *other_fields) for position in positions]  # type: ignore[arg-type]
 
     def locate(
         self, states: list[Any], rng: np.random.Generator, spread: Spread
     ) -> tuple[Self, list[State]]:
         """Start where the default sampler would, since a random walk is slow to get there."""
-        sampler, found = self.search(states, rng, spread)
+        sampler, search = self.search(states, rng, spread)
         target, located = sampler.target, []
-        for state, start in zip(states, found.points, strict=True):
+        for state, start in zip(states, search.points, strict=True):
             root, path = jax.device_get(_root_and_path(target, start.position, start.utility))
             # S's diagonal, drawn given its correlations.
             precision = (np.linalg.inv(root) ** 2).sum(0) * (root**2).sum(1)

@@ -58,7 +58,7 @@ class Report(eqx.Module):
             "first_stage_variance": sd[:, :-1] ** 2,
         }
         if target.endogenous == 1:
-            return {name: own[:, 0] for name, own in values.items()}
+            return {name: by_equation[:, 0] for name, by_equation in values.items()}
         pairs = np.triu_indices(target.endogenous, 1)
         return values | {"first_stage_corr": correlations[:, *pairs]}
 

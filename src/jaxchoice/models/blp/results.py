@@ -1,4 +1,4 @@
-"""What a fit says about demand in markets."""
+"""The results that only a BLP fit has: factors' paths, forecasts and the integration check."""
 
 from typing import TYPE_CHECKING
 
@@ -34,12 +34,38 @@ def _one_market(table: pd.DataFrame, market: object) -> pd.DataFrame:
 
 
 class FactorResults(FamilyResults):
-    """What a fit says about coefficients that move over time."""
+    """The results of a `BLP` fit for dynamic factors: mean coefficients that move over time.
+
+    Examples:
+        ```python
+        model = jc.BLP("brand + price", random="price", dynamic="price", nodes=16)
+        data = model.simulate(periods=20, brands=3).data
+        fit = jc.sample(model, data)
+        ```
+    """
 
     def factor_paths(
         self, *, interval: IntervalKind = "equal_tailed", probability: float = 0.95
     ) -> pd.DataFrame:
-        """Each dynamic factor in each market and period: mean, sd and band (see `summary`)."""
+        """The posterior of each dynamic factor in each market and period.
+
+        Args:
+            interval: "equal_tailed", or "hdi" for highest-density intervals.
+            probability: The posterior probability that each interval holds.
+
+        Returns:
+            A table with a row for each market (if the data have markets), dynamic term and period.
+            Its columns are `mean`, `sd` and the interval's ends, which are `q2.5` and `q97.5` by
+            default. A term that a market lacks has no rows there.
+
+        Raises:
+            InputError: If the model has no dynamic term.
+
+        Examples:
+            ```python
+            fit.factor_paths(probability=0.9)
+            ```
+        """
         if "factor" not in self.fit.subject_draws:
             raise InputError("No factor of this model moves over time. Name some in `dynamic`.")
         draws = self.fit.subject_draws["factor"].rename(dynamic_term="term")
@@ -50,31 +76,66 @@ class FactorResults(FamilyResults):
             return intervals(pooled(draws).reshape(-1, len(index)), index).dropna()
 
     def plot_factors(self, market: object = None) -> "Figure":
-        """The dynamic factors' paths in one market (default: the first), with 95% bands."""
+        """Plot the dynamic factors' paths in one market, with 95% bands.
+
+        Args:
+            market: The market's label. The default is the first market.
+
+        Returns:
+            A Matplotlib figure with a panel for each dynamic term, up to 40.
+
+        Examples:
+            ```python
+            figure = fit.plot_factors()
+            ```
+        """
         from jaxchoice.models.blp import plots
 
         return plots.factors(_one_market(self.factor_paths(), market))
 
     def figures(self) -> "dict[str, Figure]":
-        own = {"factors": self.plot_factors()} if "factor" in self.fit.subject_draws else {}
-        return super().figures() | own
+        factor_figures = (
+            {"factors": self.plot_factors()} if "factor" in self.fit.subject_draws else {}
+        )
+        return super().figures() | factor_figures
 
 
 class ForecastResults(FamilyResults):
-    """The figure of predicted shares."""
+    """The plot of a `BLP` fit's predicted shares.
+
+    Examples:
+        ```python
+        model = jc.BLP("brand + price", random="price", dynamic="price", nodes=16)
+        data = model.simulate(periods=20, brands=3).data
+        fit = jc.sample(model, data)
+        ```
+    """
 
     def plot_forecast(self, data: ShareData | None = None, market: object = None) -> "Figure":
-        """One market's largest products: their shares so far, and `predict`'s bands for `data`.
+        """Plot one market's observed shares over time, with the 95% bands of `Fit.predict`.
 
-        Rows without product ids, or with ids that never recur, cannot be followed over time. So
-        their predictions are drawn against their observed shares.
+        Products cannot be followed over time if they have no ids, or if no id recurs. The plot then
+        shows predicted shares against observed ones instead.
+
+        Args:
+            data: The rows to predict, in fitted or later periods. The default is the fitted data.
+            market: The market's label. The default is the first market.
+
+        Returns:
+            A Matplotlib figure with a panel for each of the nine largest products, or one panel of
+            predicted against observed shares.
+
+        Examples:
+            ```python
+            figure = fit.plot_forecast(data)
+            ```
         """
         from jaxchoice.models.blp import plots
 
         fitted = require(ShareData, self.fit.data)
         new = in_market(fitted if data is None else require(ShareData, data), market)
-        fleeting = len(fitted.products) == fitted.product.size and new.share is not None
-        if fleeting or not (fitted.has_products and new.has_products):
+        ids_never_recur = len(fitted.products) == fitted.product.size and new.share is not None
+        if ids_never_recur or not (fitted.has_products and new.has_products):
             if new.share is None:
                 raise InputError(
                     "These data have neither product ids to follow over time nor shares to compare "
@@ -89,12 +150,38 @@ class ForecastResults(FamilyResults):
 
 
 class IntegrationResults(FamilyResults[Integrating]):
-    """Whether a likelihood that is an average over nodes has enough of them."""
+    """The check that a `BLP` fit integrated its shares over enough nodes.
+
+    Examples:
+        ```python
+        model = jc.BLP("brand + price", random="price", dynamic="price", nodes=16)
+        data = model.simulate(periods=20, brands=3).data
+        fit = jc.sample(model, data)
+        ```
+    """
 
     def integration_error(self, nodes: int | None = None, *, seed: int = 1) -> pd.DataFrame:
-        """How far each posterior mean would move with more nodes (default: eight times as many).
+        """Estimate how far each posterior mean would move in a fit with more nodes.
 
-        `move` is in the parameter's units, and `move_in_sd` in posterior standard deviations.
+        The estimate is a linear approximation, and needs no second fit. Sampling ends with this
+        check, and warns if any mean would move by over half a posterior standard deviation.
+
+        Args:
+            nodes: The larger number of nodes. The default is eight times the fit's.
+            seed: The seed for scrambling those nodes.
+
+        Returns:
+            A table with a row for each parameter. Its columns are the fit's `mean` and `sd`, the
+            `move` in the parameter's units, and `move_in_sd` in posterior standard deviations.
+
+        Raises:
+            InputError: If the model has no random terms, or `nodes` is no more than the fit's or is
+                over a million.
+
+        Examples:
+            ```python
+            fit.integration_error()["move_in_sd"].abs().max()
+            ```
         """
         with working_on():
             return checks.table(self.problem, self.fit.posterior, self.fit.summary(), nodes, seed)

@@ -1,7 +1,10 @@
 """The default sampler: HMC with the factors integrated out, and then a draw of the factors.
 
 Each evaluation of the posterior inverts every period's shares, so most steps are taken on a
-surrogate, which warm-up fits. `kernels.guided_hmc` explains the two moves, and why they are exact.
+surrogate, which warm-up fits. An MCMC iteration (a *sweep*) makes one of two moves. A *trajectory*
+follows the surrogate's dynamics, corrected at intervals by the posterior's gradient. A *leap* makes
+several HMC *transitions* on the surrogate, and then accepts or rejects their end under the
+posterior. `kernels.guided_hmc` explains why both are exact.
 """
 
 from dataclasses import replace
@@ -11,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxchoice.kernels import guided_hmc, hmc
 from jaxchoice.kernels.metric import Metric, Values, refined, widest
@@ -26,18 +29,21 @@ from jaxchoice.models.blp.moves.surrogate import Surrogate, has_many_tastes
 from jaxchoice.models.blp.reporting import Report
 from jaxchoice.models.protocol import Draws, Spread
 
-# Of a trajectory on the posterior, and of a transition on the surrogate, whose steps are cheap.
+# The target acceptance rates of a trajectory on the posterior, and of a transition on the
+# surrogate, whose steps are cheap.
 TARGET_ACCEPTANCE = 0.8, 0.95
-# Of a transition on the surrogate: somewhat over a quarter of a whitened normal's period.
+# The length of a transition on the surrogate: somewhat over a quarter of a whitened normal's
+# period.
 TRAJECTORY = 2.0
 # A trajectory whose log density falls by this much more than the dimension has diverged.
 DIVERGENCE = 1000.0
 HISTORY = 256
 # The metric is left alone in the last of warm-up, so that the step size can settle.
 LAST_REFINEMENT = 0.85
-# One sweep in this many is a trajectory and the rest leap: while the surrogate is on trial, and
-# once leaps are accepted often enough. Trajectories take a chain out of places where the surrogate
-# is poor. For that they need only be short, but they must come at regular intervals.
+# One iteration in this many is a trajectory and the others are leaps. The first period applies
+# while the surrogate is on trial, and the second once leaps are accepted at `GOOD_ACCEPTANCE`.
+# Trajectories take a chain out of places where the surrogate is poor. For that they need only be
+# short, but they must come at regular intervals.
 PERIOD_ON_TRIAL, PERIOD_IF_GOOD, GOOD_ACCEPTANCE = 3, 8, 0.5
 # A trajectory's length between good leaps. Otherwise it is a share of a transition's, since one
 # that ended across the mode would be as far from it as before, and the tails would mix slowly.
@@ -58,9 +64,10 @@ class State(NamedTuple):
     step_size: Float[Array, "2"]  # on the posterior, and on the surrogate
     troubles: Int[Array, "2"]  # failed inversions and divergences since warm-up
     # Whether the latest trajectory diverged, and the share of the latest leap's transitions that
-    # did. Each stands until the next move of its kind, so that its mean over sweeps is its rate.
+    # did. Each stands until the next move of its kind, so that its mean over draws is its rate.
     diverged: Float[Array, "2"]
-    # A ring of positions and gradients: those of the states, and then those of the proposals.
+    # A ring buffer of positions and gradients: those of the states, and then those of the
+    # proposals.
     history: Float[Array, "4 recent dim"]
     sweeps: Int[Array, ""]
 
@@ -86,11 +93,13 @@ class HmcSampler(ShareSampler):
     ) -> tuple[Self, list[State]]:
         """A sampler and states of the right shapes, for `locate` to complete."""
         shared, markets, dim = target.shared, target.panel.rows.size, positions[0].size
-        own, rows = (dim - shared) // markets, target.panel.offset.shape
+        per_market, rows = (dim - shared) // markets, target.panel.offset.shape
         metric = Metric(
-            np.eye(shared), np.zeros((markets, own, shared)), np.tile(np.eye(own), (markets, 1, 1))
+            np.eye(shared),
+            np.zeros((markets, per_market, shared)),
+            np.tile(np.eye(per_market), (markets, 1, 1)),
         )
-        rest: Any = (
+        other_fields: Any = (
             *(np.zeros(target.panel.gram.shape[:3]), np.zeros(()), np.zeros(dim), np.zeros(rows)),
             np.array([1.6, 0.5]) * dim**-0.25,
             np.zeros(2, int),
@@ -104,14 +113,14 @@ class HmcSampler(ShareSampler):
             *(np.zeros(rows), np.broadcast_to(np.nan, (*rows, rows[-1]))),
             rule.shifted and has_many_tastes(target),
         )
-        states = [State(position, *rest) for position in positions]  # type: ignore[arg-type]
+        states = [State(position, *other_fields) for position in positions]  # type: ignore[arg-type]
         return cls(*cls.unsettled(target, report, rule), *tuning), states
 
     def locate(
         self, states: list[Any], rng: np.random.Generator, spread: Spread
     ) -> tuple[Self, list[State]]:
-        sampler, found = self.search(states, rng, spread)
-        _, target, mode, metric = found.peak
+        sampler, search = self.search(states, rng, spread)
+        _, target, mode, metric = search.peak
         walker = Walker(target, mode.utility)
         sampler = replace(
             sampler,
@@ -124,10 +133,10 @@ class HmcSampler(ShareSampler):
         kept = "position", "log_density", "gradient", "utility"
         return sampler, [
             state._replace(**{name: getattr(point, name) for name in kept})
-            for state, point in zip(states, found.points, strict=True)
+            for state, point in zip(states, search.points, strict=True)
         ]
 
-    def divisible(self) -> tuple[Any, ...]:
+    def divisible(self) -> tuple[PyTree, ...]:
         return *super().divisible(), self.utility_at_mode, self.inverse_at_mode
 
     def starting_at(self, utility: Float[Values, "block cell product"]) -> Solution:
@@ -138,7 +147,7 @@ class HmcSampler(ShareSampler):
     def _evaluate(
         self, position: Array, start: Solution, needs_value: Array, needs_gradient: Array
     ) -> tuple[Float[Array, ""], Float[Array, " dim"], Solution]:
-        """The log density and its gradient. One that is not needed may be rough, or NaN."""
+        """The log density and its gradient. One that is not needed may be approximate, or NaN."""
 
         def exactly(start: Solution, known: Array) -> tuple[Array, Array, Solution]:
             value, pull_back, solution = jax.vjp(
@@ -148,8 +157,8 @@ class HmcSampler(ShareSampler):
             gradient = jax.lax.cond(missing, lambda: pull_back(jnp.ones(()))[0], lambda: known)
             return value, gradient, solution
 
-        def roughly() -> tuple[Array, Array, Solution]:
-            # A rough answer depends on its start, and a reversible move must not.
+        def in_low_precision() -> tuple[Array, Array, Solution]:
+            # A low-precision answer depends on its start, and a reversible move must not.
             (value, solution), gradient = jax.value_and_grad(self.target.log_density, has_aux=True)(
                 position, self.starting_at(self.utility_at_mode), True
             )
@@ -158,17 +167,24 @@ class HmcSampler(ShareSampler):
         unknown = jnp.nan * position
         if not self.low_precision_gradients:
             return exactly(start, unknown)
-        rough = jax.lax.cond(needs_gradient, roughly, lambda: (unknown[0], unknown, start))
-        enough = ~needs_value & jnp.isfinite(rough[1]).all()
-        return jax.lax.cond(enough, lambda: rough, lambda: exactly(rough[2], rough[1]))
+        approximate = jax.lax.cond(
+            needs_gradient, in_low_precision, lambda: (unknown[0], unknown, start)
+        )
+        enough = ~needs_value & jnp.isfinite(approximate[1]).all()
+        return jax.lax.cond(
+            enough, lambda: approximate, lambda: exactly(approximate[2], approximate[1])
+        )
 
     def _propose(self, key: PRNGKeyArray, state: State, leap: Array, learning: Array) -> MoveInfo:
-        """A point's cache holds the gradient, the solution and a count of failed inversions."""
+        """Make a leap or a trajectory.
+
+        Each point's cache holds the gradient, the inversions' solution and a count of failures.
+        """
         lowest = state.log_density - DIVERGENCE - state.position.size
 
-        def point(value: Array, gradient: Array, solution: Any, failures: Array) -> hmc.Point:
-            gradient_at = jnp.where(value > lowest, self.metric.pull(gradient), jnp.nan)
-            return hmc.Point(value, gradient_at, (gradient, solution, failures))
+        def point(value: Array, gradient: Array, solution: Solution, failures: Array) -> hmc.Point:
+            whitened_gradient = jnp.where(value > lowest, self.metric.pull(gradient), jnp.nan)
+            return hmc.Point(value, whitened_gradient, (gradient, solution, failures))
 
         def posterior(shift: Array, previous: hmc.Point, last: Array) -> hmc.Point:
             _, start, failures = previous.cache
@@ -213,7 +229,7 @@ class HmcSampler(ShareSampler):
         diverged = (acceptance == 0) & (failures == 0) & ~leap
         # A proposal far below the chain would spend the emulator on a place that does not matter.
         plausible = end.log_density > state.log_density - 10 - 3 * position.size**0.5
-        lessons = position, gradient, proposed, jnp.where(plausible, end_gradient, jnp.nan)
+        history_entry = position, gradient, proposed, jnp.where(plausible, end_gradient, jnp.nan)
         kind = jnp.stack([~leap, leap])
         step_size = hmc.adapt_step_size(
             state.step_size,
@@ -227,7 +243,7 @@ class HmcSampler(ShareSampler):
             *(log_density, gradient, utility, step_size),
             jnp.where(gain > 0, 0, state.troubles + jnp.stack([failures, diverged])),
             jnp.where(kind, jnp.stack([diverged, inner_divergence]), state.diverged),
-            state.history.at[:, state.sweeps % HISTORY].set(jnp.stack(lessons)),
+            state.history.at[:, state.sweeps % HISTORY].set(jnp.stack(history_entry)),
             state.sweeps + 1,
         )
         return state, {
@@ -255,7 +271,7 @@ class HmcSampler(ShareSampler):
         )
 
     def _with_fitted_surrogate(self, states: list[State]) -> Self:
-        """Rejected proposals count too, since they show where the surrogate is wrong."""
+        """Refit the surrogate to recent proposals, since rejected ones show where it is wrong."""
         sweeps = int(states[0].sweeps)
         recent = np.arange(max(sweeps - HISTORY, sweeps // 5), sweeps) % HISTORY
         proposals = np.stack([state.history[2:, recent] for state in states], axis=2)

@@ -7,7 +7,7 @@ with a fit's own nodes would hide its integration error.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple
+from typing import Annotated, ClassVar, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -46,7 +46,7 @@ POOLED_SHARE = 0.25
 
 
 class SimulationSettings(Settings):
-    """The keys of a config's [simulate] table. Tables give values by column or by term."""
+    """The keys of a config's [simulate] table. `BLP.simulate` describes them."""
 
     section: ClassVar[str] = "simulate"
 
@@ -117,21 +117,21 @@ def _table(
         by_name(settings.regressor_sd, names, 1, what),
         by_name(settings.cycle, names, 0, what),
     )
-    own = [factor.columns[0] for factor in columns.endogenous]
-    for name, factor in zip(own, columns.endogenous, strict=True):
-        if factor.text not in (name, f"log({name})") or own.count(name) > 1:
+    endogenous = [factor.columns[0] for factor in columns.endogenous]
+    for name, factor in zip(endogenous, columns.endogenous, strict=True):
+        if factor.text not in (name, f"log({name})") or endogenous.count(name) > 1:
             raise InputError("[simulate] needs an endogenous variable that is a column or its log.")
-    if len(columns.instruments) < len(own):
+    if len(columns.instruments) < len(endogenous):
         raise InputError("[simulate] needs a column of instruments for each endogenous variable.")
-    error, error_sd = np.zeros((rows, len(own))), np.ones(len(own))
+    error, error_sd = np.zeros((rows, len(endogenous))), np.ones(len(endogenous))
     # The endogenous columns come last, since they depend on the instruments, taken in turn.
-    for k, name in sorted(enumerate(names), key=lambda pair: pair[1] in own):
+    for k, name in sorted(enumerate(names), key=lambda pair: pair[1] in endogenous):
         noise, per_item = rng.normal(size=rows), rng.random(item.max(initial=0) + 1)[item]
         angle = 2 * np.pi * (per_item + table["period"] / (2 * settings.periods))
         values = mean[k] + cycle[k] * np.sin(angle) + sd[k] * noise
-        if name in own:
-            number = own.index(name)
-            instruments = table[columns.instruments[number :: len(own)]].astype(float)
+        if name in endogenous:
+            number = endogenous.index(name)
+            instruments = table[columns.instruments[number :: len(endogenous)]].astype(float)
             values += settings.first_stage * instruments.sum(axis=1)
             error[:, number], error_sd[number] = noise, sd[k]
         if name in settings.levels:
@@ -152,10 +152,10 @@ def _table(
 def _covariance_root(
     rng: np.random.Generator, settings: SimulationSettings, spec: Specification, prior: BLPPrior
 ) -> Float[np.ndarray, "random random"]:
-    """The root of the tastes' coordinates.
+    """The Cholesky factor of the covariance of the tastes' coordinates.
 
-    The settings are in the user's terms, unless the covariance is diagonal. It is that only in the
-    model's own coordinates, so the sds are then theirs.
+    The settings are in the user's terms, unless the covariance is diagonal. It is diagonal only in
+    the model's own coordinates, so the sds then apply to those coordinates.
     """
     names, loadings = spec.terms.random_names, spec.matrices(spec.data)[1]
     stated = unit_inverse(spec.centring.tastes.basis) if spec.correlated else np.eye(len(names))
@@ -183,11 +183,11 @@ def _levels(
     factors, mean = spec.terms.factors, spec.prior.values("beta_mean")
     terms = np.array([hash(term) for term in factors.terms])
     default = [CONSTANT * (factors.matrix[:, terms == term].sum(1) == 1).all() for term in terms]
-    every, what = (factors.names, factors.terms), "a term of the utility"
-    centre = by_column(settings.beta, *every, np.where(mean != 0, mean, default), what)
+    columns, what = (factors.names, factors.terms), "a term of the utility"
+    centre = by_column(settings.beta, *columns, np.where(mean != 0, mean, default), what)
     sd = np.zeros(mean.size)
     sd[spec.pooled] = POOLED_SHARE * spec.pooled_scale
-    sd = by_column(settings.beta_sd, *every, sd, what)
+    sd = by_column(settings.beta_sd, *columns, sd, what)
     if (spec.shared | spec.pooled).any():
         return paths.over_markets(rng, spec, centre, sd)
     return rng.normal(centre, sd, (len(spec.data.markets), mean.size)), {}
@@ -214,10 +214,10 @@ def _first_stage_truth(
             f"[simulate] endogeneity is too large for {count} endogenous variables, whose errors "
             f"are independent. Keep it within {count**-0.5:.2f} of zero."
         )
-    each = np.ones((markets, count) if count > 1 else markets)
+    ones = np.ones((markets, count) if count > 1 else markets)
     return {
-        "endogeneity": settings.endogeneity * each,
-        "first_stage_variance": error_sd**2 * each,
+        "endogeneity": settings.endogeneity * ones,
+        "first_stage_variance": error_sd**2 * ones,
         "first_stage_corr": np.zeros((markets, count * (count - 1) // 2)),
     }
 
@@ -228,7 +228,7 @@ def simulate(
     specify: Callable[[ShareData], Specification],
     prior: BLPPrior,
 ) -> Simulation:
-    """Only the shares depend on the model's nodes, so changing those leaves the truth as it is.
+    """Simulate data. Only the shares depend on the model's nodes, and the truth does not.
 
     `prior` is as the user gave it, since any medians set there are the default sds.
     """
@@ -237,11 +237,11 @@ def simulate(
     market = "market" if settings.markets > 1 else None
     spec = specify(ShareData.from_long(table, market=market, period="period", product="product"))
     data, order = spec.data, spec.data.attributes.index
-    root, each = _covariance_root(rng, settings, spec, prior), np.ones(len(data.markets))
+    root, ones = _covariance_root(rng, settings, spec, prior), np.ones(len(data.markets))
     levels, pooling = _levels(rng, settings, spec)
-    factors, truth = paths.simulated(rng, spec, levels, settings.state_variance * each)
+    factors, truth = paths.simulated(rng, spec, levels, settings.state_variance * ones)
     if spec.stage:
-        truth |= _first_stage_truth(settings, error_sd, each.size)
+        truth |= _first_stage_truth(settings, error_sd, ones.size)
     rho = settings.endogeneity
     shock = np.sqrt(1 - error_sd.size * rho**2) * rng.normal(size=len(order))
     shock += rho * error[order].sum(1)
@@ -253,9 +253,9 @@ def simulate(
         utility += latent["effect"][effects.effect].sum(1)
 
     truth |= pooling | labelling.tastes_reported(spec, root)
-    truth["shock_variance"] = settings.shock_variance * each
+    truth["shock_variance"] = settings.shock_variance * ones
     if spec.dynamic.any():
-        truth["state_variance"] = settings.state_variance * each
+        truth["state_variance"] = settings.state_variance * ones
     return Simulation.of(
         with_shares(spec, utility, root, settings.shares, settings.seed),
         partial(labelling.label, spec),
@@ -276,16 +276,16 @@ SIMULATOR = 0x5135
 
 @jax.jit
 def _plain(utility: Array, slopes: Array, present: Array, nodes: Array) -> Array:
-    def cell(own: Any) -> Array:
-        return market_shares(own[0], own[1] @ nodes.T, own[2])
+    def cell(arrays: tuple[Array, ...]) -> Array:
+        return market_shares(arrays[0], arrays[1] @ nodes.T, arrays[2])
 
     return jax.lax.map(cell, (utility, slopes, present))
 
 
 @jax.jit
 def _shifted(utility: Array, slopes: Array, present: Array, nodes: Array) -> Array:
-    def cell(own: Any) -> Array:
-        return aimed_shares(own[0], own[1], own[2], nodes[own[3] % len(nodes)])
+    def cell(arrays: tuple[Array, ...]) -> Array:
+        return aimed_shares(arrays[0], arrays[1], arrays[2], nodes[arrays[3] % len(nodes)])
 
     return jax.lax.map(cell, (utility, slopes, present, np.arange(len(utility))))
 

@@ -33,13 +33,13 @@ _make_panel = jax.jit(make_panel, static_argnames="steps")
 
 
 def against_base(data: ShareData, values: np.ndarray) -> np.ndarray:
-    """Each row's values less those of its cell's base product, if there is one."""
+    """Each row's values less those of the base product in its market and period, if any."""
     return values if data.has_outside_good else values - values[data.is_base][data.cell]
 
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """Everything resolved, but not yet checked against the shares, which a simulator lacks.
+    """A model resolved for some data. It needs no shares, so the simulator can use it too.
 
     The samplers' *states* are the factors' coordinates in `basis`, then the `reverting` factors'
     departures from their long-run means, then each first stage's coordinates, and last the `pooled`
@@ -95,8 +95,8 @@ class Specification:
     @cached_property
     def constant(self) -> Bool[np.ndarray, " factor"]:
         """The intercept or the dummies in its place, if they can take the level of any effects."""
-        own = constant_columns(self.terms.factors.matrix, self.terms.factors.terms)
-        return own & self.free[own].all()
+        is_constant = constant_columns(self.terms.factors.matrix, self.terms.factors.terms)
+        return is_constant & self.free[is_constant].all()
 
     @cached_property
     def reference(self) -> Bool[np.ndarray, " factor"]:
@@ -171,7 +171,9 @@ class Specification:
     ) -> Float[np.ndarray, "row coordinate"]:
         """The fitted rows of some columns, each market's times its own basis."""
         parts = np.split(matrix, np.flatnonzero(np.diff(self.data.market)) + 1)
-        return np.vstack([part @ own for part, own in zip(parts, basis, strict=True)])
+        return np.vstack(
+            [part @ market_basis for part, market_basis in zip(parts, basis, strict=True)]
+        )
 
     @property
     def _factors_by_state(self) -> Float[np.ndarray, "market factor state"]:
@@ -183,7 +185,7 @@ class Specification:
 
     @property
     def step_weights(self) -> Float[np.ndarray, "market step"]:
-        """An average over each market's own periods."""
+        """Weights that average over the periods in which each market is observed."""
         seen = np.zeros((len(self.data.markets), self._step.max() + 1))
         seen[self.data.market, self._step] = 1
         return seen / seen.sum(1, keepdims=True)
@@ -196,7 +198,7 @@ class Specification:
 
     @property
     def stationary_variance(self) -> Float[np.ndarray, " factor"]:
-        """Of a reverting coordinate's first departure from its mean, per unit of state variance.
+        """The variance of a reverting coordinate's first departure, per unit of state variance.
 
         A persistence of -1 has no stationary variance, and starts with that of one innovation.
         """
@@ -219,7 +221,7 @@ class Specification:
         sd, basis = np.sqrt(self.prior.values("beta_variance")), self.centring.factors.basis
         common = self.shared | pooled
         others = np.pad(np.diag(between), ((sd.size, pooled.sum()), (0, 0)))
-        own = [
+        by_market = [
             on_states(basis[..., pooled], in_means=False),
             on_states((basis * sd)[..., self.estimated & ~common], in_means=True),
             np.tile(others, (markets, 1, 1)),
@@ -237,7 +239,7 @@ class Specification:
         moving = by_state(self.dynamic, 0) > 0
         arrays: Any = (
             on_states((self.centring.common * sd)[..., common], in_means=True),
-            np.concatenate(own, 2),
+            np.concatenate(by_market, 2),
             by_state(transition, 1),
             np.eye(moving.size)[:, moving],
         )
@@ -265,7 +267,7 @@ class Specification:
         count, width = self.centring.first_stage_mean.shape
         columns = [np.arange(factors), *[factors + np.arange(width)] * count]
         columns.append(np.full(pooled, factors + width))
-        equations = np.repeat([count, *range(count), count], [len(own) for own in columns])
+        equations = np.repeat([count, *range(count), count], [len(group) for group in columns])
         return np.concatenate(columns), equations
 
     def _levels(self, blocks: Blocks) -> Levels:
@@ -314,8 +316,10 @@ class Specification:
         order = None
         if self.rule.shifted and self.correlated:
             order = np.array(self.rule.order or range(loadings.shape[1]))
-        prior, *rest = jax.device_put((self._prior(), levels, order))
-        return Target(panel, prior, states, self.correlated, bool(self.dynamic.any()), *rest)
+        prior, *levels_and_order = jax.device_put((self._prior(), levels, order))
+        return Target(
+            panel, prior, states, self.correlated, bool(self.dynamic.any()), *levels_and_order
+        )
 
     def report(self) -> Report:
         effects = self.terms.effects
@@ -330,15 +334,15 @@ class Specification:
         return Report(*arrays)
 
     def first_position(self, rng: np.random.Generator) -> Float[np.ndarray, " dim"]:
-        """Somewhere plausible to start climbing from."""
+        """A random but plausible position from which to search for the mode."""
         log_sd = np.log(self.prior.values("sd_median")) - 0.5
         pairs = log_sd.size * (log_sd.size - 1) // 2 * self.correlated
-        own = [0.0] + [-3.0] * bool(self.dynamic.any())
+        per_market = [0.0] + [-3.0] * bool(self.dynamic.any())
         if self.stage:
             count = len(self.endogenous)
-            own += [*np.log(self.stage.price.var(0) / 2), *[0] * (count * (count + 1) // 2)]
+            per_market += [*np.log(self.stage.price.var(0) / 2), *[0] * (count * (count + 1) // 2)]
         pooled, markets = np.full(self.pooled.sum(), -1.5), len(self.data.markets)
-        centre = np.concatenate([log_sd, np.zeros(pairs), pooled, np.tile(own, markets)])
+        centre = np.concatenate([log_sd, np.zeros(pairs), pooled, np.tile(per_market, markets)])
         spread = np.full(centre.size, 0.4)
         spread[log_sd.size : log_sd.size + pairs] = 0.1
         return rng.normal(centre, spread)

@@ -15,8 +15,8 @@ from jaxchoice.models.blp.reporting import Report
 from jaxchoice.models.protocol import Spread
 
 OVERDISPERSION = 1.5
-# In posterior standard deviations. It is under the limit of the check after sampling, since each
-# check is an estimate.
+# The largest move that "auto" accepts, in posterior standard deviations. It is under the limit of
+# the check after sampling, since each check is only an estimate.
 WANTED_MOVE = 0.3
 # Errors were seen to fall as about this power of the number of shifted nodes.
 RATE = 0.75
@@ -64,7 +64,9 @@ def locate(
     `target` has the rule's `search_count` of nodes. A chain stays at its own mode unless that is
     far lower than the best. So R-hat can still reveal modes that matter.
     """
-    first, found = modes.search(target, replace(rule, count=rule.search_count), starts, spread)
+    first, chain_modes = modes.search(
+        target, replace(rule, count=rule.search_count), starts, spread
+    )
     if rule.automatic:
         peak, move = _enough_nodes(first, report, spread)
     else:
@@ -78,4 +80,4 @@ def locate(
         return modes.scattered(peak, mode if mode.log_density > floor else peak.mode, noise)
 
     noise = OVERDISPERSION * rng.normal(size=(len(starts), starts[0].size))
-    return Start(peak, spread(scatter, list(zip(found, noise, strict=True))), move)
+    return Start(peak, spread(scatter, list(zip(chain_modes, noise, strict=True))), move)

@@ -51,9 +51,9 @@ class Variances(NamedTuple):
     def root(self) -> Float[Array, "market equation equation"]:
         """The lower Cholesky factor of the errors' covariance."""
         count = self.price.shape[1]
-        root = own = jnp.eye(count + 1) * jnp.sqrt(self.conditional)[:, None]
+        root = diagonal = jnp.eye(count + 1) * jnp.sqrt(self.conditional)[:, None]
         for _ in range(count):
-            root = own + self.regressions @ root
+            root = diagonal + self.regressions @ root
         return root
 
 

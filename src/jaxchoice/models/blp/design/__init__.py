@@ -1,1 +1,1 @@
-"""The model's formulas worked out for some data: terms, absorbed effects, origins and their checks."""
+"""The model's formulas evaluated on data: terms, absorbed effects and regressors' origins."""

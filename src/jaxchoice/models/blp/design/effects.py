@@ -1,7 +1,8 @@
-"""Effects that are absorbed: one for each level of a categorical term, in each market.
+"""Absorbed fixed effects: one for each level of a categorical term, in each market.
 
 They have flat priors, so integrating them out is a projection. Shares with no outside good say
-nothing of the level of utility in any cell, so there each cell has such an effect too.
+nothing of the level of utility in any cell (one market in one period), so each cell then has such
+an effect too.
 """
 
 from dataclasses import dataclass
@@ -20,7 +21,8 @@ from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError
 from jaxchoice.models.blp.projection import Projection, make_projection
 
-# Of the dense matrices that solve for all terms but the largest: a side, and all their elements.
+# Limits on the dense matrices that solve for all terms but the largest: the rows of one matrix, and
+# the elements of them all.
 MOST_SOLVED, MOST_ELEMENTS = 5000, 2 * 10**8
 # Values closer than this share of their column's largest differ only by rounding, as zero does
 # from a centred value that was at the mean.
@@ -48,7 +50,7 @@ def _categories(factor: Expression, data: ShareData) -> pd.Categorical:
 
 
 def _keys(factors: list[Expression], data: ShareData, market: np.ndarray) -> pd.MultiIndex:
-    return pd.MultiIndex.from_arrays([market, *(_categories(own, data) for own in factors)])
+    return pd.MultiIndex.from_arrays([market, *(_categories(factor, data) for factor in factors)])
 
 
 def too_many_levels(utility: Formula, data: ShareData) -> list[Term]:
@@ -66,7 +68,7 @@ def too_many_levels(utility: Formula, data: ShareData) -> list[Term]:
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """The effects are numbered term by term. Any that stand for cells' levels come last."""
+    """The absorbed effects, numbered term by term. Any for cells' utility levels come last."""
 
     terms: list[list[Expression]]
     automatic: list[str]  # the terms that were in the utility, with too many levels
@@ -79,24 +81,24 @@ class Effects:
 
     @classmethod
     def build(cls, data: ShareData, utility: Formula, absorb: Formula) -> Self | None:
-        """`None` if there is nothing to absorb."""
+        """The effects for these data, or `None` if there is nothing to absorb."""
         large = too_many_levels(utility.without(absorb.terms), data)
         terms = [[absorb.factors[text] for text in sorted(term)] for term in absorb.terms]
         terms += [[utility.factors[text] for text in term] for term in large]
         keys, codes, markets = [], [], []
         for factors in terms:
-            every = _keys(factors, data, data.market)
-            for name in (own.name for own in factors if own.columns == [own.name]):
+            row_keys = _keys(factors, data, data.market)
+            for name in (factor.name for factor in factors if factor.columns == [factor.name]):
                 refuse_respelt_levels(data, name)
-            keys.append(every.unique().sort_values())
-            codes.append(keys[-1].get_indexer(every))
+            keys.append(row_keys.unique().sort_values())
+            codes.append(keys[-1].get_indexer(row_keys))
             markets.append(keys[-1].get_level_values(0).to_numpy())
         if not data.has_outside_good:
             codes.append(data.cell)
             markets.append(data.market[np.flatnonzero(np.diff(data.cell, prepend=-1))])
         if not codes:
             return None
-        sizes = np.array([own.size for own in markets])
+        sizes = np.array([term_markets.size for term_markets in markets])
         order = np.argsort(-sizes, kind="stable")
         _refuse_too_many([markets[k] for k in order[1:]])
         effect, market = np.column_stack(codes) + sizes.cumsum() - sizes, np.concatenate(markets)
@@ -112,7 +114,7 @@ class Effects:
 
     @property
     def columns(self) -> list[str]:
-        return [column for factors in self.terms for own in factors for column in own.columns]
+        return [column for factors in self.terms for factor in factors for column in factor.columns]
 
     @property
     def count(self) -> int:
@@ -142,17 +144,17 @@ class Effects:
         return np.asarray((cell[self.effect] == data.cell[:, None]).all(0)[: len(self.terms)])
 
     def residuals(self, matrix: Float[np.ndarray, "row column"]) -> Float[np.ndarray, "row column"]:
-        """What the effects leave of the fitted rows' columns, and exactly zero where nothing."""
-        left = self.projection.residuals(matrix)
-        return np.where(np.abs(left) > ROUNDING * np.abs(matrix).max(0), left, 0)
+        """The fitted rows' columns with the effects projected out, and rounding errors zeroed."""
+        remainder = self.projection.residuals(matrix)
+        return np.where(np.abs(remainder) > ROUNDING * np.abs(matrix).max(0), remainder, 0)
 
     def centred(
         self, values: Float[np.ndarray, "*draw effect"]
     ) -> Float[np.ndarray, "*draw effect"]:
         """The same effects, with each term's averaging zero over each market's rows.
 
-        Only the sum of the terms' averages is known. The first term keeps it, unless the cells'
-        levels can. It is zero too if the market has an intercept of its own.
+        Only the sum of the terms' averages is identified. The first term keeps that sum, unless
+        the cells' effects can take it. It is zero if the market has an intercept of its own.
         """
         terms, term = self.effect.shape[1], self.term[: self.count]
         if terms == 1 or not self.count:
@@ -170,19 +172,19 @@ class Effects:
         self, data: ShareData, market: Int[np.ndarray, " row"]
     ) -> Int[np.ndarray, "row term"]:
         """The effects of any rows, given the numbers of their markets in the fitted data."""
-        found, first = np.zeros((market.size, len(self.terms)), int), 0
+        effects, first = np.zeros((market.size, len(self.terms)), int), 0
         for number, (factors, keys) in enumerate(zip(self.terms, self.keys, strict=True)):
-            own = keys.get_indexer(_keys(factors, data, market))
-            if (own < 0).any():
+            positions = keys.get_indexer(_keys(factors, data, market))
+            if (positions < 0).any():
                 raise InputError(
                     f"The absorbed effect of '{self.names[number]}' is unknown for "
-                    f"{data.where(own < 0)}, since the fitted data lacked that level"
+                    f"{data.where(positions < 0)}, since the fitted data lacked that level"
                     f"{' in that market' * data.has_markets}. Remove those rows, or fit a model "
                     "without that term: a new product needs characteristics in place of product "
                     "effects, and a new period a dynamic intercept in place of period effects."
                 )
-            found[:, number], first = first + own, first + len(keys)
-        return found
+            effects[:, number], first = first + positions, first + len(keys)
+        return effects
 
 
 def _refuse_too_many(markets: list[Int[np.ndarray, " effect"]]) -> None:

@@ -33,7 +33,7 @@ class Centred(NamedTuple):
 
 
 class Coordinates(NamedTuple):
-    """One set of coefficients."""
+    """The basis of one set of coefficients, and its regressors in that basis."""
 
     basis: Square
     columns: Matrix  # as each term's prior sees them, for scaling its default
@@ -98,9 +98,9 @@ class _Columns:
             attempts += [(fixed_intercepts, has)] * origins.has_arbitrary_origin(column)
             for number, (candidates, rows) in enumerate(attempts):
                 usable = candidates & origins.simpler_than(column)
-                found = combination(self.matrix[np.ix_(rows, usable)], shift[rows])
-                if found is not None:
-                    weights[number, usable, column] = found
+                coefficients = combination(self.matrix[np.ix_(rows, usable)], shift[rows])
+                if coefficients is not None:
+                    weights[number, usable, column] = coefficients
                     return True
             return False
 
@@ -109,7 +109,7 @@ class _Columns:
         return weights[0], weights[1]
 
     def taken_off(self, weights: Square) -> Matrix:
-        """The shifts that some weights stand for, in the markets that have each column."""
+        """What these weights subtract from each column, in the markets that have the column."""
         return (self.matrix @ weights) * self.present[self._market]
 
     def by_market(
@@ -149,9 +149,9 @@ def _tastes(
         terms.factors.terms + terms.random_terms,
         lambda changes: np.hstack(terms.matrices(data, changes)),
     )
-    own = np.arange(size + centred.size) >= size
+    is_random = np.arange(size + centred.size) >= size
     absorption, shift = columns.absorption(
-        own, own, np.append(fixed_intercepts, nothing), shared=True
+        is_random, is_random, np.append(fixed_intercepts, nothing), shared=True
     )
     absorption, shifted = absorption[size:, size:], columns.matrix - columns.taken_off(shift)
     loadings = shifted[:, size:]
@@ -185,7 +185,7 @@ class Centring:
         move_arbitrary: bool,
     ) -> Self:
         """`free` marks the factors whose levels are estimated, and so can take up a shift."""
-        utility, every = (terms.utility, terms.factors), np.ones(free.size, bool)
+        utility, all_columns = (terms.utility, terms.factors), np.ones(free.size, bool)
         columns = _Columns(
             data,
             utility,
@@ -199,7 +199,7 @@ class Centring:
         # A slope that differs between markets beside a shared intercept is like a random slope
         # with no random intercept.
         factors = columns.by_market(
-            every, free & ~shared, fixed_intercepts & shared.any(), centred.factors
+            all_columns, free & ~shared, fixed_intercepts & shared.any(), centred.factors
         )
         sets = (
             Coordinates(
@@ -218,8 +218,8 @@ class Centring:
             stage.terms,
             lambda changes: stage.recoded(data, terms, changes),
         )
-        every = np.ones(len(stage.names), bool)
-        first_stage = columns.by_market(every, every, ~every, centred.first_stage)
+        all_columns = np.ones(len(stage.names), bool)
+        first_stage = columns.by_market(all_columns, all_columns, ~all_columns, centred.first_stage)
         constant = combination(first_stage.columns, np.ones(len(stage.price)))
         weights = 0.0 if constant is None else constant
         means = np.outer(stage.price.mean(0), weights * centred.first_stage)

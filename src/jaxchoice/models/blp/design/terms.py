@@ -28,7 +28,7 @@ def chosen_terms(utility: Formula, choice: str | bool, key: str) -> list[Term]:
 def common_terms(
     utility: Formula, shared: str | bool, pooled: str | bool, dynamic: str | bool
 ) -> tuple[list[Term], list[Term]]:
-    """The terms that are shared, and those that are pooled. True leaves the other key its own."""
+    """The shared terms and the pooled terms. True means all that the other key does not name."""
     same, alike = chosen_terms(utility, shared, "shared"), chosen_terms(utility, pooled, "pooled")
     if shared is True and pooled is not True:
         same = [term for term in same if term not in alike]
@@ -86,9 +86,9 @@ def _design(
     keep_intercept: bool,
     changes: Changes | None,
 ) -> Matrix:
-    """A fitted formula's columns, after those of the changes that concern it."""
-    own = {text: change for text, change in (changes or {}).items() if text in formula.factors}
-    return formula.levels_design(data, coding, intercept, keep_intercept, own).matrix
+    """A fitted formula's columns, after applying any changes to its own variables."""
+    relevant = {text: change for text, change in (changes or {}).items() if text in formula.factors}
+    return formula.levels_design(data, coding, intercept, keep_intercept, relevant).matrix
 
 
 def _beside(
@@ -98,7 +98,7 @@ def _beside(
     random: str | bool,
     has_outside_good: bool,
 ) -> Formula:
-    """The utility less its absorbed terms. It has an intercept, about which the effects vary."""
+    """The utility without its absorbed terms, and with an intercept about which they vary."""
     absorbed = [Term(factor.text for factor in factors) for factors in effects.terms]
     named = {
         key: [] if choice is True else chosen_terms(utility, choice, key)
@@ -118,17 +118,17 @@ def _beside(
                 f'[model] {key} has the intercept, but {why} the level of utility. Take "1" out '
                 f"of {key}."
             )
-    rest = utility.without(absorbed)
-    rest.intercept = True
-    return rest
+    remaining = utility.without(absorbed)
+    remaining.intercept = True
+    return remaining
 
 
 def constant_columns(matrix: Matrix, terms: list[Term]) -> Bool[np.ndarray, " column"]:
     """The intercept, or the full set of dummies in its place; or no column, if there is neither."""
     for term in dict.fromkeys(terms):
-        own = np.array([other == term for other in terms])
-        if (matrix[:, own].sum(1) == 1).all() and np.isin(matrix[:, own], [0, 1]).all():
-            return own
+        in_term = np.array([other == term for other in terms])
+        if (matrix[:, in_term].sum(1) == 1).all() and np.isin(matrix[:, in_term], [0, 1]).all():
+            return in_term
     return np.zeros(len(terms), bool)
 
 
@@ -172,7 +172,7 @@ class Terms:
         same, alike = common_terms(formula, shared, pooled, dynamic)
         varied = chosen_terms(formula, random, "random")
         if effects:  # True leaves out the intercept wherever naming it would have been refused.
-            moving, alike = ([term for term in own if term] for own in (moving, alike))
+            moving, alike = ([term for term in chosen if term] for chosen in (moving, alike))
             varied = [term for term in varied if term or data.has_outside_good]
         for key, choice in choices.items():
             named = [] if choice is True else chosen_terms(formula, choice, key)
@@ -188,12 +188,14 @@ class Terms:
         picks = [
             column
             for term in varied
-            for column, own in enumerate(terms)
-            if own == term and (column < size or term not in factors.terms)
+            for column, other in enumerate(terms)
+            if other == term and (column < size or term not in factors.terms)
         ]
         meanless = [column - size for column in picks if column >= size]
-        left = effects.residuals if effects and meanless else np.asarray
-        if not (absorbed := spanned(left(factors.matrix), left(others.matrix[:, meanless]))).all():
+        residuals = effects.residuals if effects and meanless else np.asarray
+        if not (
+            absorbed := spanned(residuals(factors.matrix), residuals(others.matrix[:, meanless]))
+        ).all():
             raise InputError(
                 f"[model] random has '{others.names[meanless[np.argmin(absorbed)]]}', whose mean "
                 "effect the utility leaves out. Add it to the utility; for a mean of zero, also "
@@ -282,25 +284,28 @@ def first_stage(
     """Any term that uses an endogenous variable's column counts as endogenous too."""
     utility, factors, formula = terms.utility, terms.factors, Formula(instruments)
     texts = endogenous_factors(utility, endogenous)
-    own = {column for text in texts for column in utility.factors[text].columns}
+    endogenous_columns = {column for text in texts for column in utility.factors[text].columns}
     if categorical := [text for text in texts if text in factors.coding.levels]:
         raise InputError(
             f"[model] endogenous is '{categorical[0]}', which is categorical. Name a number."
         )
-    if used := own & set(formula.columns):
+    if used := endogenous_columns & set(formula.columns):
         raise InputError(
             f"[model] instruments use '{listing(sorted(used))}', which is the endogenous variable. "
             "Take it out."
         )
     price = _values(utility, texts, data)
-    clean = [not any(own & set(utility.factors[f].columns) for f in t) for t in factors.terms]
+    exogenous = [
+        not any(endogenous_columns & set(utility.factors[f].columns) for f in t)
+        for t in factors.terms
+    ]
     excluded = formula.levels_design(data, intercept=True, keep_intercept=True)
     if len(excluded.names) - 1 < len(texts):
         raise InputError(
             f"[model] has {len(texts)} endogenous variables, but instruments gives only "
             f"{len(excluded.names) - 1}. Give at least one instrument for each."
         )
-    constant, picks = len(factors.names), np.flatnonzero(clean).tolist()
+    constant, picks = len(factors.names), np.flatnonzero(exogenous).tolist()
     if not spanned(factors.matrix[:, picks], np.ones((len(price), 1))).all():
         picks.insert(0, constant)
     picks += range(constant + 1, constant + len(excluded.names))

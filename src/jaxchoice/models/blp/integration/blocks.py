@@ -1,4 +1,4 @@
-"""The padded arrays in which cells are worked on, as many at a time as suit the device."""
+"""The padded arrays that hold cells (one market in one period), in blocks that suit the device."""
 
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ class Blocks(NamedTuple):
         """Blocks of as many cells as suit the device, for that many nodes."""
         (cell, _, slot), (cells, _, products) = cls.one_cell_each(data)
         blocks = -(-cells // cells_in_a_block(products, nodes))
-        if platform() != "cpu":  # so that each card can have one
+        if platform() != "cpu":  # so that each device can have a block
             blocks = max(blocks, jax.local_device_count())
         size = -(-cells // blocks)
         # A size with many divisors can be cut smaller, should the nodes be raised.

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxchoice._xla.block_size import cells_in_a_block
 from jaxchoice._xla.sharding import map_blocks
@@ -47,7 +47,7 @@ class Cells(NamedTuple):
         return self.nodes.shape[0 if self.aim is None else -1]
 
     def without_nodes(self) -> "Cells":
-        """For work that needs none, so that one compilation serves every rule."""
+        """These cells with no nodes, so that work which needs none compiles only once."""
         return self._replace(nodes=jnp.zeros(0), aim=None)
 
 
@@ -71,17 +71,19 @@ def make_cells(
     if not rule.shifted:
         return Cells(*arrays, make_nodes(rule.seed, rule.count, dim))  # type: ignore[call-arg]
     # Padding depends on the device, so it must not use up any scrambles.
-    nodes, real = np.zeros((blocks, size, dim, rule.count)), arrays[1].any(2)
-    nodes[real] = fresh_nodes(rule.seed, int(real.sum()), rule.count, dim)
-    still, axes = (
+    nodes, has_products = np.zeros((blocks, size, dim, rule.count)), arrays[1].any(2)
+    nodes[has_products] = fresh_nodes(rule.seed, int(has_products.sum()), rule.count, dim)
+    no_shifts, axes = (
         np.zeros((blocks, size, products + 1, dim)),
         np.tile(np.eye(dim), (blocks, size, 1, 1)),
     )
-    unaimed: Any = still, still, axes
+    unaimed: Any = no_shifts, no_shifts, axes
     return Cells(*arrays, nodes, shifted.FollowingAim(*unaimed))  # type: ignore[call-arg]
 
 
-def _map_cells(work: Callable[[Any, Any], Any], shared: Any, cells: Cells, arrays: Any) -> Any:
+def _map_cells(
+    work: Callable[[PyTree, PyTree], PyTree], shared: PyTree, cells: Cells, arrays: PyTree
+) -> PyTree:
     """`work(shared, block)` over blocks, which are cut smaller if nodes have since been added."""
     blocks, size, products = cells.shares.shape
     most = cells_in_a_block(products, cells.node_count)
@@ -102,8 +104,8 @@ def aim_cells(
 ) -> shifted.FollowingAim:
     """`shifted.following_aim` for every cell."""
 
-    def block(shared: Any, own: Any) -> shifted.FollowingAim:
-        return jax.vmap(partial(shifted.following_aim, *shared))(*own)
+    def block(shared: tuple[Array, Array], arrays: tuple[Array, ...]) -> shifted.FollowingAim:
+        return jax.vmap(partial(shifted.following_aim, *shared))(*arrays)
 
     return map_blocks(block, (root, follows), (utility, loadings, present))
 
@@ -131,13 +133,13 @@ def solve_cells(
 ) -> Solution:
     """Invert every cell for tastes with covariance `root @ root.T`, by a method of `solve`."""
 
-    def plain_cell(tastes: Array, own: Any) -> Solution:
-        shares, present, loadings, utility, inverse = own
+    def plain_cell(tastes: Array, cell: tuple[Array, ...]) -> Solution:
+        shares, present, loadings, utility, inverse = cell
         equations = PlainEquations.about(utility, shares, loadings @ tastes, present)
         return _solution(equations, utility, inverse, method)
 
-    def shifted_cell(root: Array, own: Any) -> Solution:
-        shares, present, loadings, nodes, aim, utility, inverse = own
+    def shifted_cell(root: Array, cell: PyTree) -> Solution:
+        shares, present, loadings, nodes, aim, utility, inverse = cell
         shifts, axes = aim.at(root)
         integral = shifted.Integral.at(utility, loadings @ root, axes @ nodes, shifts, present)
         equations = shifted.ShiftedEquations.of(shares, present, integral)
@@ -151,8 +153,9 @@ def solve_cells(
 
 @jax.custom_vjp
 def invert_cells(root: Float[Array, "random random"], cells: Cells, start: Solution) -> Solution:
-    """`solve_cells` by Newton's method, with the utilities' and log determinants' gradient in
-    `root`. Nothing else has a gradient.
+    """`solve_cells` by Newton's method, with a hand-written gradient.
+
+    Only the utilities and the log determinants can be differentiated, and only in `root`.
     """
     if not root.size:  # consumers are all alike
         log_shares = jnp.log(jnp.where(cells.present, cells.shares, 1)).sum(2)
@@ -166,7 +169,9 @@ def invert_cells(root: Float[Array, "random random"], cells: Cells, start: Solut
     return solve_cells(root, cells, start, "all" if cells.aim is None else "newton")
 
 
-def _invert_forward(root: Array, cells: Cells, start: Solution) -> tuple[Solution, Any]:
+def _invert_forward(
+    root: Array, cells: Cells, start: Solution
+) -> tuple[Solution, tuple[Array, Cells, Solution]]:
     solution = invert_cells.fun(root, cells, start)
     return solution, (root, cells, solution)
 
@@ -192,24 +197,35 @@ def _pull_back(
     return direct - p * (held[:, None] + (total - held @ p))
 
 
-def _plain_gradient(shared: Any, block: Any) -> Float[Array, "1 random random"]:
+def _plain_gradient(
+    shared: tuple[Array, Array], block: tuple[Array, ...]
+) -> Float[Array, "1 random random"]:
     tastes, nodes = shared
     by_deviations = jax.vmap(partial(_pull_back, tastes))(*block)
     return (jnp.einsum("cjr,cjh->rh", block[1], by_deviations) @ nodes / len(nodes))[None]
 
 
-def _shifted_gradient(root: Array, block: Any) -> Float[Array, "1 random random"]:
+def _shifted_gradient(root: Array, block: PyTree) -> Float[Array, "1 random random"]:
     def cell(
-        nodes: Array, aim: Any, present: Array, loadings: Array, utility: Array, *rest: Array
+        nodes: Array,
+        aim: shifted.FollowingAim,
+        present: Array,
+        loadings: Array,
+        utility: Array,
+        *inverse_and_cotangents: Array,
     ) -> Array:
-        at = loadings @ root, aim.axes @ nodes, aim.at(root).shifts, present
-        by_slopes, by_shifts = shifted.gradients(shifted.Integral.at(utility, *at), *at, *rest)
+        arguments = loadings @ root, aim.axes @ nodes, aim.at(root).shifts, present
+        by_slopes, by_shifts = shifted.gradients(
+            shifted.Integral.at(utility, *arguments), *arguments, *inverse_and_cotangents
+        )
         return loadings.T @ by_slopes + aim.following.T @ by_shifts
 
     return jax.vmap(cell)(*block).sum(0, keepdims=True)
 
 
-def _invert_backward(saved: Any, cotangent: Solution) -> tuple[Array, None, None]:
+def _invert_backward(
+    saved: tuple[Array, Cells, Solution], cotangent: Solution
+) -> tuple[Array, None, None]:
     root, cells, solution = saved
     if not root.size:
         return root, None, None
@@ -229,7 +245,7 @@ def invert_in_low_precision(
 ) -> Solution:
     """`invert_cells` in float32, which takes half the time, and overflows far sooner."""
 
-    def cast(tree: Any, dtype: Any) -> Any:
+    def cast(tree: PyTree, dtype: jax.typing.DTypeLike) -> PyTree:
         return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(dtype), tree)
 
     return cast(invert_cells(*cast((root, cells, start), jnp.float32)), root.dtype)

@@ -1,4 +1,6 @@
-"""From one period's shares back to its mean utilities. `shares` explains the arguments.
+"""Inverting one period's shares to find its mean utilities.
+
+The module `blp.shares` explains the arguments.
 
 Every solver caps its iterations and says whether it converged. Derivatives are those of the exact
 solution, by the implicit function theorem. The contraction's tolerance needs float64.
@@ -15,7 +17,7 @@ from jaxchoice._xla.linalg import inverse_root
 from jaxchoice.kernels.trees import where_all
 from jaxchoice.models.blp.shares import market_shares, odds
 
-# On log odds and on Newton's next step. The step after that is exact to rounding.
+# This bounds the gap in log odds and Newton's next step. The step after that is exact to rounding.
 NEWTON_TOLERANCE = 1e-9
 CONTRACTION_TOLERANCE = 1e-12
 FACTORISATIONS = 30
@@ -49,7 +51,10 @@ class Guess(NamedTuple):
 
 @runtime_checkable
 class Equations(Protocol):
-    """One period's share equations about a start, so that no iteration exponentiates a matrix."""
+    """One period's share equations, as functions of a shift from the starting utilities.
+
+    Utilities are exponentiated once, at the start, so that no iteration exponentiates a matrix.
+    """
 
     @property
     def shares(self) -> Float[Array, " product"]:
@@ -83,15 +88,17 @@ class PlainEquations(NamedTuple):
         present: Array,
         masses: Array | None = None,
     ) -> "PlainEquations":
-        each = 1 / deviations.shape[1] if masses is None else masses
-        return cls(jnp.where(present, shares, 1), present, *odds(start, deviations, present), each)
+        node_masses = 1 / deviations.shape[1] if masses is None else masses
+        return cls(
+            jnp.where(present, shares, 1), present, *odds(start, deviations, present), node_masses
+        )
 
     def guess(self, shift: Array) -> Guess:
         weight = jnp.exp(shift)
-        each = self.masses / (self.outside + weight @ self.inside)
-        gap = jnp.log(self.shares / (weight * (self.inside @ each)))
-        left = 1 - jnp.where(self.present, self.shares, 0).sum()
-        odds_gap = gap - jnp.log(left / (self.outside @ each))
+        per_node = self.masses / (self.outside + weight @ self.inside)
+        gap = jnp.log(self.shares / (weight * (self.inside @ per_node)))
+        outside_share = 1 - jnp.where(self.present, self.shares, 0).sum()
+        odds_gap = gap - jnp.log(outside_share / (self.outside @ per_node))
         return Guess(shift, *(jnp.where(self.present, g, 0) for g in (gap, odds_gap)))
 
     def step(self, guess: Guess, inverse: Array) -> Array:
@@ -104,10 +111,10 @@ class PlainEquations(NamedTuple):
 
     def curvature(self, guess: Guess) -> Curvature:
         weight = jnp.exp(guess.shift)
-        # Dividing by the shares' roots on both sides keeps tiny shares from underflowing.
+        # Dividing by the shares' square roots on both sides keeps tiny shares from underflowing.
         scale = jax.lax.rsqrt(self.shares * jnp.exp(-guess.gap))
-        each = self.masses**0.5 / (self.outside + weight @ self.inside)
-        scaled = (weight * scale)[:, None] * self.inside * each
+        per_node = self.masses**0.5 / (self.outside + weight @ self.inside)
+        scaled = (weight * scale)[:, None] * self.inside * per_node
         root = inverse_root(jnp.eye(weight.size, dtype=weight.dtype) - scaled @ scaled.T) * scale
         return Curvature(root.T @ root, -2 * jnp.log(jnp.diag(root)).sum())
 
@@ -137,16 +144,16 @@ def _chord(
         new = equations.guess(guess.shift + step)
         gaining = _misfit(new) < 0.4 * _misfit(guess)
         guess = where_all(_misfit(new) < _misfit(guess), new, guess)
-        following, solved = direction(guess)
-        following += (rights @ following) @ lefts
+        next_step, solved = direction(guess)
+        next_step += (rights @ next_step) @ lefts
         right = step / (step @ step + jnp.finfo(step.dtype).tiny)
-        following /= 1 - jnp.minimum(right @ following, 0.5)
+        next_step /= 1 - jnp.minimum(right @ next_step, 0.5)
         right += (lefts @ right) @ rights
-        updates = lefts.at[count].set(following), rights.at[count].set(right), count + 1
-        return guess, following, solved, gaining, updates
+        updates = lefts.at[count].set(next_step), rights.at[count].set(right), count + 1
+        return guess, next_step, solved, gaining, updates
 
-    none = jnp.zeros((BROYDEN_UPDATES, guess.shift.size), guess.shift.dtype)
-    first = guess, *direction(guess), jnp.isfinite(inverse[0, 0]), (none, none, 0)
+    no_updates = jnp.zeros((BROYDEN_UPDATES, guess.shift.size), guess.shift.dtype)
+    first = guess, *direction(guess), jnp.isfinite(inverse[0, 0]), (no_updates, no_updates, 0)
     guess, _, solved, _, _ = jax.lax.while_loop(lambda c: ~c[2] & c[3], advance, first)
     return guess, solved
 
@@ -197,9 +204,9 @@ def _squarem(equations: Equations, guess: Guess, solved: Array) -> tuple[Guess, 
         plain = equations.guess(guess.shift + guess.gap)
         bend = plain.gap - guess.gap
         length = jnp.clip(jnp.sqrt(guess.gap @ guess.gap / (bend @ bend)), 1, 1e4)
-        leap = equations.guess(guess.shift + 2 * length * guess.gap + length**2 * bend)
-        leap = equations.guess(leap.shift + leap.gap)
-        return where_all(_largest(leap.gap) < _largest(plain.gap), leap, plain)
+        extrapolated = equations.guess(guess.shift + 2 * length * guess.gap + length**2 * bend)
+        extrapolated = equations.guess(extrapolated.shift + extrapolated.gap)
+        return where_all(_largest(extrapolated.gap) < _largest(plain.gap), extrapolated, plain)
 
     return _iterate(cycle, guess, solved, SQUAREM_CYCLES)
 
@@ -269,9 +276,31 @@ def contraction(
     *,
     accelerate: bool = False,
 ) -> Inversion:
-    """The contraction mapping of Berry, Levinsohn and Pakes (1995), with SQUAREM if asked.
+    """Invert one period's shares by the contraction of Berry, Levinsohn and Pakes (1995).
 
-    It is slow when few consumers take the outside good. The default start is the plain logit's.
+    It converges slowly when few consumers take the outside good. Its tolerance of 1e-12 needs
+    float64. Derivatives are those of the exact solution, by the implicit function theorem.
+
+    Args:
+        shares: The observed shares, with shape (product,). The outside good has the remainder.
+        deviations: How far the consumer at each node departs from each mean utility, with shape
+            (product, node). Nodes have equal weights.
+        present: Which products are on sale. By default all are.
+        start: The mean utilities to start from. The default is the plain logit's solution.
+        accelerate: Whether to extrapolate by SQUAREM (Varadhan and Roland 2008).
+
+    Returns:
+        A named tuple of the mean `utility` of each product, which is zero if it is absent, and
+        whether the iterations `converged`.
+
+    Examples:
+        ```python
+        import jax, jax.numpy as jnp
+        from jaxchoice.models.blp.integration.inversion import contraction
+        with jax.enable_x64(True):
+            deviations = jnp.outer(jnp.array([1.0, 2.0]), jnp.linspace(-1, 1, 5))
+            utility, converged = contraction(jnp.array([0.2, 0.1]), deviations)
+        ```
     """
     return _invert("squarem" if accelerate else "contraction", shares, deviations, present, start)
 
@@ -284,5 +313,31 @@ def newton_inversion(
     *,
     fall_back: bool = True,
 ) -> Inversion:
-    """Damped Newton steps on log odds. If they stall, SQUAREM and then the plain contraction."""
+    """Invert one period's shares by damped Newton steps on their log odds.
+
+    Its tolerance of 1e-9 needs float64. Derivatives are those of the exact solution, by the
+    implicit function theorem.
+
+    Args:
+        shares: The observed shares, with shape (product,). The outside good has the remainder.
+        deviations: How far the consumer at each node departs from each mean utility, with shape
+            (product, node). Nodes have equal weights.
+        present: Which products are on sale. By default all are.
+        start: The mean utilities to start from. The default is the plain logit's solution.
+        fall_back: Whether to go on with SQUAREM, and then the plain contraction, if Newton's method
+            stalls.
+
+    Returns:
+        A named tuple of the mean `utility` of each product, which is zero if it is absent, and
+        whether the iterations `converged`.
+
+    Examples:
+        ```python
+        import jax, jax.numpy as jnp
+        from jaxchoice.models.blp.integration.inversion import newton_inversion
+        with jax.enable_x64(True):
+            deviations = jnp.outer(jnp.array([1.0, 2.0]), jnp.linspace(-1, 1, 5))
+            utility, converged = newton_inversion(jnp.array([0.2, 0.1]), deviations)
+        ```
+    """
     return _invert("all" if fall_back else "newton", shares, deviations, present, start)

@@ -13,8 +13,8 @@ from jaxchoice.random.halton import scrambled_sets
 
 # The counts that "auto" tries first. Shifted nodes need a few for each random term.
 FEWEST_SHIFTED, FEWEST_PLAIN, NODES_PER_TERM = 16, 200, 4
-# The integration check takes this many times a fit's nodes. It fails if a posterior
-# mean would move by more than this many standard deviations, which turns a 95% interval into a 92%.
+# The integration check uses `FINER` times a fit's nodes. It fails if a posterior mean would move by
+# over `LARGEST_MOVE` standard deviations, a bias that cuts a 95% interval's coverage to 92%.
 FINER, LARGEST_MOVE = 8, 0.5
 
 _normal_halton = jax.jit(normal_halton, static_argnums=(1, 2))
@@ -32,11 +32,11 @@ class Rule:
     # The tastes' coordinates at which a fit's shifted nodes were aimed.
     aimed_at: tuple[float, ...] = ()
     following: tuple[int, ...] = ()  # the random terms that they follow: see `FollowingAim`
-    order: tuple[int, ...] = ()  # of the random terms in their covariance's root: see `roots`
+    order: tuple[int, ...] = ()  # of the random terms in the Cholesky factor: see `roots`
 
     @classmethod
     def of(cls, integration: str, nodes: int | str, seed: int, random_terms: int) -> "Rule":
-        """From a model's keys."""
+        """The rule that a model's `integration`, `nodes` and `node_seed` ask for."""
         shifted, fewest = integration == "shifted" and random_terms > 0, FEWEST_PLAIN
         if shifted:
             fewest = max(2 ** math.ceil(math.log2(NODES_PER_TERM * random_terms)), FEWEST_SHIFTED)
@@ -45,7 +45,7 @@ class Rule:
         return cls(shifted, nodes, seed, False, min(nodes, fewest))
 
     def describe(self) -> str:
-        """One line for people."""
+        """The rule in one line of words."""
         nodes = f"{self.count:,} {'shifted' if self.shifted else 'plain'} Halton nodes"
         return f"{nodes} at first, and more if the check needs them" if self.automatic else nodes
 

@@ -1,9 +1,10 @@
-"""The root of the tastes' covariance that turns nodes into tastes.
+"""The square root of the tastes' covariance that turns nodes into tastes.
 
-Any root gives the same integral, but nodes that were aimed under one covariance must still suit the
-others that the posterior holds. In a Cholesky factor, each term's row swings with its correlations
-with the terms before it. Those of a term with a very small sd are free to roam. So shifted nodes
-take the factor in another `order`, with the terms that the data pin down best coming first.
+Any square root gives the same integral, but nodes that were aimed under one covariance must still
+suit the posterior's other draws. In a Cholesky factor, each term's row depends on its correlations
+with the terms before it, and the data barely constrain the correlations of a term with a very small
+sd. So shifted nodes use the Cholesky factor in another `order`, in which the terms that the data
+determine best come first.
 """
 
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from jaxchoice.kernels.metric import Values
 def reordered_root(
     cholesky: Float[Values, "*draw random random"], order: Int[Values, " random"] | None
 ) -> Any:
-    """The root whose rows, taken in this order, are lower triangular."""
+    """The square root of the same covariance whose rows, in this order, are lower triangular."""
     if order is None:
         return cholesky
     library: Any = cholesky.__array_namespace__()

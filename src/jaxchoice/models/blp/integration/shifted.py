@@ -14,7 +14,7 @@ Whatever the shifts, those are a one-to-one function of the mean utilities, and 
 a proper density of the shares.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,8 @@ from jaxchoice.models.blp.integration.nodes import fresh_nodes
 # The search for the buyers' tastes stops at this distance from them, in standard deviations.
 CLOSE_ENOUGH, MOST_STEPS = 0.02, 40
 STEP_LENGTHS = 1.0, 0.4, 0.1, 0.02
-# The nodes that find the mean buyer. They are no fit's, or shifts would be tuned to its errors.
+# The pilot nodes, which find the mean buyer. They differ from every fit's nodes, or the shifts
+# would be tuned to that fit's integration errors.
 PILOT_SEED, PILOT_NODES_PER_TERM = (0, 0xA13), 64
 
 
@@ -72,7 +73,7 @@ class Integral(NamedTuple):
         )
 
     def log_shares(self) -> Float[Array, " option"]:
-        """Those of absent products mean nothing."""
+        """The log of each option's estimated share. Those of absent products mean nothing."""
         ratios = self.own / (self.rivals @ self.spread)
         return self.log_scale + jnp.log(_row_sums(ratios) / ratios.shape[1])
 
@@ -81,7 +82,7 @@ class Integral(NamedTuple):
         return jax.nn.softmax(self.log_shares(), where=_with_outside(present, True))
 
     def moved(self, change: Float[Array, " product"]) -> Self:
-        """The same at other mean utilities, with no matrix exponentiated again."""
+        """This integral at other mean utilities, with no matrix exponentiated again."""
         change = _with_outside(change)
         return self._replace(
             rivals=self.rivals * jnp.exp(change), log_scale=self.log_scale + change
@@ -219,7 +220,7 @@ def following_aim(
     loadings: Float[Array, "product random"],
     present: Bool[Array, " product"],
 ) -> FollowingAim:
-    """The one that is `aim` at this root, and that moves with the terms that `follows` marks."""
+    """An aim that equals `aim` at this `root`, and moves with the terms that `follows` marks."""
     shifts, axes = aim(utility, loadings @ root, present)
     loadings, present = _with_outside(loadings), _with_outside(present, True)
     choices = jax.nn.softmax(_with_outside(utility) + shifts @ (loadings @ root).T, where=present)
@@ -228,7 +229,7 @@ def following_aim(
 
 
 def _likeliest_buyers(utility: Array, slopes: Array, present: Array) -> Aim:
-    """By Newton's method on the concave log density of each option's buyers."""
+    """The modal tastes of each option's buyers, by Newton's method on their log density."""
     slopes, present = _with_outside(slopes), _with_outside(present, True)
     utility, dim = jnp.where(present, _with_outside(utility), -jnp.inf), slopes.shape[1]
     squares = (slopes[:, :, None] * slopes[:, None]).reshape(len(slopes), -1)
@@ -237,7 +238,7 @@ def _likeliest_buyers(utility: Array, slopes: Array, present: Array) -> Aim:
         total = jax.nn.logsumexp(utility + tastes @ slopes.T, -1)
         return ((slopes - tastes / 2) * tastes).sum(-1) - total
 
-    def improve(carry: Any) -> Any:
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         shifts, _, _, count = carry
         probability = jax.nn.softmax(utility + shifts @ slopes.T)
         mean = probability @ slopes
@@ -270,15 +271,15 @@ def aimed_shares(
 
 
 def _principal_axes(matrix: Float[Array, "dim dim"]) -> Float[Array, "dim dim"]:
-    """Roughly the eigenvectors, from the largest, by power iteration and deflation.
+    """Approximate eigenvectors, from the largest, by power iteration and deflation.
 
-    Rough is enough, since any orthogonal matrix is valid, and `kernels.linalg` explains why LAPACK
-    is kept from stacks.
+    An approximation is enough, since any orthogonal matrix is valid. `jaxchoice._xla.linalg`
+    explains why LAPACK is not called on stacks of matrices.
     """
     dim = len(matrix)
     matrix = matrix / (jnp.trace(matrix) + 1e-300) + 1e-3 * jnp.eye(dim)
 
-    def next_axis(projection: Array, _: Any) -> tuple[Array, Array]:
+    def next_axis(projection: Array, _: object) -> tuple[Array, Array]:
         left = projection @ matrix @ projection
         axis = left[jnp.diag(left).argmax()]
         for _ in range(4):

@@ -1,12 +1,14 @@
-"""A cheap stand-in for the posterior, which inverts no shares. It guides the default sampler.
+"""A cheap approximation to the posterior, which inverts no shares and guides the default sampler.
 
 Shares are a smooth function of the tastes' Cholesky factor, but far from linear in log sds and
 correlations, where the prior is simple. So the surrogate keeps the tastes' prior as it is, and
-approximates the rest in *straightened* coordinates, which have that factor's entries in their
-place. The approximation is a quadratic, plus an emulator of what that leaves.
+approximates everything else in *straightened* coordinates, in which the Cholesky factor's entries
+replace the log sds and correlations. The approximation is a quadratic, plus an emulator of the
+remainder.
 
-With many tastes they are the covariance's own entries. The data then leave ridges, such as that of
-a shock common to all brands, which are straight in those alone, and are too many to emulate.
+With many random terms, the straightened coordinates are the covariance's own entries. The posterior
+then has ridges, such as that of a shock common to all brands, which are straight only in those
+entries and are too many to emulate.
 """
 
 from typing import Any, NamedTuple
@@ -25,7 +27,8 @@ from jaxchoice.models.blp.evaluating import Located
 
 # If markets have more coordinates than this, they are left to the quadratic.
 MOST_EMULATED_OWN = 64
-# As a share of the posterior's. Where the likelihood curves upwards, the surrogate must not.
+# The surrogate's least curvature, as a share of the posterior's. It must curve downwards even where
+# the likelihood does not.
 LEAST_CURVATURE = 0.01
 NUDGE = 1e-5
 
@@ -55,11 +58,13 @@ def _derivatives(target: Target, position: Array) -> tuple[Array, Array, Array]:
     return _straightened(target, position), jacobian, jax.grad(target.tastes_log_prior)(position)
 
 
-def _straighten(target: Target, position: np.ndarray, gradient: np.ndarray) -> tuple[Any, Any]:
+def _straighten(
+    target: Target, position: np.ndarray, gradient: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """A point's coordinates, and the gradient in them of all but the tastes' prior."""
     coordinates, jacobian, prior = jax.device_get(_derivatives(target, position))
-    shared, own = np.split(gradient - prior, [target.shared])
-    return coordinates, np.append(np.linalg.solve(jacobian.T, shared), own)
+    shared, by_market = np.split(gradient - prior, [target.shared])
+    return coordinates, np.append(np.linalg.solve(jacobian.T, shared), by_market)
 
 
 def _curving_down(curvature: Float[np.ndarray, "dim dim"]) -> Float[np.ndarray, "dim dim"]:
@@ -68,7 +73,7 @@ def _curving_down(curvature: Float[np.ndarray, "dim dim"]) -> Float[np.ndarray, 
 
 
 class Surrogate(NamedTuple):
-    """All is in straightened coordinates, measured from the mode and whitened there."""
+    """The approximation, in straightened coordinates that are centred and whitened at the mode."""
 
     centre: Float[Values, " dim"]
     whitening: Metric
@@ -78,14 +83,14 @@ class Surrogate(NamedTuple):
 
     @classmethod
     def rough(cls, position: np.ndarray, metric: Metric) -> "Surrogate":
-        """One of the right shapes, which knows nothing of the data."""
+        """A placeholder with the right shapes, which knows nothing of the data."""
         shared = len(metric.shared)
         inputs = shared if position.size - shared > MOST_EMULATED_OWN else position.size
         return cls(position, metric, 0 * position, np.eye(shared), Emulator.flat(max(inputs, 1)))
 
     @classmethod
     def at_mode(cls, target: Target, mode: Located, metric: Metric) -> "Surrogate":
-        """The one with the posterior's gradient and curvature at the mode."""
+        """The surrogate with the posterior's gradient and curvature at the mode."""
         target, shared = without_nodes(target), target.shared
         centre, slope = _straighten(target, mode.position, mode.gradient)
 
@@ -111,7 +116,7 @@ class Surrogate(NamedTuple):
         return self.slope - white.__array_namespace__().concatenate(parts, axis=-1)
 
     def log_density(self, target: Target, position: Float[Array, " dim"]) -> Float[Array, ""]:
-        """Near the posterior's, less a constant."""
+        """The approximate log posterior, less a constant."""
         white = self.whitening.shift(_straightened(target, position) - self.centre)
         quadratic = white @ (self.slope + self._quadratic_gradient(white)) / 2
         remainder = self.remainder(white[: len(self.remainder.projection)])
@@ -123,27 +128,33 @@ class Surrogate(NamedTuple):
         positions: Float[np.ndarray, "point dim"],
         gradients: Float[np.ndarray, "point dim"],
     ) -> "Surrogate":
-        """The one that is fitted to the posterior's gradients at these points, the latest last."""
-        own, target = jax.device_get(self), without_nodes(target)
+        """This surrogate refitted to the posterior's gradients at these points, the latest last."""
+        surrogate, target = jax.device_get(self), without_nodes(target)
         if not len(positions):
             return self
-        colouring, (whites, pulled) = own.whitening.inverse(), np.zeros((2, *positions.shape))
+        preconditioner, (whites, pulled) = (
+            surrogate.whitening.inverse(),
+            np.zeros((2, *positions.shape)),
+        )
         for k, point in enumerate(zip(positions, gradients, strict=True)):
             coordinates, gradient = _straighten(target, *point)
-            whites[k] = own.whitening.shift(coordinates - own.centre)
-            pulled[k] = colouring.pull(gradient)
-        own = own._with_fitted_quadratic(whites, pulled)
-        inputs = len(own.remainder.projection)
-        left = pulled - own._quadratic_gradient(whites)
-        return own._replace(remainder=emulator.fit(whites[:, :inputs], left[:, :inputs]))
+            whites[k] = surrogate.whitening.shift(coordinates - surrogate.centre)
+            pulled[k] = preconditioner.pull(gradient)
+        surrogate = surrogate._with_fitted_quadratic(whites, pulled)
+        inputs = len(surrogate.remainder.projection)
+        residuals = pulled - surrogate._quadratic_gradient(whites)
+        return surrogate._replace(remainder=emulator.fit(whites[:, :inputs], residuals[:, :inputs]))
 
     def _with_fitted_quadratic(self, whites: np.ndarray, gradients: np.ndarray) -> "Surrogate":
-        """By ridge regression towards this one, since the mode's curvature may not be typical."""
-        shared, left = len(self.curvature), gradients - self._quadratic_gradient(whites)
-        x, y = (values[:, :shared] - values[:, :shared].mean(0) for values in (whites, left))
+        """Refit the quadratic, since the curvature at the mode may not be typical.
+
+        The fit is a ridge regression that shrinks towards the present quadratic.
+        """
+        shared, residuals = len(self.curvature), gradients - self._quadratic_gradient(whites)
+        x, y = (values[:, :shared] - values[:, :shared].mean(0) for values in (whites, residuals))
         squares, axes = np.linalg.eigh(x.T @ x + PRIOR_DRAWS * np.eye(shared))
         # The symmetric matrix that fits best solves a Lyapunov equation.
         change = axes.T @ (x.T @ y + y.T @ x) @ axes / (squares + squares[:, None])
         curved = self._replace(curvature=_curving_down(self.curvature - axes @ change @ axes.T))
-        left = gradients - curved._quadratic_gradient(whites)
-        return curved._replace(slope=self.slope + left.sum(0) / (len(left) + 1))
+        residuals = gradients - curved._quadratic_gradient(whites)
+        return curved._replace(slope=self.slope + residuals.sum(0) / (len(residuals) + 1))

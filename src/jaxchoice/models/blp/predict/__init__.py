@@ -1,1 +1,1 @@
-"""What a fit says of other data: forecasts, held-out densities and simulated consumers."""
+"""Predictions from a fit: forecasts, held-out densities and consumers' choice probabilities."""

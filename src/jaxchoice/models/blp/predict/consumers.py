@@ -1,4 +1,4 @@
-"""A weighted sample of one period's consumers, for questions of economics.
+"""A weighted sample of one period's consumers, for post-estimation.
 
 The likelihood gives each product nodes of its own. Surplus and diversion need consumers who face
 all the products, so here the shifted nodes are put together, and each is weighted by the
@@ -18,7 +18,8 @@ from jaxchoice.models.blp.integration.shifted import Aim, aim
 
 # Buyers who are nearer to one another than this many standard deviations share their nodes.
 SAME_BUYERS = 0.7
-# Each product's buyers get this many times the fit's nodes, counting those of similar products.
+# Each product's buyers get this many times the fit's number of nodes, counting the nodes of similar
+# products.
 TIMES_THE_FITS = 2
 # The unshifted nodes, which give quantiles over the population, and the fewest of any shifted set.
 POPULATION_NODES, FEWEST_NODES = 512, 32
@@ -57,16 +58,16 @@ def _distinct(shifts: Float[np.ndarray, "option random"]) -> Float[np.ndarray, "
 
 def importance_sample(rule: Rule, aims: list[Aim]) -> Consumers:
     """Consumers who include the buyers of every option, under each of some scenarios."""
-    centres = _distinct(np.vstack([own.shifts for own in aims]))
+    centres = _distinct(np.vstack([scenario.shifts for scenario in aims]))
     neighbours = np.exp(-((centres[:, None] - centres) ** 2).sum(2) / 2).sum(1)
     wanted = np.maximum(TIMES_THE_FITS * rule.count / neighbours, FEWEST_NODES)
     wanted[0] = max(wanted[0], POPULATION_NODES)
     wanted *= max(FEWEST_IN_ALL / wanted.sum(), 1)
     counts, parts = 2 ** np.ceil(np.log2(wanted)).astype(int), []
     for count in np.unique(counts).tolist():
-        own = centres[counts == count]
-        sets = _fresh_nodes((rule.seed, count), len(own), count, centres.shape[1])
-        parts += list((aims[0].axes @ sets).mT + own[:, None])
+        same_count = centres[counts == count]
+        sets = _fresh_nodes((rule.seed, count), len(same_count), count, centres.shape[1])
+        parts += list((aims[0].axes @ sets).mT + same_count[:, None])
     nodes = np.vstack(parts)
     exponents = nodes @ centres.T - (centres**2).sum(1) / 2
     return Consumers(nodes, scipy.special.softmax(-scipy.special.logsumexp(exponents, 1, counts)))

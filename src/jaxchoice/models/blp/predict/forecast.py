@@ -1,5 +1,6 @@
-"""The posterior predictive law of shares, for fitted periods and later ones."""
+"""The posterior predictive distribution of shares, for fitted periods and later ones."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -28,7 +29,7 @@ NODE_SETS = 16
 
 @jax.jit
 def _plain(utility: Array, roots: Array, loadings: Array, present: Array, nodes: Array) -> Array:
-    def shares(draw: Any) -> Array:
+    def shares(draw: tuple[Array, Array]) -> Array:
         inside = market_shares(draw[0], loadings @ draw[1] @ nodes.T, present)
         return jnp.append(1 - inside.sum(), inside)
 
@@ -36,21 +37,28 @@ def _plain(utility: Array, roots: Array, loadings: Array, present: Array, nodes:
 
 
 @jax.jit
-def _shifted(utility: Array, roots: Array, loadings: Array, present: Array, rule: Any) -> Array:
+def _shifted(
+    utility: Array, roots: Array, loadings: Array, present: Array, rule: tuple[Array, Array]
+) -> Array:
     root, nodes = rule
     shifts, axes = shifted.aim(utility.mean(0), loadings @ root, present)
 
-    def shares(draw: Any) -> Array:
-        own = axes @ nodes[draw[2] % len(nodes)]
-        return shifted.Integral.at(draw[0], loadings @ draw[1], own, shifts, present).shares(
-            present
-        )
+    def shares(draw: tuple[Array, ...]) -> Array:
+        turned_nodes = axes @ nodes[draw[2] % len(nodes)]
+        return shifted.Integral.at(
+            draw[0], loadings @ draw[1], turned_nodes, shifts, present
+        ).shares(present)
 
     return jax.lax.map(shares, (utility, roots, np.arange(len(roots))), batch_size=4)
 
 
-def _integrator(spec: Specification, cholesky: np.ndarray, widest: int, seed: int) -> Any:
-    """A function from a cell's rows to their shares under each draw. Cells share a compilation."""
+def _integrator(
+    spec: Specification, cholesky: np.ndarray, widest: int, seed: int
+) -> Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]:
+    """A function that gives the shares of one market and period under each draw.
+
+    Products are padded to the `widest` cell, so that one compilation serves every cell.
+    """
     nodes: Any
     typical, roots = Roots.of(cholesky, spec.rule.order)
     if spec.rule.shifted:
@@ -100,6 +108,8 @@ def forecast(
         utility += np.sqrt(draws.variances.shock[:, [market]]) * rng.normal(size=utility.shape)
         is_base = bases[rows]
         utility -= utility[:, is_base].sum(1, keepdims=True)
-        own = loadings[rows] - loadings[rows][is_base].sum(0)
-        tables.append(intervals(shares(utility, own, is_base), pd.RangeIndex(is_base.size)))
+        relative_loadings = loadings[rows] - loadings[rows][is_base].sum(0)
+        tables.append(
+            intervals(shares(utility, relative_loadings, is_base), pd.RangeIndex(is_base.size))
+        )
     return data.keys().join(pd.concat(tables, ignore_index=True))

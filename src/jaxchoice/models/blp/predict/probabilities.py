@@ -1,4 +1,4 @@
-"""The consumers of one fitted market and period, one at each node."""
+"""Consumers' choice probabilities in one fitted market and period, with a consumer at each node."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -50,14 +50,17 @@ def _realised_shocks(
     systematic: Float[np.ndarray, "draw product"],
     loadings: Float[np.ndarray, "product random"],
 ) -> Float[np.ndarray, "draw product"]:
-    """Those with which these consumers give the observed shares, or NaN. A base has none."""
+    """The demand shocks with which these consumers give the observed shares.
+
+    They are NaN where the inversion fails, and zero for a base product.
+    """
     systematic, loadings = against_base(cell, systematic.T).T, against_base(cell, loadings)
     # Products and consumers are padded, so that one compilation serves most cells.
     spare = 0, np.bincount(spec.data.cell).max() - len(loadings)
     if consumers.masses is not None:
-        more = 0, 2 ** (len(consumers.nodes) - 1).bit_length() - len(consumers.nodes)
+        padding = 0, 2 ** (len(consumers.nodes) - 1).bit_length() - len(consumers.nodes)
         consumers = Consumers(
-            np.pad(consumers.nodes, (more, (0, 0))), np.pad(consumers.masses, more)
+            np.pad(consumers.nodes, (padding, (0, 0))), np.pad(consumers.masses, padding)
         )
     utility = _inverted(
         np.pad(cell.shares() * ~cell.is_base, spare),
@@ -70,7 +73,7 @@ def _realised_shocks(
 def _consumers(
     spec: Specification, root: np.ndarray, offers: list[tuple[np.ndarray, np.ndarray]]
 ) -> Consumers:
-    """For scenarios that each give the mean utilities and the loadings of the options on offer."""
+    """Consumers for some scenarios, given each one's mean utilities and loadings in `offers`."""
     if not spec.rule.shifted:
         return Consumers(spec.nodes, None)
     width = np.bincount(spec.data.cell).max()
@@ -80,26 +83,31 @@ def _consumers(
 
 def _random_terms_as_factors(spec: Specification) -> dict[str, dict[str, float]]:
     """The factors that add up to each random term that is not one, as brands do to an intercept."""
-    names, found = spec.terms.factors.names, {}
+    names, combinations = spec.terms.factors.names, {}
     if set(spec.terms.random_names) <= set(names):
         return {}
     factors, loadings = spec.terms.matrices(spec.data)
     for name, column in zip(spec.terms.random_names, loadings.T, strict=True):
         if name not in names and (weights := combination(factors, column)) is not None:
-            found[name] = {names[k]: float(weights[k]) for k in np.flatnonzero(weights)}
-    return found
+            combinations[name] = {names[k]: float(weights[k]) for k in np.flatnonzero(weights)}
+    return combinations
 
 
 def probabilities_by_draw(
     spec: Specification, posterior: xr.Dataset, scenarios: list[ChoiceSets], request: PostEstimation
 ) -> Iterator[list[ChoiceProbabilities]]:
-    """Any outside good is a further, last column. The first lineup has the observed shares."""
+    """For each draw, the consumers' choice probabilities in each scenario.
+
+    Any outside good is a further, last column. The first scenario has the observed shares.
+    """
     cell, draws, names = scenarios[0].data, unlabel(spec, posterior), spec.terms.factors.names
     market, period = (
         places(cell.markets, spec.data.markets)[0],
         places(cell.periods, spec.data.periods)[0],
     )
-    both = [own.dense(lambda data: np.hstack(spec.matrices(data)))[0] for own in scenarios]
+    both = [
+        scenario.dense(lambda data: np.hstack(spec.matrices(data)))[0] for scenario in scenarios
+    ]
     outside = 0, int(cell.has_outside_good)
     designs = [np.hsplit(np.pad(matrix, (outside, (0, 0))), [len(names)]) for matrix in both]
     factors, size = factors_at(spec, draws, market, period), len(cell.products)
@@ -113,16 +121,18 @@ def probabilities_by_draw(
     # small change in price. So utilities are added up from the centred columns.
     factors, shift, basis = np.nan_to_num(factors), spec.random_shift[market], spec.basis[market]
     coordinates, systematic = factors @ unit_inverse(basis).T, []
-    for own, (x, _) in zip(scenarios, designs, strict=True):
-        effects = own.dense(lambda data: effects_at(spec, draws, data).T)[0].T
+    for scenario, (x, _) in zip(scenarios, designs, strict=True):
+        effects = scenario.dense(lambda data: effects_at(spec, draws, data).T)[0].T
         systematic.append(coordinates @ (x @ basis).T + np.pad(effects, ((0, 0), outside)))
     loadings = [design[1] for design in designs]
-    offered = [np.pad(own.offered, outside, constant_values=True) for own in scenarios]
-    # A lineup that is only nudged, for a derivative, has the same buyers as the one before it.
+    offered = [np.pad(scenario.offered, outside, constant_values=True) for scenario in scenarios]
+    # A scenario that is only nudged, for a derivative, has the same buyers as the one before it.
     offers = [
         (utility.mean(0)[flags], z[flags])
-        for own, utility, z, flags in zip(scenarios, systematic, loadings, offered, strict=True)
-        if own is scenarios[0] or own.nudged is None or own.nearest is not None
+        for scenario, utility, z, flags in zip(
+            scenarios, systematic, loadings, offered, strict=True
+        )
+        if scenario is scenarios[0] or scenario.nudged is None or scenario.nearest is not None
     ]
     typical, roots = Roots.of(np.asarray(draws.root), spec.rule.order)
     nodes, masses = consumers = _consumers(spec, typical, offers)

@@ -1,7 +1,6 @@
 """The posterior predictive density of the shares of markets and periods that were not fitted."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from jaxchoice.models.blp.aiming import ROUNDS
 from jaxchoice.models.blp.integration.blocks import Blocks
 from jaxchoice.models.blp.integration.cells import (
     Cells,
+    Solution,
     aim_cells,
     invert_cells,
     make_cells,
@@ -28,7 +28,8 @@ from jaxchoice.models.blp.paths import expected
 from jaxchoice.models.blp.specification import Specification, against_base
 
 MOST_DRAWS = 1000
-# A score has no other periods over which to average its integration error.
+# Scoring uses this many times the fit's nodes, since one period's score has no other periods over
+# which to average its integration error.
 TIMES_THE_FITS = 2
 
 _invert_cells, _aim_cells = jax.jit(invert_cells), jax.jit(aim_cells)
@@ -39,35 +40,39 @@ def _inverted(
 ) -> tuple[Float[np.ndarray, "draw block cell product"], Float[np.ndarray, "draw block cell"]]:
     """Each draw's mean utilities, and the log determinant of their Jacobian; NaN on failure."""
     root, cells = roots.typical, jax.device_put(cells)
-    start: Any = _invert_cells(root, cells, starting_from(cells))
+    start: Solution = _invert_cells(root, cells, starting_from(cells))
     for _ in range(ROUNDS if cells.aim else 0):
         aim = _aim_cells(
             root, np.zeros(len(root), bool), start.utility, cells.loadings, cells.present
         )
         cells = cells._replace(aim=aim)
         start = _invert_cells(root, cells, start)
-    each = []
+    by_draw = []
     for root in roots.each:
         solution = _invert_cells(root, cells, start)
-        each.append(
+        by_draw.append(
             (solution.utility, jnp.where(solution.converged, solution.log_determinant, jnp.nan))
         )
-    return jax.tree.map(lambda *values: np.stack(values), *each)
+    return jax.tree.map(lambda *values: np.stack(values), *by_draw)
 
 
 def log_predictive(
     spec: Specification, posterior: xr.Dataset, data: ShareData, seed: int
 ) -> Float[np.ndarray, " cell"]:
-    """The log of the mean over draws of each cell's density, given its prices."""
+    """The log predictive density of the shares in each market and period, given the prices."""
     rule, draws = spec.rule, unlabel(spec, posterior, MOST_DRAWS)
     if rule.shifted:
         rule = replace(rule, count=TIMES_THE_FITS * rule.count, seed=seed)
     blocks, loadings = Blocks.of(data, rule.count), against_base(data, spec.matrices(data)[1])
     cells = make_cells(rule, blocks.pad(data.shares() * ~data.is_base), blocks.pad(loadings))
     utility, log_determinant = _inverted(cells, Roots.of(np.asarray(draws.root), spec.rule.order))
-    each = held_out_log_density(spec, draws, data, np.moveaxis(utility, 0, 3)[blocks.places].T)
-    each -= np.reshape(log_determinant, (len(each), -1))[:, : each.shape[1]]
-    return scipy.special.logsumexp(each, 0) - np.log(len(each))
+    log_densities = held_out_log_density(
+        spec, draws, data, np.moveaxis(utility, 0, 3)[blocks.places].T
+    )
+    log_densities -= np.reshape(log_determinant, (len(log_densities), -1))[
+        :, : log_densities.shape[1]
+    ]
+    return scipy.special.logsumexp(log_densities, 0) - np.log(len(log_densities))
 
 
 def _expected_shocks(
@@ -95,7 +100,7 @@ def _normal_log_density(
     state_variance: Float[np.ndarray, " draw"],
     has_base: bool,
 ) -> Float[np.ndarray, " draw"]:
-    """Under the covariance `variance * I + state_variance * moves @ moves.T`.
+    """The normal log density with covariance `variance * I + state_variance * moves @ moves.T`.
 
     With a base product, it is the density of the others' differences from it.
     """
@@ -127,7 +132,7 @@ def held_out_log_density(
         horizons = new_data.horizons(spec.data.periods, data)
     # A later period has the place -1, which is the last fitted one.
     fitted, noise = places(data.periods, spec.data.periods), spec.movement(horizons)[1]
-    left = utility - effects_at(spec, draws, data) - _expected_shocks(spec, draws, data)
+    shocks = utility - effects_at(spec, draws, data) - _expected_shocks(spec, draws, data)
     variance, state_variance = (
         np.asarray(draws.variances.residual),
         np.asarray(draws.variances.state),
@@ -140,7 +145,7 @@ def held_out_log_density(
             factors = expected(spec, basis, factors, draws.long_run[:, market], horizons[period])
         cells.append(
             _normal_log_density(
-                left[:, rows] - np.nan_to_num(factors) @ x[rows].T,
+                shocks[:, rows] - np.nan_to_num(factors) @ x[rows].T,
                 variance[:, market],
                 (x[rows] @ basis * np.sqrt(noise[period]))[:, spec.dynamic],
                 state_variance[:, market],
