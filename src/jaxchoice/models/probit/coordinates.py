@@ -62,24 +62,24 @@ def _cautions(
     absorption: Float[np.ndarray, "term term"],
     centred: Bool[np.ndarray, " term"],
 ) -> list[str]:
-    """Where the answer still depends on an origin that seems to be arbitrary."""
+    """Warnings for estimates that still depend on an origin that seems to be arbitrary."""
     arbitrary = np.array(list(map(origins.has_arbitrary_origin, range(centred.size))))
     if not arbitrary.any():
         return []
     shifts, names = origins.shifts(lambda *_: True), np.array([f"'{n}'" for n in design.names])
-    left = np.linalg.norm(shifts - design.matrix @ absorption, axis=0)
-    found = []
-    if (stranded := arbitrary & (left > UNEXPLAINED * np.linalg.norm(shifts, axis=0))).any():
-        found.append(
+    unexplained = np.linalg.norm(shifts - design.matrix @ absorption, axis=0)
+    messages = []
+    if (stranded := arbitrary & (unexplained > UNEXPLAINED * np.linalg.norm(shifts, axis=0))).any():
+        messages.append(
             f"The estimates depend on the units or the origin of {listing(names[stranded])}, "
             "because no other term can take up a change in them. Give the utility an intercept, "
             "and the main effects of each interaction."
         )
     if (pinned := ~centred & absorption[:, arbitrary].any(1)).any():
         moving = arbitrary & absorption[pinned].any(0)
-        found.append(
+        messages.append(
             f"The prior of {listing(names[pinned])} applies at a zero of {listing(names[moving])}, "
             "which may be far from the data, and then pulls the slopes. To put it at the "
             "regressors' means, list those terms in [prior] centred."
         )
-    return found
+    return messages

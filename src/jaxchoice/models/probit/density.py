@@ -11,7 +11,10 @@ from jaxchoice.random.tails import UNBOUNDED, log_cdf
 def independent_log_likelihood(
     means: Float[Array, "*subject item"], signs: Real[Array, "... item"]
 ) -> Float[Array, "*subject"]:
-    """If the items' errors are independent. A sign is 1 for yes, -1 for no and 0 for no answer."""
+    """Each subject's log likelihood if the items' errors are independent.
+
+    A sign is 1 for yes, -1 for no and 0 for no answer.
+    """
     return log_cdf(jnp.where(signs == 0, UNBOUNDED, signs * means)).sum(-1)
 
 

@@ -28,7 +28,8 @@ SMALLEST_GAIN, MOST_ITERATIONS = 1e-3, 300
 # The search is checked on other nodes this often, and is called short of the maximum if its own
 # nodes promised this much more log likelihood.
 CHECK_EVERY, LARGEST_SHORTFALL = 10, 1.0
-# The maximum may lie at a singular matrix, which is shrunk by this much so that it has a factor.
+# The maximum may lie at a singular correlation matrix, so correlations are shrunk by this much to
+# keep a Cholesky factor.
 RIDGE = 1e-8
 Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -49,7 +50,7 @@ def _roots(below: Array | np.ndarray, items: int) -> Float[Array, "segment item 
 def _log_likelihood(
     free: _Free, x: Array, signs: Array, counts: Array, nodes: Array, shifts: Array
 ) -> Float[Array, ""]:
-    """Of a batch of cases, each of which `counts` subjects share."""
+    """The log likelihood of a batch of cases, each of which stands for `counts` subjects."""
     means = jnp.einsum("imp,kp->kim", x, free.beta)
     if free.below.size:
         uniforms = predict.shifted(nodes, shifts)
@@ -73,9 +74,11 @@ def _batches(rng: np.random.Generator, cases: Cases, start: Mixture) -> list[tup
     shifts, size = rng.random((count, items)), min(predict.PATHS_AT_ONCE // len(nodes), 512)
     batches = []
     for padded in np.arange(-(-count // size) * size).reshape(-1, size):
-        at = padded % count
-        x = cases.x if len(cases.x) == 1 else cases.x[at]
-        batches.append((x, cases.signs[at], weights[at] * (padded < count), nodes, shifts[at]))
+        rows = padded % count
+        x = cases.x if len(cases.x) == 1 else cases.x[rows]
+        batches.append(
+            (x, cases.signs[rows], weights[rows] * (padded < count), nodes, shifts[rows])
+        )
     return batches
 
 
@@ -103,12 +106,12 @@ def _descend(loss: Loss, on_other_nodes: Loss, size: int) -> Float[np.ndarray, "
                 raise StopIteration
 
     options = {"maxiter": MOST_ITERATIONS, "ftol": SMALLEST_GAIN / max(checked[0][0], 1)}
-    found = scipy.optimize.minimize(
+    result = scipy.optimize.minimize(
         loss, path[0], jac=True, method="L-BFGS-B", callback=check, options=options
     )
-    checked.append((on_other_nodes(found.x)[0], found.x))
+    checked.append((on_other_nodes(result.x)[0], result.x))
     best = min(checked, key=lambda pair: pair[0])[1]
-    if found.nit >= MOST_ITERATIONS or loss(best)[0] - found.fun > LARGEST_SHORTFALL:
+    if result.nit >= MOST_ITERATIONS or loss(best)[0] - result.fun > LARGEST_SHORTFALL:
         warnings.warn(
             "The search stopped short of the largest likelihood, so BIC is too large. The model "
             "may have more parameters than the answers can pin down: compare held-out scores.",
@@ -142,21 +145,24 @@ def maximise(
     # The search moves in steps of about one standard error, whatever the regressors' units.
     error = (1 + subjects * start.size[:, None]) ** -0.5
 
-    def at(steps: np.ndarray) -> _Free:
+    def parameters_at(steps: np.ndarray) -> _Free:
         sizes, slopes, pairs = np.hsplit(
             error * steps.reshape(len(error), -1), [1, 1 + kept.shape[1]]
         )
         return _Free(*map(np.add, first, (sizes[:, 0], np.matvec(whiteners, slopes), pairs)))
 
     def loss(batches: list[tuple], steps: np.ndarray) -> tuple[float, np.ndarray]:
-        free = at(steps)
+        free = parameters_at(steps)
         parts = jax.device_get([_value_and_gradient(free, *batch) for batch in batches])
-        value, (sizes, slopes, pairs) = jax.tree.map(lambda *each: sum(each), *parts)
+        value, (sizes, slopes, pairs) = jax.tree.map(lambda *values: sum(values), *parts)
         gradient = error * np.column_stack([sizes, np.vecmat(slopes, whiteners), pairs])
         return -value, -gradient.ravel()
 
     searched, other = (partial(loss, _batches(rng, cases, start)) for _ in range(2))
-    best, corr = at(_descend(searched, other, sum(part.size for part in first))), start.corr
+    best, corr = (
+        parameters_at(_descend(searched, other, sum(part.size for part in first))),
+        start.corr,
+    )
     if corr.size:
         roots = np.asarray(_roots(best.below, items))
         corr = (1 - RIDGE) * (roots @ roots.mT)[:, *np.triu_indices(items, 1)]

@@ -1,4 +1,4 @@
-"""The family's public model."""
+"""The public `ProbitMixture` model, and how it is bound to data or simulated."""
 
 from typing import Any, ClassVar
 
@@ -21,17 +21,30 @@ MOST_ITEMS, MOST_CORRELATIONS = 300, 20_000
 
 
 class ProbitMixture(MixtureKeys):
-    """Segments of subjects, each with a multivariate probit that uses its own choice of terms.
+    """A latent class multivariate probit for pick-any data, with variable selection.
+
+    Each subject belongs to one segment (latent class), and says yes to every item whose utility is
+    positive. Each segment has its own coefficients, its own subset of the terms, and its own
+    correlations between the items' errors (Kim, DeSarbo and Fong 2018). The model takes
+    `PickAnyData`.
 
     Args:
-        utility: A formula, such as "price + brand". It has an intercept unless it says "0 +".
-        segments: How many.
-        selection: Whether coefficients can be zero.
-        always: A formula of the terms that are never left out. It too has an intercept, unless
-            it says "0 +".
-        correlations: "full" for a matrix in each segment, or "identity" for independent items.
-        starts: How many random starts each chain searches from. With zero, there is no search.
+        utility: A formula, such as "price + brand". It has an intercept unless it starts with "0
+            +".
+        segments: The number of segments, from 1 to 100.
+        selection: Whether a segment can leave terms out, under a spike-and-slab prior.
+        always: A formula of the terms that are never left out. It includes the intercept, unless it
+            starts with "0 +".
+        correlations: "full" for a correlation matrix in each segment, or "identity" for items that
+            are independent within a segment.
+        starts: The number of random starts in each chain's search for its first coefficients. With
+            zero, there is no search.
         prior: A dict with any keys of a config's [prior] table.
+
+    Examples:
+        ```python
+        model = jc.ProbitMixture("price + quality", segments=2)
+        ```
     """
 
     kind: ClassVar[str] = "probit_mixture"
@@ -42,19 +55,19 @@ class ProbitMixture(MixtureKeys):
     }
 
     def _ignored_settings(self) -> list[str]:
-        always, found = Formula(self.always), []
+        always, messages = Formula(self.always), []
         # A lone "1" is the default, which says nothing of what the user meant.
         if always.intercept and always.terms and self.formula.intercept is False:
-            found.append(
+            messages.append(
                 '[model] always names the intercept, but the utility has none. Take the "1" out of '
                 'always, or the "0 +" out of the utility.'
             )
         if always.intercept is False and not self.selection and self.formula.intercept is not False:
-            found.append(
+            messages.append(
                 'The "0" in [model] always has no effect: with selection = false, the intercept is '
                 'in every segment. For a model without one, start the utility with "0 +".'
             )
-        return found
+        return messages
 
     def _refuse_oversize(self, data: PickAnyData) -> None:
         items, subjects = len(data.alternatives), len(data.subjects)
@@ -101,5 +114,27 @@ class ProbitMixture(MixtureKeys):
         )
 
     def simulate(self, **settings: Any) -> Simulation:
-        """Simulate a survey. See `SimulationSettings` for the keys."""
+        """Simulate a pick-any survey from this model, with standard normal regressors.
+
+        Args:
+            **settings: The keys of a config's [simulate] table, with defaults in brackets.
+                `subjects` (300) and `alternatives` (10) give the survey's size, and `sizes` lists
+                the segments' relative sizes (K, K - 1, ..., 1 for K segments). Coefficients are
+                normal with the sd `beta_sd` (1), and a selectable one is nonzero with the
+                probability `active` (0.5). `beta` replaces them: it is a dict by term, of one
+                number or a list over the segments. `correlations` is "identity", or random matrices
+                that are "shared" or "separate" (as the model has them). `shared_regressors` (False)
+                gives all subjects the same regressors, `missing` (0) is the probability that an
+                answer is blank, and `seed` (1) is the random seed.
+
+        Returns:
+            A `Simulation`. Its `data` are the `PickAnyData`, `truth` has the true parameters under
+            the names that a summary uses, and `latent` has each subject's segment and utilities.
+
+        Examples:
+            ```python
+            simulation = model.simulate(subjects=100, alternatives=4, beta={"price": [-1.0, 0.0]})
+            simulation.truth
+            ```
+        """
         return simulate.simulate(self, simulate.SimulationSettings(**settings))

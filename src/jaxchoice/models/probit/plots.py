@@ -25,11 +25,11 @@ def coefficients(table: pd.DataFrame, sizes: pd.Series) -> Figure:
     ticks(last.xaxis, sizes.index)
     last.set(xlabel="Segment")
     for axes, (segment, share) in zip(panels, shown.items(), strict=True):
-        own = table.loc[segment]
+        estimates = table.loc[segment]
         axes.axvline(0, color="lightgrey", zorder=0)
-        axes.hlines(position, own["q2.5"], own["q97.5"], alpha=0.5)
-        faces = np.where(own["selected"], "C0", "white")
-        axes.scatter(own["mean"], position, s=24, c=faces, edgecolors="C0", zorder=3)
+        axes.hlines(position, estimates["q2.5"], estimates["q97.5"], alpha=0.5)
+        faces = np.where(estimates["selected"], "C0", "white")
+        axes.scatter(estimates["mean"], position, s=24, c=faces, edgecolors="C0", zorder=3)
         axes.set(title=f"Segment {segment} ({share:.0%})", ylim=(len(terms) - 0.5, -0.5))
         if axes is not panels[0]:
             axes.sharex(panels[0])

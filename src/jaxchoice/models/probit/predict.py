@@ -97,18 +97,21 @@ _compiled = jax.jit(_log_probabilities, compiler_options=CPU_OPTIONS)
 def _joint(
     rng: np.random.Generator, cases: Cases, mixture: Mixture, nodes: np.ndarray, order: np.ndarray
 ) -> Float[np.ndarray, "2 segment subject"]:
-    """The log probability of each segment and the answers: without the last in order, and with."""
+    """The joint log probability of each segment and a subject's answers.
+
+    The first result leaves out the last item in `order`, and the second includes it.
+    """
     count, items = cases.signs.shape
     roots = np.linalg.cholesky(mixture.matrices(items)[:, order][:, :, order])
     batch = min(PATHS_AT_ONCE // len(nodes), 512)
     padded = np.arange(-(-count // batch) * batch).reshape(-1, batch) % count
-    signs, shifts, found = cases.signs[:, order], rng.random((count, items)), []
+    signs, shifts, by_segment = cases.signs[:, order], rng.random((count, items)), []
     for beta, root in zip(mixture.beta, roots, strict=True):
         means = np.broadcast_to((cases.x @ beta)[:, order], signs.shape)
-        parts = [_compiled(means[at], root, signs[at], nodes, shifts[at]) for at in padded]
-        found.append(np.hstack(parts)[:, :count])
+        parts = [_compiled(means[rows], root, signs[rows], nodes, shifts[rows]) for rows in padded]
+        by_segment.append(np.hstack(parts)[:, :count])
     with np.errstate(divide="ignore"):
-        return (np.stack(found, 1) + np.log(mixture.size)[:, None])[..., cases.pattern]
+        return (np.stack(by_segment, 1) + np.log(mixture.size)[:, None])[..., cases.pattern]
 
 
 def sobol_nodes(rng: np.random.Generator, count: int, items: int) -> Float[np.ndarray, "node item"]:
@@ -124,8 +127,8 @@ def log_likelihoods(
 ) -> Float[np.ndarray, "draw subject"]:
     """For some of the draws, the log probability of all of each subject's answers."""
     cases, count, items = Cases.of(x, signs), mixtures.nodes(LIKELIHOOD_NODES), signs.shape[1]
-    nodes, some = sobol_nodes(rng, count, items), mixtures.thinned(rng, cases.signs.size * count)
-    joint = (_joint(rng, cases, mixture, nodes, np.arange(items))[1] for mixture in some)
+    nodes, thinned = sobol_nodes(rng, count, items), mixtures.thinned(rng, cases.signs.size * count)
+    joint = (_joint(rng, cases, mixture, nodes, np.arange(items))[1] for mixture in thinned)
     return np.array([scipy.special.logsumexp(values, 0) for values in joint])
 
 
@@ -136,17 +139,17 @@ def given_the_others(
     wanted: Bool[np.ndarray, "subject item"],
     mixtures: Mixture,
 ) -> Float[np.ndarray, "subject item"]:
-    """The probability of a yes in each wanted cell, given the subject's other answers."""
-    items, count, questions = signs.shape[1], mixtures.nodes(RATIO_NODES), {}
+    """The probability of a yes for each wanted subject and item, given the other answers."""
+    items, count, cases_by_item = signs.shape[1], mixtures.nodes(RATIO_NODES), {}
     for item in np.flatnonzero(wanted.any(0)):
         asked = wanted[:, item]
         yes = np.where(np.arange(items) == item, np.int8(1), signs[asked])
-        questions[item] = Cases.of(x if len(x) == 1 or asked.all() else x[asked], yes)
-    steps = count * sum(cases.signs.size for cases in questions.values())
+        cases_by_item[item] = Cases.of(x if len(x) == 1 or asked.all() else x[asked], yes)
+    steps = count * sum(cases.signs.size for cases in cases_by_item.values())
     total, nodes, draws = np.zeros(signs.shape), sobol_nodes(rng, count, items), 0
     for mixture in mixtures.thinned(rng, steps):
         draws += 1
-        for item, cases in questions.items():
+        for item, cases in cases_by_item.items():
             order = np.append(np.delete(np.arange(items), item), item)
             others, both = scipy.special.logsumexp(_joint(rng, cases, mixture, nodes, order), 1)
             total[wanted[:, item], item] += np.exp(both - others)
@@ -192,8 +195,8 @@ class ProbitProbabilities(RandomUtility):
         return scipy.special.ndtr(self.utility[:, columns] + changes) * self.considered[:, columns]
 
     def jacobian(self, slopes: Table, together: bool) -> Float[np.ndarray, "alt changes"]:
-        own = self.weights @ (self._density * slopes)
-        return own[:, None] if together else np.diag(own)
+        own_derivatives = self.weights @ (self._density * slopes)
+        return own_derivatives[:, None] if together else np.diag(own_derivatives)
 
     def simulate(self, rng: np.random.Generator) -> Bool[np.ndarray, "unit alt"]:
         errors = rng.normal(size=self.utility.shape)

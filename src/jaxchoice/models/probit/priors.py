@@ -21,7 +21,7 @@ def _listed(terms: list[str] | None, names: list[str], key: str) -> Bool[np.ndar
 
 
 class ProbitPrior(Settings):
-    """In the data's own units. With no `slab_scale`, it follows each regressor's spread.
+    """The prior, in the data's own units. The default `slab_scale` follows each regressor's sd.
 
     Attributes:
         centred: The terms whose prior applies at the regressors' means, and not where they are

@@ -46,7 +46,7 @@ EMPTY_SHARE = 0.05
 
 @dataclass(frozen=True, eq=False)
 class MixtureProblem(BaseProblem):
-    """See `Problem`, `Scoring`, `Relabelling` and `Segmenting` in `jaxchoice.models.protocol`."""
+    """See `Problem`, `Scoring` and `Relabelling` in `models.protocol`, and `results.Segmenting`."""
 
     model: MixtureKeys
     source: PickAnyData
@@ -105,8 +105,8 @@ class MixtureProblem(BaseProblem):
         if self.model.segments > 1 or self.selectable.any():
             raise no_density(
                 self.model.kind,
-                "selection makes it a sum over every subset of the terms, and several segments give "
-                "it a mode for each way of labelling them",
+                "selection makes it a sum over every subset of the terms, and several segments "
+                "give it a mode for each way of labelling them",
                 "Set segments = 1 and selection = false. ",
             )
         sampler, _ = self.start("default", 0, np.random.default_rng(0))
@@ -174,10 +174,10 @@ class MixtureProblem(BaseProblem):
     def predict(self, draws: xr.Dataset, data: Data, seed: int) -> pd.DataFrame:
         data, rng = require(PickAnyData, data), np.random.default_rng(seed)
         new, whole, item = self._beside_the_fitted(data)
-        found = predict.given_the_others(
+        probabilities = predict.given_the_others(
             rng, whole.regressors(), whole.signs, new.present, Mixture.of(draws)
         )
-        return data.keys().assign(probability=found[data.subject, item])
+        return data.keys().assign(probability=probabilities[data.subject, item])
 
     def log_predictive(
         self, draws: xr.Dataset, data: PickAnyData, seed: int
@@ -225,7 +225,8 @@ class MixtureProblem(BaseProblem):
         )
         coding, known = self.design.coding, places(data.subjects, self.source.subjects)
         designs = [
-            own.dense(lambda new: self.model.design(new, coding).matrix) for own in scenarios
+            scenario.dense(lambda new: self.model.design(new, coding).matrix)
+            for scenario in scenarios
         ]
         for mixture, members in zip(
             map(Mixture, *mixtures), pooled(draws["membership"]), strict=True
@@ -233,10 +234,10 @@ class MixtureProblem(BaseProblem):
             fresh = rng.choice(mixture.size.size, known.size, p=mixture.size / mixture.size.sum())
             segment = np.where(known < 0, fresh, members[known] - 1)
             beta, matrices = mixture.beta[segment], mixture.matrices(len(self.source.alternatives))
-            rest = dict(zip(self.design.names, beta.T, strict=True)), segment, matrices
+            other_fields = dict(zip(self.design.names, beta.T, strict=True)), segment, matrices
             yield [
-                ProbitProbabilities(np.matvec(x, beta), own.available, *rest)
-                for x, own in zip(designs, scenarios, strict=True)
+                ProbitProbabilities(np.matvec(x, beta), scenario.available, *other_fields)
+                for x, scenario in zip(designs, scenarios, strict=True)
             ]
 
     def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -259,5 +260,10 @@ class MixtureProblem(BaseProblem):
             loadings: np.ndarray = rng.normal(size=(segments, items, items + 1))
             if self.model.prior.correlations == "marginally_uniform":
                 loadings = np.linalg.pinv(loadings).mT
-            values["corr"] = np.array([spreads_and_correlations(own)["corr"] for own in loadings])
+            values["corr"] = np.array(
+                [
+                    spreads_and_correlations(segment_loadings)["corr"]
+                    for segment_loadings in loadings
+                ]
+            )
         return values

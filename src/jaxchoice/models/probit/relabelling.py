@@ -29,7 +29,8 @@ def match_labels(
             member = eye[allocation]
             new[:] = linear_sum_assignment(member.T @ reference, maximize=True)[1]
             total += member @ eye[new]
-        # Without a change of chance size, more rounds would only chase empty segments' labels.
+        # Stop once almost no draw's labels change, since further rounds would only permute empty
+        # segments.
         if (labels != before).any(1).mean() < 0.001:
             break
         reference = total

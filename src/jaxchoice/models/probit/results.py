@@ -56,7 +56,17 @@ class Maximising(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Segments:
-    """Get one from `Fit.segments`. Segments are numbered from the largest."""
+    """What a `ProbitMixture` fit says about its segments. Get it as `fit.segments`.
+
+    Segments are numbered from 1, in order of decreasing size.
+
+    Examples:
+        ```python
+        model = jc.ProbitMixture("price + quality", segments=2)
+        data = model.simulate(subjects=100, alternatives=4).data
+        fit = jc.sample(model, data)
+        ```
+    """
 
     _problem: Segmenting
     _posterior: xr.Dataset
@@ -67,12 +77,25 @@ class Segments:
         return self._posterior.get_index("segment")
 
     def sizes(self) -> pd.DataFrame:
-        """Each segment's share of the population: mean, sd and 95% interval."""
+        """Each segment's share of the population.
+
+        Returns:
+            A table with a row for each segment, and the columns `mean`, `sd`, `q2.5` and `q97.5`.
+
+        Examples:
+            ```python
+            fit.segments.sizes()
+            ```
+        """
         sizes = pooled(self._posterior["size"]) if len(self._labels) > 1 else np.ones((1, 1))
         return intervals(sizes, self._labels)
 
     def _included(self) -> Bool[np.ndarray, "sample segment term"]:
-        """A term that is left out at the regressors' means need not be zero at their origin."""
+        """Whether each draw includes each term in each segment.
+
+        A coefficient alone does not show this. A term that is left out has no effect at the
+        regressors' means, but its coefficient is reported where they are zero.
+        """
         beta = self._posterior["beta"]
         if "inclusion" not in self._posterior:
             return pooled(beta) != 0
@@ -80,10 +103,19 @@ class Segments:
         return pooled(inclusion.reindex(term=beta["term"], fill_value=1)) != 0
 
     def coefficients(self) -> pd.DataFrame:
-        """Each segment's coefficients, and the evidence for each term.
+        """Each segment's coefficients, and the evidence that it uses each term.
 
-        `odds_ratio` is the posterior odds of inclusion over the prior odds, and a term is
-        `selected` if that is over 20. It is NaN for a term that is always included.
+        Returns:
+            A table with a row for each segment and term. The columns `mean`, `sd`, `q2.5` and
+            `q97.5` summarise all draws, including those that leave the term out. `inclusion` is the
+            posterior probability that the segment uses the term. `odds_ratio` is the posterior odds
+            of that over the prior odds, or NaN for a term that is always included. `selected` is
+            true if that ratio is over 20, or the term is always included.
+
+        Examples:
+            ```python
+            fit.segments.coefficients().loc[1]
+            ```
         """
         beta = self._posterior["beta"]
         index = pd.MultiIndex.from_product([self._labels, beta.get_index("term")])
@@ -95,20 +127,38 @@ class Segments:
         return table.assign(odds_ratio=odds, selected=~(odds <= ODDS_CUT_OFF))
 
     def likeliest_terms(self) -> pd.DataFrame:
-        """The set of terms that each segment uses most often, as a row of flags. BIC counts these.
+        """The set of terms that each segment uses in the most draws. BIC counts these terms.
 
-        Of two terms that can stand in for each other, neither may be `selected`, but one is here.
+        This can differ from the `selected` column of `coefficients`. If two terms can stand in for
+        each other, it may be that neither is selected, although the likeliest set has one.
+
+        Returns:
+            A table of booleans, with a row for each segment and a column for each term.
+
+        Examples:
+            ```python
+            fit.segments.likeliest_terms()
+            ```
         """
         rows = []
         for included in self._included().swapaxes(0, 1):
-            sets, visits = np.unique(included, axis=0, return_counts=True)
+            sets, frequencies = np.unique(included, axis=0, return_counts=True)
             # Among many terms, no set may come up twice. The most typical one then wins.
             distance = np.abs(sets - included.mean(0)).sum(1)
-            rows.append(sets[np.lexsort((distance, -visits))[0]])
+            rows.append(sets[np.lexsort((distance, -frequencies))[0]])
         return pd.DataFrame(rows, self._labels, self._posterior.get_index("term"))
 
     def membership(self) -> pd.DataFrame:
-        """The probability that each subject is in each segment."""
+        """The posterior probability that each subject is in each segment.
+
+        Returns:
+            A table with a row for each subject and a column for each segment. Rows sum to one.
+
+        Examples:
+            ```python
+            likeliest_segment = fit.segments.membership().idxmax(axis=1)
+            ```
+        """
         draws = pooled(self._detailed["membership"])
         shares = np.column_stack([(draws == label).mean(0) for label in self._labels])
         return pd.DataFrame(shares, self._problem.data.subjects.rename("subject"), self._labels)
@@ -121,17 +171,52 @@ class Segments:
         return totals.set_axis(data.alternatives.rename("alternative"))
 
     def choice_shares(self) -> pd.DataFrame:
-        """How those who said yes to each item divide among the segments. Rows sum to one."""
+        """How the subjects who said yes to each item divide among the segments.
+
+        Returns:
+            A table with a row for each item and a column for each segment. Rows sum to one, or are
+            NaN for an item to which nobody said yes.
+
+        Examples:
+            ```python
+            fit.segments.choice_shares()
+            ```
+        """
         yeses = self._expected(self._problem.data.signs > 0)
         return yeses.div(yeses.sum(axis=1), axis=0)
 
     def choice_rates(self) -> pd.DataFrame:
-        """The share of each segment's answers on each item that are yes."""
+        """How often each segment says yes to each item.
+
+        Returns:
+            A table with a row for each item and a column for each segment. It holds the share of
+            the answers that are yes, with subjects weighted by their membership probabilities.
+
+        Examples:
+            ```python
+            fit.segments.choice_rates()
+            ```
+        """
         signs = self._problem.data.signs
         return self._expected(signs > 0) / self._expected(signs != 0)
 
     def correlations(self, segment: int = 1) -> pd.DataFrame:
-        """The posterior mean of the correlations between the items' errors in one segment."""
+        """The posterior mean of the correlations between the items' errors in one segment.
+
+        Args:
+            segment: The segment's number, where 1 is the largest.
+
+        Returns:
+            A symmetric table with a row and a column for each item.
+
+        Raises:
+            InputError: If the model has `correlations="identity"`.
+
+        Examples:
+            ```python
+            fit.segments.correlations(2)
+            ```
+        """
         if "corr" not in self._posterior:
             raise InputError('This model\'s items are independent. Set correlations = "full".')
         draws = self._posterior["corr"].isel(segment=place(segment, self._labels, "a segment"))
@@ -139,9 +224,22 @@ class Segments:
         return pd.DataFrame(symmetric(pooled(draws).mean(0), len(items)), items, items)
 
     def correlation_map(self, segment: int = 1) -> pd.DataFrame:
-        """Items as points in a plane, near each other where their errors are correlated.
+        """Place the items in a plane, so that those with correlated errors lie close together.
 
-        This is classical scaling of the distances √(2 - 2r).
+        This is classical multidimensional scaling of the distances √(2 - 2r), where r is the
+        posterior mean correlation.
+
+        Args:
+            segment: The segment's number, where 1 is the largest.
+
+        Returns:
+            A table with a row for each item, and its coordinates in the columns `first` and
+            `second`.
+
+        Examples:
+            ```python
+            fit.segments.correlation_map(1)
+            ```
         """
         matrix = self.correlations(segment)
         centring = np.eye(len(matrix)) - 1 / len(matrix)
@@ -151,10 +249,24 @@ class Segments:
         return pd.DataFrame(points, matrix.index.rename("alternative"), ["first", "second"])
 
     def criteria(self, *, seed: int = 1) -> pd.Series:
-        """DIC and BIC, from the likelihood of the answers alone. Smaller is better.
+        """DIC and BIC, for choosing the number of segments. Smaller is better.
 
-        DIC is the third of Celeux et al. (2006), which needs no labels. For BIC, the model with
-        the `likeliest_terms` is refitted by maximum likelihood, from the posterior mean.
+        Both use the likelihood of the answers, with segments and utilities integrated out. DIC is
+        the third of Celeux et al. (2006), which does not depend on the segments' labels. For BIC,
+        the model with the `likeliest_terms` is refitted by maximum likelihood, starting from the
+        posterior mean.
+
+        Args:
+            seed: The seed for simulating the likelihood by GHK.
+
+        Returns:
+            A series with `dic` and its `effective_parameters`, and with `bic`, its number of
+            `parameters` and the maximised `log_likelihood`.
+
+        Examples:
+            ```python
+            fit.segments.criteria()[["dic", "bic"]]
+            ```
         """
         kept = self.likeliest_terms().to_numpy()
         with working_on():
@@ -177,11 +289,24 @@ class Segments:
         return pd.Series(values, dtype=float)
 
     def hit_rates(self, data: PickAnyData | None = None, *, seed: int = 1) -> pd.DataFrame:
-        """How often the likelier answer was the one given, and Jaccard's index of the yeses.
+        """How well the fit predicts the answers, if a probability over a half predicts a yes.
 
-        "in sample" predicts the fitted answers from the subject's segment, which those answers
-        helped to find. "item left out" predicts each answer in `data` (default: the fit's) as
-        `Fit.predict` does, from the subject's other answers.
+        Args:
+            data: The answers to predict for the row "item left out". The default is the fitted
+                data.
+            seed: The seed for simulating the probabilities by GHK.
+
+        Returns:
+            A table with two rows. "in sample" predicts the fitted answers from each subject's
+            segment, which those same answers helped to find. "item left out" predicts each answer
+            in `data` from the subject's other answers, as `Fit.predict` does. The column `hit_rate`
+            is the share of correct predictions. `jaccard` is the number of yeses that were both
+            predicted and given, over the number that were either.
+
+        Examples:
+            ```python
+            fit.segments.hit_rates()
+            ```
         """
         fitted = self._problem.data
         data = fitted if data is None else require(PickAnyData, data)
@@ -195,24 +320,63 @@ class Segments:
         return pd.DataFrame(rows).T
 
     def in_sample(self) -> pd.DataFrame:
-        """Each fitted row's probability of a yes, from its regressors and its subject's segment."""
+        """The probability of a yes in each fitted row, given its regressors and subject's segment.
+
+        Returns:
+            A table with a row for each row of the fitted data. It has the columns that identify
+            that row, and the posterior mean `probability`.
+
+        Examples:
+            ```python
+            fit.segments.in_sample().head()
+            ```
+        """
         probability = self._problem.within_segments(self._detailed)
         return self._problem.data.keys().assign(probability=probability)
 
     def plot_coefficients(self) -> "Figure":
-        """Each segment's coefficients, beside each term's probability of inclusion."""
+        """Plot the segments' coefficients, and each term's probability of inclusion.
+
+        Returns:
+            A Matplotlib figure with a panel of 95% intervals for each of the six largest segments,
+            and a heat map of the inclusion probabilities.
+
+        Examples:
+            ```python
+            figure = fit.segments.plot_coefficients()
+            ```
+        """
         from jaxchoice.models.probit import plots
 
         return plots.coefficients(self.coefficients(), self.sizes()["mean"])
 
     def plot_choices(self) -> "Figure":
-        """What each segment says yes to, and how sure the memberships are."""
+        """Plot what each segment says yes to, and how certain the memberships are.
+
+        Returns:
+            A Matplotlib figure with panels for `choice_rates`, `choice_shares` and `membership`.
+
+        Examples:
+            ```python
+            figure = fit.segments.plot_choices()
+            ```
+        """
         from jaxchoice.models.probit import plots
 
         return plots.choices(self.choice_rates(), self.choice_shares(), self.membership())
 
     def plot_correlations(self) -> "Figure":
-        """Each segment's correlations, beside their map."""
+        """Plot the correlations between the items' errors in each segment.
+
+        Returns:
+            A Matplotlib figure with a row for each of the six largest segments, which shows its
+            `correlations` beside its `correlation_map`.
+
+        Examples:
+            ```python
+            figure = fit.segments.plot_correlations()
+            ```
+        """
         from jaxchoice.models.probit import plots
 
         return plots.correlations(
@@ -230,11 +394,20 @@ def hits(data: PickAnyData, probability: Float[np.ndarray, " row"]) -> pd.Series
 
 
 class MixtureResults(FamilyResults[Segmenting]):
-    """The results of `ProbitMixture`."""
+    """The results that only a `ProbitMixture` fit has.
+
+    Examples:
+        ```python
+        model = jc.ProbitMixture("price + quality", segments=2)
+        data = model.simulate(subjects=100, alternatives=4).data
+        fit = jc.sample(model, data)
+        fit.segments.sizes()
+        ```
+    """
 
     @property
     def segments(self) -> Segments:
-        """A mixture's coefficients, memberships, correlations, criteria and their plots."""
+        """The segments' sizes, coefficients, memberships and plots. See `Segments`."""
         return Segments(self.problem, self.fit.posterior, self.draws)
 
     def figures(self) -> "dict[str, Figure]":
@@ -248,8 +421,10 @@ class MixtureResults(FamilyResults[Segmenting]):
 
     def criteria(self, seed: int) -> dict[str, Criterion]:
         values = self.segments.criteria(seed=seed)
-        own = {name: Criterion(values[name], lower_is_better=True) for name in ("dic", "bic")}
-        return own | super().criteria(seed)
+        information_criteria = {
+            name: Criterion(values[name], lower_is_better=True) for name in ("dic", "bic")
+        }
+        return information_criteria | super().criteria(seed)
 
     def subject_log_likelihoods(self, seed: int) -> Float[np.ndarray, "draw subject"]:
         return self.problem.log_likelihoods(self.draws, seed)

@@ -42,9 +42,11 @@ class MixtureSampler(eqx.Module):
     def locate(
         self, states: list[State], rng: np.random.Generator, spread: Spread
     ) -> tuple[Self, list[State]]:
-        def start(own: np.random.Generator) -> State:
-            beta = starting.search(own, self.answers, self.prior, len(states[0].beta), self.starts)
-            return starting.first_state(own, self.answers, self.prior, self.correlated, beta)
+        def start(chain_rng: np.random.Generator) -> State:
+            beta = starting.search(
+                chain_rng, self.answers, self.prior, len(states[0].beta), self.starts
+            )
+            return starting.first_state(chain_rng, self.answers, self.prior, self.correlated, beta)
 
         return self, spread(start, rng.spawn(len(states))) if self.starts else states
 
@@ -69,7 +71,7 @@ class MixtureSampler(eqx.Module):
     def move_segments(
         self, key: PRNGKeyArray, state: State, inverse_roots: Float[Array, "segment item item"]
     ) -> tuple[State, Float[Array, "segment item item"], dict[str, Array]]:
-        """The new state, its correlations' inverse roots, and any acceptance probabilities."""
+        """The new state, its correlations' inverse Cholesky factors, and any acceptance rates."""
         state, acceptance = self.move_uncentred(key, state, inverse_roots, self.steps)
         return state, inverse_root(state.roots @ state.roots.mT), {"joint": acceptance}
 

@@ -20,7 +20,7 @@ MOST_ROWS = 10**7
 
 
 class SimulationSettings(Settings):
-    """The keys of a config's [simulate] table."""
+    """The keys of a config's [simulate] table. `ProbitMixture.simulate` describes them."""
 
     section: ClassVar[str] = "simulate"
 
@@ -58,7 +58,7 @@ def _per_segment(values: float | list[float], segments: int, key: str) -> np.nda
 
 
 def simulate(model: MixtureKeys, settings: SimulationSettings) -> Simulation:
-    """Regressors are standard normal, and correlation matrices uniform."""
+    """Simulate a survey, with standard normal regressors and uniform correlation matrices."""
     rng, segments, items = (
         np.random.default_rng(settings.seed),
         model.segments,
@@ -87,8 +87,8 @@ def simulate(model: MixtureKeys, settings: SimulationSettings) -> Simulation:
     noise = rng.normal(size=(settings.subjects, items + 1))
     utilities = np.zeros((settings.subjects, items))
     for k in range(segments):
-        every = (design.matrix @ beta[k]).reshape(utilities.shape) + noise @ loadings[k].T
-        utilities[segment == k] = every[segment == k]
+        in_segment = (design.matrix @ beta[k]).reshape(utilities.shape) + noise @ loadings[k].T
+        utilities[segment == k] = in_segment[segment == k]
     signs = np.where(utilities > 0, 1, -1) * (rng.random(utilities.shape) >= settings.missing)
     data = replace(data, signs=signs.ravel().astype("int8"))
 

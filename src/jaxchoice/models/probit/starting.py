@@ -1,4 +1,7 @@
-"""First states. Each chain searches, since it may never part two segments that start merged."""
+"""Each chain's first state.
+
+Each chain searches for its own start, since MCMC may never separate two segments that start merged.
+"""
 
 import numpy as np
 import scipy.special
@@ -37,7 +40,7 @@ def _climb(
         misses = scipy.special.expit(-_utilities(answers, beta))
         pulls = weights[:, None] * answers.signs * misses
         curvatures = flat(np.abs(pulls) * (1 - misses))
-        hessians = np.stack([(x * own) @ x.T for own in curvatures]) + np.diag(ridge)
+        hessians = np.stack([(x * curvature) @ x.T for curvature in curvatures]) + np.diag(ridge)
         step = np.linalg.solve(hessians, (flat(pulls) @ x.T - ridge * beta)[..., None])[..., 0]
         # Newton overshoots where a segment has just gained members that it explains badly.
         reach = np.sqrt(((step @ x) ** 2).mean(1) / (1 + ((beta @ x) ** 2).mean(1)))
@@ -50,15 +53,17 @@ def _climb(
 def search(
     rng: np.random.Generator, answers: Answers, prior: MixturePrior, segments: int, starts: int
 ) -> Float[np.ndarray, "segment term"]:
-    """Rough coefficients, from the best of some random starts on a sample of the subjects."""
-    some = rng.permutation(answers.signs.shape[1])[:SEARCHED_SUBJECTS]
-    x, signs = answers.x if answers.shared else answers.x[some], answers.signs[:, some]
+    """Approximate coefficients, from the best of several starts on a sample of the subjects."""
+    subjects = rng.permutation(answers.signs.shape[1])[:SEARCHED_SUBJECTS]
+    x, signs = answers.x if answers.shared else answers.x[subjects], answers.signs[:, subjects]
     # Single precision is twice as fast, and unit columns keep it safe in any units.
     size = np.sqrt(np.mean(x**2, (0, 1))) + 1e-6 / np.sqrt(prior.slab_scale)
     sample = on_host(Answers, *(np.asarray(a, "f4") for a in (x / size, signs)))
     ridge = 0.01 + 0.1 * prior.slab_shape / (prior.slab_scale * size**2)
     climbs = (
-        _climb(sample, np.asarray(ridge), rng.dirichlet([0.5] * segments, some.size).T.astype("f4"))
+        _climb(
+            sample, np.asarray(ridge), rng.dirichlet([0.5] * segments, subjects.size).T.astype("f4")
+        )
         for _ in range(starts if segments > 1 else 1)
     )
     return max(climbs, key=lambda climb: climb[0])[1] / size / LOGIT_SCALE
@@ -82,7 +87,7 @@ def first_state(
     matrices = np.tile(np.eye(items), (segments, 1, 1))
     if correlated:
         normals = rng.normal(size=(segments, items, 2 * items))
-        matrices = np.stack([np.corrcoef(own) for own in normals])
+        matrices = np.stack([np.corrcoef(segment_normals) for segment_normals in normals])
     tuning = on_host(
         Tuning,
         np.tile(np.diag(items * size**2), (segments, 1, 1)),

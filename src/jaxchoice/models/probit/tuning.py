@@ -8,7 +8,8 @@ from jaxtyping import Float
 from jaxchoice.models.probit.state import Answers, State, Tuning
 from jaxchoice.random.tails import UNBOUNDED
 
-# Enough members to measure a segment, as a number of members times items squared.
+# A segment's information is measured on a sample of its members, whose size times the square of the
+# number of items is about this at most.
 MOST_CELLS = 400_000
 
 
@@ -37,9 +38,9 @@ def _information(
         of_shocks[item] = -follows[item, :, None] * of_bounds[item]
     scaled = (np.sqrt(curvature.clip(0))[..., None] * of_bounds).swapaxes(0, 1)
     in_beta, members = (scaled @ x).reshape(-1, beta.size), signs.shape[1]
-    own = (scaled**2).sum(1).T
-    in_scale = (own * (root.diagonal()[:, None] * bounds) ** 2).mean(1)
-    return in_beta.T @ in_beta / members, own.mean(1), in_scale
+    in_means = (scaled**2).sum(1).T
+    in_scale = (in_means * (root.diagonal()[:, None] * bounds) ** 2).mean(1)
+    return in_beta.T @ in_beta / members, in_means.mean(1), in_scale
 
 
 def retune(answers: Answers, state: State, memory: float) -> Tuning:
@@ -51,9 +52,9 @@ def retune(answers: Answers, state: State, memory: float) -> Tuning:
         members = members[:: -(-members.size // most)]
         x = np.asarray(answers.x if answers.shared else answers.x[members])
         arrays = answers.signs[:, members], state.latents[:, members]
-        found = _information(
+        information = _information(
             x, *map(np.asarray, (*arrays, state.beta[segment], state.roots[segment]))
         )
-        for field, value in zip(fields, found, strict=False):
+        for field, value in zip(fields, information, strict=False):
             field[segment] = value + memory * (field[segment] - value)
     return Tuning._make(fields)

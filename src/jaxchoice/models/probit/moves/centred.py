@@ -1,4 +1,7 @@
-"""Moves given the latent utilities. They mix well where answers say nearly as much as those do."""
+"""Moves given the latent utilities.
+
+They mix well where the answers are nearly as informative as the utilities would be.
+"""
 
 from functools import partial
 

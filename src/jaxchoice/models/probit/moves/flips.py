@@ -1,6 +1,6 @@
 """Reversible jumps that add or drop a term, given the GHK uniforms."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +55,10 @@ class _Flips(NamedTuple):
         return beta.at[term].set(value), self.table.flip(term)
 
     def log_flow(self, other: "_Flips", term: Array) -> Array:
-        """The density of being here and proposing the other. Each side omits the same √2π."""
+        """The log density of being in this state and proposing the `other`.
+
+        The forward and reverse moves omit the same factor of √2π.
+        """
         precision = self.precisions[term]
         birth = (jnp.log(precision) - precision * (other.beta[term] - self.modes[term]) ** 2) / 2
         choice = jax.nn.log_softmax(self.log_appeal)[term]
@@ -65,26 +68,31 @@ class _Flips(NamedTuple):
 def flip_terms(
     key: PRNGKeyArray, answers: Answers, slab: Slab, state: State, paths: Paths
 ) -> tuple[State, Paths]:
-    """Reversible jumps that add or drop a term, picked for its promise (Zanella 2020)."""
+    """Reversible jumps that add or drop a term, picked by an informed proposal (Zanella 2020)."""
     member, signs, segments = state.member, answers.signs, len(state.beta)
-    rough, rough_roots = single((answers, state.roots))
+    answers_float32, roots_float32 = single((answers, state.roots))
 
     def survey(beta: Array, tables: Table) -> tuple[_Flips, Path]:
         path = ghk.trace(answers.means(beta, member), state.roots, member, signs, paths.uniforms)
-        pulls = ghk.gradients(single(path), rough_roots, member, rough.signs)[0]
-        value, gradient = by_segment(member, path.log_weights), rough.gather(pulls, member)
+        pulls = ghk.gradients(single(path), roots_float32, member, answers_float32.signs)[0]
+        value, gradient = (
+            by_segment(member, path.log_weights),
+            answers_float32.gather(pulls, member),
+        )
         return jax.vmap(_Flips.at, (None, 0, 0, 0, 0))(slab, beta, tables, value, gradient), path
 
-    def jump(carry: tuple[_Flips, Path], turn: tuple[Array, ...]) -> tuple[Any, None]:
-        (here, path), (first, pick, normal, level) = carry, turn
-        term = pick_index(here.log_appeal, pick)
-        proposal = jax.vmap(_Flips.propose)(here, term, normal)
-        there, new = survey(*where_units(first, (here.beta, here.table), proposal))
+    def jump(
+        carry: tuple[_Flips, Path], turn: tuple[Array, ...]
+    ) -> tuple[tuple[_Flips, Path], None]:
+        (current, path), (first, pick, normal, level) = carry, turn
+        term = pick_index(current.log_appeal, pick)
+        proposal = jax.vmap(_Flips.propose)(current, term, normal)
+        proposed, new = survey(*where_units(first, (current.beta, current.table), proposal))
         flow = jax.vmap(_Flips.log_flow)
-        ratio = flow(there, here, term) - flow(here, there, term)
+        ratio = flow(proposed, current, term) - flow(current, proposed, term)
         accepted = first | (level < acceptance_probability(ratio))
         return (
-            where_units(accepted, there, here),
+            where_units(accepted, proposed, current),
             where_members(accepted, member, new, path),
         ), None
 

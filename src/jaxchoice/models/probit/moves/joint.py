@@ -1,6 +1,7 @@
 """One HMC move of each segment's coefficients, correlations and GHK uniforms together."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +45,7 @@ class Position(NamedTuple):
     logits: Float[Array, "item subject"]  # of the uniforms
 
 
-def _with_diagonal(function: Any, triangles: Array) -> Array:
+def _with_diagonal(function: Callable[[Array], Array], triangles: Array) -> Array:
     eye = np.eye(triangles.shape[1], dtype=bool)
     return jnp.where(eye, function(triangles.diagonal(0, 1, 2))[..., None], jnp.tril(triangles))
 
@@ -87,8 +88,8 @@ def move_jointly(
     strides = jax.tree.map(
         jnp.multiply, Position(*sizes), _scales(state, correlated, uniform_margins)
     )
-    # Only the energy must be exact, and forces in single precision take about half the time.
-    rough = single(answers)
+    # Only the energy must be exact, and gradients in single precision take about half the time.
+    answers_float32 = single(answers)
 
     def beta_at(position: Position) -> Array:
         return state.beta + jnp.einsum("kp,kpq->kq", position.beta, whiteners)
@@ -104,19 +105,21 @@ def move_jointly(
 
     def gradient_at(position: Position) -> Position:
         beta, (roots, pull_back) = beta_at(position), jax.vjp(roots_at, position.triangles)
-        uniforms, path = follow(rough, *single((beta, roots, position.logits)))
-        means, rows, logs = ghk.gradients(path, single(roots), member, rough.signs)
-        beta = rough.gather(means, member) - beta / state.slab_variance
-        prior = jax.grad(lambda at: triangle_log_prior(at).sum())(position.triangles)
+        uniforms, path = follow(answers_float32, *single((beta, roots, position.logits)))
+        means, rows, logs = ghk.gradients(path, single(roots), member, answers_float32.signs)
+        beta = answers_float32.gather(means, member) - beta / state.slab_variance
+        prior = jax.grad(lambda coordinates: triangle_log_prior(coordinates).sum())(
+            position.triangles
+        )
         logits = ((1 + logs) * (1 - uniforms) - uniforms).astype(dtype)
         rows = rows.astype(dtype)
         if uniform_margins:
             rows += 2 * jax.vmap(margins_gradient)(inverse_root(roots @ roots.mT)) @ roots
         return Position(jnp.matvec(whiteners, beta), pull_back(rows)[0] + prior, logits)
 
-    def energy(position: Position, momentum: Position, at: Paths) -> Array:
-        logits = momentum.logits**2 / 2 - log(at.uniforms * (1 - at.uniforms))
-        total = by_segment(member, (logits - log_cdf(at.path.bounds)).sum(0))
+    def energy(position: Position, momentum: Position, traced: Paths) -> Array:
+        logits = momentum.logits**2 / 2 - log(traced.uniforms * (1 - traced.uniforms))
+        total = by_segment(member, (logits - log_cdf(traced.path.bounds)).sum(0))
         total += (momentum.beta**2 + beta_at(position) ** 2 / state.slab_variance).sum(1) / 2
         if uniform_margins:
             roots = roots_at(position.triangles)

@@ -4,11 +4,11 @@ Given the utilities, the parameters are known far better than the answers know t
 where answers are predictable or rare. Given the uniforms, a subject's likelihood is its GHK weight.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxchoice.kernels import ghk
 from jaxchoice.kernels.ghk import Path, own
@@ -29,7 +29,7 @@ def by_segment(member: Bool[Array, "segment subject"], values: Array) -> Array:
     return jnp.where(member, values, 0).sum(1)
 
 
-def where_members(accepted: Array, member: Array, new: Any, old: Any) -> Any:
+def where_members(accepted: Array, member: Array, new: PyTree, old: PyTree) -> PyTree:
     """`new` for the members of the segments that accepted, and `old` for the rest."""
     return where_all((accepted[:, None] & member).any(0), new, old)
 
