@@ -1,4 +1,4 @@
-"""What a Dirichlet process's concentration says of the number of clusters (Nibbering, A.1, A.2)."""
+"""How a Dirichlet process's concentration sets the number of clusters (Nibbering, A.1, A.2)."""
 
 from numbers import Integral
 
@@ -24,7 +24,22 @@ def _log_stirling(units: int) -> Float[np.ndarray, " units"]:
 
 
 def concentration_for(clusters: int, units: int) -> float:
-    """The middle of the concentrations under which `clusters` is the likeliest number."""
+    """The Dirichlet-process concentration whose prior mode is `clusters`.
+
+    A range of values has that mode, and this returns its midpoint.
+
+    Args:
+        clusters: The number of clusters that should be likeliest, from 1 to `units - 1`.
+        units: The number of outcomes or levels that are clustered, up to 10,000.
+
+    Returns:
+        The concentration.
+
+    Examples:
+        ```python
+        jc.concentration_for(15, 49)  # 7.15
+        ```
+    """
     ratios = np.exp(-np.diff(_log_stirling(units), prepend=0))
     if not isinstance(clusters, Integral) or not 1 <= clusters < units:
         raise InputError(
@@ -41,9 +56,20 @@ def _require_positive(**values: float) -> None:
 
 
 def cluster_count_prior(units: int, concentration: float, rate: float | None = None) -> pd.Series:
-    """The prior probability of each number of clusters, with no truncation.
+    """The prior distribution of the number of clusters under an untruncated Dirichlet process.
 
-    With a `rate`, the concentration is gamma with that rate, and `concentration` is its mean.
+    Args:
+        units: The number of outcomes or levels that are clustered, up to 10,000.
+        concentration: The concentration, or its prior mean if there is a `rate`.
+        rate: The rate of a gamma prior on the concentration. By default the concentration is fixed.
+
+    Returns:
+        A series of probabilities, indexed by the number of clusters from 1 to `units`.
+
+    Examples:
+        ```python
+        jc.cluster_count_prior(49, 7.15, rate=20).idxmax()
+        ```
     """
     _require_positive(concentration=concentration, rate=1 if rate is None else rate)
     values, logs = np.array([concentration]), _log_stirling(units)
@@ -56,7 +82,23 @@ def cluster_count_prior(units: int, concentration: float, rate: float | None = N
 
 
 def truncation_error(concentration: float, capacity: int) -> tuple[float, float]:
-    """The mean and sd of the weight that the last of `capacity` clusters takes over."""
+    """How much prior weight is left for the last cluster of a truncated Dirichlet process.
+
+    The last cluster takes the weight of all later ones too, so a truncation level is high enough if
+    this weight is small.
+
+    Args:
+        concentration: The Dirichlet process's concentration.
+        capacity: The truncation level, which is the most clusters that there can be.
+
+    Returns:
+        The prior mean and standard deviation of the last cluster's weight.
+
+    Examples:
+        ```python
+        mean, sd = jc.truncation_error(7.15, 40)
+        ```
+    """
     _require_positive(concentration=concentration, capacity=capacity)
     mean, square = ((concentration / (concentration + k)) ** (capacity - 1) for k in (1, 2))
     return mean, max(square - mean**2, 0) ** 0.5

@@ -1,16 +1,16 @@
-"""The likelihood, at a cost of cases times occupied clusters.
+"""The clustered logit's likelihood, at a cost of cases times occupied clusters.
 
 Outcome 0 is the base and level 0 the reference. Cases are sorted by level into equal blocks, so
 that a level's effect is a broadcast, and a sum over its cases needs no scatter.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxchoice._xla.fast_log import log
 from jaxchoice.kernels.reversible_jump import occupied
@@ -51,7 +51,20 @@ class Cases(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    """The first constant, the first row of both tables and the first column of effects are zero."""
+    """The clustered logit's coefficients, and the clusters that share them.
+
+    Outcome 0 is the base and level 0 is the reference, and both are in cluster 0 of their side. The
+    model is identified by zeros in the first constant, the first row of `slopes` and of `effects`,
+    and the first column of `effects`.
+
+    Attributes:
+        constants: Each outcome's alternative-specific constant.
+        slopes: The controls' coefficients, with a row for each cluster of outcomes.
+        effects: The categorical variable's effects, with a row for each cluster of outcomes and a
+            column for each cluster of levels.
+        outcome_labels: The cluster of each outcome.
+        level_labels: The cluster of each level.
+    """
 
     constants: Float[Array, " outcome"]
     slopes: Float[Array, "cluster control"]
@@ -61,17 +74,28 @@ class Coefficients(NamedTuple):
 
     @property
     def used(self) -> tuple[Bool[Array, " cluster"], Bool[Array, " level_cluster"]]:
-        """The occupied clusters of outcomes and of levels."""
+        """Which clusters of outcomes, and which clusters of levels, have any members."""
         rows, columns = self.effects.shape
         return occupied(self.outcome_labels, rows), occupied(self.level_labels, columns)
 
     def by_outcome(self) -> tuple[Float[Array, "outcome control"], Float[Array, "outcome level"]]:
-        """Each outcome's slopes, and its constant plus its effect of each level."""
+        """Look up each outcome's coefficients from those of its cluster.
+
+        Returns:
+            The slopes, with shape (outcome, control), and the offsets, with shape (outcome, level).
+            An offset is the outcome's constant plus the level's effect on it.
+        """
         effects = self.effects[:, self.level_labels][self.outcome_labels]
         return self.slopes[self.outcome_labels], self.constants[:, None] + effects
 
     def by_cluster(self) -> tuple[Float[Array, "cluster control"], Float[Array, "cluster level"]]:
-        """The same for whole clusters, with the log of the sum of their members' weights."""
+        """The coefficients that treat each cluster of outcomes as a single alternative.
+
+        Returns:
+            The slopes, with shape (cluster, control), and the offsets, with shape (cluster, level).
+            An offset is the log of the sum of the members' exponentiated constants, plus the
+            level's effect on the cluster.
+        """
         weights = jax.ops.segment_sum(
             jnp.exp(self.constants), self.outcome_labels, len(self.slopes)
         )
@@ -79,7 +103,11 @@ class Coefficients(NamedTuple):
         return self.slopes, offsets[:, None] + self.effects[:, self.level_labels]
 
     def normalised(self) -> "Coefficients":
-        """The same probabilities, with the zeros back in place."""
+        """Subtract the base's and the reference's coefficients, to restore the identifying zeros.
+
+        Returns:
+            Coefficients that give the same choice probabilities.
+        """
         effects = self.effects - self.effects[0]
         return self._replace(
             constants=self.constants - self.constants[0] + effects[self.outcome_labels, 0],
@@ -89,7 +117,7 @@ class Coefficients(NamedTuple):
 
 
 def _block_width(level: np.ndarray) -> int:
-    """From 8 to 64, so that padding adds little."""
+    """The number of cases in a block: from 8 to 64, and small enough that padding adds little."""
     return 8 * 2 ** int(np.clip(np.log2(level.size / (level.max() + 1) / 32), 0, 3))
 
 
@@ -108,7 +136,29 @@ def make_cases(
     outcome: Int[np.ndarray, " row"],
     outcomes: int,
 ) -> Cases:
-    """Pack data on the host. Levels are numbered from zero, and the last must have a case."""
+    """Pack NumPy data into the form that `log_likelihood` takes.
+
+    This runs on the host, so call it outside `jit`. It sorts the cases by level, and pads each
+    level's cases to a whole number of equal blocks.
+
+    Args:
+        controls: The regressors, with shape (row, control) and no column for a constant.
+        level: Each row's level of the categorical variable, numbered from zero. The largest number
+            that occurs decides how many levels there are.
+        outcome: Each row's chosen outcome, numbered from zero.
+        outcomes: The number of outcomes.
+
+    Returns:
+        A `Cases` record, which holds the sorted and padded data and their sums by outcome.
+
+    Examples:
+        ```python
+        import numpy as np
+        from jaxchoice.models.clustered.density import make_cases
+        controls = np.array([[0.5], [-1.0], [2.0]])
+        cases = make_cases(controls, np.array([0, 1, 1]), np.array([0, 2, 1]), outcomes=3)
+        ```
+    """
     rows, width = places(level), _block_width(level)
     counts, dim = np.zeros((outcomes, level.max() + 1)), controls.shape[1]
     totals, scatter = np.zeros((*counts.shape, dim)), np.zeros((outcomes, dim, dim))
@@ -122,20 +172,20 @@ def make_cases(
 
 
 def _over_rows(
-    work: Callable[[Array, Array, Any], Any],
+    work: Callable[[Array, Array, PyTree], PyTree],
     cases: Cases,
     slopes: Array,
     offsets: Array,
     wanted: Array,
-    total: Any,
-) -> Any:
+    total: PyTree,
+) -> PyTree:
     """Fold `work(rows, their exponentials, total)` over the wanted rows, and a few of zeros."""
     size = min(ROWS, wanted.size)
     (order,) = jnp.nonzero(wanted, size=wanted.size + size, fill_value=wanted.size)
     slopes = jnp.pad(slopes, ((0, 1), (0, 0)))
     offsets = jnp.pad(offsets, ((0, 1), (0, 0)), constant_values=-jnp.inf)
 
-    def add(turn: Array, total: Any) -> Any:
+    def add(turn: Array, total: PyTree) -> PyTree:
         rows = jax.lax.dynamic_slice_in_dim(order, turn * size, size)
         return work(rows, jnp.exp(cases.linear(slopes[rows], offsets[rows])), total)
 
@@ -182,12 +232,12 @@ def _log_normaliser(cases: Cases, slopes: Array, offsets: Array, wanted: Array) 
     return _forward(cases, slopes, offsets, wanted)[0]
 
 
-def _forward(cases: Cases, slopes: Array, offsets: Array, wanted: Array) -> tuple[Array, Any]:
+def _forward(cases: Cases, slopes: Array, offsets: Array, wanted: Array) -> tuple[Array, PyTree]:
     sums = denominators(cases, slopes, offsets, wanted)
     return _total_log(cases, sums), (cases, slopes, offsets, wanted, cases.present / sums)
 
 
-def _backward(saved: Any, cotangent: Array) -> tuple:
+def _backward(saved: PyTree, cotangent: Array) -> tuple:
     cases, slopes, offsets, wanted, weights = saved
 
     def add(rows: Array, terms: Array, total: Array) -> Array:
@@ -203,7 +253,7 @@ _log_normaliser.defvjp(_forward, _backward)
 
 
 def _total_log(cases: Cases, sums: Array) -> Array:
-    """An overflow gives infinity, so that the proposal that caused it is rejected."""
+    """The sum of the cases' log denominators. Overflow gives infinity, and so a rejection."""
     logs = jnp.where(sums < jnp.inf, log(sums), jnp.inf)
     return jnp.where(cases.present, logs, 0).sum()
 
@@ -218,9 +268,30 @@ def utilities(cases: Cases, coefficients: Coefficients) -> Float[Array, "case ou
 def log_likelihood(
     cases: Cases, coefficients: Coefficients, extra: Float[Array, "case outcome"] | None = None
 ) -> Float[Array, ""]:
-    """The total over cases, which has gradients in the cases, the coefficients and `extra`.
+    """The clustered multinomial logit's log likelihood.
 
-    `extra` is added to the utilities, and raises the cost to cases times outcomes.
+    It can be differentiated in the cases, the coefficients and `extra`. Its cost grows with the
+    number of cases times the number of occupied clusters of outcomes.
+
+    Args:
+        cases: The data, from `make_cases`.
+        coefficients: The coefficients and both clusterings.
+        extra: Anything to add to the utilities, with shape (case, outcome). Its rows follow the
+            sorted and padded cases, whose original rows `places(level)` in this module gives. It
+            raises the cost to cases times outcomes.
+
+    Returns:
+        The sum over cases of the log probability of the chosen outcome, as a scalar.
+
+    Examples:
+        ```python
+        import jax.numpy as jnp, numpy as np
+        from jaxchoice.models.clustered.density import Coefficients, log_likelihood, make_cases
+        cases = make_cases(np.array([[0.5], [-1.0]]), np.array([0, 1]), np.array([0, 2]), 3)
+        slopes, effects = jnp.array([[0.0], [1.0]]), jnp.array([[0.0, 0.0], [0.0, 0.5]])
+        labels = jnp.array([0, 1, 1]), jnp.array([0, 1])  # outcomes 1 and 2 share a cluster
+        log_likelihood(cases, Coefficients(jnp.zeros(3), slopes, effects, *labels))
+        ```
     """
     slopes, offsets = coefficients.by_outcome()
     chosen = (slopes * cases.totals.sum(1)).sum() + (offsets * cases.counts).sum()

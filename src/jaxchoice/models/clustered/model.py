@@ -1,4 +1,4 @@
-"""The family's public model."""
+"""The public `ClusteredLogit` model, and how it is bound to data or simulated."""
 
 from typing import Any, ClassVar
 
@@ -19,20 +19,33 @@ MOST_LEVELS, MOST_CONTROLS, MOST_COEFFICIENTS = 2000, 200, 100_000
 
 
 class ClusteredLogit(ClusteredKeys):
-    """A multinomial logit in which outcomes, and one variable's levels, share coefficients.
+    """A multinomial logit for many outcomes, in which clusters share their coefficients.
+
+    Outcomes in one cluster have the same coefficients, apart from their alternative-specific
+    constants. The levels of one categorical variable are clustered in the same way. Both
+    clusterings have Dirichlet-process priors, and are estimated. The model takes `CaseData`.
 
     Args:
-        controls: A formula in the choosers' traits, such as "age + log(income)".
-        categorical: The column with many levels.
-        cluster: "both", "outcomes", "levels" or "none". The default is all that there is.
+        controls: A formula in the choosers' covariates, such as "age + log(income)".
+        categorical: The name of a column with many levels, each of which has an effect on each
+            outcome.
+        cluster: What to cluster: "both", "outcomes", "levels", or "none" for the standard logit.
+            The default is "both", or "outcomes" if there is no `categorical`.
         random: A variable on which each subject has its own slope for each outcome.
-        random_origin: Where on that variable subjects do not differ: at "zero" or at its "mean".
-            The default is zero, unless the variable lies far from zero, as a year does.
+        random_origin: The value of that variable at which subjects' utilities do not differ: "zero"
+            or its "mean". The default is "zero", unless the variable lies far from zero, as a year
+            does.
         base: The outcome whose coefficients are zero. The default is the first.
         reference: The level whose effects are zero. The default is the first.
-        max_outcome_clusters: The truncation. By default it follows the prior, and grows if need be.
-        max_level_clusters: Likewise.
+        max_outcome_clusters: The truncation level, which is the most clusters of outcomes that
+            there can be. By default it is set from the prior, and grows during warm-up if it binds.
+        max_level_clusters: The truncation level for the clusters of levels, with the same default.
         prior: A dict with any keys of a config's [prior] table.
+
+    Examples:
+        ```python
+        model = jc.ClusteredLogit("age + income", categorical="region")
+        ```
     """
 
     kind: ClassVar[str] = "clustered_logit"
@@ -90,5 +103,26 @@ class ClusteredLogit(ClusteredKeys):
             )
 
     def simulate(self, **settings: Any) -> Simulation:
-        """Simulate cases. See `SimulationSettings` for the keys."""
+        """Simulate cases from this model, with standard normal controls.
+
+        Args:
+            **settings: The keys of a config's [simulate] table, with defaults in brackets. The
+                sizes are `subjects` (4000), `occasions` for each subject (1), `outcomes` (50) and
+                `levels` (11). `outcome_clusters` (5) and `level_clusters` (5) are the true numbers
+                of clusters, which are runs of neighbouring outcomes or levels. `slopes` and
+                `effects` each take a list for each cluster of outcomes, over the controls or over
+                the clusters of levels. Without them, coefficients are normal with the sd `beta_sd`
+                (1). `seed` (1) is the random seed.
+
+        Returns:
+            A `Simulation`. Its `data` are the `CaseData`, and `truth` has the true parameters under
+            the names that a summary uses. `latent` has the true clusters, any subjects' slopes, and
+            the probability of each case's outcome.
+
+        Examples:
+            ```python
+            simulation = model.simulate(subjects=300, outcomes=6, levels=5, outcome_clusters=2)
+            simulation.latent["outcome_cluster"]
+            ```
+        """
         return simulate.simulate(self, simulate.SimulationSettings(**settings))

@@ -121,24 +121,30 @@ def predictive(
 def probabilities_by_draw(
     specification: Specification, draws: xr.Dataset, scenarios: list[ChoiceSets], seed: int
 ) -> Iterator[list[ChoiceProbabilities]]:
-    """Outcomes have no attributes in common, so one can be removed but none added."""
+    """For each draw, the cases' choice probabilities in each scenario.
+
+    Each outcome has its own coefficients, so a scenario can remove an outcome but not add one.
+    """
     if len(scenarios[0].variants) > 1:
         raise InputError(
             "Each outcome has coefficients of its own, so a new one has none. Leave out `add`."
         )
     data, rng = scenarios[0].data, np.random.default_rng(seed)
-    regressors = [own.evaluated(specification.regressors)[0] for own in scenarios]
+    regressors = [scenario.evaluated(specification.regressors)[0] for scenario in scenarios]
     column, known = places(scenarios[0].labels, specification.x.outcomes), specification.known(data)
-    every = arrays(draws, specification.x)
-    for number, (slopes, offsets) in enumerate(zip(*every[:2], strict=True)):
+    parameters = arrays(draws, specification.x)
+    for number, (slopes, offsets) in enumerate(zip(*parameters[:2], strict=True)):
         utilities = [x.controls @ slopes + offsets[x.level] for x in regressors]
-        if every.own is not None and every.population is not None:
-            mean, loadings, unique = every.population[number]
+        if parameters.own is not None and parameters.population is not None:
+            mean, loadings, unique = parameters.population[number]
             noise = rng.normal(size=(known.size, mean.size + 1))
             fresh = mean + noise[:, :1] * loadings + noise[:, 1:] * unique
-            own = np.where(known[:, None] < 0, fresh, every.own[number][known])[data.subject]
+            subject_slopes = np.where(known[:, None] < 0, fresh, parameters.own[number][known])[
+                data.subject
+            ]
             utilities = [
-                u + x.from_origin * own for u, x in zip(utilities, regressors, strict=True)
+                u + x.from_origin * subject_slopes
+                for u, x in zip(utilities, regressors, strict=True)
             ]
         yield [
             LogitProbabilities(

@@ -11,19 +11,23 @@ from jaxchoice.summaries.naming import by_name
 
 
 def prior_draw(specification: Specification, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """In the data's units."""
+    """One draw of the parameters from the prior, in the data's units."""
     prior: Any = specification.model.prior  # resolved, so that it has every value
-    x, rooms, labels = specification.x, starting.truncations(specification), []
-    for side, size, room in zip(SIDES, (len(x.outcomes), len(x.levels)), rooms, strict=True):
+    x, truncations, labels = specification.x, starting.truncations(specification), []
+    for side, size, truncation in zip(
+        SIDES, (len(x.outcomes), len(x.levels)), truncations, strict=True
+    ):
         labels.append(np.arange(1, size))
         if side in specification.units:
             usual, rate = specification.concentrations[side]
-            left = 1 - rng.beta(1, max(rng.gamma(usual * rate) / rate, 1e-12), room - 1)
-            labels[-1] = (rng.random((size - 1, 1)) < left.cumprod()).sum(1)
+            stick_remainders = 1 - rng.beta(
+                1, max(rng.gamma(usual * rate) / rate, 1e-12), truncation - 1
+            )
+            labels[-1] = (rng.random((size - 1, 1)) < stick_remainders.cumprod()).sum(1)
     sd = by_name(prior.beta_variance, x.names, np.nan, "a term") ** 0.5
     slopes, effects = (
-        rng.normal(0, sd, (rooms[0], sd.size)),
-        rng.normal(0, prior.level_variance**0.5, rooms),
+        rng.normal(0, sd, (truncations[0], sd.size)),
+        rng.normal(0, prior.level_variance**0.5, truncations),
     )
     slopes[0] = effects[0] = effects[:, 0] = 0
     slopes, others = slopes[labels[0]] @ x.centring.T, len(x.outcomes) - 1

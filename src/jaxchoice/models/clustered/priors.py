@@ -22,7 +22,11 @@ _A_TERM = "a term of the controls, as [prior] needs"
 
 
 class ClusteredPrior(Settings):
-    """In the data's own units. What is left out follows the regressors' spreads and the sizes."""
+    """The prior, in the data's own units.
+
+    Keys that are left out get defaults from the regressors' sds and the numbers of outcomes and
+    levels.
+    """
 
     section: ClassVar[str] = "prior"
 
@@ -59,7 +63,10 @@ class ClusteredPrior(Settings):
         return any(getattr(self, key) is not None for key in CONJUGATE_KEYS)
 
     def centres_controls(self, x: Regressors) -> bool:
-        """By default it does, unless that would change a slope whose prior the user has stated."""
+        """Whether the slopes' prior applies to the centred controls.
+
+        By default it does, unless that would change a slope whose prior the user has stated.
+        """
         if self.centred_controls is not None:
             return self.centred_controls
         stated = by_name(self.beta_variance, x.names, 0.0, _A_TERM) > 0
@@ -89,11 +96,14 @@ class ClusteredPrior(Settings):
                 )
         if x.from_origin is not None:
             defaults = self._random_defaults(*(moments(x.from_origin) ** 2).mean(1).tolist())
-            values |= {key: own for key, own in defaults.items() if getattr(self, key) is None}
+            values |= {key: value for key, value in defaults.items() if getattr(self, key) is None}
         return self.model_copy(update=values)
 
     def _random_defaults(self, squared_mean: float, variance: float) -> dict[str, Any]:
-        """From the random variable's moments about its origin, averaged over the outcomes."""
+        """The random slopes' default prior, from their variable's moments about its origin.
+
+        The moments are averaged over the outcomes.
+        """
         if self.conjugate:
             keys = "random_mean_variance", "loading_variance", "uniqueness_scale"
             variances = dict.fromkeys(keys, 1 / (squared_mean + variance))
@@ -109,6 +119,6 @@ class ClusteredPrior(Settings):
         return getattr(self, f"{side}_clusters"), getattr(self, f"{side}_concentration")
 
     def concentration(self, side: str, units: int) -> tuple[float, float]:
-        """The mean and the rate of a resolved prior's gamma law."""
+        """The mean and rate of the concentration's gamma prior, once the prior is resolved."""
         clusters, mean = self._stated(side)
         return mean or concentration_for(clusters, units), getattr(self, f"{side}_rate")

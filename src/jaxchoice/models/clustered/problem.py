@@ -43,7 +43,7 @@ DIMENSIONS = {
 
 @dataclass(frozen=True, eq=False)
 class ClusteredProblem(Specification, BaseProblem):
-    """See `Problem`, `Scoring` and `Clustering` in `jaxchoice.models.protocol`."""
+    """See `Problem` and `Scoring` in `jaxchoice.models.protocol`, and `results.Clustering`."""
 
     def describe(self) -> dict[str, str]:
         x, model = self.x, self.model
@@ -66,8 +66,8 @@ class ClusteredProblem(Specification, BaseProblem):
                     f"mean, {x.origin.mean():.6g}"
                 )
         for side, (mean, _) in self.concentrations.items():
-            room = starting.truncations(self)[SIDES.index(side)]
-            lines[f"Clusters of {side}s"] = f"mean concentration {mean:.3g}; room for {room}"
+            truncation = starting.truncations(self)[SIDES.index(side)]
+            lines[f"Clusters of {side}s"] = f"mean concentration {mean:.3g}; room for {truncation}"
         return lines
 
     def start(
@@ -79,8 +79,8 @@ class ClusteredProblem(Specification, BaseProblem):
         if self.units:
             raise no_density(
                 self.model.kind,
-                "all the cases share one partition of the outcomes or the levels, so the likelihood "
-                "is a sum over every such partition",
+                "all the cases share one partition of the outcomes or the levels, so the "
+                "likelihood is a sum over every such partition",
                 'Set cluster = "none". ',
             )
         sampler, _ = starting.start(self, "published", 0, np.random.default_rng(0))
@@ -126,9 +126,9 @@ class ClusteredProblem(Specification, BaseProblem):
         return predict.predictive(splitmix_key(seed), draws, *cases)
 
     def predict(self, draws: xr.Dataset, data: Data, seed: int) -> pd.DataFrame:
-        data, every = require(CaseData, data), self.source.alternatives
-        probabilities = self._predictive(draws, data, seed)[0][:, places(every, self.x.outcomes)]
-        return data.keys(every).assign(probability=probabilities.ravel())
+        data, outcomes = require(CaseData, data), self.source.alternatives
+        probabilities = self._predictive(draws, data, seed)[0][:, places(outcomes, self.x.outcomes)]
+        return data.keys(outcomes).assign(probability=probabilities.ravel())
 
     def log_predictive(
         self, draws: xr.Dataset, data: CaseData, seed: int

@@ -1,4 +1,4 @@
-"""The appendix's moves, each made a conditional of the multinomial model."""
+"""The sampler of Nibbering's appendix, with each move made a conditional of the multinomial."""
 
 from typing import Any, ClassVar
 
@@ -56,9 +56,9 @@ def draw_outcomes(
     random: RandomSlopes | None,
     log_weights: Float[Array, " cluster"] | None,
 ) -> tuple[Coefficients, RandomSlopes | None]:
-    """For each outcome in turn, its label, and by Pólya-Gamma draws all that is its alone.
+    """Draw each outcome's label in turn, and by Pólya-Gamma augmentation its own coefficients.
 
-    With no `log_weights`, outcomes are not clustered, and their coefficients are their own.
+    With no `log_weights`, outcomes are not clustered, so all their coefficients are their own.
     """
     columns, dim = now.used[1], prior.slope.size
     totals, table = outcome_totals(cases, now.level_labels, columns.size), jnp.hstack(now[1:3])
@@ -81,14 +81,14 @@ def draw_outcomes(
 
     def outcome(earlier: Array, turn: tuple[Any, ...]) -> tuple[Array, Any]:
         number, later, slopes = turn
-        keys, rest = jax.random.split(jax.random.fold_in(key, number), 3), earlier + later
+        keys, others = jax.random.split(jax.random.fold_in(key, number), 3), earlier + later
         label, constant = now.outcome_labels[number], now.constants[number]
         extra = 0.0 if panel is None else slopes[0] * slopes[1][panel.subject] + slopes[4]
         if log_weights is not None:
-            ratio = jnp.exp(constant + extra) / rest * cases.present
+            ratio = jnp.exp(constant + extra) / others * cases.present
             scores = table @ totals[number] - _row_logs(1 + ratio * shared)
             label = categorical(keys[0], scores + log_weights)
-        log_rest, fixed = log(rest), 0.0 if log_weights is None else linear[label]
+        log_rest, fixed = log(others), 0.0 if log_weights is None else linear[label]
         tilt = against_the_rest(constant + linear[label] + extra, log_rest)
         omega = polya_gamma(keys[1], tilt) * cases.present
         pull = ((cases.outcome == number) - 0.5) * cases.present + omega * log_rest
@@ -96,24 +96,26 @@ def draw_outcomes(
         noise = normal_blocks(keys[2], shapes, omega.dtype)
         root = root_among(design * omega @ design.T + jnp.diag(1 / variances), free)
         drawn = (root @ (design @ (pull - omega * (fixed + extra))) + noise[0]) @ root
-        utility, own = fixed + drawn @ design, None
+        utility, subject_slopes = fixed + drawn @ design, None
         if panel is not None:
             values, _, expected, uniqueness, offset = slopes
             utility += offset
             parts = jnp.stack([values * (pull - omega * utility), omega * values**2], 1)
             cross, squares = jax.ops.segment_sum(parts, panel.subject, expected.size).T
             precision = squares + 1 / uniqueness
-            own = (cross + expected / uniqueness + noise[1] * jnp.sqrt(precision)) / precision
-            utility += values * own[panel.subject]
-        return earlier + jnp.exp(utility), (label, drawn, own)
+            subject_slopes = (
+                cross + expected / uniqueness + noise[1] * jnp.sqrt(precision)
+            ) / precision
+            utility += values * subject_slopes[panel.subject]
+        return earlier + jnp.exp(utility), (label, drawn, subject_slopes)
 
     turns = jnp.arange(1, len(terms)), later, slopes
-    labels, drawn, own = jax.lax.scan(outcome, terms[0], turns)[1]
+    labels, drawn, subject_slopes = jax.lax.scan(outcome, terms[0], turns)[1]
     drawn = jnp.pad(drawn, ((1, 0), (0, 0)))
     now = now._replace(constants=drawn[:, 0], outcome_labels=jnp.pad(labels, (1, 0)))
     if log_weights is None:
         now = now._replace(slopes=drawn[:, 1 : 1 + dim], effects=drawn[:, 1 + dim :])
-    return now, None if random is None else random._replace(own=own.T)
+    return now, None if random is None else random._replace(own=subject_slopes.T)
 
 
 def draw_levels(
@@ -137,7 +139,7 @@ def draw_levels(
 
 
 class PublishedSampler(ClusteredSampler):
-    """The appendix's sweep. Coefficients that outcomes share still move by HMC."""
+    """The appendix's Gibbs sampler. Coefficients that outcomes share still move by HMC."""
 
     population_draws: ClassVar[int] = 1
 
@@ -151,26 +153,32 @@ class PublishedSampler(ClusteredSampler):
     def move_labels(
         self, key: PRNGKeyArray, state: State, bonus: Float[Array, ""]
     ) -> tuple[State, dict[str, Array]]:
-        """The appendix's moves, but for that of the shared coefficients."""
-        keys, prior, (now, concentrations, *_) = jax.random.split(key, 6), self.prior, state
+        """All of the appendix's moves except that of the shared coefficients."""
+        keys, prior, (coefficients, concentrations, *_) = (
+            jax.random.split(key, 6),
+            self.prior,
+            state,
+        )
         weights: list[Any] = [None, None]
         for side, distribution in enumerate((prior.outcomes, prior.levels)):
             if distribution is not None:
                 weights[side], concentration = draw_weights(
                     keys[side],
-                    now[3 + side],
-                    now.effects.shape[side],
+                    coefficients[3 + side],
+                    coefficients.effects.shape[side],
                     concentrations[side],
                     distribution,
                 )
                 concentrations = concentrations.at[side].set(concentration)
-        now = prior.refresh_empty(keys[2], now)
-        now, random = draw_outcomes(
-            keys[3], self.cases, prior, self.panel, now, state.random, weights[0]
+        coefficients = prior.refresh_empty(keys[2], coefficients)
+        coefficients, random = draw_outcomes(
+            keys[3], self.cases, prior, self.panel, coefficients, state.random, weights[0]
         )
-        state = State(now, concentrations, random, state.step_size)
+        state = State(coefficients, concentrations, random, state.step_size)
         if prior.levels is None:
             return state, {}
-        now = prior.refresh_empty(keys[4], now)
-        now = draw_levels(keys[5], self.cases, now, self._extra(state), weights[1])
-        return state._replace(coefficients=now), {}
+        coefficients = prior.refresh_empty(keys[4], coefficients)
+        coefficients = draw_levels(
+            keys[5], self.cases, coefficients, self._extra(state), weights[1]
+        )
+        return state._replace(coefficients=coefficients), {}

@@ -24,26 +24,26 @@ def _first(labels: pd.Index, wanted: object, what: str) -> pd.Index:
 def random_columns(table: pd.DataFrame, name: str, outcomes: pd.Index) -> list[str]:
     """For each outcome, its own column of the random variable, or else the one that all share."""
     present = set(map(fold, table.columns))
-    own = [
+    by_outcome = [
         next((text for mark in "._" if fold(text := name + mark + spell(label)) in present), None)
         for label in outcomes
     ]
-    if fold(name) in present and not any(own):
+    if fold(name) in present and not any(by_outcome):
         return [name] * len(outcomes)
     if fold(name) in present:
         raise InputError(
-            f"The data have both '{name}' and '{next(filter(None, own))}', so random is "
+            f"The data have both '{name}' and '{next(filter(None, by_outcome))}', so random is "
             "ambiguous. Rename or remove one."
         )
-    if not all(own):
+    if not all(by_outcome):
         absent = listing(
-            f"'{name}.{x}'" for x, found in zip(outcomes, own, strict=True) if not found
+            f"'{name}.{x}'" for x, column in zip(outcomes, by_outcome, strict=True) if not column
         )
         raise InputError(
             f"random needs a column '{name}', or one for each outcome but the base. The data lack "
             f"{absent}. Add them, or correct the name."
         )
-    return list(filter(None, own))
+    return list(filter(None, by_outcome))
 
 
 def _numbers(table: pd.DataFrame, name: str) -> Float[np.ndarray, " case"]:
@@ -66,9 +66,9 @@ def _centring(
         coded = formula.levels_design(data, design.coding, keep_intercept=True, changes=changes)
         return coded.matrix
 
-    every = np.ones(len(design.names), bool)
-    absorbed = Origins(formula, design, data.attributes, recode).absorption(every)
-    return (np.eye(every.size) - absorbed)[1:, 1:]
+    all_columns = np.ones(len(design.names), bool)
+    absorbed = Origins(formula, design, data.attributes, recode).absorption(all_columns)
+    return (np.eye(all_columns.size) - absorbed)[1:, 1:]
 
 
 def moments(values: Float[np.ndarray, "case column"]) -> Float[np.ndarray, "2 column"]:
@@ -105,7 +105,7 @@ class Regressors:
 
     @classmethod
     def read(cls, model: Roles, data: CaseData, fitted: "Regressors | None" = None) -> "Regressors":
-        """New data take the coding of the `fitted` ones."""
+        """Read the regressors from cases. New data take the coding of the `fitted` ones."""
         formula, table = Formula(model.controls), data.attributes
         design = formula.levels_design(data, fitted.coding if fitted else None, keep_intercept=True)
         what = "an outcome, so it cannot be the base"
@@ -121,8 +121,11 @@ class Regressors:
             level, used = places(seen, levels)[codes], [*used, name]
         random = None
         if model.random:
-            own = random_columns(table, model.random, outcomes[1:])
-            random, used = np.column_stack([_numbers(table, name) for name in own]), used + own
+            random_names = random_columns(table, model.random, outcomes[1:])
+            random, used = (
+                np.column_stack([_numbers(table, name) for name in random_names]),
+                used + random_names,
+            )
         described = design.names[1:], design.coding, list(dict.fromkeys(used))
         centring = fitted.centring if fitted else _centring(formula, design, data)
         origin = fitted.origin if fitted else np.zeros(len(outcomes) - 1)

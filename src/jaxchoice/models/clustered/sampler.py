@@ -32,7 +32,7 @@ MOST_CORRELATIONS = 5000
 
 
 class Scales(NamedTuple):
-    """What was taken out of the regressors."""
+    """The centres and scales that standardise the regressors for the sampler."""
 
     centre: Float[Array, " control"]  # the means of the user's controls
     slopes: Float[Array, "control control"]  # the user's slopes are the sampler's times this
@@ -46,12 +46,13 @@ class ClusteredSampler(eqx.Module):
     cases: Cases
     prior: Prior
     panel: Panel | None
-    information: Information | None  # for the default sweep's random slopes
+    information: Information | None  # for the default sampler's random slopes
     scales: Scales
     steps: Int[Array, ""]
     bonus: Float[Array, ""]
     growing: tuple[bool, bool] = eqx.field(static=True)  # whether each truncation may be raised
-    # The factors and the loadings hold each other back, and drawing them touches no case.
+    # The factors and the loadings mix slowly given each other. Drawing them needs no pass over the
+    # cases, so each iteration does it this many times.
     population_draws: ClassVar[int] = 10
 
     def _extra(self, state: State) -> Array | None:
@@ -74,15 +75,21 @@ class ClusteredSampler(eqx.Module):
         self, key: PRNGKeyArray, state: State, bonus: Float[Array, ""]
     ) -> tuple[State, dict[str, Array]]:
         """The default moves on whichever sides are clustered."""
-        now, concentrations, stats = state.coefficients, state.concentrations, {}
+        coefficients, concentrations, stats = state.coefficients, state.concentrations, {}
         moves, extra = (clusterings.move_outcomes, clusterings.move_levels), self._extra(state)
-        for side, own in enumerate(jax.random.split(key)):
+        for side, key_side in enumerate(jax.random.split(key)):
             if self.prior[-2:][side] is not None:
-                now, concentration, stats[f"{SIDES[side]}_jumps"] = moves[side](
-                    own, self.cases, self.prior, now, concentrations[side], extra, bonus
+                coefficients, concentration, stats[f"{SIDES[side]}_jumps"] = moves[side](
+                    key_side,
+                    self.cases,
+                    self.prior,
+                    coefficients,
+                    concentrations[side],
+                    extra,
+                    bonus,
                 )
                 concentrations = concentrations.at[side].set(concentration)
-        return state._replace(coefficients=now, concentrations=concentrations), stats
+        return state._replace(coefficients=coefficients, concentrations=concentrations), stats
 
     def step(
         self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]
@@ -96,7 +103,7 @@ class ClusteredSampler(eqx.Module):
             coefficients, random = jax.lax.fori_loop(
                 0,
                 self.population_draws,
-                lambda turn, now: draw(jax.random.fold_in(keys[2], turn), *now),
+                lambda turn, carry: draw(jax.random.fold_in(keys[2], turn), *carry),
                 (state.coefficients, state.random),
             )
             state = state._replace(coefficients=coefficients, random=random)
@@ -112,8 +119,11 @@ class ClusteredSampler(eqx.Module):
         """In the data's units. `beta` has the slopes, the levels' effects and any random mean."""
         slopes, offsets = (part[1:] for part in state.coefficients.by_outcome())
         slopes @= self.scales.slopes
-        now = state.coefficients
-        terms = [slopes, now.effects[now.outcome_labels[1:]][:, now.level_labels[1:]]]
+        coefficients = state.coefficients
+        terms = [
+            slopes,
+            coefficients.effects[coefficients.outcome_labels[1:]][:, coefficients.level_labels[1:]],
+        ]
         values = {"constant": offsets[:, 0] - slopes @ self.scales.centre}
         if (random := state.random) is not None:
             terms.append(random.mean[:, None] / self.scales.random)
@@ -128,19 +138,21 @@ class ClusteredSampler(eqx.Module):
         return values | {"beta": jnp.hstack(terms)}
 
     def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
-        now, keys = state.coefficients, jax.random.split(key, 3)
+        coefficients, keys = state.coefficients, jax.random.split(key, 3)
         # A spare column holds what a new level gets where levels are not clustered.
-        spare = now._replace(effects=jnp.pad(now.effects, ((0, 0), (0, 1))))
-        column: Any = now.effects.shape[1]
+        spare = coefficients._replace(effects=jnp.pad(coefficients.effects, ((0, 0), (0, 1))))
+        column: Any = coefficients.effects.shape[1]
         if self.prior.levels is not None:
             concentration = state.concentrations[1]
-            weights = clusterings.draw_log_weights(keys[0], now.level_labels, column, concentration)
+            weights = clusterings.draw_log_weights(
+                keys[0], coefficients.level_labels, column, concentration
+            )
             column = categorical(keys[1], weights)
         effects = self.prior.refresh_empty(keys[2], spare).effects[:, column]
         values = {
-            "outcome_cluster": now.outcome_labels.astype("int16"),
-            "level_cluster": now.level_labels.astype("int16"),
-            "new_level_effect": effects[now.outcome_labels[1:]],
+            "outcome_cluster": coefficients.outcome_labels.astype("int16"),
+            "level_cluster": coefficients.level_labels.astype("int16"),
+            "new_level_effect": effects[coefficients.outcome_labels[1:]],
         }
         if state.random is not None:
             values["coefficient"] = (state.random.own / self.scales.random).astype("float32")
@@ -153,14 +165,14 @@ class ClusteredSampler(eqx.Module):
         length = TRAJECTORY_LENGTH if information is None else LENGTH_WITH_RANDOM_SLOPES
         steps: Any = np.array(np.clip(round(length / size), 2, MOST_STEPS))
         if information is not None:
-            found = (
+            by_chain = (
                 random_slopes.information(self.cases, self.panel, state.coefficients, state.random)
                 for state in states
             )
             memory = tuning_memory(progress)
             information = jax.tree.map(
                 lambda old, *new: memory * np.array(old) + (1 - memory) * np.mean(new, 0),
-                *(information, *found),
+                *(information, *by_chain),
             )
         for side, name in enumerate(SIDES):
             full = np.mean(stats.get(f"last_{name}_cluster", 0)) > 2 * OVERFLOW_SHARE
@@ -171,7 +183,10 @@ class ClusteredSampler(eqx.Module):
 
 
 def _with_more_clusters(state: State, side: int) -> State:
-    now, widths = state.coefficients, np.zeros((2, 2), int)
-    widths[side, 1] = now.effects.shape[side] // 2
-    arrays: Any = np.pad(now.slopes, [widths[0], (0, 0)]), np.pad(now.effects, widths)
-    return state._replace(coefficients=now._replace(slopes=arrays[0], effects=arrays[1]))
+    coefficients, widths = state.coefficients, np.zeros((2, 2), int)
+    widths[side, 1] = coefficients.effects.shape[side] // 2
+    arrays: Any = (
+        np.pad(coefficients.slopes, [widths[0], (0, 0)]),
+        np.pad(coefficients.effects, widths),
+    )
+    return state._replace(coefficients=coefficients._replace(slopes=arrays[0], effects=arrays[1]))

@@ -23,7 +23,7 @@ BLOCK = 2000
 
 
 class SimulationSettings(Settings):
-    """The keys of a config's [simulate] table."""
+    """The keys of a config's [simulate] table. `ClusteredLogit.simulate` describes them."""
 
     section: ClassVar[str] = "simulate"
 
@@ -42,6 +42,7 @@ class SimulationSettings(Settings):
 def _traits(
     rng: np.random.Generator, model: ClusteredKeys, settings: SimulationSettings
 ) -> CaseData:
+    """Cases with simulated covariates, and no outcomes yet."""
     count, outcomes = settings.subjects * settings.occasions, range(1, settings.outcomes + 1)
     if count * settings.outcomes > MOST_CELLS:
         raise InputError(f"[simulate] asks for over {MOST_CELLS:,} utilities. Use fewer subjects.")
@@ -74,7 +75,10 @@ def _table(
 
 
 def simulate(model: ClusteredKeys, settings: SimulationSettings) -> Simulation:
-    """Clusters are runs of neighbours. The truth is stated against the model's own zeros."""
+    """Simulate cases. Clusters are runs of neighbouring outcomes, or of neighbouring levels.
+
+    The true coefficients are measured from the model's base outcome and reference level.
+    """
     rng, outcomes = np.random.default_rng(settings.seed), settings.outcomes
     data = _traits(rng, model, settings)
     x = Regressors.read(model, data)
@@ -91,12 +95,15 @@ def simulate(model: ClusteredKeys, settings: SimulationSettings) -> Simulation:
     if x.random is not None:
         mean, loadings = rng.normal(size=outcomes - 1), np.arange(1, outcomes) / (outcomes - 1)
         noise = rng.normal(size=(settings.subjects, outcomes))
-        own = mean + noise[:, :1] * loadings + noise[:, 1:] * np.sqrt(1 - loadings**2)
-        extra, latent["coefficient"] = np.pad(x.random * own[data.subject], ((0, 0), (1, 0))), own
+        subject_slopes = mean + noise[:, :1] * loadings + noise[:, 1:] * np.sqrt(1 - loadings**2)
+        extra, latent["coefficient"] = (
+            np.pad(x.random * subject_slopes[data.subject], ((0, 0), (1, 0))),
+            subject_slopes,
+        )
         truth["beta"], truth["sd"] = np.column_stack([truth["beta"], mean]), np.ones(outcomes - 1)
         truth["corr"] = np.outer(loadings, loadings)[np.triu_indices(outcomes - 1, 1)]
 
-    outcome, chance, uniform = (
+    outcome, probability, uniform = (
         np.zeros_like(x.level),
         np.zeros(x.level.size),
         rng.random(x.level.size),
@@ -105,11 +112,11 @@ def simulate(model: ClusteredKeys, settings: SimulationSettings) -> Simulation:
         utilities = constants + x.controls[part] @ slopes.T + effects.T[x.level[part]] + extra[part]
         p = scipy.special.softmax(utilities, 1)
         outcome[part] = (p.cumsum(1)[:, :-1] < uniform[part, None]).sum(1)
-        chance[part] = p[np.arange(len(p)), outcome[part]]
+        probability[part] = p[np.arange(len(p)), outcome[part]]
     data = replace(data, choice=places(x.outcomes, data.alternatives)[outcome])
 
     truth["outcome_clusters"] = np.array(np.unique(row).size)
     if model.categorical:
         truth["level_clusters"] = np.array(np.unique(column).size)
     label = ClusteredProblem(model, data, x, {}).label
-    return Simulation.of(data, label, truth, latent, probability=("case", chance))
+    return Simulation.of(data, label, truth, latent, probability=("case", probability))

@@ -68,7 +68,7 @@ class Specification:
         self.outcome_of(data)
 
     def regressors(self, data: CaseData) -> Regressors:
-        """Those of new data, with a warning of any new level."""
+        """The regressors of new data, with a warning if they have a new level."""
         x = Regressors.read(self.model, data, self.x)
         if (new := x.level < 0).any():
             unseen = (

@@ -20,7 +20,7 @@ from jaxchoice.summaries.naming import by_name
 
 
 def truncations(specification: Specification) -> list[int]:
-    """The truncation of each side. One that is not clustered has a cluster for each unit."""
+    """Each side's truncation level. A side that is not clustered has a cluster for each unit."""
     sizes = [len(specification.x.outcomes), len(specification.x.levels)]
     for side, (mean, rate) in specification.concentrations.items():
         units = specification.units[side]
@@ -32,7 +32,7 @@ def truncations(specification: Specification) -> list[int]:
 def _first_state(
     rng: np.random.Generator, specification: Specification, sampler: ClusteredSampler
 ) -> State:
-    """Anything from two clusters to dozens, with small coefficients."""
+    """A dispersed first state, with from two to dozens of clusters and small coefficients."""
     counts, sizes, labels = np.asarray(sampler.cases.counts), truncations(specification), []
     for side, units, truncation in zip(SIDES, counts.shape, sizes, strict=True):
         drawn = rng.integers(rng.integers(2, max(min(units, truncation // 2), 2) + 1), size=units)
@@ -50,8 +50,8 @@ def _first_state(
         subjects, others = len(specification.source.subjects), len(counts) - 1
         (mean, loadings), factor = rng.normal(0, 0.2, (2, others)), rng.normal(size=subjects)
         sd = rng.uniform(0.3, 0.7, others)
-        own = mean + np.outer(factor, loadings) + rng.normal(0, sd, (subjects, others))
-        random = on_host(RandomSlopes, own, factor, mean, loadings, sd**2)
+        subject_slopes = mean + np.outer(factor, loadings) + rng.normal(0, sd, (subjects, others))
+        random = on_host(RandomSlopes, subject_slopes, factor, mean, loadings, sd**2)
     coefficients = on_host(Coefficients, logs - logs[0], slopes, effects, *labels)
     return on_host(State, coefficients, concentrations, random, np.array([0.1]))
 
@@ -83,7 +83,10 @@ def _panel(
 def start(
     specification: Specification, method: str, chains: int, rng: np.random.Generator
 ) -> tuple[ClusteredSampler, list[State]]:
-    """Cases are sorted first, so that the draws do not depend on the order of the rows."""
+    """The sampler, and each chain's first state.
+
+    Cases are sorted first, so that the draws do not depend on the order of the rows.
+    """
     x, stated, subject = specification.x, specification.model.prior, specification.source.subject
     outcome = specification.outcome_of(specification.source)
     # Ties are broken by the first control before the later ones, whose order an origin can change.
@@ -113,6 +116,8 @@ def start(
     kind = PublishedSampler if method == "published" else ClusteredSampler
     states = [_first_state(rng, specification, kind(*fields)) for _ in range(chains)]
     if panel is not None and kind is ClusteredSampler:
-        found = random_slopes.information(cases, panel, states[0].coefficients, states[0].random)
-        fields[3] = jax.device_get(found)
+        information = random_slopes.information(
+            cases, panel, states[0].coefficients, states[0].random
+        )
+        fields[3] = jax.device_get(information)
     return kind(*fields), states

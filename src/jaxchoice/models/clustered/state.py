@@ -21,14 +21,14 @@ class Prior(NamedTuple):
     levels: ConcentrationPrior | None
 
     def log_density(self, coefficients: Coefficients) -> Float[Array, ""]:
-        """Of the coefficients in use, up to a term that only the labels decide."""
+        """The log prior of the coefficients in use, up to a term that only the labels decide."""
         rows, columns = coefficients.used
         slopes = rows @ (coefficients.slopes**2 / self.slope).sum(1)
         effects = rows @ coefficients.effects**2 @ columns / self.effect
         return -((coefficients.constants**2).sum() / self.constant + slopes + effects) / 2
 
     def refresh_empty(self, key: PRNGKeyArray, coefficients: Coefficients) -> Coefficients:
-        """Draw the coefficients that no case uses."""
+        """Draw the coefficients of the empty clusters from their prior."""
         (rows, columns), (_, slopes, effects, *_) = coefficients.used, coefficients
         new_slopes, new_effects = normal_blocks(key, [slopes.shape, effects.shape], slopes.dtype)
         kept = (rows[:, None] & columns).at[0].set(True).at[:, 0].set(True)
@@ -54,7 +54,10 @@ class Panel(NamedTuple):
 
 
 class RandomSlopes(NamedTuple):
-    """`own` is `mean + factor * loadings`, plus noise whose variance is `uniqueness`."""
+    """Subjects' slopes, and their one-factor distribution.
+
+    `own` is `mean + factor * loadings`, plus noise whose variance is `uniqueness`.
+    """
 
     own: Float[Array, "subject other"]
     factor: Float[Array, " subject"]

@@ -1,8 +1,9 @@
-"""The default moves on both clusterings.
+"""The default sampler's moves on the clusterings of outcomes and of levels.
 
 Given an exponential variate for each case, whose rate is the case's denominator, the logit becomes
 a Poisson model in which outcomes are independent. An outcome then changes cluster with its expected
-count held still, so its constant follows. A level does so with its cases' variates rescaled.
+count held fixed, so its constant changes to match. A level changes cluster with its cases' variates
+rescaled.
 """
 
 from typing import NamedTuple
@@ -30,7 +31,7 @@ def outcome_totals(cases: Cases, level_labels: Int[Array, " level"], truncation:
 
 
 class Outcomes(NamedTuple):
-    """See `Units`. The coefficients are a cluster's slopes and then its effects."""
+    """Outcomes as `reversible_jump.Units`. A cluster's coefficients are its slopes and effects."""
 
     cases: Cases
     weights: Float[Array, " case"] | Float[Array, "case outcome"]
@@ -77,7 +78,10 @@ class Outcomes(NamedTuple):
 
 
 class Levels(NamedTuple):
-    """See `Units`. The coefficients are a cluster's effects, and no method touches the cases."""
+    """Levels as `reversible_jump.Units`. A cluster's coefficients are its effects.
+
+    No method needs a pass over the cases.
+    """
 
     exposure: Float[Array, "level cluster"]
     totals: Float[Array, "level cluster"]
@@ -126,7 +130,9 @@ def _move_clustering(
     labels, table = jnp.argsort(order)[labels], table[order]
     log_weights = draw_log_weights(keys[2], labels, len(table), concentration)
     grouping, jumps = jax.lax.scan(
-        lambda now, own: reversible_jump.step(own, now, units, base, concentration, bonus),
+        lambda current, key_jump: reversible_jump.step(
+            key_jump, current, units, base, concentration, bonus
+        ),
         reversible_jump.redraw_labels(keys[3], units, labels, table, log_weights),
         keys[4:],
     )
@@ -134,18 +140,22 @@ def _move_clustering(
 
 
 def _augment(
-    key: PRNGKeyArray, cases: Cases, now: Coefficients, extra: Array | None
+    key: PRNGKeyArray, cases: Cases, coefficients: Coefficients, extra: Array | None
 ) -> tuple[Array, Float[Array, "outcome level"]]:
     """The cases' variates, times any exp(extra), and the counts that they lead one to expect."""
     variates = -log(open_uniform(key, cases.outcome.shape, cases.counts.dtype)) * cases.present
     if extra is not None:
-        terms = jnp.exp(density.utilities(cases, now) + extra)
+        terms = jnp.exp(density.utilities(cases, coefficients) + extra)
         weights = (variates / terms.sum(1))[:, None]
         return weights * jnp.exp(extra), cases.by_level((weights * terms).T)
-    (slopes, offsets), rows = now.by_cluster(), now.used[0]
+    (slopes, offsets), rows = coefficients.by_cluster(), coefficients.used[0]
     weights = variates / density.denominators(cases, slopes, offsets, rows)
-    expected = density.weighted_sums(cases, slopes, offsets, rows, weights)[1][now.outcome_labels]
-    return weights, expected * jnp.exp(now.constants - offsets[now.outcome_labels, 0])[:, None]
+    expected = density.weighted_sums(cases, slopes, offsets, rows, weights)[1][
+        coefficients.outcome_labels
+    ]
+    return weights, expected * jnp.exp(
+        coefficients.constants - offsets[coefficients.outcome_labels, 0]
+    )[:, None]
 
 
 def _free(used: Bool[Array, " cluster"]) -> Bool[Array, " cluster"]:
@@ -161,7 +171,10 @@ def move_outcomes(
     extra: Float[Array, "case outcome"] | None,
     bonus: Float[Array, ""],
 ) -> tuple[Coefficients, Float[Array, ""], Float[Array, ""]]:
-    """New coefficients and concentration, and the jumps' acceptance rate."""
+    """Update the clusters of outcomes, starting from the coefficients `now`.
+
+    Returns the new coefficients and concentration, and the reversible jumps' acceptance rate.
+    """
     assert prior.outcomes is not None
     now, restore = compact_levels(now)
     keys, columns, dim = jax.random.split(key, 3), now.used[1], prior.slope.size
@@ -195,7 +208,7 @@ def move_levels(
     extra: Float[Array, "case outcome"] | None,
     bonus: Float[Array, ""],
 ) -> tuple[Coefficients, Float[Array, ""], Float[Array, ""]]:
-    """As `move_outcomes`."""
+    """Update the clusters of levels, as `move_outcomes` does those of outcomes."""
     assert prior.levels is not None
     now, restore = compact_outcomes(now)
     keys, rows = jax.random.split(key, 3), now.used[0]

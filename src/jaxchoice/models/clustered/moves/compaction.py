@@ -1,6 +1,7 @@
 """Leaving out empty clusters during a move that does not use them.
 
-A truncation can be several times the number of units, and no more clusters than units are occupied.
+A truncation level can be several times the number of units (outcomes or levels), but there are
+never more occupied clusters than units.
 """
 
 from collections.abc import Callable

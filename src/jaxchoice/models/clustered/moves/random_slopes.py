@@ -50,8 +50,8 @@ def uncentred(panel: Panel, now: RandomSlopes) -> Uncentred:
 def centred(panel: Panel, form: Uncentred) -> RandomSlopes:
     """The inverse of `uncentred`."""
     loadings, unique_sd = panel.covariance.scales(form.covariance)
-    own = form.mean + form.factor[:, None] * loadings + unique_sd * form.noise
-    return RandomSlopes(own, form.factor, form.mean, loadings, unique_sd**2)
+    slopes = form.mean + form.factor[:, None] * loadings + unique_sd * form.noise
+    return RandomSlopes(slopes, form.factor, form.mean, loadings, unique_sd**2)
 
 
 def shifted(
@@ -81,7 +81,10 @@ def information(
     weights, values = p * (1 - p) * cases.present[:, None], panel.values - panel.centre
     centre = (weights * values).sum(0) / (weights.sum(0) + 1)
     by_subject = partial(jax.ops.segment_sum, num_segments=len(now.own))
-    own, form = by_subject(weights * panel.values**2, panel.subject), uncentred(panel, now)
+    slope_information, form = (
+        by_subject(weights * panel.values**2, panel.subject),
+        uncentred(panel, now),
+    )
 
     def in_covariance(direction: Float[Array, "2"]) -> Float[Array, " other"]:
         _, slopes = jax.jvp(
@@ -89,11 +92,11 @@ def information(
             (form.covariance,),
             (direction[:, None] * jnp.ones_like(form.covariance),),
         )
-        return (own * slopes**2).sum(0)
+        return (slope_information * slopes**2).sum(0)
 
     precisions = Uncentred(
-        1 + own * now.uniqueness,
-        1 + own @ now.loadings**2,
+        1 + slope_information * now.uniqueness,
+        1 + slope_information @ now.loadings**2,
         (weights * (values - centre) ** 2).sum(0) + centre**2 + 1 / panel.mean_variance,
         jax.vmap(in_covariance)(jnp.eye(2)) + panel.covariance.curvature[:, None],
     )

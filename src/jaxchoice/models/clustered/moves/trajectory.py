@@ -6,7 +6,6 @@ and the observed counts give it for any clustering. So the metric follows the la
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,18 +29,26 @@ def _ties(used: Array) -> Array:
     return jnp.ones(used.size).at[0].set(jnp.maximum(used.sum() - 1, 1))
 
 
-def _preconditioner(cases: Cases, prior: Prior, now: Coefficients) -> Callable[..., Coefficients]:
+def _preconditioner(
+    cases: Cases, prior: Prior, coefficients: Coefficients
+) -> Callable[..., Coefficients]:
     """A linear map from whitened shifts in the constants, slopes and effects."""
-    (rows, columns), labels, outcomes = now.used, now.outcome_labels, now.constants.size
+    (rows, columns), labels, outcomes = (
+        coefficients.used,
+        coefficients.outcome_labels,
+        coefficients.constants.size,
+    )
 
     def by_row(values: Array) -> Array:
         return jax.ops.segment_sum(values, labels, rows.size)
 
     def by_cell(values: Array) -> Array:
         by_level = by_row(values).swapaxes(0, 1)
-        return jax.ops.segment_sum(by_level, now.level_labels, columns.size).swapaxes(0, 1)
+        return jax.ops.segment_sum(by_level, coefficients.level_labels, columns.size).swapaxes(0, 1)
 
-    own = cases.counts.sum(1) + UNSEEN + _ties(jnp.ones(outcomes, bool)) / prior.constant
+    constant_precisions = (
+        cases.counts.sum(1) + UNSEEN + _ties(jnp.ones(outcomes, bool)) / prior.constant
+    )
     sizes = by_row(jnp.ones(outcomes))
     cells = by_cell(cases.counts) + UNSEEN + jnp.outer(_ties(rows), _ties(columns)) / prior.effect
     cells = cells.at[:, 0].add(sizes.at[0].set(outcomes - sizes[0]) / prior.constant)
@@ -55,10 +62,10 @@ def _preconditioner(cases: Cases, prior: Prior, now: Coefficients) -> Callable[.
     ) -> Coefficients:
         slopes = jnp.vecmat(slopes, roots)
         effects = effects / jnp.sqrt(cells) - jnp.matvec(means, slopes)
-        return now._replace(
-            constants=now.constants + constants / jnp.sqrt(own) + drift,
-            slopes=now.slopes + slopes * rows[:, None],
-            effects=now.effects + effects * jnp.outer(rows, columns),
+        return coefficients._replace(
+            constants=coefficients.constants + constants / jnp.sqrt(constant_precisions) + drift,
+            slopes=coefficients.slopes + slopes * rows[:, None],
+            effects=coefficients.effects + effects * jnp.outer(rows, columns),
         ).normalised()
 
     return moved
@@ -74,17 +81,17 @@ def move(
     steps: Int[Array, ""],
 ) -> tuple[State, Float[Array, "1"]]:
     """The new state and the acceptance probability. Random slopes move only with `information`."""
-    now, restore_outcomes = compact_outcomes(state.coefficients)
-    now, restore_levels = compact_levels(now)
-    colour = _preconditioner(cases, prior, now)
-    flat, unravel = ravel_pytree((now[:3], information and information.precisions))
+    compact, restore_outcomes = compact_outcomes(state.coefficients)
+    compact, restore_levels = compact_levels(compact)
+    precondition = _preconditioner(cases, prior, compact)
+    flat, unravel = ravel_pytree((compact[:3], information and information.precisions))
 
-    def moved(shift: Array) -> tuple[State, Any]:
-        fixed, own = unravel(shift[0])
+    def moved(shift: Array) -> tuple[State, Array | float]:
+        fixed, slopes = unravel(shift[0])
         random, log_prior, drift = state.random, 0.0, 0.0
         if information is not None:
-            random, log_prior, drift = random_slopes.shifted(panel, information, random, own)  # type: ignore[arg-type, assignment]
-        return state._replace(coefficients=colour(*fixed, drift), random=random), log_prior
+            random, log_prior, drift = random_slopes.shifted(panel, information, random, slopes)  # type: ignore[arg-type, assignment]
+        return state._replace(coefficients=precondition(*fixed, drift), random=random), log_prior
 
     def log_density(shift: Array) -> Array:
         (coefficients, _, random, _), log_prior = moved(shift)
@@ -93,8 +100,8 @@ def move(
         return (density.log_likelihood(cases, coefficients, extra) + log_prior)[None]
 
     gradient_at = jax.grad(lambda shift: log_density(shift)[0])
-    still = jnp.zeros((1, flat.size), state.step_size.dtype)
-    shift, info = hmc.gradient_step(key, still, log_density, gradient_at, state.step_size, steps)
+    no_shift = jnp.zeros((1, flat.size), state.step_size.dtype)
+    shift, info = hmc.gradient_step(key, no_shift, log_density, gradient_at, state.step_size, steps)
     state = moved(shift)[0]
     restored = restore_outcomes(restore_levels(state.coefficients))
     return state._replace(coefficients=restored), info.acceptance
