@@ -1,4 +1,4 @@
-"""The error and the warning that users see, and help in wording them."""
+"""The error and the warnings that users see, and functions that help to word their messages."""
 
 import difflib
 from collections.abc import Iterable
@@ -7,19 +7,64 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Bad data or settings. The message names the cause and the remedy."""
+    """Raised for bad data or settings. The message names the cause and the remedy.
+
+    It is a `ValueError`. The command line prints its message and exits with the status 2.
+
+    Examples:
+        ```python
+        try:
+            jc.ChoiceData.from_wide(jc.datasets.cracker(), subject="household", choice="choice")
+        except jc.InputError as error:
+            print(error)
+        ```
+    """
 
 
 class SamplingWarning(UserWarning):
-    """A run has not converged, has hit its truncation or has met numerical trouble."""
+    """Warns that a run's draws may not represent the posterior.
+
+    The chains may not have converged, a mixture may have reached its truncation level, or the
+    sampler may have met numerical trouble. `Fit.warnings` keeps the messages.
+
+    Examples:
+        ```python
+        import warnings
+
+        warnings.simplefilter("error", jc.SamplingWarning)  # raise it as an exception
+        ```
+    """
 
 
 class InputWarning(SamplingWarning):
-    """A run's data or settings may have been read otherwise than they were meant."""
+    """Warns that data or settings may have been read differently from how they were meant.
+
+    For example, a formula may use a column of ids as a number. `sample` issues these before it
+    starts sampling. It is a subclass of `SamplingWarning`.
+
+    Examples:
+        ```python
+        import warnings
+
+        warnings.simplefilter("error", jc.InputWarning)  # stop before sampling
+        ```
+    """
 
 
 class PredictionWarning(UserWarning):
-    """An answer rests on the prior alone, a doubtful label, or a ratio that may have no mean."""
+    """Warns that a prediction or a post-estimation result may mislead.
+
+    For example, new data may have a level whose effect comes from the prior alone, or a label that
+    looks like a misspelling of a fitted one. Or a price coefficient may cross zero, so that
+    willingness to pay has no posterior mean.
+
+    Examples:
+        ```python
+        import warnings
+
+        warnings.simplefilter("ignore", jc.PredictionWarning)
+        ```
+    """
 
 
 def listing(items: Iterable[object], limit: int = 5) -> str:
@@ -30,7 +75,7 @@ def listing(items: Iterable[object], limit: int = 5) -> str:
 
 
 def rows(labels: Iterable[object]) -> str:
-    """'row 3', or 'rows 3, 8, ...' without repeats."""
+    """Row labels in words, without repeats, such as 'row 3' or 'rows 3, 8'."""
     distinct: list[Any] = list(dict.fromkeys(labels))
     if all(isinstance(label, Integral) for label in distinct):
         distinct.sort()
@@ -38,7 +83,7 @@ def rows(labels: Iterable[object]) -> str:
 
 
 def span(counts: Iterable[int]) -> str:
-    """'4', or '2 to 7'."""
+    """The range of some counts in words, such as '2 to 7', or '4' if they are all equal."""
     distinct = set(counts)
     return str(min(distinct)) if len(distinct) == 1 else f"{min(distinct)} to {max(distinct)}"
 

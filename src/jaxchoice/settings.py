@@ -15,7 +15,21 @@ Seed = Annotated[int, pydantic.Field(ge=0, lt=2**63)]
 
 
 class Settings(pydantic.BaseModel):
-    """Frozen, validated keys. A bad one raises `InputError`."""
+    """The base class for a group of validated settings, such as a model's prior.
+
+    It is a frozen pydantic model. Subclass it, and declare each setting as a field with a type and
+    a default. The same keys then work as Python arguments and in a config.
+
+    Args:
+        **values: A value for any of the subclass's fields.
+
+    Attributes:
+        section: The name of the config table that holds these keys, such as "prior". Error messages
+            quote it. Set it in the subclass, as a `ClassVar`.
+
+    Raises:
+        InputError: If a key is unknown or missing, or a value is invalid, infinite or NaN.
+    """
 
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
     section: ClassVar[str] = "settings"

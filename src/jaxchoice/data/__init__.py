@@ -1,1 +1,1 @@
-"""Tables to validated arrays."""
+"""Reading and validating data, and turning formulas into design matrices."""

@@ -1,7 +1,8 @@
-"""Data as labelled arrays, for saving beside the draws."""
+"""Converting data to and from an xarray dataset, so that they can be saved beside the draws."""
 
 import hashlib
 import json
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ def _texts(labels: pd.Index) -> np.ndarray:
     return np.array([spell(label) for label in labels], dtype=str)
 
 
-def _choice_fields(data: ChoiceData) -> tuple[dict[str, tuple], dict[str, Any]]:
+def _choice_fields(data: ChoiceData) -> tuple[dict[str, tuple], dict[str, int]]:
     variables = {
         "row_occasion": ("row", data.occasion),
         "row_alternative": ("row", data.alternative),
@@ -52,7 +53,7 @@ def _unkeyed(dataset: xr.Dataset, keys: tuple[str, ...], outcome: str) -> list[A
     return fields + [label_index(dataset[f"{key}_label"].values.tolist()) for key in keys]
 
 
-def _share_fields(data: ShareData) -> tuple[dict[str, tuple], dict[str, Any]]:
+def _share_fields(data: ShareData) -> tuple[dict[str, tuple], dict[str, int]]:
     variables = {"row_share": ("row", data.shares())} | _keyed(data, SHARE_KEYS)
     flags = {name: int(getattr(data, name)) for name in ("has_markets", "in_time_order", "zeros")}
     # These are written only where they apply, so that other data keep their fingerprints.
@@ -71,11 +72,11 @@ def _share_data(attributes: pd.DataFrame, dataset: xr.Dataset) -> ShareData:
     return ShareData(attributes, *fields)
 
 
-def _answer_fields(data: PickAnyData) -> tuple[dict[str, tuple], dict[str, Any]]:
+def _answer_fields(data: PickAnyData) -> tuple[dict[str, tuple], dict[str, int]]:
     return {"row_answer": ("row", data.signs)} | _keyed(data, ANSWER_KEYS), {}
 
 
-def _case_fields(data: CaseData) -> tuple[dict[str, tuple], dict[str, Any]]:
+def _case_fields(data: CaseData) -> tuple[dict[str, tuple], dict[str, int]]:
     variables = {
         "row_subject": ("row", data.subject),
         "row_choice": ("row", data.choices()),
@@ -85,7 +86,7 @@ def _case_fields(data: CaseData) -> tuple[dict[str, tuple], dict[str, Any]]:
     return variables, {"has_subjects": int(data.has_subjects)}
 
 
-_FIELDS: dict[type, Any] = {
+_FIELDS: dict[type, Callable[..., tuple[dict[str, tuple], dict[str, int]]]] = {
     ChoiceData: _choice_fields,
     ShareData: _share_fields,
     PickAnyData: _answer_fields,
@@ -97,14 +98,17 @@ def to_dataset(data: Data) -> xr.Dataset:
     """The data as plain arrays. Columns are numbered, since netCDF limits what a name may hold."""
     variables, flags = _FIELDS[type(data)](data)
     for number, (name, values) in enumerate(data.attributes.items()):
-        about = {"name": name, "categorical": int(isinstance(values.dtype, pd.CategoricalDtype))}
+        column_attrs = {
+            "name": name,
+            "categorical": int(isinstance(values.dtype, pd.CategoricalDtype)),
+        }
         if values.dtype.kind == "f" or (values.dtype.kind in "iub" and not values.hasnans):
             stored = values.to_numpy(values.dtype.type)
         else:
             factor = columns.categories(values)
             stored = factor.codes.astype(np.int32)
             variables[f"levels_{number}"] = (f"level_{number}", _texts(factor.categories))
-        variables[f"column_{number}"] = ("row", stored, about)
+        variables[f"column_{number}"] = ("row", stored, column_attrs)
     notes = json.dumps(notes_of(data.attributes)._asdict())
     return xr.Dataset(variables, attrs=flags | {NOTES: notes})
 
@@ -151,7 +155,10 @@ def from_dataset(dataset: xr.Dataset) -> Data:
 
 
 def fingerprint(dataset: xr.Dataset) -> str:
-    """A hash of `to_dataset`'s result, which the order of the rows affects only for cases."""
+    """A hash of `to_dataset`'s result, which tells whether two runs had the same data.
+
+    The order of the source table's rows matters only where reading keeps it, as `CaseData` does.
+    """
     # Notes name files and lines, which may differ between two copies of the same data.
     flags = sorted(item for item in dataset.attrs.items() if item[0] != NOTES)
     digest = hashlib.sha256(repr(flags).encode())

@@ -1,6 +1,6 @@
-"""Plain arrays as a long table."""
+"""Converting plain arrays of regressors and choices to a table in the long layout."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,17 @@ from jaxchoice.errors import InputError, rows
 KEYS: dict[str, Any] = {key: key for key in ("subject", "occasion", "alternative", "chosen")}
 
 
-def _listed(given: Iterable[object] | None, default: list[Any], what: str) -> list[Any]:
+def _listed(
+    given: Iterable[object] | None, default: Sequence[object], what: str
+) -> Sequence[object]:
     names = default if given is None else list(given)
     if len(names) != len(default) or len(set(names)) < len(names):
         raise InputError(f"The arrays have {len(default)} {what}. Give that many distinct names.")
     return names
 
 
-def as_floats(values: Any, what: str) -> np.ndarray:
-    """Masked values, which are how R's NA can arrive, become NaN."""
+def as_floats(values: object, what: str) -> np.ndarray:
+    """The values as an array of floats. Masked values, as R's NA can be, become NaN."""
     try:
         return np.ma.filled(np.ma.asarray(values, float), np.nan)
     except (TypeError, ValueError):
@@ -34,7 +36,7 @@ def array_table(
     terms: Iterable[object] | None = None,
     alternatives: Iterable[object] | None = None,
 ) -> pd.DataFrame:
-    """See `ChoiceData.from_arrays`."""
+    """Build a long table from the arrays that `ChoiceData.from_arrays` describes."""
     x = as_floats(x, "x")
     if x.ndim != 3:
         raise InputError(

@@ -1,4 +1,4 @@
-"""Choosers' own traits, and which of many outcomes each chose."""
+"""Data with a row for each case: the chooser's covariates, and the outcome that was chosen."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -20,7 +20,26 @@ MOST_OUTCOMES = 5000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CaseData(Noted):
-    """Validated cases, in the order of their table. Build one with `from_table`."""
+    """Validated cases, each with a chooser's covariates and one of many outcomes.
+
+    These are the data of `ClusteredLogit`. Build them with `from_table`. Cases keep the order of
+    their table.
+
+    Attributes:
+        attributes: The table's columns other than the outcome, with a row for each case.
+        subject: Each case's subject, as a position in `subjects`.
+        choice: Each case's outcome, as a position in `alternatives`. It is `None` in data that are
+            only to be predicted.
+        subjects: The subjects' ids.
+        alternatives: The outcomes' labels.
+        has_subjects: Whether the table had subject ids. If not, each case is its own subject.
+
+    Examples:
+        ```python
+        table = {"age": [25, 40, 31, 58], "mode": ["bus", "car", "bike", "car"]}
+        data = jc.CaseData.from_table(table, choice="mode")
+        ```
+    """
 
     attributes: pd.DataFrame  # indexed by the source's row labels, for messages
     subject: Int[np.ndarray, " case"]
@@ -38,10 +57,24 @@ class CaseData(Noted):
         subject: str | None = None,
         alternatives: Iterable[object] | None = None,
     ) -> "CaseData":
-        """Read a table with a row for each case. `choice` and `subject` name columns.
+        """Read a table that has a row for each case.
 
-        `alternatives` lists the outcomes in order, and can hold some that nobody chose. Leave out
-        `choice` for data that are only to be predicted.
+        Args:
+            table: A pandas or polars frame, a dict of columns, a structured array or a file's path.
+            choice: The column of chosen outcomes. Leave it out for data that are only to be
+                predicted.
+            subject: The column of subject ids, if a subject can have several cases.
+            alternatives: The outcomes' labels in order, which may include some that nobody chose.
+                The default is the sorted labels in `choice`.
+
+        Returns:
+            The validated cases.
+
+        Examples:
+            ```python
+            modes = ["car", "bus", "bike", "walk"]
+            data = jc.CaseData.from_table(table, choice="mode", alternatives=modes)
+            ```
         """
         table = checked_table(table, {"choice": choice, "subject": subject})
         picked, labels = None, pd.Index([])
@@ -70,17 +103,31 @@ class CaseData(Noted):
         if picked is not None and alternatives is None:
             ids["outcome"] = picked, labels
         table = with_keys(table, {"subject": subject, "outcome": choice}, ids)
-        chooser_variables = table.drop(columns=[] if choice is None else choice)
-        return cls(chooser_variables, person, picked, subjects, labels, subject is not None)
+        covariates = table.drop(columns=[] if choice is None else choice)
+        return cls(covariates, person, picked, subjects, labels, subject is not None)
 
     def choices(self) -> Int[np.ndarray, " case"]:
-        """Each case's outcome, for uses that cannot do without it."""
+        """Each case's chosen outcome. Raises `InputError` if the data have no outcomes."""
         if self.choice is None:
             raise InputError("These data hold no outcomes. Name the `choice` column.")
         return self.choice
 
     def keys(self, alternatives: pd.Index) -> pd.DataFrame:
-        """A row for each case, numbered from one, and each of some outcomes."""
+        """List every pair of a case and an outcome, as the rows of a prediction do.
+
+        Args:
+            alternatives: The outcomes to pair with each case.
+
+        Returns:
+            A row for each case and outcome. The columns are `case`, which counts from one,
+                `subject` if there are ids, `alternative`, and `chosen` (1 or 0) if the data have
+                outcomes.
+
+        Examples:
+            ```python
+            data.keys(data.alternatives)
+            ```
+        """
         case, option = np.divmod(
             np.arange(self.subject.size * len(alternatives)), len(alternatives)
         )
@@ -94,7 +141,17 @@ class CaseData(Noted):
         return pd.DataFrame(keys, copy=False)
 
     def to_long(self) -> pd.DataFrame:
-        """The table, with a row for each case."""
+        """Convert the data back to a table.
+
+        Returns:
+            A row for each case. The columns are `subject` and `choice`, where the data have them,
+                and then the covariates.
+
+        Examples:
+            ```python
+            data.to_long()
+            ```
+        """
         keys = pd.DataFrame(index=range(self.subject.size))
         if self.has_subjects:
             keys["subject"] = self.subjects[self.subject]
@@ -103,7 +160,20 @@ class CaseData(Noted):
         return columns.beside(keys, self.attributes)
 
     def take(self, keep: Bool[np.ndarray, " case"]) -> "CaseData":
-        """The flagged cases. Subjects left with none go; all outcomes stay."""
+        """Select some of the cases.
+
+        Args:
+            keep: A boolean for each case, which is true for those to keep.
+
+        Returns:
+            The selected cases. Subjects that have none left are dropped, but every outcome stays in
+                `alternatives`.
+
+        Examples:
+            ```python
+            older = data.take(data.to_long()["age"] > 30)
+            ```
+        """
         keep = np.asarray(keep, bool)
         if not keep.any():
             raise InputError("That selection leaves no cases. Keep at least one.")
@@ -117,12 +187,34 @@ class CaseData(Noted):
         )
 
     def split_subjects(self, share: float, seed: int = 1) -> tuple["CaseData", "CaseData"]:
-        """Hold out a random share of the subjects, or of the cases: (training, held out)."""
+        """Hold out a random share of the subjects, or of the cases if there are no subject ids.
+
+        Args:
+            share: The fraction to hold out, between 0 and 1.
+            seed: The seed of the random selection.
+
+        Returns:
+            The training data and the held-out data.
+
+        Examples:
+            ```python
+            training, held_out = data.split_subjects(0.25)
+            ```
+        """
         held_out = held_out_subjects(len(self.subjects), share, seed)[self.subject]
         return self.take(~held_out), self.take(held_out)
 
     def describe(self) -> dict[str, str]:
-        """Sizes and the commonest outcomes, as labelled lines of text."""
+        """Summarise the size of the data and the commonest outcomes.
+
+        Returns:
+            A line of text under each heading, such as "Cases" and "Chosen".
+
+        Examples:
+            ```python
+            print(data.describe()["Chosen"])
+            ```
+        """
         counts = np.bincount(self.choices(), minlength=len(self.alternatives))
         shares = pd.Series(counts / counts.sum(), self.alternatives).sort_values(ascending=False)
         lines = {"Cases": f"{counts.sum():,}"}

@@ -1,4 +1,4 @@
-"""Discrete choices by subjects on occasions."""
+"""Discrete choice data: each subject chooses one alternative on each occasion."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -24,10 +24,31 @@ from jaxchoice.errors import InputError, listing, span
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ChoiceData(Noted):
-    """Validated choices. Build one with `from_long`, `from_wide`, `from_arrays` or `from_lgtdata`.
+    """Validated discrete choices, from a purchase panel or a choice-based conjoint survey.
 
-    A "row" is an available alternative on an occasion. Rows are sorted by subject, occasion and
-    alternative, and the outside option, if any, is the last alternative.
+    Build them with `from_long`, `from_wide`, `from_arrays` or `from_lgtdata`. A subject is whoever
+    chooses, an occasion is one choice task or purchase, and a row is one available alternative on
+    one occasion. Rows are sorted by subject, occasion and alternative. The outside option, if there
+    is one, is the last alternative.
+
+    Attributes:
+        attributes: The columns that formulas can use, for each row.
+        occasion: Each row's occasion, as a position in `occasions`.
+        alternative: Each row's alternative, as a position in `alternatives`.
+        subject: Each occasion's subject, as a position in `subjects`.
+        choice: Each occasion's chosen alternative, as a position in `alternatives`. It is `None` in
+            data that are only to be predicted.
+        subjects: The subjects' ids.
+        occasions: Each occasion's label within its subject.
+        alternatives: The alternatives' labels.
+        has_outside: Whether the last alternative is an outside option.
+        has_subjects: Whether the table had subject ids. If not, each occasion is its own subject.
+
+    Examples:
+        ```python
+        data = jc.ChoiceData.from_wide(jc.datasets.cracker(), subject="id", choice="choice")
+        print(data.describe())
+        ```
     """
 
     attributes: pd.DataFrame  # indexed by the source's row labels, for messages
@@ -55,14 +76,35 @@ class ChoiceData(Noted):
         purchase: str | None = None,
         dates: Dates | None = None,
     ) -> "ChoiceData":
-        """Read a table with a row for each alternative on each occasion.
+        """Read a table that has a row for each alternative on each occasion.
 
-        The arguments name columns, except `outside`, which is the outside option's label. An
-        absent row is an unavailable alternative. If the outside option has no rows at all, it is
-        always available, and is the choice wherever no row is marked. Leave out `chosen` for
-        data that are only to be predicted. For dual-response data, `purchase` says whether the
-        chosen row would be bought; if not, the choice is the outside option. `dates` is
-        "day_first" or "month_first", for occasions such as 03/04/2020.
+        An alternative that has no row on an occasion is unavailable there. At least one of
+        `subject` and `occasion` is needed.
+
+        Args:
+            table: A pandas or polars frame, a dict of columns, a structured array or a file's path.
+            alternative: The column of the alternatives' labels.
+            subject: The column of subject ids. Without it, each occasion is its own subject.
+            occasion: The column that tells a subject's occasions apart. Its sorted order is taken
+                as the order in time. Without it, each subject has one occasion.
+            chosen: The column that marks the chosen row, as 1/0, true/false or yes/no. Leave it out
+                for data that are only to be predicted.
+            available: A yes/no column that says whether the row's alternative was on offer.
+            outside: The label of the outside option. If it has no rows at all, it is always
+                available, and is the choice wherever no row is marked.
+            purchase: For dual-response data, the yes/no column that says whether the chosen
+                alternative would be bought. If not, the choice is the outside option.
+            dates: How to read occasions such as 03/04/2020: "day_first", "month_first" or
+                "year_first". Give "none" for labels that only look like dates.
+
+        Returns:
+            The validated choices.
+
+        Examples:
+            ```python
+            table = {"task": [1, 1], "brand": ["a", "b"], "bought": [1, 0], "price": [2.5, 3.0]}
+            jc.ChoiceData.from_long(table, occasion="task", alternative="brand", chosen="bought")
+            ```
         """
         keys = subject, occasion, alternative, chosen, available
         parts = parse_long(table, *keys, outside, dates, purchase is not None)
@@ -82,11 +124,36 @@ class ChoiceData(Noted):
         alternatives: Iterable[object] | None = None,
         dates: Dates | None = None,
     ) -> "ChoiceData":
-        """Read a table with a row for each occasion, and columns such as `price.nabisco`.
+        """Read a table that has a row for each occasion.
 
-        `price_nabisco` works too. `available` is the prefix of yes/no columns. Alternatives are
-        found from `choice` and the column names, or can be listed, as they must be where there
-        is no `choice`. Without `occasion`, a subject's rows are taken to be in time order.
+        An attribute has a column for each alternative, named like `price.nabisco` or
+        `price_nabisco`. Any other column is shared by the alternatives. A formula can use the
+        alternative's own label as `alternative`.
+
+        Args:
+            table: A pandas or polars frame, a dict of columns, a structured array or a file's path.
+            choice: The column of chosen labels. Leave it out for data that are only to be
+                predicted.
+            subject: The column of subject ids. Without it, each occasion is its own subject.
+            occasion: The column that orders a subject's occasions. Without it, each subject's rows
+                are taken to be in time order.
+            available: The prefix of yes/no columns, such as "stocked" for `stocked.nabisco`. An
+                alternative with no such column is always available.
+            outside: The label of the outside option, which needs no columns.
+            purchase: For dual-response data, the yes/no column that says whether the chosen
+                alternative would be bought. If not, the choice is the outside option.
+            alternatives: The alternatives' labels, which are required if there is no `choice`. By
+                default they are found from `choice` and the column names.
+            dates: How to read occasions that are dates, as in `from_long`.
+
+        Returns:
+            The validated choices.
+
+        Examples:
+            ```python
+            table = {"pick": ["a", "b"], "price_a": [2.5, 3.5], "price_b": [3.0, 2.0]}
+            jc.ChoiceData.from_wide(table, choice="pick")
+            ```
         """
         listed = None if alternatives is None else list(alternatives)
         keys = choice, subject, occasion, available
@@ -105,10 +172,28 @@ class ChoiceData(Noted):
         alternatives: Iterable[object] | None = None,
         outside: object = None,
     ) -> "ChoiceData":
-        """Read regressors with the axes (occasion, alternative, term), and choices counted from 0.
+        """Read regressors and choices that are already in arrays.
 
-        `terms` names the regressors, which are otherwise x1, x2 and so on. `alternatives` labels
-        the alternatives, which are otherwise 0, 1 and so on.
+        Args:
+            x: The regressors, with the axes (occasion, alternative, term).
+            choice: The position of each occasion's chosen alternative, counted from 0. Leave it out
+                for data that are only to be predicted.
+            subject: Each occasion's subject id. Without it, each occasion is its own subject.
+            available: Whether each alternative was on offer, with the axes (occasion, alternative).
+            terms: The regressors' names. The default is x1, x2 and so on.
+            alternatives: The alternatives' labels. The default is 0, 1 and so on.
+            outside: The label of the outside option, if there is one.
+
+        Returns:
+            The validated choices.
+
+        Examples:
+            ```python
+            import numpy as np
+
+            x = np.random.default_rng(1).normal(size=(4, 3, 2))
+            jc.ChoiceData.from_arrays(x, [0, 2, 1, 0], terms=["price", "quality"])
+            ```
         """
         table = array_table(x, choice, subject, available, terms, alternatives)
         keys: Any = {key: key for key in (*KEYS, "available") if key in table}
@@ -123,16 +208,30 @@ class ChoiceData(Noted):
         alternatives: Iterable[object] | None = None,
         outside: object = None,
     ) -> "ChoiceData":
-        """Read bayesm's list with a dict for each subject: choices `y` from 1, and a stacked `X`.
+        """Read choices in the `lgtdata` format of R's bayesm.
 
-        The default `terms` are X's column names, or x1, x2 and so on. The default `alternatives`
-        are 1, 2 and so on.
+        Args:
+            lgtdata: A list with a dict for each subject, or a mapping from subject ids to such
+                dicts. Each has the choices `y`, counted from 1, and a matrix `X` with a row for
+                each alternative on each occasion.
+            terms: The regressors' names. The default is X's column names, or x1, x2 and so on.
+            alternatives: The alternatives' labels. The default is 1, 2 and so on.
+            outside: The label of the outside option, if there is one.
+
+        Returns:
+            The validated choices.
+
+        Examples:
+            ```python
+            lgtdata = [{"y": [1, 2], "X": [[2.5], [3.0], [3.5], [2.0]]}]
+            jc.ChoiceData.from_lgtdata(lgtdata, terms=["price"])
+            ```
         """
         return cls.from_long(lgtdata_table(lgtdata, terms, alternatives), **KEYS, outside=outside)
 
     @property
     def available(self) -> Bool[np.ndarray, "occasion alt"]:
-        """Which alternatives each occasion offers."""
+        """Whether each alternative is on offer, with the axes (occasion, alternative)."""
         mask = np.zeros((len(self.occasions), len(self.alternatives)), bool)
         mask[self.occasion, self.alternative] = True
         return mask
@@ -143,7 +242,7 @@ class ChoiceData(Noted):
         return self.alternatives[: len(self.alternatives) - self.has_outside]
 
     def choices(self) -> Int[np.ndarray, " occasion"]:
-        """Each occasion's chosen alternative, for uses that cannot do without it."""
+        """Each occasion's chosen alternative. Raises `InputError` if the data have no choices."""
         if self.choice is None:
             raise InputError(
                 "These data hold no choices. Name the `chosen` column (long layout) or the "
@@ -163,11 +262,11 @@ class ChoiceData(Noted):
     def outcome_probabilities(
         self, probability: Float[np.ndarray, " row"]
     ) -> Float[np.ndarray, " occasion"]:
-        """The probability of each choice that was made, from each row's."""
+        """Pick the probability of each observed choice out of the probabilities of all rows."""
         return probability[self.chosen_rows()]
 
     def subjects_in(self, other: "ChoiceData") -> Int[np.ndarray, " subject"]:
-        """Each subject's place in other data, or -1. Subjects without ids match nobody."""
+        """Each subject's position in other data, or -1. Subjects without ids match nobody."""
         if self.subjects is other.subjects:
             return np.arange(len(self.subjects))
         if not (self.has_subjects and other.has_subjects):
@@ -175,7 +274,7 @@ class ChoiceData(Noted):
         return places(self.subjects, other.subjects)
 
     def _after_purchase(self, purchase: str | None) -> "ChoiceData":
-        """Dual response: a favourite that would not be bought gives way to the outside option."""
+        """Dual response: a favourite that would not be bought becomes the outside option."""
         if purchase is None or self.choice is None:
             return self
         outside = len(self.inside)
@@ -192,7 +291,17 @@ class ChoiceData(Noted):
         return replace(self, choice=choice)
 
     def keys(self) -> pd.DataFrame:
-        """Each row's subject, occasion and alternative, and whether it was chosen."""
+        """List what identifies each row.
+
+        Returns:
+            A row for each available alternative on each occasion. The columns are `subject`,
+                `occasion`, `alternative`, and `chosen` (1 or 0) if the data have choices.
+
+        Examples:
+            ```python
+            data.keys().head()
+            ```
+        """
         keys = {
             "subject": self.subjects[self.subject[self.occasion]],
             "occasion": self.occasions[self.occasion],
@@ -203,11 +312,34 @@ class ChoiceData(Noted):
         return pd.DataFrame(keys)
 
     def to_long(self) -> pd.DataFrame:
-        """The keys and the attributes, as a long table."""
+        """Convert the data to a table in the long layout.
+
+        Returns:
+            A row for each available alternative on each occasion, with the columns of `keys` and
+                then the attributes.
+
+        Examples:
+            ```python
+            data.to_long().groupby("alternative")["price"].mean()
+            ```
+        """
         return beside(self.keys(), self.attributes)
 
     def take(self, keep: Bool[np.ndarray, " occasion"]) -> "ChoiceData":
-        """The flagged occasions. Subjects left with none go; all alternatives stay."""
+        """Select some of the occasions.
+
+        Args:
+            keep: A NumPy array with a boolean for each occasion, which is true for those to keep.
+
+        Returns:
+            The selected occasions. Subjects that have none left are dropped, but every alternative
+                stays in `alternatives`.
+
+        Examples:
+            ```python
+            first_five = data.take(data.turn < 5)
+            ```
+        """
         if not keep.any():
             raise InputError("That selection leaves no occasions. Keep at least one.")
         kept_rows = keep[self.occasion]
@@ -225,15 +357,42 @@ class ChoiceData(Noted):
 
     @property
     def turn(self) -> Int[np.ndarray, " occasion"]:
-        """Each occasion's place among its subject's, from zero."""
+        """Each occasion's position among the occasions of its subject, counted from zero."""
         return np.arange(self.subject.size) - np.searchsorted(self.subject, self.subject)
 
     def split_last(self, occasions: int = 1) -> tuple["ChoiceData", "ChoiceData"]:
-        """Hold out each subject's last occasions, but never its first: (training, held out)."""
+        """Hold out each subject's last occasions.
+
+        Args:
+            occasions: How many to hold out for each subject. A subject's first occasion always
+                stays in the training data.
+
+        Returns:
+            The training data and the held-out data.
+
+        Examples:
+            ```python
+            training, held_out = data.split_last(2)
+            ```
+        """
         return self._split_by(self.turn, occasions)
 
     def split_random(self, occasions: int = 1, seed: int = 1) -> tuple["ChoiceData", "ChoiceData"]:
-        """Hold out some of each subject's occasions at random, but never all."""
+        """Hold out some of each subject's occasions at random.
+
+        Args:
+            occasions: How many to hold out for each subject. At least one of a subject's occasions
+                always stays in the training data.
+            seed: The seed of the random selection.
+
+        Returns:
+            The training data and the held-out data.
+
+        Examples:
+            ```python
+            training, held_out = data.split_random(2, seed=7)
+            ```
+        """
         shuffled = np.lexsort((np.random.default_rng(seed).random(self.subject.size), self.subject))
         return self._split_by(self.turn[shuffled], occasions)
 
@@ -247,12 +406,34 @@ class ChoiceData(Noted):
         return self.take(~held_out), self.take(held_out)
 
     def split_subjects(self, share: float, seed: int = 1) -> tuple["ChoiceData", "ChoiceData"]:
-        """Hold out a random share of the subjects."""
+        """Hold out a random share of the subjects, with all of their occasions.
+
+        Args:
+            share: The fraction of the subjects to hold out, between 0 and 1.
+            seed: The seed of the random selection.
+
+        Returns:
+            The training data and the held-out data.
+
+        Examples:
+            ```python
+            training, held_out = data.split_subjects(0.2)
+            ```
+        """
         held_out = held_out_subjects(len(self.subjects), share, seed)[self.subject]
         return self.take(~held_out), self.take(held_out)
 
     def describe(self) -> dict[str, str]:
-        """Sizes and the shares of the alternatives, as labelled lines of text."""
+        """Summarise the size of the data and how often each alternative is chosen.
+
+        Returns:
+            A line of text under each heading, such as "Subjects", "Occasions" and "Chosen".
+
+        Examples:
+            ```python
+            print(data.describe()["Chosen"])
+            ```
+        """
         shares = pd.Series(np.bincount(self.choices(), minlength=len(self.alternatives)))
         shares = (shares / shares.sum()).set_axis(self.alternatives).sort_values(ascending=False)
         lines = {

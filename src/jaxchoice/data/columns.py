@@ -20,14 +20,14 @@ NUMBER_LIKE = r"['(+\-\u2212$€£¥\s]*[.,]?\d[\d.,'\u2019\s]*(?:[eE][+-]?\d+)?
 
 
 def spelt_as(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
-    """The table with these names for any columns that differ from them only in case or spacing."""
+    """Rename any column that differs from one of `names` only in case or spacing to that name."""
     for name in (names := list(names)):
         if name not in table.columns:
-            alike = [own for own in table.columns if fold(own) == fold(name)]
+            alike = [header for header in table.columns if fold(header) == fold(name)]
             if len(alike) > 1 or (alike and alike[0] in names):
                 raise InputError(
-                    f"'{name}' and {listing(repr(own) for own in alike)} differ only in letter "
-                    "case or spacing. Spell each column's name just as the data do."
+                    f"'{name}' and {listing(repr(header) for header in alike)} differ only in "
+                    "letter case or spacing. Spell each column's name just as the data do."
                 )
             table = table.rename(columns=dict.fromkeys(alike, name)) if alike else table
     return table
@@ -39,7 +39,7 @@ def selected(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
 
 
 def column(table: pd.DataFrame, name: str, role: str) -> pd.Series:
-    """The named column, which the caller wants `role`."""
+    """The named column. If it is absent, the error quotes `role` to say why it was wanted."""
     if name not in (table := spelt_as(table, [name])).columns:
         advice = suggestion(name, table.columns)
         raise InputError(f"The data have no column '{name}' ({role}). {advice}")
@@ -60,24 +60,30 @@ def ids(table: pd.DataFrame, name: str, role: str) -> tuple[Int[np.ndarray, " ro
 def refuse_respellings(
     values: pd.Series, option: np.ndarray, labels: pd.Index, event: np.ndarray
 ) -> None:
-    """Labels that differ only in case, width or a last dot, and never meet, are one mistyped."""
+    """Refuse labels that are spelt almost alike and never occur in the same choice set.
+
+    Labels that differ only in case, width or a last full stop are then surely one label, mistyped.
+    `option` is each row's position in `labels`, and `event` numbers each row's choice set.
+    """
     if notes_of(values).first_format:
         return
-    for found in respellings(values, option, labels):
-        if np.unique(event[found.among]).size == found.among.sum():
-            raise InputError(found.refusal)
+    for respelling in respellings(values, option, labels):
+        if np.unique(event[respelling.among]).size == respelling.among.sum():
+            raise InputError(respelling.refusal)
 
 
 def flags(table: pd.DataFrame, name: str, role: str) -> Bool[np.ndarray, " row"]:
-    """A column of 1/0, true/false or yes/no."""
+    """Read a column of 1/0, true/false or yes/no as booleans."""
     values = column(table, name, f"given as {role}")
     codes, labels = encode(values)
     words = pd.Index([spell(label).casefold() for label in labels] + [""])
     bad = ~words.isin(YES | NO)[codes]
     if bad.any():
-        found = listing(f"'{word}'" if word else "nothing" for word in words[codes[bad]].unique())
+        unreadable = listing(
+            f"'{word}'" if word else "nothing" for word in words[codes[bad]].unique()
+        )
         raise InputError(
-            f"Column '{name}' holds {found} in {rows(table.index[bad])}. "
+            f"Column '{name}' holds {unreadable} in {rows(table.index[bad])}. "
             "Write 1 or 0, true or false, or yes or no."
         )
     return words.isin(YES)[codes]
@@ -119,7 +125,7 @@ def regressor(values: pd.Series, name: str) -> Float[np.ndarray, " row"] | pd.Ca
 
 
 def _typed(values: pd.Series) -> pd.Series:
-    """A file's columns arrive as text. Give numbers back as numbers, but not codes like 007."""
+    """Convert a column of text to numbers if it holds only numbers, and no codes like 007."""
     if pd.api.types.infer_dtype(values) != "string" or values.str.match(r"\s*0\d").any():
         return values
     numbers = pd.to_numeric(values, errors="coerce")
@@ -127,6 +133,6 @@ def _typed(values: pd.Series) -> pd.Series:
 
 
 def beside(keys: pd.DataFrame, attributes: pd.DataFrame) -> pd.DataFrame:
-    """One long table of the keys and the attributes."""
+    """Join the key columns and the attributes, side by side, into one long table."""
     attributes = attributes.drop(columns=keys.columns, errors="ignore").reset_index(drop=True)
     return pd.concat([keys, *(_typed(values) for _, values in attributes.items())], axis=1)

@@ -1,4 +1,4 @@
-"""Dates in their common spellings, as ISO text, which sorts by time."""
+"""Reading dates in their common spellings as ISO text, which sorts in order of time."""
 
 import re
 from typing import Literal
@@ -36,7 +36,7 @@ YEARS = 1800, 2200
 
 
 def _plain(texts: pd.Series) -> tuple[pd.Series, pd.Series]:
-    """The date with uniform separators, and any time of day."""
+    """Split each text into its date, with spaces as separators, and any time of day."""
     day, time = texts.str.lower().str.extract(CLOCK).T.to_numpy()
 
     def word(match: re.Match[str]) -> str:
@@ -49,12 +49,12 @@ def _plain(texts: pd.Series) -> tuple[pd.Series, pd.Series]:
 
 
 def _parsed(days: pd.Series, formats: list[str]) -> pd.Series:
-    found = pd.Series(pd.NaT, days.index, "datetime64[us]")
-    for own in formats:
-        if (left := found.isna()).any():
-            tried = pd.to_datetime(days[left], format=own, errors="coerce")
-            found = found.fillna(tried.where(tried.dt.year.between(*YEARS)))
-    return found
+    parsed = pd.Series(pd.NaT, days.index, "datetime64[us]")
+    for date_format in formats:
+        if (unparsed := parsed.isna()).any():
+            tried = pd.to_datetime(days[unparsed], format=date_format, errors="coerce")
+            parsed = parsed.fillna(tried.where(tried.dt.year.between(*YEARS)))
+    return parsed
 
 
 def _readings(texts: pd.Series, dates: str | None) -> dict[str, pd.Series]:
@@ -68,25 +68,25 @@ def _readings(texts: pd.Series, dates: str | None) -> dict[str, pd.Series]:
     for k in np.flatnonzero(year.notna()):
         coarse[k] = year[k] + (f"Q{int(number[k])}" if part[k] == "q" else f"-W{int(number[k]):02}")
     clock = pd.to_datetime(times.fillna("0:00"), format="mixed", errors="coerce")
-    found = {}
+    readings = {}
     for order in [dates] if dates else BY_ORDER:
         moments = _parsed(days, DAYS + BY_ORDER[order]) + (clock - clock.dt.normalize())
-        found[order] = moments.map(spell, na_action="ignore").astype(object).fillna(coarse)
-    return found
+        readings[order] = moments.map(spell, na_action="ignore").astype(object).fillna(coarse)
+    return readings
 
 
 def _could_be_dates(labels: pd.Index) -> bool:
-    """A quick look at a few labels, since there may be millions."""
-    some = pd.Series(labels[:: len(labels) // 50 + 1], dtype=object)
-    if labels.dtype.kind == "i" or some.str.fullmatch(r"-?\d+(\.\d+)?").all():
+    """Whether most labels read as dates. Only a sample is tried, since there may be millions."""
+    sample = pd.Series(labels[:: len(labels) // 50 + 1], dtype=object)
+    if labels.dtype.kind == "i" or sample.str.fullmatch(r"-?\d+(\.\d+)?").all():
         return False
-    return any(own.notna().mean() > 0.5 for own in _readings(some, None).values())
+    return any(reading.notna().mean() > 0.5 for reading in _readings(sample, None).values())
 
 
 def time_ids(
     table: pd.DataFrame, name: str, role: str, dates: Dates | None
 ) -> tuple[Int[np.ndarray, " row"], pd.Index]:
-    """`columns.ids` for a column that counts time. Dates become ISO text."""
+    """Read a column of occasions or periods as `columns.ids` does, with dates as ISO text."""
     if dates is not None and dates not in (known := [*BY_ORDER, "none"]):
         raise InputError(f"dates cannot be {dates!r}. {suggestion(dates, known)}")
     codes, labels = columns.ids(table, name, role)
@@ -96,17 +96,17 @@ def time_ids(
         return _by_month(codes, labels, isinstance(table[name].dtype, pd.CategoricalDtype))
     texts = pd.Series(labels, dtype=object)
     readings = _readings(texts, dates)
-    whole = {order: own for order, own in readings.items() if own.notna().all()}
-    if len(whole) > 1:  # a year of two digits seldom comes first
-        whole.pop("year_first", None)
-    if not whole:
-        bad = min(readings.values(), key=lambda own: own.isna().sum()).isna().to_numpy()
+    complete = {order: reading for order, reading in readings.items() if reading.notna().all()}
+    if len(complete) > 1:  # a year of two digits seldom comes first
+        complete.pop("year_first", None)
+    if not complete:
+        bad = min(readings.values(), key=lambda reading: reading.isna().sum()).isna().to_numpy()
         raise InputError(
             f"Column '{name}' holds dates, but '{labels[bad][0]}' in "
             f"{rows(table.index[bad[codes]])} "
             'is not one like the rest. Correct it; or if they are not dates, set dates = "none".'
         )
-    first, last = (list(whole.values())[k] for k in (0, -1))
+    first, last = (list(complete.values())[k] for k in (0, -1))
     if (differ := (first != last).to_numpy()).any():
         k = int(np.argmax(differ))
         raise InputError(
@@ -118,10 +118,10 @@ def time_ids(
 
 
 def _by_month(
-    codes: Int[np.ndarray, " row"], labels: pd.Index, own_order: bool
+    codes: Int[np.ndarray, " row"], labels: pd.Index, is_categorical: bool
 ) -> tuple[Int[np.ndarray, " row"], pd.Index]:
-    """Bare names of months go in the calendar's order. Other labels stay as they are."""
-    if own_order or labels.dtype.kind == "i" or len(labels) > len(MONTHS):
+    """Put bare names of months in calendar order. Other labels stay as they are."""
+    if is_categorical or labels.dtype.kind == "i" or len(labels) > len(MONTHS):
         return codes, labels
     months = _plain(pd.Series(labels, dtype=object))[0].str.extract(r"^m(\d+)$")[0]
     if months.isna().any():

@@ -1,6 +1,7 @@
-"""Checks that the columns which a model uses mean what it takes them to mean.
+"""Checks that the columns in a formula mean what the model takes them to mean.
 
-What is surely a slip is refused. What a correct program could rely on gets a caution.
+What is surely a mistake is refused. What might be intended gets a caution, which is a warning with
+a remedy.
 """
 
 from collections.abc import Iterable, Iterator
@@ -44,7 +45,8 @@ def numbers_the_alternatives(factor: Expression, data: Data) -> bool:
     labels = data.products if isinstance(data, ShareData) else data.alternatives
     inside = data.inside if isinstance(data, ChoiceData) else labels
     return any(
-        set(map(spell, own)) == set(map(str, range(1, len(own) + 1))) for own in (labels, inside)
+        set(map(spell, candidates)) == set(map(str, range(1, len(candidates) + 1)))
+        for candidates in (labels, inside)
     )
 
 
@@ -54,9 +56,9 @@ def refuse_respelt_levels(data: Data, name: str) -> None:
     if notes_of(values).first_format or _role(data, name):  # the readers have checked the ids
         return
     codes, labels = encode(values)
-    for found in respellings(values, codes, labels):
-        if _yes_or_no(labels) or not found.could_be_codes:
-            raise InputError(found.refusal)
+    for respelling in respellings(values, codes, labels):
+        if _yes_or_no(labels) or not respelling.could_be_codes:
+            raise InputError(respelling.refusal)
 
 
 def _yes_or_no(labels: pd.Index) -> bool:
@@ -75,7 +77,7 @@ def _names_a_blank_outside(comparison: Comparison, data: Data) -> bool:
 
 
 def compared_levels(comparison: Comparison, data: Data) -> list[str]:
-    """The levels of a column of fitted data that is compared with one, which is checked."""
+    """Check a comparison such as `brand == 'sony'` on fitted data. Returns the column's levels."""
     name, level = comparison.column, spell(comparison.level)
     levels = list(columns.categories(_values(data, name)).categories)
     if notes_of(data.attributes).first_format:
@@ -83,7 +85,7 @@ def compared_levels(comparison: Comparison, data: Data) -> list[str]:
     refuse_respelt_levels(data, name)
     if level in levels:
         return levels
-    if alike := [own for own in levels if loosely(own) == loosely(level)]:
+    if alike := [existing for existing in levels if loosely(existing) == loosely(level)]:
         raise InputError(
             f"The formula compares column '{name}' with '{level}', which is not one of its "
             f"levels. Write '{alike[0]}', as the data do."
@@ -97,7 +99,10 @@ def compared_levels(comparison: Comparison, data: Data) -> list[str]:
 
 
 def refuse_new_spellings(comparison: Comparison, data: Data, fitted: list[str]) -> None:
-    """New data may lack a compared level, or have others. They may not spell it in a new way."""
+    """Refuse new data that respell a compared level, or that have a new word for "missing".
+
+    They may lack that level, or have other levels than the `fitted` ones.
+    """
     values = _values(data, comparison.column)[~outside_rows(data)]
     if notes_of(values).first_format:
         return
@@ -117,18 +122,22 @@ def refuse_new_spellings(comparison: Comparison, data: Data, fitted: list[str]) 
 
 
 def level_cautions(data: Data) -> list[str]:
-    """Doubts about the levels of any column, for data that have only the columns in use."""
-    found = []
+    """Cautions about the levels of every column. Pass data that have only the columns in use."""
+    cautions = []
     for name, values in data.attributes.items():
         if pd.api.types.is_numeric_dtype(values) or _role(data, name):
             continue
         inside = values[~outside_rows(data)]
         ids = encode(inside)
-        found += missing_word_cautions(inside, ids, "level")
+        cautions += missing_word_cautions(inside, ids, "level")
         # Other spellings have been refused, or else the column is read as numbers or as flags.
         if not _yes_or_no(ids[1]):
-            found += [own.caution for own in respellings(inside, *ids) if own.could_be_codes][:1]
-    return found
+            cautions += [
+                respelling.caution
+                for respelling in respellings(inside, *ids)
+                if respelling.could_be_codes
+            ][:1]
+    return cautions
 
 
 def _has_levels(values: pd.Series) -> bool:
@@ -140,7 +149,7 @@ def _has_levels(values: pd.Series) -> bool:
 
 
 def factor_cautions(factor: Expression, data: Data) -> Iterator[str]:
-    """Doubts about one factor of a formula, in data to which that formula has been bound."""
+    """Cautions about one factor of a formula, in data on which it has already been evaluated."""
     for comparison in factor.comparisons:
         yield from _absent_level(comparison, data)
     if not factor.is_bare:
@@ -172,7 +181,7 @@ def factor_cautions(factor: Expression, data: Data) -> Iterator[str]:
 
 
 def _absent_level(comparison: Comparison, data: Data) -> Iterator[str]:
-    """A subset of the data can rightly lack a level, so this is no error."""
+    """Caution about a compared level that never occurs. A subset of the data may lack it."""
     values, level = _values(data, comparison.column), comparison.level
     levels = encode(values)[1]
     if isinstance(level, str):
@@ -188,27 +197,27 @@ def _absent_level(comparison: Comparison, data: Data) -> Iterator[str]:
 
 
 def prediction_cautions(fitted: Data, new: Data) -> Iterator[str]:
-    """Doubts about labels in new data that the fitted data lacked."""
+    """Cautions about labels in new data that the fitted data lacked."""
     for kind in ("subjects", "alternatives", "periods"):
         if kind == "subjects" and not all(getattr(x, "has_subjects", True) for x in (fitted, new)):
             continue
         known, labels = getattr(fitted, kind, None), getattr(new, kind, None)
         if known is None or labels is None or known.equals(labels):
             continue
-        if len(strangers := labels[places(labels, known) < 0]):
-            yield from _taken_for_new(strangers, known, kind)
-            if kind == "alternatives":  # which a slip in reading may have made
+        if len(unseen := labels[places(labels, known) < 0]):
+            yield from _taken_for_new(unseen, known, kind)
+            if kind == "alternatives":  # a misread table can make up an alternative
                 yield from new.cautions
 
 
-def _taken_for_new(strangers: Iterable[object], known: pd.Index, kind: str) -> Iterator[str]:
+def _taken_for_new(unseen: Iterable[object], known: pd.Index, kind: str) -> Iterator[str]:
     def bare(label: object) -> str:
         return loosely(label).lstrip("0")  # a spreadsheet drops an id's leading zeros
 
     spelt = {bare(label): label for label in known}
-    if alike := [label for label in strangers if bare(label) in spelt]:
-        more = f" The same goes for {len(alike) - 1:,} more." * (len(alike) > 1)
+    if alike := [label for label in unseen if bare(label) in spelt]:
+        others_note = f" The same goes for {len(alike) - 1:,} more." * (len(alike) > 1)
         yield (
             f"'{alike[0]}' is not among the fitted {kind}, so it was predicted as a new one, but "
-            f"'{spelt[bare(alike[0])]}' is.{more} If they are the same, spell them alike."
+            f"'{spelt[bare(alike[0])]}' is.{others_note} If they are the same, spell them alike."
         )

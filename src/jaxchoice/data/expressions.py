@@ -2,8 +2,7 @@
 
 import ast
 import re
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from jaxchoice.data import columns
 from jaxchoice.data.labels import place, spell
 from jaxchoice.errors import InputError
 
-TRANSFORMS: dict[str, Callable[..., Any]] = {
+TRANSFORMS: dict[str, np.ufunc] = {
     "I": np.positive,
     "abs": np.abs,
     "exp": np.exp,
@@ -20,7 +19,7 @@ TRANSFORMS: dict[str, Callable[..., Any]] = {
     "log1p": np.log1p,
     "sqrt": np.sqrt,
 }
-OPERATORS: dict[type, Callable[..., Any]] = {
+OPERATORS: dict[type, np.ufunc] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -114,7 +113,7 @@ class Expression:
     @property
     def comparisons(self) -> list[Comparison]:
         """The tests within this factor of whether a column has some value."""
-        found = []
+        comparisons = []
         for node in ast.walk(self._tree):
             match node:
                 case ast.Compare(
@@ -123,11 +122,11 @@ class Expression:
                     comparators=[ast.Constant(value=str() | int() | float() as level)],
                 ):
                     column = self._quoted.get(alias, alias)
-                    found.append(Comparison(column, level, isinstance(op, ast.Eq)))
-        return found
+                    comparisons.append(Comparison(column, level, isinstance(op, ast.Eq)))
+        return comparisons
 
     def plain_levels(self, table: pd.DataFrame) -> int:
-        """How many values the column has, if this is surely a categorical term; else zero."""
+        """The number of distinct values if this is surely a categorical term, or else zero."""
         if self.columns != [self.name]:
             return 0
         values = self._column(self.name, table)
@@ -149,7 +148,7 @@ class Expression:
             return pd.Series([], dtype=float, name=name)
         return columns.column(table, name, "used in the formula")
 
-    def _number(self, node: ast.expr, table: pd.DataFrame | None) -> Any:
+    def _number(self, node: ast.expr, table: pd.DataFrame | None) -> np.ndarray | np.float64:
         value = self._value(node, table)
         if isinstance(value, pd.Categorical):
             raise InputError(
@@ -158,7 +157,9 @@ class Expression:
             )
         return value
 
-    def _value(self, node: ast.expr, table: pd.DataFrame | None) -> Any:
+    def _value(
+        self, node: ast.expr, table: pd.DataFrame | None
+    ) -> np.ndarray | np.float64 | pd.Categorical:
         match node:
             case ast.Constant(value=int() | float() as number):
                 return np.float64(number)

@@ -1,4 +1,4 @@
-"""Formulas to design matrices.
+"""Turning formulas into design matrices.
 
 formulaic parses the terms and codes the categories. It only ever sees stand-in names for factors
 that `Expression` has already evaluated, so a formula cannot run code.
@@ -8,7 +8,7 @@ import copy
 import math
 import re
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import formulaic
 import numpy as np
@@ -36,27 +36,63 @@ CODED_FACTOR = r"(f\d+)(?:\[(?:T\.)?(\d+)\])?"
 
 
 class Coding(NamedTuple):
-    """What the training data settle about a formula's columns."""
+    """How a formula's factors were coded in the fitted data.
 
-    levels: dict[str, list[str]]  # of each categorical factor, base first
-    chooser_variables: set[str]  # the factors that never differ within an occasion
-    numbered: set[str]  # the categorical factors that only number the alternatives
-    compared: dict[str, list[str]]  # the levels of each column that is compared with a label
+    Keep `Design.coding` from the fitted data, and pass it when you evaluate the formula on new
+    data. They then get the same columns in the same order.
+
+    Attributes:
+        levels: The levels of each categorical factor, with the base level first.
+        chooser_variables: The factors that never differ within an occasion, such as a subject's
+            covariates. It is empty except for `ChoiceData`.
+        numbered: The factors that are read as categories because they only number the alternatives
+            1, 2, 3 and so on.
+        compared: The levels of each column that the formula compares with a label.
+    """
+
+    levels: dict[str, list[str]]
+    chooser_variables: set[str]
+    numbered: set[str]
+    compared: dict[str, list[str]]
 
 
 class Design(NamedTuple):
-    """A formula's columns for each row of some data."""
+    """A design matrix: a formula evaluated on some data.
+
+    Attributes:
+        matrix: The regressors, with the axes (row, column). Its rows are those of
+            `data.attributes`.
+        names: Each column's name, such as "price" or "brand=sony".
+        terms: The term that each column comes from, as the set of its factors' texts. An
+            intercept's term is the empty set.
+        coding: How the factors were coded, to be passed on for new data.
+    """
 
     matrix: Float[np.ndarray, "row column"]
     names: list[str]
-    terms: list[Term]  # the term that each column comes from
+    terms: list[Term]
     coding: Coding
 
 
 class Formula:
-    """A parsed formula such as "price + log(size) + brand:display".
+    """A parsed formula, such as "price + log(size) + brand:display".
 
-    `intercept` is True if it has "1", False if it has "0" or "- 1", and otherwise None.
+    `design(data)` evaluates it on `ChoiceData`, and `levels_design(data)` on the other kinds of
+    data. Both return a `Design`. For new data, pass the fitted design's `coding` as the second
+    argument. A formula is interpreted, and never run as Python.
+
+    Args:
+        text: The terms, joined by "+", with no "~".
+
+    Attributes:
+        columns: The names of the data's columns that the formula uses.
+        terms: Each term, as the set of its factors' texts.
+        factors: Each parsed factor, by its text.
+        intercept: `True` if the formula has "1", `False` if it has "0" or "- 1", and otherwise
+            `None`.
+
+    Raises:
+        InputError: If the text cannot be parsed, or uses something that formulas do not allow.
     """
 
     def __init__(self, text: str) -> None:
@@ -72,14 +108,23 @@ class Formula:
         return [column for column in self.columns if f"log({column})" in self.factors]
 
     def without(self, terms: list[Term]) -> "Formula":
-        """This formula less some terms, and less the factors that only they use."""
-        rest = copy.copy(self)
-        rest._ordered = [factors for factors in self._ordered if Term(factors) not in terms]
-        rest.terms = [Term(factors) for factors in rest._ordered]
-        used = Term().union(*rest.terms)
-        rest.factors = {text: factor for text, factor in self.factors.items() if text in used}
-        rest.columns = list(dict.fromkeys(c for f in rest.factors.values() for c in f.columns))
-        return rest
+        """Make a copy of this formula that lacks some of its terms.
+
+        Args:
+            terms: The terms to remove, as they appear in `self.terms`.
+
+        Returns:
+            The shorter formula. Its `factors` and `columns` are only those still in use.
+        """
+        reduced = copy.copy(self)
+        reduced._ordered = [factors for factors in self._ordered if Term(factors) not in terms]
+        reduced.terms = [Term(factors) for factors in reduced._ordered]
+        used = Term().union(*reduced.terms)
+        reduced.factors = {text: factor for text, factor in self.factors.items() if text in used}
+        reduced.columns = list(
+            dict.fromkeys(c for f in reduced.factors.values() for c in f.columns)
+        )
+        return reduced
 
     def design(
         self,
@@ -87,18 +132,27 @@ class Formula:
         coding: Coding | None = None,
         changes: Changes | None = None,
     ) -> Design:
-        """Evaluate the formula for choices. New data take the `coding` of the training data.
+        """Evaluate the formula on choices, where only differences within a choice set matter.
 
-        Any `changes` are made to the values of numeric factors before they are multiplied out.
+        Args:
+            data: The choices.
+            coding: For new data, the coding of the fitted data's design.
+            changes: For some numeric factors, by their text, a function that gives new values from
+                the present ones. It is applied before interactions are formed.
+
+        Returns:
+            The design, with a row for each available alternative on each occasion. It has no
+                intercept, and a categorical term has no column for its base level.
         """
-        values, lacking, found = self._evaluate(data, coding)
+        values, lacking, used_coding = self._evaluate(data, coding)
         values |= {text: change(values[text]) for text, change in (changes or {}).items()}
-        # Choices ignore what is common to an occasion. Like the intercept, a chooser's traits are
-        # put in so that interactions with them are coded against a base, and then taken out.
-        chooser_variables = (coding or found).chooser_variables
+        # Whatever is common to an occasion cancels out of the choice. Like the intercept, the
+        # chooser's covariates are added so that interactions with them are coded against a base
+        # level, and are then taken out again.
+        chooser_variables = (coding or used_coding).chooser_variables
         common = [[f for f in term if f in chooser_variables] for term in self._ordered]
         common = [term for term in common if term and Term(term) not in self.terms]
-        return self._code(len(data.attributes), values, lacking, found, "1", common)
+        return self._code(len(data.attributes), values, lacking, used_coding, "1", common)
 
     def levels_design(
         self,
@@ -108,34 +162,52 @@ class Formula:
         keep_intercept: bool = False,
         changes: Changes | None = None,
     ) -> Design:
-        """Evaluate the formula where levels matter, as they do against an outside good.
+        """Evaluate the formula where the level of utility matters, as against an outside good.
 
-        The first categorical term has a dummy for every level, and then takes the intercept's
-        place, unless `keep_intercept`. An intercept's term is the empty one. `changes` are as in
-        `design`.
+        Args:
+            data: Shares, pick-any answers or cases.
+            coding: For new data, the coding of the fitted data's design.
+            intercept: Whether to add an intercept. By default a purely categorical term takes its
+                place, and the first such term has a dummy for every level.
+            keep_intercept: Keep the intercept even if there is a categorical term, which is then
+                coded against its base level.
+            changes: As in `design`.
+
+        Returns:
+            The design, with a row for each row of `data.attributes`. Any intercept is the first
+                column.
         """
-        values, lacking, found = self._evaluate(data, coding)
+        values, lacking, used_coding = self._evaluate(data, coding)
         values |= {text: change(values[text]) for text, change in (changes or {}).items()}
-        replaced = any(term <= found.levels.keys() for term in self.terms) and not keep_intercept
-        own, size = intercept and not replaced, len(data.attributes)
-        matrix, names, terms, _ = self._code(size, values, lacking, found, str(int(own)), [])
-        if not own:
-            return Design(matrix, names, terms, found)
-        return Design(np.insert(matrix, 0, 1, 1), [INTERCEPT, *names], [Term(), *terms], found)
+        replaced = (
+            any(term <= used_coding.levels.keys() for term in self.terms) and not keep_intercept
+        )
+        has_intercept, size = intercept and not replaced, len(data.attributes)
+        matrix, names, terms, _ = self._code(
+            size, values, lacking, used_coding, str(int(has_intercept)), []
+        )
+        if not has_intercept:
+            return Design(matrix, names, terms, used_coding)
+        return Design(
+            np.insert(matrix, 0, 1, 1), [INTERCEPT, *names], [Term(), *terms], used_coding
+        )
 
     def _code(
         self,
         size: int,
-        values: dict[str, Any],
+        values: dict[str, np.ndarray | pd.Categorical],
         lacking: dict[str, np.ndarray],
-        found: Coding,
+        coding: Coding,
         intercept: str,
         implied: list[list[str]],
     ) -> Design:
-        """The formula's own columns, coded as if it also had an intercept and `implied` terms."""
+        """Build the columns as if the formula also had the intercept and the `implied` terms.
+
+        Those only decide which levels get dummies. Their own columns are left out.
+        """
         if not self.terms:
-            return Design(np.zeros((size, 0)), [], [], found)
-        sizes = [[len(found.levels.get(text, "x")) for text in term] for term in self.terms]
+            return Design(np.zeros((size, 0)), [], [], coding)
+        sizes = [[len(coding.levels.get(text, "x")) for text in term] for term in self.terms]
         if (width := sum(map(math.prod, sizes))) > MOST_COLUMNS or width * size > MOST_CELLS:
             raise InputError(
                 f"The formula gives about {width:,} columns for {size:,} rows. The limits are "
@@ -158,35 +230,35 @@ class Formula:
             for number in numbers if written in self.terms else []:
                 column = coded.model_spec.column_names[number]
                 pieces = [(texts[a], n) for a, n in re.findall(CODED_FACTOR, column)]
-                names.append(":".join(self._name(*piece, found) for piece in pieces))
+                names.append(":".join(self._name(*piece, coding) for piece in pieces))
                 terms.append(written)
                 blank = np.any([lacking[text] for text, _ in pieces], axis=0)
                 columns.append(np.where(blank, 0.0, coded[:, number]))
-        return Design(np.column_stack(columns), names, terms, found)
+        return Design(np.column_stack(columns), names, terms, coding)
 
     def _name(self, text: str, level: str, coding: Coding) -> str:
         return self.factors[text].name + (f"={coding.levels[text][int(level)]}" if level else "")
 
     def _evaluate(
         self, data: Data, coding: Coding | None
-    ) -> tuple[dict[str, Any], dict[str, np.ndarray], Coding]:
-        """Each factor's values with categories numbered, where it has none, and its coding."""
-        # An outside option has no attributes to speak of: what it lacks adds nothing.
+    ) -> tuple[dict[str, np.ndarray | pd.Categorical], dict[str, np.ndarray], Coding]:
+        """Each factor's values, the rows in which it is missing, and the coding that was used."""
+        # The outside option's attributes may be missing. They then add nothing to its utility.
         excused, first = doubts.outside_rows(data), None
         if isinstance(data, ChoiceData):
             first = np.searchsorted(data.occasion, data.occasion)
-        values, lacking, found = {}, {}, Coding({}, set(), set(), {})
+        values, lacking, used_coding = {}, {}, Coding({}, set(), set(), {})
         for text, factor in self.factors.items():
             if coding is None:  # an id column is refused before its millions of labels are sorted
                 _refuse_levels(factor, factor.plain_levels(data.attributes), 0)
             if text in coding.numbered if coding else doubts.numbers_the_alternatives(factor, data):
-                found.numbered.add(text)
+                used_coding.numbered.add(text)
                 raw = factor.as_categories(data.attributes)
             else:
                 raw = factor.evaluate(data.attributes)
-            found.compared.update(_compared(factor, data, coding))
+            used_coding.compared.update(_compared(factor, data, coding))
             if isinstance(raw, pd.Categorical):
-                levels = found.levels[text] = _levels(factor, raw, data, coding)
+                levels = used_coding.levels[text] = _levels(factor, raw, data, coding)
                 raw = raw.set_categories(levels).codes
                 lacking[text] = raw < 0
                 values[text] = pd.Categorical.from_codes(raw.clip(0), range(len(levels)))
@@ -201,8 +273,8 @@ class Formula:
             if (bad := lacking[text] & ~excused).any():
                 raise InputError(_gap_message(factor, data, bad))
             if first is not None and (raw == raw[first]).all():
-                found.chooser_variables.add(text)
-        return values, lacking, found
+                used_coding.chooser_variables.add(text)
+        return values, lacking, used_coding
 
 
 def _compared(factor: Expression, data: Data, fitted: Coding | None) -> dict[str, list[str]]:

@@ -1,4 +1,4 @@
-"""Whatever holds a table, as a pandas one."""
+"""Converting any supported kind of table to a pandas one, and checking its key columns."""
 
 import os
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from jaxchoice.errors import InputError
 MOST_ROWS = 200_000_000
 # A pandas or polars frame, an Arrow table, a dict of columns, a structured array, or a file's path.
 Table = Any
-# Their values are amounts, not labels.
+# These key columns hold amounts, not labels, so a file's reader converts them to numbers.
 NUMERIC_KEYS = {"share", "sales", "size"}
 
 
@@ -30,7 +30,7 @@ def _as_pandas(table: Table, keys: list[str]) -> pd.DataFrame:
     if hasattr(table, "collect_schema"):  # polars, lazy or not
         table = table.lazy().collect()
     if hasattr(table, "to_pandas") and isinstance(frame := table.to_pandas(), pd.DataFrame):
-        # Their factors list levels as they first come, which must not decide a base.
+        # polars and Arrow list levels in order of appearance, which must not decide the base level.
         factors = [k for k, x in frame.select_dtypes("category").items() if not x.cat.ordered]
         return frame.astype(dict.fromkeys(factors, "str"))
     if isinstance(table, np.ndarray) and table.dtype.names:
@@ -44,20 +44,20 @@ def _as_pandas(table: Table, keys: list[str]) -> pd.DataFrame:
 
 
 def _from_columns(table: Mapping[Any, Any]) -> pd.DataFrame:
-    found: dict[Any, Any] = {}
+    by_name: dict[Any, Any] = {}
     for name, values in table.items():
         if not isinstance(values, list | pd.Categorical):
             values = np.asarray(values)
             # PyBLP keeps every column as a matrix, and numbers the columns of wider ones.
             if values.ndim == 2 and values.shape[1] != 1:
-                found |= {f"{name}{k}": column for k, column in enumerate(values.T)}
+                by_name |= {f"{name}{k}": column for k, column in enumerate(values.T)}
                 continue
             values = values.ravel()
-        found[name] = values
-    if len(lengths := {len(values): name for name, values in found.items()}) > 1:
+        by_name[name] = values
+    if len(lengths := {len(values): name for name, values in by_name.items()}) > 1:
         sizes = ", ".join(f"'{name}' has {length:,}" for length, name in lengths.items())
         raise InputError(f"The columns differ in length: {sizes}. Give each a value for every row.")
-    return pd.DataFrame(found)
+    return pd.DataFrame(by_name)
 
 
 def checked_table(table: Table, keys: Mapping[str, str | None]) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""What choices can tell about regressors: only differences within a choice set matter."""
+"""Identification checks for regressors. Choices reveal only differences within a choice set."""
 
 import numpy as np
 import scipy.linalg
@@ -40,7 +40,10 @@ def refuse_collinear(
     names: list[str],
     free_constants: Bool[np.ndarray, " alt"],
 ) -> None:
-    """Refuse regressors that the others and the constants explain. A prior would hide that."""
+    """Refuse regressors that are collinear with each other or with the alternatives' constants.
+
+    The prior would keep such a posterior proper, and so hide that the data do not identify it.
+    """
     x = centred(data, matrix)
     x /= np.linalg.norm(x, axis=0)
     _refuse_singular(x.T @ x, names, "", "Take one of them out of the formula.")
@@ -62,7 +65,7 @@ def refuse_collinear(
 
 
 def collinear(gram: Float[np.ndarray, "term term"]) -> Bool[np.ndarray, " term"]:
-    """Which columns take part in a linear dependence, given the products of unit columns."""
+    """Which columns are linearly dependent, given the Gram matrix of the unit-length columns."""
     values, vectors = np.linalg.eigh(gram)
     return np.abs(vectors[:, values < TOLERANCE]).max(1, initial=0) > 1e-4
 
@@ -77,6 +80,18 @@ def _refuse_singular(
 
 
 def refuse_unidentified(data: ChoiceData, design: Design) -> None:
-    """Refuse terms that never vary within a choice set, or that the others add up to."""
+    """Refuse a design whose coefficients the choices cannot identify.
+
+    Call it in `Model.bind`. It does not check for collinearity with alternative-specific constants,
+    unless they are columns of the design.
+
+    Args:
+        data: The choices to be fitted.
+        design: The result of `Formula.design` for those data.
+
+    Raises:
+        InputError: If a column never varies within a choice set, or if columns are collinear within
+            choice sets. The message names them.
+    """
     spreads(data, design.matrix, design.names)
     refuse_collinear(data, design.matrix, design.names, np.zeros(len(data.alternatives), bool))

@@ -16,7 +16,18 @@ Kind = TypeVar("Kind", bound=Data)
 
 
 def require(kind: type[Kind], data: object) -> Kind:
-    """The data, if they are of the kind that a model takes."""
+    """Check that data are of the kind that a model takes. Call it first in `Model.bind`.
+
+    Args:
+        kind: `ChoiceData`, `ShareData`, `PickAnyData` or `CaseData`.
+        data: Whatever the user passed as data.
+
+    Returns:
+        The same data, unchanged.
+
+    Raises:
+        InputError: If they are of another kind. The message says how to read the table.
+    """
     if not isinstance(data, kind):
         layout = {ShareData: "shares", PickAnyData: "pick_any", CaseData: "cases"}.get(kind)
         layouts = f'"{layout}"' if layout else '"long" or "wide"'
@@ -29,5 +40,15 @@ def require(kind: type[Kind], data: object) -> Kind:
 
 
 def with_only(data: Kind, columns: Iterable[str]) -> Kind:
-    """The data with no other attributes, and with these under the spelling given."""
+    """Drop the attributes that a model does not use, so that they are not saved with its fit.
+
+    Args:
+        data: Data of any kind.
+        columns: The columns to keep, such as `Formula.columns`. Names match whatever their letter
+            case and spacing, and may repeat. Each must exist, so evaluate the formula first, which
+            explains any that does not.
+
+    Returns:
+        A copy of the data whose `attributes` have only those columns, spelt as in `columns`.
+    """
     return replace(data, attributes=selected(data.attributes, dict.fromkeys(columns)))

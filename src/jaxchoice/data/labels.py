@@ -15,7 +15,7 @@ INTEGER = r"(?:0|-?[1-9][0-9]{0,17})"
 
 
 def spell(label: object) -> str:
-    """A label as text. A whole float is its integer, since pandas widens ids without asking."""
+    """A label as text. 7.0 is spelt "7", since pandas turns integer ids into floats unasked."""
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
     if isinstance(label, datetime.datetime):
@@ -45,7 +45,7 @@ def label_index(texts: Iterable[str]) -> pd.Index:
 
 
 def _plain_integers(distinct: pd.Index) -> Int[np.ndarray, " label"] | None:
-    """Ids are mostly such, and there can be millions, so they are not spelt out one by one."""
+    """The labels as integers, if all of them are. This saves spelling out millions of ids."""
     if isinstance(distinct.dtype, pd.StringDtype):
         if distinct.str.endswith(".0").all():  # as pandas writes ids that it has widened
             distinct = distinct.str.removesuffix(".0")
@@ -71,14 +71,25 @@ def encode(values: pd.Series) -> tuple[Int[np.ndarray, " row"], pd.Index]:
 
 
 def places(wanted: Iterable[object], labels: Iterable[object]) -> Int[np.ndarray, " wanted"]:
-    """Where each wanted label stands among `labels`, or -1."""
+    """Find the positions of some labels among others.
+
+    Two labels match if they are spelt the same, whatever their types: 7, 7.0 and "7" are one label.
+    Use it to match the subjects or alternatives of new data to the fitted ones.
+
+    Args:
+        wanted: The labels to look for.
+        labels: The labels to look among, which must be distinct.
+
+    Returns:
+        An integer array with each wanted label's position in `labels`, or -1 if it is absent.
+    """
     known = pd.Index([spell(label) for label in labels], dtype=object)
     return known.get_indexer([spell(label) for label in wanted])
 
 
 def place(wanted: object, labels: Iterable[object], what: str) -> int:
-    """Where one label stands. If it is absent, the error says that it is not `what`."""
-    found = int(places([wanted], labels)[0])
-    if found < 0:
+    """The position of one label. If it is absent, the error says that it is not `what`."""
+    position = int(places([wanted], labels)[0])
+    if position < 0:
         raise InputError(f"'{wanted}' is not {what}. {suggestion(wanted, labels)}")
-    return found
+    return position

@@ -1,4 +1,4 @@
-"""bayesm's lists of subjects as long tables."""
+"""Converting bayesm's `lgtdata`, a list with an item for each subject, to a long table."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -26,15 +26,15 @@ def lgtdata_table(
     terms: Iterable[object] | None = None,
     alternatives: Iterable[object] | None = None,
 ) -> pd.DataFrame:
-    """See `ChoiceData.from_lgtdata`."""
+    """Build a long table from the list that `ChoiceData.from_lgtdata` describes."""
     if not is_lgtdata(lgtdata):
         raise InputError(
             "lgtdata must be a list with a y and an X for each subject. Pass that list."
         )
     xs: list[np.ndarray] = []
     subjects, ys = _subjects(lgtdata), []
-    for label, own in subjects.items():
-        x, y = as_floats(own["X"], f"Subject {label}'s X"), as_floats(own["y"], "y").ravel()
+    for label, record in subjects.items():
+        x, y = as_floats(record["X"], f"Subject {label}'s X"), as_floats(record["y"], "y").ravel()
         x = x[:, None] if x.ndim == 1 else x
         if (
             not y.size

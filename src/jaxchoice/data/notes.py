@@ -1,4 +1,4 @@
-"""What reading found out about a table, beyond its cells.
+"""Notes on how a table was read: any cautions, and which columns hold ids.
 
 The notes live in the table's `attrs`, which pandas hands on to every selection of its rows or
 columns. So they reach a model that is given only part of the table, and they survive splits.
@@ -15,11 +15,12 @@ ATTRIBUTE = "jaxchoice"
 class Notes(NamedTuple):
     """A table's notes."""
 
-    # Ways in which the table may have been read otherwise than it was meant, each with a remedy.
+    # Ways in which the table may have been misread, each with a remedy.
     cautions: Iterable[str] = ()
     # For each role, such as "subject", the column of ids that plays it.
     keys: Mapping[str, str] = {}
-    # The table is from a run in the first format, which must be read as it was when it was fitted.
+    # Whether the table is from a run saved in the first file format. Checks that were added since
+    # are skipped for it, so that the run still loads.
     first_format: bool = False
 
 
@@ -29,7 +30,7 @@ def notes_of(table: pd.DataFrame | pd.Series) -> Notes:
 
 
 def with_notes(table: pd.DataFrame, **changes: Any) -> pd.DataFrame:
-    """The same cells, with some of the notes replaced."""
+    """A shallow copy of the table, with some of its notes replaced."""
     table = table.copy(deep=False)
     # A plain dict, since pandas writes `attrs` into Parquet files as JSON.
     table.attrs = {**table.attrs, ATTRIBUTE: notes_of(table)._replace(**changes)._asdict()}
@@ -37,10 +38,10 @@ def with_notes(table: pd.DataFrame, **changes: Any) -> pd.DataFrame:
 
 
 def with_cautions(table: pd.DataFrame, cautions: Iterable[str]) -> pd.DataFrame:
-    """The same cells, with more cautions."""
-    if not (more := list(cautions)):
+    """The table with these cautions added to its notes."""
+    if not (added := list(cautions)):
         return table
-    return with_notes(table, cautions=list(dict.fromkeys([*notes_of(table).cautions, *more])))
+    return with_notes(table, cautions=list(dict.fromkeys([*notes_of(table).cautions, *added])))
 
 
 class Noted:

@@ -1,4 +1,4 @@
-"""Ragged rows to rectangular, masked arrays."""
+"""Padding choice histories of unequal length into rectangular, masked arrays."""
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -10,7 +10,7 @@ LONGEST_BLOCK = 16
 
 
 def refuse_oversize(data: ChoiceData, terms: int) -> None:
-    """Stop before allocating a rectangle that no workstation holds."""
+    """Refuse data whose padded (occasion, alternative, term) array would be too large."""
     parts.refuse_oversize(len(data.occasions), len(data.alternatives), terms)
 
 
@@ -22,22 +22,26 @@ def in_blocks(
     Int[np.ndarray, "block slot"],
     Int[np.ndarray, " block"],
 ]:
-    """Cut each subject's occasions into blocks of one length: x, available, chosen and owner.
+    """Cut each subject's occasions into blocks of one length, and pad the last of them.
 
     Padding everyone to the longest history would let one long history set the cost of all.
+
+    Returns:
+        The regressors, the availability mask, the chosen alternatives, and each block's subject. A
+            slot holds one occasion, and nothing is available in a slot that is padding.
     """
     counts, alts = np.bincount(data.subject), len(data.alternatives)
-    # Beyond its cells, a block costs a row of sums and a fixed overhead.
+    # Choose the cheapest length. A block costs its utilities, a row of sums and a fixed overhead.
     slots = min(
         range(1, LONGEST_BLOCK + 1),
         key=lambda length: np.ceil(counts / length).sum() * ((length + 0.15) * alts + 12),
     )
     owner = np.repeat(np.arange(counts.size), -(-counts // slots))
-    cell = np.searchsorted(owner, data.subject) * slots + data.turn
+    slot_of_occasion = np.searchsorted(owner, data.subject) * slots + data.turn
     x = np.zeros((owner.size * slots, alts, matrix.shape[1]))
     available, chosen = np.zeros(x.shape[:2], bool), np.zeros(len(x), int)
-    x[cell[data.occasion], data.alternative] = matrix
-    available[cell], chosen[cell] = data.available, data.choices()
+    x[slot_of_occasion[data.occasion], data.alternative] = matrix
+    available[slot_of_occasion], chosen[slot_of_occasion] = data.available, data.choices()
     shape = (owner.size, slots)
     return (
         x.reshape(*shape, *x.shape[1:]),

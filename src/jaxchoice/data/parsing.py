@@ -1,4 +1,4 @@
-"""A formula's text to its terms."""
+"""Parsing a formula's text into terms and factors."""
 
 import re
 from functools import lru_cache
@@ -15,7 +15,7 @@ MOST_CHARACTERS, MOST_TERMS = 20_000, 5000
 
 
 class Parsed(NamedTuple):
-    """Each term is the texts of its factors."""
+    """A parsed formula. Each of its `terms` is a tuple of the texts of that term's factors."""
 
     terms: tuple[tuple[str, ...], ...]
     factors: tuple[Expression, ...]
@@ -48,10 +48,10 @@ def _most_terms(text: str) -> float:
     return total + product
 
 
-# A sweep's every fit parses the same few formulas many times.
+# Every fit in a parameter sweep parses the same few formulas many times.
 @lru_cache(256)
 def parse(text: str) -> Parsed:
-    """See `Formula`."""
+    """Parse a formula. `Formula` explains the parts of the result."""
     if len(text) > MOST_CHARACTERS or _most_terms(text) > MOST_TERMS:
         raise InputError(
             f"The formula '{text[:40]}...' is too large: the limits are {MOST_CHARACTERS:,} "
@@ -77,6 +77,6 @@ def parse(text: str) -> Parsed:
     kinds = {factor.expr: factor.eval_method.value for term in terms for factor in term}
     return Parsed(
         tuple(tuple(factor.expr for factor in term) for term in terms),
-        tuple(Expression(own, kind == "lookup") for own, kind in kinds.items()),
+        tuple(Expression(factor_text, kind == "lookup") for factor_text, kind in kinds.items()),
         True if stated else None if "1" in map(str, parsed) else False,
     )

@@ -1,4 +1,4 @@
-"""Periods as points in time."""
+"""Reading periods' labels as points in time, to find their order and the gaps between them."""
 
 import re
 
@@ -37,12 +37,12 @@ def clock(periods: pd.Index) -> Int[np.ndarray, " period"] | None:
 
 
 def unit(times: Int[np.ndarray, " period"]) -> int:
-    """The difference between successive periods on a clock."""
+    """The length of one period: the greatest common divisor of the gaps between the times."""
     return max(int(np.gcd.reduce(np.diff(times), initial=0)), 1)
 
 
 def steady_clock(periods: pd.Index) -> Int[np.ndarray, " period"] | None:
-    """`clock`, unless the labels are out of order, or are dates that mostly keep no one beat."""
+    """`clock`, or `None` if the labels are out of order or are mostly unevenly spaced dates."""
     times = clock(periods)
     if times is None or ((gaps := np.diff(times)) <= 0).any():
         return None
@@ -50,7 +50,7 @@ def steady_clock(periods: pd.Index) -> Int[np.ndarray, " period"] | None:
 
 
 def elapsed(periods: pd.Index) -> Int[np.ndarray, " period"]:
-    """How many periods pass from each to the next, and one after the last."""
+    """How many periods pass between each label and the next. The last label gets 1."""
     gaps = np.ones(len(periods), int)
     if (times := steady_clock(periods)) is not None:
         gaps[:-1] = np.diff(times) // unit(times)

@@ -25,12 +25,12 @@ def _rows(data: ShareData, key: str, wanted: object) -> Bool[np.ndarray, " row"]
 
 
 def in_market(data: ShareData, market: object) -> ShareData:
-    """One market's data, or the first's."""
+    """The data of one market, or of the first market if `market` is `None`."""
     return data.take(data.market == 0 if market is None else _rows(data, "market", market))
 
 
 def cells(data: ShareData, market: object, period: object) -> list[ShareData]:
-    """The named markets and periods, one by one. The default is each market's last period."""
+    """The data of each named market and period. The default is each market's last period."""
     last = data.period[np.searchsorted(data.market, data.market, side="right") - 1]
     wanted = data.period == last if period is None else _rows(data, "period", period)
     if market is not None:
@@ -46,7 +46,7 @@ def in_cells_of(fitted: ShareData, data: ShareData) -> Bool[np.ndarray, " row"]:
     if data.has_markets != fitted.has_markets:
         had = "had" if fitted.has_markets else "had no"
         raise InputError(f"The fitted data {had} markets. Read the new data in the same way.")
-    # The last row and column stay false, for the labels that have no place.
+    # An extra row and column stay false, since a label that was not fitted has the position -1.
     is_fitted = np.zeros((len(fitted.markets) + 1, len(fitted.periods) + 1), bool)
     is_fitted[fitted.market, fitted.period] = True
     markets, periods = places(data.markets, fitted.markets), places(data.periods, fitted.periods)
@@ -54,7 +54,11 @@ def in_cells_of(fitted: ShareData, data: ShareData) -> Bool[np.ndarray, " row"]:
 
 
 def as_fitted_and_as_given(fitted: ShareData, cell: ShareData) -> tuple[ShareData, ShareData]:
-    """The fitted cell that a cell of other data stands for, and that with the other attributes."""
+    """Match one market-period of the user's data to the fitted one.
+
+    Returns:
+        The fitted market-period, and a copy of it that has the attributes of `cell`.
+    """
     where = f"market {cell.markets[0]}, " * cell.has_markets + f"period {cell.periods[0]}"
     if not in_cells_of(fitted, cell).all():
         raise InputError(

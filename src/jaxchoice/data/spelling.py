@@ -39,7 +39,7 @@ def means_missing(labels: Iterable[object]) -> Bool[np.ndarray, " label"]:
 
 
 class Respelling(NamedTuple):
-    """Some labels of a column that are loosely the same."""
+    """Labels of one column that are spelt almost alike, so that `loosely` makes them equal."""
 
     spellings: list[str]
     among: Bool[np.ndarray, " row"]  # the rows that have any of them
@@ -116,7 +116,8 @@ def with_keys(
     cautions, meant = [], list(meant)
     for role, name in named.items():
         cautions += missing_word_cautions(table[name], ids[role], role, meant)
-        # Such ids can rightly differ in case alone. The readers refuse the other roles' slips.
+        # These ids can rightly differ in case alone, so they get only a caution. For the other
+        # roles, the readers refuse such labels.
         if role in ("subject", "occasion", "period"):
             first = next(respellings(table[name], *ids[role]), None)
             cautions += [first.caution] if first else []

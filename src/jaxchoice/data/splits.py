@@ -7,7 +7,7 @@ from jaxchoice.errors import InputError
 
 
 def held_out_subjects(count: int, share: float, seed: int) -> Bool[np.ndarray, " subject"]:
-    """A random share of the subjects, which leaves some on each side."""
+    """Flag a random share of the subjects. A share that leaves either part empty is refused."""
     if not 0.5 < share * count < count - 0.5:
         raise InputError(
             f"Holding out a share of {share} of {count} subjects leaves one part empty. Give "

@@ -1,11 +1,10 @@
-"""Delimited text to a table of text, indexed by line number."""
+"""Reading delimited text, such as CSV, into a table of text that is indexed by line number."""
 
 import csv
 import itertools
 import re
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +26,7 @@ def _cells(line: str, separator: str) -> list[str]:
         return [line]
 
 
-def _trimmed(values: Any) -> Any:
+def _trimmed(values: pa.ChunkedArray) -> pa.ChunkedArray:
     """Cells without their surrounding spaces, and missing if that is all they had."""
     if pc.any(pc.starts_with(values, ' "')).as_py():  # a space has hidden the quotes
         values = pc.replace_substring_regex(values, r'^ +"(.*)" *$', r"\1")
@@ -36,13 +35,16 @@ def _trimmed(values: Any) -> Any:
 
 
 def read_delimited(text: str, path: Path, keys: Collection[str]) -> tuple[pd.DataFrame, str]:
-    """The table, and its separator."""
+    """Find the separator and the header, and read the table. Returns it and the separator."""
     lines = list(itertools.islice(re.finditer(r"[^\n]*\n|[^\n]+", text), MOST_TITLE_ROWS))
-    tries = {own: [_cells(line[0].rstrip("\n"), own) for line in lines] for own in SEPARATORS}
-    found = {own: find_header(rows, keys) for own, rows in tries.items()}
-    separator = max(found, key=lambda own: found[own][0])
-    place = found[separator][1]
-    header = tries[separator][place] if lines else []
+    split_lines = {
+        candidate: [_cells(line[0].rstrip("\n"), candidate) for line in lines]
+        for candidate in SEPARATORS
+    }
+    headers = {candidate: find_header(rows, keys) for candidate, rows in split_lines.items()}
+    separator = max(headers, key=lambda candidate: headers[candidate][0])
+    header_row = headers[separator][1]
+    header = split_lines[separator][header_row] if lines else []
     if not 1 < len(header) <= MOST_COLUMNS and not (len(header) == 1 and len(keys) == 1):
         raise InputError(
             f"The top of {path} does not name columns. Start the file with a header of up to "
@@ -50,11 +52,11 @@ def read_delimited(text: str, path: Path, keys: Collection[str]) -> tuple[pd.Dat
         )
     names, uneven = list(map(str, range(len(header)))), {}
 
-    def set_aside(row: Any) -> str:
-        uneven[place + 1 + row.number] = _cells(row.text, separator)
+    def set_aside(row: pyarrow.csv.InvalidRow) -> str:
+        uneven[header_row + 1 + row.number] = _cells(row.text, separator)
         return "skip"
 
-    body = pa.py_buffer((text[lines[place].end() :] or "\n").encode())
+    body = pa.py_buffer((text[lines[header_row].end() :] or "\n").encode())
     try:
         read = pyarrow.csv.read_csv(
             body,
@@ -70,7 +72,9 @@ def read_delimited(text: str, path: Path, keys: Collection[str]) -> tuple[pd.Dat
         )
     except pa.ArrowInvalid:
         raise InputError(f"{path} is not a regular table. Look for an unclosed quote.") from None
-    numbers: Any = pd.RangeIndex(place + 2, place + 2 + len(read) + len(uneven))
+    numbers: pd.Index | np.ndarray = pd.RangeIndex(
+        header_row + 2, header_row + 2 + len(read) + len(uneven)
+    )
     if uneven:
         read, numbers = _with_uneven(read, numbers, uneven, path)
     table = pa.table(list(map(_trimmed, read.columns)), names).to_pandas().set_axis(numbers)
@@ -78,9 +82,9 @@ def read_delimited(text: str, path: Path, keys: Collection[str]) -> tuple[pd.Dat
 
 
 def _with_uneven(
-    read: Any, numbers: pd.Index, uneven: dict[int, list[str]], path: Path
-) -> tuple[Any, np.ndarray]:
-    """Add the rows that leave off empty cells at their ends, or have more of them."""
+    read: pa.Table, numbers: pd.Index, uneven: dict[int, list[str]], path: Path
+) -> tuple[pa.Table, np.ndarray]:
+    """Add the rows that have too few cells, or extra empty ones, padded or cut to the header."""
     width = read.num_columns
     for number, cells in uneven.items():
         if any(cell.strip() for cell in cells[width:]):
@@ -91,5 +95,7 @@ def _with_uneven(
         if any("\n" in cell for cell in cells):
             raise InputError(f"In {path}, line {number} opens a quote. Close or remove it.")
     padded = zip(*((cells + [""] * width)[:width] for cells in uneven.values()), strict=True)
-    more = pa.table(list(map(list, padded)), schema=read.schema)
-    return pa.concat_tables([read, more]), np.append(numbers.drop(list(uneven)), list(uneven))
+    padded_table = pa.table(list(map(list, padded)), schema=read.schema)
+    return pa.concat_tables([read, padded_table]), np.append(
+        numbers.drop(list(uneven)), list(uneven)
+    )

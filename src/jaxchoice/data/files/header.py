@@ -11,9 +11,14 @@ MOST_TITLE_ROWS = 60
 
 
 def find_header(rows: list[list[str]], keys: Collection[str]) -> tuple[tuple[int, int], int]:
-    """How like a table some first rows look, and the place of their header.
+    """Find the header among a file's first rows.
 
-    It is the first row that names the most `keys`, or with none, the first that is mostly filled.
+    It is the first row that names the most `keys`. If no row names any, it is the first row that is
+    mostly filled.
+
+    Returns:
+        A score of how much the rows look like a table, by which separators are compared, and the
+            header's position.
     """
     wanted = set(map(fold, keys))
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]

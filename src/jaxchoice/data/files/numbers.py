@@ -1,8 +1,8 @@
 """Columns of text that hold numbers, with either decimal mark."""
 
 from collections.abc import Collection
-from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -19,21 +19,21 @@ UNDECIDED = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 MARKS = {".": (r"\.", ","), ",": (",", r"\.")}
 
 
-def _matching(values: Any, pattern: str) -> Any:
+def _matching(values: pa.Array | pa.ChunkedArray, pattern: str) -> pa.Array | pa.ChunkedArray:
     return pc.match_substring_regex(values, f"^({pattern})$")
 
 
-def _all(flags: Any) -> bool:
+def _all(flags: pa.Array | pa.ChunkedArray) -> bool:
     return pc.all(flags).as_py() is not False
 
 
 def _written_with(mark: str, grouped: bool) -> str:
-    own, other = MARKS[mark]
-    whole = rf"(\d*|[1-9]\d{{0,2}}({other}\d{{3}})+)" if grouped else r"\d*"
-    return rf"[+-]?{whole}({own}\d*)?([eE][+-]?\d+)?"
+    decimal_mark, thousands_mark = MARKS[mark]
+    whole = rf"(\d*|[1-9]\d{{0,2}}({thousands_mark}\d{{3}})+)" if grouped else r"\d*"
+    return rf"[+-]?{whole}({decimal_mark}\d*)?([eE][+-]?\d+)?"
 
 
-def _number_like(text: pd.Series) -> Any:
+def _number_like(text: pd.Series) -> pa.Array | pa.ChunkedArray | None:
     """The column, if it is all digits and marks, with any words for "missing" left out."""
     values, words = pa.array(text.array), pa.array(MISSING_NUMBER)
     if values.null_count == len(values) or not pa.types.is_large_string(values.type):
@@ -47,7 +47,7 @@ def _number_like(text: pd.Series) -> Any:
     return None if pc.any(_matching(values, CODE)).as_py() else values
 
 
-def _own_mark(values: Any) -> str | None:
+def _own_mark(values: pa.Array | pa.ChunkedArray) -> str | None:
     """The decimal mark that a column's own values show, if they show one."""
     telling = pc.filter(values, pc.match_substring_regex(values, "[.,]"))
     telling = pc.filter(telling, pc.invert(_matching(telling, UNDECIDED)))
@@ -56,7 +56,7 @@ def _own_mark(values: Any) -> str | None:
     return next((m for m in MARKS if _all(_matching(telling, _written_with(m, True)))), None)
 
 
-def _converted(values: Any, mark: str, grouped: bool) -> Any:
+def _converted(values: pa.Array | pa.ChunkedArray, mark: str, grouped: bool) -> np.ndarray | None:
     """The numbers, or `None` if some value is not written in that way."""
     if not _all(_matching(values, _written_with(mark, grouped))):
         return None
@@ -75,18 +75,18 @@ def with_numbers(
     A column's own values decide its mark, then the `decimal` setting, then the other columns.
     """
     kept = set(map(fold, verbatim))
-    found = {
+    number_like = {
         number: values
         for number, (name, text) in enumerate(table.items())
         if fold(name) not in kept and (values := _number_like(text)) is not None
     }
-    marks = {number: _own_mark(values) for number, values in found.items()}
+    marks = {number: _own_mark(values) for number, values in number_like.items()}
     shown = set(marks.values()) - {None}
     usual = decimal or (shown.pop() if len(shown) == 1 and separator != "," else None)
     table = table.copy(deep=False)
-    for number, values in found.items():
+    for number, values in number_like.items():
         name, mark = table.columns[number], marks[number] or usual
-        # A thousands mark goes only on the user's word, or where it can be nothing else.
+        # A thousands mark is removed only if the user set `decimal`, or it can be nothing else.
         sure = pc.any(pc.match_substring_regex(values, r"[.,]\d+[.,]")).as_py()
         numbers = _converted(values, mark or ".", bool(sure or decimal == mark is not None))
         doubtful = mark == "," if numbers is None else mark is None and separator == ";"

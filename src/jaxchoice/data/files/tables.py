@@ -1,14 +1,15 @@
-"""Any supported file to a table. Its first bytes decide its format, and then its suffix."""
+"""Reading any supported file. Its first bytes decide its format, or failing that its suffix."""
 
 import io
 import os
 import warnings
 import zipfile
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow.parquet
 import rdata
@@ -41,15 +42,29 @@ def read_table(
     decimal: str | None = None,
     keys: Collection[str] = (),
 ) -> pd.DataFrame:
-    """Read CSV, TSV, Parquet, Excel, Stata or R data, gzipped or not.
+    """Read a table from a CSV, TSV, Parquet, Excel, Stata or R file, which may be gzipped.
 
-    Rows are labelled by their line in a text file or a sheet, and otherwise from one.
+    The readers of data, such as `ChoiceData.from_long`, take a path themselves. Call this first if
+    the file needs any of these options, or if you want to change the table.
 
     Args:
-        sheet: The sheet, or the R object, where the file has several.
-        encoding: Of text that has no byte-order mark. The default is UTF-8, else Windows-1252.
-        decimal: "." or ",", where the file's own numbers leave it in doubt.
-        keys: Columns of ids or labels. They keep their spelling, and help to find the header.
+        path: The file.
+        sheet: The name of the sheet or of the R object, if the file has several.
+        encoding: The encoding of text that has no byte-order mark. The default is UTF-8, or
+            Windows-1252 with a warning if the text is not valid UTF-8.
+        decimal: The decimal mark, "." or ",", where the file's own numbers leave it in doubt.
+        keys: The columns of ids or labels. In text and sheets they are not converted to numbers,
+            and they help to find the header under any title.
+
+    Returns:
+        The table. Its rows are labelled by their line in a text file or a sheet, and are otherwise
+            numbered from one.
+
+    Examples:
+        ```python
+        jc.datasets.cracker().to_csv("cracker.csv", index=False)
+        table = jc.read_table("cracker.csv", keys=["id", "choice"])
+        ```
     """
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal cannot be {decimal!r}. Write "." or ",".')
@@ -62,16 +77,16 @@ def read_table(
         )
     if kind is None:
         (text, cautions), raw = decoded(raw, path, encoding), b""
-        found, separator = read_delimited(text, path, keys)
-        return with_cautions(with_numbers(found, decimal, separator, keys), cautions)
+        table, separator = read_delimited(text, path, keys)
+        return with_cautions(with_numbers(table, decimal, separator, keys), cautions)
     with _as_format(path, kind):
         if kind == "Excel":
             return with_numbers(_one_of(_sheets(raw, keys), sheet, keys, path), decimal, ",", keys)
         if kind == "R":
-            found = _one_of(_r_tables(raw, path, encoding), sheet, keys, path)
+            table = _one_of(_r_tables(raw, path, encoding), sheet, keys, path)
         else:
-            found = _parquet(raw) if kind == "Parquet" else _stata(raw)
-    return found.set_axis(pd.RangeIndex(1, len(found) + 1))
+            table = _parquet(raw) if kind == "Parquet" else _stata(raw)
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
 
 @contextmanager
@@ -92,7 +107,7 @@ def _parquet(raw: bytes) -> pd.DataFrame:
     stored = pyarrow.parquet.read_table(io.BytesIO(raw))
     table = stored.to_pandas()
     if stored.schema.pandas_metadata is None:
-        # Other writers list a factor's levels as they first come, which must not decide its base.
+        # Other writers list levels in order of appearance, which must not decide the base level.
         factors = [k for k, x in table.select_dtypes("category").items() if not x.cat.ordered]
         table = table.astype(dict.fromkeys(factors, "str"))
     return table.reset_index(drop=not any(table.index.names))
@@ -115,21 +130,21 @@ def _sheets(raw: bytes, keys: Collection[str]) -> dict[str, pd.DataFrame]:
         if sum(part.file_size for part in parts) > MOST_BYTES:
             raise ValueError(f"it unzips to more than {MOST_BYTES / 2**30:g} GB")
     settings = {"header": None, "dtype": object, "na_filter": False, "engine": "calamine"}
-    found = {}
+    sheets = {}
     for name, cells in pd.read_excel(io.BytesIO(raw), None, **settings).items():
         if cells.size:
             text = cells.map(lambda x: "" if x is None or x != x else spell(x))
             top = text[:MOST_TITLE_ROWS].to_numpy().tolist()
             place = find_header(top, keys)[1]
             text = text.mask(text == "").astype("str").set_axis(text.index + 1)
-            found[name] = with_names(text.iloc[place + 1 :], top[place])
-    return found
+            sheets[name] = with_names(text.iloc[place + 1 :], top[place])
+    return sheets
 
 
 def _r_tables(raw: bytes, path: Path, encoding: str | None) -> dict[str, pd.DataFrame]:
     """Every data frame, matrix and list of subjects. Those in a list are named `list$item`."""
 
-    def dates(unit: str) -> Any:
+    def dates(unit: str) -> Callable[[np.ndarray, object], pd.DatetimeIndex]:
         return lambda values, _: pd.to_datetime(values.astype(float), unit=unit)
 
     classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": dates("D"), "POSIXct": dates("s")}
@@ -160,7 +175,9 @@ def _one_of(
         if wanted not in tables:
             raise InputError(f"{path} has no table '{wanted}'. {suggestion(wanted, tables)}")
         return tables[wanted]
-    fitting = [k for k, own in tables.items() if {*map(fold, keys)} <= {*map(fold, own.columns)}]
+    fitting = [
+        k for k, table in tables.items() if {*map(fold, keys)} <= {*map(fold, table.columns)}
+    ]
     if len(names := fitting or list(tables)) > 1:
         raise InputError(
             f"{path} holds several tables: {listing(names, 10)}. Name one, as in sheet = "

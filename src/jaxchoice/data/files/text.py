@@ -1,4 +1,4 @@
-"""From a file's bytes to text."""
+"""Reading a file's bytes, and decoding them as text."""
 
 import codecs
 import gzip
@@ -57,7 +57,8 @@ def _marked(raw: bytes) -> str | None:
 def decoded(raw: bytes, path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
     """Text with plain line ends, and a caution if its encoding was a guess.
 
-    A mark decides the encoding; else UTF-8, else Windows-1252.
+    A byte-order mark decides the encoding, or failing that `encoding`. With neither, UTF-8 is
+    tried, and then Windows-1252.
     """
     known, cautions = _marked(raw) or encoding, []
     try:

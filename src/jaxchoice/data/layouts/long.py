@@ -1,4 +1,4 @@
-"""The long layout."""
+"""The long layout: a row for each alternative on each occasion."""
 
 import numpy as np
 import pandas as pd
@@ -35,8 +35,10 @@ def parse_long(
     table = checked_table(table, keys | {"chosen": chosen, "available": available})
     if subject is None and occasion is None:
         raise InputError("Long data need a subject column, an occasion column or both. Name one.")
-    once = np.zeros(len(table), int), pd.Index([1])
-    time, times = once if occasion is None else time_ids(table, occasion, "occasion", dates)
+    single_occasion = np.zeros(len(table), int), pd.Index([1])
+    time, times = (
+        single_occasion if occasion is None else time_ids(table, occasion, "occasion", dates)
+    )
     person, subjects = (time, times) if subject is None else columns.ids(table, subject, "subject")
     option, seen = columns.ids(table, alternative, "alternative")
     pairs, event = np.unique(person * len(times) + time, return_inverse=True)
@@ -49,10 +51,10 @@ def parse_long(
 
     def first_occasion(bad: np.ndarray) -> str:
         """Name the first of the flagged occasions and its rows."""
-        at = event == np.argmax(bad)
-        where = [f"{key} {table[key][at].iloc[0]}" for key in (subject, occasion) if key]
+        in_occasion = event == np.argmax(bad)
+        where = [f"{key} {table[key][in_occasion].iloc[0]}" for key in (subject, occasion) if key]
         others = f", and likewise on {bad.sum() - 1} more occasions" if bad.sum() > 1 else ""
-        return f"{', '.join(where)} ({rows(table.index[at])}){others}"
+        return f"{', '.join(where)} ({rows(table.index[in_occasion])}){others}"
 
     repeated = pd.Series(event * len(alternatives) + option).duplicated(keep=False).to_numpy()
     if repeated.any():
@@ -95,10 +97,10 @@ def parse_long(
             table = with_cautions(table, [unseen_outside(alternatives, "rows")])
         choice = np.full(pairs.size, len(alternatives) - 1)
         choice[event[picked]] = option[picked]
-    closed = np.bincount(event[offered], minlength=pairs.size) == 0
-    if closed.any():
+    nothing_offered = np.bincount(event[offered], minlength=pairs.size) == 0
+    if nothing_offered.any():
         raise InputError(
-            f"Column '{available}' leaves nothing available for {first_occasion(closed)}. "
+            f"Column '{available}' leaves nothing available for {first_occasion(nothing_offered)}. "
             "Remove those occasions."
         )
 

@@ -1,4 +1,4 @@
-"""The one form that every layout is read into."""
+"""The fields that the long and wide layouts are both read into, and the checks they share."""
 
 from typing import NamedTuple
 
@@ -30,7 +30,7 @@ class Parts(NamedTuple):
 
 
 def refuse_oversize(occasions: int, alts: int, terms: int) -> None:
-    """Stop before allocating a rectangle that no workstation holds."""
+    """Refuse data whose padded (occasion, alternative, term) array would be too large."""
     if alts > MOST_ALTERNATIVES or occasions * alts * max(terms, 1) > MOST_CELLS:
         raise InputError(
             f"{occasions:,} occasions, {alts:,} alternatives and {terms} terms are too many: the "
@@ -63,7 +63,7 @@ def unseen_outside(alternatives: pd.Index, lacks: str) -> str:
 
 
 def in_order(parts: Parts) -> Parts:
-    """Put rows in one order, so that results do not depend on the table's."""
+    """Sort the rows by occasion and alternative, so that results do not depend on their order."""
     if len(parts.alternatives) < 2:
         raise InputError(
             f"The data have only one alternative, '{parts.alternatives[0]}'. Check the column "

@@ -17,7 +17,7 @@ from jaxchoice.errors import InputError, listing, rows
 # Below this, rounding in the shares swamps the outside good's.
 SMALLEST_OUTSIDE = 1e-6
 MOST_PRODUCTS = 5000
-# Shares that should sum to one may always miss it by the first, and never by more than the second.
+# Shares that should sum to one may miss it by what their rounding explains, within these bounds.
 LEAST_ROUNDING, MOST_ROUNDING = 0.005, 0.05
 
 
@@ -57,7 +57,7 @@ class ShareRows(NamedTuple):
         return self.product == places([self.base], self.products)[0]
 
     def place(self, row: int, product: bool = True) -> str:
-        """'market north, period 3, product a'."""
+        """A row's keys in words, such as 'market north, period 3, product a'."""
         parts = [f"market {self.markets[self.market[row]]}"] if self.has_markets else []
         parts.append(f"period {self.periods[self.period[row]]}")
         return ", ".join(parts + [f"product {self.products[self.product[row]]}"] * product)
@@ -65,95 +65,97 @@ class ShareRows(NamedTuple):
     def where(self, bad: Bool[np.ndarray, " row"]) -> str:
         """The first few flagged rows, by their keys and by their place in the source."""
         flagged = np.flatnonzero(bad)
-        more = f" and {flagged.size - 3} more" if flagged.size > 3 else ""
+        others_note = f" and {flagged.size - 3} more" if flagged.size > 3 else ""
         first = "; ".join(self.place(row) for row in flagged[:3])
-        return f"{first}{more} ({rows(self.attributes.index[flagged])})"
+        return f"{first}{others_note} ({rows(self.attributes.index[flagged])})"
 
 
-def _first_period(found: ShareRows, flagged: Bool[np.ndarray, " cell"]) -> str:
+def _first_period(share_rows: ShareRows, flagged: Bool[np.ndarray, " cell"]) -> str:
     """The first flagged market-period with its products and rows, and how many more there are."""
-    own = np.flatnonzero(found.cell() == np.argmax(flagged))
+    period_rows = np.flatnonzero(share_rows.cell() == np.argmax(flagged))
     others = f", as in {flagged.sum() - 1} more periods" if flagged.sum() > 1 else ""
     return (
-        f"{found.place(own[0], product=False)} "
-        f"(products {listing(found.products[found.product[own]])}; "
-        f"{rows(found.attributes.index[own])}){others}"
+        f"{share_rows.place(period_rows[0], product=False)} "
+        f"(products {listing(share_rows.products[share_rows.product[period_rows]])}; "
+        f"{rows(share_rows.attributes.index[period_rows])}){others}"
     )
 
 
-def _amounts(found: ShareRows, name: str) -> Float[np.ndarray, " row"]:
-    values = columns.regressor(found.attributes[name], name)
+def _amounts(share_rows: ShareRows, name: str) -> Float[np.ndarray, " row"]:
+    values = columns.regressor(share_rows.attributes[name], name)
     if isinstance(values, pd.Categorical):
         raise InputError(
             f"Column '{name}' holds words, such as '{values[0]}'. Name one of numbers."
         )
     if (bad := ~(np.isfinite(values) & (values >= 0))).any():
         raise InputError(
-            f"Column '{name}' is missing, negative or infinite for {found.where(bad)}. Correct it, "
-            "or remove the row if the product was not on sale."
+            f"Column '{name}' is missing, negative or infinite for {share_rows.where(bad)}. "
+            "Correct it, or remove the row if the product was not on sale."
         )
     return values
 
 
 def _from_sales(
-    found: ShareRows, sales: str, size: str | float | None
+    share_rows: ShareRows, sales: str, size: str | float | None
 ) -> Float[np.ndarray, " row"]:
-    sold, cell = _amounts(found, sales), found.cell()
+    sold, cell = _amounts(share_rows, sales), share_rows.cell()
     if size is None:
         totals = np.bincount(cell, sold)
         if (totals == 0).any():
             raise InputError(
-                f"Nothing was sold in {_first_period(found, totals == 0)}, so there are no shares "
-                "of sales. Remove those rows."
+                f"Nothing was sold in {_first_period(share_rows, totals == 0)}, so there are no "
+                "shares of sales. Remove those rows."
             )
         return sold / totals[cell]
-    sizes = _amounts(found, size) if isinstance(size, str) else np.full(sold.size, float(size))
+    sizes = _amounts(share_rows, size) if isinstance(size, str) else np.full(sold.size, float(size))
     if (bad := ~(sizes > 0) | (sizes != sizes[np.searchsorted(cell, cell)])).any():
         raise InputError(
             f"The size {size!r} is not positive, or differs from that of the period's other "
-            f"products, for {found.where(bad)}. Give the number of all potential buyers."
+            f"products, for {share_rows.where(bad)}. Give the number of all potential buyers."
         )
     return sold / sizes
 
 
-def _without_zeros(found: ShareRows, share: np.ndarray, zeros: str | float) -> ShareRows:
+def _without_zeros(share_rows: ShareRows, share: np.ndarray, zeros: str | float) -> ShareRows:
     zero = share == 0
     if zeros == "refuse" and zero.any():
         raise InputError(
-            f"The share is zero for {found.where(zero)}, and no finite utility gives that. If "
+            f"The share is zero for {share_rows.where(zero)}, and no finite utility gives that. If "
             'the product was not on sale, set zeros = "drop". If it was, set zeros to a small '
             "share that stands in, as in zeros = 1e-6."
         )
     if zero.all():
         raise InputError("Every share is zero. Check which column holds the shares or the sales.")
-    found = found._replace(share=share, zeros=int(zero.sum()))
+    share_rows = share_rows._replace(share=share, zeros=int(zero.sum()))
     if isinstance(zeros, str):
-        return found.take(~zero)
-    return found._replace(share=np.where(zero, zeros, share))
+        return share_rows.take(~zero)
+    return share_rows._replace(share=np.where(zero, zeros, share))
 
 
-def _refuse_full_markets(found: ShareRows) -> None:
-    totals = np.bincount(found.cell(), found.share)
+def _refuse_full_markets(share_rows: ShareRows) -> None:
+    totals = np.bincount(share_rows.cell(), share_rows.share)
     if (full := totals > 1 - SMALLEST_OUTSIDE).any():
-        named = "" if found.has_products else "name the `product` column, and "
+        named = "" if share_rows.has_products else "name the `product` column, and "
         raise InputError(
-            f"Shares sum to {totals[full][0]:.6g} in {_first_period(found, full)}. That leaves no "
-            "outside good. Give shares as fractions of all potential buyers, not of sales and not "
-            f"in per cent; or give sales and size. If there is no outside good, {named}take one "
-            f"product as the base, as in base = {_most_often_on_sale(found)}."
+            f"Shares sum to {totals[full][0]:.6g} in {_first_period(share_rows, full)}. That "
+            "leaves no outside good. Give shares as fractions of all potential buyers, not of "
+            "sales and not in per cent; or give sales and size. If there is no outside good, "
+            f"{named}take one product as the base, as in base = {_most_often_on_sale(share_rows)}."
         )
 
 
-def _most_often_on_sale(found: ShareRows) -> str:
+def _most_often_on_sale(share_rows: ShareRows) -> str:
     """A product that could be the base, as a config would write it."""
     return (
-        f'"{found.products[np.bincount(found.product).argmax()]}"' if found.has_products else '"a"'
+        f'"{share_rows.products[np.bincount(share_rows.product).argmax()]}"'
+        if share_rows.has_products
+        else '"a"'
     )
 
 
-def _refuse_other_totals(found: ShareRows, share: Float[np.ndarray, " row"]) -> None:
+def _refuse_other_totals(share_rows: ShareRows, share: Float[np.ndarray, " row"]) -> None:
     """With a base product, each period's shares must sum to one but for their rounding."""
-    cell = found.cell()
+    cell = share_rows.cell()
     totals = np.bincount(cell, share)
     decimals = next((k for k in range(2, 7) if np.allclose(share, share.round(k), 0, 1e-9)), 7)
     rounding = np.clip(np.bincount(cell) * 0.5 / 10**decimals, LEAST_ROUNDING, MOST_ROUNDING)
@@ -170,8 +172,8 @@ def _refuse_other_totals(found: ShareRows, share: Float[np.ndarray, " row"]) -> 
     else:
         remedy = "Look for repeated products. If these are sales, name the column as `sales`."
     raise InputError(
-        f"Shares sum to {total:.6g} in {_first_period(found, wrong)}, but with a base product they "
-        f"must sum to one. {remedy}"
+        f"Shares sum to {total:.6g} in {_first_period(share_rows, wrong)}, but with a base "
+        f"product they must sum to one. {remedy}"
     )
 
 
@@ -194,7 +196,7 @@ def refuse_periods_without_comparison(found: ShareRows) -> None:
 
 
 def renormalised(found: ShareRows, changed: Bool[np.ndarray, " row"]) -> ShareRows:
-    """With the flagged rows' shares divided by their period's total."""
+    """Divide the flagged rows' shares by the total of their market and period."""
     if found.share is None:
         return found
     totals = np.bincount(cell := found.cell(), found.share)
@@ -266,7 +268,7 @@ def parse_shares(
     if keys["product"] is None and (keys["share"] or keys["sales"]):
         table = with_cautions(table, _copied_row_cautions(table))
     ordered = isinstance(table[keys["period"]].dtype, pd.CategoricalDtype)
-    found = ShareRows(
+    share_rows = ShareRows(
         *(table, market, period, product, None, markets, labels, products),
         has_markets=keys["market"] is not None,
         in_time_order=ordered or periods.sorts_by_time(labels),
@@ -274,12 +276,17 @@ def parse_shares(
         has_products=keys["product"] is not None,
         base=base,
     ).take(np.lexsort((product, period, market)))
-    cell = found.cell()
-    if (repeated := pd.Index(cell * len(products) + found.product).duplicated(keep=False)).any():
-        hint = "" if found.has_markets else " If they belong to different markets, name `market`."
+    cell = share_rows.cell()
+    if (
+        repeated := pd.Index(cell * len(products) + share_rows.product).duplicated(keep=False)
+    ).any():
+        hint = (
+            "" if share_rows.has_markets else " If they belong to different markets, name `market`."
+        )
         raise InputError(
-            f"There is more than one row for {found.place(int(np.argmax(repeated)))} "
-            f"({rows(found.attributes.index[repeated])}). Add them up, or remove the copies.{hint}"
+            f"There is more than one row for {share_rows.place(int(np.argmax(repeated)))} "
+            f"({rows(share_rows.attributes.index[repeated])}). Add them up, or remove the "
+            f"copies.{hint}"
         )
     if (most := np.bincount(cell).max()) > MOST_PRODUCTS:
         raise InputError(
@@ -287,17 +294,17 @@ def parse_shares(
             "columns that name the market and the period."
         )
     if keys["share"] is not None:
-        share = _amounts(found, keys["share"])
+        share = _amounts(share_rows, keys["share"])
     elif keys["sales"] is not None:
-        share = _from_sales(found, keys["sales"], size)
+        share = _from_sales(share_rows, keys["sales"], size)
     else:
-        refuse_periods_without_comparison(found)
-        return found
+        refuse_periods_without_comparison(share_rows)
+        return share_rows
     if base is not None:
-        _refuse_other_totals(found, share)
-        found = _without_zeros(found, share, zeros)
-        refuse_periods_without_comparison(found)
-        return renormalised(found, np.ones(found.product.size, bool))
-    found = _without_zeros(found, share, zeros)
-    _refuse_full_markets(found)
-    return found
+        _refuse_other_totals(share_rows, share)
+        share_rows = _without_zeros(share_rows, share, zeros)
+        refuse_periods_without_comparison(share_rows)
+        return renormalised(share_rows, np.ones(share_rows.product.size, bool))
+    share_rows = _without_zeros(share_rows, share, zeros)
+    _refuse_full_markets(share_rows)
+    return share_rows

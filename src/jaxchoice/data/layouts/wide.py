@@ -1,4 +1,4 @@
-"""The wide layout."""
+"""The wide layout: a row for each occasion, and a column for each attribute and alternative."""
 
 import re
 from collections.abc import Iterator
@@ -35,7 +35,8 @@ def _split_names(names: list[str], chosen: list[str]) -> dict[str, dict[str, str
         name: [(name[: m.end()], name[m.end() :]) for m in re.finditer(r"(?<=.)[._](?=.)", name)]
         for name in names
     }
-    # A header's letter case gives way to the choices', unless case is all that tells two apart.
+    # Labels in the header match the chosen labels in any letter case, unless case is all that tells
+    # two of those apart.
     spelt = {fold(label): label for label in chosen}
     same = fold if len(spelt) == len(set(chosen)) else str
     spelt = {same(label): label for label in chosen}
@@ -47,11 +48,11 @@ def _split_names(names: list[str], chosen: list[str]) -> dict[str, dict[str, str
     for name, options in cuts.items():
         for prefix, label in reversed(options):
             if fold(prefix) in prefixes:
-                own = varying.setdefault(prefixes[fold(prefix)], {})
+                by_label = varying.setdefault(prefixes[fold(prefix)], {})
                 label = spelt.setdefault(same(label), label.strip())
-                if own.setdefault(label, name) != name:
+                if by_label.setdefault(label, name) != name:
                     raise InputError(
-                        f"Columns '{own[label]}' and '{name}' are the same attribute of one "
+                        f"Columns '{by_label[label]}' and '{name}' are the same attribute of one "
                         "alternative. Rename or remove one."
                     )
                 break
@@ -61,17 +62,17 @@ def _split_names(names: list[str], chosen: list[str]) -> dict[str, dict[str, str
 def _unchosen_cautions(
     unchosen: list[str], varying: dict[str, dict[str, str]], listed: bool
 ) -> Iterator[str]:
-    """Doubts about alternatives that nobody chose, and that may not be alternatives at all."""
-    own = {label: [x[label] for x in varying.values() if label in x] for label in unchosen}
+    """Cautions about alternatives that nobody chose, and that may not be alternatives at all."""
+    columns_of = {label: [x[label] for x in varying.values() if label in x] for label in unchosen}
     if unchosen and not listed:
-        names = listing(f"'{name}'" for label in unchosen for name in own[label])
+        names = listing(f"'{name}'" for label in unchosen for name in columns_of[label])
         labels = listing(f"'{label}'" for label in unchosen)
         yield (
             f"Nobody chose {labels}, which became an alternative only because the data have "
             f"{names}. List the real alternatives as `alternatives`, which leaves out any other "
             "columns and ends this warning."
         )
-    elif varying and (bare := [f"'{label}'" for label in unchosen if not own[label]]):
+    elif varying and (bare := [f"'{label}'" for label in unchosen if not columns_of[label]]):
         yield (
             f"`alternatives` lists {listing(bare)}, which has no columns and is never chosen. "
             "Correct its spelling, or take it off the list."
@@ -79,7 +80,7 @@ def _unchosen_cautions(
 
 
 def _stray_availability(by_label: dict[str, str], labels: list[str]) -> Iterator[str]:
-    """A misspelt column would be passed over, and leave its alternative always available."""
+    """Caution about a misspelt availability column, whose alternative stays always on offer."""
     without = [label for label in labels if label not in by_label]
     for label, name in by_label.items():
         if label not in labels and (meant := nearest(label, without)):
