@@ -1,7 +1,8 @@
 """A run's progress on disk. Every file appears whole or not at all, and none is pickled.
 
-Draws go in numbered files that are never rewritten. `state.npz`, replaced last, lists those that
-count. It holds only what differs from a fresh start, which the same data and seed reproduce.
+Draws go in numbered files that are never rewritten. `state.npz` is replaced last, and lists the
+files that belong to the run. Of the sampler and the states it holds only the arrays that differ
+from a fresh start, since the same data and seed reproduce the others.
 """
 
 import json
@@ -38,8 +39,8 @@ class Position(NamedTuple):
 
     sampler: Sampler
     states: list[PyTree]
-    warmed: int = 0  # sweeps
-    drawn: int = 0
+    warmed: int = 0  # how many warm-up sweeps are done
+    drawn: int = 0  # how many draws each chain has kept
 
 
 def _layout(position: Position) -> list[str]:
@@ -71,11 +72,11 @@ class Checkpoint:
         if not (self.folder / STATE).exists():
             return
         notes = json.loads(str(self._read(STATE)["notes"]))
-        for what, now in json.loads(json.dumps(self.identity)).items():
-            if (then := notes["identity"].get(what)) != now:
-                shown = f" ({then}, not {now})" if len(f"{then}{now}") < 40 else ""
+        for setting, wanted in json.loads(json.dumps(self.identity)).items():
+            if (saved := notes["identity"].get(setting)) != wanted:
+                shown = f" ({saved}, not {wanted})" if len(f"{saved}{wanted}") < 40 else ""
                 raise UnusableError(
-                    f"{self.folder.parent} holds a run that differs in its {what}{shown}."
+                    f"{self.folder.parent} holds a run that differs in its {setting}{shown}."
                 )
         self.notes = notes
 
@@ -96,13 +97,19 @@ class Checkpoint:
             starts = [*starts, saved]
         notes = notes | {"identity": self.identity, "layout": _layout(fresh), "starts": starts}
         notes |= {"warmed": position.warmed, "drawn": position.drawn}
-        now, first = (jax.tree.leaves((p.sampler, p.states)) for p in (position, fresh))
-        changed = {str(k): x for k, (x, y) in enumerate(zip(now, first, strict=True)) if x is not y}
+        current_leaves, fresh_leaves = (
+            jax.tree.leaves((p.sampler, p.states)) for p in (position, fresh)
+        )
+        changed = {
+            str(k): x
+            for k, (x, y) in enumerate(zip(current_leaves, fresh_leaves, strict=True))
+            if x is not y
+        }
         self._write(STATE, changed | {"notes": json.dumps(notes)})
         self.notes = notes
 
     def position(self, fresh: Position) -> Position:
-        """The saved position."""
+        """The saved position, with the arrays that were not saved taken from the `fresh` one."""
         if self.notes["layout"] != _layout(fresh):
             raise UnusableError(
                 f"{self.folder} was written on another kind of device, or by another version of "
@@ -121,6 +128,6 @@ class Checkpoint:
             flat, piece = self._read(f"draws-{start}.npz"), Output({}, {}, {})
             detailed = flat.pop("detailed")
             for name, values in flat.items():
-                part, own = name.split("/", 1)
-                getattr(piece, part)[own] = values
+                part, variable = name.split("/", 1)
+                getattr(piece, part)[variable] = values
             yield start, piece, detailed

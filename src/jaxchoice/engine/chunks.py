@@ -1,12 +1,17 @@
-"""A sampler's chains on their devices, advanced a chunk at a time."""
+"""A sampler's chains on their devices, advanced a chunk at a time.
 
+A chunk is one call of the compiled program. It has a fixed number of slots, each of which runs some
+sweeps and records one draw.
+"""
+
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree, UInt32
 
 from jaxchoice.engine import programs
 from jaxchoice.engine.devices import Placement
@@ -36,7 +41,11 @@ def _widened(array: np.ndarray) -> np.ndarray:
 
 
 class Chains:
-    """All that comes in or goes out is on the host, and in float64 whatever the precision."""
+    """The chains' states on their devices, and the compiled program that advances them.
+
+    Samplers, states and draws come in and go out on the host, in float64 whatever the run's
+    precision.
+    """
 
     def __init__(self, seed: int, count: int, placement: Placement) -> None:
         self.compile_seconds = 0.0
@@ -44,8 +53,8 @@ class Chains:
         # Where chains do not divide evenly over devices, copies of the last fill the gaps.
         spare = -count % len(placement.devices) if placement.shard == "chains" else 0
         self._lanes = [*range(count), *[count - 1] * spare]
-        self._placed: dict[int, tuple[Any, Any]] = {}
-        self._shapes: Any = None
+        self._placed: dict[int, tuple[object, Array]] = {}
+        self._shapes: programs.Signature | None = None
         with placement.active():
             self._words = self._by_chain([seed_words(seed, chain) for chain in range(count)])
 
@@ -70,7 +79,7 @@ class Chains:
         if self._placement.shard == "data" and isinstance(sampler, Dividing):
             split = {id(leaf) for leaf in jax.tree.leaves(sampler.divisible()) if leaf.size}
 
-        def placed(leaf: Any) -> Any:
+        def placed(leaf: np.ndarray | Array) -> Array:
             if id(leaf) in self._placed:
                 return self._placed[id(leaf)][1]
             if id(leaf) not in split:
@@ -78,7 +87,7 @@ class Chains:
             widths = [(0, -len(leaf) % len(self._placement.devices))] + [(0, 0)] * (leaf.ndim - 1)
             return self._put(np.pad(leaf, widths), "data")
 
-        # Holding each leaf keeps its id from passing to another.
+        # Each leaf is kept alive here, so that Python cannot reuse its id for another array.
         self._placed = {id(leaf): (leaf, placed(leaf)) for leaf in leaves}
         self._sampler = jax.tree.unflatten(
             structure, [self._placed[id(leaf)][1] for leaf in leaves]
@@ -93,13 +102,13 @@ class Chains:
             lengths, self._states = self._place(sampler), self._by_chain(states)
             if (shapes := programs.signature((sampler, states[0]))) == self._shapes:
                 return
-            own = self._words, self._states
+            chain_inputs = self._words, self._states
             plan = self._padded(Plan(*[np.zeros(0)] * 4))
             self._program, seconds = programs.compiled(
                 self._placement,
                 lengths,
                 self._sampler,
-                *(own if self._placement.vmapped else (part[0] for part in own)),
+                *(chain_inputs if self._placement.vmapped else (part[0] for part in chain_inputs)),
                 plan,
             )
         self._shapes = shapes
@@ -127,10 +136,10 @@ class Chains:
         return [jax.tree.map(lambda x, c=c: x[c, ...], states) for c in range(self._count)]
 
     def advance(self, plan: Plan, pool: ThreadPoolExecutor) -> Output:
-        """Run a plan of up to `slots` slots. Only the detailed slots' details come back."""
+        """Run a plan of up to `slots` slots. `details` come back only for its `detailed` slots."""
         used, detailed, padded = len(plan.first), np.flatnonzero(plan.detailed), self._padded(plan)
 
-        def run(words: Any, state: PyTree) -> tuple[PyTree, Any]:
+        def run(words: UInt32[Array, "*chain 3"], state: PyTree) -> tuple[PyTree, PyTree]:
             with self._placement.active():
                 state, output = self._program.run(self._sampler, words, state, padded)
                 return state, jax.tree.map(np.asarray, output)
@@ -138,9 +147,9 @@ class Chains:
         if self._placement.vmapped:
             self._states, output = run(self._words, self._states)
         else:
-            # Programs that talk between devices would deadlock if their turns interleaved.
-            each: Any = map if self._placement.shard else pool.map
-            states, outputs = zip(*each(run, self._words, self._states), strict=True)
+            # Sharded programs communicate between devices, and would deadlock if run at once.
+            map_chains: Callable[..., Iterator] = map if self._placement.shard else pool.map
+            states, outputs = zip(*map_chains(run, self._words, self._states), strict=True)
             self._states, output = list(states), jax.tree.map(_stack, *outputs)
         population, details, stats = jax.tree.map(lambda x: x[: self._count, :used], output)
         draws = population, jax.tree.map(lambda x: x[:, detailed], details)

@@ -9,9 +9,10 @@ Numbers = Int[np.ndarray, " detailed"]
 
 
 def detailed_draws(draws: int, kept: int) -> Numbers:
-    """Which draws keep their details: evenly spread, and such that a longer run needs no others.
+    """Choose which `kept` of a chain's draws keep their individual-level values.
 
-    Each draw's rank is its number with the bits reversed, as in van der Corput's sequence.
+    They are evenly spread, and extending the run needs none of the earlier draws that were passed
+    over. Each draw's rank is its number with the bits reversed, as in van der Corput's sequence.
     """
     # Only multiples of this stride can rank among the first.
     stride = 2 ** int(np.log2(draws // kept))
@@ -21,14 +22,18 @@ def detailed_draws(draws: int, kept: int) -> Numbers:
 
 
 class Store:
-    """Arrays with room for `length` draws, and for the details of those in `detailed`."""
+    """Arrays for `length` draws, with individual-level values for the draws in `detailed`."""
 
     def __init__(self, length: int, detailed: Numbers) -> None:
         self.length, self.detailed, self.arrays = length, detailed, Output({}, {}, {})
 
     def put(self, start: int, piece: Output, detailed: Numbers) -> None:
-        """Copy in draws from `start` on. Of those with details, `detailed`, keep any wanted."""
-        _, to, wanted = np.intersect1d(self.detailed, detailed, True, return_indices=True)
+        """Copy in a piece whose first draw is number `start`.
+
+        `detailed` numbers the piece's draws that have individual-level values. Only those that this
+        store has a place for are kept.
+        """
+        _, targets, wanted = np.intersect1d(self.detailed, detailed, True, return_indices=True)
         for kept, new in zip(self.arrays, piece, strict=True):
             is_detail = kept is self.arrays.details
             for name, values in new.items():
@@ -36,16 +41,16 @@ class Store:
                     size = self.detailed.size if is_detail else self.length
                     kept[name] = np.empty((len(values), size, *values.shape[2:]), values.dtype)
                 if is_detail:
-                    kept[name][:, to] = values[:, wanted]
+                    kept[name][:, targets] = values[:, wanted]
                 else:
                     kept[name][:, start : start + values.shape[1]] = values
 
     def between(self, start: int, stop: int) -> tuple[Output, Numbers]:
-        """Some of the draws, and which of them have details."""
-        own = slice(*np.searchsorted(self.detailed, [start, stop]))
-        spans = slice(start, stop), own, slice(start, stop)
+        """The draws from `start` to `stop`, and which of them have individual-level values."""
+        detail_span = slice(*np.searchsorted(self.detailed, [start, stop]))
+        spans = slice(start, stop), detail_span, slice(start, stop)
         parts = (
             {name: values[:, span] for name, values in kept.items()}
             for kept, span in zip(self.arrays, spans, strict=True)
         )
-        return Output(*parts), self.detailed[own]
+        return Output(*parts), self.detailed[detail_span]

@@ -1,9 +1,10 @@
-"""What a run needs, against what the machine has."""
+"""Estimating the memory that a run needs, and refusing a run that would not fit."""
 
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import psutil
 from jaxtyping import PyTree
 
@@ -37,13 +38,13 @@ def host_bytes() -> int:
     return min(limits)
 
 
-def device_bytes(device: Any) -> int:
+def device_bytes(device: jax.Device) -> int:
     """The memory that JAX may use on a device."""
     return int((device.memory_stats() or {}).get("bytes_limit") or host_bytes())
 
 
 def in_words(size: float) -> str:
-    """'12.5 MB' or '3.2 GB'."""
+    """A number of bytes as text, such as '12.5 MB' or '3.2 GB'."""
     return f"{size / 2**20:,.1f} MB" if size < 2**30 else f"{size / 2**30:,.1f} GB"
 
 
@@ -57,14 +58,14 @@ def _refuse(parts: dict[str, int], limit: int, where: str) -> None:
 
 
 def refuse_unpaddable(data: Data) -> None:
-    """Stop before ragged choices are padded to a rectangle that would fill the memory."""
+    """Refuse choices whose padded (occasion, alternative, term) array would fill the memory."""
     if isinstance(data, ChoiceData):
-        cells = len(data.occasions) * len(data.alternatives) * max(data.attributes.shape[1], 1)
-        _refuse({"data": PADDING_COPIES * 8 * cells}, host_bytes(), "this machine")
+        elements = len(data.occasions) * len(data.alternatives) * max(data.attributes.shape[1], 1)
+        _refuse({"data": PADDING_COPIES * 8 * elements}, host_bytes(), "this machine")
 
 
 class Needs(NamedTuple):
-    """Bytes on each device for the first two, and on the host for the rest."""
+    """A run's memory in bytes. `data` and `working` are on each device, and draws on the host."""
 
     data: int
     working: int
@@ -80,7 +81,7 @@ class Needs(NamedTuple):
         placement: Placement,
         compiled: int | None = None,
     ) -> "Needs":
-        """From shapes alone, or with the bytes that the `compiled` program says it works in."""
+        """Estimate from shapes. `compiled` is the program's own count of its bytes, if known."""
         population, details = map(total_bytes, draw_shapes(sampler, state))
         share = {
             name: len(placement.devices) if placement.shard == name else 1
@@ -101,7 +102,7 @@ class Needs(NamedTuple):
         return cls(data, working, *(DRAW_COPIES * options.chains * size for size in (draws, kept)))
 
     def refuse_if_too_large(self, placement: Placement) -> None:
-        """Name the setting behind the largest part of whatever does not fit."""
+        """Refuse a run that does not fit, and name the setting behind its largest part."""
         on_device = {"data": self.data, "working": self.working}
         on_host = {"draws": self.draws, "subject_draws": self.subject_draws}
         if placement.on_cpu:
@@ -111,10 +112,10 @@ class Needs(NamedTuple):
         _refuse(on_host, host_bytes(), "this machine")
 
     def describe(self) -> str:
-        """One line for people."""
+        """The size of each part, in one line of text."""
         return ", ".join(f"{k.replace('_', ' ')} {in_words(v)}" for k, v in self._asdict().items())
 
 
 def threads(options: SamplerOptions) -> int:
-    """How many chains run at once on a CPU. Beyond the cores, a few more even out the turns."""
+    """How many chains run at once on a CPU. More threads than cores help to balance the load."""
     return min(options.chains, 4 * cores())

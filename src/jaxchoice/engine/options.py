@@ -61,6 +61,6 @@ class SamplerOptions(Settings):
         return self.model_construct(set(given), **values)
 
     def subject_draws_per_chain(self, bytes_each: int) -> int:
-        """How many of each chain's draws keep their subject-level details."""
+        """How many of each chain's draws keep their individual-level values."""
         total = self.subject_draws or min(SUBJECT_DRAWS, SUBJECT_BYTES // max(bytes_each, 1))
         return min(max(total // self.chains, 1), self.draws)

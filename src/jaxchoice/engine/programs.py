@@ -1,4 +1,4 @@
-"""The compiled unit of work: a short run of draws. Programs are kept for later fits."""
+"""The compiled program that runs one chunk of draws. Programs are cached for later fits."""
 
 import time
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from jaxchoice.engine.devices import Placement
 from jaxchoice.models.protocol import Sampler
 from jaxchoice.random import splitmix_key
 
-# Older programs are dropped, so that a long sweep over many shapes does not fill the memory.
+# Older programs are dropped, so that fitting data of many shapes does not fill the memory.
 KEPT_PROGRAMS = 12
 # A pytree's structure and its leaves' shapes, which is all that a program depends on.
 Signature = tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]
@@ -27,14 +27,14 @@ class Plan(NamedTuple):
 
     first: Int[np.ndarray, " slot"]  # the number of its first sweep
     sweeps: Int[np.ndarray, " slot"]  # zero in a slot that is not needed
-    gain: Float[np.ndarray, " slot"]
-    detailed: Bool[np.ndarray, " slot"]
+    gain: Float[np.ndarray, " slot"]  # the adaptation rate, which is zero after warm-up
+    detailed: Bool[np.ndarray, " slot"]  # whether to record the individual-level values
 
 
 class Program(NamedTuple):
     """`run_chunk`, compiled."""
 
-    run: Callable[..., Any]
+    run: Callable[..., tuple[PyTree, PyTree]]
     working_bytes: int  # its inputs and scratch space, on one device
 
 
@@ -58,13 +58,13 @@ def _draw_shapes(inputs: Signature) -> tuple[PyTree, PyTree]:
 
 
 def draw_shapes(sampler: Sampler, state: PyTree) -> tuple[PyTree, PyTree]:
-    """The shapes of one draw's population values and details, in a float64 run."""
+    """The shapes of one draw's population-level and individual-level values, in float64."""
     with jax.enable_x64(True):
         return _draw_shapes(signature((sampler, state)))
 
 
 def seed_words(seed: int, chain: int) -> UInt32[np.ndarray, "3"]:
-    """What a program makes a chain's key from."""
+    """The seed and the chain's number as three 32-bit words, from which a program makes its key."""
     return np.array([seed >> 32, seed % 2**32, chain], np.uint32)
 
 
@@ -78,8 +78,13 @@ def _chain_key(words: UInt32[Array, "3"]) -> PRNGKeyArray:
 
 def run_chunk(
     sampler: Sampler, words: UInt32[Array, "3"], state: PyTree, plan: Plan
-) -> tuple[PyTree, Any]:
-    """One chain's last state, and each slot's population values, details and statistics."""
+) -> tuple[PyTree, PyTree]:
+    """Run one chain through a plan.
+
+    Returns:
+        The last state, and each slot's population-level values, individual-level values and sampler
+            statistics. Values that the plan does not ask for are zeros.
+    """
     # Jitted so that finding the shapes of its statistics does not trace the sweep a second time.
     step = jax.jit(lambda *arguments: sampler.step(*arguments))
     population, details = (
@@ -90,11 +95,11 @@ def run_chunk(
     def zeros(shapes: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
-    def only_if(wanted: Array, work: Callable, *arguments: Any) -> PyTree:
+    def only_if(wanted: Array, work: Callable, *arguments: PyTree) -> PyTree:
         shapes = jax.eval_shape(work, *arguments)
         return jax.lax.cond(wanted, lambda: work(*arguments), lambda: zeros(shapes))
 
-    def slot(state: PyTree, task: Any) -> tuple[PyTree, Any]:
+    def slot(state: PyTree, task: Any) -> tuple[PyTree, PyTree]:
         # Keys follow the sweep's number, so draws do not depend on how the run is chunked.
         def sweep(number: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             return step(jax.random.fold_in(key_sweeps, number), carry[0], task.gain)
@@ -112,14 +117,14 @@ def run_chunk(
     return jax.lax.scan(slot, state, plan)
 
 
-def laid_out(placement: Placement, lengths: tuple[int | None, ...] = ()) -> Any:
+def laid_out(placement: Placement, lengths: tuple[int | None, ...] = ()) -> jax.stages.Wrapped:
     """`run_chunk`, jitted for a placement.
 
     `lengths` gives the true length of each of the sampler's leaves that is split over devices.
     Those arrive padded, because only inside a program may a split be uneven.
     """
 
-    def chunk(sampler: Sampler, *rest: Any) -> Any:
+    def chunk(sampler: Sampler, *arguments: PyTree) -> tuple[PyTree, PyTree]:
         if placement.shard == "data":
             leaves, structure = jax.tree.flatten(sampler)
             sampler = jax.tree.unflatten(
@@ -131,7 +136,7 @@ def laid_out(placement: Placement, lengths: tuple[int | None, ...] = ()) -> Any:
                     for x, n in zip(leaves, lengths, strict=True)
                 ],
             )
-        return run_chunk(sampler, *rest)
+        return run_chunk(sampler, *arguments)
 
     work: Any = jax.vmap(chunk, (None, 0, 0, None)) if placement.vmapped else chunk
     whole, split = PartitionSpec(), PartitionSpec("chains")

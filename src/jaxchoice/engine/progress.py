@@ -9,7 +9,7 @@ from rich.console import Console
 
 
 class Report(NamedTuple):
-    """Call it with the stage and the sweeps done, or have it `say` a line."""
+    """Reports progress. Call it with the stage and the count done, or have it `say` a line."""
 
     update: Callable[[str, int], None]
     say: Callable[[str], None]
@@ -20,7 +20,7 @@ class Report(NamedTuple):
 
 @contextmanager
 def progress_bar(sweeps: int, show: bool) -> Iterator[Report]:
-    """Yield a report. A log file gets a line at every tenth, not a bar."""
+    """Show progress towards `sweeps` steps. A log file gets a line at every tenth, not a bar."""
     console = Console(stderr=True)
     live = console.is_terminal or console.is_jupyter
     bar = progress.Progress(

@@ -24,13 +24,14 @@ from jaxchoice.models.protocol import Dividing, Draws, Locating, Problem, Sample
 
 # Chunks are kept about this short, so that the progress bar moves and Ctrl-C is heard.
 CHUNK_SECONDS = 2.0
-# Past this, float32 rounds a log likelihood by a good part of what a move changes it.
+# With more rows than this, float32's rounding error in a log likelihood is comparable to the change
+# that one MCMC move makes in it.
 MOST_FLOAT32_ROWS = 5_000_000
 
 
 @dataclass(frozen=True)
 class RawRun:
-    """Unlabelled draws on the host."""
+    """A run's draws on the host, before their axes are named, with its times and its device."""
 
     population: Draws
     details: Draws
@@ -100,8 +101,10 @@ class Runner:
 
     def needs(self, draws: int, compiled: int | None = None) -> memory.Needs:
         """The memory for a run of this length."""
-        options, now = self.options.model_copy(update={"draws": draws}), self._now
-        return memory.Needs.of(now.sampler, now.states[0], options, self.placement, compiled)
+        options, position = self.options.model_copy(update={"draws": draws}), self._now
+        return memory.Needs.of(
+            position.sampler, position.states[0], options, self.placement, compiled
+        )
 
     def advance(self, draws: int, show_progress: bool) -> RawRun:
         """Warm up if need be, then sample with all tuning fixed until each chain has `draws`."""
@@ -178,15 +181,15 @@ class Runner:
         return list(self._pool.map(run, items))
 
     def _warm_up(self, report: Report) -> None:
-        warmup, none = self.options.warmup, np.zeros(0, int)
+        warmup, no_details = self.options.warmup, np.zeros(0, int)
         for window in warmup_windows(warmup):
             if window.start < self._now.warmed:
                 continue
-            store = Store(len(window), none)
+            store = Store(len(window), no_details)
             for piece in self._pieces(window):
                 plan = Plan(piece, np.ones_like(piece), 2 / (piece + 10) ** 0.6, piece < 0)
                 stats = self._chains.advance(plan, self._pool).stats
-                store.put(piece[0] - window.start, Output({}, {}, stats), none)
+                store.put(piece[0] - window.start, Output({}, {}, stats), no_details)
                 report("Warming up", int(piece[-1]) + 1)
             states, stats = self._chains.states(), store.arrays.stats
             sampler, states = self._now.sampler.adapt(states, stats, window.stop / warmup)
@@ -194,8 +197,10 @@ class Runner:
             self._reach(Position(sampler, states, window.stop), "warmup")
 
     def _empty_store(self, draws: int) -> Store:
-        each = total_bytes(draw_shapes(self._now.sampler, self._now.states[0])[1])
-        kept = self.options.model_copy(update={"draws": draws}).subject_draws_per_chain(each)
+        bytes_per_draw = total_bytes(draw_shapes(self._now.sampler, self._now.states[0])[1])
+        kept = self.options.model_copy(update={"draws": draws}).subject_draws_per_chain(
+            bytes_per_draw
+        )
         return Store(draws, detailed_draws(draws, kept))
 
     def _sample(self, draws: int, report: Report) -> None:
@@ -224,13 +229,16 @@ class Runner:
             )
 
     def _reach(self, position: Position, stage: str) -> None:
-        """One assignment moves the run on, so an interruption finds it before or after."""
-        self._now, now = position, time.perf_counter()
+        """Record a new position and the time taken, and save a checkpoint if one is due.
+
+        The position changes in one assignment, so an interruption never finds it half updated.
+        """
+        self._now, clock_time = position, time.perf_counter()
         compiling, self._chains.compile_seconds = self._chains.compile_seconds, 0.0
         self.seconds["compile"] += compiling
-        self.seconds[stage] += now - self._began - compiling
-        self._began = now
-        if now - self._saved >= self.options.checkpoint_seconds:
+        self.seconds[stage] += clock_time - self._began - compiling
+        self._began = clock_time
+        if clock_time - self._saved >= self.options.checkpoint_seconds:
             self._save()
 
     def _save(self) -> None:

@@ -1,1 +1,1 @@
-"""What the families and the `Fit` share: names, intervals, partitions and parts of figures."""
+"""Summaries that the model families and `Fit` share: names, intervals, partitions and plots."""

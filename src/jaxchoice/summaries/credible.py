@@ -16,7 +16,7 @@ IntervalKind = Literal["equal_tailed", "hdi"]
 
 
 class CredibleInterval(Settings):
-    """These are the keys of a config's [summary] table."""
+    """The kind of interval and its probability. These are the keys of a config's [summary]."""
 
     section: ClassVar[str] = "summary"
 
@@ -45,7 +45,7 @@ class CredibleInterval(Settings):
 
     @property
     def in_words(self) -> str:
-        """Such as '99% highest-density intervals'."""
+        """The interval's name in a title, such as '99% highest-density intervals'."""
         return f"{self._percent}% {'highest-density ' * (self.interval == 'hdi')}intervals"
 
     def ends(self, draws: Float[np.ndarray, "sample item"]) -> dict[str, np.ndarray]:
@@ -60,12 +60,12 @@ class CredibleInterval(Settings):
 
 
 # A family's `predict` summarises its own draws, and its signature has no place for an interval.
-# So the request travels beside the call. It holds for one thread, and ends with the call.
+# So the interval is passed in a context variable, which holds for one thread until the call ends.
 _requested: ContextVar[CredibleInterval | None] = ContextVar("credible_interval", default=None)
 
 
 def requested() -> CredibleInterval:
-    """The interval that the question now being answered asked for."""
+    """The interval that the enclosing `reporting` block asked for, or else the default one."""
     return _requested.get() or CredibleInterval()
 
 

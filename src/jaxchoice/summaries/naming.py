@@ -1,4 +1,4 @@
-"""Between plain arrays and names, such as `beta[price]`."""
+"""Labelling and reshaping draws, naming parameters as in `beta[price]`, and tables of intervals."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -19,7 +19,11 @@ RAGGED = "ragged"
 def by_name(
     given: float | Mapping[Any, float] | None, names: Sequence[object], default: Any, what: str
 ) -> Float[np.ndarray, " name"]:
-    """One value for each name, from one number for all, or a table for some and the default."""
+    """An array with a value for each name.
+
+    `given` is one number for all the names, or a mapping for some of them. The others take the
+    `default`. `what` describes the names, for the error about an unknown one.
+    """
     values = np.array(np.broadcast_to(default, len(names)), float)
     if isinstance(given, Mapping):
         for name, value in given.items():
@@ -57,7 +61,19 @@ def with_labels(variables: Mapping[str, Any], coords: Mapping[str, Any]) -> xr.D
 def labelled_draws(
     draws: Mapping[str, np.ndarray], dimensions: Mapping[str, list[str]], coords: Mapping[str, Any]
 ) -> xr.Dataset:
-    """The draws that are not empty, in the order of `dimensions`, which names their own axes."""
+    """Name the axes of a sampler's draws. This is the usual body of `Problem.label`.
+
+    Args:
+        draws: Arrays by variable name, each with the axes (chain, draw, ...).
+        dimensions: For each variable, the names of its axes after chain and draw, as in `{"beta":
+            ["term"], "scale": []}`.
+        coords: The labels along each of those axes, as in `{"term": ["price", "display"]}`. Axes
+            that no variable uses are ignored.
+
+    Returns:
+        A dataset of the variables in the order of `dimensions`. A variable is left out if it is
+            empty, or is absent from either `draws` or `dimensions`.
+    """
     present = (name for name in dimensions if name in draws and draws[name].size)
     return with_labels({k: (["chain", "draw", *dimensions[k]], draws[k]) for k in present}, coords)
 
@@ -69,8 +85,8 @@ def flatten(draws: xr.Dataset) -> tuple[list[str], Float[np.ndarray, "parameter 
         variable = variable.transpose(..., "chain", "draw")
         values = variable.values.reshape(-1, *variable.shape[-2:])
         exists = ~(np.isnan(values).all((1, 2)) & bool(variable.attrs.get(RAGGED)))
-        every = itertools.product(*(variable[dim].values for dim in variable.dims[:-2]))
-        for labels in itertools.compress(every, exists):
+        combinations = itertools.product(*(variable[dim].values for dim in variable.dims[:-2]))
+        for labels in itertools.compress(combinations, exists):
             names.append(f"{name}[{','.join(map(str, labels))}]" if labels else str(name))
         blocks.append(values if exists.all() else values[exists])
     return names, np.concatenate(blocks, dtype=float)
@@ -81,26 +97,47 @@ def groups_of(names: pd.Index) -> pd.Index:
     return names.str.partition("[").get_level_values(0)
 
 
-def pooled(draws: xr.DataArray) -> Float[np.ndarray, "sample *rest"]:
+def pooled(draws: xr.DataArray) -> Float[np.ndarray, "sample *shape"]:
     """Values with the chain and draw axes joined."""
     return draws.values.reshape(-1, *draws.shape[2:])
 
 
 def one_by_one(draws: xr.Dataset) -> list[dict[str, np.ndarray]]:
-    """Each draw's values by name, chain after chain."""
+    """Split a dataset into single draws, to loop over in `predict` or `choice_probabilities`.
+
+    Args:
+        draws: A dataset whose variables all have the axes (chain, draw, ...).
+
+    Returns:
+        A dict for each draw, chain after chain. It maps each variable's name to a NumPy array
+            without the chain and draw axes.
+    """
     arrays = {str(name): draws[name].values for name in draws.data_vars}
     indices = np.ndindex(draws.sizes["chain"], draws.sizes["draw"])
     return [{name: values[index] for name, values in arrays.items()} for index in indices]
 
 
 def intervals(draws: Float[np.ndarray, "sample item"], index: pd.Index) -> pd.DataFrame:
-    """The mean, sd and interval of each column: the 95% one, or what the user has asked for."""
+    """Summarise draws by their mean, standard deviation and credible interval.
+
+    The interval is the equal-tailed 95% one, unless the user passed `interval` or `probability` to
+    the method of `Fit` that is running, such as `predict`. That choice is seen only in the calling
+    thread.
+
+    Args:
+        draws: An array with the axes (sample, item), in which the chains are pooled.
+        index: A label for each item.
+
+    Returns:
+        A row for each item. The columns are `mean`, `sd` and the interval's ends, such as `q2.5`
+            and `q97.5`.
+    """
     moments = {"mean": draws.mean(0), "sd": draws.std(0)}
     return pd.DataFrame(moments | credible.requested().ends(draws), index)
 
 
 def complete_draws(posterior: xr.Dataset, subject_draws: xr.Dataset) -> xr.Dataset:
-    """The population's values beside the subjects' own, at the draws that kept both."""
+    """Join the population-level and individual-level values, at the draws that kept both."""
     if not subject_draws:
         return posterior
     population = posterior.sel(draw=subject_draws["draw"])

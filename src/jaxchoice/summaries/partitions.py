@@ -14,7 +14,11 @@ def co_clustering(labels: Int[np.ndarray, "sample unit"], units: pd.Index) -> pd
 
 
 def point_clustering(labels: Int[np.ndarray, "sample unit"], units: pd.Index) -> pd.Series:
-    """The draw nearest to the co-clustering in squares (Dahl 2006), numbered as units come."""
+    """The drawn clustering that is nearest to the co-clustering matrix in squared error.
+
+    This is the least-squares clustering of Dahl (2006). Clusters are numbered from one, in the
+    order of their first units.
+    """
     cost = 1 - 2 * co_clustering(labels, units).to_numpy()
     best = min(labels, key=lambda draw: cost[draw[:, None] == draw].sum())
     return pd.Series(pd.factorize(best)[0] + 1, units, name="cluster")

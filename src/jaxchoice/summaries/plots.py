@@ -28,7 +28,7 @@ def ticks(axis: Axis, labels: Iterable[object], **style: object) -> None:
 
 
 def interval_plot(axes: Axes, table: pd.DataFrame, title: str) -> None:
-    """A summary's rows, from the top down."""
+    """Plot the mean and the 95% interval in each row of a summary, from the top down."""
     position = np.arange(len(table))
     axes.hlines(position, table["q2.5"], table["q97.5"], alpha=0.5)
     axes.plot(table["mean"], position, "o", markersize=4)
@@ -37,7 +37,7 @@ def interval_plot(axes: Axes, table: pd.DataFrame, title: str) -> None:
 
 
 def matrix_plot(axes: Axes, matrix: pd.DataFrame, title: str, limit: float) -> None:
-    """Posterior means from minus `limit` to plus, with labelled columns."""
+    """Draw a heat map of posterior means, on a colour scale from `-limit` to `limit`."""
     image = axes.imshow(matrix, vmin=-limit, vmax=limit, cmap="RdBu", aspect="auto")
     axes.set(title=title, facecolor="lightgrey")
     axes.figure.colorbar(image, ax=axes, label="Posterior mean")
@@ -73,14 +73,14 @@ def panels(titles: Sequence[object], heading: str = "") -> tuple[Figure, list[Ax
 
 
 def two_panels(size: int) -> tuple[Figure, Axes, Axes]:
-    """A narrow panel beside a wide one, which share this many rows."""
+    """A narrow panel beside a wide one, which share a vertical axis of `size` rows."""
     figure = Figure(figsize=(12, min(3.5 + 0.2 * size, 8)), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=[2, 3])
     return figure, left, right
 
 
 def heterogeneity(sds: pd.DataFrame, correlations: pd.DataFrame) -> Figure:
-    """Standard deviations beside correlations."""
+    """Plot the random coefficients' standard deviations beside their correlations."""
     figure, left, right = two_panels(len(sds))
     matrix_plot(right, correlations.mask(np.eye(len(sds), dtype=bool)), "Correlations", 1)
     interval_plot(left, sds, "Standard deviations")
