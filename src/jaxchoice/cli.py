@@ -75,7 +75,7 @@ def sweep(
     overwrite: Overwrite = False,
     quiet: bool = False,
 ) -> None:
-    """Fit every cell of a config's sweep table, and tabulate them. A rerun skips finished cells.
+    """Run every fit in a config's sweep table, and tabulate them. A rerun skips finished fits.
 
     Args:
         config: A TOML file.
@@ -253,7 +253,7 @@ def main(arguments: list[str] | None = None) -> int:
 
     As in a shell, it is 130 after Ctrl-C, and 141 if the output's reader has gone.
     """
-    if arguments is None:  # so this is the command itself, and the process is its own
+    if arguments is None:  # run as a command, so it may change the process's environment
         _keep_compiled_programs()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not crash a plain terminal
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -265,7 +265,7 @@ def main(arguments: list[str] | None = None) -> int:
             app(arguments, exit_on_error=False, print_error=False)
         sys.stdout.flush()  # so that a closed pipe is met here, and not as Python exits
     except BrokenPipeError:
-        # The reader, such as `head`, has all that it wants. Whatever is still buffered goes nowhere.
+        # The reader, such as `head`, has closed the pipe, so discard what is still buffered.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (InputError, cyclopts.CycloptsError) as error:

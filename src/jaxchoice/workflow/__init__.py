@@ -1,1 +1,1 @@
-"""Configs, and the work of each command."""
+"""Configs, the work of each command, parameter sweeps and model-comparison studies."""

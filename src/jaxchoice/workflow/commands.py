@@ -3,7 +3,7 @@
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import tomli_w
 
@@ -50,7 +50,7 @@ def _bound(config: Config) -> tuple[Problem, Data | None]:
     """A config's problem, and any data that it holds out."""
     try:
         with warnings.catch_warnings(record=True) as issued:
-            training, rest = config.split()
+            training, held_out = config.split()
             problem = config.model.bind(training)
         # A guessed encoding is a caution too, and is shown with the others.
         cautions = problem.data.cautions
@@ -58,7 +58,7 @@ def _bound(config: Config) -> tuple[Problem, Data | None]:
     finally:
         for warning in issued:
             warnings.warn(warning.message, stacklevel=1)
-    return problem, rest
+    return problem, held_out
 
 
 def _caution_before_sampling(problem: Problem) -> None:
@@ -69,11 +69,11 @@ def _caution_before_sampling(problem: Problem) -> None:
 def run(path: Path, out: Path | None, overrides: list[str], overwrite: bool, quiet: bool) -> None:
     """Start, continue or extend a config's run, and save it."""
     config, out = read_config(path, overrides), out or RUNS / path.stem
-    problem, rest = _bound(config)
+    problem, held_out = _bound(config)
     _caution_before_sampling(problem)
     source = config.source_table() | config.holdout_table() | config.summary_table()
     options = options_in_folder(config.options, out, overwrite)
-    fit = fit_in_folder(problem, options, out, overwrite, not quiet, source, rest)
+    fit = fit_in_folder(problem, options, out, overwrite, not quiet, source, held_out)
     print(f"{display.describe_fit(fit)}\nSaved in {out}, with {storage.REPORT}")
 
 
@@ -86,14 +86,14 @@ def sweep(
     overwrite: bool,
     quiet: bool,
 ) -> None:
-    """Fit the cells of a config's [sweep] that are not finished, and tabulate them all."""
+    """Run the fits of a config's [sweep] that are not finished, and tabulate them all."""
     tables, out = read_tables(path, overrides), out or RUNS / f"{path.stem}-sweep"
     if "sweep" not in tables:
         raise InputError(f"{path} has no [sweep] table. Add one, with grid, cells or replications.")
-    found = running.sweep(
+    results = running.sweep(
         tables, out, workers=workers, scheduler=scheduler, overwrite=overwrite, progress=not quiet
     )
-    print(f"{found}\nSaved in {out}: {running.TABLE}, and each fit's notes in cells.csv")
+    print(f"{results}\nSaved in {out}: {running.TABLE}, and each fit's notes in cells.csv")
 
 
 def segments(
@@ -109,7 +109,9 @@ def segments(
     config, out = read_config(path, overrides), out or RUNS / f"{path.stem}-segments"
     if config.holdout is not None:
         raise InputError("This command holds out its own subjects. Use --held-out, not [holdout].")
-    problems, rest = candidates(config.model, config.data(), counts, held_out, config.options.seed)
+    problems, held_out_data = candidates(
+        config.model, config.data(), counts, held_out, config.options.seed
+    )
     table_file, fits = out / "segments.csv", {}
     _refuse_existing([table_file], overwrite)
     for count in problems:
@@ -122,7 +124,7 @@ def segments(
         fits[count].save(out / str(count), overwrite=overwrite)
         for warning in display.sampling_troubles(fits[count]):
             print(display.warning_lines(f"With segments = {count}: {warning}"))
-    compared = SegmentComparison.of(fits, rest)
+    compared = SegmentComparison.of(fits, held_out_data)
     write_table(compared.table.reset_index(), table_file)
     compared.plot().savefig(table_file.with_suffix(".png"), dpi=120)
     print(f"{compared}\nSaved in {out}")
@@ -150,11 +152,11 @@ def check(path: Path, overrides: list[str]) -> None:
     """Validate a config and its data, and show how they were read."""
     tables = read_tables(path, overrides)
     config = _first_cell(tables) if "sweep" in tables else config_from(tables)
-    (problem, rest), options = _bound(config), config.options
+    (problem, held_out), options = _bound(config), config.options
     runner = Runner(problem, options)
     lines = problem.data.describe() | problem.describe()
-    if rest is not None:
-        lines["Held out"] = display.sizes(rest)
+    if held_out is not None:
+        lines["Held out"] = display.sizes(held_out)
     lines["Sampler"] = (
         f"{options.method}; {options.chains} chains of {options.warmup:,} warm-up and "
         f"{options.draws * options.thin:,} further sweeps"
@@ -193,7 +195,8 @@ def simulate(path: Path, out: Path | None, overrides: list[str], overwrite: bool
     simulation = config.simulate()
     write_table(simulation.data.to_long(), data_file)
     write_table(simulation.truth.reset_index(), truth_file)
-    # Written down, the model's own targets would outlast a later change to `draws` or `method`.
+    # The model's own sampler defaults are left out. In the file they would count as the user's
+    # settings, and would still apply after a change to `draws` or `method`.
     implied = config.model.sampler_defaults(config.options.method).keys() - config.options.given()
     tables = {
         "data": source_for(simulation.data, data_file.name).table(),
@@ -223,7 +226,7 @@ def summary(folder: Path, plots: bool, **interval: Any) -> None:
 
 
 def _new_data(fit: Fit, path: Path, overrides: list[str]) -> Data:
-    """Read as the fitted data were. A sheet belongs to their file alone."""
+    """Read a file as the fitted data were read. Their `sheet` applies only to their own file."""
     table = fit.source.get("data") or source_for(fit.data, str(path)).table()
     same_file = Path(table.get("path", "")) == path.resolve()
     tables = {"data": {k: v for k, v in table.items() if same_file or k != "sheet"}}
@@ -235,7 +238,7 @@ def _new_data(fit: Fit, path: Path, overrides: list[str]) -> Data:
 def compare(
     folders: list[Path],
     path: Path | None,
-    unit: Any,
+    unit: Literal["occasion", "subject"] | None,
     loo: bool,
     out: Path | None,
     overrides: list[str],
@@ -266,11 +269,13 @@ def predict(
     fit, out = load(folder), out or folder / "predictions.csv"
     _refuse_existing([out], overwrite)
     data = fit.data if path is None else _new_data(fit, path, overrides)
-    # Only forecasts of shares have intervals, so a run's [summary] is nothing to the others.
+    # Only forecasts of shares have intervals, so other predictions ignore a run's [summary].
     usual = fit._configured_interval if isinstance(data, ShareData) else CredibleInterval()
-    with warnings.catch_warnings(record=True, action="always", category=PredictionWarning) as found:
+    with warnings.catch_warnings(
+        record=True, action="always", category=PredictionWarning
+    ) as issued:
         predictions = fit.predict(data, **_interval(usual, interval).table())
-    for warning in found:
+    for warning in issued:
         print(display.warning_lines(str(warning.message)))
     write_table(predictions, out)
     print(f"Wrote {len(predictions):,} rows to {out}")

@@ -1,4 +1,4 @@
-"""TOML configs."""
+"""Reading and validating TOML configs."""
 
 import os
 import tomllib
@@ -23,7 +23,27 @@ Tables = dict[str, Any]
 
 @dataclass(frozen=True)
 class Config:
-    """A validated config. It has either `source` or `simulation`."""
+    """A validated config, as `read_config` returns it.
+
+    To fit all its data, call `jc.sample(config.model, config.data(), **config.options.given())`.
+
+    Attributes:
+        model: The model, from [model] and [prior].
+        options: The sampler's settings, from [sampler] and the model's own defaults.
+        source: Where the data are and how to read them, from [data]. It is `None` if they are
+            simulated.
+        simulation: The keys of [simulate], or `None` if the data are read.
+        holdout: What to keep out of the fit, from [holdout], or `None`.
+        summary: The kind of credible interval to report, from [summary].
+
+    Examples:
+        ```python
+        from pathlib import Path
+
+        Path("study.toml").write_text('model = {kind = "logit", utility = "price"}')
+        config = jc.read_config("study.toml", ["simulate.subjects=50", "holdout.last=2"])
+        ```
+    """
 
     model: Model
     options: SamplerOptions
@@ -33,23 +53,60 @@ class Config:
     summary: CredibleInterval = field(default_factory=CredibleInterval)
 
     def simulate(self) -> Simulation:
-        """Simulate from [model], with any keys of [simulate.model] in place of its own."""
+        """Simulate data as the [simulate] table asks.
+
+        The data come from [model], with any keys of [simulate.model] in place of its own. If
+        [simulate.model] has a `kind`, it inherits nothing from [model].
+
+        Returns:
+            The simulated `data`, the true parameter values (`truth`) and the `latent` variables.
+
+        Raises:
+            InputError: If the config has no [simulate] table.
+
+        Examples:
+            ```python
+            print(config.simulate().truth)
+            ```
+        """
         if self.simulation is None:
             raise InputError("The config has no [simulate] table. Add one in place of [data].")
         settings = dict(self.simulation)
-        own = settings.pop("model", {})
-        if not isinstance(own, dict):
+        model_keys = settings.pop("model", {})
+        if not isinstance(model_keys, dict):
             raise InputError("[simulate] model must be a table. Write [simulate.model].")
         # Another kind of model may not share this one's keys, so it inherits none.
-        table = own if "kind" in own else {"kind": self.model.kind} | self.model.table() | own
+        table = (
+            model_keys
+            if "kind" in model_keys
+            else {"kind": self.model.kind} | self.model.table() | model_keys
+        )
         return model_from({"model": table}).simulate(**settings)
 
     def data(self) -> Data:
-        """The data, read or simulated."""
+        """Read the data that [data] describes, or simulate them.
+
+        Returns:
+            All the data, including any that [holdout] keeps out of the fit.
+
+        Examples:
+            ```python
+            data = config.data()
+            ```
+        """
         return self.simulate().data if self.source is None else self.source.read()
 
     def split(self) -> tuple[Data, Data | None]:
-        """The data to fit, and any that [holdout] keeps out."""
+        """Read or simulate the data, and divide them as [holdout] asks.
+
+        Returns:
+            The training data and the held-out data. The second is `None` without a [holdout].
+
+        Examples:
+            ```python
+            training, held_out = config.split()
+            ```
+        """
         return (self.data(), None) if self.holdout is None else self.holdout.split(self.data())
 
     def holdout_table(self) -> dict[str, Any]:
@@ -68,12 +125,33 @@ class Config:
 
 
 def read_config(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Config:
-    """Read a config, with overrides of the form "section.key=value". Any [sweep] is left aside."""
+    """Read and validate a TOML config. Its data are not read yet.
+
+    A relative `data.path` in the file is taken from the config's folder. Any [sweep] table is
+    ignored: pass the file to `sweep` to run that.
+
+    Args:
+        path: The TOML file.
+        overrides: Changes to its values, each written "section.key=value" as for the command line's
+            `--set`.
+
+    Returns:
+        The config, with its model, its sampler's settings and the source of its data.
+
+    Examples:
+        ```python
+        from pathlib import Path
+
+        Path("study.toml").write_text('model = {kind = "logit", utility = "price"}')
+        config = jc.read_config("study.toml", ["simulate.subjects=50", "sampler.draws=500"])
+        print(config.model, config.options.draws)
+        ```
+    """
     return config_from(read_tables(path, overrides))
 
 
 def read_tables(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Tables:
-    """A config's tables, with the overrides made, and its data's path found from its own."""
+    """A config's tables after the overrides, with data paths taken from the config's folder."""
     path = Path(path)
     try:
         tables = tomllib.loads(read_text(path))

@@ -10,7 +10,7 @@ HOMES = PACKAGE / "configs", PACKAGE.parents[1] / "configs"
 
 
 def write_examples(folder: Path, overwrite: bool) -> list[Path]:
-    """Copy them into a folder. A file that its user has changed is not replaced unasked."""
+    """Copy the example configs into a folder. An edited copy is replaced only with `overwrite`."""
     home = next(home for home in HOMES if home.is_dir())
     copies = {folder / path.name: path.read_bytes() for path in sorted(home.glob("*.toml"))}
     for path, content in copies.items():

@@ -28,7 +28,7 @@ class Holdout(Settings):
         return self
 
     def split(self, data: Data) -> tuple[Data, Data]:
-        """(training, held out)."""
+        """The training data and the held-out data."""
         (way,) = (way for way in WAYS if getattr(self, way) is not None)
         if not hasattr(data, f"split_{way}"):
             usable = " or ".join(way for way in WAYS if hasattr(data, f"split_{way}"))

@@ -1,4 +1,4 @@
-"""Whether clustering predicts better than the standard and the naive model."""
+"""Comparing a clustered logit's predictions with those of the standard logit and a naive model."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +21,25 @@ from jaxchoice.results.sampling import issue_warnings
 
 @dataclass(frozen=True, eq=False)
 class ClusterComparison:
-    """A row of `table` for each of `fits`, and one for the naive model."""
+    """The result of `compare_clusterings`: how well each variant of a clustered logit predicts.
+
+    Attributes:
+        table: A row for each variant, and a last row for the naive model, which predicts the
+            training data's shares for everyone. `log_score` is the mean log probability of the
+            held-out outcomes, and `hit_rate` is how often the likeliest outcome was chosen.
+            `fitted_log_score` and `fitted_hit_rate` are the same for the training data. `gain` is
+            the log score less the standard logit's, and `gain_se` is its standard error. `r_hat`
+            and `ess_bulk` are each fit's worst.
+        fits: Each variant's fit, by its value of `cluster`.
+
+    Examples:
+        ```python
+        model = jc.ClusteredLogit("age")
+        data = model.simulate(subjects=300, outcomes=6, outcome_clusters=2).data
+        comparison = jc.compare_clusterings(model, *data.split_subjects(0.3))
+        print(comparison.table[["log_score", "gain", "gain_se"]])
+        ```
+    """
 
     table: pd.DataFrame
     fits: dict[str, Fit]
@@ -42,7 +60,7 @@ class ClusterComparison:
             parts[prefix] = pd.DataFrame({k: v.mean() for k, v in scores.items()}).T.add_prefix(
                 prefix
             )
-        logs = pd.DataFrame({name: own["log_score"] for name, own in scores.items()})
+        logs = pd.DataFrame({name: per_case["log_score"] for name, per_case in scores.items()})
         gains = logs.sub(logs[list(fits)[-1]], axis=0)
         table = pd.concat(parts.values(), axis=1).assign(
             gain=gains.mean(),
@@ -61,10 +79,30 @@ class ClusterComparison:
 def compare_clusterings(
     model: Model, data: CaseData, held_out: CaseData, *, progress: bool = True, **options: Any
 ) -> ClusterComparison:
-    """Fit each variant of a clustered logit, and tabulate log scores and hit rates.
+    """Fit each variant of a clustered logit, and compare their predictions of held-out cases.
 
-    `gain` is the held-out log score less that of the standard logit, whose row is "none".
-    `options` are those of `sample`.
+    The variants set `cluster` to "both", "outcomes", "levels" and "none", which is the standard
+    multinomial logit. A model with no `categorical` has only "outcomes" and "none".
+
+    Args:
+        model: A `ClusteredLogit`. Its own value of `cluster` is ignored.
+        data: The cases to fit.
+        held_out: The cases to predict, with their outcomes.
+        progress: Show a progress bar.
+        **options: The sampler's settings, as for `sample`, such as `chains`, `warmup`, `draws` and
+            `seed`.
+
+    Returns:
+        The `fits`, and a `table` of log scores and hit rates with a row for each variant and one
+            for a naive model.
+
+    Examples:
+        ```python
+        model = jc.ClusteredLogit("age")
+        data = model.simulate(subjects=300, outcomes=6, outcome_clusters=2).data
+        training, held_out = data.split_subjects(0.3)
+        print(jc.compare_clusterings(model, training, held_out))
+        ```
     """
     settings = SamplerOptions(**options).with_defaults(model.sampler_defaults)
     if "cluster" not in type(model).model_fields:
@@ -87,13 +125,16 @@ def case_scores(
 ) -> pd.DataFrame:
     """Each case's log probability of its outcome, and whether that was the likeliest."""
     chosen = places(data.alternatives, outcomes)[data.choices()]
-    every = np.broadcast_to(probabilities, (chosen.size, len(outcomes)))
+    per_case = np.broadcast_to(probabilities, (chosen.size, len(outcomes)))
     with np.errstate(divide="ignore"):
-        logs = np.log(every[np.arange(chosen.size), chosen])
+        logs = np.log(per_case[np.arange(chosen.size), chosen])
     return pd.DataFrame({"log_score": logs, "hit_rate": probabilities.argmax(1) == chosen})
 
 
 def naive_scores(fitted: CaseData, data: CaseData) -> pd.DataFrame:
-    """`case_scores` for the shares of the fitted cases. An unchosen outcome gets half a case."""
+    """`case_scores` for a model that predicts the fitted data's shares for everyone.
+
+    An outcome that nobody chose counts as half a case, so that its log probability is finite.
+    """
     counts = np.bincount(fitted.choices(), minlength=len(fitted.alternatives)).clip(0.5)
     return case_scores(counts[None] / counts.sum(), fitted.alternatives, data)

@@ -1,4 +1,4 @@
-"""The figure of a study's criteria."""
+"""The figure that compares numbers of segments."""
 
 import pandas as pd
 from matplotlib.figure import Figure

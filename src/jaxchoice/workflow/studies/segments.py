@@ -1,4 +1,4 @@
-"""Choosing the number of segments."""
+"""Choosing the number of segments (latent classes) in a mixture."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -21,7 +21,24 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class SegmentComparison:
-    """A row of `table`, and one of `fits`, for each number of segments."""
+    """The result of `compare_segments`: criteria for choosing the number of segments.
+
+    Attributes:
+        table: A row for each number of segments. It has `dic` with its `effective_parameters`, and
+            `bic` with its `parameters` and maximised `log_likelihood`. Lower is better for both. If
+            subjects were held out, `held_out` is their mean log predictive probability, for which
+            higher is better, and `held_out_se` is the standard error of its gap to the best row.
+            `r_hat` and `ess_bulk` are each fit's worst.
+        fits: The fit for each number of segments.
+
+    Examples:
+        ```python
+        model = jc.ProbitMixture("price", segments=2, correlations="identity")
+        data = model.simulate(subjects=100, alternatives=4).data
+        comparison = jc.compare_segments(model, data, [1, 2])
+        best = comparison.fits[comparison.table["bic"].idxmin()]
+        ```
+    """
 
     table: pd.DataFrame
     fits: dict[int, Fit]
@@ -39,7 +56,16 @@ class SegmentComparison:
         return cls(table.astype({"parameters": int}).rename_axis("segments"), fits)
 
     def plot(self) -> "Figure":
-        """Each criterion against the number of segments."""
+        """Plot each criterion against the number of segments.
+
+        Returns:
+            A figure with panels for DIC, BIC and, if subjects were held out, their log score.
+
+        Examples:
+            ```python
+            comparison.plot().savefig("segments.png")
+            ```
+        """
         from jaxchoice.workflow.studies import plots
 
         return plots.criteria(self.table)
@@ -51,15 +77,21 @@ class SegmentComparison:
 def candidates(
     model: Model, data: Data, segments: Iterable[int], held_out: float, seed: int
 ) -> tuple[dict[int, Problem], PickAnyData | None]:
-    """The problem for each number of segments, all checked before any is fitted; and the rest."""
+    """Bind the model with each number of segments, so that all are checked before any is fitted.
+
+    Returns:
+        The problem for each number of segments, and the held-out subjects' data, if any.
+    """
     if "segments" not in type(model).model_fields:
         raise InputError(f"The model '{model.kind}' has no segments. Use a probit mixture.")
     if not isinstance(segments, Iterable) or not (counts := sorted(set(segments))):
         raise InputError("segments must list the numbers to try, as in [1, 2, 3] or range(1, 4).")
     data = require(PickAnyData, data)
-    training, rest = data.split_subjects(held_out, seed) if held_out else (data, None)
+    training, held_out_data = data.split_subjects(held_out, seed) if held_out else (data, None)
     models = (type(model)(**model.table() | {"segments": count}) for count in counts)
-    return {int(k): own.bind(training) for k, own in zip(counts, models, strict=True)}, rest
+    return {
+        int(k): variant.bind(training) for k, variant in zip(counts, models, strict=True)
+    }, held_out_data
 
 
 def compare_segments(
@@ -71,16 +103,32 @@ def compare_segments(
     progress: bool = True,
     **options: Any,
 ) -> SegmentComparison:
-    """Fit a mixture with each number of segments, and tabulate DIC, BIC and the held-out score.
+    """Fit a mixture with each number of segments, and compare DIC, BIC and held-out scores.
 
-    A random share `held_out` of the subjects, which may be zero, is kept out of every fit. The
-    score is their mean log predictive probability, and `held_out_se` is the standard error of its
-    gap to the best. `options` are those of `sample`.
+    Args:
+        model: A `ProbitMixture`. Its own number of segments is ignored.
+        data: The subjects' answers.
+        segments: The numbers of segments (latent classes) to try.
+        held_out: The share of the subjects to keep out of every fit, and to score. They are drawn
+            at random with the sampler's seed. Give 0 to fit all the subjects.
+        progress: Show a progress bar.
+        **options: The sampler's settings, as for `sample`, such as `chains`, `warmup`, `draws` and
+            `seed`.
+
+    Returns:
+        The `fits`, and a `table` of the criteria with a row for each number of segments.
+
+    Examples:
+        ```python
+        model = jc.ProbitMixture("price", segments=2, correlations="identity")
+        data = model.simulate(subjects=100, alternatives=4).data
+        print(jc.compare_segments(model, data, [1, 2]))
+        ```
     """
     settings = SamplerOptions(**options)
-    problems, rest = candidates(model, data, segments, held_out, settings.seed)
+    problems, held_out_data = candidates(model, data, segments, held_out, settings.seed)
     settings = settings.with_defaults(model.sampler_defaults)
     fits = {count: fit_problem(problem, settings, progress) for count, problem in problems.items()}
     for count, fit in fits.items():
         issue_warnings(fit, f"With segments = {count}: ")
-    return SegmentComparison.of(fits, rest)
+    return SegmentComparison.of(fits, held_out_data)

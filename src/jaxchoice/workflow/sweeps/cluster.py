@@ -1,4 +1,4 @@
-"""Cells on a Dask cluster."""
+"""Running a sweep's fits on a Dask cluster."""
 
 import itertools
 import logging
@@ -7,20 +7,27 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
+from jaxchoice.data.kinds import Data
 from jaxchoice.engine.devices import find_devices
 from jaxchoice.errors import InputError
+from jaxchoice.models.protocol import Simulation
 from jaxchoice.workflow.sweeps.design import Cell
 from jaxchoice.workflow.sweeps.fitting import Job, Outcome, failure, run_cell
 
+if TYPE_CHECKING:
+    from distributed import Client, SpecCluster
+    from distributed.deploy import Cluster
+
 LOOPBACK = "127.0.0.1"
-# Enough to keep a large cluster busy, while a million cells cost the scheduler no more.
+# This many queued fits keep a large cluster busy, and a huge sweep cannot swamp the scheduler.
 MOST_QUEUED = 1024
 CONNECT_SECONDS = 20
 
 
-def _distributed() -> Any:
+def _distributed() -> ModuleType:
     try:
         import distributed
     except ImportError:
@@ -32,22 +39,25 @@ def _distributed() -> Any:
 
 
 def worker_environments(workers: int, gpus: int, visible: str | None) -> list[dict[str, str]]:
-    """Each worker sees one card of its own, since JAX takes most of a card's memory."""
+    """Each worker's environment. A worker sees one GPU, since JAX takes most of a GPU's memory."""
     if not gpus:
         return [{"JAX_PLATFORMS": "cpu"}] * workers
     cards = visible.split(",") if visible else map(str, range(gpus))
     return [{"CUDA_VISIBLE_DEVICES": card.strip()} for card in cards][: min(workers, gpus)]
 
 
-def local_cluster(workers: int, device: str) -> Any:
+def local_cluster(workers: int, device: str) -> "SpecCluster":
     """Processes on this machine, which listen on loopback alone and serve no dashboard."""
     distributed, gpus = _distributed(), [d for d in find_devices(device) if d.platform != "cpu"]
     quiet = {"host": LOOPBACK, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
-    own = {"nthreads": 1, "memory_limit": 0, "silence_logs": logging.ERROR}
+    worker_options = {"nthreads": 1, "memory_limit": 0, "silence_logs": logging.ERROR}
     environments = worker_environments(workers, len(gpus), os.environ.get("CUDA_VISIBLE_DEVICES"))
     return distributed.SpecCluster(
         {
-            number: {"cls": distributed.Nanny, "options": quiet | own | {"env": environment}}
+            number: {
+                "cls": distributed.Nanny,
+                "options": quiet | worker_options | {"env": environment},
+            }
             for number, environment in enumerate(environments)
         },
         {"cls": distributed.Scheduler, "options": quiet},
@@ -56,7 +66,9 @@ def local_cluster(workers: int, device: str) -> Any:
 
 
 @contextmanager
-def connected(workers: int | None, scheduler: Any, device: str) -> Iterator[Any]:
+def connected(
+    workers: int | None, scheduler: "str | Cluster | None", device: str
+) -> Iterator["Client"]:
     """A client of a new local cluster, or of an existing one, which is left running."""
     distributed = _distributed()
     with ExitStack() as stack:
@@ -72,14 +84,14 @@ def connected(workers: int | None, scheduler: Any, device: str) -> Iterator[Any]
         yield stack.enter_context(client)
 
 
-def _same(data: Any) -> Any:
+def _same(data: Data | Simulation) -> Data | Simulation:
     return data
 
 
 def outcomes(
-    client: Any, cells: Iterable[Cell], datasets: Mapping[str, Any], job: Job
+    client: "Client", cells: Iterable[Cell], datasets: Mapping[str, Data | Simulation], job: Job
 ) -> Iterator[tuple[Cell, Outcome]]:
-    """Each cell once, as it ends. The scheduler gives a lost worker's cells to the others."""
+    """Yield each fit as it ends. The scheduler gives a lost worker's fits to the others."""
     distributed, cells = _distributed(), iter(cells)
     finished, waiting = distributed.as_completed(loop=client.loop), {}
     # As tasks, data are sent once, and can be made again if their only worker dies.

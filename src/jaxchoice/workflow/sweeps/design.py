@@ -1,4 +1,4 @@
-"""From a [sweep] table to cells."""
+"""Expanding a [sweep] table into its fits, each with a config, seeds and a key."""
 
 import copy
 import hashlib
@@ -25,7 +25,7 @@ Address = tuple[str, ...]
 
 
 class Design(Settings):
-    """Every one of `cells` is crossed with every combination in `grid`."""
+    """The keys of [sweep]. Each entry of `cells` is crossed with every combination in `grid`."""
 
     section: ClassVar[str] = "sweep"
 
@@ -53,7 +53,11 @@ def digest(*parts: Any) -> str:
 
 
 def _flat(table: Mapping[str, Any], parents: Address = ()) -> Iterator[tuple[Address, Any]]:
-    """TOML nests a bare dotted key. A quoted one arrives whole, and replaces all of its value."""
+    """Yield the address and the value of each config key that a table sets.
+
+    TOML turns a bare dotted key into nested tables, which are walked here. A quoted key arrives
+    whole, and its value replaces all that the config had there.
+    """
     for key, value in table.items():
         address = (*parents, key) if parents else tuple(key.split("."))
         if isinstance(value, dict) and value and (parents or len(address) == 1):
@@ -79,7 +83,7 @@ def _label(value: Any) -> Any:
 
 
 class Cells:
-    """The cells of a design, made as they are needed. Replications of one setting are adjacent."""
+    """The fits of a design, made as they are needed. Replications of a setting are adjacent."""
 
     def __init__(self, tables: Tables, design: Design, measure: str = "") -> None:
         self.design, self._tables, self._measure = design, tables, measure
@@ -101,7 +105,9 @@ class Cells:
             design.cells or [{}], itertools.product(*grid.values())
         ):
             self._add(dict(_flat(cell)), dict(zip(grid, values, strict=True)))
-        faults = [made for *_, made in self._settings.values() if isinstance(made, InputError)]
+        faults = [
+            resolved for *_, resolved in self._settings.values() if isinstance(resolved, InputError)
+        ]
         if len(faults) == count:
             raise faults[0]
 
@@ -115,10 +121,10 @@ class Cells:
         if digest(labels) in self._settings:
             raise InputError(f"[sweep] has the setting {labels} twice. Remove or rename one.")
         try:
-            made: Any = self._resolve(cell | point)
+            resolved: Any = self._resolve(cell | point)
         except InputError as error:
-            made = error
-        self._settings[digest(labels)] = labels, cell | point, made
+            resolved = error
+        self._settings[digest(labels)] = labels, cell | point, resolved
 
     def _resolve(self, changes: dict[Address, Any]) -> tuple[Config, str | None]:
         tables, given = copy.deepcopy(self._tables), None
@@ -148,12 +154,12 @@ class Cells:
         return len(self._settings) * self.design.replications
 
     def __iter__(self) -> Iterator[Cell]:
-        for labels, changes, made in self._settings.values():
+        for labels, changes, resolved in self._settings.values():
             for number in range(1, self.design.replications + 1):
-                if isinstance(made, InputError):
-                    yield Cell(labels, number, digest(labels, number), error=str(made))
+                if isinstance(resolved, InputError):
+                    yield Cell(labels, number, digest(labels, number), error=str(resolved))
                 else:
-                    yield self._seeded(labels, changes, made[0], made[1], number)
+                    yield self._seeded(labels, changes, resolved[0], resolved[1], number)
 
     def _seeded(
         self,
@@ -163,21 +169,24 @@ class Cells:
         data: str | None,
         number: int,
     ) -> Cell:
-        """Seeds follow from the cell alone. Cells that differ only in model get the same data."""
+        """Make one replication of a setting, with seeds that do not depend on the other fits.
 
-        def seed(section: str, own: int, *deciding: Any) -> int:
+        Settings that differ only in their model or sampler get the same simulated data.
+        """
+
+        def seed(section: str, base_seed: int, *deciding: Any) -> int:
             if number == 1 and ((section, "seed") in changes or section == "holdout"):
-                return own
-            return int(digest(section, own, number, *deciding)[:15], 16)
+                return base_seed
+            return int(digest(section, base_seed, number, *deciding)[:15], 16)
 
         simulation, holdout, model = config.simulation, config.holdout, config.model.sections()
         if simulation is not None:
-            rest = {key: value for key, value in simulation.items() if key != "seed"}
-            simulation = rest | {"seed": seed("simulate", simulation.get("seed", 1), rest)}
+            unseeded = {key: value for key, value in simulation.items() if key != "seed"}
+            simulation = unseeded | {"seed": seed("simulate", simulation.get("seed", 1), unseeded)}
         if holdout is not None:
             holdout = holdout.model_copy(update={"seed": seed("holdout", holdout.seed)})
-        own = seed("sampler", config.options.seed, simulation, data, model)
-        options = config.options.model_copy(update={"seed": own})
+        sampler_seed = seed("sampler", config.options.seed, simulation, data, model)
+        options = config.options.model_copy(update={"seed": sampler_seed})
         config = replace(config, simulation=simulation, holdout=holdout, options=options)
         sampler = options.model_dump(exclude=INCIDENTAL)
         if options.max_draws is None:  # so that cells finished before this key existed still count

@@ -1,4 +1,4 @@
-"""One cell's work. It takes and gives plain values, so workers need no shared file system."""
+"""Running one fit of a sweep. It takes and returns plain values, so workers share no files."""
 
 import json
 import tempfile
@@ -57,19 +57,25 @@ def run_cell(config: Config, given: Data | Simulation | None, job: Job) -> Outco
 
 def _run(config: Config, given: Data | Simulation, job: Job) -> Outcome:
     started = time.perf_counter()
-    made, data = (given, given.data) if isinstance(given, Simulation) else (None, given)
-    training, rest = (data, None) if config.holdout is None else config.holdout.split(data)
+    simulation, data = (given, given.data) if isinstance(given, Simulation) else (None, given)
+    training, held_out = (data, None) if config.holdout is None else config.holdout.split(data)
     problem = config.model.bind(training)
     source = config.source_table() | config.holdout_table() | config.summary_table()
-    fit = with_held_out(fit_problem(problem, config.options, False, source), rest)
+    fit = with_held_out(fit_problem(problem, config.options, False, source), held_out)
     table, measures, files = fit.summary(**config.summary.table()), {}, {}
-    if made is not None:
+    if simulation is not None:
         matched = isinstance(problem, Matching)
-        table["truth"] = problem.matched_truth(fit.subject_draws, made) if matched else made.truth  # type: ignore[attr-defined]
-    if rest is not None and (isinstance(problem, ScoringShares) or not isinstance(rest, ShareData)):
-        measures["log_score"] = fit.log_score(rest)
+        table["truth"] = (
+            problem.matched_truth(fit.subject_draws, simulation) if matched else simulation.truth  # type: ignore[attr-defined]
+        )
+    if held_out is not None and (
+        isinstance(problem, ScoringShares) or not isinstance(held_out, ShareData)
+    ):
+        measures["log_score"] = fit.log_score(held_out)
     if job.measure is not None:
-        measures |= {str(name): float(value) for name, value in job.measure(fit, made).items()}
+        measures |= {
+            str(name): float(value) for name, value in job.measure(fit, simulation).items()
+        }
     if job.keep_runs:
         with tempfile.TemporaryDirectory() as scratch:
             write(fit, Path(scratch), with_report=False)

@@ -33,8 +33,10 @@ def summary_plot(table: pd.DataFrame, settings: list[str], interval: CredibleInt
     known = table["truth"].notna()
     panels = ["bias", "rmse", "coverage"] if known.any() else ["mean"]
     parameters = pd.Index(table["parameter"][known | ~known.any()].dropna().unique(), dtype=str)
-    turn = parameters.to_series().groupby(groups_of(parameters).to_numpy()).cumcount()
-    shown = parameters[np.sort(np.argsort(turn.to_numpy(), kind="stable")[:MOST_PARAMETERS])]
+    rank_in_group = parameters.to_series().groupby(groups_of(parameters).to_numpy()).cumcount()
+    shown = parameters[
+        np.sort(np.argsort(rank_in_group.to_numpy(), kind="stable")[:MOST_PARAMETERS])
+    ]
     panels += [name for name in ("log_score", "seconds") if name in table]
 
     rows = min(len(labels), MOST_SETTINGS)
@@ -52,10 +54,17 @@ def summary_plot(table: pd.DataFrame, settings: list[str], interval: CredibleInt
             axes.plot(table[name], table["place"], "o", color="black")
             continue
         for number, parameter in enumerate(shown):
-            own, shift = table[table["parameter"] == parameter], (number + 0.5) / len(shown) - 0.5
-            spread = 2 * own[SPREADS[name]].fillna(0) if name in SPREADS else None
+            estimates, shift = (
+                table[table["parameter"] == parameter],
+                (number + 0.5) / len(shown) - 0.5,
+            )
+            spread = 2 * estimates[SPREADS[name]].fillna(0) if name in SPREADS else None
             lines[literal(parameter)] = axes.errorbar(
-                own[name], own["place"] + 0.7 * shift, xerr=spread, fmt="o", markersize=4
+                estimates[name],
+                estimates["place"] + 0.7 * shift,
+                xerr=spread,
+                fmt="o",
+                markersize=4,
             )
     ticks = [literal("\n".join(textwrap.wrap(label, 40)[:3])) for label in labels[:rows]]
     grid[0].set_yticks(range(rows), ticks, fontsize=9)

@@ -1,4 +1,4 @@
-"""Running a sweep's cells, here or on a cluster, and keeping each result as it arrives."""
+"""Running a sweep's fits, locally or on a cluster, and saving each result as it arrives."""
 
 import inspect
 import json
@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxchoice.data.writing import whole_file, write_table
 from jaxchoice.engine.devices import find_devices
@@ -20,6 +20,10 @@ from jaxchoice.workflow.sweeps import cluster
 from jaxchoice.workflow.sweeps.design import Cell, Cells, Design
 from jaxchoice.workflow.sweeps.fitting import Job, Measure, Outcome, failure, run_cell
 from jaxchoice.workflow.sweeps.tables import RUNS, Sweep
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from distributed.deploy import Cluster
 
 RECORDS, TABLE, PLOT = "cells", "sweep.csv", "sweep.png"
 MOST_WORKERS = 512
@@ -35,24 +39,44 @@ def sweep(
     keep_runs: bool | None = None,
     measure: Measure | None = None,
     workers: int | None = None,
-    scheduler: Any = None,
+    scheduler: "str | Cluster | None" = None,
     overwrite: bool = False,
     progress: bool = True,
 ) -> Sweep:
-    """Fit every cell of a design. A cell that fails is recorded, and the rest go on.
+    """Fit many variations of one config, for a simulation study or a grid of models.
+
+    Each entry of `cells` is crossed with every combination in `grid`, and each such setting is
+    fitted `replications` times. A fit that fails is recorded, and the others go on. `grid`,
+    `cells`, `replications` and `keep_runs` replace those keys of the config's [sweep] table.
 
     Args:
-        config: A config's path, or its tables as a dict. The next four replace its [sweep] keys.
-        out: A folder for the results. The same call then skips the cells that are finished.
-        grid: For each config key, such as "simulate.subjects", the values to cross.
-        cells: Settings that go together. One may have a "name", and objects as "model" and "data".
-        replications: How many times each setting is fitted, with other seeds.
-        keep_runs: Save every fit in `out`, for `Sweep.fit`.
-        measure: A function of a fit and its simulation (or `None`) that gives named numbers.
+        config: The path of a TOML config, or its tables as a dict.
+        out: A folder for the results. Repeating the call then skips the fits that are finished.
+        grid: For each config key, such as "simulate.subjects", the values to try.
+        cells: Groups of config values that go together, each as a dict. One may also have a "name",
+            a model object as "model", and data or a simulation as "data".
+        replications: How many times each setting is fitted, each time with different seeds.
+        keep_runs: Save every fit in `out`, so that `Sweep.fit` can load it.
+        measure: A function that returns a dict of your own numbers for each fit. It is called with
+            the fit and its simulation, which is `None` for real data.
         workers: Start this many Dask workers on this machine, or at most one for each GPU.
-        scheduler: Use this Dask cluster: an address, or a cluster object.
-        overwrite: Fit finished cells again.
+        scheduler: An existing Dask cluster to use, as an address or a cluster object.
+        overwrite: Run finished fits again.
         progress: Show a progress bar.
+
+    Returns:
+        The results, as tables by setting and by fit. With simulated data they include bias, root
+            mean square error and coverage.
+
+    Raises:
+        InputError: If the design is invalid, or if every fit fails.
+
+    Examples:
+        ```python
+        study = {"simulate": {"beta": -1.0}, "model": {"kind": "logit", "utility": "price"}}
+        results = jc.sweep(study, grid={"prior.beta_variance": [0.1, 10]}, replications=2)
+        print(results.table)
+        ```
     """
     tables: Tables = dict(config) if isinstance(config, Mapping) else read_tables(config)
     given = {"grid": grid, "cells": cells, "replications": replications, "keep_runs": keep_runs}
@@ -63,12 +87,12 @@ def sweep(
         raise InputError(f"workers cannot be {workers}. Choose from 1 to {MOST_WORKERS}.")
     if design.keep_runs and out is None:
         raise InputError("keep_runs needs a folder to keep them in. Give out.")
-    every, job = Cells(tables, design, _source_of(measure)), Job(measure, design.keep_runs)
+    all_cells, job = Cells(tables, design, _source_of(measure)), Job(measure, design.keep_runs)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
         stack.enter_context(storage.locked(folder))
         _claim(folder, overwrite)
-        waiting = {cell.key for cell in every if overwrite or not _finished(folder, cell, job)}
+        waiting = {cell.key for cell in all_cells if overwrite or not _finished(folder, cell, job)}
         if waiting:
             device = tables.get("sampler", {}).get("device", "auto")
             client = None
@@ -78,21 +102,23 @@ def sweep(
                 find_devices(device)
             with progress_bar(total := len(waiting), progress) as report:
                 report("Fitting", 0)
-                for done, (cell, outcome) in enumerate(_outcomes(every, waiting, job, client), 1):
+                for done, (cell, outcome) in enumerate(
+                    _outcomes(all_cells, waiting, job, client), 1
+                ):
                     _keep(folder, cell, outcome)
                     report("Fitting", min(done, total))
-        records = ((cell, _record(folder, cell)) for cell in every)
+        records = ((cell, _record(folder, cell)) for cell in all_cells)
         interval = CredibleInterval(**tables.get("summary", {}))
-        found = Sweep.of(records, None if out is None else folder, interval)
+        results = Sweep.of(records, None if out is None else folder, interval)
         if out is not None:
-            _write(found, folder)
-    if len(found.failures) == len(found.cells):
-        raise InputError(f"Every fit failed, the first with: {found.failures['error'].iloc[0]}")
-    return found
+            _write(results, folder)
+    if len(results.failures) == len(results.cells):
+        raise InputError(f"Every fit failed, the first with: {results.failures['error'].iloc[0]}")
+    return results
 
 
 def _source_of(measure: Measure | None) -> str:
-    """So that editing a measure makes its cells count as new."""
+    """A measure's source code. It enters each fit's key, so that editing it reruns the fits."""
     if measure is None:
         return ""
     with suppress(OSError, TypeError):
@@ -121,21 +147,21 @@ def _finished(folder: Path, cell: Cell, job: Job) -> bool:
 
 
 def _outcomes(
-    every: Cells, waiting: set[str], job: Job, client: Any
+    all_cells: Cells, waiting: set[str], job: Job, client: "Client | None"
 ) -> Iterator[tuple[Cell, Outcome]]:
     def valid() -> Iterator[Cell]:
-        for cell in every:
+        for cell in all_cells:
             if cell.key in waiting and cell.config is not None:
                 waiting.remove(cell.key)  # two settings may come to the same fit
                 yield cell
 
-    yield from ((cell, failure(cell.error)) for cell in every if cell.error is not None)
+    yield from ((cell, failure(cell.error)) for cell in all_cells if cell.error is not None)
     if client is not None:
-        yield from cluster.outcomes(client, valid(), every.datasets, job)
+        yield from cluster.outcomes(client, valid(), all_cells.datasets, job)
         return
     for cell in valid():
         assert cell.config is not None
-        yield cell, run_cell(cell.config, every.datasets.get(cell.data or ""), job)
+        yield cell, run_cell(cell.config, all_cells.datasets.get(cell.data or ""), job)
 
 
 def _keep(folder: Path, cell: Cell, outcome: Outcome) -> None:
@@ -147,10 +173,10 @@ def _keep(folder: Path, cell: Cell, outcome: Outcome) -> None:
         file.write(outcome.record.encode())
 
 
-def _write(found: Sweep, folder: Path) -> None:
-    write_table(found.table, folder / TABLE)
-    write_table(found.estimates, folder / "estimates.csv")
-    write_table(found.cells, folder / "cells.csv")
-    if len(found.estimates):
+def _write(results: Sweep, folder: Path) -> None:
+    write_table(results.table, folder / TABLE)
+    write_table(results.estimates, folder / "estimates.csv")
+    write_table(results.cells, folder / "cells.csv")
+    if len(results.estimates):
         with whole_file(folder / PLOT) as file:
-            found.plot().savefig(file, format="png", dpi=120)
+            results.plot().savefig(file, format="png", dpi=120)

@@ -1,4 +1,4 @@
-"""What a sweep found."""
+"""A sweep's results, as tables by setting and by fit."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -40,10 +40,23 @@ class Sweep:
     """The result of `jaxchoice.sweep`. Each table starts with the columns named in `settings`.
 
     Attributes:
-        table: A row for each setting and parameter, over the replications that succeeded.
-        estimates: A row for each fit and parameter.
-        cells: A row for each fit: its seeds, seconds, measures, warnings and any error.
+        table: A row for each setting and parameter, over the replications that succeeded. It has
+            the averages of `truth`, `mean` and `sd`; the posterior mean's `bias`, `bias_se` and
+            `rmse`; the intervals' `coverage`; the worst `r_hat` and `ess_bulk`; the counts
+            `replications`, `failed` and `warned`; and the averages of any measures and of
+            `seconds`.
+        estimates: A row for each fit and parameter, with its posterior summary and its `truth`.
+        cells: A row for each fit, with its seeds, seconds, measures, warnings and any error.
+        settings: The config keys that the sweep varies, and "name" if settings have names.
+        folder: The folder that holds the results, or `None` if they were not saved.
         interval: The kind of interval in `estimates`, whose coverage `table` gives.
+
+    Examples:
+        ```python
+        study = {"simulate": {"beta": -1.0}, "model": {"kind": "logit", "utility": "price"}}
+        results = jc.sweep(study, "runs/study", replications=2, keep_runs=True)
+        print(results.table[["parameter", "bias", "coverage"]])
+        ```
     """
 
     table: pd.DataFrame
@@ -73,10 +86,10 @@ class Sweep:
             measures |= record.get("measures", {})
             row |= {"warnings": " ".join(record.get("warnings", []))}
             rows.append(row | {("own", k): v for k, v in record.get("measures", {}).items()})
-            own = record.get("estimates", {"parameter": []})
-            unknown = [np.nan] * len(own["parameter"])
-            names.append(own["parameter"])
-            blocks.append(np.array([own.get(name, unknown) for name in columns], float).T)
+            fit_estimates = record.get("estimates", {"parameter": []})
+            unknown = [np.nan] * len(fit_estimates["parameter"])
+            names.append(fit_estimates["parameter"])
+            blocks.append(np.array([fit_estimates.get(name, unknown) for name in columns], float).T)
 
         settings = pd.DataFrame(labels, range(len(labels)))
         taken = {*rows[0], *SUMMARIES, *settings, "parameter", "failed", "warned"}
@@ -87,7 +100,7 @@ class Sweep:
         numbers = dict.fromkeys([*TIMES, *renamed.values()], float) | dict.fromkeys(SEEDS, "Int64")
         cells = cells.astype(numbers | {"setting": int, "replication": int})
         estimates = cells.loc[cells.index.repeat(list(map(len, names))), ["setting", "replication"]]
-        estimates["parameter"] = [name for own in names for name in own]
+        estimates["parameter"] = [name for fit_names in names for name in fit_names]
         estimates[columns] = np.concatenate(blocks)
         table = _summarise(estimates, cells, list(renamed.values()), interval)
 
@@ -99,11 +112,26 @@ class Sweep:
 
     @property
     def failures(self) -> pd.DataFrame:
-        """The cells that have no result, and why."""
+        """A row for each fit that failed, with its setting, its `replication` and its `error`."""
         return self.cells.loc[self.cells["error"].notna(), [*self.settings, "replication", "error"]]
 
     def fit(self, row: int) -> Fit:
-        """The run behind a row of `cells`, if the sweep had a folder and `keep_runs`."""
+        """Load one of the fits. The sweep must have been run with `out` and `keep_runs`.
+
+        Args:
+            row: The fit's row in `cells`, counted from zero.
+
+        Returns:
+            The saved fit.
+
+        Raises:
+            InputError: If that fit failed, or if the sweep kept no runs.
+
+        Examples:
+            ```python
+            results.fit(0).summary()
+            ```
+        """
         key, error = self.cells.loc[row, ["key", "error"]]
         if pd.notna(error):
             raise InputError(f"That cell failed, so it has no run. {error}")
@@ -112,7 +140,18 @@ class Sweep:
         return load(self.folder / RUNS / key)
 
     def plot(self) -> Figure:
-        """Bias, RMSE and coverage for each setting; or without a truth, estimates and scores."""
+        """Plot the results, for up to 40 settings and 10 parameters.
+
+        Returns:
+            A figure with a row for each setting. Its panels show bias, root mean square error and
+                coverage if true values are known, and otherwise the posterior means. Any held-out
+                log score and the seconds for a fit follow.
+
+        Examples:
+            ```python
+            results.plot().savefig("study.png")
+            ```
+        """
         return summary_plot(self.table, self.settings, self.interval)
 
     def __repr__(self) -> str:
