@@ -62,7 +62,7 @@ def as_fitted_and_as_given(fitted: ShareData, cell: ShareData) -> tuple[ShareDat
     where = f"market {cell.markets[0]}, " * cell.has_markets + f"period {cell.periods[0]}"
     if not in_cells_of(fitted, cell).all():
         raise InputError(
-            f"Questions about shares start from fitted periods, and {where} is not one. Name a "
+            f"Post-estimation starts from fitted periods, and {where} is not one. Name a "
             "fitted `period`, or forecast other periods with predict."
         )
     (observed,) = cells(fitted, cell.markets[0] if cell.has_markets else None, cell.periods[0])

@@ -59,7 +59,7 @@ def _refuse_float32(problem: Problem, options: SamplerOptions) -> None:
     elif len(problem.data.attributes) > MOST_FLOAT32_ROWS:
         fault = f"is too coarse for more than {MOST_FLOAT32_ROWS:,} rows of data"
     elif options.warmup + options.draws * options.thin >= 2**31:
-        fault = "cannot count this many sweeps"
+        fault = "cannot count this many iterations"
     else:
         return
     raise InputError(f'[sampler] precision = "float32" {fault}. Use "float64".')

@@ -159,7 +159,7 @@ def check(path: Path, overrides: list[str]) -> None:
         lines["Held out"] = display.sizes(held_out)
     lines["Sampler"] = (
         f"{options.method}; {options.chains} chains of {options.warmup:,} warm-up and "
-        f"{options.draws * options.thin:,} further sweeps"
+        f"{options.draws * options.thin:,} further iterations"
     )
     if options.has_targets:
         lines["Targets"] = _targets_in_words(options)

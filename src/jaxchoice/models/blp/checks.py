@@ -47,23 +47,23 @@ def table(
     return errors.assign(move_in_sd=errors["move"] / errors["sd"])
 
 
-def headline(found: pd.DataFrame) -> dict[str, Any] | None:
+def headline(moves: pd.DataFrame) -> dict[str, Any] | None:
     """What a run's record keeps of the check, if it could be made."""
-    size = found["move_in_sd"].abs()
+    size = moves["move_in_sd"].abs()
     if not np.isfinite(size).all():
         return None
     return {
-        "nodes": found.attrs["nodes"],
+        "nodes": moves.attrs["nodes"],
         "largest_move_in_sd": float(size.max()),
         "at": size.idxmax(),
     }
 
 
-def verdicts(found: pd.DataFrame) -> list[str]:
+def verdicts(moves: pd.DataFrame) -> list[str]:
     """A warning if the integration is too coarse, or could not be checked."""
-    finer, nodes = found.attrs["nodes"], found.attrs["fitted_nodes"]
-    size = found["move_in_sd"].abs()
-    if headline(found) is None:
+    finer, nodes = moves.attrs["nodes"], moves.attrs["fitted_nodes"]
+    size = moves["move_in_sd"].abs()
+    if headline(moves) is None:
         return [
             f"The integration could not be checked with {finer:,} nodes, because shares could not "
             "be inverted or the chains did not move. Fit again with more nodes, and compare."

@@ -281,10 +281,10 @@ class Target(eqx.Module):
         return at_zero + backward_filter.log_evidence(*system)
 
     def log_likelihood(
-        self, position: Float[Array, " dim"], start: Solution, rough: bool = False
+        self, position: Float[Array, " dim"], start: Solution, low_precision: bool = False
     ) -> tuple[Float[Array, ""], Solution]:
         """The log density of the shares (and prices), which is NaN if any inversion failed."""
-        invert = invert_in_low_precision if rough else invert_cells
+        invert = invert_in_low_precision if low_precision else invert_cells
         solution = invert(self.root_for_nodes(position), self.panel.cells, start)
         value = self.utility_log_density(position, solution.utility)
         value -= solution.log_determinant.sum()
@@ -296,13 +296,13 @@ class Target(eqx.Module):
         return self.tastes_log_prior(position) + self.variances_log_prior(self.variances(position))
 
     def log_density(
-        self, position: Float[Array, " dim"], start: Solution, rough: bool = False
+        self, position: Float[Array, " dim"], start: Solution, low_precision: bool = False
     ) -> tuple[Float[Array, ""], Solution]:
         """The log posterior of a position, less a constant, and the inversions' solution.
 
-        With `rough`, shares are inverted in float32. See `invert_in_low_precision`.
+        With `low_precision`, shares are inverted in float32. See `invert_in_low_precision`.
         """
-        value, solution = self.log_likelihood(position, start, rough)
+        value, solution = self.log_likelihood(position, start, low_precision)
         return value + self.log_prior(position), solution
 
     def mean_path(

@@ -217,7 +217,7 @@ def effects_at(
         return total
     values = draws.effects if endogenous is None else draws.first_stage_effects
     if values is None:
-        raise ValueError("The absorbed effects are in a fit's details, which these draws lack.")
+        raise ValueError("The absorbed effects are in subject_draws, which these draws lack.")
     values = values if endogenous is None else values[:, endogenous]
     for effect in effects.of_rows(data, fitted_markets(spec, data)[data.market]).T:
         total += values[:, effect]

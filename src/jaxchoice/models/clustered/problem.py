@@ -67,7 +67,9 @@ class ClusteredProblem(Specification, BaseProblem):
                 )
         for side, (mean, _) in self.concentrations.items():
             truncation = starting.truncations(self)[SIDES.index(side)]
-            lines[f"Clusters of {side}s"] = f"mean concentration {mean:.3g}; room for {truncation}"
+            lines[f"Clusters of {side}s"] = (
+                f"mean concentration {mean:.3g}; truncation level {truncation}"
+            )
         return lines
 
     def start(

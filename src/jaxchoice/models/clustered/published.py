@@ -52,7 +52,7 @@ def draw_outcomes(
     cases: Cases,
     prior: Prior,
     panel: Panel | None,
-    now: Coefficients,
+    current: Coefficients,
     random: RandomSlopes | None,
     log_weights: Float[Array, " cluster"] | None,
 ) -> tuple[Coefficients, RandomSlopes | None]:
@@ -60,13 +60,18 @@ def draw_outcomes(
 
     With no `log_weights`, outcomes are not clustered, so all their coefficients are their own.
     """
-    columns, dim = now.used[1], prior.slope.size
-    totals, table = outcome_totals(cases, now.level_labels, columns.size), jnp.hstack(now[1:3])
-    linear = cases.linear(now.slopes, now.effects[:, now.level_labels])
-    shared, utilities = jnp.exp(linear), linear[now.outcome_labels] + now.constants[:, None]
+    columns, dim = current.used[1], prior.slope.size
+    totals, table = (
+        outcome_totals(cases, current.level_labels, columns.size),
+        jnp.hstack(current[1:3]),
+    )
+    linear = cases.linear(current.slopes, current.effects[:, current.level_labels])
+    shared, utilities = jnp.exp(linear), linear[current.outcome_labels] + current.constants[:, None]
     design, variances, free = jnp.ones_like(linear[:1]), prior.constant[None], jnp.ones(1, bool)
     if log_weights is None:
-        cluster = jnp.repeat(now.level_labels[cases.level], cases.outcome.size // cases.level.size)
+        cluster = jnp.repeat(
+            current.level_labels[cases.level], cases.outcome.size // cases.level.size
+        )
         design = jnp.vstack([design, cases.controls, cluster == jnp.arange(columns.size)[:, None]])
         variances = jnp.hstack([variances, prior.slope, jnp.full(columns.size, prior.effect)])
         free = jnp.hstack([jnp.ones(1 + dim, bool), columns.at[0].set(False)])
@@ -82,7 +87,7 @@ def draw_outcomes(
     def outcome(earlier: Array, turn: tuple[Any, ...]) -> tuple[Array, Any]:
         number, later, slopes = turn
         keys, others = jax.random.split(jax.random.fold_in(key, number), 3), earlier + later
-        label, constant = now.outcome_labels[number], now.constants[number]
+        label, constant = current.outcome_labels[number], current.constants[number]
         extra = 0.0 if panel is None else slopes[0] * slopes[1][panel.subject] + slopes[4]
         if log_weights is not None:
             ratio = jnp.exp(constant + extra) / others * cases.present
@@ -112,30 +117,30 @@ def draw_outcomes(
     turns = jnp.arange(1, len(terms)), later, slopes
     labels, drawn, subject_slopes = jax.lax.scan(outcome, terms[0], turns)[1]
     drawn = jnp.pad(drawn, ((1, 0), (0, 0)))
-    now = now._replace(constants=drawn[:, 0], outcome_labels=jnp.pad(labels, (1, 0)))
+    current = current._replace(constants=drawn[:, 0], outcome_labels=jnp.pad(labels, (1, 0)))
     if log_weights is None:
-        now = now._replace(slopes=drawn[:, 1 : 1 + dim], effects=drawn[:, 1 + dim :])
-    return now, None if random is None else random._replace(own=subject_slopes.T)
+        current = current._replace(slopes=drawn[:, 1 : 1 + dim], effects=drawn[:, 1 + dim :])
+    return current, None if random is None else random._replace(own=subject_slopes.T)
 
 
 def draw_levels(
     key: PRNGKeyArray,
     cases: Cases,
-    now: Coefficients,
+    current: Coefficients,
     extra: Float[Array, "case outcome"] | None,
     log_weights: Float[Array, " level_cluster"],
 ) -> Coefficients:
     """The levels' labels, by equation 38. Each depends on its own cases alone."""
-    without = now._replace(effects=jnp.zeros_like(now.effects))
+    without = current._replace(effects=jnp.zeros_like(current.effects))
     if extra is None:
-        terms = jnp.exp(cases.linear(*without.by_cluster())) * now.used[0][:, None]
-        sums = jnp.exp(now.effects).T @ terms
+        terms = jnp.exp(cases.linear(*without.by_cluster())) * current.used[0][:, None]
+        sums = jnp.exp(current.effects).T @ terms
     else:
         terms = jnp.exp(density.utilities(cases, without) + extra)
-        sums = (terms @ jnp.exp(now.effects[now.outcome_labels])).T
-    scores = cases.counts.T @ now.effects[now.outcome_labels] + log_weights
+        sums = (terms @ jnp.exp(current.effects[current.outcome_labels])).T
+    scores = cases.counts.T @ current.effects[current.outcome_labels] + log_weights
     scores -= cases.by_level(log(sums) * cases.present).T
-    return now._replace(level_labels=categorical(key, scores).at[0].set(0))
+    return current._replace(level_labels=categorical(key, scores).at[0].set(0))
 
 
 class PublishedSampler(ClusteredSampler):

@@ -39,7 +39,7 @@ class SimulationSettings(Settings):
     seed: Seed = 1
 
 
-def _traits(
+def _choosers(
     rng: np.random.Generator, model: ClusteredKeys, settings: SimulationSettings
 ) -> CaseData:
     """Cases with simulated covariates, and no outcomes yet."""
@@ -80,7 +80,7 @@ def simulate(model: ClusteredKeys, settings: SimulationSettings) -> Simulation:
     The true coefficients are measured from the model's base outcome and reference level.
     """
     rng, outcomes = np.random.default_rng(settings.seed), settings.outcomes
-    data = _traits(rng, model, settings)
+    data = _choosers(rng, model, settings)
     x = Regressors.read(model, data)
     row = places(x.outcomes, data.alternatives) * settings.outcome_clusters // outcomes
     number = x.levels.to_numpy() if model.categorical else np.zeros(1, int)

@@ -166,35 +166,41 @@ def move_outcomes(
     key: PRNGKeyArray,
     cases: Cases,
     prior: Prior,
-    now: Coefficients,
+    current: Coefficients,
     concentration: Float[Array, ""],
     extra: Float[Array, "case outcome"] | None,
     bonus: Float[Array, ""],
 ) -> tuple[Coefficients, Float[Array, ""], Float[Array, ""]]:
-    """Update the clusters of outcomes, starting from the coefficients `now`.
+    """Update the clusters of outcomes, starting from the coefficients `current`.
 
     Returns the new coefficients and concentration, and the reversible jumps' acceptance rate.
     """
     assert prior.outcomes is not None
-    now, restore = compact_levels(now)
-    keys, columns, dim = jax.random.split(key, 3), now.used[1], prior.slope.size
-    weights, expected = _augment(keys[0], cases, now, extra)
-    totals = outcome_totals(cases, now.level_labels, columns.size)
+    current, restore = compact_levels(current)
+    keys, columns, dim = jax.random.split(key, 3), current.used[1], prior.slope.size
+    weights, expected = _augment(keys[0], cases, current, extra)
+    totals = outcome_totals(cases, current.level_labels, columns.size)
     log_expected = jnp.log(expected.sum(1))
     units = Outcomes(
-        cases, weights, now.level_labels, totals, cases.counts.sum(1), log_expected, prior.constant
+        cases,
+        weights,
+        current.level_labels,
+        totals,
+        cases.counts.sum(1),
+        log_expected,
+        prior.constant,
     )
     base = BaseDistribution(
         jnp.append(prior.slope, jnp.full(columns.size, prior.effect)),
         jnp.append(jnp.ones(dim, bool), _free(columns)),
     )
-    now = prior.refresh_empty(keys[1], now)
-    start = now.outcome_labels, jnp.hstack([now.slopes, now.effects]), concentration
+    current = prior.refresh_empty(keys[1], current)
+    start = current.outcome_labels, jnp.hstack([current.slopes, current.effects]), concentration
     (labels, table, log_sums), concentration, rate = _move_clustering(
         keys[2], units, base, prior.outcomes, start, bonus
     )
     moved = Coefficients(
-        log_expected - log_sums, table[:, :dim], table[:, dim:], labels, now.level_labels
+        log_expected - log_sums, table[:, :dim], table[:, dim:], labels, current.level_labels
     )
     return restore(moved.normalised()), concentration, rate
 
@@ -203,25 +209,30 @@ def move_levels(
     key: PRNGKeyArray,
     cases: Cases,
     prior: Prior,
-    now: Coefficients,
+    current: Coefficients,
     concentration: Float[Array, ""],
     extra: Float[Array, "case outcome"] | None,
     bonus: Float[Array, ""],
 ) -> tuple[Coefficients, Float[Array, ""], Float[Array, ""]]:
     """Update the clusters of levels, as `move_outcomes` does those of outcomes."""
     assert prior.levels is not None
-    now, restore = compact_outcomes(now)
-    keys, rows = jax.random.split(key, 3), now.used[0]
+    current, restore = compact_outcomes(current)
+    keys, rows = jax.random.split(key, 3), current.used[0]
     expected, totals = (
-        jax.ops.segment_sum(counts, now.outcome_labels, rows.size).T
-        for counts in (_augment(keys[0], cases, now, extra)[1], cases.counts)
+        jax.ops.segment_sum(counts, current.outcome_labels, rows.size).T
+        for counts in (_augment(keys[0], cases, current, extra)[1], cases.counts)
     )
-    now = prior.refresh_empty(keys[1], now)
-    exposure = expected * jnp.exp(-now.effects.T[now.level_labels])
-    units = Levels(exposure, totals, cases.counts.sum(0), now, prior.constant)
+    current = prior.refresh_empty(keys[1], current)
+    exposure = expected * jnp.exp(-current.effects.T[current.level_labels])
+    units = Levels(exposure, totals, cases.counts.sum(0), current, prior.constant)
     base = BaseDistribution(jnp.full(rows.size, prior.effect), _free(rows))
     (labels, table, _), concentration, rate = _move_clustering(
-        keys[2], units, base, prior.levels, (now.level_labels, now.effects.T, concentration), bonus
+        keys[2],
+        units,
+        base,
+        prior.levels,
+        (current.level_labels, current.effects.T, concentration),
+        bonus,
     )
-    moved = now._replace(effects=table.T, level_labels=labels)
+    moved = current._replace(effects=table.T, level_labels=labels)
     return restore(moved.normalised()), concentration, rate

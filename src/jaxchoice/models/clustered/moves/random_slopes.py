@@ -13,38 +13,38 @@ from jaxchoice.random.tails import normal_blocks
 
 
 def draw_population(
-    prior: Prior, panel: Panel, key: PRNGKeyArray, coefficients: Coefficients, now: RandomSlopes
+    prior: Prior, panel: Panel, key: PRNGKeyArray, coefficients: Coefficients, current: RandomSlopes
 ) -> tuple[Coefficients, RandomSlopes]:
     """Draw the factors, the covariance and the means, given the subjects' slopes.
 
     The constants follow the means so that no utility changes. Their prior thus bears on the means.
     """
-    (key_normal, key_covariance), (subjects, others) = jax.random.split(key), now.own.shape
-    noise = normal_blocks(key_normal, [(subjects,), (others,)], now.own.dtype)
+    (key_normal, key_covariance), (subjects, others) = jax.random.split(key), current.own.shape
+    noise = normal_blocks(key_normal, [(subjects,), (others,)], current.own.dtype)
 
     def normal(linear: Array, precision: Array, standard: Array) -> Array:
         return (linear + standard * jnp.sqrt(precision)) / precision
 
-    deviations, weights = now.own - now.mean, now.loadings / now.uniqueness
-    factor = normal(deviations @ weights, 1 + now.loadings @ weights, noise[0])
+    deviations, weights = current.own - current.mean, current.loadings / current.uniqueness
+    factor = normal(deviations @ weights, 1 + current.loadings @ weights, noise[0])
     loadings, uniqueness = panel.covariance.draw(
-        key_covariance, factor, deviations, now.loadings, now.uniqueness
+        key_covariance, factor, deviations, current.loadings, current.uniqueness
     )
-    at_origin = coefficients.constants[1:] - panel.centre * now.mean
-    linear = (now.own - factor[:, None] * loadings).sum(0) / uniqueness
+    at_origin = coefficients.constants[1:] - panel.centre * current.mean
+    linear = (current.own - factor[:, None] * loadings).sum(0) / uniqueness
     linear -= panel.centre * at_origin / prior.constant
     precision = subjects / uniqueness + 1 / panel.mean_variance + panel.centre**2 / prior.constant
     mean = normal(linear, precision, noise[1])
     constants = jnp.pad(at_origin + panel.centre * mean, (1, 0))
-    random = RandomSlopes(now.own, factor, mean, loadings, uniqueness)
+    random = RandomSlopes(current.own, factor, mean, loadings, uniqueness)
     return coefficients._replace(constants=constants), random
 
 
-def uncentred(panel: Panel, now: RandomSlopes) -> Uncentred:
+def uncentred(panel: Panel, current: RandomSlopes) -> Uncentred:
     """The slopes in the form that HMC moves."""
-    noise = (now.own - now.expected) / jnp.sqrt(now.uniqueness)
-    covariance = panel.covariance.coordinates(now.loadings, now.uniqueness)
-    return Uncentred(noise, now.factor, now.mean, covariance)
+    noise = (current.own - current.expected) / jnp.sqrt(current.uniqueness)
+    covariance = panel.covariance.coordinates(current.loadings, current.uniqueness)
+    return Uncentred(noise, current.factor, current.mean, covariance)
 
 
 def centred(panel: Panel, form: Uncentred) -> RandomSlopes:
@@ -55,7 +55,7 @@ def centred(panel: Panel, form: Uncentred) -> RandomSlopes:
 
 
 def shifted(
-    panel: Panel, information: Information, now: RandomSlopes, shift: Uncentred
+    panel: Panel, information: Information, current: RandomSlopes, shift: Uncentred
 ) -> tuple[RandomSlopes, Float[Array, ""], Float[Array, " outcome"]]:
     """The slopes after a whitened shift of their uncentred form.
 
@@ -63,27 +63,27 @@ def shifted(
     """
     new = jax.tree.map(
         lambda x, step, precision: x + step / jnp.sqrt(precision),
-        *(uncentred(panel, now), shift, information.precisions),
+        *(uncentred(panel, current), shift, information.precisions),
     )
     squares = (new.noise**2).sum() + new.factor @ new.factor
     squares += new.mean @ new.mean / panel.mean_variance
     log_prior = panel.covariance.log_density(new.covariance) - squares / 2
-    drift = jnp.pad(information.centre * (now.mean - new.mean), (1, 0))
+    drift = jnp.pad(information.centre * (current.mean - new.mean), (1, 0))
     return centred(panel, new), log_prior, drift
 
 
 @jax.jit
 def information(
-    cases: Cases, panel: Panel, coefficients: Coefficients, now: RandomSlopes
+    cases: Cases, panel: Panel, coefficients: Coefficients, current: RandomSlopes
 ) -> Information:
     """The diagonal of Fisher's information at one state, plus the prior's."""
-    p = jax.nn.softmax(density.utilities(cases, coefficients) + panel.extra(now))[:, 1:]
+    p = jax.nn.softmax(density.utilities(cases, coefficients) + panel.extra(current))[:, 1:]
     weights, values = p * (1 - p) * cases.present[:, None], panel.values - panel.centre
     centre = (weights * values).sum(0) / (weights.sum(0) + 1)
-    by_subject = partial(jax.ops.segment_sum, num_segments=len(now.own))
+    by_subject = partial(jax.ops.segment_sum, num_segments=len(current.own))
     slope_information, form = (
         by_subject(weights * panel.values**2, panel.subject),
-        uncentred(panel, now),
+        uncentred(panel, current),
     )
 
     def in_covariance(direction: Float[Array, "2"]) -> Float[Array, " other"]:
@@ -95,8 +95,8 @@ def information(
         return (slope_information * slopes**2).sum(0)
 
     precisions = Uncentred(
-        1 + slope_information * now.uniqueness,
-        1 + slope_information @ now.loadings**2,
+        1 + slope_information * current.uniqueness,
+        1 + slope_information @ current.loadings**2,
         (weights * (values - centre) ** 2).sum(0) + centre**2 + 1 / panel.mean_variance,
         jax.vmap(in_covariance)(jnp.eye(2)) + panel.covariance.curvature[:, None],
     )
