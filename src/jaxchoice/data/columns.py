@@ -16,7 +16,8 @@ YES = {"1", "1.0", "true", "t", "yes", "y"}
 NO = {"0", "0.0", "false", "f", "no", "n"}
 MISSING_NUMBER = {"na", "n/a", "#n/a", "nan", "null", ".", "-"}
 # Digits with separators, a currency sign or a per cent sign: surely meant as a number.
-NUMBER_LIKE = r"['(+\-\u2212$€£¥\s]*[.,]?\d[\d.,'\u2019\s]*(?:[eE][+-]?\d+)?[%$€£¥)\-\s]*"
+# It is no raw string, since pandas may hand it to Arrow, which has no escapes for Unicode.
+NUMBER_LIKE = "['(+\\-\u2212$€£¥\\s]*[.,]?\\d[\\d.,'\u2019\\s]*(?:[eE][+-]?\\d+)?[%$€£¥)\\-\\s]*"
 
 
 def spelt_as(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
