@@ -127,11 +127,11 @@ class Situations:
         """Like `ChoiceSets.dense`, with a column of zeros for any outside good."""
         return np.pad(choice_sets.dense(evaluate), ((0, 0), (0, int(self.has_outside_good))))
 
-    def thinned(self, most: int) -> "Market":
+    def thinned(self, most: int) -> "Situations":
         """The same situations, with about `most` of the draws."""
         return replace(self, draws=thinned(self.draws, most))
 
-    def affordable(self, scenarios: int) -> "Market":
+    def affordable(self, scenarios: int) -> "Situations":
         """The same situations, with few enough draws to evaluate that many scenarios in seconds."""
         per_draw = ChoiceSets.of(self.data).available.size * max(scenarios / USUAL_SCENARIOS, 1)
         return self.thinned(max(int(MOST_CELLS // per_draw), FEWEST_DRAWS))
