@@ -17,7 +17,6 @@ install_import_hook(
         "jaxchoice.models.conjoint.density.thresholds",
         "jaxchoice.models.logit.density",
         "jaxchoice.models.probit.moves.centred",
-        "jaxchoice.models.clustered.published",
     ],
     "beartype.beartype",
 )

@@ -12,6 +12,9 @@ from jaxchoice.kernels import separation
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
 LENGTHS = {"chains": 2, "warmup": 400, "draws": 1500, "progress": False}
+# One alternative is either seldom considered or much disliked, and NUTS seldom crosses between the
+# two. With short chains, the fit warns of that.
+THIN = {"independent consideration": 40}
 IN_CI = ["mixed logit"]
 
 
@@ -21,7 +24,8 @@ IN_CI = ["mixed logit"]
 )
 def test_nuts_agrees_with_the_default_sampler(name, x64):
     model, data = smooth(name)
-    default, nuts = (jc.sample(model, data, method=own, **LENGTHS) for own in ("default", "nuts"))
+    lengths = LENGTHS | {"thin": THIN.get(name, 1)}
+    default, nuts = (jc.sample(model, data, method=own, **lengths) for own in ("default", "nuts"))
     assert nuts.summary()["ess_bulk"].min() > 100
     assert_same_posterior(default.summary(), nuts.summary())
     assert list(nuts.subject_draws) == list(default.subject_draws)
