@@ -78,7 +78,7 @@ def test_the_mode_lies_within_the_posterior(name):
 def test_a_mixture_has_no_standard_errors():
     mode = jc.find_mode(*smooth("consideration"))
     assert mode.table["std_error"].isna().all()
-    assert "many modes" in mode.notes[-1]
+    assert "many modes" in " ".join(mode.notes)
 
 
 def test_a_search_that_stops_short_says_so(monkeypatch):

@@ -19,7 +19,7 @@ from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.programs import Plan, draw_shapes, total_bytes
 from jaxchoice.engine.progress import Report, progress_bar
 from jaxchoice.errors import InputError
-from jaxchoice.models.density import density_of
+from jaxchoice.models.dry_run import density_of
 from jaxchoice.models.protocol import Dividing, Draws, Locating, Problem, Sampler, Settled, Settling
 
 # Chunks are kept about this short, so that the progress bar moves and Ctrl-C is heard.

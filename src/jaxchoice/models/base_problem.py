@@ -1,6 +1,8 @@
 """Bases for a `Problem`, with the parts of the protocol that have a usual answer."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -11,11 +13,33 @@ from jaxtyping import Float, PyTree
 from jaxchoice import _compat
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.kinds import Data, require
-from jaxchoice.errors import InputError
+from jaxchoice.data.labels import places
+from jaxchoice.errors import InputError, suggestion
 from jaxchoice.models.choice_sets import ChoiceSets
-from jaxchoice.models.density import Density
+from jaxchoice.models.density import Density, undefined
+from jaxchoice.models.dry_run import density_of
 from jaxchoice.models.probabilities import ChoiceProbabilities
-from jaxchoice.models.protocol import Draws, PostEstimation, Sampler
+from jaxchoice.models.protocol import Draws, PostEstimation, Problem, Sampler
+
+
+def on_fitted_alternatives(data: ChoiceData, fitted: ChoiceData) -> ChoiceData:
+    """The same choices, with the alternatives numbered as the fitted data number them."""
+    column = places(data.alternatives, fitted.alternatives)
+    if (column < 0).any():
+        label = data.alternatives[column < 0][0]
+        raise InputError(
+            f"The alternative '{label}' was not in the fitted data. Correct it, or introduce it "
+            f"with a counterfactual's `add`. {suggestion(label, fitted.alternatives)}"
+        )
+    rows = np.lexsort((column[data.alternative], data.occasion))
+    return replace(
+        data,
+        attributes=data.attributes.iloc[rows],
+        alternative=column[data.alternative][rows],
+        choice=None if data.choice is None else column[data.choice],
+        alternatives=fitted.alternatives,
+        has_outside=fitted.has_outside,
+    )
 
 
 class BaseProblem:
@@ -61,8 +85,14 @@ class ChoiceProblem(BaseProblem):
     """A base for a model of `ChoiceData` that NUTS samples.
 
     A subclass has the attributes `model` and `data`, and the methods `density`, `label` and
-    `choice_probabilities`. Its sampler, its predictions and its scores follow from those.
+    `choice_probabilities`. Its sampler, its predictions and its scores follow from those. New data
+    reach it with the fitted data's alternatives, in the fitted order.
     """
+
+    if TYPE_CHECKING:
+
+        @property
+        def data(self) -> ChoiceData: ...
 
     def density(self) -> Density:
         """The posterior, as a smooth function.
@@ -70,7 +100,7 @@ class ChoiceProblem(BaseProblem):
         Returns:
             An instance of your `Density`, which holds the data and the priors as arrays.
         """
-        raise NotImplementedError
+        raise undefined(self, "density")
 
     def choice_probabilities(
         self, draws: xr.Dataset, scenarios: list[ChoiceSets], request: PostEstimation
@@ -85,7 +115,7 @@ class ChoiceProblem(BaseProblem):
         Returns:
             For each draw in turn, a list with the same consumers' probabilities in each scenario.
         """
-        raise NotImplementedError
+        raise undefined(self, "choice_probabilities")
 
     def start(
         self, method: str, chains: int, rng: np.random.Generator
@@ -104,11 +134,14 @@ class ChoiceProblem(BaseProblem):
 
         if method == "published":
             raise InputError("This model has no published sampler. Leave out [sampler] method.")
-        return nuts.start(self.density(), chains, rng)
+        return nuts.start(density_of(cast(Problem, self)), chains, rng)
 
     def _tables(self, draws: xr.Dataset, data: ChoiceData, seed: int) -> Iterator[np.ndarray]:
-        each = self.choice_probabilities(draws, [ChoiceSets.of(data)], PostEstimation(seed=seed))
-        return (consumers.probability for (consumers,) in each)
+        """Each draw's probabilities, with a column for each of these data's own alternatives."""
+        choice_sets = ChoiceSets.of(on_fitted_alternatives(data, self.data))
+        columns = places(data.alternatives, self.data.alternatives)
+        by_draw = self.choice_probabilities(draws, [choice_sets], PostEstimation(seed=seed))
+        return (consumers.probability[:, columns] for (consumers,) in by_draw)
 
     def predict(self, draws: xr.Dataset, data: Data, seed: int) -> pd.DataFrame:
         """Average the choice probabilities over the draws.

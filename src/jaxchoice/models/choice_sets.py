@@ -50,7 +50,8 @@ class ChoiceSets:
         labels: The label of each column.
         variant: For each column, the position in `variants` of the data that hold its attributes.
         source: For each column, the position among the data's alternatives of the one that it is
-            evaluated as. Use it to look up parameters such as alternative-specific constants.
+            evaluated as. A `ChoiceProblem` always meets the fitted alternatives in their order, so
+            it can look up parameters such as constants by this. Any other must match the labels.
         offered: For each column, whether the alternative is on offer in this scenario.
         noticed: For each column, whether the alternative is forced into every consideration set.
         nudged: The name of a variable that has been moved to find how utility responds to it, or

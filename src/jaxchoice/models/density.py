@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxchoice.errors import InputError
-from jaxchoice.models.protocol import Problem, Settled, Spread
+from jaxchoice.models.protocol import Settled, Spread
 
 Unknowns = dict[str, Array]
 Position = Float[Array, " dim"]
@@ -21,8 +21,19 @@ Position = Float[Array, " dim"]
 SUBJECTS, NOISE = "subjects", "noise"
 
 
+def undefined(owner: object, method: str) -> InputError:
+    """The error for a method that a model's author has yet to write."""
+    return InputError(
+        f"{type(owner).__name__} has no `{method}` method. Add it, as the manual's guide to adding "
+        "a model shows."
+    )
+
+
 class Density(eqx.Module):
     """A posterior with no discrete unknowns. Its fields are the arrays of the data and the priors.
+
+    It is an Equinox module. Declare a field that is no array or number, such as a string, with
+    `equinox.field(static=True)`.
 
     A subclass names its blocks of unknowns in `shapes`, and gives their `log_prior`, the
     `log_likelihood` and the `population`'s values. Every unknown ranges over all real numbers, and
@@ -39,7 +50,7 @@ class Density(eqx.Module):
         Returns:
             Each block's shape by its name, such as `{"beta": (3,), "log_sd": ()}`.
         """
-        raise NotImplementedError
+        raise undefined(self, "shapes")
 
     def log_prior(self, unknowns: Unknowns) -> Float[Array, ""]:
         """The log prior of the unconstrained unknowns, with any Jacobian, up to a constant.
@@ -50,7 +61,7 @@ class Density(eqx.Module):
         Returns:
             One number.
         """
-        raise NotImplementedError
+        raise undefined(self, "log_prior")
 
     def log_likelihood(self, unknowns: Unknowns) -> Float[Array, "..."]:
         """The log likelihood.
@@ -62,7 +73,7 @@ class Density(eqx.Module):
             The total, or terms that sum to it. With a "subjects" block, there must be one term for
             each subject.
         """
-        raise NotImplementedError
+        raise undefined(self, "log_likelihood")
 
     def population(self, unknowns: Unknowns, key: PRNGKeyArray | None) -> dict[str, Array]:
         """The parameters that users see, in their own units.
@@ -74,7 +85,7 @@ class Density(eqx.Module):
         Returns:
             One draw's arrays by name, which the problem's `label` turns into `fit.posterior`.
         """
-        raise NotImplementedError
+        raise undefined(self, "population")
 
     def details(self, unknowns: Unknowns, key: PRNGKeyArray) -> dict[str, Array]:
         """Any bulky values, such as each subject's own coefficients.
@@ -176,13 +187,6 @@ class HasDensity(Protocol):
 
     def density(self) -> Density:
         """The density. If the discrete unknowns cannot be summed out, an `InputError` says why."""
-
-
-def density_of(problem: Problem) -> Density:
-    """A problem's density, with its arrays on the host."""
-    if not isinstance(problem, HasDensity):
-        raise no_density(problem.model.kind, "its problem has no `density` method")
-    return jax.tree.map(np.asarray, problem.density())
 
 
 def no_density(kind: str, reason: str, remedy: str = "") -> InputError:

@@ -122,7 +122,8 @@ class RandomUtility(ChoiceProbabilities):
         considered: Whether each unit can choose each alternative, with the axes (unit, alt). It
             must be false where `ChoiceSets.available` is.
         coefficients: Each term's coefficient by name, as one number or as a value for each unit.
-            Willingness to pay needs them. It is `None` if they differ between alternatives.
+            Willingness to pay needs them, on the scale of `utility`. It is `None` if they differ
+            between alternatives.
         masses: If the units are an importance sample, the share of the population that each stands
             for. They sum to one, and are the same in every scenario of a draw. The default, `None`,
             weights the units equally.

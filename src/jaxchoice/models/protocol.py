@@ -582,7 +582,7 @@ class Model(Settings):
             InputError: If the data do not suit the model. The message should give the cause and the
                 remedy.
         """
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} has no `bind` method. Add it.")
 
     def simulate(self, **settings: Any) -> Simulation:
         """Simulate data from the model. Defining this is optional.

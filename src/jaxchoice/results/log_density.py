@@ -16,7 +16,8 @@ from jaxchoice.data.kinds import Data
 from jaxchoice.engine import memory
 from jaxchoice.errors import InputError, SamplingWarning
 from jaxchoice.models.base_problem import BaseProblem
-from jaxchoice.models.density import Density, density_of
+from jaxchoice.models.density import Density
+from jaxchoice.models.dry_run import density_of, labelled_template
 from jaxchoice.models.protocol import Model, Problem
 from jaxchoice.results.sampling import bound
 from jaxchoice.settings import Seed, Settings
@@ -155,10 +156,9 @@ def target_of(problem: Problem, seed: int) -> LogDensity:
         density = density_of(problem)
         starts = list(rng.uniform(-1, 1, (STARTS, density.size)))
         density, _ = density.locate(starts, rng, lambda work, items: list(map(work, items)))
-        shapes = jax.eval_shape(_population, density, starts[0])
+        template = labelled_template(problem, density)
     if (settled := density.settled()) and settled.doubtful:
         warnings.warn(settled.remark, SamplingWarning, stacklevel=3)
-    template = problem.label({name: np.ones((1, 1, *x.shape)) for name, x in shapes.items()})
     return LogDensity(jax.device_get(density), _Labels(problem, template))
 
 

@@ -58,9 +58,9 @@ class ProbitDensity(Density):
 
     def population(self, unknowns: Unknowns, key: PRNGKeyArray | None) -> dict[str, Array]:
         beta = (self.scale * unknowns["beta"])[None]
-        values = {"beta": beta, "size": jnp.ones(1, beta.dtype)}
-        if key is not None:  # a draw of a fit, whose segments are relabelled by their members
-            values["membership"] = jnp.zeros(1, "int8")
+        values = {"beta": beta}
+        if key is not None:  # a draw of a fit, whose one segment is relabelled like any others
+            values |= {"size": jnp.ones(1, beta.dtype), "membership": jnp.zeros(1, "int8")}
         if self.correlated:
             cholesky = self._cholesky(unknowns)
             values["corr"] = (cholesky @ cholesky.T)[None, *np.triu_indices(len(cholesky), 1)]

@@ -17,6 +17,7 @@ from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, SamplingWarning
+from jaxchoice.models.base_problem import ChoiceProblem, on_fitted_alternatives
 from jaxchoice.models.choice_sets import ChoiceSets, alternatives_of, positions
 from jaxchoice.models.probabilities import ChoiceProbabilities
 from jaxchoice.models.protocol import ManyConsumers, PostEstimation, Problem
@@ -189,6 +190,8 @@ def situations_asked_about(
         return groups
     if given := {"market", "period", "shocks"} & request.model_fields_set:
         raise InputError(f"`{min(given)}` is for share data alone. Leave it out.")
+    if isinstance(problem, ChoiceProblem) and isinstance(data, ChoiceData):
+        data = on_fitted_alternatives(data, problem.data)
     data = fitted if data is None else _copied(require(type(fitted), data))
     if isinstance(data, CaseData):
         data = replace(data, choice=None, alternatives=alternatives_of(fitted))

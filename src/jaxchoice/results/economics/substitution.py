@@ -1,6 +1,7 @@
 """Counterfactual shares, elasticities and diversion ratios, for any model family."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -73,6 +74,19 @@ def _moving(situations: Situations, variable: str) -> tuple[list[str], bool]:
     return [variable], bool((values == values[fitted.starts][fitted.occasion]).all())  # type: ignore[union-attr]
 
 
+def _refuse_other_channels(variable: str, here: RandomUtility, above: RandomUtility) -> None:
+    """The numerical Jacobian moves `utility` alone, so it would miss any other change."""
+    if type(here).jacobian is not RandomUtility.jacobian:
+        return
+    by_utility = replace(here, utility=above.utility, considered=above.considered).probability
+    if not np.allclose(by_utility, above.probability, rtol=1e-11, atol=1e-15, equal_nan=True):
+        raise InputError(
+            f"'{variable}' moves this model's probabilities otherwise than through `utility`, so "
+            "slopes in it would be wrong. Ask for a counterfactual, or make the model's `utility` "
+            "hold the whole effect, as by dividing it by a scale."
+        )
+
+
 def log_slopes(
     variable: str, here: RandomUtility, below: RandomUtility, above: RandomUtility
 ) -> Table:
@@ -81,6 +95,7 @@ def log_slopes(
     `here`, `below` and `above` are the same consumers at the variable's value, and at values a
     little below and above it.
     """
+    _refuse_other_channels(variable, here, above)
     left, right = here.utility - below.utility, above.utility - here.utility
     slopes = (left + right) / 2
     # On the edge of a step, such as I(price > 3), take the side that does not jump.
