@@ -10,6 +10,7 @@ from functools import cached_property
 
 import pydantic
 import pytest
+from families import TINY
 from public import HOOKS, documented, methods, resolved
 from short_chains import shorten
 
@@ -62,7 +63,7 @@ def test_the_reference_lists_all_that_is_exported():
     listed = list(map(resolved, PAGES))
     assert [thing for thing in exported if thing not in listed] == []
     members = {name.rpartition(".")[2] for path in PAGES for name, _ in entries(path)}
-    assert set(own_results()) - {"nest_correlations"} <= members
+    assert {name for model, _ in TINY.values() for name in model.results_class.offered()} <= members
 
 
 @pytest.mark.parametrize("path", PAGES)

@@ -404,7 +404,7 @@ def test_those_who_like_high_prices_still_pay_them_but_can_value_nothing_else(re
     assert not [own for own in recwarn if own.category is jc.PredictionWarning]
     with pytest.warns(jc.PredictionWarning, match="8.3%.*left out"):
         assert -0.5 < fit_with(slopes).surplus(remove="a").loc["mean", "mean"] < 0
-    with pytest.raises(jc.InputError, match="No consumer minds"):
+    with pytest.raises(jc.InputError, match="No consumer's utility falls"):
         fit_with(np.ones(12)).surplus(remove="a")
 
 

@@ -19,7 +19,7 @@ from jaxchoice.random import splitmix_key
 # Older programs are dropped, so that fitting data of many shapes does not fill the memory.
 KEPT_PROGRAMS = 12
 # A pytree's structure and its leaves' shapes, which is all that a program depends on.
-Signature = tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]
+Signature = tuple[jax.tree_util.PyTreeDef, tuple[jax.ShapeDtypeStruct, ...]]
 
 
 class Plan(NamedTuple):

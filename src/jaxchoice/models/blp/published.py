@@ -131,7 +131,7 @@ class PublishedSampler(ShareSampler):
         return sampler, [State(position, *other_fields) for position in positions]  # type: ignore[arg-type]
 
     def locate(
-        self, states: list[Any], rng: np.random.Generator, spread: Spread
+        self, states: list[State], rng: np.random.Generator, spread: Spread
     ) -> tuple[Self, list[State]]:
         """Start where the default sampler would, since a random walk is slow to get there."""
         sampler, search = self.search(states, rng, spread)
@@ -160,7 +160,7 @@ class PublishedSampler(ShareSampler):
         variances, log_sd = target.variances(state.position), state.position[: target.random]
         s_root = (state.lengths / jnp.exp(log_sd))[:, None] * target.root(state.position)
 
-        def move(old: _Tastes, turn: Array) -> tuple[_Tastes, Any]:
+        def move(old: _Tastes, turn: Array) -> tuple[_Tastes, tuple[Array, Array]]:
             key_sd, key_s, key_accept = jax.random.split(jax.random.fold_in(key, turn), 3)
             walk = state.step_size[0] * jax.random.normal(key_sd, log_sd.shape)
             s_root, hastings = _propose_s(key_s, old.s_root, state.step_size[1])
@@ -205,7 +205,7 @@ class PublishedSampler(ShareSampler):
         stats = {"accept_sd": rates[0], "failed_inversions": state.failures}
         return state, stats | ({"accept_corr": rates[1]} if target.correlated else {})
 
-    def adapt(self, states: list[Any], stats: Draws, progress: float) -> tuple[Self, list[State]]:
+    def adapt(self, states: list[State], stats: Draws, progress: float) -> tuple[Self, list[State]]:
         return self, states
 
 

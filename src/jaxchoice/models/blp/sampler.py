@@ -117,7 +117,7 @@ class HmcSampler(ShareSampler):
         return cls(*cls.unsettled(target, report, rule), *tuning), states
 
     def locate(
-        self, states: list[Any], rng: np.random.Generator, spread: Spread
+        self, states: list[State], rng: np.random.Generator, spread: Spread
     ) -> tuple[Self, list[State]]:
         sampler, search = self.search(states, rng, spread)
         _, target, mode, metric = search.peak
@@ -278,7 +278,7 @@ class HmcSampler(ShareSampler):
         positions, gradients = proposals[:, np.isfinite(proposals).all((0, 3))]
         return replace(self, surrogate=self.surrogate.fitted(self.target, positions, gradients))
 
-    def adapt(self, states: list[Any], stats: Draws, progress: float) -> tuple[Self, list[State]]:
+    def adapt(self, states: list[State], stats: Draws, progress: float) -> tuple[Self, list[State]]:
         sampler = self._with_refined_metric(states) if progress <= LAST_REFINEMENT else self
         leaps = stats["accept_hmc"][stats["leap"] > 0]
         enough = GOOD_ON_RIDGES if has_many_tastes(self.target) else GOOD_ACCEPTANCE

@@ -7,7 +7,7 @@ solution, by the implicit function theorem. The contraction's tolerance needs fl
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -139,7 +139,7 @@ def _chord(
         step = equations.step(guess, inverse)
         return step, _largest(step, guess.odds_gap) < tolerance
 
-    def advance(carry: Any) -> Any:
+    def advance(carry: tuple) -> tuple:
         guess, step, _, _, (lefts, rights, count) = carry
         new = equations.guess(guess.shift + step)
         gaining = _misfit(new) < 0.4 * _misfit(guess)
@@ -161,15 +161,15 @@ def _chord(
 def _newton(
     equations: Equations, guess: Guess, solved: Array, tolerance: float
 ) -> tuple[Guess, Array]:
-    def factorise(carry: Any) -> Any:
+    def factorise(carry: tuple) -> tuple:
         guess, _, count = carry
         inverse = equations.curvature(guess).inverse
         step = equations.step(guess, inverse)
 
-        def worse(trial: Any) -> Array:
+        def worse(trial: tuple) -> Array:
             return ~(_misfit(trial[0]) < _misfit(guess)) & (trial[1] < HALVINGS)
 
-        def halve(trial: Any) -> Any:
+        def halve(trial: tuple) -> tuple:
             return equations.guess(guess.shift + step * 0.5 ** trial[1]), trial[1] + 1
 
         new, _ = jax.lax.while_loop(worse, halve, (guess, 0))
@@ -177,7 +177,7 @@ def _newton(
         guess, solved = _chord(equations, where_all(stalled, guess, new), inverse, tolerance)
         return guess, solved, jnp.where(stalled, FACTORISATIONS, count + 1)
 
-    def unsolved(carry: Any) -> Array:
+    def unsolved(carry: tuple) -> Array:
         return ~carry[1] & (carry[2] < FACTORISATIONS) & jnp.isfinite(_misfit(carry[0]))
 
     return jax.lax.while_loop(unsolved, factorise, (guess, solved, 0))[:2]
@@ -186,7 +186,7 @@ def _newton(
 def _iterate(
     update: Callable[[Guess], Guess], guess: Guess, solved: Array, limit: int
 ) -> tuple[Guess, Array]:
-    def going(carry: Any) -> Array:
+    def going(carry: tuple) -> Array:
         return ~solved & (_largest(carry[0].gap) >= CONTRACTION_TOLERANCE) & (carry[1] < limit)
 
     guess, _ = jax.lax.while_loop(going, lambda c: (update(c[0]), c[1] + 1), (guess, 0))
@@ -241,7 +241,9 @@ def logit_utility(
     return jnp.where(present, jnp.log(jnp.where(present, shares, 1)) - jnp.log1p(-inside), 0)
 
 
-def _invert(method: str, shares: Array, deviations: Array, present: Any, start: Any) -> Inversion:
+def _invert(
+    method: str, shares: Array, deviations: Array, present: Array | None, start: Array | None
+) -> Inversion:
     present = jnp.ones(shares.shape, bool) if present is None else present
     start = logit_utility(shares, present) if start is None else jnp.where(present, start, 0)
 
@@ -249,7 +251,7 @@ def _invert(method: str, shares: Array, deviations: Array, present: Any, start: 
         implied = jnp.where(present, market_shares(utility, deviations, present), 1)
         return jnp.where(present, jnp.log(implied / jnp.where(present, shares, 1)), utility)
 
-    def root(_: Any, start: Array) -> tuple[Array, Array]:
+    def root(_: Callable, start: Array) -> tuple[Array, Array]:
         equations = PlainEquations.about(start, shares, deviations, present)
         guess, solved = solve(equations, method)
         if method in ("newton", "all"):

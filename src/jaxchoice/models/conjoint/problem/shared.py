@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.kinds import Data, require, with_only
@@ -87,7 +87,7 @@ class ConjointProblem(BaseProblem):
         return messages
 
     def first_state(
-        self, rng: np.random.Generator, scale: Float[np.ndarray, " term"], rule: Any
+        self, rng: np.random.Generator, scale: Float[np.ndarray, " term"], rule: PyTree
     ) -> State:
         """A random start, more dispersed than a posterior, for coefficients of about this scale."""
         prior, subjects = self.prior, len(self.source.subjects)

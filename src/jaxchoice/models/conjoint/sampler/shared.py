@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxchoice._xla.compiling import CPU_OPTIONS
 from jaxchoice.kernels.hmc import adapt_step_size, tuning_memory
@@ -33,7 +33,7 @@ class State(NamedTuple):
     """One chain. `rule` holds whatever the model has beyond the hierarchy."""
 
     tastes: Tastes
-    rule: Any
+    rule: PyTree
     step_sizes: dict[str, Float[Array, " _"]]
 
 
@@ -50,11 +50,11 @@ class ConjointSampler(eqx.Module):
     # Whether the gradients inside the population's trajectory are computed in single precision.
     low_precision_gradients: ClassVar[bool] = True
 
-    def likelihood(self, rule: Any) -> Likelihood:
+    def likelihood(self, rule: PyTree) -> Likelihood:
         """The smooth log likelihood of each subject's coefficients, for HMC."""
         raise NotImplementedError
 
-    def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, Any, Rates]:
+    def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, PyTree, Rates]:
         """Make one iteration. Returns the tastes, the rule and the acceptance probabilities."""
         raise NotImplementedError
 
@@ -136,7 +136,7 @@ class ConjointSampler(eqx.Module):
         return replace(self, tuning=tuning._replace(subject_steps=steps)), states
 
 
-def _subject_gradients(sampler: ConjointSampler, rule: Any, tastes: Tastes) -> Array:
+def _subject_gradients(sampler: ConjointSampler, rule: PyTree, tastes: Tastes) -> Array:
     return _score(sampler.likelihood(rule), tastes.coefficients).coefficients * tastes.stretch
 
 
