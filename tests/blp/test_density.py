@@ -8,11 +8,11 @@ import scipy.stats
 from checks import assert_gradients
 
 import jaxchoice as jc
+from jaxchoice._xla import block_size
 from jaxchoice.models.blp.evaluating import Walker
-from jaxchoice.models.blp.integration import blocks
 from jaxchoice.models.blp.integration.cells import starting_from
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
 PRIOR = {
     "beta_mean": {"brand": -1.0, "price": -0.5, "held": 0.3},
     "beta_variance": {"brand": 2.0, "price": 3.0, "display": 0.5, "held": 0.0},
@@ -115,7 +115,7 @@ def dense_log_likelihood(spec, root, variances, long_run_mean):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_the_likelihood_and_the_gradient(data, name, monkeypatch):
-    monkeypatch.setitem(blocks.BLOCK_BYTES, "cpu", 600)  # several blocks, the last padded
+    monkeypatch.setitem(block_size.BLOCK_BYTES, "cpu", 600)  # several blocks, the last padded
     spec = MODELS[name].bind(data).spec
     target = spec.target()
     position = spec.first_position(np.random.default_rng(1))

@@ -108,6 +108,7 @@ def test_absorbing_is_a_flat_prior_on_dense_dummies(name):
     np.testing.assert_allclose(labelling.effects_at(spec, draws, data) @ groups, 0, atol=1e-8)
 
 
+@pytest.mark.standard
 def test_the_choice_of_base_changes_nothing():
     model = jc.BLP(
         "brand + log(price)",
@@ -136,6 +137,7 @@ def test_the_choice_of_base_changes_nothing():
     assert "only of differences" in model.bind(data).cautions[0]
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize(
     ("utility", "settings", "base"),
     [

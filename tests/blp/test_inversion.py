@@ -13,7 +13,7 @@ from checks import assert_gradients
 from jaxchoice.models.blp import shares
 from jaxchoice.models.blp.integration import inversion
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
 SOLVERS = {
     "contraction": inversion.contraction,
     "squarem": partial(inversion.contraction, accelerate=True),

@@ -29,7 +29,7 @@ from jaxchoice.models.blp.specification import Specification
 from jaxchoice.models.blp.variances import from_covariance
 from jaxchoice.random import splitmix_key
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
 
 REPLICATES, SWEEPS = 3000, 8
 ORDER = 2, 0, 1  # of the random terms, in the root that multiplies shifted nodes

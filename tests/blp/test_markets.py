@@ -67,6 +67,7 @@ def test_the_density_and_the_draws_of_the_coefficients(name):
     assert_mean(np.asarray(away)[:, None] * np.asarray(away)[..., None], posterior)
 
 
+@pytest.mark.standard
 def test_the_prior_is_half_t_and_inverse_wishart():
     model = jc.BLP(UTILITY, pooled="price", prior={"shock_df": 5, "pooled_scale": 0.7}, **TWO)
     spec, target, position, *_ = at_a_point(model, read(TABLE))
@@ -97,6 +98,7 @@ def reported(target, report, position, utility):
     return values, target.utility_log_density(position, utility), target.shocks(utility, path)[0]
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize(
     "settings",
     [
@@ -127,6 +129,7 @@ def test_the_explained_utilities_ignore_units_and_origins(settings):
     np.testing.assert_allclose(*answers, rtol=1e-7)
 
 
+@pytest.mark.standard
 def test_a_shared_coefficient_has_one_row_and_a_market_may_have_one_too():
     table = pd.concat([TABLE, TABLE[:1].assign(market="west")])
     model = jc.BLP("price + size + rivals", shared=True, pooled="price")
@@ -138,6 +141,7 @@ def test_a_shared_coefficient_has_one_row_and_a_market_may_have_one_too():
     np.testing.assert_allclose(labelling.unlabel(spec, posterior).beta[0], draw["beta"])
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("name", MODELS)
 def test_a_resolved_model_and_its_reported_variances_round_trip(name):
     model = jc.BLP(UTILITY, **MODELS[name])

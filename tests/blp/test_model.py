@@ -96,6 +96,7 @@ def test_instruments_that_cannot_serve(table, values, message):
         jc.sample(model, read(table.assign(other=values)), progress=False)
 
 
+@pytest.mark.standard
 def test_a_saved_run_with_a_zero_instrument_still_answers(table):
     model = jc.BLP("brand + price", instruments="cost + other")
     fit = prior_fit(model, read(table.assign(other=0.0)))
@@ -116,6 +117,7 @@ def test_simulated_shocks_and_innovations_have_their_laws(simulation):
     assert_distribution(latent["shock"] - 0.25 * error, norm(0, 0.5 * 0.75**0.5).cdf)
 
 
+@pytest.mark.standard
 def test_inverting_at_the_truth_gives_the_simulated_utilities(simulation, x64):
     target, rho = MODEL.bind(simulation.data).spec.target(), simulation.truth.filter(like="corr")
     root = 0.5 * np.linalg.cholesky([[1, rho.item()], [rho.item(), 1]])
@@ -130,6 +132,7 @@ def test_inverting_at_the_truth_gives_the_simulated_utilities(simulation, x64):
     np.testing.assert_allclose(found, simulation.latent["mean_utility"], atol=1e-9)
 
 
+@pytest.mark.standard
 def test_the_units_of_price_do_not_change_the_posterior(table, x64):
     found = []
     for unit in (1, 100):
@@ -144,6 +147,7 @@ def test_a_seed_always_gives_the_same_nodes():
     np.testing.assert_allclose(make_nodes(1, 200, 3)[[0, 199]], expected, atol=1e-7)
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("name", ["nevo", "tuna"])
 def test_the_example_configs(name, capsys):
     status = main(["check", str(Path(__file__).parents[2] / f"configs/{name}.toml")])

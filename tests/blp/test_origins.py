@@ -126,6 +126,7 @@ def test_units_and_origins_change_no_answer(table, name):
         np.testing.assert_allclose(first, second, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("name", MODELS)
 def test_the_reported_values_give_the_samplers_own_shares(table, name):
     """Forecasts and economics start from what is reported, and not from the sampler's states."""
@@ -145,6 +146,7 @@ def test_the_reported_values_give_the_samplers_own_shares(table, name):
     np.testing.assert_allclose(fit.predict()["mean"], expected, rtol=1e-5)
 
 
+@pytest.mark.standard
 def test_centring_inside_is_centring_by_hand_and_is_reported_in_the_users_terms(table):
     settings = {
         "random": "1 + price",
@@ -211,6 +213,7 @@ def test_zero_stays_unless_it_is_arbitrary(table):
         assert ({"Random origin", "Dynamic origin"} <= problem.describe().keys()) == moved
 
 
+@pytest.mark.standard
 def test_a_diagonal_covariance_reports_only_the_correlations_that_it_implies(table):
     model = jc.BLP("price + size", random=True, correlation="diagonal")
     truth = model.simulate(regressor_mean=2.0, beta={"intercept": -3.0}, sd=0.5).truth

@@ -17,7 +17,7 @@ from jaxchoice.models.blp.integration.nodes import Rule, fresh_nodes, make_nodes
 from jaxchoice.models.blp.integration.roots import reordered_root
 from jaxchoice.models.blp.shares import market_shares
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
 
 SHARES = np.array([0.3, 0.1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-7, 1e-8])
 EVERY = np.ones(SHARES.size, bool)

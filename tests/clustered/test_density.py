@@ -8,7 +8,7 @@ from checks import assert_gradients
 from jaxchoice.models.clustered.density import Coefficients, log_likelihood, make_cases, places
 from jaxchoice.models.clustered.moves.compaction import compact_levels, compact_outcomes
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
 
 
 def example(outcomes, clusters):

@@ -29,7 +29,7 @@ from jaxchoice.models.clustered.state import (
 )
 from jaxchoice.random import splitmix_key
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
 REPLICATES, SWEEPS, OUTCOMES, LEVELS, SUBJECTS, ROOM = 12_000, 4, 4, 4, 3, 5
 CONSTANT, SLOPE, EFFECT, GAMMAS = 0.7, np.array([1.5, 0.5]), 1.3, [(4.0, 3.0), (3.0, 2.0)]
 MEAN, LOADING, SHAPE, SCALE, SD_SCALE = 0.8, 0.6, 5.0, 2.0, 1.2

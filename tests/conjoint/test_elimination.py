@@ -64,6 +64,7 @@ def survey(request):
     return MODEL.bind(simulation.data), simulation.latent["coefficient"].values
 
 
+@pytest.mark.standard
 def test_against_the_process(survey):
     (problem, log_weights), rng = survey, np.random.default_rng(0)
     data, found = problem.source, every_row(*survey)
@@ -75,6 +76,7 @@ def test_against_the_process(survey):
         assert_frequencies(runs, found[data.occasion == task])
 
 
+@pytest.mark.standard
 def test_the_paths_to_the_choices_alone(survey):
     problem, log_weights = survey
     expected = every_row(*survey)[problem.source.chosen_rows()]
@@ -90,6 +92,7 @@ def test_a_tiny_chance_of_none_keeps_its_digits():
     np.testing.assert_allclose(found, [np.exp(-60) / 2, 1 / 3], 1e-13)
 
 
+@pytest.mark.standard
 def test_simulation_is_unbiased(survey):
     problem, log_weights = survey
     grid, keys = mlhs(jax.random.key(0), 200, 4), jax.random.split(jax.random.key(1), 1000)

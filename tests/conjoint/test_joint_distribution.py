@@ -27,7 +27,7 @@ from jaxchoice.models.tastes import moves
 from jaxchoice.models.tastes.state import Tastes, UpperLevel
 from jaxchoice.random import splitmix_key
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
 REPLICATES, BATCH, SWEEPS = 6000, 100_000, 6
 # Each task's alternatives, as brand and price, with the chosen one first.
 TASKS = [["a1 b2 c1", "a2 b3"], ["b2 a3 c2"]]

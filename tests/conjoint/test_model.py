@@ -169,6 +169,7 @@ def test_a_threshold_prior_that_is_half_set_keeps_its_other_half(table, given, d
     assert (prior.df, prior.scale) == (df, scale)
 
 
+@pytest.mark.standard
 def test_eba_reports_the_covariance_of_the_differences_in_log_weights():
     made = jc.EliminationByAspects(["a", "b"]).simulate(
         subjects=20_000, occasions=1, sd={"a=a1": 2.0}, correlation=0.3

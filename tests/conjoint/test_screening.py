@@ -15,7 +15,7 @@ from jaxchoice.models.conjoint import predict
 from jaxchoice.models.conjoint.density import grouping, screening, thresholds
 from jaxchoice.models.logit import density
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
 MODEL = jc.EconomicScreening(
     "brand + price", attributes=["brand", "price"], ordinal={"price": "low"}
 )

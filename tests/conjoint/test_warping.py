@@ -18,6 +18,7 @@ def test_only_rare_aspects_whose_means_are_free_are_bent():
     assert WARP.rare.tolist() == [False, True, False, True, False]
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("depth", [-4.0, 0, 20, 60, 2000])
 def test_a_change_can_be_undone_and_has_the_jacobian_claimed(depth):
     beta, change = ANCHOR - [0, 0, 0, depth, 0], np.array([0.02, -0.01, 0.03, 0.02, 0])

@@ -63,6 +63,7 @@ def test_a_none_row_with_empty_attributes():
     assert_logit(table, table, outside="c")
 
 
+@pytest.mark.standard
 def test_utilities_that_overflow_a_naive_softmax():
     assert_logit(panel(), panel().eval("price = 2000 * (price - 3)"))
     made = jc.Logit("x", constants=False).simulate(subjects=40, alternatives=3, beta=1.0)
@@ -74,6 +75,7 @@ def test_utilities_that_overflow_a_naive_softmax():
     assert abs(near.summary() - far.summary())["mean"].item() < 4.5 * near.summary()["mcse"].item()
 
 
+@pytest.mark.standard
 def test_a_market_with_no_price_column():
     model = jc.BLP("brand + size", random="size", nodes=10)
     data = model.simulate(periods=4, brands=3, beta={"size": 0.3}, sd=0.3).data
@@ -85,6 +87,7 @@ def test_a_market_with_no_price_column():
         fit.elasticities("price")
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("seed", range(4))
 def test_row_order_ids_and_units_change_no_draw(seed):
     rng, table = np.random.default_rng(seed), panel(seed)
@@ -113,6 +116,7 @@ def test_ids_in_another_order_change_no_prediction(seed):
     assert_logit(table, table)
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("kind", TINY)
 def test_every_layout_reads_a_messy_file_as_it_does_a_clean_one(kind, tmp_path):
     model, data = tiny(kind)

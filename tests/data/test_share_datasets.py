@@ -1,8 +1,10 @@
 import numpy as np
+import pytest
 
 import jaxchoice as jc
 
 
+@pytest.mark.standard
 def test_orange_juice_is_in_ounces_with_each_rows_own_price():
     table = jc.datasets.orange_juice()
     ounces = table["brand"].str.rpartition("_")[2].astype(int)

@@ -29,6 +29,7 @@ def choice_logs(data, utility, considered=True):
     return np.bincount(data.subject, np.nan_to_num(each, nan=-np.inf, neginf=-np.inf))
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize(
     "name", [pytest.param(k, marks=TIERS.get(k, pytest.mark.slow)) for k in SMOOTH]
 )
@@ -54,6 +55,7 @@ def test_it_is_an_argument_of_a_jitted_function_in_float32():
         np.testing.assert_allclose(jax.jit(target)(position), single, 1e-5)
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("covariance", ["inverse Wishart", "separated"])
 def test_the_mixed_logit_against_scipy(covariance, x64):
     """The density is SciPy's for the reported parameters, times their Jacobian by autodiff."""
@@ -89,6 +91,7 @@ def test_the_mixed_logit_against_scipy(covariance, x64):
     assert np.ptp(gaps) < 1e-8
 
 
+@pytest.mark.standard
 def test_consideration_sets_against_enumeration(x64):
     prior = {"beta_variance": 4.0, "attention_mean": 0.4, "attention_strength": 5.0}
     model = jc.ConsiderationLogit("price", constants=False, max_clusters=1, prior=prior)

@@ -10,6 +10,7 @@ import jaxchoice as jc
 from jaxchoice.results.mode import estimate
 
 
+@pytest.mark.standard
 def test_the_plain_logit_under_a_flat_prior_is_maximum_likelihood():
     model = jc.Logit("price + size", prior={"beta_variance": 1e12, "constant_variance": 1e12})
     table = smooth("logit")[1].to_long()
@@ -30,6 +31,7 @@ def test_the_plain_logit_under_a_flat_prior_is_maximum_likelihood():
     np.testing.assert_allclose(mode.table["std_error"], np.sqrt(np.diag(covariance)), 1e-3)
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("occasions", [4, pytest.param(150, marks=pytest.mark.ci)])
 def test_random_coefficients_are_integrated_out_as_quadrature_would(occasions):
     """With many occasions, each subject's own coefficient is far surer than their mean is."""

@@ -40,6 +40,7 @@ def test_thinning_and_the_end_of_adaptation(sample):
     assert gain.min() == gain.max() > 0
 
 
+@pytest.mark.standard
 def test_draws_depend_on_the_seed_and_not_on_chunks_or_layout(sample, monkeypatch):
     first = sample().posterior["x"]
     assert not np.isin(sample(seed=2).posterior["x"], first).any()
@@ -97,6 +98,7 @@ def test_a_missing_gpu_is_an_error(sample):
         sample(device="gpu")
 
 
+@pytest.mark.standard
 def test_no_global_setting_changes(sample):
     sample()
     assert not jax.config.jax_enable_x64

@@ -36,6 +36,7 @@ def not_before(sweep):
     return interrupted(lambda plan: plan.first[0] < sweep, AssertionError("it started again"))
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize(("sweep", "kept"), [(0, 0), (20, 22), (60, 60), (200, 280)])
 def test_after_ctrl_c(tmp_path, sweep, kept):
     stop_at(sweep, tmp_path)
@@ -47,6 +48,7 @@ def test_after_ctrl_c(tmp_path, sweep, kept):
     assert_identical(resumed, jc.load(tmp_path))
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("write", [1, 3, 9, 10, 11, 12])
 def test_after_a_full_disk_at_any_write(tmp_path, monkeypatch, write):
     savez, writes = np.savez, iter(range(1, 100))
@@ -64,6 +66,7 @@ def test_after_a_full_disk_at_any_write(tmp_path, monkeypatch, write):
     assert_identical(sample(tmp_path), sample())
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("step", ["write", "write_report"])
 def test_after_a_full_disk_while_saving_nothing_is_sampled_again(tmp_path, monkeypatch, step):
     with monkeypatch.context() as patch:
@@ -76,6 +79,7 @@ def test_after_a_full_disk_while_saving_nothing_is_sampled_again(tmp_path, monke
     assert (tmp_path / "report.html").exists()
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("replacement", [4, 10, 11])
 def test_after_kill_9_in_the_midst_of_a_checkpoint(tmp_path, replacement):
     script = f"""
@@ -107,6 +111,7 @@ def test_raising_draws_extends_and_an_interrupted_extension_keeps_the_run(tmp_pa
     assert longer.seconds["sampling"] > first.seconds["sampling"]
 
 
+@pytest.mark.standard
 def test_a_search_for_targets_resumes_and_can_be_given_new_ones(tmp_path):
     stop_at(1500, tmp_path, target_ess=4000)
     with not_before(1400):
@@ -117,6 +122,7 @@ def test_a_search_for_targets_resumes_and_can_be_given_new_ones(tmp_path):
     assert sample(tmp_path, target_ess=9000).summary()["ess_bulk"].min() >= 9000
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("finished", [False, True])
 @pytest.mark.parametrize(
     ("change", "message"),

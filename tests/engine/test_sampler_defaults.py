@@ -85,6 +85,7 @@ def test_an_interrupted_run_goes_on(tmp_path):
     assert_identical(sample(tmp_path), sample())
 
 
+@pytest.mark.standard
 def test_a_run_from_before_the_model_had_defaults_goes_on(tmp_path, monkeypatch):
     with monkeypatch.context() as earlier:
         earlier.delattr(Opinionated, "sampler_defaults")

@@ -13,9 +13,9 @@ from families import tiny
 from toy import Toy, toy_data
 
 import jaxchoice as jc
+from jaxchoice._xla import block_size
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.run import Runner
-from jaxchoice.models.blp.integration import blocks
 
 pytestmark = [pytest.mark.ci, pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")]
 SEVERAL = len(jax.devices("cpu")) == 3
@@ -67,7 +67,7 @@ def test_the_hierarchical_logit_by_chains_and_by_subjects_as_cards_run_it():
 
 @several
 def test_blp_by_markets(monkeypatch):
-    monkeypatch.setitem(blocks.BLOCK_BYTES, "cpu", 1000)
+    monkeypatch.setitem(block_size.BLOCK_BYTES, "cpu", 1000)
     model, data = tiny("blp")
     assert len(model.bind(data).spec.target().panel.offset) == 5
     one = jc.sample(model, data, chains=2, devices=1, **SHORT)

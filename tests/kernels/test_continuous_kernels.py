@@ -9,7 +9,7 @@ from jaxchoice.kernels.slice import slice_step
 from jaxchoice.kernels import hierarchy, hmc, tailored
 from jaxchoice.random import open_uniform, splitmix_key
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
 UNITS, SHAPE = 30_000, 1.5
 
 

@@ -11,6 +11,7 @@ from jaxchoice.kernels import correlation, metric
 pytestmark = pytest.mark.usefixtures("x64")
 
 
+@pytest.mark.standard
 def test_coordinates_and_roots_are_inverses():
     free = jnp.array(np.random.default_rng(0).normal(0, 2, 10))
     root = correlation.correlation_root(free, 5)
@@ -19,6 +20,7 @@ def test_coordinates_and_roots_are_inverses():
     np.testing.assert_allclose(correlation.correlation_coordinates(scaled), free)
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("df", [4.5, 12.0])
 def test_the_prior_is_that_of_an_inverse_wisharts_correlations(df):
     """Stein's identity: the true density's score has mean 0, and covariance -I with its draws."""

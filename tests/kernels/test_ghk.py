@@ -9,7 +9,7 @@ from checks import assert_gradients, assert_mean
 from jaxchoice.kernels import ghk
 from jaxchoice.random import halton
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
 
 
 def problem(groups=3, items=5, cases=7):

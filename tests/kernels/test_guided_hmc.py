@@ -11,7 +11,7 @@ from jaxchoice.kernels import emulator, guided_hmc
 from jaxchoice.kernels.hmc import HmcState, Point
 from jaxchoice.random import splitmix_key
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
 
 SHAPES = np.array([1.5, 4.0])
 

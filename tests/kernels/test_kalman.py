@@ -10,7 +10,7 @@ from checks import assert_gradients, assert_mean
 
 from jaxchoice.kernels import kalman
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
 TIME, READINGS, STATES = 6, 3, 4
 
 

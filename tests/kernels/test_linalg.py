@@ -11,6 +11,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 HALVES = np.random.default_rng(0).normal(size=(2, 3, 4, 9))
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("most_eliminated", [0, 16])
 @pytest.mark.parametrize("function", [inverse_root, jax.vmap(jax.vmap(inverse_root))])
 def test_values_and_gradients(function, most_eliminated, monkeypatch):

@@ -15,7 +15,7 @@ from jaxchoice.kernels import sticks
 from jaxchoice.kernels.split_merge import split_merge
 from jaxchoice.random import logit_beta, splitmix_key
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
 DRAWS, UNITS, CAPACITY, ALPHA = 60_000, 4, 4, 1.3
 LABELLINGS = np.array(list(itertools.product(range(CAPACITY), repeat=UNITS)))
 PRIOR = 2.0, 1.5

@@ -43,13 +43,14 @@ def regression(likeness):
     return jax.device_put(arrays), chances, chances @ means
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize(("block", "likeness", "sweeps"), [(True, 0.999, 15), (False, 0.5, 200)])
 def test_inclusion_matches_enumeration(block, likeness, sweeps):
     arrays, chances, mean = regression(likeness)
 
     def one_at_a_time(key, gram, cross, slab, beta):
         state = spike_slab.Selection(beta, beta != 0)
-        return spike_slab.single_site_step(key, state, gram, cross, slab)[0]
+        return tuple(spike_slab.single_site_step(key, state, gram, cross, slab)[0])
 
     update = spike_slab.update_spike_slab if block else one_at_a_time
 
@@ -101,6 +102,7 @@ def moved(keys, roots, scatters, count, uniform_margins):
     return jax.vmap(chain)(keys, roots, scatters)
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("count", [2, 8, 300])
 @pytest.mark.parametrize("uniform_margins", [False, True])
 def test_the_correlation_update_keeps_the_joint_law(count, uniform_margins):
@@ -111,6 +113,7 @@ def test_the_correlation_update_keeps_the_joint_law(count, uniform_margins):
     assert largest_z(roots, new, scatter) < LARGEST_Z
 
 
+@pytest.mark.standard
 def test_the_update_for_the_other_prior_is_caught():
     roots, scatter = prior_and_scatter(8, uniform_margins=True)
     new = np.asarray(moved(keys(), roots, scatter, jnp.array(8.0), False))
@@ -124,6 +127,7 @@ def test_the_gradient_of_the_prior_with_uniform_margins():
     np.testing.assert_allclose(margins_gradient(jnp.asarray(np.linalg.inv(root))), expected)
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize(("uniform_margins", "shape"), [(False, 2), (True, 1)])
 def test_with_no_vectors_it_draws_from_the_prior(uniform_margins, shape):
     start = np.tile(np.eye(4), (CHAINS, 1, 1))

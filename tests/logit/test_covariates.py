@@ -27,6 +27,7 @@ def test_the_summary_has_the_coefficients_own_mean_and_sd():
     assert truth[["log_mean[price]", "log_sd[price]", "beta[size]"]].tolist() == [0, 0.5, 0.5]
 
 
+@pytest.mark.standard
 @pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
 @pytest.mark.filterwarnings("error::jaxchoice.PredictionWarning")
 def test_the_truth_is_recovered(tmp_path):
@@ -43,6 +44,7 @@ def test_the_truth_is_recovered(tmp_path):
         fit.counterfactual(shift={"age": 1})
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("screening", [False, True])
 def test_a_new_subject_is_predicted_from_its_traits(screening):
     model, data = MODEL, MODEL.simulate(subjects=5, alternatives=3).data
@@ -100,6 +102,7 @@ def test_default_priors_follow_the_units():
     )
 
 
+@pytest.mark.standard
 @pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
 def test_elimination_takes_covariates():
     model = jc.EliminationByAspects(["a", "b"], covariates="age")

@@ -37,6 +37,7 @@ def by_loops(data, matrix, coefficients, constants, sets):
     return total
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize(
     "shape", [{}, {"terms": 8}, {"occasions": 3}, {"alternatives": 90, "occasions": (1, 2)}]
 )
@@ -69,6 +70,7 @@ def test_huge_utility_levels_do_not_overflow():
     )
 
 
+@pytest.mark.standard
 def test_exposure_gives_the_likelihood_ratio_of_adding_an_alternative():
     data, matrix, panel, coefficients, constants, _ = make_case(occasions=(1, 3))
     sets = panel.picks > 0
@@ -82,6 +84,7 @@ def test_exposure_gives_the_likelihood_ratio_of_adding_an_alternative():
     assert_mean(factors[:, testable], ratios[testable])
 
 
+@pytest.mark.standard
 def test_cluster_likelihood_is_the_sum_over_all_sets():
     rng = np.random.default_rng(0)
     exposure, logits = rng.exponential(size=(3, 4)), rng.normal(size=(2, 4))
@@ -95,6 +98,7 @@ def test_cluster_likelihood_is_the_sum_over_all_sets():
     np.testing.assert_allclose(got, np.log(expected))
 
 
+@pytest.mark.standard
 def test_cluster_likelihood_survives_a_thousand_tiny_factors():
     exposure, logits = jnp.full((1, 1001), 40.0), jnp.full((1, 1001), 20.0)
     got = density.cluster_log_likelihood(exposure, logits, jnp.zeros((1, 1001), bool))

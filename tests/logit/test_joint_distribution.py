@@ -36,7 +36,7 @@ from jaxchoice.models.tastes.moves import move_population, score_at
 from jaxchoice.models.tastes.state import Tastes, UpperLevel
 from jaxchoice.random import splitmix_key
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
 
 REPLICATES, SWEEPS = 8000, 10
 TASTES = {

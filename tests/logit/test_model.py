@@ -131,6 +131,7 @@ def test_capacity_grows_only_when_it_binds(data):
     assert "max_clusters" in problem.warnings(crowded)[0]
 
 
+@pytest.mark.standard
 @pytest.mark.usefixtures("x64")
 def test_the_sweep_lowers_for_cuda_without_calling_the_host(data):
     problem = jc.ConsiderationLogit("price", random=True, prior={"set_size": 0.2}).bind(data)

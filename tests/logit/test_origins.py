@@ -87,6 +87,7 @@ CASES = {
 }
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("case", CASES)
 def test_the_prior_over_choices_is_the_same_in_any_units(case):
     """The likelihood is a function of these probabilities, so the posterior is the same too."""
@@ -98,6 +99,7 @@ def test_the_prior_over_choices_is_the_same_in_any_units(case):
     np.testing.assert_allclose(first, second, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.standard
 @pytest.mark.filterwarnings("ignore::jaxchoice.PredictionWarning")
 @pytest.mark.parametrize(
     "model",
@@ -168,6 +170,7 @@ def test_a_resolved_model_resolves_to_itself(case):
     np.testing.assert_array_equal(again.utility.matrix, first.utility.matrix)
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("case", CASES)
 def test_reports_give_the_samplers_utilities_in_the_users_own_terms(case):
     model, outside, _ = CASES[case]
@@ -206,6 +209,7 @@ def test_reports_give_the_samplers_utilities_in_the_users_own_terms(case):
     )
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("random", [False, "price", "log(size)"])
 @pytest.mark.parametrize("is_set", [False, True])
 def test_the_constants_prior_is_at_the_means_unless_it_is_set(is_set, random):
@@ -227,6 +231,7 @@ def test_the_constants_prior_is_at_the_means_unless_it_is_set(is_set, random):
     )
 
 
+@pytest.mark.standard
 def test_an_inverse_wishart_stays_on_the_terms_as_written():
     model = jc.Logit("inside + size", **RANDOM, prior={"covariance_df": 9, "covariance_scale": 6})
     problem, rng = model.bind(read(**SHIFTED)), np.random.default_rng(0)
@@ -244,6 +249,7 @@ def test_a_random_price_keeps_its_zero_as_in_the_textbook():
     np.testing.assert_allclose(found, odds / (1 + odds.sum(-1, keepdims=True)))
 
 
+@pytest.mark.standard
 @pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
 def test_whole_fits_give_the_same_elasticities_in_cents():
     model = jc.Logit("log(price) + year", random="log(price)")

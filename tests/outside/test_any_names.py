@@ -19,7 +19,7 @@ from jaxchoice.models.logit.problem import DIMENSIONS as LOGIT
 from jaxchoice.models.probit.problem import DIMENSIONS as PROBIT
 from jaxchoice.models.registry import own_results
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
+pytestmark = [pytest.mark.standard, pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")]
 NAMES = sorted(BLP | CLUSTERED | CONJOINT | LOGIT | PROBIT)
 
 

@@ -68,6 +68,7 @@ def test_a_search_that_is_cut_short_says_so(ratings, monkeypatch):
         ratings[0].segments.criteria()
 
 
+@pytest.mark.standard
 @pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
 def test_a_maximum_at_a_singular_matrix_is_approached():
     """Everyone answers all items alike, so at best each subject's answers have probability 1/2."""
@@ -85,6 +86,7 @@ def both_positive(a, b, correlation):
     return ndtr(a) * ndtr(b) + correlation * (weights @ density) / (4 * np.pi)
 
 
+@pytest.mark.standard
 def test_bic_refits_the_correlations():
     """Each subject answers two of the items, so the reference needs only bivariate integrals."""
     rng, subjects = np.random.default_rng(0), 1200
@@ -116,6 +118,7 @@ MEASURES = {
 }
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("measure", MEASURES.values(), ids=MEASURES)
 def test_seeds_show_the_error_of_thinning(ratings, monkeypatch, measure):
     """The items are independent, so thinning is the only source of error."""

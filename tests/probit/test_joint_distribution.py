@@ -20,7 +20,7 @@ from jaxchoice.models.probit.sampler import MixtureSampler
 from jaxchoice.models.probit.state import Answers, MixturePrior, State, Tuning
 from jaxchoice.random import splitmix_key
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
 REPLICATES, SWEEPS, SEGMENTS, ITEMS, SUBJECTS, TERMS = 10_000, 5, 3, 3, 5, 3
 SELECTABLE, SLAB_SCALE = np.array([False, True, True]), np.array([2.0, 6, 3])
 POOLED = np.array([True, True, False])

@@ -50,6 +50,7 @@ def test_terms(data, utility, settings, names, selectable):
     assert problem.selectable.tolist() == [flag == "1" for flag in selectable]
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize(("prior", "shape"), [({}, 1), ({"correlations": "jointly_uniform"}, 2)])
 def test_the_prior_of_one_correlation_among_four_items(data, prior, shape):
     problem, rng = jc.ProbitMixture(prior=prior).bind(data), np.random.default_rng(0)

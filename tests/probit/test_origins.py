@@ -46,6 +46,7 @@ def prior_utilities(model, data):
     return problem.design.matrix @ beta.T
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize(
     ("utility", "settings"),
     [
@@ -66,6 +67,7 @@ def test_the_prior_of_the_utilities_ignores_units_and_origins(near, far, utility
     assert model.bind(far).cautions == []
 
 
+@pytest.mark.standard
 def test_the_same_seed_gives_the_same_answers(near, far):
     model = jc.ProbitMixture("log(price) * year + rating + new", correlations="identity")
     # A short run, since any chain in time magnifies its rounding errors.
@@ -94,6 +96,7 @@ def test_inclusion_is_of_the_effect_at_the_means(far):
     assert fit.segments.coefficients()["inclusion"].tolist() == [1, 0, 0, 1]
 
 
+@pytest.mark.standard
 def test_a_prior_that_the_user_sets_is_at_the_users_zero(far):
     """The slope of rating in the year zero has the user's prior. The intercept stays centred."""
     prior = {"slab_scale": {"rating": 4}, "slab_shape": 2}

@@ -6,7 +6,7 @@ from checks import assert_distribution, assert_mean
 
 from jaxchoice.random import halton, normal_halton
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
 
 
 def test_points_fill_every_box_once():

@@ -7,7 +7,7 @@ from checks import assert_distribution, assert_mean
 
 from jaxchoice.random import polya_gamma
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
 draw = jax.jit(polya_gamma, static_argnames="count")
 
 

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 BOUNDS = np.concatenate([-np.geomspace(12, 1e4, 50), np.linspace(-12, 12, 201), [25, 40]])
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("lower", [-np.inf, -3, 0, 8, 40])
 def test_the_truncated_normal_has_its_law(lower, dtype):
@@ -21,6 +22,7 @@ def test_the_truncated_normal_has_its_law(lower, dtype):
     assert_distribution(draws, scipy.stats.truncnorm(lower, np.inf).cdf)
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 3e-6), ("float64", 1e-11)])
 def test_the_functions_match_scipys(dtype, tolerance):
     levels = [1e-30, 1e-6, 0.1, 0.5, 0.9, 0.999]
@@ -39,6 +41,7 @@ def test_the_functions_match_scipys(dtype, tolerance):
     )
 
 
+@pytest.mark.standard
 def test_the_log_is_exact_to_rounding():
     values = np.append(np.geomspace(1e-300, 1e300, 2001), 1 + np.linspace(-0.4, 0.5, 2001))
     np.testing.assert_allclose(tails.log(jnp.asarray(values)), np.log(values), 1e-15, 1e-17)

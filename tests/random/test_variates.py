@@ -8,7 +8,7 @@ from checks import assert_distribution, assert_frequencies, assert_mean
 
 from jaxchoice import random
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
 DRAWS = 50_000
 
 

@@ -46,6 +46,7 @@ def both(kind):
     return fit, replace(fit, model=OlderModel(fit.model))
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize(
     ("kind", "result"),
     [

@@ -53,6 +53,7 @@ def means(table):
     return table["mean"].droplevel([name for name in table.index.names if name == "period"])
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("more", [{}, {"add": {"new": "b"}, "shift": {"size": {"new": 1.0}}}])
 @pytest.mark.parametrize("family", MODELS)
 def test_slopes_are_those_of_the_changed_shares(family, more):

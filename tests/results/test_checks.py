@@ -23,6 +23,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("kind", FAMILIES)
 def test_every_family_has_a_prior_check(kind):
     model, settings = FAMILIES[kind]
@@ -36,6 +37,7 @@ def test_every_family_has_a_prior_check(kind):
     check.plot().savefig(io.BytesIO(), dpi=30)
 
 
+@pytest.mark.standard
 def test_a_prior_check_against_direct_simulation():
     data = jc.Logit("x").simulate(subjects=400, occasions=1, alternatives=2).data
     model = jc.Logit(prior={"constant_variance": 2.0})
@@ -46,6 +48,7 @@ def test_a_prior_check_against_direct_simulation():
     assert abs(found["sd"] ** 2 - shares.var()) < LARGEST_Z * error
 
 
+@pytest.mark.standard
 def test_the_hierarchys_prior_draws():
     prior = {"covariance_df": 9, "covariance_scale": 3.0, "beta_mean": 1.0, "beta_variance": 2.0}
     model = jc.Logit("x + y", random=True, prior=prior)

@@ -24,6 +24,7 @@ def log_likelihoods(data, betas):
     return logs[..., np.arange(len(x)), data.choice]
 
 
+@pytest.mark.standard
 @pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
 def test_psis_loo_against_exact_refits(data):
     """With one parameter, each refit is a sum over a grid."""
@@ -91,6 +92,7 @@ def test_unreliable_and_impossible_estimates_are_noted(data):
     assert "no held-out scores" in notes
 
 
+@pytest.mark.standard
 def test_the_probit_is_scored_by_subject_with_its_papers_measures():
     models = [
         jc.ProbitMixture("x", segments=k, selection=False, correlations="identity") for k in (1, 2)

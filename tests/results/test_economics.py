@@ -57,6 +57,7 @@ def differences(fit, table, column, rows, reader):
     return (logs(1e-4) - logs(-1e-4)) / 2e-4
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("kind", ["logit", "sets", "conjunctive", "economic", "probit"])
 def test_elasticities_against_differences_of_predicted_shares(kind):
     table, reader = survey(), read
@@ -97,6 +98,7 @@ def test_the_clustered_logits_elasticities_in_a_trait_and_in_an_attribute():
             ask()
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("kind", MODELS)
 def test_counterfactuals_against_predictions_for_changed_data(kind):
     table = survey()
@@ -125,6 +127,7 @@ def plain():
     return fit, task, odds
 
 
+@pytest.mark.standard
 def test_the_plain_logits_closed_forms(plain):
     fit, task, odds = plain
     p, price, ask = odds / odds.sum(), task["price"].to_numpy(), {"data": read(task), "draws": 1}
@@ -208,6 +211,7 @@ def test_the_probits_surplus_against_simulated_utilities():
         fit.diversion("price")
 
 
+@pytest.mark.standard
 def test_diversion_and_surplus_on_nevos_cereals_against_pyblp(monkeypatch):
     monkeypatch.setattr(pyblp.options, "verbose", False)
     table = jc.datasets.nevo().query("city <= 5").sort_values(["city_quarter", "product"])
@@ -263,6 +267,7 @@ def test_diversion_and_surplus_on_nevos_cereals_against_pyblp(monkeypatch):
     np.testing.assert_allclose(twin, 0, atol=1e-12)
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize(
     ("question", "settings", "message"),
     [
@@ -320,6 +325,7 @@ def one_task(formula, beta, table=None, **keys):
     return fit_of(model, data, [{"beta": np.array(beta)}]), {"data": read(task), **keys}, task
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize(
     ("formula", "beta", "of_price"),
     [
@@ -345,6 +351,7 @@ def test_surplus_is_the_area_under_demand(formula, beta, of_price):
         assert fit.surplus(**changes, **ask).loc["mean", "mean"] == pytest.approx(-area, 1e-3)
 
 
+@pytest.mark.standard
 def test_money_does_not_depend_on_how_a_log_price_is_written():
     table = survey()
     forms = [
@@ -383,6 +390,7 @@ def test_willingness_to_pay_leaves_the_log_sum_as_it_was():
     assert (log_sum(1e-5) - log_sum(-1e-5)) / 2e-5 == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize(
     ("formula", "beta"),
     [("log(price)", [-0.8]), ("price + I(price**2)", [-2, 0.3]), ("log(9 - price)", [3.0])],
@@ -408,6 +416,7 @@ def test_those_who_like_high_prices_still_pay_them_but_can_value_nothing_else(re
         fit_with(np.ones(12)).surplus(remove="a")
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize(("order", "cost"), [("low", 1.0), ([3, 4, 5], 0.5 + 0.5 * 0.274)])
 def test_losing_the_last_acceptable_alternative_is_no_gain(order, cost):
     """Everyone screens prices from 4 up, and in the task only the first brand costs less."""

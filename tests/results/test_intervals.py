@@ -37,6 +37,7 @@ def test_the_summary_of_a_skewed_posterior():
     assert fit.summary().equals(usual)
 
 
+@pytest.mark.standard
 def test_the_questions():
     fit = given_fit(shares(), [[-1.0, 1.0]], scales=EXPONENTIAL)
     for table in (
@@ -53,6 +54,7 @@ def test_the_questions():
     np.testing.assert_allclose(own[ENDS], [-0.75 * np.log(10), 0], atol=0.02)
 
 
+@pytest.mark.standard
 def test_forecasts_and_factor_paths():
     fit = prior_fit(*tiny("blp"), 20)
     fit.subject_draws["factor"] = fit.posterior["factor"]

@@ -122,6 +122,7 @@ def test_a_density_that_failed_is_not_passed_over(monkeypatch):
         fitted(training).log_score(held_out)
 
 
+@pytest.mark.standard
 def test_configs_commands_and_sweeps(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(jc.Fit, "report", lambda _: "a page")
     monkeypatch.chdir(tmp_path)

@@ -31,6 +31,7 @@ def answer(question, fit):
     return table, [str(own.message) for own in found if own.category is jc.PredictionWarning]
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("keys", [{}, {"base": "c"}])
 @pytest.mark.parametrize("question", QUESTIONS)
 def test_a_mass_counts_as_so_many_copies(question, keys):

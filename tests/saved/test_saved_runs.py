@@ -31,6 +31,7 @@ def test_this_format_has_a_run_of_each_kind():
     assert {run.name for run in HERE.glob(f"format_{FORMAT_VERSION}/*")} == set(TINY)
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}-{run.name}")
 def test_a_saved_run_opens_whole(run, tmp_path):
     fit, config = jc.load(run), tomllib.loads((run / "config.toml").read_text())

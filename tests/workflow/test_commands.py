@@ -63,6 +63,7 @@ def fit(home):
     return jc.load(home / "run")
 
 
+@pytest.mark.standard
 def test_the_run_folder(home, fit):
     assert sorted(p.name for p in (home / "run").glob("[!.]*")) == [
         "checkpoint",
@@ -91,6 +92,7 @@ def test_arviz_opens_the_posterior(home, fit):
     assert r_hat == pytest.approx(fit.summary().loc["beta[price]", "r_hat"])
 
 
+@pytest.mark.standard
 @pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
 def test_the_saved_config_repeats_the_run_and_loading_loses_nothing(home, fit):
     config = jc.read_config(home / "run/config.toml")
@@ -113,6 +115,7 @@ def test_vmapped_chains_as_on_a_gpu_give_the_same_draws(fit):
     xr.testing.assert_allclose(threads.subject_draws, vmapped.subject_draws)
 
 
+@pytest.mark.standard
 def test_summary_puts_warnings_first_and_plots_keep_labels_as_text(home, fit, capsys, tmp_path):
     folder = shutil.copytree(home / "run", tmp_path / "run")
     assert command("summary", folder, "--plots") == 0
@@ -126,6 +129,7 @@ def test_summary_puts_warnings_first_and_plots_keep_labels_as_text(home, fit, ca
     assert r"attention[\$5 off \${]" in [axes.get_title("left") for axes in figure.axes]
 
 
+@pytest.mark.standard
 def test_predict_for_known_and_new_subjects_without_choices(home, tmp_path):
     table = pd.read_csv(home / "data.csv").query("subject == 1 and occasion == 1")
     table = pd.concat([table, table.assign(subject="stranger")]).drop(columns="chosen")
@@ -169,6 +173,7 @@ def test_consideration_results_agree_with_each_other(fit):
     assert fit.subject_coefficients().loc[(2, "size"), "mean"] == pytest.approx(float(own))
 
 
+@pytest.mark.standard
 def test_nothing_is_overwritten_unasked(home, fit, capsys, tmp_path):
     before = (home / "run/posterior.nc").read_bytes()
     assert command("run", home / "fit.toml", "--out", home / "run") == 2
@@ -209,6 +214,7 @@ def test_devices_says_what_a_run_would_use(home, capsys):
     assert command("devices", home / "fit.toml", "--set", "sampler.devices=99") == 2
 
 
+@pytest.mark.standard
 def test_a_failed_save_leaves_the_old_run_whole(fit, tmp_path, monkeypatch):
     fit.save(tmp_path)
     monkeypatch.setattr(Path, "write_text", lambda *_, **__: open(tmp_path))  # noqa: SIM115

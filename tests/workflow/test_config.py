@@ -59,6 +59,7 @@ def test_overrides_are_typed_and_may_be_nested():
     assert config.model.prior.beta_mean == {"price": -0.03}
 
 
+@pytest.mark.standard
 @pytest.mark.parametrize(
     "path",
     sorted([*ROOT.glob("configs/*.toml"), *ROOT.glob("experiments/papers/*/configs/*.toml")]),

@@ -45,6 +45,7 @@ def home(tmp_path_factory):
     return home
 
 
+@pytest.mark.standard
 def test_runs_are_compared_on_what_their_configs_held_out(home, capsys):
     runs = [str(home / name) for name in ("price", "noise")]
     assert main(["compare", *runs, "--out", str(home / "scores.csv")]) == 0
@@ -92,6 +93,7 @@ def test_the_report_has_the_verdict_first_and_keeps_labels_as_text(home):
         assert "constant[=1+1]" in text
 
 
+@pytest.mark.standard
 def test_answers_survive_saving(home, tmp_path):
     fit = jc.load(home / "price")
     fit.save(tmp_path)

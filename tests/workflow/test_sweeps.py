@@ -66,6 +66,7 @@ def found(home):
     return sweep(home / "out")
 
 
+@pytest.mark.standard
 def test_the_table_scores_each_setting(home, found):
     table = found.table.set_index(found.settings)
     assert list(table.index) == [(1, 9), (1, 0.001), (-0.5, 9), (-0.5, 0.001)]
@@ -98,6 +99,7 @@ def test_a_cell_depends_on_itself_alone(home, found):
     assert fit.summary()["mean"].iloc[0] == found.estimates["mean"][0]
 
 
+@pytest.mark.standard
 def test_a_rerun_fits_only_what_is_new_or_failed(tmp_path, monkeypatch):
     calls, run_cell = [], running.run_cell
     monkeypatch.setattr(running, "run_cell", lambda *a: calls.append(1) or run_cell(*a))
@@ -114,6 +116,7 @@ def test_a_rerun_fits_only_what_is_new_or_failed(tmp_path, monkeypatch):
     assert len(calls) == 9
 
 
+@pytest.mark.standard
 def test_a_model_grid_on_real_data_with_measures_and_kept_runs(tmp_path):
     made = jc.Logit("x + z").simulate(subjects=40, alternatives=3, beta={"x": 2.0, "z": 0.0})
     made.data.to_long().to_csv(tmp_path / "data.csv", index=False)
