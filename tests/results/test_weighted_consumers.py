@@ -1,4 +1,4 @@
-"""Questions about crowds with unequal masses, with no outside good, or with no product ids."""
+"""Post-estimation for consumers with unequal masses, with no outside good, or with no ids."""
 
 import warnings
 
