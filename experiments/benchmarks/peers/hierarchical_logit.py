@@ -20,7 +20,7 @@ from jaxchoice.summaries.naming import pairs
 CONFIG = ROOT / "configs/camera.toml"
 CHAINS = max(CORES, 2)
 BURN_IN, ITERATIONS, THIN = 10_000, 50_000, 10
-LENGTHS = {"default": ["sampler.draws=6000"], "nuts": ["sampler.warmup=300", "sampler.draws=1500"]}
+LENGTHS = {"default": ["sampler.draws=6000"], "nuts": ["sampler.warmup=300", "sampler.draws=3000"]}
 # Each contender, and its name in the tables.
 CONTENDERS = {"default": "default", "bayesm": "rhierMnlRwMixture", "nuts": "NUTS"}
 Run = tuple[dict[str, float], pd.DataFrame]
