@@ -19,6 +19,8 @@ TESTS = [
     *("tests/results/test_diagnostics.py", "tests/results/test_intervals.py"),
     *("tests/workflow/test_commands.py", "tests/densities/test_mode.py", "tests/outside"),
 ]
+# Its custom gradients ask the most of JAX.
+BLP_FIT = ["tests/blp/test_fits.py::test_failed_inversions_are_rejected_and_reported"]
 
 
 @pytest.mark.slow
@@ -31,7 +33,7 @@ def test_the_lower_bounds_work(tmp_path):
         [sys.executable, "-m", "venv", tmp_path],
         [python, "-m", "pip", "install", "--quiet", f"{ROOT}[test]", *oldest],
         [python, "-m", "pytest", "--quiet", *TESTS],
-        [python, "-m", "pytest", "--quiet", "--ci", "tests/outside"],
+        [python, "-m", "pytest", "--quiet", "--ci", "tests/outside", *BLP_FIT],
     ):
         done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
         assert done.returncode == 0, done.stdout[-5000:] + done.stderr[-5000:]

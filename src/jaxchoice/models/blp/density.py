@@ -289,7 +289,8 @@ class Target(eqx.Module):
         value = self.utility_log_density(position, solution.utility)
         value -= solution.log_determinant.sum()
         solution = jax.lax.stop_gradient(solution)
-        return value * jnp.where(solution.converged.all(), 1, jnp.nan), solution
+        # JAX 0.8 cannot differentiate past `converged.all()`.
+        return value * jnp.where(solution.converged, 1.0, jnp.nan).prod(), solution
 
     def log_prior(self, position: Float[Array, " dim"]) -> Float[Array, ""]:
         """The log prior of a position, less a constant."""
