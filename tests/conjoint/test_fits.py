@@ -122,7 +122,7 @@ def test_importance():
     assert summary["attribute_importance[price]"] == pytest.approx(
         summary.filter(like="importance[price<=").sum()
     )
-    with pytest.raises(jc.InputError, match="has no `considered`.*EconomicScreening"):
+    with pytest.raises(jc.InputError, match=r"has no `considered`.*EconomicScreening"):
         fit.considered()
 
 
