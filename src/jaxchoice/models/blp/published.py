@@ -160,7 +160,7 @@ class PublishedSampler(ShareSampler):
         variances, log_sd = target.variances(state.position), state.position[: target.random]
         s_root = (state.lengths / jnp.exp(log_sd))[:, None] * target.root(state.position)
 
-        def move(old: _Tastes, turn: Array) -> tuple[_Tastes, tuple[Array, Array]]:
+        def move(old: _Tastes, turn: Array) -> tuple[_Tastes, Any]:
             key_sd, key_s, key_accept = jax.random.split(jax.random.fold_in(key, turn), 3)
             walk = state.step_size[0] * jax.random.normal(key_sd, log_sd.shape)
             s_root, hastings = _propose_s(key_s, old.s_root, state.step_size[1])
