@@ -3,16 +3,10 @@
 A cell is one market in one period.
 """
 
-import jax
+from jaxchoice._xla.platforms import platform
 
 # The size of a block's products-by-nodes array: within a core's cache, or enough to fill a GPU.
 BLOCK_BYTES = {"cpu": 2**17, "gpu": 2**27}
-
-
-def platform() -> str:
-    """The platform of the device that JAX now uses by default, such as "cpu" or "gpu"."""
-    device = jax.default_device.value or jax.default_backend()
-    return getattr(device, "platform", device)
 
 
 def cells_in_a_block(products: int, nodes: int) -> int:

@@ -2,6 +2,13 @@
 
 # Where the processor has 512-bit vectors, XLA leaves them unused unless asked.
 CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+GPU_OPTIONS = {
+    # A GPU otherwise adds into one place from many threads, in an order that changes from run to
+    # run. A resumed run would then not repeat the draws of an uninterrupted one.
+    "xla_gpu_exclude_nondeterministic_ops": True,
+    # Whether XLA's own matrix products compile depends on the data's shapes. cuBLAS takes any.
+    "xla_gpu_enable_triton_gemm": False,
+}
 # Occasionally two operations that XLA has fused get the same name, and its newer code emitter fails
 # with this message. The options below select the older emitter instead.
 EMITTER_FAULT = "Failed to translate module"

@@ -4,6 +4,9 @@ On CPU, jaxlib splits a stack among the threads of the pool that is running the 
 them. Once every thread is waiting in this way, as happens with several chains, the process hangs.
 So here a stack of large matrices goes to LAPACK one matrix at a time, and a stack of small ones is
 handled by elimination in JAX. That holds whether the stack is explicit or comes from `vmap`.
+
+A GPU has no such risk, and elimination would launch several kernels for every row. So there the
+whole stack goes to the library's batched routines.
 """
 
 from collections.abc import Sequence
@@ -13,9 +16,17 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
+from jaxchoice._xla.platforms import on_gpu
+
 # Up to this size, the cost of calling LAPACK outweighs its arithmetic. In a long stack, which
 # vectorises well, that holds up to twice the size.
 MOST_ELIMINATED, LONG_STACK = 16, 64
+
+
+def _suits_elimination(stack: Float[Array, "stack dim dim"]) -> bool:
+    if on_gpu():  # a single row needs no loop, and fuses with the work around it
+        return stack.shape[-1] == 1
+    return stack.shape[-1] <= MOST_ELIMINATED * (1 + (len(stack) >= LONG_STACK))
 
 
 def _factorise(matrices: Array) -> Array:
@@ -53,7 +64,7 @@ def _one_at_a_time(matrices: Array) -> Array:
     if matrices.size == matrices.shape[-1] ** 2:
         return _factorise(matrices)
     flat = matrices.reshape(-1, *matrices.shape[-2:])
-    if flat.shape[-1] <= MOST_ELIMINATED * (1 + (len(flat) >= LONG_STACK)):
+    if _suits_elimination(flat):
         return _eliminate(flat).reshape(matrices.shape)
     inverse_factors = jax.lax.platform_dependent(
         flat, cpu=lambda flat: jax.lax.map(_factorise, flat), default=_factorise
@@ -124,7 +135,7 @@ def inverse_and_log_determinant(
     safe to eliminate without pivoting.
     """
     flat = matrices.reshape(-1, *matrices.shape[-2:])
-    if len(flat) > 1 and flat.shape[-1] <= MOST_ELIMINATED * (1 + (len(flat) >= LONG_STACK)):
+    if len(flat) > 1 and _suits_elimination(flat):
         inverses, log_determinants = _invert_by_elimination(flat)
     else:
         inverses, log_determinants = jax.lax.platform_dependent(

@@ -3,13 +3,14 @@
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh
 
+from jaxchoice._xla.platforms import chosen_forms, forms_for
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError
 
@@ -38,6 +39,8 @@ class Placement:
     vmapped: bool = False
     shard: str | None = None  # what is split over the devices, if there are several
     precision: str = "float64"
+    # Another platform whose forms of the algorithms to run, as the tests of the GPU's forms do.
+    forms: str | None = field(default_factory=chosen_forms)
 
     @classmethod
     def of(cls, options: SamplerOptions) -> Self:
@@ -60,12 +63,18 @@ class Placement:
                 "out, or set devices = 1."
             )
         # On CPU, threads beat vmap, under which every loop waits for the slowest chain.
-        vmapped = layout == "vmap" or (layout == "auto" and devices[0].platform != "cpu")
+        like_a_gpu = (chosen_forms() or devices[0].platform) != "cpu"
+        vmapped = layout == "vmap" or (layout == "auto" and like_a_gpu)
         return cls(tuple(devices), vmapped or shard == "chains", shard, options.precision)
 
     @property
     def on_cpu(self) -> bool:
         return bool(self.devices[0].platform == "cpu")
+
+    @property
+    def gpu_forms(self) -> bool:
+        """Whether the algorithms take the forms that suit a GPU."""
+        return bool((self.forms or self.devices[0].platform) != "cpu")
 
     @property
     def mesh(self) -> Mesh:
@@ -93,6 +102,7 @@ class Placement:
             # With 64-bit types off, no stray constant can bring float64 arithmetic back.
             stack.enter_context(jax.enable_x64(self.precision == "float64"))
             stack.enter_context(jax.default_device(self.devices[0]))
+            stack.enter_context(forms_for(self.forms))
             if not self.on_cpu:  # GPUs otherwise round float32 products to three digits
                 stack.enter_context(jax.default_matmul_precision("highest"))
             if self.shard == "data":

@@ -11,7 +11,9 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from jaxchoice._xla.compiling import CPU_OPTIONS, EMITTER_FAULT, OLDER_EMITTER
+from jaxchoice._xla import across_chains
+from jaxchoice._xla.compiling import CPU_OPTIONS, EMITTER_FAULT, GPU_OPTIONS, OLDER_EMITTER
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.engine.devices import Placement
 from jaxchoice.models.protocol import Sampler
 from jaxchoice.random import splitmix_key
@@ -83,7 +85,7 @@ def run_chunk(
 
     Returns:
         The last state, and each slot's population-level values, individual-level values and sampler
-            statistics. Values that the plan does not ask for are zeros.
+            statistics. Values that the plan does not ask for mean nothing.
     """
     # Jitted so that finding the shapes of its statistics does not trace the sweep a second time.
     step = jax.jit(lambda *arguments: sampler.step(*arguments))
@@ -109,7 +111,8 @@ def run_chunk(
             task.first, task.first + task.sweeps, sweep, (state, stats)
         )
         return state, (
-            only_if(task.sweeps > 0, population, state),
+            # On a GPU, the host's test would cost more than these few small arrays do.
+            population(state) if on_gpu() else only_if(task.sweeps > 0, population, state),
             only_if(task.detailed, details, jax.random.fold_in(key_details, task.first), state),
             stats,
         )
@@ -138,9 +141,13 @@ def laid_out(placement: Placement, lengths: tuple[int | None, ...] = ()) -> jax.
             )
         return run_chunk(sampler, *arguments)
 
-    work: Any = jax.vmap(chunk, (None, 0, 0, None)) if placement.vmapped else chunk
+    work: Any = chunk
+    if placement.vmapped:
+        # On a CPU the chains share nothing, so that the layout does not change their draws.
+        name = across_chains.AXIS if placement.gpu_forms else None
+        work = jax.vmap(chunk, (None, 0, 0, None), axis_name=name)
     whole, split = PartitionSpec(), PartitionSpec("chains")
-    settings: Any = {"compiler_options": CPU_OPTIONS} if placement.on_cpu else {}
+    settings: Any = {"compiler_options": CPU_OPTIONS if placement.on_cpu else GPU_OPTIONS}
     if placement.shard == "chains":
         # Each device loops on its own, so none waits for another's slowest chain.
         specs: Any = {"in_specs": (whole, split, split, whole), "out_specs": split}

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxchoice._xla.contexts import one_blas_thread, working_on
+from jaxchoice._xla.platforms import forms_for
 from jaxchoice.engine import memory
 from jaxchoice.engine.checkpoints import Checkpoint, Position, UnusableError
 from jaxchoice.engine.chunks import Chains, Output
@@ -65,9 +66,10 @@ def _refuse_float32(problem: Problem, options: SamplerOptions) -> None:
     raise InputError(f'[sampler] precision = "float32" {fault}. Use "float64".')
 
 
-def _first_states(
+def first_states(
     problem: Problem, options: SamplerOptions, rng: np.random.Generator
 ) -> tuple[Sampler, list[PyTree]]:
+    """The sampler that the options name, and each chain's state before any search."""
     if options.method != "nuts":
         return problem.start(options.method, options.chains, rng)
     from jaxchoice.models import nuts  # BlackJAX takes a while to import
@@ -88,7 +90,7 @@ class Runner:
         memory.refuse_unpaddable(problem.data)
         self._rng = np.random.default_rng(options.seed)
         with working_on(self.placement.devices[0]):
-            self._fresh = Position(*_first_states(problem, options, self._rng))
+            self._fresh = Position(*first_states(problem, options, self._rng))
         if options.shard == "data" and not isinstance(self._fresh.sampler, Dividing):
             raise InputError(
                 f"This sampler of '{problem.model.kind}' cannot split its data over devices. Set "
@@ -98,6 +100,11 @@ class Runner:
         self.seconds = {"compile": 0.0, "warmup": 0.0, "sampling": 0.0}
         self._chains = Chains(options.seed, options.chains, self.placement)
         self.needs(options.draws).refuse_if_too_large(self.placement)
+
+    @property
+    def position(self) -> Position:
+        """The sampler and the chains' states, as far as the run has come."""
+        return self._now
 
     def needs(self, draws: int, compiled: int | None = None) -> memory.Needs:
         """The memory for a run of this length."""
@@ -175,7 +182,7 @@ class Runner:
 
     def _spread(self, work: Callable, items: Iterable) -> list:
         def run(item: Any) -> Any:
-            with working_on(self.placement.devices[0]):
+            with working_on(self.placement.devices[0]), forms_for(self.placement.forms):
                 return work(item)
 
         return list(self._pool.map(run, items))

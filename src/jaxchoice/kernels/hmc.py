@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxchoice import _compat
+from jaxchoice._xla import across_chains
 from jaxchoice.kernels.leapfrog import Particle, advanced, leapfrog
 from jaxchoice.kernels.move import MoveInfo, acceptance_probability
 from jaxchoice.kernels.trees import where_units
@@ -73,8 +74,10 @@ def varied(key: PRNGKeyArray, steps: Int[Array, ""]) -> Int[Array, ""]:
     """A random number of leapfrog steps, between about 0.4 and 1.6 times `steps`.
 
     If every trajectory had the same length, some directions would always end where they began.
+    Chains that are vectorised on a GPU share the number, so that none waits for another.
     """
-    return jnp.ceil(steps * jax.random.uniform(key, minval=0.4, maxval=1.6)).astype(steps.dtype)
+    factor = across_chains.first(jax.random.uniform(key, minval=0.4, maxval=1.6))
+    return jnp.ceil(steps * factor).astype(steps.dtype)
 
 
 def _noise(

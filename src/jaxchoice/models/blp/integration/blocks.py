@@ -6,7 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxchoice._xla.block_size import cells_in_a_block, platform
+from jaxchoice._xla.block_size import cells_in_a_block
+from jaxchoice._xla.platforms import platform
 from jaxchoice.data.share_data import ShareData
 
 
