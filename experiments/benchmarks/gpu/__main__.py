@@ -1,0 +1,76 @@
+"""Each default sweep's kernel launches, host syncs and memory, from its optimised GPU program.
+
+The chains are first warmed up on the CPU, in the GPU's forms, so that their trajectories and loops
+are as long as a real run's. That takes minutes, and is kept for the next time. These are counts, so
+the machine need not be quiet.
+"""
+
+import argparse
+
+import jax
+import pandas as pd
+
+from experiments.benchmarks.gpu import cards, launches, trips
+from experiments.benchmarks.gpu.cases import CASES
+from experiments.benchmarks.gpu.chunks import ENGINE_OPTIONS, Chunk, on_a_card
+from experiments.common import OUT, report
+from jaxchoice._xla.platforms import forms_for
+from jaxchoice.engine.checkpoints import Checkpoint, Position
+from jaxchoice.engine.options import SamplerOptions
+from jaxchoice.engine.run import Runner
+
+CHAINS, WARMUP, SWEEPS = 4, 100, 16
+
+
+def warmed(kind: str, subjects: int | None) -> Position:
+    model, data = CASES[kind](*[subjects] * bool(subjects))
+    options = SamplerOptions(chains=CHAINS, warmup=WARMUP, draws=8, device="cpu")
+    checkpoint = Checkpoint(OUT / "gpu" / f"{kind}-{subjects or 'paper'}", {})
+    checkpoint.open()
+    with forms_for("gpu"):
+        runner = Runner(model.bind(data), options, checkpoint)
+        if checkpoint.notes.get("drawn"):
+            return checkpoint.position(runner.position)
+        runner.advance(options.draws, show_progress=False)
+    return runner.position
+
+
+def measure(kind: str, asked: argparse.Namespace) -> dict[str, float]:
+    sampler, states, *_ = warmed(kind, asked.subjects)
+    chunk = Chunk.of(sampler, states, SWEEPS)
+    program = chunk.traced().jaxpr
+    with on_a_card().active():
+        seen = trips.observed(program, chunk)
+        if asked.chains != CHAINS:  # the loops are taken to be as long as those of four chains
+            many = [states[chain % CHAINS] for chain in range(asked.chains)]
+            program = Chunk.of(sampler, many, SWEEPS).traced().jaxpr
+        compiled = cards.compiled_for(asked.card, trips.named(program), ENGINE_OPTIONS)
+    counts, memory = launches.count(compiled.as_text(), seen), compiled.memory_analysis()
+    if asked.explain:
+        (OUT / "gpu" / f"{kind}.txt").write_text(compiled.as_text())
+        print(f"{kind}: the program is in {OUT}/gpu/{kind}.txt\nlaunches  syncs")
+        for place in counts.launches:
+            mine = counts.launches[place] / SWEEPS, counts.syncs[place] / SWEEPS
+            if any(mine):
+                print(f"{mine[0]:8.0f} {mine[1]:6.1f} {place}")
+    sizes = memory.argument_size_in_bytes, memory.output_size_in_bytes, memory.temp_size_in_bytes
+    jax.clear_caches()
+    return {
+        "launches": counts.launches.total() / SWEEPS,
+        "syncs": counts.syncs.total() / SWEEPS,
+        "MB": sum(sizes) / 2**20,
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m experiments.benchmarks.gpu", description=__doc__)
+    parser.add_argument("kinds", nargs="*", metavar="MODEL", help=", ".join(CASES))
+    parser.add_argument("--card", choices=cards.CARDS, default="A100")
+    parser.add_argument("--chains", type=int, default=CHAINS)
+    parser.add_argument("--subjects", type=int, help="in place of the paper's number")
+    parser.add_argument("--explain", action="store_true", help="list the counts loop by loop")
+    asked = parser.parse_args()
+    if unknown := set(asked.kinds) - set(CASES):
+        parser.error(f"there is no model '{unknown.pop()}'. Choose from {', '.join(CASES)}.")
+    rows = {kind: measure(kind, asked) for kind in asked.kinds or CASES}
+    report(f"gpu_{asked.card}_{asked.chains}", pd.DataFrame(rows).T.rename_axis("model"))
