@@ -5,6 +5,7 @@ import os
 import shutil
 import tempfile
 import tomllib
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,7 +15,8 @@ import filelock
 import tomli_w
 import xarray as xr
 
-from jaxchoice.data.writing import flush, whole_file
+from jaxchoice.data.locks import can_lock
+from jaxchoice.data.writing import flush, flush_folder, make_folder, whole_file
 from jaxchoice.engine.checkpoints import STATE
 from jaxchoice.errors import InputError
 from jaxchoice.models.registry import with_earlier_defaults
@@ -32,17 +34,31 @@ LOCK = ".lock"
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Lock a folder for this process alone. The lock is released even if the process is killed."""
+    """Lock a folder for this process alone. The lock is released even if the process is killed.
+
+    Where the file system has no such locks, it warns and takes none. filelock would mark the folder
+    with a file instead, and a job that was killed could then never resume on another machine.
+    """
     lock = filelock.FileLock(folder / LOCK, blocking=False)
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
+        make_folder(folder)
+        if lockable := can_lock(folder):
+            lock.acquire()
     except filelock.Timeout:
         raise InputError(
             f"Another process is writing to {folder}. Wait for it, or choose another folder."
         ) from None
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another.") from None
+    if not lockable:
+        warnings.warn(
+            f"The file system of {folder} cannot lock files, so nothing stops two processes from "
+            "writing there at once. Run one at a time, or choose a folder on another file system.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+        yield
+        return
     try:
         # A process that was killed may have left half of a file.
         for path in [*folder.glob(".partial-*"), *folder.glob(f"{CHECKPOINT}/.partial-*")]:
@@ -72,8 +88,13 @@ def staged(folder: Path) -> Iterator[Path]:
             flush(path)
         for name in (RECORD, REPORT):
             (folder / name).unlink(missing_ok=True)
-        for name in sorted(os.listdir(scratch), key=lambda name: name == RECORD):
-            Path(scratch, name).replace(folder / name)
+        # The disk must see these steps in order, or a record could vouch for another run's files.
+        flush_folder(folder)
+        names = set(os.listdir(scratch))
+        for step in (names - {RECORD}, names & {RECORD}):
+            for name in step:
+                Path(scratch, name).replace(folder / name)
+            flush_folder(folder)
 
 
 def write(
