@@ -7,11 +7,18 @@ from functools import cache
 import jax
 from threadpoolctl import ThreadpoolController
 
+from jaxchoice._xla.backends import local_devices
+
 
 @contextmanager
 def working_on(device: jax.Device | None = None) -> Iterator[None]:
-    """Use float64 on this device, in this thread alone, leaving the user's settings as they are."""
-    with jax.enable_x64(True), jax.default_device(device):
+    """Use float64 on this device, in this thread alone, leaving the user's settings as they are.
+
+    With no device, it keeps the one that a fit or the user has chosen.
+    """
+    if device is None:
+        local_devices()  # so that a JAX that cannot start says why
+    with jax.enable_x64(True), jax.default_device(device or jax.default_device.value):
         yield
 
 

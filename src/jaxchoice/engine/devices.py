@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh
 
+from jaxchoice._xla.backends import chosen_platforms, local_devices, why_no_gpu
 from jaxchoice._xla.platforms import chosen_forms, forms_for
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError
@@ -17,13 +18,27 @@ from jaxchoice.errors import InputError
 
 def find_devices(name: str) -> list[jax.Device]:
     """This machine's devices for "auto", "cpu" or "gpu". Asking for a GPU never falls back."""
-    try:
-        return jax.local_devices(backend=None if name == "auto" else name)
-    except RuntimeError:
+    if devices := local_devices(None if name == "auto" else name):
+        return devices
+    if name == "cpu":
+        platforms = ",".join(chosen_platforms())
         raise InputError(
-            f'[sampler] device is "{name}", but JAX finds none. For an NVIDIA card, run '
-            'pip install "jax[cuda13]"; or set device = "auto".'
-        ) from None
+            f'[sampler] device is "cpu", but JAX_PLATFORMS is "{platforms}", which leaves the CPU '
+            f'out. Unset it, or set it to "{platforms},cpu".'
+        )
+    raise InputError(
+        f'[sampler] device is "{name}", but JAX finds none. {why_no_gpu()}; or set device = "auto".'
+    )
+
+
+def preferring(name: str) -> AbstractContextManager:
+    """Make the device that a fit asks for JAX's default, in this thread alone.
+
+    This is for the work before and after sampling. If this machine has no such device, it uses what
+    there is, so that a run that was saved on one machine still answers on another.
+    """
+    devices = local_devices(None if name == "auto" else name) or local_devices()
+    return jax.default_device(devices[0])
 
 
 def cores() -> int:

@@ -207,5 +207,6 @@ def prior_check(model: Model, data: Data, *, draws: int = 200, seed: int = 1) ->
         ```
     """
     PostEstimation(draws=draws, seed=seed)
-    problem = model.bind(data)
-    return check(problem, prior_draws(problem, draws, seed), draws, seed, "Prior")
+    with working_on():
+        problem = model.bind(data)
+        return check(problem, prior_draws(problem, draws, seed), draws, seed, "Prior")
