@@ -179,8 +179,10 @@ def _rows(
 
 def _own_criteria(fits: dict[str, Fit], seed: int) -> dict[str, pd.DataFrame]:
     """A table for each measure that some of the models have of their own."""
-    by_fit = {name: fit._results.criteria(seed) for name, fit in fits.items()}
-    tables = {}
+    by_fit, tables = {}, {}
+    for name, fit in fits.items():
+        with fit._on_its_device():
+            by_fit[name] = fit._results.criteria(seed)
     for measure in dict.fromkeys(measure for criteria in by_fit.values() for measure in criteria):
         having = {
             name: criteria[measure] for name, criteria in by_fit.items() if measure in criteria
@@ -303,7 +305,7 @@ def compare(
         )
     for name, fit in named.items() if loo else []:
         try:
-            with working_on():
+            with fit._on_its_device(), working_on():
                 logs = _left_out(fit, unit, seed)
         except InputError as error:
             notes.append(f"'{name}' has no PSIS-LOO. {error}")

@@ -2,9 +2,10 @@
 
 import contextlib
 import functools
+import inspect
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -22,6 +23,7 @@ from jaxchoice.data.doubts import prediction_cautions
 from jaxchoice.data.kinds import Data
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.data.writing import write_table
+from jaxchoice.engine.devices import preferring
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError, PredictionWarning, listing, suggestion
 from jaxchoice.models.family_results import FamilyResults
@@ -48,7 +50,8 @@ class Fit:
     """A fitted model, which `sample` returns and `load` reads back.
 
     Printing a fit shows any warnings and the summary. Besides the methods here, it has its model's
-    own results, such as `consideration` or `correlations`.
+    own results, such as `consideration` or `correlations`. Its methods compute on the `device` that
+    it was sampled with, or on another if this machine has no such device.
 
     The post-estimation methods are `counterfactual`, `elasticities`, `diversion`,
     `willingness_to_pay` and `surplus`. They all take these settings as keywords:
@@ -186,11 +189,15 @@ class Fit:
         """
         return diagnostics.geweke(self.posterior)
 
+    def _on_its_device(self) -> contextlib.AbstractContextManager:
+        return preferring(self.options.device)
+
     @cached_property
     def _problem(self) -> Problem:
-        problem = self.model.bind(self.data)
-        if isinstance(problem, Tuned) and "tuning" in self.record:
-            return problem.with_tuning(self.record["tuning"])
+        with self._on_its_device():
+            problem = self.model.bind(self.data)
+            if isinstance(problem, Tuned) and "tuning" in self.record:
+                return problem.with_tuning(self.record["tuning"])
         return problem
 
     def _complete_draws(self) -> xr.Dataset:
@@ -206,7 +213,9 @@ class Fit:
     def _own_result(self, name: str) -> Any:
         offered = self._results.offered()
         if name in offered:
-            return getattr(self._results, name)
+            with self._on_its_device():
+                result = getattr(self._results, name)
+            return _kept_on(self.options.device, result, type(self._results))
         others = listing((model.__name__ for model in models_offering(name)), 10)
         note = f" This fit's own results are {listing(offered, 15)}." if offered else ""
         raise InputError(
@@ -216,7 +225,7 @@ class Fit:
     def __getattr__(self, name: str) -> Any:
         """The results of a model from outside the package. See `FamilyResults`."""
         if not name.startswith("_") and name in self.model.results_class.offered():
-            return getattr(self._results, name)
+            return self._own_result(name)
         raise AttributeError(f"A Fit has no attribute '{name}'.", name=name, obj=self)
 
     def __dir__(self) -> list[str]:
@@ -257,7 +266,7 @@ class Fit:
             predictions.groupby("alternative")[["chosen", "probability"]].mean()
             ```
         """
-        with working_on(), reporting(interval, probability) as wanted:
+        with self._on_its_device(), working_on(), reporting(interval, probability) as wanted:
             table = self._problem.predict(
                 self._complete_draws(), self.data if data is None else data, seed
             )
@@ -317,14 +326,14 @@ class Fit:
             ```
         """
         if isinstance(self.data, ShareData):
-            with working_on():
+            with self._on_its_device(), working_on():
                 by_period = share_scores.log_predictive(
                     self._problem, self._complete_draws(), data, seed
                 )
             self._warn_of_new_labels(data)
             return by_period
         problem, data = scores.scoring(self._problem), scores.with_outcomes(self.data, data)
-        with working_on():
+        with self._on_its_device(), working_on():
             values = problem.log_predictive(self._complete_draws(), data, seed)
         self._warn_of_new_labels(data)
         return pd.Series(values, data.subjects.rename("subject"), name="log_predictive")
@@ -359,9 +368,14 @@ class Fit:
             ```
         """
         changes = scenario_from(self._problem, settings)
-        return answered(
-            self._problem, self._complete_draws(), substitution.counterfactual, settings, changes
-        )
+        with self._on_its_device():
+            return answered(
+                self._problem,
+                self._complete_draws(),
+                substitution.counterfactual,
+                settings,
+                changes,
+            )
 
     def elasticities(self, variable: str, **settings: Any) -> pd.DataFrame:
         """The own and cross elasticities of the shares with respect to a variable.
@@ -387,14 +401,15 @@ class Fit:
             ```
         """
         changes = scenario_from(self._problem, settings)
-        return answered(
-            self._problem,
-            self._complete_draws(),
-            substitution.elasticities,
-            settings,
-            variable,
-            changes,
-        )
+        with self._on_its_device():
+            return answered(
+                self._problem,
+                self._complete_draws(),
+                substitution.elasticities,
+                settings,
+                variable,
+                changes,
+            )
 
     def diversion(
         self, variable: str | None = None, *, remove: str | int | None = None, **settings: Any
@@ -427,19 +442,25 @@ class Fit:
             )
         if remove is None:
             changes = scenario_from(self._problem, settings)
+            with self._on_its_device():
+                return answered(
+                    self._problem,
+                    self._complete_draws(),
+                    substitution.marginal_diversion,
+                    settings,
+                    variable,
+                    changes,
+                )
+        settings["remove"] = remove
+        changes = scenario_from(self._problem, settings)
+        with self._on_its_device():
             return answered(
                 self._problem,
                 self._complete_draws(),
-                substitution.marginal_diversion,
+                substitution.removal_diversion,
                 settings,
-                variable,
                 changes,
             )
-        settings["remove"] = remove
-        changes = scenario_from(self._problem, settings)
-        return answered(
-            self._problem, self._complete_draws(), substitution.removal_diversion, settings, changes
-        )
 
     def willingness_to_pay(self, price: str = "price", **settings: Any) -> pd.DataFrame:
         """Willingness to pay for one unit of each term, as a median and quartiles over consumers.
@@ -464,9 +485,10 @@ class Fit:
             fit.willingness_to_pay("price").loc[["disp", "feat"]]
             ```
         """
-        return answered(
-            self._problem, self._complete_draws(), money.willingness_to_pay, settings, price
-        )
+        with self._on_its_device():
+            return answered(
+                self._problem, self._complete_draws(), money.willingness_to_pay, settings, price
+            )
 
     def surplus(self, price: str = "price", **settings: Any) -> pd.DataFrame:
         """The change in consumer surplus on one choice occasion, from some changes to the offer.
@@ -491,9 +513,10 @@ class Fit:
             ```
         """
         changes = scenario_from(self._problem, settings)
-        return answered(
-            self._problem, self._complete_draws(), surplus.surplus, settings, price, changes
-        )
+        with self._on_its_device():
+            return answered(
+                self._problem, self._complete_draws(), surplus.surplus, settings, price, changes
+            )
 
     def predictive_check(self, *, draws: int = 200, seed: int = 1) -> checks.Check:
         """Compare statistics of the fitted data with those of data simulated from the posterior.
@@ -513,7 +536,8 @@ class Fit:
             fit.predictive_check().table
             ```
         """
-        return checks.check(self._problem, self._complete_draws(), draws, seed, "Posterior")
+        with self._on_its_device():
+            return checks.check(self._problem, self._complete_draws(), draws, seed, "Posterior")
 
     def plot_trace(self, parameters: str | Iterable[str] | None = None) -> "Figure":
         """Plot the chains of some parameters, beside their histograms.
@@ -577,7 +601,8 @@ class Fit:
                 figure.savefig(f"{name}.png")
             ```
         """
-        figures = {"trace": self.plot_trace()} | self._results.figures()
+        with self._on_its_device():
+            figures = {"trace": self.plot_trace()} | self._results.figures()
         if "price" in self.data.attributes and isinstance(self.data, ShareData | ChoiceData):
             wide = isinstance(self.data, ShareData) and np.bincount(self.data.cell).max() > WIDE
             draws = FEWEST_DRAWS if wide else 200
@@ -599,7 +624,8 @@ class Fit:
             Path("report.html").write_text(fit.report(), encoding="utf-8")
             ```
         """
-        return report.page(self)
+        with self._on_its_device():
+            return report.page(self)
 
     def save(
         self, folder: str | os.PathLike[str], *, overwrite: bool = False, report: bool = True
@@ -632,6 +658,31 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return report.fragment(self)
+
+
+def _call_on(device: str, method: Callable, /, *arguments: Any, **keywords: Any) -> Any:
+    with preferring(device):
+        return method(*arguments, **keywords)
+
+
+def _kept_on(device: str, result: Any, results_class: type[FamilyResults]) -> Any:
+    """A model's own result, whose later calls compute on this device.
+
+    That concerns a method, and a group of methods that is defined beside the model's results, such
+    as `fit.segments`. Anything else is returned as it is.
+    """
+
+    def kept(method: Callable) -> Callable:
+        return functools.update_wrapper(functools.partial(_call_on, device, method), method)
+
+    if inspect.ismethod(result):
+        return kept(result)
+    modules = {base.__module__ for base in results_class.__mro__}
+    if type(result).__module__ in modules and hasattr(result, "__dict__"):
+        for name, _ in inspect.getmembers(type(result), inspect.isfunction):
+            if not name.startswith("_") and inspect.ismethod(method := getattr(result, name)):
+                vars(result)[name] = kept(method)
+    return result
 
 
 def _forwarded(name: str) -> Any:

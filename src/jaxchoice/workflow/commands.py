@@ -2,16 +2,18 @@
 
 import sys
 import warnings
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Literal
 
 import tomli_w
 
+from jaxchoice._xla.backends import local_devices, why_no_gpu
 from jaxchoice.data.kinds import Data
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.data.writing import write_table
 from jaxchoice.engine import memory
-from jaxchoice.engine.devices import Placement, find_devices
+from jaxchoice.engine.devices import Placement, preferring
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.run import Runner
 from jaxchoice.errors import InputError, PredictionWarning
@@ -32,6 +34,7 @@ from jaxchoice.workflow.config import (
     read_config,
     read_tables,
 )
+from jaxchoice.workflow.process import start_only_what_is_needed
 from jaxchoice.workflow.sources import DataSource, source_for
 from jaxchoice.workflow.studies.segments import SegmentComparison, candidates
 from jaxchoice.workflow.sweeps import running
@@ -46,10 +49,32 @@ def _refuse_existing(paths: list[Path], overwrite: bool) -> None:
             raise InputError(f"{path} already exists. Choose another --out, or add --overwrite.")
 
 
+def _on_its_device(config: Config) -> AbstractContextManager:
+    """Compute where a config asks. A command must do this before it makes any use of JAX."""
+    start_only_what_is_needed([config.options.device])
+    return preferring(config.options.device)
+
+
+def _loaded(folders: list[Path]) -> list[Fit]:
+    """Open saved runs, which will compute where they were sampled."""
+    fits = [load(folder) for folder in folders]
+    start_only_what_is_needed(fit.options.device for fit in fits)
+    return fits
+
+
+def _devices_named(node: Any, key: str = "") -> list[str]:
+    """Every value of a key `device` within some tables, such as a sweep's grid and its cells."""
+    if isinstance(node, dict):
+        return [name for inner, value in node.items() for name in _devices_named(value, inner)]
+    if isinstance(node, list):
+        return [name for value in node for name in _devices_named(value, key)]
+    return [str(node)] if key.rpartition(".")[2] == "device" else []
+
+
 def _bound(config: Config) -> tuple[Problem, Data | None]:
     """A config's problem, and any data that it holds out."""
     try:
-        with warnings.catch_warnings(record=True) as issued:
+        with warnings.catch_warnings(record=True) as issued, _on_its_device(config):
             training, held_out = config.split()
             problem = config.model.bind(training)
         # A guessed encoding is a caution too, and is shown with the others.
@@ -90,6 +115,8 @@ def sweep(
     tables, out = read_tables(path, overrides), out or RUNS / f"{path.stem}-sweep"
     if "sweep" not in tables:
         raise InputError(f"{path} has no [sweep] table. Add one, with grid, cells or replications.")
+    device = tables.get("sampler", {}).get("device", "auto")
+    start_only_what_is_needed([str(device), *_devices_named(tables["sweep"])])
     results = running.sweep(
         tables, out, workers=workers, scheduler=scheduler, overwrite=overwrite, progress=not quiet
     )
@@ -109,9 +136,10 @@ def segments(
     config, out = read_config(path, overrides), out or RUNS / f"{path.stem}-segments"
     if config.holdout is not None:
         raise InputError("This command holds out its own subjects. Use --held-out, not [holdout].")
-    problems, held_out_data = candidates(
-        config.model, config.data(), counts, held_out, config.options.seed
-    )
+    with _on_its_device(config):
+        problems, held_out_data = candidates(
+            config.model, config.data(), counts, held_out, config.options.seed
+        )
     table_file, fits = out / "segments.csv", {}
     _refuse_existing([table_file], overwrite)
     for count in problems:
@@ -178,12 +206,14 @@ def devices(path: Path | None, overrides: list[str]) -> None:
     if path is None and overrides:
         raise InputError("--set changes a config. Name one first.")
     options = SamplerOptions() if path is None else read_config(path, overrides).options
-    lines = {}
-    for device in dict.fromkeys(find_devices("auto") + find_devices("cpu")):
+    lines, cpu_only = {}, start_only_what_is_needed([options.device])
+    for device in dict.fromkeys(local_devices() + local_devices("cpu")):
         size = memory.in_words(memory.device_bytes(device))
         lines[f"{device.platform} {device.id}"] = f"{device.device_kind}; {size}"
-    if find_devices("auto")[0].platform == "cpu":
-        lines["GPU"] = 'none that JAX can use; for an NVIDIA card, pip install "jax[cuda13]"'
+    if cpu_only:
+        lines["GPU"] = 'not looked for, since the config has device = "cpu"'
+    elif local_devices()[0].platform == "cpu":
+        lines["GPU"] = f"none that JAX can use. {why_no_gpu()}."
     print(display.labelled_lines(lines | {"A run uses": Placement.of(options).describe()}))
 
 
@@ -192,7 +222,8 @@ def simulate(path: Path, out: Path | None, overrides: list[str], overwrite: bool
     config, out = read_config(path, overrides), out or RUNS / f"{path.stem}-simulated"
     data_file, truth_file, config_file = out / "data.csv", out / "truth.csv", out / "fit.toml"
     _refuse_existing([data_file, truth_file, config_file], overwrite)
-    simulation = config.simulate()
+    with _on_its_device(config):
+        simulation = config.simulate()
     write_table(simulation.data.to_long(), data_file)
     write_table(simulation.truth.reset_index(), truth_file)
     # The model's own sampler defaults are left out. In the file they would count as the user's
@@ -217,7 +248,7 @@ def _interval(usual: CredibleInterval, flags: dict[str, Any]) -> CredibleInterva
 
 def summary(folder: Path, plots: bool, **interval: Any) -> None:
     """Print a saved run's verdict and summary, and draw its figures if asked."""
-    fit = load(folder)
+    (fit,) = _loaded([folder])
     print(display.describe_fit(fit, _interval(fit._configured_interval, interval)))
     if plots:
         for name, figure in fit.figures().items():
@@ -248,7 +279,7 @@ def compare(
     if not folders:
         raise InputError("compare needs run folders. Name some, as in runs/plain runs/sets.")
     _refuse_existing([out] if out else [], overwrite)
-    fits = {str(folder): load(folder) for folder in folders}
+    fits = dict(zip(map(str, folders), _loaded(folders), strict=True))
     held_out: Any = None if path is None else _new_data(fits[str(folders[0])], path, overrides)
     compared = comparison.compare(fits, held_out, unit=unit, loo=loo)
     print(compared)
@@ -266,7 +297,7 @@ def predict(
     **interval: Any,
 ) -> None:
     """Write predictions for a file laid out like the fitted data, or for those data."""
-    fit, out = load(folder), out or folder / "predictions.csv"
+    (fit,), out = _loaded([folder]), out or folder / "predictions.csv"
     _refuse_existing([out], overwrite)
     data = fit.data if path is None else _new_data(fit, path, overrides)
     # Only forecasts of shares have intervals, so other predictions ignore a run's [summary].

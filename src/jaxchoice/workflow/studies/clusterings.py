@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.kinds import require
 from jaxchoice.data.labels import places
+from jaxchoice.engine.devices import preferring
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError
 from jaxchoice.models.protocol import Model
@@ -112,8 +113,11 @@ def compare_clusterings(
     names = (
         ["both", "outcomes", "levels", "none"] if "categorical" in keys else ["outcomes", "none"]
     )
-    problems: dict[str, Any] = {n: type(model)(**keys | {"cluster": n}).bind(data) for n in names}
-    problems["none"].check_new(held_out)
+    with preferring(settings.device):
+        problems: dict[str, Any] = {
+            n: type(model)(**keys | {"cluster": n}).bind(data) for n in names
+        }
+        problems["none"].check_new(held_out)
     for name, problem in problems.items():
         fits[name] = fit_problem(problem, settings, progress)
         issue_warnings(fits[name], f'With cluster = "{name}": ')

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.pick_any_data import PickAnyData
+from jaxchoice.engine.devices import preferring
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError
 from jaxchoice.models.protocol import Model, Problem
@@ -126,7 +127,8 @@ def compare_segments(
         ```
     """
     settings = SamplerOptions(**options)
-    problems, held_out_data = candidates(model, data, segments, held_out, settings.seed)
+    with preferring(settings.device):
+        problems, held_out_data = candidates(model, data, segments, held_out, settings.seed)
     settings = settings.with_defaults(model.sampler_defaults)
     fits = {count: fit_problem(problem, settings, progress) for count, problem in problems.items()}
     for count, fit in fits.items():
