@@ -10,10 +10,12 @@ from contextlib import ExitStack, contextmanager
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from jaxchoice._xla.backends import chosen_platforms
 from jaxchoice.data.kinds import Data
 from jaxchoice.engine.devices import find_devices
 from jaxchoice.errors import InputError
 from jaxchoice.models.protocol import Simulation
+from jaxchoice.workflow.process import with_cpu
 from jaxchoice.workflow.sweeps.design import Cell
 from jaxchoice.workflow.sweeps.fitting import Job, Outcome, failure, run_cell
 
@@ -38,24 +40,36 @@ def _distributed() -> ModuleType:
     return distributed
 
 
-def worker_environments(workers: int, gpus: int, visible: str | None) -> list[dict[str, str]]:
-    """Each worker's environment. A worker sees one GPU, since JAX takes most of a GPU's memory."""
+def worker_environments(
+    workers: int, gpus: int, visible: str | None, platforms: str = ""
+) -> list[dict[str, str]]:
+    """Each worker's environment. A worker sees one GPU, since JAX takes most of a GPU's memory.
+
+    `visible` and `platforms` are this process's CUDA_VISIBLE_DEVICES and JAX_PLATFORMS.
+    """
     if not gpus:
         return [{"JAX_PLATFORMS": "cpu"}] * workers
     cards = visible.split(",") if visible else map(str, range(gpus))
-    return [{"CUDA_VISIBLE_DEVICES": card.strip()} for card in cards][: min(workers, gpus)]
+    # A worker with a card may still be sent a fit that asks for the CPU.
+    shared = {"JAX_PLATFORMS": with_cpu(platforms)} if platforms else {}
+    return [shared | {"CUDA_VISIBLE_DEVICES": card.strip()} for card in cards][: min(workers, gpus)]
 
 
 def local_cluster(workers: int, device: str) -> "SpecCluster":
     """Processes on this machine, which listen on loopback alone and serve no dashboard."""
-    distributed, gpus = _distributed(), [d for d in find_devices(device) if d.platform != "cpu"]
+    distributed = _distributed()
+    from jaxchoice.workflow.sweeps.spawning import EnvironmentFirstNanny
+
+    gpus = [] if device == "cpu" else [d for d in find_devices(device) if d.platform != "cpu"]
     quiet = {"host": LOOPBACK, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
     worker_options = {"nthreads": 1, "memory_limit": 0, "silence_logs": logging.ERROR}
-    environments = worker_environments(workers, len(gpus), os.environ.get("CUDA_VISIBLE_DEVICES"))
+    environments = worker_environments(
+        workers, len(gpus), os.environ.get("CUDA_VISIBLE_DEVICES"), ",".join(chosen_platforms())
+    )
     return distributed.SpecCluster(
         {
             number: {
-                "cls": distributed.Nanny,
+                "cls": EnvironmentFirstNanny,
                 "options": quiet | worker_options | {"env": environment},
             }
             for number, environment in enumerate(environments)
