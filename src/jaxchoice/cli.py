@@ -2,17 +2,16 @@
 
 import io
 import os
-import platform
 import sys
 import warnings
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Literal
 
 import cyclopts
-import platformdirs
 
 from jaxchoice.errors import InputError
+from jaxchoice.workflow.compilation_cache import keep_compiled_programs
+from jaxchoice.workflow.process import OWN_PROCESS
 
 app = cyclopts.App(
     name="jaxchoice",
@@ -99,6 +98,29 @@ def devices(config: Path | None = None, /, *, overrides: Overrides = None) -> No
     from jaxchoice.workflow import commands
 
     commands.devices(config, overrides or [])
+
+
+@app.command
+def gputest(
+    *models: str,
+    chains: int = 64,
+    minutes: float = 5.0,
+    out: Path = Path("runs/gputest.csv"),
+    overwrite: Overwrite = False,
+) -> int:
+    """Test a GPU: fit each model on it and on the CPU, compare their draws, and time both.
+
+    The exit status is 1 if a model failed, and otherwise 3 if one was inconclusive.
+
+    Args:
+        models: The kinds of model to test, such as logit or blp. The default is all of them.
+        chains: The number of chains on the GPU. The CPU runs four.
+        minutes: The time after which a fit that has not converged is no longer extended.
+        out: The CSV file to write the table to.
+    """
+    from jaxchoice.workflow.gpu_test import command
+
+    return command.run(list(models), chains, minutes, out, overwrite)
 
 
 @app.command
@@ -236,25 +258,14 @@ def compare(
     commands.compare(list(runs), data, unit, loo, out, overrides or [], overwrite)
 
 
-def _keep_compiled_programs() -> None:
-    """Turn on JAX's cache on disk, for this process and its workers, unless the user has set it."""
-    # A program is compiled for one processor, and a cluster's machines may share a home.
-    folder = platformdirs.user_cache_path("jaxchoice") / platform.node()
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-                os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(2**29))
-
-
 def main(arguments: list[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for bad input, 1 if the system failed it.
 
     As in a shell, it is 130 after Ctrl-C, and 141 if the output's reader has gone.
     """
     if arguments is None:  # run as a command, so it may change the process's environment
-        _keep_compiled_programs()
+        OWN_PROCESS.set(True)
+        keep_compiled_programs()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not crash a plain terminal
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -262,7 +273,7 @@ def main(arguments: list[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: print(
                 f"Warning: {message}", file=sys.stderr
             )
-            app(arguments, exit_on_error=False, print_error=False)
+            status = app(arguments, exit_on_error=False, print_error=False)
         sys.stdout.flush()  # so that a closed pipe is met here, and not as Python exits
     except BrokenPipeError:
         # The reader, such as `head`, has closed the pipe, so discard what is still buffered.
@@ -277,4 +288,4 @@ def main(arguments: list[str] | None = None) -> int:
     except KeyboardInterrupt:
         print(f"Interrupted. {GO_ON}", file=sys.stderr)
         return 130
-    return 0
+    return status or 0

@@ -1,12 +1,12 @@
-"""Each device and precision that this machine has, against float64 on its CPU.
+"""Single against double precision, on the device that each config asks for.
 
-Name configs to use them in place of the default ones. Use a quiet machine.
+Name configs to use them in place of the default ones. Use a quiet machine. To compare a GPU with
+the CPU, run `jaxchoice gputest`.
 """
 
 import sys
 from pathlib import Path
 
-import jax
 import pandas as pd
 
 import jaxchoice as jc
@@ -19,27 +19,21 @@ CONFIGS = [
 ]
 
 
-def platforms() -> list[str]:
-    return list(dict.fromkeys(["cpu", jax.default_backend()]))
-
-
-def measure(path: Path, device: str, precision: str) -> tuple[dict[str, float], pd.DataFrame]:
-    config = jc.read_config(path, [f"sampler.device={device}", f"sampler.precision={precision}"])
-    result = fit(config.model, config.data(), config.options, f"{path.stem}, {device}, {precision}")
-    return costs(result), result.summary()
+def measure(path: Path, precision: str) -> tuple[str, dict[str, float], pd.DataFrame]:
+    config = jc.read_config(path, [f"sampler.precision={precision}"])
+    result = fit(config.model, config.data(), config.options, f"{path.stem}, {precision}")
+    return result.record["device"], costs(result), result.summary()
 
 
 def main(paths: list[Path]) -> None:
-    rows, devices = {}, in_fresh_process(platforms)
-    if len(devices) == 1:
-        print("Skipped the GPU, since JAX finds none.")
+    rows = {}
     for path in paths:
         precisions = ["float64"] + ["float32"] * (not jc.read_config(path).model.needs_float64)
-        runs = {(d, p): in_fresh_process(measure, path, d, p) for d in devices for p in precisions}
-        first = runs["cpu", "float64"][1]
-        for where, (paid, own) in runs.items():
+        runs = {precision: in_fresh_process(measure, path, precision) for precision in precisions}
+        first = runs["float64"][2]
+        for precision, (device, paid, own) in runs.items():
             z = errors_apart(own, first)
-            rows[path.stem, *where] = paid | {
+            rows[path.stem, device, precision] = paid | {
                 "means": len(z),
                 "largest gap, s.e.": z.max(),
                 "R-hat": own["r_hat"].max(),

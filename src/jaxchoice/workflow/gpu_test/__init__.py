@@ -1,0 +1,1 @@
+"""Testing a GPU against the CPU, on every model."""
