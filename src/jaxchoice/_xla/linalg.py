@@ -151,3 +151,48 @@ def _stacked_inverses(
     size: int, batched: Sequence[bool], matrices: Array
 ) -> tuple[tuple[Array, Array], tuple[bool, bool]]:
     return inverse_and_log_determinant(matrices), (batched[0], batched[0])
+
+
+@custom_vmap
+def _solve(matrices: Array, right_sides: Array) -> Array:
+    flat = [x.reshape(-1, *x.shape[-2:]) for x in (matrices, right_sides)]
+    solutions = jax.lax.platform_dependent(
+        *flat,
+        cpu=lambda *flat: jax.lax.map(lambda pair: jnp.linalg.solve(*pair), flat),
+        default=jnp.linalg.solve,
+    )
+    return solutions.reshape(right_sides.shape)
+
+
+@_solve.def_vmap
+def _stacked_solutions(size: int, batched: Sequence[bool], *arrays: Array) -> tuple[Array, bool]:
+    stacks = [
+        x if is_batched else jnp.broadcast_to(x, (size, *x.shape))
+        for x, is_batched in zip(arrays, batched, strict=True)
+    ]
+    return _solve(*stacks), True
+
+
+def solve_stack(
+    matrices: Float[Array, "*stack dim dim"], right_sides: Float[Array, "*stack dim column"]
+) -> Float[Array, "*stack dim column"]:
+    """Solve each system of linear equations, with pivoting."""
+    if not right_sides.size:
+        return right_sides
+    return jax.lax.custom_linear_solve(
+        lambda x: matrices @ x,
+        right_sides,
+        solve=lambda _, b: _solve(jax.lax.stop_gradient(matrices), b),
+        transpose_solve=lambda _, b: _solve(jax.lax.stop_gradient(matrices).mT, b),
+    )
+
+
+def diagonals(matrices: Float[Array, "*stack dim dim"]) -> Float[Array, "*stack dim"]:
+    """Each matrix's diagonal, for use under `jax.grad`.
+
+    The gradient of picking it out is a scatter, which a GPU can make deterministic only by sorting.
+    That of a masked sum fuses with the work around it.
+    """
+    if not on_gpu():
+        return matrices.diagonal(0, -2, -1)
+    return jnp.where(jnp.eye(matrices.shape[-1], dtype=bool), matrices, 0).sum(-1)

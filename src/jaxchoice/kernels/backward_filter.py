@@ -13,6 +13,8 @@ is linear in markets and periods. Draws and moments are made in the opposite ord
 
 No covariance is ever inverted. So a state may have no variance within a market, as is the case for
 a state that all markets share.
+
+On a GPU, `parallel_kalman` takes the place of each loop over the periods.
 """
 
 from collections.abc import Callable
@@ -24,7 +26,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxchoice._xla.linalg import inverse_root
+from jaxchoice._xla.platforms import on_gpu
+from jaxchoice.kernels import parallel_kalman
 from jaxchoice.kernels.kalman import Evidence
+from jaxchoice.kernels.parallel_kalman import LinearStep, ObservedStep
 
 # While the number of markets times the cube of the number of states is at most this, multiplying
 # and summing element by element costs less than calling a library's matrix product.
@@ -112,6 +117,31 @@ def _integrate(
     return marginal, _Conditional(factor, pull, shift)
 
 
+def _filter_in_parallel(
+    multiply: Product, loadings: Loadings, scales: Scales, evidence: Evidence
+) -> tuple[Evidence, _Conditional]:
+    """One market's evidence about its first state, and the conditionals of its w."""
+    moving, states = loadings.moving * scales.moving[:, None], loadings.moving.shape[0]
+    transitions = loadings.transition[..., None] * jnp.eye(states, dtype=moving.dtype)
+    # No state follows the last period's.
+    slopes, noise = (
+        jnp.pad(x, ((0, 1), (0, 0), (0, 0))) for x in (transitions, moving @ moving.mT)
+    )
+    steps = ObservedStep(slopes, jnp.zeros_like(evidence.weighted), noise, *evidence)
+    precision, weighted = parallel_kalman.remaining_evidence(steps)
+    later = Evidence(precision[1:], weighted[1:])
+    conditionals = jax.vmap(partial(_integrate, multiply))(later, moving)[1]
+    return Evidence(precision[0], weighted[0]), conditionals
+
+
+def _posterior_steps(loadings: Loadings, scales: Scales, shocks: _Conditional) -> LinearStep:
+    """How one market's state follows from the last period's, given all the evidence."""
+    spread = (loadings.moving * scales.moving[:, None]) @ shocks.root.mT
+    slopes = jnp.eye(spread.shape[1], dtype=spread.dtype) - spread @ shocks.pull
+    means = jnp.matvec(spread, shocks.shift)
+    return LinearStep(slopes * loadings.transition[:, None], means, spread @ spread.mT)
+
+
 def _filter_market(
     multiply: Product, loadings: Loadings, scales: Scales, evidence: Evidence
 ) -> tuple[Evidence, _Conditional, _Conditional | None]:
@@ -126,7 +156,9 @@ def _filter_market(
         return Evidence(precision, weighted + ahead.weighted * transition), conditional
 
     first, period_shocks = jax.tree.map(lambda values: values[-1], evidence), None
-    if len(loadings.transition):
+    if len(loadings.transition) and on_gpu():
+        first, period_shocks = _filter_in_parallel(multiply, loadings, scales, evidence)
+    elif len(loadings.transition):
         earlier = jax.tree.map(lambda values: values[:-1], evidence)
         periods = earlier, loadings.transition, scales.moving
         first, period_shocks = jax.lax.scan(step, first, periods, reverse=True)
@@ -179,7 +211,12 @@ def _market_gradient(
     (mean, covariance), moving_squares = (values[None] for values in first), scales.moving
     if filtered.moves is not None:
         periods = loadings.transition, scales.moving, filtered.moves
-        later, moving_squares = jax.lax.scan(step, first, periods)[1]
+        if on_gpu():
+            steps = _posterior_steps(loadings, scales, filtered.moves)
+            earlier = [values[:-1] for values in parallel_kalman.propagated(first, steps)]
+            later, moving_squares = jax.vmap(step)((earlier[0], earlier[1]), periods)[1]
+        else:
+            later, moving_squares = jax.lax.scan(step, first, periods)[1]
         mean, covariance = jnp.vstack([mean, later[0]]), jnp.vstack([covariance, later[1]])
     return (
         Scales((market_squares - 1) / scales.own, (moving_squares - 1) / scales.moving),
@@ -239,6 +276,11 @@ def paths(
         first += loadings.own @ (scales.own * market_shocks[0].draw(first, market_shocks[1]))
         if not len(loadings.transition):
             return first[None]
+        if on_gpu():
+            conditionals, noise = period_shocks
+            drawn = conditionals._replace(shift=conditionals.shift + noise)
+            steps = _posterior_steps(loadings, scales, drawn)._replace(covariance=None)
+            return parallel_kalman.propagated((first,), steps)[0]
         later = jax.lax.scan(step, first, (loadings.transition, scales.moving, *period_shocks))[1]
         return jnp.vstack([first, later])
 

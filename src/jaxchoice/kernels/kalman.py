@@ -6,6 +6,8 @@
 The observations are called readings. Each period's readings enter in information form, through
 `loadings.T @ loadings` and `loadings.T @ values`. So a step costs the cube of the number of states,
 however many readings it has.
+
+On a GPU, `parallel_kalman` takes the place of each loop over the periods.
 """
 
 from typing import NamedTuple
@@ -15,6 +17,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxchoice._xla.linalg import inverse_root
+from jaxchoice._xla.platforms import on_gpu
+from jaxchoice.kernels import parallel_kalman
+from jaxchoice.kernels.parallel_kalman import LinearStep, ObservedStep
 
 
 class Dynamics(NamedTuple):
@@ -102,7 +107,15 @@ def _forward(dynamics: Dynamics, evidence: Evidence) -> tuple[Array, _Step]:
 
     variance = dynamics.variance
     initial = dynamics.mean, variance if variance.ndim == 2 else jnp.diag(variance)
-    _, (exponents, shrinkage, steps) = jax.lax.scan(step, initial, (*evidence, *dynamics[2:]))
+    periods = *evidence, *dynamics[2:]
+    if on_gpu():
+        slopes, noise = map(jax.vmap(jnp.diag), dynamics[2:])
+        observed = ObservedStep(slopes, jnp.zeros_like(evidence.weighted), noise, *evidence)
+        symmetric = initial[0], (initial[1] + initial[1].T) / 2  # so that its gradient is too
+        mean, covariance = parallel_kalman.predicted(symmetric, observed)
+        _, (exponents, shrinkage, steps) = jax.vmap(step)((mean[:-1], covariance[:-1]), periods)
+    else:
+        _, (exponents, shrinkage, steps) = jax.lax.scan(step, initial, periods)
     return exponents.sum() + jnp.log(shrinkage).sum(), steps
 
 
@@ -123,7 +136,15 @@ def _smooth(dynamics: Dynamics, evidence: Evidence) -> Moments:
 
     periods = passed_on, evidence.precision, steps.surprise, dynamics.transition
     zeros = jnp.zeros(size, passed_on.dtype), jnp.zeros((size, size), passed_on.dtype)
-    _, (score, information) = jax.lax.scan(step, zeros, periods, reverse=True)
+    if on_gpu():  # the score and the information change as a mean and a covariance do
+        backwards = LinearStep(
+            (passed_on * dynamics.transition[:, None])[::-1],
+            jnp.matvec(passed_on, steps.surprise)[::-1],
+            (passed_on @ evidence.precision)[::-1],
+        )
+        score, information = (x[-2::-1] for x in parallel_kalman.propagated(zeros, backwards))
+    else:
+        _, (score, information) = jax.lax.scan(step, zeros, periods, reverse=True)
     cross_covariance = steps.covariance * dynamics.transition[:, None]
     return Moments(
         steps.mean + jnp.einsum("tij,tj->ti", cross_covariance, score),
@@ -151,7 +172,11 @@ def _draw_path(
         state = carried + period[0]
         return period[1] * state, state
 
-    _, path = jax.lax.scan(step, jnp.zeros_like(sd[0]), (shocks, dynamics.transition))
+    if on_gpu():
+        moves = LinearStep(jax.vmap(jnp.diag)(dynamics.transition[:-1]), shocks[1:])
+        (path,) = parallel_kalman.propagated((shocks[0],), moves)
+    else:
+        _, path = jax.lax.scan(step, jnp.zeros_like(sd[0]), (shocks, dynamics.transition))
     simulated = jnp.einsum("tij,tj->ti", evidence.precision, path) + error
     return path + _smooth(dynamics, evidence._replace(weighted=evidence.weighted - simulated)).mean
 
