@@ -17,9 +17,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, Real
 
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice._xla.reductions import fold
 from jaxchoice.random import open_uniform
 from jaxchoice.random.tails import UNBOUNDED, hazard, log_cdf, quantile_below
+
+# On a GPU, a recursion over up to this many items is written out. Its size, and so the time to
+# compile it, grows as the square of their number.
+MOST_WRITTEN_OUT = 32
 
 
 class Path(NamedTuple):
@@ -59,25 +64,56 @@ def _by_item(
     work: Callable[..., tuple[Array, PyTree]],
     matrices: Float[Array, "group item item"],
     member: Bool[Array, "group case"],
-    table: Float[Array, "item case"],
+    table: Float[Array, "item case"] | None,
     inputs: tuple[Array, ...],
     reverse: bool = False,
 ) -> tuple[Float[Array, "item case"], PyTree]:
     """Replace the rows of `table` one at a time, each by the first result of `work`.
 
     `work` gets that row of `matrices @ table`, for each case's group, and that row of each input.
-    Its second results are stacked and returned with the table.
+    Its second results are stacked and returned with the table. A table of `None` starts at zero.
     """
+    if on_gpu() and matrices.shape[1] <= MOST_WRITTEN_OUT:
+        return _written_out(work, matrices, member, table, inputs, reverse)
+    # On a CPU, XLA does not vectorise arithmetic that it has fused with a slice.
+    unfused = (lambda arrays: arrays) if on_gpu() else jax.lax.optimization_barrier
 
     def item(table: Array, turn: tuple[Array, ...]) -> tuple[Array, PyTree]:
         number, row, *others = turn
-        # XLA does not vectorise arithmetic that it has fused with a slice.
-        products, others = jax.lax.optimization_barrier((row @ table, others))
-        new, extra = jax.lax.optimization_barrier(work(own(member, products), *others))
+        products, others = unfused((row @ table, others))
+        new, extra = unfused(work(own(member, products), *others))
         return jax.lax.dynamic_update_index_in_dim(table, new, number, 0), extra
 
+    table = jnp.zeros_like(inputs[0]) if table is None else table
     turns = jnp.arange(len(table)), matrices.swapaxes(0, 1), *inputs
     return jax.lax.scan(item, table, turns, reverse=reverse)
+
+
+def _written_out(
+    work: Callable[..., tuple[Array, PyTree]],
+    matrices: Float[Array, "group item item"],
+    member: Bool[Array, "group case"],
+    table: Float[Array, "item case"] | None,
+    inputs: tuple[Array, ...],
+    reverse: bool,
+) -> tuple[Float[Array, "item case"], PyTree]:
+    """`_by_item` with no loop and no matrix product, so that XLA makes a few kernels of it all.
+
+    Each of a GPU's threads then takes one case through all the items.
+    """
+    items, entries = range(matrices.shape[1]), own(member, matrices[..., None])
+    rows, extras = {} if table is None else dict(enumerate(table)), {}
+    for item in reversed(items) if reverse else items:
+        terms = (entries[item, other] * row for other, row in rows.items())
+        product = sum(terms, jnp.zeros_like(inputs[0][item]))
+        # A CPU runs this form only in tests, and would take many minutes to compile it whole.
+        rows[item], extras[item] = jax.lax.platform_dependent(
+            work(product, *(values[item] for values in inputs)),
+            cpu=jax.lax.optimization_barrier,
+            default=lambda results: results,
+        )
+    results = [(rows[item], extras[item]) for item in items]
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *results)
 
 
 def trace(
@@ -96,7 +132,7 @@ def trace(
         return _facing(sign, quantile_below(bound, uniform)), bound
 
     inputs = means, own(member, 1 / _diagonals(roots)), signs, uniforms
-    shocks, bounds = _by_item(item, roots, member, jnp.zeros_like(means), inputs)
+    shocks, bounds = _by_item(item, roots, member, None, inputs)
     return Path(bounds, shocks)
 
 
@@ -133,7 +169,7 @@ def gradients(
         return slope * (1 + sensitivity * later), sensitivity * later
 
     mean_gradients, uniform_gradients = _by_item(
-        item, roots.mT, member, jnp.zeros_like(slopes), (slopes, sensitivities), True
+        item, roots.mT, member, None, (slopes, sensitivities), True
     )
     # One group's overflow must not reach the others through a product with zero.
     shocks = jnp.where(jnp.isfinite(path.shocks), path.shocks, 0)

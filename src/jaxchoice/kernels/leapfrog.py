@@ -29,6 +29,7 @@ def leapfrog(
     evaluate: Callable[[PyTree], tuple[PyTree, PyTree]],
     step_size: PyTree,
     steps: Int[Array, ""] | int,
+    block: int = 1,
 ) -> Particle:
     """Follow Hamilton's equations with unit masses, at the cost of one evaluation a step.
 
@@ -36,6 +37,9 @@ def leapfrog(
     A particle that comes with its gradient is evaluated at the end of each step, and leaves with
     the last gradient and cache. One that comes without is evaluated in the middle of each step,
     which saves an evaluation at the start.
+
+    `steps` must be a multiple of `block`. The loop is tested once for each block, which matters on
+    a GPU, where the host must wait for every test.
     """
 
     def at_the_end(_: Array, particle: Particle) -> Particle:
@@ -50,4 +54,10 @@ def leapfrog(
         return Particle(advanced(position, momentum, step_size, 0.5), momentum)
 
     one_step = in_the_middle if particle.gradient is None else at_the_end
-    return jax.lax.fori_loop(0, steps, one_step, particle)
+    if block == 1:
+        return jax.lax.fori_loop(0, steps, one_step, particle)
+
+    def one_block(_: Array, particle: Particle) -> Particle:
+        return jax.lax.fori_loop(0, block, one_step, particle)
+
+    return jax.lax.fori_loop(0, steps // block, one_block, particle)

@@ -17,7 +17,7 @@ from jaxchoice.kernels.spike_slab import Selection, Slab
 from jaxchoice.models.probit import starting
 from jaxchoice.models.probit.moves import centred, flips, joint, uncentred
 from jaxchoice.models.probit.state import Answers, MixturePrior, State
-from jaxchoice.models.probit.tuning import retune
+from jaxchoice.models.probit.tuning import retuned
 from jaxchoice.models.protocol import Draws, Spread
 
 # A correlation's marginal posterior can be many times as wide as its conditional one, so long
@@ -135,8 +135,7 @@ class MixtureSampler(eqx.Module):
         return {"membership": state.segment.astype("int8")}
 
     def adapt(self, states: list[State], stats: Draws, progress: float) -> tuple[Self, list[State]]:
-        answers, memory = jax.device_get(self.answers), tuning_memory(progress)
-        states = [state._replace(tuning=retune(answers, state, memory)) for state in states]
+        states = retuned(self.answers, states, tuning_memory(progress))
         size = np.median([state.tuning.joint_step[state.segment] for state in states])
         length = TRAJECTORY_LENGTH if self.correlated else QUARTER_TURN
         steps: Any = np.array(np.clip(round(length / size), 2, MOST_STEPS))

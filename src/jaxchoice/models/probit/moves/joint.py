@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice._xla.fast_log import log
-from jaxchoice._xla.linalg import inverse_root
+from jaxchoice._xla.linalg import diagonals, inverse_root
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels import ghk
 from jaxchoice.kernels.ghk import own
 from jaxchoice.kernels.hmc import jittered
@@ -35,6 +36,8 @@ from jaxchoice.random.tails import log_cdf, normal_blocks
 
 # The logit of a uniform has a mean curvature of a third, and the answers add a little.
 LOGIT_MASS = 0.4
+# With correlations a trajectory has dozens of steps, which a GPU takes in blocks of this many.
+STEPS_IN_A_BLOCK = 4
 
 
 class Position(NamedTuple):
@@ -47,13 +50,13 @@ class Position(NamedTuple):
 
 def _with_diagonal(function: Callable[[Array], Array], triangles: Array) -> Array:
     eye = np.eye(triangles.shape[1], dtype=bool)
-    return jnp.where(eye, function(triangles.diagonal(0, 1, 2))[..., None], jnp.tril(triangles))
+    return jnp.where(eye, function(diagonals(triangles))[..., None], jnp.tril(triangles))
 
 
 def triangle_log_prior(coordinates: Float[Array, "segment item item"]) -> Float[Array, " segment"]:
     """The density of the coordinates that makes the matrices jointly uniform, less a constant."""
     squares = (_with_diagonal(jnp.exp, coordinates) ** 2).sum((1, 2))
-    return (coordinates.diagonal(0, 1, 2) * diagonal_df(coordinates.shape[1])).sum(1) - squares / 2
+    return (diagonals(coordinates) * diagonal_df(coordinates.shape[1])).sum(1) - squares / 2
 
 
 def _scales(state: State, correlated: bool, uniform_margins: bool) -> Position:
@@ -130,7 +133,12 @@ def move_jointly(
     triangles = _with_diagonal(jnp.log, lengths * state.roots)
     logits = log(paths.uniforms / (1 - paths.uniforms))
     start = Position(jnp.zeros_like(state.beta), triangles, logits), Position(*momenta)
-    end, momentum, *_ = leapfrog(Particle(*start), lambda x: (gradient_at(x), None), strides, steps)
+    block = STEPS_IN_A_BLOCK if correlated and on_gpu() else 1
+    if block > 1:
+        steps = block * jnp.maximum((steps + block // 2) // block, 1)
+    end, momentum, *_ = leapfrog(
+        Particle(*start), lambda x: (gradient_at(x), None), strides, steps, block
+    )
     beta, roots = beta_at(end), roots_at(end.triangles)
     new = follow(answers, beta, roots, end.logits)
     acceptance = acceptance_probability(energy(*start, paths) - energy(end, momentum, new))

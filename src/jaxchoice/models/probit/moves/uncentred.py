@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels import ghk
 from jaxchoice.kernels.ghk import Path, own
 from jaxchoice.kernels.trees import where_all
@@ -51,6 +52,7 @@ def draw_segments(
         path = ghk.trace(means, root[None], everyone, answers.signs, uniforms)
         return path, path.log_weights
 
-    paths, weights = jax.lax.map(within, (answers.means_in_each(state.beta), state.roots))
+    segments = answers.means_in_each(state.beta), state.roots
+    paths, weights = jax.vmap(within)(segments) if on_gpu() else jax.lax.map(within, segments)
     state = state._replace(segment=categorical(key, weights.T + state.log_sizes))
     return state, Paths(uniforms, Path(*(own(state.member, part) for part in paths)))
