@@ -5,6 +5,8 @@ axis is the same for every chain, so a loop that it bounds is a plain one, in wh
 for another, and a `cond` on it runs one branch. Anywhere else, each function returns its argument.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
@@ -12,13 +14,21 @@ from jaxtyping import Array, Bool, PyTree
 AXIS = "vectorised_chains"
 
 
-def together() -> bool:
-    """Whether this code is being traced for several chains at once, under `AXIS`."""
+def _axis_size() -> int | None:
     try:
-        jax.lax.axis_size(AXIS)
+        return jax.lax.axis_size(AXIS)
     except NameError:
-        return False
-    return True
+        return None
+
+
+def together() -> bool:
+    """Whether this code is being traced for vectorised chains, under `AXIS`."""
+    return _axis_size() is not None
+
+
+def count() -> int:
+    """How many chains this code is being traced for, and so how many copies its arrays have."""
+    return _axis_size() or 1
 
 
 def first(values: PyTree) -> PyTree:
@@ -41,3 +51,11 @@ def mean(values: PyTree) -> PyTree:
 def any_chain(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     """Whether any chain's flag is set. Use it only to skip work that no chain needs."""
     return jax.lax.pmax(flag.astype(jnp.int32), AXIS) > 0 if together() else flag
+
+
+def only_if(wanted: Bool[Array, ""], work: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """`work()` where it is `wanted`. A plain `cond` under `vmap` would do the work in any case."""
+    result = jax.lax.cond(any_chain(wanted), work, lambda: otherwise)
+    if not together():
+        return result
+    return jax.tree.map(lambda new, old: jnp.where(wanted, new, old), result, otherwise)

@@ -8,6 +8,11 @@ from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
 
+def sharing_devices() -> int:
+    """How many devices share the data in the program that is being traced."""
+    return jax.sharding.get_abstract_mesh().shape.get("data", 1)
+
+
 def map_blocks(work: Callable[[PyTree, PyTree], PyTree], shared: PyTree, blocks: PyTree) -> PyTree:
     """`work(shared, block)` for each block along the first axis, one at a time.
 
@@ -18,7 +23,7 @@ def map_blocks(work: Callable[[PyTree, PyTree], PyTree], shared: PyTree, blocks:
     def loop(shared: PyTree, blocks: PyTree) -> PyTree:
         return jax.lax.map(lambda block: work(shared, block), blocks)
 
-    devices = jax.sharding.get_abstract_mesh().shape.get("data", 1)
+    devices = sharing_devices()
     if devices == 1:
         return loop(shared, blocks)
     count, split = len(jax.tree.leaves(blocks)[0]), PartitionSpec("data")

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxchoice._xla import across_chains
 from jaxchoice.kernels.hmc import HmcState, Point, jittered
 from jaxchoice.kernels.leapfrog import Particle, leapfrog
 from jaxchoice.kernels.move import MoveInfo, acceptance_probability, divergent_share
@@ -81,7 +82,9 @@ def step(
     rounds, (origin, start) = TRANSITIONS_IN_A_LEAP, state
     velocities = jax.random.normal(key_velocity, (rounds + 1, origin.size))
     uniform = jax.random.uniform(key_uniform, (3, rounds + 1))
-    lengths, jitters, accept_uniforms = plan.length * (0.6 + 0.8 * uniform[0]), *uniform[1:]
+    # Chains that are vectorised on a GPU share their numbers of steps, so none waits for another.
+    stretches, jitters = across_chains.first(uniform[:2])
+    lengths, accept_uniforms = plan.length * (0.6 + 0.8 * stretches), uniform[2]
     steps = jnp.minimum(jnp.ceil(lengths[-1] / plan.step_size), MOST_EVALUATIONS).astype(int)
     interval = jittered(jnp.minimum(lengths[-1] / steps, plan.step_size), jitters[-1])
     steps = jnp.where(plan.leap, 1, steps)
@@ -117,7 +120,9 @@ def step(
         return kicked(particle, point, half), point, acceptances
 
     first = Particle(origin, velocities[-1], *differentiated(origin))
-    reevaluations = (~plan.leap & jnp.isnan(start.gradient).any()).astype(int)
+    reevaluations = across_chains.any_chain(~plan.leap & jnp.isnan(start.gradient).any()).astype(
+        int
+    )
     initial = first, start, jnp.ones(rounds)
     last, end, surrogate_acceptances = jax.lax.fori_loop(-reevaluations, steps, advance, initial)
     kinetic = (last.momentum @ last.momentum - first.momentum @ first.momentum) / 2

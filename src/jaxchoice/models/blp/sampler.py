@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jaxchoice._xla import across_chains
 from jaxchoice.kernels import guided_hmc, hmc
 from jaxchoice.kernels.metric import Metric, Values, refined, widest
 from jaxchoice.kernels.move import MoveInfo
@@ -38,6 +39,8 @@ TRAJECTORY = 2.0
 # A trajectory whose log density falls by this much more than the dimension has diverged.
 DIVERGENCE = 1000.0
 HISTORY = 256
+# The metric and the surrogate are fitted on the host, to the histories of at most this many chains.
+CHAINS_FITTED_TO = 8
 # The metric is left alone in the last of warm-up, so that the step size can settle.
 LAST_REFINEMENT = 0.85
 # One iteration in this many is a trajectory and the others are leaps. The first period applies
@@ -154,7 +157,7 @@ class HmcSampler(ShareSampler):
                 lambda position: self.target.log_density(position, start), position, has_aux=True
             )
             missing = needs_gradient & ~jnp.isfinite(known).all()
-            gradient = jax.lax.cond(missing, lambda: pull_back(jnp.ones(()))[0], lambda: known)
+            gradient = across_chains.only_if(missing, lambda: pull_back(jnp.ones(()))[0], known)
             return value, gradient, solution
 
         def in_low_precision() -> tuple[Array, Array, Solution]:
@@ -171,8 +174,8 @@ class HmcSampler(ShareSampler):
             needs_gradient, in_low_precision, lambda: (unknown[0], unknown, start)
         )
         enough = ~needs_value & jnp.isfinite(approximate[1]).all()
-        return jax.lax.cond(
-            enough, lambda: approximate, lambda: exactly(approximate[2], approximate[1])
+        return across_chains.only_if(
+            ~enough, lambda: exactly(approximate[2], approximate[1]), approximate
         )
 
     def _propose(self, key: PRNGKeyArray, state: State, leap: Array, learning: Array) -> MoveInfo:
@@ -196,7 +199,7 @@ class HmcSampler(ShareSampler):
 
             # A trajectory that has failed or diverged stays so, and is rejected.
             lost = previous._replace(log_density=jnp.nan * previous.log_density)
-            return jax.lax.cond(jnp.isfinite(shift).all(), afresh, lambda: lost)
+            return across_chains.only_if(jnp.isfinite(shift).all(), afresh, lost)
 
         def surrogate(shift: Array) -> Array:
             position = state.position + self.metric.shift(shift)
@@ -208,14 +211,17 @@ class HmcSampler(ShareSampler):
         good = self.trajectory_period == PERIOD_IF_GOOD
         trajectory = jnp.where(good, BETWEEN_LEAPS, SHARE_OF_A_TRANSITION * self.length)
         transition = self.length * (ALONG_RIDGES if has_many_tastes(self.target) else 1)
-        plan = guided_hmc.Plan(leap, jnp.where(leap, transition, trajectory), *state.step_size)
+        step_sizes = across_chains.first(state.step_size)  # vectorised chains tune them together
+        plan = guided_hmc.Plan(leap, jnp.where(leap, transition, trajectory), *step_sizes)
         return guided_hmc.step(key, hmc.HmcState.at_zero(first), posterior, surrogate, plan)[1]
 
     def step(
         self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]
     ) -> tuple[State, dict[str, Array]]:
         key_move, key_path = jax.random.split(key)
-        leap = state.sweeps % self.trajectory_period > 0
+        # Every chain has made as many sweeps, so vectorised chains all make the same move.
+        sweeps = across_chains.first(state.sweeps)
+        leap = sweeps % self.trajectory_period > 0
         acceptance, proposal = self._propose(key_move, state, leap, gain > 0)
         shift, end, accepted, evaluations, inner, inner_divergence = proposal
         end_gradient, solution, failures = end.cache
@@ -233,7 +239,7 @@ class HmcSampler(ShareSampler):
         kind = jnp.stack([~leap, leap])
         step_size = hmc.adapt_step_size(
             state.step_size,
-            jnp.stack([acceptance, inner]),
+            across_chains.mean(jnp.stack([acceptance, inner])),
             gain * kind,
             jnp.array(TARGET_ACCEPTANCE),
         )
@@ -243,7 +249,7 @@ class HmcSampler(ShareSampler):
             *(log_density, gradient, utility, step_size),
             jnp.where(gain > 0, 0, state.troubles + jnp.stack([failures, diverged])),
             jnp.where(kind, jnp.stack([diverged, inner_divergence]), state.diverged),
-            state.history.at[:, state.sweeps % HISTORY].set(jnp.stack(history_entry)),
+            state.history.at[:, sweeps % HISTORY].set(jnp.stack(history_entry)),
             state.sweeps + 1,
         )
         return state, {
@@ -279,14 +285,13 @@ class HmcSampler(ShareSampler):
         return replace(self, surrogate=self.surrogate.fitted(self.target, positions, gradients))
 
     def adapt(self, states: list[State], stats: Draws, progress: float) -> tuple[Self, list[State]]:
-        sampler = self._with_refined_metric(states) if progress <= LAST_REFINEMENT else self
+        few = states[:CHAINS_FITTED_TO]
+        sampler = self._with_refined_metric(few) if progress <= LAST_REFINEMENT else self
         leaps = stats["accept_hmc"][stats["leap"] > 0]
         enough = GOOD_ON_RIDGES if has_many_tastes(self.target) else GOOD_ACCEPTANCE
         good = leaps.size > 0 and leaps.mean() > enough
         period = PERIOD_IF_GOOD if good else PERIOD_ON_TRIAL if progress < 1 else 1
-        sampler = replace(
-            sampler._with_fitted_surrogate(states), trajectory_period=np.array(period)
-        )
+        sampler = replace(sampler._with_fitted_surrogate(few), trajectory_period=np.array(period))
         # Chains share a metric, so their mean step size is less noisy than any one's.
         steps = np.log([stats["step_size"], stats["surrogate_step_size"]])
         step_size = np.exp(steps[..., steps.shape[2] // 2 :].mean((1, 2)))

@@ -1,6 +1,7 @@
 """All that comes before warm-up: the modes, the number of nodes, and each chain's first point."""
 
 from dataclasses import replace
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from jaxchoice.models.blp.reporting import Report
 from jaxchoice.models.protocol import Spread
 
 OVERDISPERSION = 1.5
+# Any further chains share these searches, each of which costs hundreds of evaluations.
+MOST_SEARCHES = 8
 # The largest move that "auto" accepts, in posterior standard deviations. It is under the limit of
 # the check after sampling, since each check is only an estimate.
 WANTED_MOVE = 0.3
@@ -62,10 +65,11 @@ def locate(
     """Search with few nodes, settle their number, and scatter the chains round their modes.
 
     `target` has the rule's `search_count` of nodes. A chain stays at its own mode unless that is
-    far lower than the best. So R-hat can still reveal modes that matter.
+    far lower than the best. So R-hat can still reveal modes that matter. Only the first few
+    starts are searched from, and the other chains take those modes in turn.
     """
-    first, chain_modes = modes.search(
-        target, replace(rule, count=rule.search_count), starts, spread
+    first, first_modes = modes.search(
+        target, replace(rule, count=rule.search_count), starts[:MOST_SEARCHES], spread
     )
     if rule.automatic:
         peak, move = _enough_nodes(first, report, spread)
@@ -73,11 +77,11 @@ def locate(
         peak, move = modes.with_nodes(first, rule.count, spread), np.nan
     floor = peak.mode.log_density - 10 - np.sqrt(starts[0].size)
 
-    def scatter(task: tuple[Located, np.ndarray]) -> Located:
-        mode, noise = task
+    def climb_again(mode: Located) -> Located:
         if np.isfinite(mode.log_density):  # it was found with other nodes
             mode = modes.climb(Walker(peak.target, mode.utility), mode.position, peak.metric)
-        return modes.scattered(peak, mode if mode.log_density > floor else peak.mode, noise)
+        return mode if mode.log_density > floor else peak.mode
 
     noise = OVERDISPERSION * rng.normal(size=(len(starts), starts[0].size))
-    return Start(peak, spread(scatter, list(zip(chain_modes, noise, strict=True))), move)
+    tasks = list(zip(cycle(spread(climb_again, first_modes)), noise))
+    return Start(peak, spread(lambda task: modes.scattered(peak, *task), tasks), move)

@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxchoice._xla.block_size import cells_in_a_block
-from jaxchoice._xla.platforms import platform
+from jaxchoice._xla.block_size import FEWEST_GPU_BLOCKS, cells_in_a_block
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.data.share_data import ShareData
 
 
@@ -28,8 +27,8 @@ class Blocks(NamedTuple):
         """Blocks of as many cells as suit the device, for that many nodes."""
         (cell, _, slot), (cells, _, products) = cls.one_cell_each(data)
         blocks = -(-cells // cells_in_a_block(products, nodes))
-        if platform() != "cpu":  # so that each device can have a block
-            blocks = max(blocks, jax.local_device_count())
+        if on_gpu():
+            blocks = max(blocks, FEWEST_GPU_BLOCKS)
         size = -(-cells // blocks)
         # A size with many divisors can be cut smaller, should the nodes be raised.
         size += -size % 2 ** max(size.bit_length() - 4, 0)

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxchoice._xla.block_size import cells_in_a_block
-from jaxchoice._xla.sharding import map_blocks
+from jaxchoice._xla.platforms import on_gpu
+from jaxchoice._xla.sharding import map_blocks, sharing_devices
 from jaxchoice.kernels.metric import Values
 from jaxchoice.models.blp.integration import shifted
 from jaxchoice.models.blp.integration.inversion import (
@@ -84,15 +85,25 @@ def make_cells(
 def _map_cells(
     work: Callable[[PyTree, PyTree], PyTree], shared: PyTree, cells: Cells, arrays: PyTree
 ) -> PyTree:
-    """`work(shared, block)` over blocks, which are cut smaller if nodes have since been added."""
+    """`work(shared, block)` over blocks.
+
+    They are cut smaller if nodes or chains have since been added. A GPU that has all the blocks to
+    itself joins as many as its budget allows.
+    """
     blocks, size, products = cells.shares.shape
     most = cells_in_a_block(products, cells.node_count)
-    at_once = max(n for n in range(1, size + 1) if size % n == 0 and n <= most * 2)
+    divided = blocks * size if on_gpu() and sharing_devices() == 1 else size
+    at_once = max(n for n in range(1, min(divided, most * 2) + 1) if divided % n == 0)
     smaller = jax.tree.map(
         lambda x: x.reshape(blocks * size // at_once, at_once, *x.shape[2:]), arrays
     )
     results = map_blocks(work, shared, smaller)
-    return jax.tree.map(lambda x: x.reshape(blocks, -1, *x.shape[2:]), results)
+
+    def by_block(values: Array) -> Array:
+        joined = values.shape[0] * values.shape[1] % blocks  # true only of sums over joined blocks
+        return values if joined else values.reshape(blocks, -1, *values.shape[2:])
+
+    return jax.tree.map(by_block, results)
 
 
 def aim_cells(
