@@ -74,7 +74,8 @@ class Checkpoint:
         notes = json.loads(str(self._read(STATE)["notes"]))
         for setting, wanted in json.loads(json.dumps(self.identity)).items():
             if (saved := notes["identity"].get(setting)) != wanted:
-                shown = f" ({saved}, not {wanted})" if len(f"{saved}{wanted}") < 40 else ""
+                both = ", not ".join("none" if x is None else str(x) for x in (saved, wanted))
+                shown = f" ({both})" if len(both) < 46 else ""
                 raise UnusableError(
                     f"{self.folder.parent} holds a run that differs in its {setting}{shown}."
                 )

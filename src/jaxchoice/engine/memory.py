@@ -1,41 +1,31 @@
 """Estimating the memory that a run needs, and refusing a run that would not fit."""
 
-from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
-import psutil
 from jaxtyping import PyTree
 
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.kinds import Data
 from jaxchoice.engine.devices import Placement, cores
+from jaxchoice.engine.host_memory import host_bytes
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.programs import draw_shapes, total_bytes
 from jaxchoice.errors import InputError
 from jaxchoice.models.protocol import Sampler
 
-# A container's limit, under each version of Linux's control groups.
-LIMIT_FILES = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 # Labelling and saving each hold a copy of the draws, and padding holds several of the data.
 DRAW_COPIES, PADDING_COPIES = 3, 4
 STATS_BYTES = 64
+# When the engine chooses how many chains or fits to run at once, it plans to use this share of the
+# memory. The rest is for states that grow in warm-up, and for runs that are extended.
+PLANNED_SHARE = 0.5
 ADVICE = {
     "data": 'Fit fewer subjects or terms; or with several GPUs, set [sampler] shard = "data".',
     "working": "Lower [sampler] chains.",
     "draws": "Lower [sampler] draws, and raise thin to keep the chain's length.",
     "subject_draws": "Lower [sampler] subject_draws.",
 }
-
-
-def host_bytes() -> int:
-    """The machine's memory, or its container's if that is less."""
-    limits = [psutil.virtual_memory().total]
-    for path in LIMIT_FILES:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
 
 
 def device_bytes(device: jax.Device) -> int:
@@ -101,15 +91,26 @@ class Needs(NamedTuple):
         draws = options.draws * (population + STATS_BYTES)
         return cls(data, working, *(DRAW_COPIES * options.chains * size for size in (draws, kept)))
 
-    def refuse_if_too_large(self, placement: Placement) -> None:
-        """Refuse a run that does not fit, and name the setting behind its largest part."""
+    def _demands(self, placement: Placement) -> list[tuple[dict[str, int], int, str]]:
+        """For each kind of memory, the parts that go in it, its size and its owner's name."""
         on_device = {"data": self.data, "working": self.working}
         on_host = {"draws": self.draws, "subject_draws": self.subject_draws}
         if placement.on_cpu:
             on_host |= {name: size * len(placement.devices) for name, size in on_device.items()}
-        else:
-            _refuse(on_device, device_bytes(placement.devices[0]), "the GPU")
-        _refuse(on_host, host_bytes(), "this machine")
+            return [(on_host, host_bytes(), "this machine")]
+        return [
+            (on_device, device_bytes(placement.devices[0]), "the GPU"),
+            (on_host, host_bytes(), "this machine"),
+        ]
+
+    def share(self, placement: Placement) -> float:
+        """The share that the run takes of the GPU's memory or the machine's, whichever is more."""
+        return max(sum(parts.values()) / limit for parts, limit, _ in self._demands(placement))
+
+    def refuse_if_too_large(self, placement: Placement) -> None:
+        """Refuse a run that does not fit, and name the setting behind its largest part."""
+        for demand in self._demands(placement):
+            _refuse(*demand)
 
     def describe(self) -> str:
         """The size of each part, in one line of text."""

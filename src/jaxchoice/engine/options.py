@@ -20,6 +20,7 @@ class SamplerOptions(Settings):
     section: ClassVar[str] = "sampler"
 
     chains: Annotated[int, pydantic.Field(ge=1, le=1024)] = 4
+    superchains: Annotated[int, pydantic.Field(ge=1, le=1024)] | None = None
     warmup: Annotated[Length, pydantic.Field(ge=0)] = 1000
     draws: Annotated[Length, pydantic.Field(ge=8)] = 1000
     thin: Annotated[Length, pydantic.Field(ge=1)] = 1
@@ -41,6 +42,11 @@ class SamplerOptions(Settings):
     def has_targets(self) -> bool:
         """Whether sampling goes on past `draws` until the diagnostics are good enough."""
         return self.target_r_hat is not None or self.target_ess is not None
+
+    @property
+    def starts(self) -> int:
+        """How many starting points the chains have: one for each superchain, or else each chain."""
+        return self.superchains or self.chains
 
     def given(self) -> dict[str, Any]:
         """The keys that the user set, as opposed to those that have a default."""

@@ -13,6 +13,7 @@ class Report(NamedTuple):
 
     update: Callable[[str, int], None]
     say: Callable[[str], None]
+    resize: Callable[[int], None]  # changes the count at which the work is done
 
     def __call__(self, stage: str, done: int) -> None:
         self.update(stage, done)
@@ -44,7 +45,16 @@ def progress_bar(sweeps: int, show: bool) -> Iterator[Report]:
             logged, left = 10 * done // sweeps, bar.tasks[0].time_remaining
             console.out(f"{stage}: {done / sweeps:.0%}" + (f", {left:.0f} s left" if left else ""))
 
-    report = Report(update, lambda line: console.out(line, highlight=False) if show else None)
+    def say(line: str) -> None:
+        if show:
+            console.out(line, highlight=False)
+
+    def resize(total: int) -> None:
+        nonlocal sweeps
+        sweeps = total
+        bar.update(task, total=total)
+
+    report = Report(update, say, resize)
     if show and live:
         with bar:
             yield report

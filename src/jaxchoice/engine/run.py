@@ -1,17 +1,18 @@
 """Warm-up and sampling, for any model."""
 
-import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxchoice._xla.contexts import one_blas_thread, working_on
 from jaxchoice._xla.platforms import forms_for
-from jaxchoice.engine import memory
+from jaxchoice.engine import batches, layout, memory
 from jaxchoice.engine.checkpoints import Checkpoint, Position, UnusableError
 from jaxchoice.engine.chunks import Chains, Output
 from jaxchoice.engine.devices import Placement
@@ -23,8 +24,6 @@ from jaxchoice.errors import InputError
 from jaxchoice.models.dry_run import density_of
 from jaxchoice.models.protocol import Dividing, Draws, Locating, Problem, Sampler, Settled, Settling
 
-# Chunks are kept about this short, so that the progress bar moves and Ctrl-C is heard.
-CHUNK_SECONDS = 2.0
 # With more rows than this, float32's rounding error in a log likelihood is comparable to the change
 # that one MCMC move makes in it.
 MOST_FLOAT32_ROWS = 5_000_000
@@ -43,6 +42,19 @@ class RawRun:
     device: str
     working_bytes: int
     settled: Settled | None = None
+
+
+class _Reached(NamedTuple):
+    """A `Position` whose states stay on their devices until they are asked for."""
+
+    sampler: Sampler
+    states: Callable[[], list[PyTree]]
+    warmed: int
+    drawn: int
+
+    @classmethod
+    def at(cls, position: Position) -> "_Reached":
+        return cls(position.sampler, lambda: position.states, position.warmed, position.drawn)
 
 
 def warmup_windows(warmup: int) -> Iterator[range]:
@@ -69,64 +81,122 @@ def _refuse_float32(problem: Problem, options: SamplerOptions) -> None:
 def first_states(
     problem: Problem, options: SamplerOptions, rng: np.random.Generator
 ) -> tuple[Sampler, list[PyTree]]:
-    """The sampler that the options name, and each chain's state before any search."""
+    """The sampler that the options name, and the state at each start before any search."""
     if options.method != "nuts":
-        return problem.start(options.method, options.chains, rng)
+        return problem.start(options.method, options.starts, rng)
     from jaxchoice.models import nuts  # BlackJAX takes a while to import
 
-    return nuts.start(density_of(problem), options.chains, rng)
+    return nuts.start(density_of(problem), options.starts, rng)
+
+
+def _building_device(placement: Placement) -> jax.Device:
+    """Where to build the sampler. Data that are to be split may not fit on any one card."""
+    if placement.shard == "data":
+        with suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
+            return jax.local_devices(backend="cpu")[0]
+    return placement.devices[0]
+
+
+def blas_threads(placement: Placement) -> AbstractContextManager:
+    """Limit BLAS while chains run on the CPU. Beside a GPU, retuning can use the idle cores."""
+    return one_blas_thread() if placement.on_cpu else nullcontext()
 
 
 class Runner:
-    """A problem's chains. Making one checks the settings and the memory, but samples nothing."""
+    """A problem's chains. Making one checks the settings and the memory, but samples nothing.
+
+    Its `options` are the given ones with the chains and superchains settled, as `layout` describes.
+    """
 
     def __init__(
         self, problem: Problem, options: SamplerOptions, checkpoint: Checkpoint | None = None
     ) -> None:
-        self._began = time.perf_counter()
-        self.options, self.placement, self._checkpoint = options, Placement.of(options), checkpoint
+        self._began = batches.clock()
+        self._problem, self._asked, self._checkpoint = problem, options, checkpoint
         if options.precision == "float32":
             _refuse_float32(problem, options)
         memory.refuse_unpaddable(problem.data)
-        self._rng = np.random.default_rng(options.seed)
-        with working_on(self.placement.devices[0]):
-            self._fresh = Position(*first_states(problem, options, self._rng))
-        if options.shard == "data" and not isinstance(self._fresh.sampler, Dividing):
-            raise InputError(
-                f"This sampler of '{problem.model.kind}' cannot split its data over devices. Set "
-                '[sampler] shard = "chains".'
-            )
-        self._now, self._started, self._store = self._fresh, False, Store(0, np.zeros(0, int))
+        self._started, self._store = False, Store(0, np.zeros(0, int))
         self.seconds = {"compile": 0.0, "warmup": 0.0, "sampling": 0.0}
-        self._chains = Chains(options.seed, options.chains, self.placement)
-        self.needs(options.draws).refuse_if_too_large(self.placement)
+        self._resuming = checkpoint is not None and bool(checkpoint.notes)
+        if checkpoint is not None and checkpoint.notes:
+            self._set_up(layout.as_begun(options, checkpoint.notes))
+        else:
+            self._set_up(layout.for_new_run(options, problem.model, Placement.of(options)))
+        while self._shrink_to_fit(self.needs(self.options.draws)):
+            pass
+
+    def _set_up(self, settled: layout.Layout) -> None:
+        self.layout, self.options = settled, settled.options
+        options, member = self.options, batches.current_member()
+        self.placement = placement = batches.placed(Placement.of(options))
+        self._rng = np.random.default_rng(options.seed)
+        forms = placement.forms or placement.devices[0].platform
+        with working_on(_building_device(placement)), forms_for(forms):
+            sampler, starts = first_states(self._problem, options, self._rng)
+        if options.shard == "data" and not isinstance(sampler, Dividing):
+            raise InputError(
+                f"This sampler of '{self._problem.model.kind}' cannot split its data over devices. "
+                'Set [sampler] shard = "chains".'
+            )
+        self._fresh = self._at_starts(sampler, starts)
+        self._now = _Reached.at(self._fresh)
+        self._chains = (
+            Chains(options.seed, options.chains, placement)
+            if member is None
+            else batches.BatchedChains(member, options, placement)
+        )
+
+    def _at_starts(self, sampler: Sampler, starts: list[PyTree]) -> Position:
+        return Position(sampler, [starts[c % len(starts)] for c in range(self.options.chains)])
+
+    def _shrink_to_fit(self, needs: memory.Needs) -> bool:
+        """Begin again with fewer chains, if the engine chose too many for the memory.
+
+        Returns whether it did. If it may not, a run that is too large is refused.
+        """
+        excess = needs.share(self.placement) / memory.PLANNED_SHARE
+        if excess > 1 and self.layout.chosen and not self._resuming:
+            most = max(int(self.options.chains / excess), 1)
+            smaller = layout.for_new_run(self._asked, self._problem.model, self.placement, most)
+            if smaller.options.chains < self.options.chains:
+                self._set_up(smaller)
+                return True
+        needs.refuse_if_too_large(self.placement)
+        return False
 
     @property
     def position(self) -> Position:
         """The sampler and the chains' states, as far as the run has come."""
-        return self._now
+        now = self._now
+        return Position(now.sampler, now.states(), now.warmed, now.drawn)
 
     def needs(self, draws: int, compiled: int | None = None) -> memory.Needs:
         """The memory for a run of this length."""
-        options, position = self.options.model_copy(update={"draws": draws}), self._now
+        options, position = self.options.model_copy(update={"draws": draws}), self.position
         return memory.Needs.of(
             position.sampler, position.states[0], options, self.placement, compiled
         )
 
-    def advance(self, draws: int, show_progress: bool) -> RawRun:
-        """Warm up if need be, then sample with all tuning fixed until each chain has `draws`."""
-        options, self._saved = self.options, time.perf_counter()
+    def advance(self, draws: int | None, show_progress: bool) -> RawRun:
+        """Warm up if need be, then sample with all tuning fixed until each chain has `draws`.
+
+        With `None`, that is the `draws` of the options, which may rise if compiling shows that the
+        GPU has room for fewer chains than were chosen.
+        """
+        self._saved = batches.clock()
         with (
             working_on(self.placement.devices[0]),
-            one_blas_thread(),
-            ThreadPoolExecutor(memory.threads(options)) as self._pool,
-            progress_bar(options.warmup + draws * options.thin, show_progress) as report,
+            blas_threads(self.placement),
+            ThreadPoolExecutor(memory.threads(self.options)) as self._pool,
+            progress_bar(self._sweeps(draws), show_progress) as report,
         ):
             try:
                 if self._started:
-                    self._began = time.perf_counter()
+                    self._began = batches.clock()
                 else:
                     self._start(draws, report)
+                draws = draws or self.options.draws
                 self._warm_up(report)
                 self._sample(draws, report)
             except KeyboardInterrupt:
@@ -144,25 +214,36 @@ class Runner:
         sampler = self._now.sampler
         return sampler.settled() if isinstance(sampler, Settling) else None
 
-    def _start(self, draws: int, report: Report) -> None:
-        checkpoint = self._checkpoint
-        if checkpoint is not None and checkpoint.notes:
+    def _sweeps(self, draws: int | None) -> int:
+        return self.options.warmup + (draws or self.options.draws) * self.options.thin
+
+    def _start(self, asked_draws: int | None, report: Report) -> None:
+        checkpoint, draws = self._checkpoint, asked_draws or self.options.draws
+        if remark := layout.in_words(self.layout):
+            report.say(remark)
+        if checkpoint is not None and self._resuming:
             self._resume(checkpoint, draws)
         elif isinstance(self._now.sampler, Locating):
             report("Searching", 0)
-            self._now = Position(
-                *self._now.sampler.locate(self._now.states, self._rng, self._spread)
-            )
+            starts = self._fresh.states[: self.options.starts]
+            located = self._now.sampler.locate(starts, self._rng, self._spread)
+            self._now = _Reached.at(self._at_starts(*located))
             if (settled := self._settled) and settled.remark:
                 report.say(settled.remark)
-        self._started, self._goal = True, draws
+        # A checkpoint would fix the layout, so a chosen one is saved only once it is known to fit.
+        self._started, self._goal = not self.layout.chosen, draws
         report("Compiling", self._now.warmed + self._now.drawn * self.options.thin)
-        self._chains.load(*self._now[:2])
-        self.needs(draws, self._chains.working_bytes()).refuse_if_too_large(self.placement)
+        self._chains.load(self._now.sampler, self._now.states())
+        if self._shrink_to_fit(self.needs(draws, self._chains.working_bytes())):
+            report.say("The compiled program shows that so many chains would not fit in memory.")
+            report.resize(self._sweeps(asked_draws))
+            self._start(asked_draws, report)
+            return
+        self._started = True
         self._reach(self._now, "warmup")
 
     def _resume(self, checkpoint: Checkpoint, draws: int) -> None:
-        self._now = checkpoint.position(self._fresh)
+        self._now = _Reached.at(checkpoint.position(self._fresh))
         self.seconds = dict(checkpoint.notes["seconds"])
         if self._now.drawn > draws:
             raise UnusableError(
@@ -198,13 +279,13 @@ class Runner:
                 stats = self._chains.advance(plan, self._pool).stats
                 store.put(piece[0] - window.start, Output({}, {}, stats), no_details)
                 report("Warming up", int(piece[-1]) + 1)
-            states, stats = self._chains.states(), store.arrays.stats
+            states, stats = self._chains.snapshot()(), store.arrays.stats
             sampler, states = self._now.sampler.adapt(states, stats, window.stop / warmup)
             self._chains.load(sampler, states)
-            self._reach(Position(sampler, states, window.stop), "warmup")
+            self._reach(_Reached.at(Position(sampler, states, window.stop)), "warmup")
 
     def _empty_store(self, draws: int) -> Store:
-        bytes_per_draw = total_bytes(draw_shapes(self._now.sampler, self._now.states[0])[1])
+        bytes_per_draw = total_bytes(draw_shapes(self._now.sampler, self._now.states()[0])[1])
         kept = self.options.model_copy(update={"draws": draws}).subject_draws_per_chain(
             bytes_per_draw
         )
@@ -220,27 +301,24 @@ class Runner:
             detailed, drawn = np.isin(piece, store.detailed), int(piece[-1]) + 1
             plan = Plan(warmup + piece * thin, np.full(piece.size, thin), 0.0 * piece, detailed)
             store.put(piece[0], self._chains.advance(plan, self._pool), piece[detailed])
-            self._reach(self._now._replace(states=self._chains.states(), drawn=drawn), "sampling")
+            self._reach(self._now._replace(states=self._chains.snapshot(), drawn=drawn), "sampling")
             report("Sampling", warmup + drawn * thin)
 
     def _pieces(self, numbers: range) -> Iterator[np.ndarray]:
         """Cut a range into chunks, each sized by how long the last one took."""
         start, length = numbers.start, min(10, self._chains.slots)
         while start < numbers.stop:
-            began, piece = time.perf_counter(), np.arange(start, min(start + length, numbers.stop))
+            began, piece = batches.clock(), np.arange(start, min(start + length, numbers.stop))
             yield piece
-            pace = (time.perf_counter() - began) / piece.size
-            start, length = (
-                start + length,
-                int(np.clip(CHUNK_SECONDS / pace, 1, self._chains.slots)),
-            )
+            start += length
+            length = self._chains.next_length(piece.size, batches.clock() - began)
 
-    def _reach(self, position: Position, stage: str) -> None:
+    def _reach(self, position: _Reached, stage: str) -> None:
         """Record a new position and the time taken, and save a checkpoint if one is due.
 
         The position changes in one assignment, so an interruption never finds it half updated.
         """
-        self._now, clock_time = position, time.perf_counter()
+        self._now, clock_time = position, batches.clock()
         compiling, self._chains.compile_seconds = self._chains.compile_seconds, 0.0
         self.seconds["compile"] += compiling
         self.seconds[stage] += clock_time - self._began - compiling
@@ -250,6 +328,8 @@ class Runner:
 
     def _save(self) -> None:
         if self._checkpoint is not None and self._started:
-            notes = {"seconds": self.seconds, "goal": self._goal}
-            self._checkpoint.save(self._now, self._fresh, self._store, notes)
-        self._saved = time.perf_counter()
+            notes: dict[str, Any] = {"seconds": self.seconds, "goal": self._goal}
+            notes |= {"chosen": self.layout.chosen} if self.layout.chosen else {}
+            self._checkpoint.identity |= layout.identity_of(self.options)
+            self._checkpoint.save(self.position, self._fresh, self._store, notes)
+        self._saved = batches.clock()

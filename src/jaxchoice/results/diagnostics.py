@@ -12,12 +12,15 @@ from jaxtyping import Float
 
 from jaxchoice.errors import listing
 from jaxchoice.models.protocol import Draws
+from jaxchoice.results import superchains
 from jaxchoice.summaries.credible import CredibleInterval
 from jaxchoice.summaries.naming import flatten
 
 LARGEST_R_HAT = 1.01
 SMALLEST_ESS = 400
 STUCK_ACCEPTANCE = 0.01
+# With superchains, so low a rate must also be this improbable, given the other chains' rates.
+CHANCE_OF_STICKING = 1e-3
 # The share of a move's trajectories that may diverge without a warning.
 TOLERATED_DIVERGENCES = 0.002
 # Draws are summarised about this many numbers at a time.
@@ -29,9 +32,23 @@ BANDWIDTH = 0.04
 def summarise(posterior: xr.Dataset) -> pd.DataFrame:
     """The summary table, with a row for each parameter.
 
-    The diagnostics follow Vehtari et al. (2021). They are NaN for a quantity that never changed.
+    The diagnostics follow Vehtari et al. (2021). They are NaN for a quantity that never changed. If
+    the chains have a `superchain` coordinate, R-hat is the nested one.
     """
-    return pd.concat(_summarise(names, draws) for names, draws in _in_parts(posterior))
+    groups = superchains.of(posterior)
+    return pd.concat(_summarise(names, draws, groups) for names, draws in _in_parts(posterior))
+
+
+def short_chain_faults(posterior: xr.Dataset) -> pd.DataFrame | None:
+    """What nested R-hat cannot see, by `superchains.faults`. `None` without superchains."""
+    if superchains.of(posterior) is None:
+        return None
+    return pd.concat(superchains.faults(names, draws) for names, draws in _in_parts(posterior))
+
+
+def r_hat_name(posterior: xr.Dataset) -> str:
+    """What the summary's `r_hat` is called in messages."""
+    return "R-hat" if superchains.of(posterior) is None else "nested R-hat"
 
 
 def with_interval(
@@ -65,7 +82,11 @@ def _in_parts(
     return ((names, draws) for names, draws in flat if names)
 
 
-def _summarise(names: list[str], draws: Float[np.ndarray, "parameter chain draw"]) -> pd.DataFrame:
+def _summarise(
+    names: list[str],
+    draws: Float[np.ndarray, "parameter chain draw"],
+    groups: superchains.Superchains | None,
+) -> pd.DataFrame:
     # R-hat compares chains, so a lone chain is compared with itself, half against half.
     half = draws.shape[2] // 2
     chains = draws if draws.shape[1] > 1 else draws[:, 0, : 2 * half].reshape(-1, 2, half)
@@ -80,10 +101,17 @@ def _summarise(names: list[str], draws: Float[np.ndarray, "parameter chain draw"
                 "mcse": array_stats.mcse(draws, method="mean"),
                 "ess_bulk": array_stats.ess(draws, method="bulk"),
                 "ess_tail": array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
-                "r_hat": array_stats.rhat(chains),
+                "r_hat": array_stats.rhat(chains)
+                if groups is None
+                else superchains.r_hat(draws, groups),
             },
             index=pd.Index(names, name="parameter"),
         )
+        if groups is not None:
+            error = superchains.error_between(draws, groups)
+            table["mcse"] = table["mcse"].mask(error > table["mcse"], error)
+            ess = (table["sd"] / error) ** 2
+            table["ess_bulk"] = table["ess_bulk"].mask(ess < table["ess_bulk"], ess)
     table.loc[np.ptp(draws, axis=(1, 2)) == 0, "mcse":] = np.nan
     return table
 
@@ -152,8 +180,35 @@ def _divergences(stats: Draws) -> list[str]:
     ]
 
 
-def verdicts(summary: pd.DataFrame, stats: Draws) -> list[str]:
-    """The warnings about a run's convergence, worst first, each with what to try."""
+def _is_stuck(acceptance: Float[np.ndarray, "chain draw"], many_chains: bool) -> bool:
+    rates, (chains, draws) = acceptance.mean(1), acceptance.shape
+    if not rates.min() < STUCK_ACCEPTANCE:
+        return False
+    # Among hundreds of short chains, one may reject every proposal just by chance.
+    usual = np.median(rates)
+    by_chance = chains * scipy.stats.binom.cdf(rates.min() * draws, draws, usual)
+    return not many_chains or usual < STUCK_ACCEPTANCE or by_chance < CHANCE_OF_STICKING
+
+
+def _unmixed(faults: pd.DataFrame) -> list[str]:
+    texts = {
+        "apart": "Some chains keep apart from the others in {}, so they are too short or the "
+        "posterior has several modes. Look at the trace plot, and raise draws (or thin).",
+        "drift": "The chains are still drifting together in {}, so warm-up was too short. Raise "
+        "warmup.",
+    }
+    return [
+        text.format(listing(faults.index[faults[fault]], 3))
+        for fault, text in texts.items()
+        if faults[fault].any()
+    ]
+
+
+def verdicts(summary: pd.DataFrame, stats: Draws, faults: pd.DataFrame | None = None) -> list[str]:
+    """The warnings about a run's convergence, worst first, each with what to try.
+
+    A run with superchains also needs its `short_chain_faults`.
+    """
     messages = []
     broken = summary.index[~np.isfinite(summary["mean"])]
     if len(broken):
@@ -163,10 +218,12 @@ def verdicts(summary: pd.DataFrame, stats: Draws) -> list[str]:
         )
     # A count may rightly stay put, but nothing continuous does.
     frozen = summary.index[summary["r_hat"].isna() & (summary["mean"] % 1 > 0)]
+    if faults is not None:
+        frozen = frozen.append(faults.index[faults["frozen"]])
     stuck = [
         name.removeprefix("accept_")
         for name, values in stats.items()
-        if name.startswith("accept_") and values.mean(1).min() < STUCK_ACCEPTANCE
+        if name.startswith("accept_") and _is_stuck(values, faults is not None)
     ]
     if stuck or len(frozen):
         messages.append(
@@ -177,11 +234,16 @@ def verdicts(summary: pd.DataFrame, stats: Draws) -> list[str]:
     r_hat = summary["r_hat"][summary["r_hat"] >= LARGEST_R_HAT].sort_values(ascending=False)
     if len(r_hat):
         worst = listing((f"{name} ({value:.3f})" for name, value in r_hat.items()), 3)
+        name, first, then = "R-hat", "draws (or thin)", "warmup"
+        if faults is not None:  # short chains have only warm-up in which to forget their starts
+            name, first, then = "nested R-hat", then, first
         messages.append(
-            f"The chains do not agree yet: R-hat is {LARGEST_R_HAT} or more for {worst}. Raise "
-            "draws (or thin) and warmup. If that does not help, the posterior may have several "
-            "modes: look at the trace plot."
+            f"The chains do not agree yet: {name} is {LARGEST_R_HAT} or more for {worst}. Raise "
+            f"{first} and {then}. If that does not help, the posterior may have several modes: "
+            "look at the trace plot."
         )
+    if faults is not None:
+        messages += _unmixed(faults)
     both_ess = judged_ess(summary)
     short = both_ess[(both_ess < SMALLEST_ESS).any(axis=1)]
     if len(short):

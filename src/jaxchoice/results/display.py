@@ -5,7 +5,7 @@ import textwrap
 from functools import partial
 
 from jaxchoice.data.kinds import Data
-from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS, smallest_ess
+from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS, r_hat_name, smallest_ess
 from jaxchoice.results.reportable import Reportable
 from jaxchoice.results.storage import SUMMARY
 from jaxchoice.summaries.credible import CredibleInterval
@@ -40,6 +40,8 @@ def sizes(data: Data) -> str:
 def headline(fit: Reportable) -> str:
     """One line that names the model, the size of the data and the number of draws."""
     size = f"{fit.options.chains} chains of {fit.options.draws:,} draws"
+    if fit.options.starts < fit.options.chains:
+        size += f", in {fit.options.starts} superchains"
     return f"Fit of {fit.model.kind} to {sizes(fit.data)}: {size}"
 
 
@@ -61,8 +63,8 @@ def good_news(fit: Reportable) -> list[str]:
         # A run that was saved in the first format was judged by its bulk ESS alone.
         kinds = "bulk" if smallest_ess(fit.summary()) < SMALLEST_ESS else "bulk and tail"
         lines.append(
-            f"Converged: R-hat < {LARGEST_R_HAT} and {kinds} ESS >= {SMALLEST_ESS} for every "
-            "parameter."
+            f"Converged: {r_hat_name(fit.posterior)} < {LARGEST_R_HAT} and {kinds} ESS >= "
+            f"{SMALLEST_ESS} for every parameter."
         )
     return lines + fit._results.passed_checks()
 

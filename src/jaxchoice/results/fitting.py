@@ -8,6 +8,7 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from jaxchoice._xla.contexts import working_on
@@ -19,7 +20,7 @@ from jaxchoice.engine.run import RawRun, Runner
 from jaxchoice.errors import InputError
 from jaxchoice.models.cautions import cautions_of
 from jaxchoice.models.protocol import Problem, Relabelling
-from jaxchoice.results import diagnostics
+from jaxchoice.results import diagnostics, superchains
 from jaxchoice.results.fit import Fit
 
 # A run that misses its targets is lengthened by a factor in this range, if time allows.
@@ -35,7 +36,7 @@ def _versions() -> dict[str, str]:
 def _labelled(
     problem: Problem, options: SamplerOptions, raw: RawRun, source: dict[str, Any]
 ) -> Fit:
-    """Turn the engine's arrays into a `Fit`, with labels, a record and convergence warnings."""
+    """Turn the engine's arrays into a `Fit`, with labels and a record."""
     data = problem.data
     if not isinstance(data, ShareData):
         # Subjects without ids are known only in the fit's own data, as they are after loading.
@@ -59,7 +60,11 @@ def _labelled(
         record["left_open"] = {key: getattr(model, key) for key in raw.settled.model}
         model = model.model_copy(update=raw.settled.model)
     reached = {"draws": raw.draws, "subject_draws": options.chains * raw.detailed_draws.size}
-    fit = Fit(
+    if options.starts < options.chains:
+        posterior = posterior.assign_coords(
+            {superchains.COORDINATE: ("chain", coords["chain"] % options.starts)}
+        )
+    return Fit(
         model,
         data,
         options.model_copy(update=reached),
@@ -69,12 +74,9 @@ def _labelled(
         record,
         source,
     )
-    verdicts = diagnostics.verdicts(fit.summary(), raw.stats)
-    record["warnings"] = problem.warnings(raw.stats) + verdicts
-    return fit
 
 
-def _next_length(fit: Fit, runner: Runner) -> int | None:
+def _next_length(fit: Fit, runner: Runner, faults: pd.DataFrame | None) -> int | None:
     """The number of draws to extend each chain to, or `None` to stop.
 
     A fit that must stop before it meets its targets is given a warning.
@@ -84,6 +86,9 @@ def _next_length(fit: Fit, runner: Runner) -> int | None:
     # Both the excess of R-hat over one and the inverse of ESS fall as one over the length.
     shortfalls = [(r_hat - 1) / (options.target_r_hat - 1)] if options.target_r_hat else []
     shortfalls += [options.target_ess / ess] if options.target_ess else []
+    # Nested R-hat is to be believed only once the checks for what it cannot see are passed.
+    if options.target_r_hat and faults is not None and faults.any(axis=None):
+        shortfalls.append(MOST_GROWTH)
     if not any(factor > 1 for factor in shortfalls):
         return None
     wanted = draws * np.clip(1.1 * max(shortfalls), LEAST_GROWTH, MOST_GROWTH)
@@ -115,12 +120,17 @@ def fit_problem(
 ) -> Fit:
     """Sample `draws`, and then more until any targets are met."""
     runner = Runner(problem, options, checkpoint)
-    length: int | None = options.draws
-    if checkpoint is not None and options.has_targets:
-        length = max(options.draws, checkpoint.notes.get("goal", 0))
-    while length is not None:
-        fit = _labelled(problem, options, runner.advance(length, progress), source or {})
-        length = _next_length(fit, runner)
+    length: int | None = None
+    if checkpoint is not None and checkpoint.notes and options.has_targets:
+        length = max(runner.options.draws, checkpoint.notes.get("goal", 0))
+    while True:
+        raw = runner.advance(length, progress)
+        fit = _labelled(problem, runner.options, raw, source or {})
+        faults = diagnostics.short_chain_faults(fit.posterior)
+        verdicts = diagnostics.verdicts(fit.summary(), raw.stats, faults)
+        fit.record["warnings"] = problem.warnings(raw.stats) + verdicts
+        if (length := _next_length(fit, runner, faults)) is None:
+            break
     started = time.perf_counter()
     # Use the run's own device, where any check before sampling has already compiled its programs.
     with working_on(runner.placement.devices[0]):

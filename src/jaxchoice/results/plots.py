@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxchoice.errors import InputError
@@ -14,6 +15,9 @@ from jaxchoice.summaries.plots import (
     place_in_words,
     two_panels,
 )
+
+# With more chains than this, a trace plot shows their quantiles and only a few of them.
+MOST_TRACED_CHAINS = 16
 
 
 def elasticities(table: pd.DataFrame, variable: str) -> Figure:
@@ -42,10 +46,27 @@ def elasticities(table: pd.DataFrame, variable: str) -> Figure:
     return figure
 
 
+def _many_traces(
+    trace_axes: Axes,
+    histogram_axes: Axes,
+    chains: Float[np.ndarray, "chain draw"],
+    bins: np.ndarray,
+) -> None:
+    """Quantiles show a drift, and the two most extreme chains show strays and separate modes."""
+    draws, means = np.arange(chains.shape[1]), chains.mean(1)
+    for tail, shade in (0.05, "0.85"), (0.25, "0.7"):
+        ends = np.quantile(chains, [tail, 1 - tail], axis=0)
+        trace_axes.fill_between(draws, *ends, color=shade, linewidth=0)
+    trace_axes.plot(np.median(chains, 0), color="black", linewidth=0.8)
+    trace_axes.plot(chains[[means.argmin(), means.argmax()]].T, linewidth=0.7)
+    histogram_axes.hist(chains.ravel(), bins, orientation="horizontal", color="0.7")
+
+
 def trace(
     names: list[str], draws: Float[np.ndarray, "parameter chain draw"], summary: pd.DataFrame
 ) -> Figure:
     """Each parameter's chains, beside their histograms."""
+    many = draws.shape[1] > MOST_TRACED_CHAINS
     figure = Figure(figsize=(10, 0.6 + 1.35 * len(names)), layout="constrained")
     grid = figure.subplots(len(names), 2, sharey="row", width_ratios=[5, 1], squeeze=False)
     for name, chains, (trace_axes, histogram_axes) in zip(names, draws, grid, strict=True):
@@ -53,9 +74,12 @@ def trace(
         bins = np.histogram_bin_edges(finite, 30)
         if finite.size and (finite % 1 == 0).all():
             bins = np.arange(finite.min() - 0.5, finite.max() + 1)
-        for chain in chains:
-            trace_axes.plot(chain, linewidth=0.5, alpha=0.7)
-            histogram_axes.hist(chain, bins, orientation="horizontal", histtype="step")
+        if many:
+            _many_traces(trace_axes, histogram_axes, chains, bins)
+        else:
+            for chain in chains:
+                trace_axes.plot(chain, linewidth=0.5, alpha=0.7)
+                histogram_axes.hist(chain, bins, orientation="horizontal", histtype="step")
         row = summary.loc[name]
         trace_axes.set_title(literal(name), loc="left", fontsize=10)
         trace_axes.set_title(
@@ -63,7 +87,13 @@ def trace(
         )
         trace_axes.margins(x=0)
         histogram_axes.set_xticks([])
-    grid[-1, 0].set_xlabel("Draw (a colour for each chain)")
+    key = "a colour for each chain"
+    if many:
+        key = (
+            f"the median and middle 50% and 90% of {draws.shape[1]:,} chains; in colour, the "
+            "lowest chain and the highest"
+        )
+    grid[-1, 0].set_xlabel(f"Draw ({key})")
     return figure
 
 

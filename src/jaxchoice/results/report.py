@@ -33,6 +33,10 @@ KEY = (
     "more, is in bold. The tail ESS of a count or an indicator is not judged. A dash marks a "
     "quantity that never changed.</p>"
 )
+NESTED_KEY = (
+    "<p>The chains are grouped in {} superchains, each with its own start, and R-hat is the nested "
+    "one, which compares the superchains.</p>"
+)
 STYLE = """
 .jaxchoice { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff;
   max-width: 62em; margin: 0 auto; padding: 0.5em 1em; overflow-wrap: anywhere }
@@ -149,6 +153,7 @@ def page(fit: Reportable) -> str:
     sections = {
         "The data as read": _facts(data),
         "Estimates": KEY.format(intervals=fit._configured_interval.in_words)
+        + NESTED_KEY.format(fit.options.starts) * (fit.options.starts < fit.options.chains)
         + _estimates(fit, MOST_ROWS),
         "Figures": _figures(fit),
         "The run": _facts({"Time": display.timing(fit), "Versions": versions})

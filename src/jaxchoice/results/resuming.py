@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from contextlib import suppress
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 
 from jaxchoice.data import archive
 from jaxchoice.data.kinds import Data, with_only
+from jaxchoice.engine import layout
 from jaxchoice.engine.checkpoints import Checkpoint, UnusableError
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError
@@ -40,13 +42,31 @@ def _as_first_asked(model: dict[str, Any], folder: Path) -> dict[str, Any]:
 def _identity(problem: Problem, options: SamplerOptions, folder: Path) -> dict[str, Any]:
     """Everything that must be the same for a checkpoint to belong to this run."""
     sections = problem.model.sections()
-    return {
-        "jaxchoice version": version("jaxchoice"),
-        "model": _as_first_asked(sections["model"], folder),
-        # Before the prior, whose defaults follow the data.
-        "data": archive.fingerprint(archive.to_dataset(problem.data)),
-        "prior": sections.get("prior"),
-    } | {key: getattr(options, key) for key in DECIDING}
+    return (
+        {
+            "jaxchoice version": version("jaxchoice"),
+            "model": _as_first_asked(sections["model"], folder),
+            # Before the prior, whose defaults follow the data.
+            "data": archive.fingerprint(archive.to_dataset(problem.data)),
+            "prior": sections.get("prior"),
+        }
+        | {key: getattr(options, key) for key in DECIDING}
+        | layout.identity_of(options)
+    )
+
+
+def _name(identity: dict[str, Any]) -> str:
+    """The hash that ties a saved run to its checkpoint, as it was before there were superchains."""
+    named = {k: v for k, v in identity.items() if k != "superchains" or v is not None}
+    return hashlib.sha256(json.dumps(named, sort_keys=True).encode()).hexdigest()
+
+
+def _as_begun(options: SamplerOptions, folder: Path) -> SamplerOptions:
+    """The options, with whatever they leave open of the layout as the folder's run has it."""
+    begun = Checkpoint(folder / storage.CHECKPOINT, identity={})
+    with suppress(UnusableError):  # a damaged checkpoint is dealt with when the folder is prepared
+        begun.open()
+    return layout.as_begun(options, begun.notes).options
 
 
 def _asks_for_more(options: SamplerOptions, saved: dict[str, Any]) -> bool:
@@ -90,11 +110,10 @@ def fit_in_folder(
     held_out: Data | None = None,
 ) -> Fit:
     """Start, continue or extend the run in a folder, and save it there."""
-    identity = _identity(problem, options, folder)
-    name = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
-    checkpoint = Checkpoint(folder / storage.CHECKPOINT, identity)
     with storage.locked(folder):
-        _prepare(checkpoint, name, options, overwrite)
+        continuing = _as_begun(options, folder)
+        checkpoint = Checkpoint(folder / storage.CHECKPOINT, _identity(problem, continuing, folder))
+        _prepare(checkpoint, _name(checkpoint.identity), continuing, overwrite)
         try:
             fit = fit_problem(problem, options, progress, source, checkpoint)
         except UnusableError:
@@ -103,7 +122,7 @@ def fit_in_folder(
             checkpoint.notes = {}
             fit = fit_problem(problem, options, progress, source, checkpoint)
         fit = with_held_out(fit, held_out)
-        fit.record["chains"] = name
+        fit.record["chains"] = _name(checkpoint.identity)
         write(fit, folder)
     return fit
 

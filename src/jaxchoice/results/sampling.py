@@ -65,7 +65,8 @@ def sample(
             chain (1000), `thin` (1) and `seed` (1). With `target_r_hat` or `target_ess`, sampling
             goes on until the target is met, or `max_draws` or `max_minutes` is reached. `method` is
             "default", "published" or "nuts", and `device` is "auto", "cpu" or "gpu". A model may
-            have defaults of its own for the keys that are left out.
+            have defaults of its own for the keys that are left out. On a GPU, leaving out `chains`
+            gives many short chains, which are grouped in `superchains`.
 
     Returns:
         The fit. Read its `warnings` before relying on it.

@@ -7,7 +7,7 @@ import json
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import pydantic
 
@@ -19,6 +19,7 @@ from jaxchoice.settings import Count, Settings
 from jaxchoice.workflow.config import SECTIONS, Config, Tables, config_from, set_key
 
 MOST_SETTINGS, MOST_CELLS = 100_000, 1_000_000
+MOST_BATCHED = 1024
 # These change where a fit runs, and not what it is.
 INCIDENTAL = {"device", "devices", "shard", "chain_layout", "checkpoint_seconds"}
 Address = tuple[str, ...]
@@ -33,6 +34,7 @@ class Design(Settings):
     cells: list[dict[str, Any]] = pydantic.Field(default_factory=list)
     replications: Count = 1
     keep_runs: bool = False
+    batch: Annotated[int, pydantic.Field(ge=1, le=MOST_BATCHED)] | None = None
 
 
 @dataclass(frozen=True)
@@ -150,6 +152,13 @@ class Cells:
             self.datasets.setdefault(self._read[origin], given)
         return replace(config, simulation=None), self._read[origin]
 
+    @property
+    def device(self) -> str:
+        """The [sampler] device that every setting has, or "auto" if they differ."""
+        resolved = (found for *_, found in self._settings.values())
+        names = {found[0].options.device for found in resolved if not isinstance(found, InputError)}
+        return names.pop() if len(names) == 1 else "auto"
+
     def __len__(self) -> int:
         return len(self._settings) * self.design.replications
 
@@ -186,11 +195,16 @@ class Cells:
         if holdout is not None:
             holdout = holdout.model_copy(update={"seed": seed("holdout", holdout.seed)})
         sampler_seed = seed("sampler", config.options.seed, simulation, data, model)
-        options = config.options.model_copy(update={"seed": sampler_seed})
+        # Naming the chains keeps a GPU from choosing others, so a fit is the same wherever it runs.
+        settled = {"seed": sampler_seed, "chains": config.options.chains}
+        options = config.options.model_copy(update=settled)
         config = replace(config, simulation=simulation, holdout=holdout, options=options)
         sampler = options.model_dump(exclude=INCIDENTAL)
-        if options.max_draws is None:  # so that cells finished before this key existed still count
-            del sampler["max_draws"]
+        for newer in ("max_draws", "superchains"):
+            if sampler[newer] is None:  # so that cells finished before the key existed still count
+                del sampler[newer]
+        if ("sampler", "device") in changes:  # settings that compare devices are different fits
+            sampler["device"] = options.device
         reported = config.holdout_table() | config.summary_table()
         key = digest(simulation, data, reported, model, sampler, self._measure)
         return Cell(labels, number, key, config, data)

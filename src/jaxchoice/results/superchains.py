@@ -1,0 +1,134 @@
+"""Convergence diagnostics for many short chains, grouped in superchains that each share a start.
+
+Nested R-hat (Margossian et al. 2024) asks whether the superchains have forgotten their starts. It
+sees only their means, so it misses whatever is the same in all of them: chains that fall into
+several modes from every start, a few chains that stray, and a drift that all the chains share.
+`faults` looks for those.
+"""
+
+import numpy as np
+import pandas as pd
+import scipy.special
+import scipy.stats
+import xarray as xr
+from jaxtyping import Bool, Float, Int
+
+Chains = Float[np.ndarray, "parameter chain draw"]
+Superchains = Int[np.ndarray, " chain"]
+ByParameter = Float[np.ndarray, " parameter"]
+Flags = Bool[np.ndarray, " parameter"]
+
+COORDINATE = "superchain"
+# A fault must be large enough to matter, and this improbable by chance. With a few tests for each
+# of a thousand parameters, about one sound run in two hundred then gets a warning.
+SIGNIFICANCE = 1e-6
+# The change from the first quarter of the draws to the last that matters, in standard deviations.
+LARGEST_DRIFT = 0.1
+# The share of the variance that may last from a chain's first quarter to its last. The second limit
+# needs no test, so that it also holds when the chains are too few for one.
+LASTING_SHARE, PLAINLY_LASTING_SHARE = 0.1, 0.3
+# A chain strays if it spends this share of its draws in one tail, which holds this share of all.
+STRAY_TIME, TAIL = 0.9, 0.05
+# Superchains whose means differ by this improbable an amount set the Monte Carlo error themselves.
+DIFFERING = 1e-3
+
+
+def of(posterior: xr.Dataset) -> Superchains | None:
+    """Each chain's superchain, numbered from zero, or `None` if the draws are not so grouped."""
+    if COORDINATE not in posterior.coords:
+        return None
+    _, numbers, sizes = np.unique(posterior[COORDINATE], return_inverse=True, return_counts=True)
+    return numbers if 1 < len(sizes) < len(numbers) else None
+
+
+def _normal_scores(draws: Chains) -> Chains:
+    ranks = scipy.stats.rankdata(draws.reshape(len(draws), -1), axis=1)
+    return scipy.special.ndtri((ranks - 3 / 8) / (ranks.shape[1] + 1 / 4)).reshape(draws.shape)
+
+
+def _bulk_and_tail(draws: Chains) -> tuple[Chains, Chains]:
+    """The normal scores of the draws, and of their distances from the median."""
+    distances = np.abs(draws - np.median(draws, (1, 2), keepdims=True))
+    return _normal_scores(draws), _normal_scores(distances)
+
+
+def _nested_r_hat(draws: Chains, superchains: Superchains) -> ByParameter:
+    groups = [draws[:, superchains == k] for k in range(superchains.max() + 1)]
+    between = np.var([group.mean((1, 2)) for group in groups], 0, ddof=1)
+    within = [group.var(2, ddof=1).mean(1) + group.mean(2).var(1, ddof=1) for group in groups]
+    return np.sqrt(1 + between / np.mean(within, 0))
+
+
+def r_hat(draws: Chains, superchains: Superchains) -> ByParameter:
+    """Rank-normalised nested R-hat of the half chains, the worse of its bulk and tail versions.
+
+    This is arviz-stats' `rhat_nested`, except that superchains may differ in size.
+    """
+    half = draws.shape[2] // 2
+    halves = np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
+    bulk, tail = (_nested_r_hat(x, np.tile(superchains, 2)) for x in _bulk_and_tail(halves))
+    return np.fmax(bulk, tail)
+
+
+def error_between(draws: Chains, superchains: Superchains) -> ByParameter:
+    """The Monte Carlo error of the mean, from the superchains' means. NaN unless those differ.
+
+    The usual error takes the chains to be independent. Chains that still remember a shared start
+    are not, and a trace of it too faint for nested R-hat can make that error several times too
+    small.
+    """
+    means = draws.mean(2)
+    groups = [means[:, superchains == k] for k in range(superchains.max() + 1)]
+    centres = np.array([group.mean(1) for group in groups])
+    differ = scipy.stats.f_oneway(*groups, axis=1).pvalue < DIFFERING
+    return np.where(differ, centres.std(0, ddof=1) / np.sqrt(len(groups)), np.nan)
+
+
+def _quarters(scores: Chains) -> tuple[np.ndarray, np.ndarray]:
+    """Each chain's mean over its first and its last quarter, in standard deviations."""
+    length, scaled = scores.shape[2] // 4, scores / scores.std((1, 2), keepdims=True)
+    return scaled[..., :length].mean(2), scaled[..., -length:].mean(2)
+
+
+def _drifts(early: np.ndarray, late: np.ndarray) -> Flags:
+    change, chains = late - early, early.shape[1]
+    size, error = np.abs(change.mean(1)), change.std(1, ddof=1) / np.sqrt(chains)
+    return (size > LARGEST_DRIFT) & (size > error * scipy.stats.t.isf(SIGNIFICANCE / 2, chains - 1))
+
+
+def _keeps_apart(early: np.ndarray, late: np.ndarray) -> Flags:
+    """Whether the chains' ends still resemble their beginnings.
+
+    Split R-hat cannot tell this from the autocorrelation that any short chain has.
+    """
+    early, late = (x - x.mean(1, keepdims=True) for x in (early, late))
+    lasting, freedom = (early * late).mean(1), early.shape[1] - 2
+    critical = scipy.stats.t.isf(SIGNIFICANCE, freedom)
+    significant = lasting > early.std(1) * late.std(1) * critical / np.hypot(critical, freedom**0.5)
+    return (lasting > PLAINLY_LASTING_SHARE) | (significant & (lasting > LASTING_SHARE))
+
+
+def _strays(draws: Chains) -> Flags:
+    low, high = np.quantile(draws, [TAIL, 1 - TAIL], axis=(1, 2), keepdims=True)
+    return (np.maximum((draws < low).mean(2), (draws > high).mean(2)) >= STRAY_TIME).any(1)
+
+
+def _freezes(draws: Chains) -> Flags:
+    """Whether a chain never moved, although the others move so often that it should have."""
+    moves = (np.diff(draws, axis=2) != 0).mean(2)
+    # A count may rightly stay put, and so may a coefficient that is exactly zero.
+    frozen = ((moves == 0) & (draws[..., 0] % 1 > 0)).any(1)
+    by_chance = draws.shape[1] * (1 - np.median(moves, 1)) ** (draws.shape[2] - 1)
+    return frozen & (by_chance < SIGNIFICANCE)
+
+
+def faults(names: list[str], draws: Chains) -> pd.DataFrame:
+    """Whether each parameter has a `frozen` chain, chains that keep `apart`, or a `drift`."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        bulk, tail = map(_quarters, _bulk_and_tail(draws))
+        flags = {
+            "frozen": _freezes(draws),
+            "apart": _keeps_apart(*bulk) | _keeps_apart(*tail) | _strays(draws),
+            "drift": _drifts(*bulk) | _drifts(*tail),
+        }
+    return pd.DataFrame(flags, names)

@@ -1,0 +1,104 @@
+"""Verdicts on many short chains, from series whose faults are known because they were planted."""
+
+import numpy as np
+import pytest
+import scipy.signal
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from jaxchoice.results.diagnostics import short_chain_faults, summarise, verdicts
+
+CHAINS, DRAWS, SUPERCHAINS = 256, 100, 8
+GROUP = np.arange(CHAINS) % SUPERCHAINS
+
+
+def stationary(inefficiency, rows=1, chains=CHAINS, seed=0):
+    """Standard normal autoregressions, of which this many draws are worth one independent draw."""
+    slope = (inefficiency - 1) / (inefficiency + 1)
+    noise = np.random.default_rng(seed).normal(size=(rows, chains, DRAWS))
+    noise[..., 1:] *= np.sqrt(1 - slope**2)
+    return scipy.signal.lfilter([1], [1, -slope], noise)
+
+
+def posterior_of(values):
+    groups = np.arange(values.shape[1]) % SUPERCHAINS
+    return xr.Dataset({"x": (("row", "chain", "draw"), values)}, {"superchain": ("chain", groups)})
+
+
+def judge(values, **stats):
+    posterior = posterior_of(values)
+    return " ".join(verdicts(summarise(posterior), stats, short_chain_faults(posterior)))
+
+
+def shifted(chains, by, inefficiency=5):
+    values = stationary(inefficiency)
+    values[:, chains] += by
+    return values
+
+
+def test_nested_r_hat_is_that_of_arviz():
+    values = stationary(5, rows=3)[..., :99]
+    values[1] += 0.1 * GROUP[:, None]
+    values[2] *= 1 + 0.2 * GROUP[:, None]
+    expected = [array_stats.rhat_nested(row, GROUP) for row in values]
+    np.testing.assert_allclose(summarise(posterior_of(values))["r_hat"], expected, rtol=1e-9)
+
+
+def test_sound_short_chains_pass_where_split_r_hat_fails_them():
+    values = stationary(10)
+    assert judge(values) == judge(np.exp(2 * values)) == judge(1.0 * (values > 2)) == ""
+    assert judge(stationary(3, chains=100)) == judge(np.full((1, CHAINS, DRAWS), 2.0)) == ""
+    assert summarise(posterior_of(values).drop_vars("superchain"))["r_hat"].item() > 1.05
+
+
+@pytest.mark.standard
+def test_a_hundred_sound_rows_raise_no_alarm():
+    assert judge(np.concatenate([stationary(k, rows=25, seed=k) for k in (1, 3, 6, 12)])) == ""
+
+
+@pytest.mark.parametrize("inefficiency", [1, 5, 15])
+@pytest.mark.parametrize("count", [1, 4, 12, 16, 64, 128])
+def test_a_second_mode_within_every_superchain_is_seen(count, inefficiency):
+    assert "keep apart" in judge(shifted(slice(count), 6, inefficiency))
+
+
+def test_nested_r_hat_alone_would_miss_that():
+    assert summarise(posterior_of(shifted(slice(128), 6)))["r_hat"].item() < 1.001
+
+
+def test_modes_that_differ_only_in_their_spread_are_seen():
+    values = stationary(5)
+    values[:, :128] *= 5
+    assert "keep apart" in judge(values)
+
+
+@pytest.mark.parametrize(("superchains", "by"), [(1, 6), (4, 6), (4, 0.4)])
+def test_superchains_that_disagree_are_seen(superchains, by):
+    assert "nested R-hat is 1.01 or more" in judge(shifted(superchains > GROUP, by))
+
+
+def test_a_drift_that_all_chains_share_is_seen():
+    values, fading = stationary(5), np.exp(-np.arange(DRAWS) / 30)
+    assert judge(values + 0.4 * fading).startswith("The chains are still drifting")
+    assert judge(values * (1 - 0.4 * fading)).startswith("The chains are still drifting")
+
+
+def test_the_error_allows_for_starts_that_are_faintly_remembered():
+    rng, errors = np.random.default_rng(1), []
+    values = stationary(2, rows=20) + rng.normal(0, 0.08, (20, SUPERCHAINS, 1))[:, GROUP]
+    for posterior in (posterior_of(values), posterior_of(values).drop_vars("superchain")):
+        summary = summarise(posterior)
+        errors.append(np.sqrt(np.mean((summary["mean"] / summary["mcse"]) ** 2)))
+    assert errors[0] < 1.8 < errors[1]
+
+
+def test_one_stuck_chain_is_told_from_an_unlucky_one():
+    values, rng = stationary(5), np.random.default_rng(2)
+    rare, usual = (1.0 * (rng.random((CHAINS, DRAWS)) < rate) for rate in (0.04, 0.3))
+    assert not rare.any(1).all()
+    assert judge(values, accept_rare=rare, accept_usual=usual) == ""
+    assert "never moved never" in judge(values, accept_never=0 * rare)
+    usual[77] = 0
+    assert "never moved usual" in judge(values, accept_usual=usual)
+    values[0, 77] = 0.3
+    assert "never moved x[0]" in judge(values)
