@@ -1,7 +1,8 @@
 """BlackJAX's No-U-Turn sampler on any `Density`, as a `Sampler` that the engine can run.
 
 Warm-up follows Stan's plan. Each chain adapts its step size by dual averaging. The mass matrix is
-estimated from all the chains together, over windows that grow.
+estimated from all the chains together, over windows that grow. On a GPU, every chain waits for the
+longest trajectory, so once the chains have found the posterior they share one step size.
 """
 
 from dataclasses import replace
@@ -16,6 +17,7 @@ from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_ave
 from blackjax.mcmc import nuts
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxchoice._xla import across_chains
 from jaxchoice.kernels.trees import where_all
 from jaxchoice.models.density import Density
 from jaxchoice.models.protocol import Draws, Settled, Spread
@@ -25,6 +27,8 @@ TARGET_ACCEPTANCE = 0.85
 FIRST_STEP_SIZE = 0.1
 # The shares of warm-up at which the mass matrix is estimated again, given this many new draws.
 WINDOW_ENDS, FEWEST_DRAWS = (0.04, 0.1, 0.2, 0.4, 0.8), 10
+# Before this share of warm-up, a chain that is still far out may need much smaller steps.
+SHARED_STEP_FROM = 0.1
 # With more coordinates than this, the mass matrix is diagonal.
 MOST_DENSE = 150
 
@@ -80,8 +84,13 @@ class NutsSampler(eqx.Module):
         end, info = nuts.build_kernel()(key_move, start, log_density, size, self.inverse_mass)
 
         _, update_moments, _ = welford_algorithm(self.inverse_mass.ndim == 1)
+        acceptance = info.acceptance_rate
+        if across_chains.together():
+            # `adapt` gives every chain the same step size, and the same acceptance keeps it so.
+            sharing = self.last_window_end >= SHARED_STEP_FROM
+            acceptance = jnp.where(sharing, across_chains.mean(acceptance), acceptance)
         adapted = (
-            _update_averages(averages, info.acceptance_rate),
+            _update_averages(averages, acceptance),
             update_moments(state.moments, end.position),
         )
         unknowns = self.density.unknowns(end.position)
