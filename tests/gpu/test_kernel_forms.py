@@ -34,7 +34,7 @@ def test_stacks_of_matrices():
 
 
 def markets(periods):
-    """A walk, a fixed state, white noise and a state that the markets share. A period is missing."""
+    """A walk, a fixed state, white noise and a state that the markets share, with one gap."""
     rng = np.random.default_rng(periods)
     regressors = rng.normal(size=(2, periods, 3, 4))
     regressors[0, periods // 2] = 0
