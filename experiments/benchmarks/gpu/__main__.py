@@ -6,6 +6,9 @@ the machine need not be quiet.
 """
 
 import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
+from unittest import mock
 
 import jax
 import pandas as pd
@@ -18,8 +21,20 @@ from jaxchoice._xla.platforms import forms_for
 from jaxchoice.engine.checkpoints import Checkpoint, Position
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.run import Runner
+from jaxchoice.kernels import ghk
 
 CHAINS, WARMUP, SWEEPS = 4, 100, 16
+
+
+@contextmanager
+def runnable_here() -> Iterator[None]:
+    """Keep GHK's loop over the items, since a CPU takes many minutes to compile it written out.
+
+    That loop's length is fixed, so it is not among those that `trips` names.
+    """
+    with mock.patch.object(ghk, "MOST_WRITTEN_OUT", 0):
+        yield
+    jax.clear_caches()
 
 
 def warmed(kind: str, subjects: int | None) -> Position:
@@ -36,14 +51,15 @@ def warmed(kind: str, subjects: int | None) -> Position:
 
 
 def measure(kind: str, asked: argparse.Namespace) -> dict[str, float]:
-    sampler, states, *_ = warmed(kind, asked.subjects)
-    chunk = Chunk.of(sampler, states, SWEEPS)
-    program = chunk.traced().jaxpr
+    with runnable_here():
+        sampler, states, *_ = warmed(kind, asked.subjects)
+        chunk = Chunk.of(sampler, states, SWEEPS)
+        with on_a_card().active():
+            seen = trips.observed(chunk.traced().jaxpr, chunk)
+    # With more chains, the loops are taken to be as long as those of four.
+    many = [states[chain % CHAINS] for chain in range(asked.chains)]
+    program = Chunk.of(sampler, many, SWEEPS).traced().jaxpr
     with on_a_card().active():
-        seen = trips.observed(program, chunk)
-        if asked.chains != CHAINS:  # the loops are taken to be as long as those of four chains
-            many = [states[chain % CHAINS] for chain in range(asked.chains)]
-            program = Chunk.of(sampler, many, SWEEPS).traced().jaxpr
         compiled = cards.compiled_for(asked.card, trips.named(program), ENGINE_OPTIONS)
     counts, memory = launches.count(compiled.as_text(), seen), compiled.memory_analysis()
     if asked.explain:

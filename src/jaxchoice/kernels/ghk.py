@@ -106,12 +106,7 @@ def _written_out(
     for item in reversed(items) if reverse else items:
         terms = (entries[item, other] * row for other, row in rows.items())
         product = sum(terms, jnp.zeros_like(inputs[0][item]))
-        # A CPU runs this form only in tests, and would take many minutes to compile it whole.
-        rows[item], extras[item] = jax.lax.platform_dependent(
-            work(product, *(values[item] for values in inputs)),
-            cpu=jax.lax.optimization_barrier,
-            default=lambda results: results,
-        )
+        rows[item], extras[item] = work(product, *(values[item] for values in inputs))
     results = [(rows[item], extras[item]) for item in items]
     return jax.tree.map(lambda *parts: jnp.stack(parts), *results)
 
