@@ -9,6 +9,8 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from jaxchoice._xla.fused import lower_triangle, product
+
 
 def _log_sech(free: Array) -> Array:
     return jnp.log(2.0) - jnp.logaddexp(free, -free)
@@ -34,9 +36,11 @@ def correlation_root(free: Float[Array, " pair"], dim: int) -> Float[Array, "dim
         correlations = cholesky @ cholesky.T
         ```
     """
-    square = jnp.zeros((dim, dim), free.dtype).at[np.tril_indices(dim, -1)].set(free)
+    square = lower_triangle(free, dim, -1)
     # Each entry takes its share of the length that the row's earlier entries have left.
-    remaining_length = jnp.exp(_log_sech(square) @ np.triu(np.ones((dim, dim)), 1))
+    remaining_length = jnp.exp(
+        product(_log_sech(square), jnp.asarray(np.triu(np.ones((dim, dim)), 1)))
+    )
     return (jnp.tanh(square) + jnp.eye(dim)) * remaining_length
 
 
@@ -58,7 +62,7 @@ def correlation_coordinates(root: Float[Array, "dim dim"]) -> Float[Array, " pai
         free = correlation_coordinates(jnp.linalg.cholesky(jnp.array([[1.0, 0.5], [0.5, 1.0]])))
         ```
     """
-    later_squares = root**2 @ np.tril(np.ones(root.shape), -1)
+    later_squares = product(root**2, jnp.asarray(np.tril(np.ones(root.shape), -1)))
     below = np.tril_indices(len(root), -1)
     return jnp.arcsinh(root[below] / jnp.sqrt(later_squares[below]))
 

@@ -13,7 +13,9 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice import _compat
-from jaxchoice._xla.linalg import inverse_root
+from jaxchoice._xla.fused import product
+from jaxchoice._xla.linalg import diagonals, inverse_root
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels import hmc
 from jaxchoice.kernels.hmc import HmcState, Point
 from jaxchoice.kernels.move import MoveInfo
@@ -58,7 +60,7 @@ def cholesky_log_prior(
     whitened = solve_triangular(cholesky, jnp.diag(jnp.sqrt(prior.scale)), lower=True)
     jacobian_powers = dim - jnp.arange(dim)
     powers = jacobian_powers - (prior.df + dim + 1)
-    return powers @ jnp.log(jnp.diag(cholesky)) - (whitened**2).sum() / 2
+    return powers @ jnp.log(diagonals(cholesky)) - (whitened**2).sum() / 2
 
 
 def precision_of(cholesky: Float[Array, "random random"]) -> Float[Array, "random random"]:
@@ -225,10 +227,12 @@ def subjects_step(
     preconditioner = inverse_root(information + precision)
 
     def shifted(shift: Array) -> Array:
+        if on_gpu():  # a written-out sum fuses with the work around it
+            return deviations + (preconditioner * shift[:, :, None]).sum(1)
         return deviations + jnp.einsum("ikl,ik->il", preconditioner, shift)
 
     def with_prior(position: Array, point: Point) -> Point:
-        weighted = position @ precision
+        weighted = product(position, precision)
         gradient = jnp.einsum("ikl,il->ik", preconditioner, point.gradient - weighted)
         return Point(point.log_density - (weighted * position).sum(1) / 2, gradient)
 

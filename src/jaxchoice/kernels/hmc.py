@@ -6,7 +6,7 @@ with to the next. BlackJAX's kernels take one scalar density and keep no such ca
 cost a further pass at every move.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxchoice import _compat
 from jaxchoice._xla import across_chains
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels.leapfrog import Particle, advanced, leapfrog
 from jaxchoice.kernels.move import MoveInfo, acceptance_probability
 from jaxchoice.kernels.trees import where_units
@@ -23,6 +24,9 @@ from jaxchoice.random import normal_quantile, open_uniform
 TARGET_ACCEPTANCE = 0.72
 # On a standard normal target, the leapfrog integrator is unstable at step sizes of 2 or more.
 LARGEST_STEP = 1.5
+# A trajectory that is less likely than this to be accepted may be a sign that its chain is stuck.
+HOPELESS = 0.02
+MOST_MEASURED = 8
 
 
 class Point(NamedTuple):
@@ -93,6 +97,20 @@ def _kinetic_loss(before: Particle, after: Particle) -> Float[Array, " unit"]:
     return (before.momentum**2 - after.momentum**2).sum(1) / 2
 
 
+def _in_blocks(
+    particle: Particle,
+    evaluate: Callable[[Array], tuple[Array, PyTree]],
+    step_size: Float[Array, "unit 1"],
+    steps: Int[Array, ""] | int,
+    block: int,
+) -> Particle:
+    """`leapfrog` for any number of steps. A GPU takes whole blocks of them, and then the rest."""
+    if on_gpu() and block > 1:
+        particle = leapfrog(particle, evaluate, step_size, steps - steps % block, block)
+        steps = steps % block
+    return leapfrog(particle, evaluate, step_size, steps)
+
+
 def step(
     key: PRNGKeyArray,
     state: HmcState,
@@ -100,6 +118,7 @@ def step(
     step_size: Float[Array, " unit"],
     steps: Int[Array, ""] | int,
     approximate_gradient: Callable[[Array], Array] | None = None,
+    block: int = 1,
 ) -> tuple[HmcState, MoveInfo]:
     """Make one Hamiltonian Monte Carlo transition for every unit.
 
@@ -117,6 +136,8 @@ def step(
         approximate_gradient: A cheaper function from the positions to the gradients, to use between
             the trajectory's two ends. Any function of the position keeps the move exact, and its
             errors only lower the acceptance probability.
+        block: On a GPU, how many steps to take between two tests of the loop, for each of which the
+            host must wait. More than one suits a long trajectory, and does not change the result.
 
     Returns:
         The new `HmcState`, and a `MoveInfo` with each unit's acceptance probability.
@@ -142,12 +163,14 @@ def step(
         return point.gradient, point
 
     if approximate_gradient is None:
-        end = leapfrog(start, evaluate, jittered_size, steps)
+        end = _in_blocks(start, evaluate, jittered_size, steps, block)
     else:
         # The inner steps lie between two half steps, each of which has an exact gradient.
         momentum = advanced(momentum, start.gradient, jittered_size, 0.5)
         inner = Particle(advanced(start.position, momentum, jittered_size, 0.5), momentum)
-        inner = leapfrog(inner, lambda x: (approximate_gradient(x), None), jittered_size, steps - 1)
+        inner = _in_blocks(
+            inner, lambda x: (approximate_gradient(x), None), jittered_size, steps - 1, block
+        )
         position = advanced(inner.position, inner.momentum, jittered_size, 0.5)
         gradient, point = evaluate(position)
         end = Particle(
@@ -198,9 +221,15 @@ def gradient_step(
     momentum, jittered_size, uniform = _noise(key, step_size, position.shape[1])
     start = Particle(position, momentum)
     end = leapfrog(start, lambda x: (gradient(x), None), jittered_size, steps)
-    before, after = jax.lax.map(log_density, jnp.stack([position, end.position]))
+    ends = jnp.stack([position, end.position])
+    before, after = jax.vmap(log_density)(ends) if on_gpu() else jax.lax.map(log_density, ends)
     acceptance = acceptance_probability(after - before + _kinetic_loss(start, end))
     return where_units(uniform < acceptance, end.position, position), MoveInfo(acceptance)
+
+
+def measured_chains(states: Sequence[PyTree]) -> Sequence[PyTree]:
+    """The chains at which warm-up measures curvature, so that hundreds cost no more than a few."""
+    return states[:MOST_MEASURED]
 
 
 def tuning_memory(progress: float) -> float:
@@ -239,6 +268,29 @@ def adapt_step_size(
         ```
     """
     return jnp.minimum(step_size * jnp.exp(gain * (acceptance - target)), LARGEST_STEP)
+
+
+def adapt_pooled_step_size(
+    step_size: Float[Array, " unit"],
+    acceptance: Float[Array, " unit"],
+    gain: Float[Array, "..."],
+    target: float | Array = TARGET_ACCEPTANCE,
+) -> Float[Array, " unit"]:
+    """`adapt_step_size`, where a unit's step size means the same in every chain.
+
+    Chains that are vectorised on a GPU adapt to their mean acceptance rate, which is far less noisy
+    than one chain's, and their step sizes are drawn together. A chain in a sharply curved region
+    might never move at the others' step size. So after a hopeless trajectory, a chain shrinks its
+    own step size and takes nothing from the others.
+    """
+    if not across_chains.together():
+        return adapt_step_size(step_size, acceptance, gain, target)
+    moving, log_size = acceptance > HOPELESS, jnp.log(step_size)
+    share, rates, log_sizes = across_chains.mean(
+        jnp.where(moving, jnp.stack([jnp.ones_like(acceptance), acceptance, log_size]), 0)
+    )
+    pooled = rates / share + log_sizes / share - log_size
+    return adapt_step_size(step_size, jnp.where(moving, pooled, acceptance), gain, target)
 
 
 __getattr__ = _compat.released_names(__name__)

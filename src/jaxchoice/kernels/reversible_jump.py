@@ -10,21 +10,32 @@ coefficients are normal about the first cluster's. The first cluster's may move 
 subtracts them from every row afterwards.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxchoice._xla import across_chains, by_label
+from jaxchoice._xla.fused import product, running_sums
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels.move import MoveInfo, acceptance_probability
 from jaxchoice.kernels.spike_slab import root_among
 from jaxchoice.kernels.sticks import cluster_sizes, labels_log_prior
+from jaxchoice.kernels.trees import where_all
 from jaxchoice.random import normal_quantile, open_uniform
 from jaxchoice.random.categorical import pick_index
 
 MOST_NEWTON_STEPS = 6
 # Far from the mode, Newton's method overshoots, because the likelihood has exponential terms.
 LONGEST_NEWTON_STEP = 2.0
+# This many are usually enough, so a GPU takes them before it tests whether any chain needs more.
+USUAL_NEWTON_STEPS = 3
+
+# The count of Newton's steps, the point, the inverse Cholesky factor of the precision, and the last
+# step's squared length in standard deviations.
+Search = tuple[Array, Array, Array, Array]
 
 
 @runtime_checkable
@@ -94,6 +105,12 @@ def occupied(labels: Int[Array, " unit"], truncation: int) -> Bool[Array, " clus
     return (labels[:, None] == jnp.arange(truncation)).any(0)
 
 
+def _occupied_but(
+    cluster: Int[Array, ""] | int, labels: Int[Array, " unit"], truncation: int
+) -> Bool[Array, " cluster"]:
+    return occupied(labels, truncation) & (jnp.arange(truncation) != cluster)
+
+
 def redraw_labels(
     key: PRNGKeyArray,
     units: Units,
@@ -140,7 +157,7 @@ def redraw_labels(
     uniform, unit_index = open_uniform(key, labels.shape, table.dtype), jnp.arange(labels.size)
     eligible = log_weights > jnp.log(uniform[0] / labels.size)
     log_sums = units.log_sums(table, eligible | occupied(labels, len(table)))
-    scores = units.totals @ table.T - units.counts[:, None] * log_sums + log_weights
+    scores = product(units.totals, table.T) - units.counts[:, None] * log_sums + log_weights
     scores += units.own_log_prior(log_sums, log_sums[0, 0])
     drawn = pick_index(jnp.where(eligible & jnp.isfinite(scores), scores, -jnp.inf), uniform)
     labels = jnp.where(eligible[labels] & (unit_index > 0), drawn, labels)
@@ -152,7 +169,7 @@ def _log_posterior(
 ) -> Array:
     labels, table, log_sums = state
     squares = (table - table[0]) ** 2 / base.variance + jnp.log(2 * jnp.pi * base.variance)
-    counted = occupied(labels, len(table)).at[0].set(False)[:, None] & base.free
+    counted = _occupied_but(0, labels, len(table))[:, None] & base.free
     return (
         ((units.totals * table[labels]).sum(1) - units.counts * log_sums).sum()
         + units.own_log_prior(log_sums[:, None], log_sums[0]).sum()
@@ -165,7 +182,7 @@ def _log_posterior(
 def _nearness(base: BaseDistribution, table: Array, labels: Array, cluster: Array) -> Array:
     """The log probability that `cluster` merges with each other one, which favours near ones."""
     distance = jnp.where(base.free, (table - table[cluster]) ** 2 / base.variance, 0).sum(1)
-    others = occupied(labels, len(table)).at[cluster].set(False)
+    others = _occupied_but(cluster, labels, len(table))
     return jax.nn.log_softmax(jnp.where(others, -3 * jnp.log(distance + 1e-9), -jnp.inf))
 
 
@@ -187,19 +204,21 @@ def _following(
     precision = information / (counts.sum() + 1) + jnp.diag(1 / base.variance) / (
         counts @ anchor + 1
     )
-    scores = (units.totals - counts[:, None] * means) @ root_among(precision, base.free).T
+    scores = product(units.totals - counts[:, None] * means, root_among(precision, base.free).T)
 
     def refine(_: Array, log_odds: Array) -> Array:
         leaving = jnp.where(anchor, 1, jax.nn.sigmoid(log_odds))
         groups = jnp.stack([leaving, 1 - leaving]) * members
-        leavers_mean, stayers_mean = groups @ scores / (groups @ counts + 1)[:, None]
+        leavers_mean, stayers_mean = (
+            product(groups, scores) / (product(groups, counts) + 1)[:, None]
+        )
         fit = (
             scores @ (leavers_mean - stayers_mean)
             - counts * (leavers_mean @ leavers_mean - stayers_mean @ stayers_mean) / 2
         )
         return uniform[0] * fit + jax.scipy.special.logit(uniform[1] ** 2)
 
-    return jax.lax.fori_loop(0, 2, refine, jnp.full_like(counts, -jnp.inf))
+    return jax.lax.fori_loop(0, 2, refine, jnp.full_like(counts, -jnp.inf), unroll=on_gpu())
 
 
 def _gap_proposal(
@@ -216,41 +235,69 @@ def _gap_proposal(
     two rows that `slots` names both hold the merged coefficients. Each moves by its entry of
     `multipliers` times the difference.
     """
-    row_multipliers = jnp.zeros_like(merged[:, 0]).at[slots].set(multipliers)
+    row_multipliers = by_label.with_rows(jnp.zeros_like(merged[:, 0]), slots, multipliers)
     row_multipliers = (row_multipliers - row_multipliers[0]) * occupied(labels, len(merged))
     prior_precision, prior_slope = (
         row_multipliers @ row_multipliers / base.variance,
         row_multipliers @ (merged - merged[0]) / base.variance,
     )
 
-    def newton(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def newton(carry: Search) -> Search:
         count, gap, _, _ = carry
 
-        def add(part: Array, total: tuple[Array, Array]) -> tuple[Array, Array]:
-            members, multiplier = labels == slots[part], multipliers[part]
+        def of_cluster(slot: Array, multiplier: Array) -> tuple[Array, Array]:
+            members = labels == slot
             means, information = units.moments(merged[slots[0]] + multiplier * gap, members)
             score = members @ (units.totals - units.counts[:, None] * means)
-            return total[0] + multiplier * score, total[1] + multiplier**2 * information
+            return multiplier * score, multiplier**2 * information
 
-        gradient, precision = jax.lax.fori_loop(
-            0, 2, add, (-prior_slope - prior_precision * gap, jnp.diag(prior_precision))
-        )
+        def add(part: Array, total: tuple[Array, Array]) -> tuple[Array, Array]:
+            return jax.tree.map(jnp.add, total, of_cluster(slots[part], multipliers[part]))
+
+        of_prior = -prior_slope - prior_precision * gap, jnp.diag(prior_precision)
+        if on_gpu():
+            both = jax.vmap(of_cluster)(slots, multipliers)
+            gradient, precision = jax.tree.map(lambda x, y: x + y[0] + y[1], of_prior, both)
+        else:
+            gradient, precision = jax.lax.fori_loop(0, 2, add, of_prior)
         inverse_factor = root_among(precision, base.free)
         whitened = inverse_factor @ gradient
         step = whitened @ inverse_factor
         step /= jnp.maximum(1, jnp.abs(step).max() / LONGEST_NEWTON_STEP)
         return count + 1, gap + step, inverse_factor, whitened @ whitened
 
-    initial: tuple[Array, ...] = (
+    initial: Search = (
         jnp.array(0),
         jnp.zeros_like(prior_slope),
         jnp.diag(prior_slope),
         jnp.array(jnp.inf, prior_slope.dtype),
     )
-    _, mode, inverse_factor, _ = jax.lax.while_loop(
-        lambda carry: (carry[0] < MOST_NEWTON_STEPS) & (carry[3] > 4), newton, initial
-    )
+    _, mode, inverse_factor, _ = _until_near_the_mode(newton, initial)
     return mode, inverse_factor
+
+
+def _until_near_the_mode(newton: Callable[[Search], Search], start: Search) -> Search:
+    """Take Newton's steps until the last was within two standard deviations, or there are too many.
+
+    A GPU takes them in two runs of fixed length, in which a search that has ended stands still. It
+    reaches the same point, and the host tests just once whether to go on.
+    """
+
+    def is_far(search: Search) -> Array:
+        return search[3] > 4
+
+    if not on_gpu():
+        return jax.lax.while_loop(lambda s: (s[0] < MOST_NEWTON_STEPS) & is_far(s), newton, start)
+
+    def run(search: Search, steps: int) -> Search:
+        return jax.lax.fori_loop(0, steps, lambda _, s: where_all(is_far(s), newton(s), s), search)
+
+    search = run(start, USUAL_NEWTON_STEPS)
+    return jax.lax.cond(
+        across_chains.any_chain(is_far(search)),
+        lambda: run(search, MOST_NEWTON_STEPS - USUAL_NEWTON_STEPS),
+        lambda: search,
+    )
 
 
 def step(
@@ -329,13 +376,16 @@ def step(
 
     merged_labels = jnp.where(members, kept, labels)
     empty = ~occupied(merged_labels, truncation)
-    lateness = jnp.cumsum(empty) * jnp.log1p(1 / concentration)
+    lateness = running_sums(empty) * jnp.log1p(1 / concentration)
     preference = jax.nn.log_softmax(jnp.where(empty, -lateness, -jnp.inf))
     new = jnp.where(splitting, pick_index(preference, uniform[5]), cluster + partner - kept)
     slots = jnp.where(group[0], jnp.stack([kept, new]), jnp.stack([new, kept]))
     split_labels = jnp.where(members, jnp.where(group, slots[0], slots[1]), labels)
 
-    merged_table, multipliers = table.at[slots].set(centre), jnp.array([1, 0]) - share(group)
+    merged_table, multipliers = (
+        by_label.with_rows(table, slots, centre),
+        jnp.array([1, 0]) - share(group),
+    )
     mode, inverse_factor = _gap_proposal(
         units, base, merged_table, split_labels, slots, multipliers
     )
@@ -346,7 +396,7 @@ def step(
     merged = Grouping(merged_labels, merged_table, jnp.where(members, together, state.log_sums))
     split = Grouping(
         split_labels,
-        table.at[slots].set(points[:2]),
+        by_label.with_rows(table, slots, points[:2]),
         jnp.where(members, jnp.where(group, apart[0], apart[1]), state.log_sums),
     )
 

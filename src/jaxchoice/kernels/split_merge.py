@@ -6,6 +6,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxchoice import _compat
+from jaxchoice._xla.fused import running_sums
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels.move import MoveInfo, acceptance_probability
 from jaxchoice.kernels.sticks import cluster_sizes, labels_log_prior
 
@@ -60,7 +62,12 @@ def step(
     flags = jnp.hstack([bits, ~bits] if known is None else [bits & known, ~bits & known])
     flags = flags.astype(shapes.dtype)
     if empty_vectors is not None:
-        flags = flags.at[:, bits.shape[1] :].add(empty_vectors[:, None])
+        is_false = jnp.arange(flags.shape[1]) >= bits.shape[1]
+        flags = (
+            flags + jnp.where(is_false, empty_vectors[:, None], 0)
+            if on_gpu()
+            else flags.at[:, bits.shape[1] :].add(empty_vectors[:, None])
+        )
     uniform = jax.random.uniform(key, (units + 4,), shapes.dtype)
     first = (uniform[0] * units).astype(int)
     second = (first + 1 + (uniform[1] * (units - 1)).astype(int)) % units
@@ -81,7 +88,7 @@ def step(
         return anchors + free * jax.nn.sigmoid(jnp.stack([-odds, odds])), odds
 
     _, odds = jax.lax.fori_loop(
-        0, 4, refine, (anchors.astype(flags.dtype), jnp.zeros_like(flags[:, 0]))
+        0, 4, refine, (anchors.astype(flags.dtype), jnp.zeros_like(flags[:, 0])), unroll=on_gpu()
     )
     proposed = anchors[1] | (free & (uniform[4:] < jax.nn.sigmoid(odds)))
     leaving = jnp.where(splitting, proposed, labels == labels[second])
@@ -92,8 +99,8 @@ def step(
     merged = jnp.where(members, labels[first], labels)
     empty = sizes_of(merged) == 0
     # Early labels carry most of the prior, so a new cluster prefers them.
-    preference = jnp.where(empty, 0.6 ** jnp.cumsum(empty), 0)
-    totals = jnp.cumsum(preference)
+    preference = jnp.where(empty, 0.6 ** running_sums(empty), 0)
+    totals = running_sums(preference)
     target = jnp.where(splitting, jnp.argmax(totals > uniform[2] * totals[-1]), labels[second])
     split = jnp.where(leaving, target, merged)
 

@@ -16,6 +16,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice import _compat
+from jaxchoice._xla import by_label
+from jaxchoice._xla.fused import running_sums
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels import hmc
 from jaxchoice.kernels.move import MoveInfo
 
@@ -54,6 +57,8 @@ def cluster_sizes(
     labels: Int[Array, " unit"], truncation: int, dtype: DTypeLike
 ) -> Float[Array, " cluster"]:
     """How many units have each label."""
+    if on_gpu():
+        return by_label.totals(jnp.ones(labels.size, dtype), labels, truncation)
     return jnp.zeros(truncation, dtype).at[labels].add(1)
 
 
@@ -61,14 +66,14 @@ def tally(
     labels: Int[Array, " unit"], flags: Float[Array, "unit item"], truncation: int
 ) -> tuple[Float[Array, " cluster"], Float[Array, "cluster item"]]:
     """Each cluster's size, and how many of its members have each flag."""
-    return cluster_sizes(labels, truncation, flags.dtype), jax.ops.segment_sum(
+    return cluster_sizes(labels, truncation, flags.dtype), by_label.totals(
         flags, labels, truncation
     )
 
 
 def _from_here_on(sizes: Float[Array, " cluster"]) -> Float[Array, " cluster"]:
     """The number of units in each cluster and all later ones."""
-    return jnp.cumsum(sizes[::-1])[::-1]
+    return running_sums(sizes[::-1])[::-1]
 
 
 def labels_log_prior(
@@ -136,7 +141,7 @@ def draw_concentration(
     grid = concentration * jnp.exp(offsets)
     log_density = jax.vmap(labels_log_prior, (None, 0))(sizes, grid)
     log_density += prior.shape * offsets - prior.rate * grid
-    cumulative = jnp.cumsum(jnp.exp(log_density - log_density.max()))
+    cumulative = running_sums(jnp.exp(log_density - log_density.max()))
     return grid[jnp.argmax(cumulative > uniform * cumulative[-1])]
 
 
@@ -182,7 +187,7 @@ def log_weights_of(stick_logits: Float[Array, " stick"]) -> Float[Array, " stick
         jnp.exp(sticks.log_weights_of(jnp.zeros(2)))  # 0.5, 0.25 and 0.25
         ```
     """
-    log_remaining = jnp.cumsum(jax.nn.log_sigmoid(-stick_logits))
+    log_remaining = running_sums(jax.nn.log_sigmoid(-stick_logits))
     return jnp.pad(log_remaining, (1, 0)) + jnp.pad(jax.nn.log_sigmoid(stick_logits), (0, 1))
 
 
@@ -236,7 +241,38 @@ def swap_labels(
         return order[label + swaps_with_next - jnp.roll(swaps_with_next, 1)], None
 
     uniform = jax.random.uniform(key, (rounds, truncation), sizes.dtype)
+    if on_gpu():
+        return _swapped_locally(sizes, concentration, uniform)
     return jax.lax.scan(swap, label, (jnp.arange(rounds) % 2, uniform))[0]
+
+
+def _swapped_locally(
+    sizes: Float[Array, " cluster"],
+    concentration: Float[Array, ""],
+    uniform: Float[Array, "round cluster"],
+) -> Int[Array, " cluster"]:
+    """The rounds of `swap_labels`, with one GPU kernel for each.
+
+    A swap changes the number of later units for the first of its pair alone. If those numbers are
+    carried along, a round reads nothing but each cluster's neighbours.
+    """
+    label = jnp.arange(sizes.size)
+    columns = jnp.stack([label.astype(sizes.dtype), sizes, _from_here_on(sizes) - sizes])
+    is_count = jnp.arange(3)[:, None] == 2
+    for number, uniforms in enumerate(uniform):
+        following, preceding = jnp.roll(columns, -1, 1), jnp.roll(columns, 1, 1)
+        later = columns[2] + columns[1] - following[1]
+        after, swapped = concentration + columns[2], concentration + later
+        may_swap = (label % 2 == number % 2) & (label < sizes.size - 2)
+        with_next = may_swap & (uniforms * (after + swapped) < after)
+        columns = jnp.where(
+            with_next,
+            jnp.where(is_count, later, following),
+            jnp.where(jnp.roll(with_next, 1) & ~is_count, preceding, columns),
+        )
+        # Fused into the next round, each element would be worked out again for every neighbour.
+        columns = jax.lax.optimization_barrier(columns)
+    return columns[0].astype(label.dtype)
 
 
 def weights_step(
@@ -285,7 +321,7 @@ def weights_step(
     def log_density(shift: Array) -> Array:
         position = origin + shift[0]
         hazards = jnp.exp(position[:-1] - position[-1])
-        remaining = jnp.exp(-jnp.pad(jnp.cumsum(hazards), (1, 0)))
+        remaining = jnp.exp(-jnp.pad(running_sums(hazards), (1, 0)))
         weights = remaining * jnp.append(-jnp.expm1(-hazards), 1)
         log_prior = (position[:-1] - jnp.exp(position[:-1])).sum()
         log_prior += prior.shape * position[-1] - prior.rate * jnp.exp(position[-1])

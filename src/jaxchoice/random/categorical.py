@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxchoice._xla.fused import running_sums
+
 
 def categorical(
     key: PRNGKeyArray, log_weights: Float[Array, "*batch option"]
@@ -39,7 +41,7 @@ def pick_index(
 ) -> Int[Array, "*batch"]:
     """The index that `categorical` gives for each uniform."""
     weights = jnp.exp(log_weights - log_weights.max(-1, keepdims=True))
-    cumulative = jnp.cumsum(weights, axis=-1)
+    cumulative = running_sums(weights)
     threshold = uniform[..., None] * cumulative[..., -1:]
     # A parallel cumulative sum may round unevenly, so zero weights are excluded explicitly.
     return jnp.argmax((cumulative > threshold) & (weights > 0), axis=-1)
