@@ -12,11 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxchoice._xla import by_label
+from jaxchoice._xla.by_label import columns_of, rows_of
 from jaxchoice._xla.fast_log import log
+from jaxchoice._xla.platforms import on_gpu
+from jaxchoice._xla.reductions import fold
 from jaxchoice.kernels.reversible_jump import occupied
 
-# Clusters are worked on this many at a time, for as long as occupied ones remain.
+# A CPU works on this many clusters at a time, for as long as occupied ones remain. A GPU takes all
+# the rows that it is given at once, since the host would have to test such a loop.
 ROWS = 8
+# Up to this many controls, a GPU writes out their sum, which it fuses with the exponential.
+MOST_UNROLLED_CONTROLS = 8
 
 
 class Cases(NamedTuple):
@@ -36,17 +43,26 @@ class Cases(NamedTuple):
     def by_block(self, values: Float[Array, "*row case"]) -> Float[Array, "*row block"]:
         """Sums over the cases of each block."""
         blocks = values.reshape(*values.shape[:-1], self.level.size, -1)
-        return blocks @ jnp.ones(blocks.shape[-1], values.dtype)
+        return blocks.sum(-1) if on_gpu() else blocks @ jnp.ones(blocks.shape[-1], values.dtype)
 
     def by_level(self, values: Float[Array, "row case"]) -> Float[Array, "row level"]:
         """Sums over the cases of each level."""
-        return jax.ops.segment_sum(self.by_block(values).T, self.level, self.counts.shape[1]).T
+        return by_label.totals(self.by_block(values).T, self.level, self.counts.shape[1]).T
+
+    def times_controls(self, slopes: Float[Array, "row control"]) -> Float[Array, "row case"]:
+        """The controls' part of each case's linear predictor, under each row of slopes."""
+        if not on_gpu():
+            return slopes @ self.controls
+        if 0 < len(self.controls) <= MOST_UNROLLED_CONTROLS:
+            return fold(jnp.add, slopes[:, :, None] * self.controls, 1)
+        # XLA's own matrix product may fail to compile if the levels' offsets are fused into it.
+        return jax.lax.optimization_barrier(slopes @ self.controls)
 
     def linear(
         self, slopes: Float[Array, "row control"], offsets: Float[Array, "row level"]
     ) -> Float[Array, "row case"]:
         """Each case's linear predictor under each row of coefficients."""
-        products = (slopes @ self.controls).reshape(len(slopes), self.level.size, -1)
+        products = self.times_controls(slopes).reshape(len(slopes), self.level.size, -1)
         return (products + offsets[:, self.level, None]).reshape(len(slopes), -1)
 
 
@@ -85,8 +101,8 @@ class Coefficients(NamedTuple):
             The slopes, with shape (outcome, control), and the offsets, with shape (outcome, level).
             An offset is the outcome's constant plus the level's effect on it.
         """
-        effects = self.effects[:, self.level_labels][self.outcome_labels]
-        return self.slopes[self.outcome_labels], self.constants[:, None] + effects
+        effects = rows_of(columns_of(self.effects, self.level_labels), self.outcome_labels)
+        return rows_of(self.slopes, self.outcome_labels), self.constants[:, None] + effects
 
     def by_cluster(self) -> tuple[Float[Array, "cluster control"], Float[Array, "cluster level"]]:
         """The coefficients that treat each cluster of outcomes as a single alternative.
@@ -96,11 +112,9 @@ class Coefficients(NamedTuple):
             An offset is the log of the sum of the members' exponentiated constants, plus the
             level's effect on the cluster.
         """
-        weights = jax.ops.segment_sum(
-            jnp.exp(self.constants), self.outcome_labels, len(self.slopes)
-        )
+        weights = by_label.totals(jnp.exp(self.constants), self.outcome_labels, len(self.slopes))
         offsets = jnp.log(jnp.where(self.used[0], weights, 1))
-        return self.slopes, offsets[:, None] + self.effects[:, self.level_labels]
+        return self.slopes, offsets[:, None] + columns_of(self.effects, self.level_labels)
 
     def normalised(self) -> "Coefficients":
         """Subtract the base's and the reference's coefficients, to restore the identifying zeros.
@@ -109,8 +123,10 @@ class Coefficients(NamedTuple):
             Coefficients that give the same choice probabilities.
         """
         effects = self.effects - self.effects[0]
+        constants, labels = self.constants - self.constants[0], self.outcome_labels
         return self._replace(
-            constants=self.constants - self.constants[0] + effects[self.outcome_labels, 0],
+            constants=constants
+            + (rows_of(effects[:, 0], labels) if on_gpu() else effects[labels, 0]),
             slopes=self.slopes - self.slopes[0],
             effects=effects - effects[:, :1],
         )
@@ -192,6 +208,11 @@ def _over_rows(
     return jax.lax.fori_loop(0, -(-wanted.sum() // size), add, total)
 
 
+def _exponentials(cases: Cases, slopes: Array, offsets: Array, wanted: Array) -> Array:
+    """Every row's exponentials, with zeros in the rows that are not wanted."""
+    return jnp.where(wanted[:, None], jnp.exp(cases.linear(slopes, offsets)), 0)
+
+
 def denominators(
     cases: Cases,
     slopes: Float[Array, "row control"],
@@ -199,6 +220,8 @@ def denominators(
     wanted: Bool[Array, " row"],
 ) -> Float[Array, " case"]:
     """Each case's sum of exponentials over the wanted rows."""
+    if on_gpu():
+        return _exponentials(cases, slopes, offsets, wanted).sum(0)
     zeros = jnp.zeros_like(cases.controls[0])
     # XLA would fuse a plain sum with the exponentials, and then vectorise neither.
     ones = jnp.ones(min(ROWS, wanted.size), zeros.dtype)
@@ -215,6 +238,9 @@ def weighted_sums(
     weights: Float[Array, " case"],
 ) -> tuple[Float[Array, "row control"], Float[Array, "row level"]]:
     """Each wanted row's weighted exponentials, summed against the controls and within levels."""
+    if on_gpu():
+        terms = _exponentials(cases, slopes, offsets, wanted) * weights
+        return terms @ cases.controls.T, cases.by_level(terms)
 
     def add(rows: Array, terms: Array, total: tuple[Array, Array]) -> tuple[Array, Array]:
         terms *= weights
@@ -261,6 +287,9 @@ def _total_log(cases: Cases, sums: Array) -> Array:
 def utilities(cases: Cases, coefficients: Coefficients) -> Float[Array, "case outcome"]:
     """Every outcome's linear predictor."""
     slopes, offsets = coefficients.by_outcome()
+    if on_gpu():
+        products = cases.times_controls(slopes).T.reshape(cases.level.size, -1, len(slopes))
+        return (products + rows_of(offsets.T, cases.level)[:, None]).reshape(-1, len(slopes))
     products = (cases.controls.T @ slopes.T).reshape(cases.level.size, -1, len(slopes))
     return (products + offsets.T[cases.level, None]).reshape(-1, len(slopes))
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxchoice._xla import by_label
 from jaxchoice._xla.fast_log import log
 from jaxchoice._xla.reductions import fold
 from jaxchoice.kernels import sticks
@@ -106,7 +107,7 @@ def draw_outcomes(
             values, _, expected, uniqueness, offset = slopes
             utility += offset
             parts = jnp.stack([values * (pull - omega * utility), omega * values**2], 1)
-            cross, squares = jax.ops.segment_sum(parts, panel.subject, expected.size).T
+            cross, squares = by_label.totals(parts, panel.subject, expected.size).T
             precision = squares + 1 / uniqueness
             subject_slopes = (
                 cross + expected / uniqueness + noise[1] * jnp.sqrt(precision)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxchoice.kernels.hmc import adapt_step_size, tuning_memory
+from jaxchoice.kernels.hmc import adapt_pooled_step_size, measured_chains, tuning_memory
 from jaxchoice.kernels.move import divergent_share
 from jaxchoice.models.clustered.density import Cases
 from jaxchoice.models.clustered.moves import clusterings, random_slopes, trajectory
@@ -67,7 +67,7 @@ class ClusteredSampler(eqx.Module):
         state, rate = trajectory.move(
             key, self.cases, self.prior, self.panel, self.information, state, self.steps
         )
-        state = state._replace(step_size=adapt_step_size(state.step_size, rate, gain, 0.8))
+        state = state._replace(step_size=adapt_pooled_step_size(state.step_size, rate, gain, 0.8))
         diverged = divergent_share(rate)
         return state, {"accept_coefficients": rate[0], "diverged_coefficients": diverged}
 
@@ -167,7 +167,7 @@ class ClusteredSampler(eqx.Module):
         if information is not None:
             by_chain = (
                 random_slopes.information(self.cases, self.panel, state.coefficients, state.random)
-                for state in states
+                for state in measured_chains(states)
             )
             memory = tuning_memory(progress)
             information = jax.tree.map(

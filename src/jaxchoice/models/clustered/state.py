@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxchoice._xla import by_label
 from jaxchoice.kernels.sticks import ConcentrationPrior
 from jaxchoice.models.clustered.covariance_priors import ConjugatePrior, SeparatedPrior
 from jaxchoice.models.clustered.density import Coefficients
@@ -49,7 +50,10 @@ class Panel(NamedTuple):
 
     def extra(self, random: "RandomSlopes") -> Float[Array, "case outcome"]:
         """What the random slopes add to the utilities."""
-        added = self.values * random.own[self.subject] - self.centre * random.mean
+        added = (
+            self.values * by_label.rows_of_long(random.own, self.subject)
+            - self.centre * random.mean
+        )
         return jnp.pad(added, ((0, 0), (1, 0)))
 
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.models.tastes.state import Score
 from jaxchoice.random import open_uniform
 
@@ -35,6 +36,8 @@ class Panel(NamedTuple):
     real: Bool[Array, "block slot"]  # false in a slot that is padding
     owner: Int[Array, " block"]
     picks: Float[Array, "subject alt"]  # how often each subject chose each alternative
+    # On a GPU, the blocks that each subject owns, padded with -1. See `with_owned_blocks`.
+    owned: Int[Array, "most subject"] | None = None
 
 
 def make_panel(
@@ -80,11 +83,28 @@ def make_panel(
     return Panel(jnp.moveaxis(differences, 3, 1), available, chosen, real, owner, picks)
 
 
+def with_owned_blocks(panel: Panel, most: int) -> Panel:
+    """The panel with a table of each subject's blocks, of which no subject has more than `most`.
+
+    A GPU can then sum over a subject's blocks by looking them up, in place of a scatter.
+    """
+    subject = jnp.arange(len(panel.picks))
+    first = jnp.searchsorted(panel.owner, subject, method="scan_unrolled")
+    blocks = first + jnp.arange(most)[:, None]
+    is_owned = panel.owner.at[blocks].get(mode="fill", fill_value=-1) == subject
+    return panel._replace(owned=jnp.where(is_owned, blocks, -1))
+
+
 def by_subject(panel: Panel, values: Float[Array, "block *rest"]) -> Float[Array, "subject *rest"]:
     """Sum over each subject's blocks."""
     subjects = len(panel.picks)
     if len(values) == subjects:  # every subject owns a block, so each owns just one
         return values
+    if panel.owned is not None:
+        looked_up = values.at[panel.owned].get(
+            mode="fill", fill_value=0, wrap_negative_indices=False
+        )
+        return looked_up.sum(0)
     return jax.ops.segment_sum(values, panel.owner, subjects, indices_are_sorted=True)
 
 
@@ -103,6 +123,8 @@ def relative_odds(
     utility = constants - constants[panel.chosen][..., None]
     if by_block.shape[1] <= MOST_UNROLLED_TERMS:
         utility += sum(by_block[:, k, None, None] * panel.x[:, k] for k in range(by_block.shape[1]))
+    elif on_gpu():
+        utility += (by_block[:, :, None, None] * panel.x).sum(1)
     else:
         utility += jnp.einsum("bk,bktj->btj", by_block, panel.x)
     return jnp.exp(jnp.where(panel.available, utility, -jnp.inf))
@@ -110,6 +132,8 @@ def relative_odds(
 
 def denominators(panel: Panel, odds: Float[Array, "block slot alt"]) -> Float[Array, "block slot"]:
     """The logit denominators, with one in padding."""
+    if on_gpu():
+        return jnp.where(panel.real, odds.sum(-1), 1)
     alts = odds.shape[-1]
     # On CPU a product with ones is faster than a sum.
     totals = odds.reshape(-1, alts) @ jnp.ones(alts, odds.dtype)
@@ -183,6 +207,13 @@ def score(
     blocks, terms, slots, alts = panel.x.shape
     odds = relative_odds(panel, coefficients, constants)
     totals = denominators(panel, odds)
+    if on_gpu():  # sums that are written out need no transposed copy of the probabilities
+        probability = odds * (1 / totals)[..., None]
+        return Score(
+            -by_subject(panel, jnp.log(totals).sum(1)),
+            -by_subject(panel, (panel.x * probability[:, None]).sum((2, 3))),
+            panel.picks.sum(0) - probability.sum((0, 1)),
+        )
     flat = panel.x.reshape(blocks, terms, slots * alts)
     if slots == 1:
         mean_x = jnp.einsum("bkm,bm->bk", flat, odds[:, 0]) / totals

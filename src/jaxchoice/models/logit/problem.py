@@ -92,6 +92,7 @@ class LogitProblem(Specification, BaseProblem):
             collapsed_gibbs=self.set_prior is not None and tuning.locks_in(panel, self.set_prior),
             may_grow=self.set_prior is not None and self.max_clusters is None,
             given_non_empty=self.given_non_empty,
+            most_blocks=int(np.bincount(panel.owner).max()),
         )
         return sampler, states
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxchoice._xla import by_label
 from jaxchoice.kernels import sticks, tailored
 from jaxchoice.kernels.move import acceptance_probability
 from jaxchoice.kernels.tailored import EXTRA_UNIFORMS
@@ -136,7 +137,7 @@ def move_constants(
     order = jax.random.permutation(key_order, alts)
     uniform = open_uniform(key_noise, (alts, 1 + EXTRA_UNIFORMS), odds.dtype)
     _, (moved, acceptance) = jax.lax.scan(move, denominator.ravel(), (order, uniform))
-    constants = tastes.constants.at[order].set(moved)
+    constants = by_label.with_rows(tastes.constants, order, moved)
     return tastes._replace(constants=constants), acceptance.sum() / prior.free.sum()
 
 
@@ -170,7 +171,7 @@ def flip_sets(
 
     order = jax.random.permutation(key_order, inside)
     _, (after, acceptance) = jax.lax.scan(flip, denominator, order)
-    return mixture._replace(sets=before.at[order].set(after).T), acceptance.mean()
+    return mixture._replace(sets=by_label.with_rows(before, order, after).T), acceptance.mean()
 
 
 def move_mixture(
@@ -209,7 +210,7 @@ class PublishedSampler(LogitSampler):
 
     def _sweep(self, key: PRNGKeyArray, state: State) -> tuple[State, dict[str, Array]]:
         keys = jax.random.split(key, 5)
-        panel, prior = within_sets(self.panel, state.sets), self.taste_prior
+        panel, prior = within_sets(self._choices, state.sets), self.taste_prior
         tastes, mixture, acceptance = state.tastes, state.mixture, {}
         if any(self.free_betas):
             tastes, acceptance["beta"] = move_beta(
@@ -222,6 +223,6 @@ class PublishedSampler(LogitSampler):
                 keys[2], panel, prior, self.tuning, tastes
             )
         if mixture is not None and self.set_prior is not None:
-            mixture, acceptance["sets"] = flip_sets(keys[3], self.panel, tastes, mixture)
+            mixture, acceptance["sets"] = flip_sets(keys[3], self._choices, tastes, mixture)
             mixture = move_mixture(keys[4], self.set_prior, mixture, self.given_non_empty)
         return State(tastes, mixture, state.step_sizes), acceptance

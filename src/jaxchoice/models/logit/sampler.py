@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels import sticks
-from jaxchoice.kernels.hmc import adapt_step_size, tuning_memory
+from jaxchoice.kernels.hmc import adapt_pooled_step_size, tuning_memory
 from jaxchoice.kernels.move import divergent_share
 from jaxchoice.models.logit import density, empty_sets, starting, tuning
 from jaxchoice.models.logit.density import Panel, within_sets
@@ -35,6 +36,12 @@ class LogitSampler(eqx.Module):
     collapsed_gibbs: bool = eqx.field(static=True)  # see `tuning.locks_in`
     may_grow: bool = eqx.field(static=True)  # whether warm-up may add clusters
     given_non_empty: bool = eqx.field(static=True)  # see `empty_sets`
+    most_blocks: int = eqx.field(static=True)  # that any one subject owns
+
+    @property
+    def _choices(self) -> Panel:
+        """The panel, in the form that suits the device."""
+        return density.with_owned_blocks(self.panel, self.most_blocks) if on_gpu() else self.panel
 
     def divisible(self) -> tuple[Array, ...]:
         """The arrays that can be split over devices: the blocks of choices, in subjects' order."""
@@ -47,7 +54,9 @@ class LogitSampler(eqx.Module):
         """Make one iteration of the sampler, adapt the step sizes, and return its statistics."""
         state, acceptance = self._sweep(key, state)
         step_sizes = {
-            move: adapt_step_size(size, acceptance[move].reshape(-1, size.size).mean(0), gain)
+            move: adapt_pooled_step_size(
+                size, acceptance[move].reshape(-1, size.size).mean(0), gain
+            )
             if move in acceptance
             else size
             for move, size in state.step_sizes.items()
@@ -69,7 +78,12 @@ class LogitSampler(eqx.Module):
 
     def _sweep(self, key: PRNGKeyArray, state: State) -> tuple[State, dict[str, Array]]:
         key_tastes, key_exposure, key_alternatives, key_sets = jax.random.split(key, 4)
-        panel, prior, sizes, mixture = self.panel, self.taste_prior, state.step_sizes, state.mixture
+        panel, prior, sizes, mixture = (
+            self._choices,
+            self.taste_prior,
+            state.step_sizes,
+            state.mixture,
+        )
         score = partial(density.score, within_sets(panel, state.sets))
         tastes, acceptance = move_tastes(key_tastes, score, prior, self.tuning, state.tastes, sizes)
         constants, gaps = tastes.constants, prior.constant_gaps(tastes)
@@ -142,13 +156,13 @@ class LogitSampler(eqx.Module):
         kept = {"coefficient": self.taste_prior.as_written(tastes).coefficients[:, :random]}
         if mixture is None:
             log_likelihood = density.log_likelihood(
-                self.panel, tastes.coefficients, tastes.constants
+                self._choices, tastes.coefficients, tastes.constants
             )
             return kept | {"log_likelihood": log_likelihood}
         logits = mixture.attention_logits
         inside = logits.shape[1]
         exposure = density.draw_exposure(
-            key, self.panel, tastes.coefficients, tastes.constants, mixture.sets
+            key, self._choices, tastes.coefficients, tastes.constants, mixture.sets
         )
         # Given the exposure, alternatives enter a set independently, so their probabilities
         # describe the set's whole distribution. They are far less noisy than the set itself.

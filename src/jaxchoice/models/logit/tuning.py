@@ -1,14 +1,26 @@
-"""Tuning the logits' samplers during warm-up, in NumPy so that it costs no compilation."""
+"""Tuning the logits' samplers during warm-up.
+
+On a CPU it is all in NumPy, so that it costs no compilation. Beside a GPU's sweeps, the passes over
+the data would be slow on the host, so the device makes them.
+"""
 
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool
 
+from jaxchoice._xla.compiling import GPU_OPTIONS
+from jaxchoice._xla.platforms import on_gpu
+from jaxchoice.kernels.hmc import measured_chains
 from jaxchoice.kernels.separation import SeparationPrior
+from jaxchoice.models.logit import density
 from jaxchoice.models.logit.density import Panel
 from jaxchoice.models.logit.state import SetPrior, State
-from jaxchoice.models.tastes.state import TastePrior, Tuning
+from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning
 from jaxchoice.models.tastes.tuning import (
     FEW_ALTERNATIVES,
     Information,
@@ -37,38 +49,58 @@ def locks_in(panel: Panel, prior: SetPrior) -> bool:
     return bool(((panel.picks[:, : a.size] > 0) @ np.log1p(1 / a)).mean() > LOCK_IN)
 
 
-def _coefficients(state: State) -> Float[np.ndarray, "subject term"]:
-    """Each subject's coefficients, for a state held in NumPy arrays."""
-    tastes = state.tastes
-    if tastes.upper_level is not None:
-        return np.asarray(tastes.coefficients)
-    fixed = tastes.beta.size - tastes.deviations.shape[1]
-    return np.asarray(tastes.beta) + np.pad(tastes.deviations, ((0, 0), (0, fixed)))
+def _information(
+    panel: Panel, tastes: Tastes, sets: Bool[Array, "subject alt"] | None, numpy: Any = np
+) -> Information:
+    """The Fisher information about the subjects' coefficients and the constants, at one state.
 
-
-def _information(panel: Panel, state: State) -> Information:
-    """The Fisher information about the subjects' coefficients and the constants, at one state."""
-    tastes, owner = state.tastes, np.asarray(panel.owner)
-    (subjects, alts), terms = panel.picks.shape, tastes.beta.size
-    utility = np.einsum("bk,bktj->btj", _coefficients(state)[owner], panel.x) + tastes.constants
-    offered = panel.available if state.sets is None else panel.available & state.sets[owner, None]
-    utility = np.where(offered, utility, -1e300)
-    odds = np.exp(utility - utility.max(-1, keepdims=True))
+    `numpy` is NumPy itself on the host, or `jax.numpy` in a compiled program.
+    """
+    owner, (subjects, alts), terms = numpy.asarray(panel.owner), panel.picks.shape, tastes.beta.size
+    if tastes.upper_level is None:
+        fixed = terms - tastes.deviations.shape[1]
+        coefficients = tastes.beta + numpy.pad(tastes.deviations, ((0, 0), (0, fixed)))
+    else:
+        coefficients = numpy.asarray(tastes.coefficients)
+    utility = numpy.einsum("bk,bktj->btj", coefficients[owner], panel.x) + tastes.constants
+    offered = panel.available if sets is None else panel.available & sets[owner, None]
+    utility = numpy.where(offered, utility, -1e300)
+    odds = numpy.exp(utility - utility.max(-1, keepdims=True))
     probability = offered * odds / odds.sum(-1, keepdims=True)
 
-    centred = panel.x - np.einsum("bktj,btj->bkt", panel.x, probability)[..., None]
+    def by_subject(values: Any) -> Any:
+        if numpy is np:
+            return np.add.reduceat(values, np.searchsorted(owner, np.arange(subjects)))
+        return density.by_subject(panel, values)
+
+    centred = panel.x - numpy.einsum("bktj,btj->bkt", panel.x, probability)[..., None]
     if tastes.upper_level is not None:
-        centred *= np.asarray(tastes.stretch)[owner, :, None, None]
+        centred *= numpy.asarray(tastes.stretch)[owner, :, None, None]
     weighted = centred * probability[:, None]
     flat = (len(owner), terms, probability[0].size)
-    starts = np.searchsorted(owner, np.arange(subjects))
-    of_coefficients = np.add.reduceat(
-        weighted.reshape(flat) @ centred.reshape(flat).swapaxes(1, 2), starts
-    )
-    cross = np.add.reduceat(weighted.sum(2), starts)
+    of_coefficients = by_subject(weighted.reshape(flat) @ centred.reshape(flat).swapaxes(1, 2))
+    cross = by_subject(weighted.sum(2))
 
     shares = probability.reshape(-1, alts)
-    return Information(of_coefficients, cross, np.diag(shares.sum(0)) - shares.T @ shares)
+    return Information(of_coefficients, cross, numpy.diag(shares.sum(0)) - shares.T @ shares)
+
+
+@partial(jax.jit, static_argnums=0, compiler_options=GPU_OPTIONS)
+def _compiled_information(
+    most_blocks: int, panel: Panel, tastes: Tastes, sets: Bool[Array, "subject alt"] | None
+) -> Information:
+    return _information(density.with_owned_blocks(panel, most_blocks), tastes, sets, jnp)
+
+
+def _information_on_device(panel: Panel, states: Sequence[State]) -> list[Information]:
+    """The information at each state, in turn so that little of the device's memory is used."""
+    most_blocks = int(np.bincount(panel.owner).max())
+    with jax.enable_x64(True):
+        panel = jax.device_put(panel)
+        return [
+            jax.device_get(_compiled_information(most_blocks, panel, state.tastes, state.sets))
+            for state in states
+        ]
 
 
 def _trajectory(prior: TastePrior) -> Trajectory:
@@ -84,5 +116,9 @@ def tune(
     panel: Panel, prior: TastePrior, states: Sequence[State], previous: Tuning | None, memory: float
 ) -> Tuning:
     """Fit the preconditioners to the chains' states. See `tastes.tuning.preconditioners`."""
-    information = (_information(panel, state) for state in states)
+    states = measured_chains(states)
+    if on_gpu():
+        information = _information_on_device(panel, states)
+    else:
+        information = [_information(panel, state.tastes, state.sets) for state in states]
     return preconditioners(prior, states, information, previous, memory, _trajectory(prior))

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxchoice._xla.fused import lower_triangle
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels import hierarchy, separation
 from jaxchoice.kernels.hierarchy import CovariancePrior
 from jaxchoice.kernels.separation import SeparationPrior
@@ -72,7 +74,10 @@ def moving_from(
         return factor, lambda change: separation.cholesky_at(start + change, knees, in_order)
 
     def move_entries(change: Array) -> tuple[Array, Array]:
-        moved = cholesky.at[np.tril_indices(len(cholesky))].add(change)
+        if on_gpu():
+            moved = cholesky + lower_triangle(change, len(cholesky))
+        else:
+            moved = cholesky.at[np.tril_indices(len(cholesky))].add(change)
         return moved, hierarchy.cholesky_log_prior(moved, prior)
 
     return cholesky, move_entries

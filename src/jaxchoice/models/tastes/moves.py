@@ -7,7 +7,10 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxchoice._xla import by_label
+from jaxchoice._xla.fused import product
 from jaxchoice._xla.linalg import inverse_root
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels import hierarchy, hmc
 from jaxchoice.kernels.hmc import HmcState, Point, varied
 from jaxchoice.kernels.separation import SeparationPrior
@@ -18,6 +21,8 @@ from jaxchoice.random import open_uniform
 
 # Gives the log likelihood and its gradients, at subjects' coefficients and alternatives' constants.
 Scorer = Callable[[Array, Array], Score]
+# A trajectory in which the subjects move too is long, so a GPU takes this many steps at a time.
+JOINT_BLOCK = 4
 
 
 def score_at(score: Scorer, tastes: Tastes) -> Score:
@@ -157,6 +162,13 @@ def _draw_mean(key: PRNGKeyArray, prior: TastePrior, tastes: Tastes) -> Tastes:
     )
 
 
+def _of_subjects(
+    directions: Float[Array, "subject random direction"], shifts: Float[Array, "subject direction"]
+) -> Float[Array, "subject random"]:
+    """Each subject's change. A GPU fuses the written-out sum with the work around it."""
+    return (directions * shifts[:, None]).sum(2) if on_gpu() else jnp.matvec(directions, shifts)
+
+
 def move_population(
     key: PRNGKeyArray,
     score: Scorer,
@@ -183,10 +195,10 @@ def move_population(
     def shifted(shift: Array) -> tuple[Tastes, Array]:
         """The tastes at a shift, and the log prior of the coordinates there."""
         shared, individual = jnp.split(shift[0], [tuning.directions.shape[1]])
-        standardised = standard + jnp.matvec(
+        standardised = standard + _of_subjects(
             tuning.subject_directions, individual.reshape(len(standard), -1)
         )
-        change, upper_level = tuning.directions @ shared, tastes.upper_level
+        change, upper_level = product(tuning.directions, shared), tastes.upper_level
         ends = [terms, terms + random * (random + 1) // 2, change.size - tastes.constants.size]
         of_beta, of_covariance, of_covariate_effects, of_constants = jnp.split(change, ends)
         if upper_level is not None:
@@ -195,12 +207,19 @@ def move_population(
                 + of_covariate_effects.reshape(upper_level.covariate_effects.shape)
             )
         cholesky, log_prior = covariance_at(of_covariance)
-        cholesky, beta = cholesky[place], tastes.beta + of_beta
+        # Only the separation prior reorders the terms, and on a GPU even a look-up has its cost.
+        if isinstance(prior.covariance, SeparationPrior) or not on_gpu():
+            cholesky = by_label.rows_of(cholesky, place)
+        beta = tastes.beta + of_beta
         if tuning.warp is not None:
             beta, log_jacobian = tuning.warp.moved(tastes.beta, of_beta)
             log_prior += log_jacobian
         moved = Tastes(
-            beta, tastes.constants + of_constants, cholesky, standardised @ cholesky.T, upper_level
+            beta,
+            tastes.constants + of_constants,
+            cholesky,
+            product(standardised, cholesky.T),
+            upper_level,
         )
         return moved, log_prior + prior.log_density(moved) - (
             standardised**2 - standard**2
@@ -220,17 +239,17 @@ def move_population(
 
     size = tuning.directions.shape[1] + len(standard) * tuning.subject_directions.shape[2]
     start = target(jnp.zeros((1, size), standard.dtype), likelihood=current)
-    steps = tuning.population_steps
+    steps, block = tuning.population_steps, 1
     if tuning.subject_directions.size:
         key, key_steps = jax.random.split(key)
-        steps = varied(key_steps, steps)
+        steps, block = varied(key_steps, steps), JOINT_BLOCK
     gradient_at = (
         None
         if low_precision_score is None
         else lambda shift: target(shift, low_precision_score).gradient
     )
     (shift, end), info = hmc.step(
-        key, HmcState.at_zero(start), target, step_size, steps, gradient_at
+        key, HmcState.at_zero(start), target, step_size, steps, gradient_at, block
     )
     moved = shifted(shift)[0]
     if isinstance(prior.covariance, SeparationPrior):

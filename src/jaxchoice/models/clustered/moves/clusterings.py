@@ -12,7 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxchoice._xla import by_label
 from jaxchoice._xla.fast_log import log
+from jaxchoice._xla.fused import MOST_FUSED, product
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels import reversible_jump, sticks
 from jaxchoice.kernels.reversible_jump import BaseDistribution, Grouping, Units
 from jaxchoice.models.clustered import density
@@ -26,7 +29,7 @@ JUMPS = 4
 
 def outcome_totals(cases: Cases, level_labels: Int[Array, " level"], truncation: int) -> Array:
     """Each outcome's sums of the controls, and its counts in each cluster of levels."""
-    counts = jax.ops.segment_sum(cases.counts.T, level_labels, truncation).T
+    counts = by_label.totals(cases.counts.T, level_labels, truncation).T
     return jnp.hstack([cases.totals.sum(1), counts])
 
 
@@ -47,11 +50,28 @@ class Outcomes(NamedTuple):
 
     def log_sums(self, table: Array, wanted: Array | None = None) -> Array:
         if wanted is None or self.weights.ndim == 2:
-            sums = jnp.exp(self.cases.linear(*self._parts(table))) @ self.weights
+            sums = product(jnp.exp(self.cases.linear(*self._parts(table))), self.weights)
         else:
             sums = density.weighted_sums(self.cases, *self._parts(table), wanted, self.weights)[1]
             sums = sums.sum(1)
         return jnp.log(jnp.atleast_2d(sums.T))
+
+    def _cross_products(
+        self, weights: Float[Array, " case"], size: int
+    ) -> Float[Array, "regressor regressor"]:
+        """The weighted cross products of a constant and a cluster's `size` regressors.
+
+        A GPU does this in two kernels: one sums within the blocks, and the other over them. Within
+        a block, the indicator of a cluster of levels is either the constant or zero.
+        """
+        cases, dim = self.cases, len(self.cases.controls)
+        varying = jnp.pad(cases.controls, ((1, 0), (0, 0)), constant_values=1)
+        by_block = cases.by_block(varying[:, None] * varying * weights)
+        regressor = jnp.arange(1 + size)
+        source = jnp.where(regressor <= dim, regressor, 0)
+        cluster = regressor[:, None] - 1 - dim
+        present = (cluster < 0) | (cluster == self.level_labels[cases.level])
+        return jnp.where(present[:, None] & present, by_block[source[:, None], source], 0).sum(2)
 
     def moments(self, coefficients: Array, members: Array) -> tuple[Array, Array]:
         cases, dim = self.cases, len(self.cases.controls)
@@ -59,6 +79,11 @@ class Outcomes(NamedTuple):
         if weights.ndim == 2:
             weights = weights @ (members * (self.counts + 1))
         tilted = jnp.exp(cases.linear(*self._parts(coefficients[None]))) * weights
+        few = coefficients.size**2 * cases.level.size <= MOST_FUSED
+        if on_gpu() and few and dim <= density.MOST_UNROLLED_CONTROLS:
+            sums = self._cross_products(tilted[0], coefficients.size)
+            mean, second = sums[0, 1:] / sums[0, 0], sums[1:, 1:] / sums[0, 0]
+            return mean[None], (self.counts @ members) * (second - jnp.outer(mean, mean))
         products = tilted * cases.controls
         blocks = jnp.vstack([cases.by_block(tilted), cases.by_block(products)])
         sums = blocks @ (
@@ -90,13 +115,13 @@ class Levels(NamedTuple):
     variance: Float[Array, ""]
 
     def log_sums(self, table: Array, wanted: Array | None = None) -> Array:
-        return jnp.log(self.exposure @ jnp.exp(table).T)
+        return jnp.log(product(self.exposure, jnp.exp(table).T))
 
     def moments(self, coefficients: Array, members: Array) -> tuple[Array, Array]:
         shares = self.exposure * jnp.exp(coefficients)
         shares /= shares.sum(1, keepdims=True)
         expected = (self.counts * members)[:, None] * shares
-        return shares, jnp.diag(expected.sum(0)) - expected.T @ shares
+        return shares, jnp.diag(expected.sum(0)) - product(expected.T, shares)
 
     def own_log_prior(self, log_sums: Array, first: Array) -> Array:
         return jnp.zeros_like(log_sums)
@@ -219,7 +244,7 @@ def move_levels(
     current, restore = compact_outcomes(current)
     keys, rows = jax.random.split(key, 3), current.used[0]
     expected, totals = (
-        jax.ops.segment_sum(counts, current.outcome_labels, rows.size).T
+        by_label.totals(counts, current.outcome_labels, rows.size).T
         for counts in (_augment(keys[0], cases, current, extra)[1], cases.counts)
     )
     current = prior.refresh_empty(keys[1], current)

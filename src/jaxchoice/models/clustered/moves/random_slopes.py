@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxchoice._xla import by_label
 from jaxchoice.models.clustered import density
 from jaxchoice.models.clustered.density import Cases, Coefficients
 from jaxchoice.models.clustered.state import Information, Panel, Prior, RandomSlopes, Uncentred
@@ -80,7 +81,7 @@ def information(
     p = jax.nn.softmax(density.utilities(cases, coefficients) + panel.extra(current))[:, 1:]
     weights, values = p * (1 - p) * cases.present[:, None], panel.values - panel.centre
     centre = (weights * values).sum(0) / (weights.sum(0) + 1)
-    by_subject = partial(jax.ops.segment_sum, num_segments=len(current.own))
+    by_subject = partial(by_label.totals, rows=len(current.own))
     slope_information, form = (
         by_subject(weights * panel.values**2, panel.subject),
         uncentred(panel, current),

@@ -6,13 +6,16 @@ and the observed counts give it for any clustering. So the metric follows the la
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxchoice._xla import across_chains, by_label
 from jaxchoice._xla.linalg import inverse_root
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels import hmc
 from jaxchoice.models.clustered import density
 from jaxchoice.models.clustered.density import Cases, Coefficients
@@ -22,6 +25,8 @@ from jaxchoice.models.clustered.state import Information, Panel, Prior, State
 
 # Where few cases were seen, the expected curvature is still about this many cases' worth.
 UNSEEN = 2.0
+# A GPU works on every row that it is given, so it keeps only this many where they are enough.
+FEW_CLUSTERS = 16
 
 
 def _ties(used: Array) -> Array:
@@ -40,11 +45,11 @@ def _preconditioner(
     )
 
     def by_row(values: Array) -> Array:
-        return jax.ops.segment_sum(values, labels, rows.size)
+        return by_label.totals(values, labels, rows.size)
 
     def by_cell(values: Array) -> Array:
         by_level = by_row(values).swapaxes(0, 1)
-        return jax.ops.segment_sum(by_level, coefficients.level_labels, columns.size).swapaxes(0, 1)
+        return by_label.totals(by_level, coefficients.level_labels, columns.size).swapaxes(0, 1)
 
     constant_precisions = (
         cases.counts.sum(1) + UNSEEN + _ties(jnp.ones(outcomes, bool)) / prior.constant
@@ -81,7 +86,28 @@ def move(
     steps: Int[Array, ""],
 ) -> tuple[State, Float[Array, "1"]]:
     """The new state and the acceptance probability. Random slopes move only with `information`."""
-    compact, restore_outcomes = compact_outcomes(state.coefficients)
+    among = partial(_move_among, key, cases, prior, panel, information, state, steps)
+    used, outcomes = state.coefficients.used[0], state.coefficients.constants.size
+    may_be_few = prior.outcomes is not None and min(used.size, outcomes) > FEW_CLUSTERS
+    if not (on_gpu() and may_be_few and panel is None):
+        return among(outcomes)
+    # Empty clusters play no part in the move, so the two branches have the same distribution.
+    many = across_chains.any_chain(used.sum() > FEW_CLUSTERS)
+    return jax.lax.cond(many, lambda: among(outcomes), lambda: among(FEW_CLUSTERS))
+
+
+def _move_among(
+    key: PRNGKeyArray,
+    cases: Cases,
+    prior: Prior,
+    panel: Panel | None,
+    information: Information | None,
+    state: State,
+    steps: Int[Array, ""],
+    most_clusters: int,
+) -> tuple[State, Float[Array, "1"]]:
+    """The move, given that no more than `most_clusters` clusters of outcomes are occupied."""
+    compact, restore_outcomes = compact_outcomes(state.coefficients, most_clusters)
     compact, restore_levels = compact_levels(compact)
     precondition = _preconditioner(cases, prior, compact)
     flat, unravel = ravel_pytree((compact[:3], information and information.precisions))

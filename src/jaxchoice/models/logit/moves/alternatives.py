@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxchoice._xla import by_label
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels import hmc
 from jaxchoice.kernels.sticks import tally
 from jaxchoice.models.logit.density import Panel
@@ -78,7 +80,11 @@ def move_constants_and_attention(
 
     sizes, choosers = tally(mixture.labels, surely_considered.astype(logits.dtype), len(logits))
     if empties is not None:
-        sizes = sizes.at[mixture.labels].add(empties)
+        sizes = (
+            sizes + by_label.totals(empties, mixture.labels, len(logits))
+            if on_gpu()
+            else sizes.at[mixture.labels].add(empties)
+        )
     sizes = sizes[:, None]
     picks = panel.picks.sum(0)
     # Approximate curvatures, for preconditioning. They may depend on the labels and the data, but
@@ -109,7 +115,7 @@ def move_constants_and_attention(
         included = jnp.where(surely_considered, 1, jax.nn.sigmoid(log_odds))
         on_constant = picks - (included * moved_exposure).sum(0)
         on_constant -= (gaps + change) / taste_prior.constant_variance
-        counts = jax.ops.segment_sum(included, mixture.labels, len(logits))
+        counts = by_label.totals(included, mixture.labels, len(logits))
         on_logits = counts + a - (sizes + a + b) * jax.nn.sigmoid(moved_logits)
         return jnp.vstack([constant_scale * on_constant, logit_scale * on_logits]).T
 

@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from jaxchoice._xla import by_label
 from jaxchoice._xla.fast_log import log
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels import split_merge, sticks
 from jaxchoice.models.logit import empty_sets
 from jaxchoice.models.logit.density import cluster_log_likelihood, inclusion_probability
@@ -133,7 +135,7 @@ def _attention_shapes(
 ) -> tuple[Float[Array, "cluster inside"], Float[Array, "cluster inside"]]:
     """The two shapes of each attention probability's conditional beta distribution."""
     flags = jnp.stack([present, absent], 1).astype(prior.shapes.dtype)
-    shapes = prior.shapes + jax.ops.segment_sum(flags, labels, truncation)
+    shapes = prior.shapes + by_label.totals(flags, labels, truncation)
     return shapes[:, 0], shapes[:, 1]
 
 
@@ -178,5 +180,8 @@ def _collapsed_gibbs(
         update_subject,
         _attention_shapes(prior, labels, ever_chosen, ruled_out + empties[:, None], truncation),
         (*rows, noisy_weights, uniform[:, 1 + truncation :], empties[selected] > 0),
+        unroll=on_gpu(),
     )
-    return labels.at[selected].set(new_labels), ruled_out.at[selected].set(new_flags)
+    return by_label.with_rows(labels, selected, new_labels), by_label.with_rows(
+        ruled_out, selected, new_flags
+    )
