@@ -18,6 +18,7 @@ from checks import LARGEST_Z, z_scores
 from tiers import grid
 
 import jaxchoice as jc
+from jaxchoice._xla.platforms import forms_for
 from jaxchoice.kernels.move import MoveInfo
 from jaxchoice.models.conjoint.moves.warping import RareWarp
 from jaxchoice.models.conjoint.sampler.conjunctive import Switches
@@ -206,6 +207,14 @@ def is_slow(name, method):
 @pytest.mark.parametrize(("name", "method"), grid(MODELS, ["default", "published"], slow=is_slow))
 def test_a_sweep_keeps_the_joint_law(name, method):
     assert largest_z(name, method) < LARGEST_Z
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["conjunctive, separated", "economic", "eba, separated"])
+@pytest.mark.parametrize("method", ["default", "published"])
+def test_so_does_a_sweep_in_the_forms_for_a_gpu(name, method):
+    with forms_for("gpu"):
+        assert largest_z(name, method) < LARGEST_Z
 
 
 def test_a_wrong_scale_for_the_sds_is_caught():

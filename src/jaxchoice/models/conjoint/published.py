@@ -8,11 +8,11 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice.kernels import hierarchy
-from jaxchoice.kernels.hmc import adapt_step_size
+from jaxchoice.kernels.hmc import adapt_pooled_step_size
 from jaxchoice.kernels.move import acceptance_probability
-from jaxchoice.models.conjoint.density import screening
+from jaxchoice.models.conjoint.density import screening, segments
 from jaxchoice.models.conjoint.density.elimination import Task
-from jaxchoice.models.conjoint.sampler.conjunctive import ConjunctiveSampler, Switches
+from jaxchoice.models.conjoint.sampler.conjunctive import ConjunctiveSampler, SliceStep, Switches
 from jaxchoice.models.conjoint.sampler.economic import EconomicSampler, Thresholds
 from jaxchoice.models.conjoint.sampler.elimination import EliminationSampler, estimate
 from jaxchoice.models.conjoint.sampler.shared import (
@@ -72,7 +72,7 @@ class RandomWalk(ConjointSampler):
         tastes, rule, rates = self.sweep(key, state)
         sizes = dict(state.step_sizes)
         for move, rate in rates.items():
-            size = adapt_step_size(sizes[move], rate, gain, WALK_ACCEPTANCE)
+            size = adapt_pooled_step_size(sizes[move], rate, gain, WALK_ACCEPTANCE)
             sizes[move] = jnp.maximum(size, SMALLEST_WALK)
         stats = {f"accept_{move}": rate.mean() for move, rate in rates.items()}
         return State(tastes, rule, sizes), stats
@@ -92,11 +92,15 @@ class SimulatedSampler(RandomWalk, EliminationSampler):
     grid: Float[Array, "simulation attribute"]
     owner: Int[Array, " task"]
     chosen: Int[Array, " task"]
+    by_subject: segments.Tables | None = None  # which only a GPU needs
 
     def estimated_log_likelihood(self, key: PRNGKeyArray, log_weights: Array) -> Array:
         weights, places = jax.nn.softmax(log_weights)[self.owner], self.chosen[:, None]
         probabilities = estimate(key, self.tasks, self.attribute, self.grid, weights, places)
-        return jax.ops.segment_sum(jnp.log(probabilities[:, 0]), self.owner, len(log_weights))
+        logs = jnp.log(probabilities[:, 0])
+        if self.by_subject is not None:
+            return segments.added_up(self.by_subject, logs)
+        return jax.ops.segment_sum(logs, self.owner, len(log_weights))
 
     def sweep(
         self, key: PRNGKeyArray, state: State
@@ -164,7 +168,7 @@ class PublishedConjunctiveSampler(RandomWalk, ConjunctiveSampler):
     """
 
     def _draw_probability(
-        self, key: PRNGKeyArray, level: Array, current: Array, likelihood_ratio: Array
+        self, slice_step: SliceStep, level: Array, current: Array, likelihood_ratio: Array
     ) -> Array:
         return current
 

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice._xla.reductions import masked_sums
 
 
@@ -143,8 +144,16 @@ def survivors(
 
         # Unrolled into one fused loop, these sums take seven times as long with 256-bit vectors.
         zero = jnp.zeros(alive.shape, weights.dtype)
-        total, running = jax.lax.scan(add, zero, (bits, task.holders, weights))
-        pick = (running[:-1] <= uniform * total).sum(0)
+        aspects = bits, task.holders, weights
+        if on_gpu():  # there the running sums would fill the memory, and fused they are not stored
+            totals = [zero]
+            for aspect in zip(*aspects, strict=True):
+                totals.append(add(totals[-1], aspect)[0])
+            total = totals[-1]
+            pick = sum((part <= uniform * total for part in totals[1:-1]), jnp.zeros_like(alive))
+        else:
+            total, running = jax.lax.scan(add, zero, aspects)
+            pick = (running[:-1] <= uniform * total).sum(0)
         going = (alive & (alive - 1) != 0) & (total > 0)
         return (jnp.where(going, alive & task.holders[pick], alive), used | bits[pick]), None
 

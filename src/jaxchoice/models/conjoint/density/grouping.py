@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.models.conjoint.density.screening import Group, Tasks
+from jaxchoice.models.conjoint.density.segments import tables_for
 from jaxchoice.models.conjoint.density.thresholds import Candidates
 
 LONGEST_BLOCK = 16
@@ -56,7 +58,8 @@ def _group(
     regressors[block, :, alt, slot], levels[alt, :, slot, block] = x[rows], has[rows]
     available[0] = available[alt, slot, block] = True
     fields: Any = regressors.reshape(owner.size, x.shape[1], -1), available, ~levels, owner
-    return Group(*fields)
+    group = Group(*fields)
+    return group._replace(by_subject=tables_for(owner, len(data.subjects))) if on_gpu() else group
 
 
 def make_tasks(

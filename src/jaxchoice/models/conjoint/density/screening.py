@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxchoice._xla.reductions import fold, masked_sums
+from jaxchoice.models.conjoint.density import segments
+from jaxchoice.models.conjoint.density.segments import Tables
 
 # Losses are clipped to this range. Below it, rounding error swamps them. Its upper end stands for
 # an infinite loss, but keeps the gradient finite.
@@ -27,6 +29,13 @@ class Group(NamedTuple):
     available: Bool[Array, "alt slot block"]
     lacks: Bool[Array, "alt level slot block"]
     owner: Int[Array, " block"]
+    by_subject: Tables | None = None  # which only a GPU needs
+
+    def of_owner(self, values: Shaped[Array, "*kind subject"]) -> Shaped[Array, "*kind block"]:
+        """For each block, its subject's values."""
+        if self.by_subject is None:
+            return values[..., self.owner]
+        return segments.of_owner(self.by_subject, self.owner, values)
 
 
 class Tasks(NamedTuple):
@@ -60,7 +69,11 @@ def sum_of_logs(tasks: Tasks, values: list[Array]) -> Float[Array, "*kind subjec
     """
     total = jnp.zeros((*values[0].shape[:-2], tasks.counts.size), values[0].dtype)
     for group, group_values in zip(tasks.groups, values, strict=True):
-        total = total.at[..., group.owner].add(_log_product(group_values), indices_are_sorted=True)
+        logs = _log_product(group_values)
+        if group.by_subject is None:
+            total = total.at[..., group.owner].add(logs, indices_are_sorted=True)
+        else:
+            total += segments.sum_by_owner(group.by_subject, group.owner, logs)
     return total
 
 
@@ -68,7 +81,10 @@ def relative_odds(tasks: Tasks, coefficients: Float[Array, "subject term"]) -> O
     """Each alternative's odds against the chosen one, or zero where it is unavailable."""
     odds = []
     for group in tasks.groups:
-        utility = jnp.einsum("bk,bkc->bc", coefficients[group.owner], group.x)
+        if group.by_subject is None:
+            utility = jnp.einsum("bk,bkc->bc", coefficients[group.owner], group.x)
+        else:  # unlike a matrix product, this fuses with the work around it
+            utility = (group.of_owner(coefficients.T).T[..., None] * group.x).sum(1)
         odds.append(
             jnp.where(group.available, jnp.exp(utility.T.reshape(group.available.shape)), 0)
         )

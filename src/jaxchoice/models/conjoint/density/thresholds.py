@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice._xla.reductions import fold, masked_sums
 from jaxchoice.models.conjoint.density import screening
 from jaxchoice.models.conjoint.density.screening import Tasks
@@ -50,9 +51,12 @@ def steps_of(
     """
     odds = screening.relative_odds(tasks, coefficients)
     losses = screening.log_losses(tasks, odds)
-    candidate_losses = jnp.where(
-        candidates.real, jnp.take_along_axis(losses, candidates.level, 0), FAR
-    )
+    if on_gpu():  # a lookup's gradient would be a sum by owner: see `segments`
+        is_level = candidates.level == jnp.arange(len(losses))[:, None, None]
+        candidate_losses = jnp.where(is_level, losses[:, None], 0).sum(0)
+    else:
+        candidate_losses = jnp.take_along_axis(losses, candidates.level, 0)
+    candidate_losses = jnp.where(candidates.real, candidate_losses, FAR)
     lower = jnp.pad(candidate_losses, ((1, 0), (0, 0)), constant_values=-FAR)
     # Equal losses are taken in the order of their candidates.
     later = jnp.arange(1, len(lower))[:, None, None] > jnp.arange(len(lower))[:, None]

@@ -10,12 +10,15 @@ import scipy.special
 import xarray as xr
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.errors import InputError, rows
 from jaxchoice.models.choice_sets import ChoiceSets
 from jaxchoice.models.conjoint.density import elimination
 from jaxchoice.models.conjoint.density.elimination import Paths
 from jaxchoice.models.conjoint.density.paths import Design, trace_paths
+from jaxchoice.models.conjoint.density.routes import Routes
+from jaxchoice.models.conjoint.density.segments import tables_for
 from jaxchoice.models.conjoint.predict import as_tasks
 from jaxchoice.models.conjoint.problem.shared import ConjointProblem
 from jaxchoice.models.conjoint.published import SimulatedSampler
@@ -80,13 +83,17 @@ class EliminationProblem(ConjointProblem):
     def _grid(self, seed: int, count: int) -> Float[np.ndarray, "simulation attribute"]:
         return np.asarray(_mlhs(splitmix_key(seed), count, len(self.levels.columns)))
 
+    def _exact_sampler(self, paths: Paths) -> ExactSampler:
+        arranged = Routes.of(paths, len(self.source.subjects)) if on_gpu() else paths
+        return on_host(ExactSampler, self.prior, None, arranged)
+
     def start(
         self, method: str, chains: int, rng: np.random.Generator
     ) -> tuple[Sampler, list[State]]:
         design, ones = self.design, np.ones(len(self.names))
         if method == "default" and self.paths is not None:
             states = [self.first_state(rng, ones, None) for _ in range(chains)]
-            exact = on_host(ExactSampler, self.prior, None, self.paths)
+            exact = self._exact_sampler(self.paths)
             return self.tuned(exact, states, SPREAD * ones), states
         # With no estimate yet, each subject accepts its first proposal that has one.
         unknown = np.full(len(self.source.subjects), -np.inf)
@@ -96,6 +103,7 @@ class EliminationProblem(ConjointProblem):
             *(self.prior, None, design.tasks, design.attribute),
             self._grid(int(rng.integers(2**62)), self.simulations),
             *(design.owner, design.place[self.source.chosen_rows()]),
+            tables_for(design.owner, unknown.size) if on_gpu() else None,
         )
         return sampler, states
 
@@ -104,7 +112,7 @@ class EliminationProblem(ConjointProblem):
             reason = f"its exact probabilities would take over {self.max_states:,} states"
             raise no_density(self.model.kind, reason, "Raise max_states. ")
         hierarchy = HierarchyCoordinates.of(self.prior, self.upper_terms, np.ones(len(self.names)))
-        return EliminationDensity(on_host(ExactSampler, self.prior, None, self.paths), hierarchy)
+        return EliminationDensity(self._exact_sampler(self.paths), hierarchy)
 
     def warnings(self, stats: Draws) -> list[str]:
         messages = []

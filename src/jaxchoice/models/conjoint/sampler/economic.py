@@ -1,15 +1,18 @@
 """The default sampler of economic screening."""
 
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels import slice_sampling
 from jaxchoice.models.conjoint.density import screening, thresholds
 from jaxchoice.models.conjoint.density.screening import Tasks
 from jaxchoice.models.conjoint.density.thresholds import Candidates
+from jaxchoice.models.conjoint.moves import slices
 from jaxchoice.models.conjoint.sampler.shared import ConjointSampler, Likelihood, Rates, State
 from jaxchoice.models.tastes.state import Tastes
 from jaxchoice.models.tastes.tuning import Trajectory
@@ -43,6 +46,31 @@ class Thresholds(NamedTuple):
     screens: Bool[Array, "level subject"]
 
 
+def slice_steps(
+    key: PRNGKeyArray, position: Float[Array, "2"], log_density: Callable[[Array], Array]
+) -> Float[Array, "2"]:
+    """Move the log threshold's mean and the log of its sd in turn, for a few rounds."""
+    zero, tries = jnp.zeros_like(position[0]), None
+    if on_gpu():
+        tries = jax.vmap(lambda turn: slices.laid_out(jax.random.fold_in(key, turn), zero, 1.0))(
+            jnp.arange(2 * ROUNDS)
+        )
+
+    def move(turn: Array, position: Array) -> Array:
+        direction = jnp.diag(jnp.array(WINDOWS))[turn % 2]
+
+        def along(distance: Array) -> Array:
+            return log_density(position + distance * direction)
+
+        if tries is None:
+            distance, _ = slice_sampling.step(jax.random.fold_in(key, turn), zero, along, width=1.0)
+        else:
+            distance = slices.first_in_slice(jax.tree.map(lambda x: x[turn], tries), along)
+        return position + distance * direction
+
+    return jax.lax.fori_loop(0, 2 * ROUNDS, move, position)
+
+
 class EconomicSampler(ConjointSampler):
     """The thresholds are summed out of every other move, and then drawn exactly."""
 
@@ -70,18 +98,8 @@ class EconomicSampler(ConjointSampler):
             value = thresholds.marginal_log_likelihood(steps, position[0], jnp.exp(position[1]))
             return value.sum() + self.threshold_prior.log_density(*position)
 
-        def move(turn: Array, position: Array) -> Array:
-            direction = jnp.diag(jnp.array(WINDOWS))[turn % 2]
-            distance, _ = slice_sampling.step(
-                jax.random.fold_in(key_slices, turn),
-                jnp.zeros_like(position[0]),
-                lambda distance: log_density(position + distance * direction),
-                width=1.0,
-            )
-            return position + distance * direction
-
         position = jnp.stack([state.rule.mean, jnp.log(state.rule.sd)])
-        position = jax.lax.fori_loop(0, 2 * ROUNDS, move, position)
+        position = slice_steps(key_slices, position, log_density)
         mean, sd = position[0], jnp.exp(position[1])
         log_thresholds, screens = thresholds.draw_thresholds(key_thresholds, steps, mean, sd)
         return tastes, Thresholds(mean, sd, log_thresholds, screens), rates

@@ -5,8 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxchoice.models.conjoint.density import elimination
+from jaxchoice._xla.platforms import on_gpu
+from jaxchoice.models.conjoint.density import elimination, routes
 from jaxchoice.models.conjoint.density.elimination import Paths, Task
+from jaxchoice.models.conjoint.density.routes import Routes
 from jaxchoice.models.conjoint.moves.warping import RareWarp
 from jaxchoice.models.conjoint.sampler.shared import ConjointSampler, Likelihood, Rates, State
 from jaxchoice.models.tastes.state import Tastes
@@ -14,6 +16,8 @@ from jaxchoice.models.tastes.tuning import Trajectory
 
 # About this many runs of the process are made at once, which keeps them in a core's cache.
 RUNS_AT_ONCE = 8000
+# Enough for a few chains to fill a GPU, and few enough for hundreds to fit in its memory.
+RUNS_AT_ONCE_ON_GPU = 2**18
 
 
 def estimate(
@@ -37,7 +41,7 @@ def estimate(
         return elimination.simulated_probabilities(task, attribute, weights, uniforms, places)
 
     shifts = jax.random.uniform(key, (len(weights), grid.shape[1]), grid.dtype)
-    batch = max(RUNS_AT_ONCE // len(grid), 1)
+    batch = max((RUNS_AT_ONCE_ON_GPU if on_gpu() else RUNS_AT_ONCE) // len(grid), 1)
     return jax.lax.map(for_task, (tasks, weights, places, shifts), batch_size=batch)
 
 
@@ -69,12 +73,16 @@ class EliminationSampler(ConjointSampler):
 class ExactSampler(EliminationSampler):
     """HMC on the exact likelihood. It has no `rule`."""
 
-    paths: Paths
+    paths: Paths | Routes  # for a CPU or for a GPU
 
     def likelihood(self, rule: None) -> Likelihood:
+        paths = self.paths
+
         def log_likelihood(log_weights: Array) -> Array:
-            logs = jnp.log(elimination.exact_probabilities(self.paths, log_weights))
-            return jax.ops.segment_sum(logs, self.paths.outcome_owner, len(log_weights))
+            if isinstance(paths, Routes):
+                return routes.log_likelihood(paths, log_weights)
+            logs = jnp.log(elimination.exact_probabilities(paths, log_weights))
+            return jax.ops.segment_sum(logs, paths.outcome_owner, len(log_weights))
 
         return log_likelihood
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -10,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxchoice._xla.compiling import CPU_OPTIONS
-from jaxchoice.kernels.hmc import adapt_step_size, tuning_memory
+from jaxchoice._xla.compiling import CPU_OPTIONS, GPU_OPTIONS
+from jaxchoice._xla.platforms import on_gpu
+from jaxchoice.kernels.hmc import adapt_pooled_step_size, tuning_memory
 from jaxchoice.kernels.move import divergent_share
 from jaxchoice.kernels.trees import single
 from jaxchoice.models.protocol import Draws
@@ -82,7 +84,7 @@ class ConjointSampler(eqx.Module):
     ) -> tuple[State, dict[str, Array]]:
         tastes, rule, rates = self.sweep(key, state)
         sizes = state.step_sizes | {
-            move: adapt_step_size(state.step_sizes[move], rate, gain)
+            move: adapt_pooled_step_size(state.step_sizes[move], rate, gain)
             for move, rate in rates.items()
         }
         stats = {f"accept_{move}": rate.mean() for move, rate in rates.items()}
@@ -109,10 +111,14 @@ class ConjointSampler(eqx.Module):
         tastes = state.tastes
         deviations: Any = np.asarray(tastes.deviations)
         nudges = NUDGE * np.linalg.norm(tastes.cholesky, axis=1)
-        first, *moved = (
-            np.asarray(_gradient(self, state.rule, tastes._replace(deviations=nudged)))
-            for nudged in (deviations, *(deviations + np.diag(nudges)[:, None]))
-        )
+        points = deviations, *(deviations + np.diag(nudges)[:, None])
+        if on_gpu():  # one call, which copies the data to the device once
+            first, *moved = np.asarray(_gradients(self, state.rule, tastes, np.stack(points)))
+        else:
+            first, *moved = (
+                np.asarray(_gradient(self, state.rule, tastes._replace(deviations=nudged)))
+                for nudged in points
+            )
         curvature = np.nan_to_num(nudges[:, None] * np.stack([first - m for m in moved], -1))
         values, vectors = np.linalg.eigh((curvature + curvature.mT) / 2)
         clipped = (vectors * values.clip(0)[:, None]) @ vectors.mT / np.outer(nudges, nudges)
@@ -141,3 +147,16 @@ def _subject_gradients(sampler: ConjointSampler, rule: PyTree, tastes: Tastes) -
 
 
 _gradient = jax.jit(_subject_gradients, compiler_options=CPU_OPTIONS)
+
+
+@partial(jax.jit, compiler_options=GPU_OPTIONS)
+def _gradients(
+    sampler: ConjointSampler,
+    rule: PyTree,
+    tastes: Tastes,
+    points: Float[Array, "point subject term"],
+) -> Float[Array, "point subject term"]:
+    """The gradients at several values of the deviations, in turn so that little memory is used."""
+    return jax.lax.map(
+        lambda point: _subject_gradients(sampler, rule, tastes._replace(deviations=point)), points
+    )
