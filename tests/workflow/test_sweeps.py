@@ -17,7 +17,7 @@ from distributed import Client
 import jaxchoice as jc
 from jaxchoice.cli import main
 from jaxchoice.models.probit.relabelling import matched_truth
-from jaxchoice.workflow.sweeps import cluster, running
+from jaxchoice.workflow.sweeps import cluster, fitting
 
 CONFIG = """
 [simulate]
@@ -101,8 +101,8 @@ def test_a_cell_depends_on_itself_alone(home, found):
 
 @pytest.mark.standard
 def test_a_rerun_fits_only_what_is_new_or_failed(tmp_path, monkeypatch):
-    calls, run_cell = [], running.run_cell
-    monkeypatch.setattr(running, "run_cell", lambda *a: calls.append(1) or run_cell(*a))
+    calls, run_cell = [], fitting.run_cell
+    monkeypatch.setattr(fitting, "run_cell", lambda *a: calls.append(1) or run_cell(*a))
     cells = [{}, {"simulate.subjects": 0}, {"sampler.draws": 1}]
     first = sweep(tmp_path, grid={}, cells=cells, replications=2)
     assert len(calls) == 4

@@ -4,29 +4,33 @@ import itertools
 import logging
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxchoice._xla.backends import chosen_platforms
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.data.kinds import Data
 from jaxchoice.engine.devices import find_devices
 from jaxchoice.errors import InputError
 from jaxchoice.models.protocol import Simulation
+from jaxchoice.workflow.config import Config
 from jaxchoice.workflow.process import with_cpu
 from jaxchoice.workflow.sweeps.design import Cell
-from jaxchoice.workflow.sweeps.fitting import Job, Outcome, failure, run_cell
+from jaxchoice.workflow.sweeps.fitting import Job, Outcome, failure, run_batch
 
 if TYPE_CHECKING:
     from distributed import Client, SpecCluster
     from distributed.deploy import Cluster
 
 LOOPBACK = "127.0.0.1"
-# This many queued fits keep a large cluster busy, and a huge sweep cannot swamp the scheduler.
+# This many queued batches keep a large cluster busy, and a huge sweep cannot swamp the scheduler.
 MOST_QUEUED = 1024
 CONNECT_SECONDS = 20
+LOST = "The connection to the Dask scheduler was lost"
+KILLED = "It killed every worker that tried it. Give the workers more memory."
 
 
 def _distributed() -> ModuleType:
@@ -102,34 +106,56 @@ def _same(data: Data | Simulation) -> Data | Simulation:
     return data
 
 
+def _batch_outcomes(
+    configs: Sequence[Config], given: Data | Simulation | None, job: Job
+) -> list[tuple[int, Outcome]]:
+    return list(run_batch(configs, given, job))
+
+
+def capacity(client: "Client") -> tuple[int, bool]:
+    """How many workers there are now, and whether one of them, taken as typical, has a GPU."""
+    try:
+        has_gpu = client.submit(on_gpu, pure=False).result()
+    except CancelledError:
+        raise ConnectionError(LOST) from None
+    except Exception:  # each fit will report what is wrong with the worker
+        has_gpu = False
+    return max(len(client.nthreads()), 1), has_gpu
+
+
 def outcomes(
-    client: "Client", cells: Iterable[Cell], datasets: Mapping[str, Data | Simulation], job: Job
+    client: "Client",
+    batches: Iterable[list[Cell]],
+    datasets: Mapping[str, Data | Simulation],
+    job: Job,
 ) -> Iterator[tuple[Cell, Outcome]]:
-    """Yield each fit as it ends. The scheduler gives a lost worker's fits to the others."""
-    distributed, cells = _distributed(), iter(cells)
+    """Yield each batch's fits as it ends. The scheduler gives a lost worker's to the others."""
+    distributed, batches = _distributed(), iter(batches)
     finished, waiting = distributed.as_completed(loop=client.loop), {}
     # As tasks, data are sent once, and can be made again if their only worker dies.
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         sent = {key: client.submit(_same, data, pure=False) for key, data in datasets.items()}
 
-    def submit(count: int) -> None:
-        for cell in itertools.islice(cells, count):
-            future = client.submit(
-                run_cell, cell.config, sent.get(cell.data or ""), job, pure=False
-            )
-            waiting[future.key] = cell
+    def submit(some: Iterable[list[Cell]]) -> None:
+        for cells in some:
+            configs, given = [cell.config for cell in cells], sent.get(cells[0].data or "")
+            future = client.submit(_batch_outcomes, configs, given, job, pure=False)
+            waiting[future.key] = cells
             finished.add(future)
 
-    submit(MOST_QUEUED)
+    submit(itertools.islice(batches, MOST_QUEUED))
     for future in finished:
+        cells = waiting.pop(future.key)
         try:
-            outcome = future.result()
+            yield from [(cells[number], outcome) for number, outcome in future.result()]
         except CancelledError:
-            raise ConnectionError("The connection to the Dask scheduler was lost") from None
-        except distributed.KilledWorker:
-            outcome = failure("It killed every worker that tried it. Give the workers more memory.")
+            raise ConnectionError(LOST) from None
         except Exception as error:
-            outcome = failure(error)
-        yield waiting.pop(future.key), outcome
+            if len(cells) > 1:  # one fit may be to blame, so each is tried alone
+                submit([cell] for cell in cells)
+            elif isinstance(error, distributed.KilledWorker):
+                yield cells[0], failure(KILLED)
+            else:
+                yield cells[0], failure(error)
         future.release()
-        submit(1)
+        submit(itertools.islice(batches, 1))

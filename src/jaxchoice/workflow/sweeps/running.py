@@ -4,11 +4,12 @@ import inspect
 import json
 import os
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.data.writing import whole_file, write_table
 from jaxchoice.engine.devices import find_devices
 from jaxchoice.engine.progress import progress_bar
@@ -17,8 +18,9 @@ from jaxchoice.results import storage
 from jaxchoice.summaries.credible import CredibleInterval
 from jaxchoice.workflow.config import Tables, read_tables
 from jaxchoice.workflow.sweeps import cluster
+from jaxchoice.workflow.sweeps.batching import in_batches
 from jaxchoice.workflow.sweeps.design import Cell, Cells, Design
-from jaxchoice.workflow.sweeps.fitting import Job, Measure, Outcome, failure, run_cell
+from jaxchoice.workflow.sweeps.fitting import Job, Measure, Outcome, failure, run_batch
 from jaxchoice.workflow.sweeps.tables import RUNS, Sweep
 
 if TYPE_CHECKING:
@@ -37,6 +39,7 @@ def sweep(
     cells: Sequence[Mapping[str, Any]] | None = None,
     replications: int | None = None,
     keep_runs: bool | None = None,
+    batch: int | None = None,
     measure: Measure | None = None,
     workers: int | None = None,
     scheduler: "str | Cluster | None" = None,
@@ -47,7 +50,8 @@ def sweep(
 
     Each entry of `cells` is crossed with every combination in `grid`, and each such setting is
     fitted `replications` times. A fit that fails is recorded, and the others go on. `grid`,
-    `cells`, `replications` and `keep_runs` replace those keys of the config's [sweep] table.
+    `cells`, `replications`, `keep_runs` and `batch` replace those keys of the config's [sweep]
+    table.
 
     Args:
         config: The path of a TOML config, or its tables as a dict.
@@ -57,6 +61,8 @@ def sweep(
             a model object as "model", and data or a simulation as "data".
         replications: How many times each setting is fitted, each time with different seeds.
         keep_runs: Save every fit in `out`, so that `Sweep.fit` can load it.
+        batch: The most replications of a setting to run together, as one vectorised program. The
+            default is one on a CPU, and on a GPU as many as have 256 chains between them.
         measure: A function that returns a dict of your own numbers for each fit. It is called with
             the fit and its simulation, which is `None` for real data.
         workers: Start this many Dask workers on this machine, or at most one for each GPU.
@@ -80,6 +86,7 @@ def sweep(
     """
     tables: Tables = dict(config) if isinstance(config, Mapping) else read_tables(config)
     given = {"grid": grid, "cells": cells, "replications": replications, "keep_runs": keep_runs}
+    given |= {"batch": batch}
     design = Design(**tables.pop("sweep", {}) | {k: v for k, v in given.items() if v is not None})
     if workers is not None and scheduler is not None:
         raise InputError("Workers are started here, or found at a scheduler. Give only one.")
@@ -94,17 +101,16 @@ def sweep(
         _claim(folder, overwrite)
         waiting = {cell.key for cell in all_cells if overwrite or not _finished(folder, cell, job)}
         if waiting:
-            device = tables.get("sampler", {}).get("device", "auto")
-            client = None
+            device, client = all_cells.device, None
             if workers is not None or scheduler is not None:
                 client = stack.enter_context(cluster.connected(workers, scheduler, device))
             else:
                 find_devices(device)
             with progress_bar(total := len(waiting), progress) as report:
                 report("Fitting", 0)
-                for done, (cell, outcome) in enumerate(
-                    _outcomes(all_cells, waiting, job, client), 1
-                ):
+                # Closing it ends the other fits of a batch, if one's result cannot be saved.
+                outcomes = stack.enter_context(closing(_outcomes(all_cells, waiting, job, client)))
+                for done, (cell, outcome) in enumerate(outcomes, 1):
                     _keep(folder, cell, outcome)
                     report("Fitting", min(done, total))
         records = ((cell, _record(folder, cell)) for cell in all_cells)
@@ -148,7 +154,7 @@ def _finished(folder: Path, cell: Cell, job: Job) -> bool:
 
 def _outcomes(
     all_cells: Cells, waiting: set[str], job: Job, client: "Client | None"
-) -> Iterator[tuple[Cell, Outcome]]:
+) -> Generator[tuple[Cell, Outcome], None, None]:
     def valid() -> Iterator[Cell]:
         for cell in all_cells:
             if cell.key in waiting and cell.config is not None:
@@ -157,11 +163,15 @@ def _outcomes(
 
     yield from ((cell, failure(cell.error)) for cell in all_cells if cell.error is not None)
     if client is not None:
-        yield from cluster.outcomes(client, valid(), all_cells.datasets, job)
+        workers, has_gpu = cluster.capacity(client)
+        batches = in_batches(valid(), all_cells.design.batch, has_gpu, -(-len(waiting) // workers))
+        yield from cluster.outcomes(client, batches, all_cells.datasets, job)
         return
-    for cell in valid():
-        assert cell.config is not None
-        yield cell, run_cell(cell.config, all_cells.datasets.get(cell.data or ""), job)
+    for cells in in_batches(valid(), all_cells.design.batch, on_gpu()):
+        configs = [cell.config for cell in cells if cell.config is not None]
+        given = all_cells.datasets.get(cells[0].data or "")
+        with closing(run_batch(configs, given, job)) as outcomes:
+            yield from ((cells[number], outcome) for number, outcome in outcomes)
 
 
 def _keep(folder: Path, cell: Cell, outcome: Outcome) -> None:
