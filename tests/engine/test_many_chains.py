@@ -268,3 +268,16 @@ def test_nuts_shares_a_step_size_among_256_chains():
     assert many.warnings == []
     assert np.unique(many.sample_stats["step_size"]).size == 1
     assert_same_posterior(many.summary(), jc.sample(model, data, progress=False).summary())
+
+
+def cracker():
+    return jc.ChoiceData.from_wide(jc.datasets.cracker(), subject="id", choice="choice")
+
+
+@pytest.mark.slow
+def test_256_chains_of_100_draws_on_the_cracker_data():
+    model, data = jc.Logit("price + disp + feat"), cracker()
+    with forms_for("gpu"):
+        many = jc.sample(model, data, warmup=100, progress=False, **MANY)
+    assert many.warnings == []
+    assert_same_posterior(many.summary(), jc.sample(model, data, progress=False).summary())
