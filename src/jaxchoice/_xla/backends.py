@@ -22,7 +22,8 @@ def _without_traceback(record: logging.LogRecord) -> bool:
 
 def chosen_platforms() -> list[str]:
     """The platforms that JAX_PLATFORMS names. If there are none, JAX starts all that it can."""
-    return jax.config.jax_platforms.split(",") if jax.config.jax_platforms else []
+    named = jax.config.jax_platforms  # type: ignore[attr-defined]
+    return named.split(",") if named else []
 
 
 def why_no_gpu() -> str:

@@ -175,7 +175,7 @@ class _SameShapes:
             # The leaves are kept alive here, so that Python cannot reuse their ids.
             self._leaves[key] = kept.get(key) or (leaves, self._put(np.stack(leaves)))
             stacked.append(self._leaves[key][1])
-        self._samplers = jax.tree.structure(lanes[0].sampler).unflatten(stacked)
+        self._samplers = jax.tree.unflatten(jax.tree.structure(lanes[0].sampler), stacked)
         self._words = self._put(np.stack([chains.words for chains in lanes]))
         self._states = self._put(stack([chains.fetch() for chains in lanes]))
 

@@ -168,7 +168,9 @@ class Chains:
         if not self._placement.vmapped:
             return states
         leaves, structure = jax.tree.flatten(states)
-        return [structure.unflatten([x[c, ...] for x in leaves]) for c in range(self._count)]
+        return [
+            jax.tree.unflatten(structure, [x[c, ...] for x in leaves]) for c in range(self._count)
+        ]
 
     def snapshot(self) -> Callable[[], list[PyTree]]:
         """A function that gives each chain's present state. Until it is called, none is copied."""

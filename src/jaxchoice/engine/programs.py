@@ -157,7 +157,7 @@ def run_in_one_loop(
         jnp.zeros_like(sweeps), sweeps, sweep, (state, _zeros(shapes, len(plan.first)))
     )
     key = jax.random.fold_in(key_details, first + sweeps - thin)
-    last_details = _only_if(plan.detailed.any(), details, key, state)
+    last_details = _only_if(jnp.any(plan.detailed), details, key, state)
     return state, (draws, jax.tree.map(lambda x: x[None], last_details), stats)
 
 

@@ -59,7 +59,7 @@ def _many_traces(
         trace_axes.fill_between(draws, *ends, color=shade, linewidth=0)
     trace_axes.plot(np.median(chains, 0), color="black", linewidth=0.8)
     trace_axes.plot(chains[[means.argmin(), means.argmax()]].T, linewidth=0.7)
-    histogram_axes.hist(chains.ravel(), bins, orientation="horizontal", color="0.7")
+    histogram_axes.hist(chains.ravel(), list(bins), orientation="horizontal", color="0.7")
 
 
 def trace(

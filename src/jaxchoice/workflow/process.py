@@ -28,5 +28,6 @@ def start_the_cpu_too() -> None:
     """Offer the CPU, even if JAX_PLATFORMS names only a GPU."""
     import jax
 
-    if OWN_PROCESS.get() and jax.config.jax_platforms:
-        jax.config.update("jax_platforms", with_cpu(jax.config.jax_platforms))
+    named = jax.config.jax_platforms  # type: ignore[attr-defined]
+    if OWN_PROCESS.get() and named:
+        jax.config.update("jax_platforms", with_cpu(named))

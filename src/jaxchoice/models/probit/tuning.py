@@ -13,6 +13,7 @@ import scipy.linalg
 import scipy.special
 from jaxtyping import Array, Float
 
+from jaxchoice._xla.compiling import GPU_OPTIONS
 from jaxchoice._xla.linalg import inverse_root, solve_stack
 from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels.ghk import own
@@ -96,10 +97,10 @@ def _retune_on_device(answers: Answers, memory: Float[Array, ""], state: State) 
         new = jnp.tensordot(member / counts.clip(1)[:, None], values, 1)
         return jnp.where(counts > 0, (new + memory * (old - new)).T, old.T).T
 
-    return Tuning(*map(averaged, state.tuning[:3], of_subjects), *state.tuning[3:])
+    return Tuning._make([*map(averaged, state.tuning[:3], of_subjects), *state.tuning[3:]])
 
 
-@jax.jit
+@partial(jax.jit, compiler_options=GPU_OPTIONS)
 def _retune_all_on_device(answers: Answers, memory: Float[Array, ""], states: State) -> Tuning:
     retune_one = partial(_retune_on_device, answers, memory)
     return jax.lax.map(retune_one, states, batch_size=CHAINS_AT_ONCE)
