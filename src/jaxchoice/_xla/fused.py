@@ -29,9 +29,11 @@ def lower_triangle(
     """A square of zeros, with the entries in the places of `np.tril_indices(dim, diagonal)`."""
     if not on_gpu() or not entries.size:
         return jnp.zeros((dim, dim), entries.dtype).at[np.tril_indices(dim, diagonal)].set(entries)
-    place = np.full((dim, dim), -1, np.int32)
-    place[np.tril_indices(dim, diagonal)] = np.arange(entries.size)
-    return jnp.where(place[..., None] == jnp.arange(entries.size), entries, 0).sum(-1)
+    # Each place looks up an element of its own, so the gradient is a scatter with no collisions.
+    above = ~np.tri(dim, k=diagonal, dtype=bool)
+    source = np.argsort(np.argsort(above, None, kind="stable")).reshape(dim, dim)
+    padded = jnp.pad(entries, (0, dim**2 - entries.size))
+    return padded.at[source].get(unique_indices=True, mode="promise_in_bounds")
 
 
 def running_sums(values: Shaped[Array, "*batch item"]) -> Num[Array, "*batch item"]:

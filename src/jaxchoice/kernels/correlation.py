@@ -90,13 +90,20 @@ def correlation_log_prior(
         correlation_log_prior(jnp.array([0.5, 0.0, -0.3]), dim=3, df=4.0)
         ```
     """
+    return root_and_log_prior(free, dim, df)[1]
+
+
+def root_and_log_prior(
+    free: Float[Array, " pair"], dim: int, df: Float[Array, ""] | float
+) -> tuple[Float[Array, "dim dim"], Float[Array, ""]]:
+    """`correlation_root` and `correlation_log_prior`, whose gradients then share one pass."""
     cholesky = correlation_root(free, dim)
     precision = (
         solve_triangular(cholesky, jnp.eye(dim, dtype=cholesky.dtype), lower=True) ** 2
     ).sum(0)
     # The Jacobian has the power dim - column, and the determinant the power -(df + dim + 1).
     powers = -(df + 1 + np.tril_indices(dim, -1)[1])
-    return powers @ _log_sech(free) - df / 2 * jnp.log(precision).sum()
+    return cholesky, powers @ _log_sech(free) - df / 2 * jnp.log(precision).sum()
 
 
 def uniform_log_prior(free: Float[Array, " pair"], dim: int) -> Float[Array, ""]:

@@ -13,11 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxchoice.kernels import hierarchy
-from jaxchoice.kernels.correlation import (
-    correlation_coordinates,
-    correlation_log_prior,
-    correlation_root,
-)
+from jaxchoice.kernels.correlation import correlation_coordinates, root_and_log_prior
 from jaxchoice.kernels.move import MoveInfo, acceptance_probability
 from jaxchoice.random import log_gamma, open_uniform
 
@@ -73,8 +69,8 @@ def cholesky_at(
     sds = knees * jax.nn.softplus(scaled)
     log_prior = (jax.nn.log_sigmoid(scaled) - (sds / prior.scale) ** 2 / 2).sum()
     log_prior = jnp.where(scaled.min(initial=0) < DEEPEST, -jnp.inf, log_prior)
-    log_prior += correlation_log_prior(free, dim, prior.df)
-    return sds[:, None] * correlation_root(free, dim), log_prior
+    root, of_correlations = root_and_log_prior(free, dim, prior.df)
+    return sds[:, None] * root, log_prior + of_correlations
 
 
 def step(
