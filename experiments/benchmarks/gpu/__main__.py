@@ -1,6 +1,6 @@
 """Each default sweep's kernel launches, host syncs and memory, from its optimised GPU program.
 
-The chains are first warmed up on the CPU, in the GPU's forms, so that their trajectories and loops
+The chains are first warmed up on the CPU, so that their trajectories and loops
 are as long as a real run's. That takes minutes, and is kept for the next time. These are counts, so
 the machine need not be quiet.
 """
@@ -8,6 +8,8 @@ the machine need not be quiet.
 import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import SimpleNamespace
+from typing import Any
 from unittest import mock
 
 import jax
@@ -38,24 +40,31 @@ def runnable_here() -> Iterator[None]:
 
 
 def warmed(kind: str, subjects: int | None) -> Position:
+    """Chains whose arrays are laid out for a card, after a warm-up in the CPU's quicker forms."""
     model, data = CASES[kind](*[subjects] * bool(subjects))
+    problem = model.bind(data)
+
+    def start(*arguments: Any) -> Any:
+        with forms_for("gpu"):
+            return problem.start(*arguments)
+
     options = SamplerOptions(chains=CHAINS, warmup=WARMUP, draws=8, device="cpu")
     checkpoint = Checkpoint(OUT / "gpu" / f"{kind}-{subjects or 'paper'}", {})
     checkpoint.open()
-    with forms_for("gpu"):
-        runner = Runner(model.bind(data), options, checkpoint)
-        if checkpoint.notes.get("drawn"):
-            return checkpoint.position(runner.position)
-        runner.advance(options.draws, show_progress=False)
+    runner = Runner(
+        SimpleNamespace(model=model, data=problem.data, start=start), options, checkpoint
+    )
+    if checkpoint.notes.get("drawn"):
+        return checkpoint.position(runner.position)
+    runner.advance(options.draws, show_progress=False)
     return runner.position
 
 
 def measure(kind: str, asked: argparse.Namespace) -> dict[str, float]:
-    with runnable_here():
-        sampler, states, *_ = warmed(kind, asked.subjects)
-        chunk = Chunk.of(sampler, states, SWEEPS)
-        with on_a_card().active():
-            seen = trips.observed(chunk.traced().jaxpr, chunk)
+    sampler, states, *_ = warmed(kind, asked.subjects)
+    chunk = Chunk.of(sampler, states, SWEEPS)
+    with runnable_here(), on_a_card().active():
+        seen = trips.observed(chunk.traced().jaxpr, chunk)
     # With more chains, the loops are taken to be as long as those of four.
     many = [states[chain % CHAINS] for chain in range(asked.chains)]
     program = Chunk.of(sampler, many, SWEEPS).traced().jaxpr
