@@ -10,6 +10,7 @@ from jaxchoice._xla import across_chains, linalg
 from jaxchoice._xla.platforms import forms_for, on_gpu
 from jaxchoice.kernels import backward_filter, ghk, hmc, kalman
 from jaxchoice.kernels.leapfrog import Particle, leapfrog
+from jaxchoice.kernels.metric import Metric
 
 pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
 
@@ -31,6 +32,18 @@ def test_stacks_of_matrices():
     assert_forms_agree(linalg.diagonals, square)
     found = jax.vmap(linalg.solve_stack, (0, None))(square, sides[0])
     np.testing.assert_allclose(found, np.linalg.solve(square, sides[0]), 1e-9)
+
+
+@pytest.mark.parametrize("shared", [0, 3])
+def test_a_metric_as_one_block(shared):
+    rng = np.random.default_rng(0)
+    blocks = (rng.normal(size=shape) for shape in [(shared, shared), (4, 2, shared), (4, 2, 2)])
+
+    def both_ways(metric, vector):
+        metric = metric.for_the_device()
+        return metric.shift(vector), metric.pull(vector)
+
+    assert_forms_agree(both_ways, Metric(*blocks), rng.normal(size=shared + 8))
 
 
 def markets(periods):

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxchoice._xla import across_chains
+from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels.hmc import HmcState, Point, jittered
 from jaxchoice.kernels.leapfrog import Particle, leapfrog
 from jaxchoice.kernels.move import MoveInfo, acceptance_probability, divergent_share
@@ -24,6 +25,8 @@ from jaxchoice.kernels.trees import where_all
 MOST_EVALUATIONS, MOST_SURROGATE_STEPS = 100, 200
 # Enough to cross a posterior that is a few times wider than its metric in some direction.
 TRANSITIONS_IN_A_LEAP = 12
+# A GPU takes the surrogate's steps in whole blocks, since the host must wait to test the loop.
+GPU_BLOCK = 8
 
 
 class Plan(NamedTuple):
@@ -59,7 +62,9 @@ def _flow(
 ) -> Particle:
     """Follow the surrogate's dynamics for this time, or as much of it as the step limit allows."""
     steps = jnp.minimum(jnp.ceil(time / step_size), MOST_SURROGATE_STEPS).astype(int)
-    return leapfrog(particle, surrogate, jnp.minimum(time / steps, step_size), steps)
+    block = GPU_BLOCK if on_gpu() else 1
+    steps += -steps % block
+    return leapfrog(particle, surrogate, jnp.minimum(time / steps, step_size), steps, block)
 
 
 def step(
@@ -120,9 +125,8 @@ def step(
         return kicked(particle, point, half), point, acceptances
 
     first = Particle(origin, velocities[-1], *differentiated(origin))
-    reevaluations = across_chains.any_chain(~plan.leap & jnp.isnan(start.gradient).any()).astype(
-        int
-    )
+    lacks_gradient = ~plan.leap & jnp.isnan(start.gradient).any()
+    reevaluations = across_chains.any_chain(lacks_gradient).astype(int)
     initial = first, start, jnp.ones(rounds)
     last, end, surrogate_acceptances = jax.lax.fori_loop(-reevaluations, steps, advance, initial)
     kinetic = (last.momentum @ last.momentum - first.momentum @ first.momentum) / 2

@@ -7,8 +7,12 @@ dense one, at a cost that is linear in the number of groups. It is built in NumP
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from jaxchoice._xla.platforms import on_gpu
 
 Values = Array | np.ndarray
 
@@ -16,6 +20,8 @@ Values = Array | np.ndarray
 SMALLEST_CURVATURE = 0.25
 # The weight, in draws, that the old metric keeps when it is refined.
 PRIOR_DRAWS = 20
+# With more coordinates, a GPU would spend longer on a whole matrix's zeros than on more kernels.
+MOST_IN_ONE_BLOCK = 1024
 
 
 class Metric(NamedTuple):
@@ -49,6 +55,14 @@ class Metric(NamedTuple):
         return gradient.__array_namespace__().concatenate(
             [shared, (by_group * self.own).sum(1).ravel()]
         )
+
+    def for_the_device(self) -> "Metric":
+        """The same map, as a single block if that suits a GPU, where each block costs a kernel."""
+        dim = len(self.shared) + self.own.shape[0] * self.own.shape[1]
+        if not on_gpu() or dim > MOST_IN_ONE_BLOCK:
+            return self
+        whole = jax.vmap(self.shift, out_axes=1)(jnp.eye(dim, dtype=self.shared.dtype))
+        return Metric(whole, jnp.zeros((0, 0, dim), whole.dtype), jnp.zeros((0, 0, 0), whole.dtype))
 
     def inverse(self) -> "Metric":
         """The metric whose `shift` undoes this one's. It is computed in NumPy."""

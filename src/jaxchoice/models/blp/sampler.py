@@ -201,9 +201,11 @@ class HmcSampler(ShareSampler):
             lost = previous._replace(log_density=jnp.nan * previous.log_density)
             return across_chains.only_if(jnp.isfinite(shift).all(), afresh, lost)
 
+        metric = self.metric.for_the_device()
+        guide = self.surrogate._replace(whitening=self.surrogate.whitening.for_the_device())
+
         def surrogate(shift: Array) -> Array:
-            position = state.position + self.metric.shift(shift)
-            return self.surrogate.log_density(self.target, position)
+            return guide.log_density(self.target, state.position + metric.shift(shift))
 
         # A leap ends nearer to the mode than to where it began.
         start = self.starting_at(jnp.where(leap, self.utility_at_mode, state.utility))

@@ -45,7 +45,9 @@ def _straightened(target: Target, position: Array) -> Float[Array, " dim"]:
     else:
         matrix = target.root_for_nodes(position)
         matrix = matrix if target.order is None else matrix[target.order]
-    entries = matrix[np.tril_indices(len(matrix))] if target.correlated else jnp.diag(matrix)
+    places = np.tril_indices(len(matrix)) if target.correlated else np.diag_indices(len(matrix))
+    # Told that no place is repeated, a GPU needs no sort to scatter the gradient.
+    entries = jnp.asarray(matrix).at[places].get(unique_indices=True, mode="promise_in_bounds")
     return position.at[: target.tastes].set(entries)
 
 
