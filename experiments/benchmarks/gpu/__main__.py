@@ -8,6 +8,7 @@ the machine need not be quiet.
 import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 from unittest import mock
@@ -24,6 +25,7 @@ from jaxchoice.engine.checkpoints import Checkpoint, Position
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.run import Runner
 from jaxchoice.kernels import ghk
+from jaxchoice.models.conjoint.density.routes import Routes
 
 CHAINS, WARMUP, SWEEPS = 4, 100, 16
 
@@ -45,7 +47,7 @@ def warmed(kind: str, subjects: int | None) -> Position:
     problem = model.bind(data)
 
     def start(*arguments: Any) -> Any:
-        with forms_for("gpu"):
+        with forms_for("cpu" if kind == "eba" else "gpu"):
             return problem.start(*arguments)
 
     options = SamplerOptions(chains=CHAINS, warmup=WARMUP, draws=8, device="cpu")
@@ -54,10 +56,15 @@ def warmed(kind: str, subjects: int | None) -> Position:
     runner = Runner(
         SimpleNamespace(model=model, data=problem.data, start=start), options, checkpoint
     )
-    if checkpoint.notes.get("drawn"):
-        return checkpoint.position(runner.position)
-    runner.advance(options.draws, show_progress=False)
-    return runner.position
+    fresh = runner.position
+    if not checkpoint.notes.get("drawn"):
+        runner.advance(options.draws, show_progress=False)
+    position = checkpoint.position(fresh)
+    if kind != "eba":
+        return position
+    # A CPU is far slower at the card's layout of these paths, so they are rearranged only now.
+    routes = Routes.of(position.sampler.paths, len(data.subjects))
+    return position._replace(sampler=replace(position.sampler, paths=routes))
 
 
 def measure(kind: str, asked: argparse.Namespace) -> dict[str, float]:
