@@ -39,6 +39,9 @@ TRAJECTORY = 2.0
 # A trajectory whose log density falls by this much more than the dimension has diverged.
 DIVERGENCE = 1000.0
 HISTORY = 256
+# A move holds several copies of each vectorised chain's inverse Jacobians. If one copy for all the
+# chains would be larger than this, every inversion starts from the Jacobians at the mode instead.
+MOST_JACOBIAN_BYTES = 2**29
 # The metric and the surrogate are fitted on the host, to the histories of at most this many chains.
 CHAINS_FITTED_TO = 8
 # The metric is left alone in the last of warm-up, so that the step size can settle.
@@ -147,25 +150,36 @@ class HmcSampler(ShareSampler):
         start = starting_from(self.target.panel.cells, jnp.asarray(utility))
         return start._replace(inverse=jnp.asarray(self.inverse_at_mode))
 
+    @property
+    def _keeps_jacobians(self) -> bool:
+        """Whether a chain carries its inverse Jacobians from one evaluation to the next."""
+        chains = across_chains.count()
+        return chains == 1 or chains * self.inverse_at_mode.nbytes <= MOST_JACOBIAN_BYTES
+
+    def _carried(self, solution: Solution) -> Solution:
+        """What is kept of a solution, as a start for the next."""
+        return solution if self._keeps_jacobians else solution._replace(inverse=jnp.zeros(0))
+
     def _evaluate(
         self, position: Array, start: Solution, needs_value: Array, needs_gradient: Array
     ) -> tuple[Float[Array, ""], Float[Array, " dim"], Solution]:
         """The log density and its gradient. One that is not needed may be approximate, or NaN."""
 
         def exactly(start: Solution, known: Array) -> tuple[Array, Array, Solution]:
+            start = start if self._keeps_jacobians else self.starting_at(start.utility)
             value, pull_back, solution = jax.vjp(
                 lambda position: self.target.log_density(position, start), position, has_aux=True
             )
             missing = needs_gradient & ~jnp.isfinite(known).all()
             gradient = across_chains.only_if(missing, lambda: pull_back(jnp.ones(()))[0], known)
-            return value, gradient, solution
+            return value, gradient, self._carried(solution)
 
         def in_low_precision() -> tuple[Array, Array, Solution]:
             # A low-precision answer depends on its start, and a reversible move must not.
             (value, solution), gradient = jax.value_and_grad(self.target.log_density, has_aux=True)(
                 position, self.starting_at(self.utility_at_mode), True
             )
-            return value, gradient, where_all(jnp.isfinite(value), solution, start)
+            return value, gradient, where_all(jnp.isfinite(value), self._carried(solution), start)
 
         unknown = jnp.nan * position
         if not self.low_precision_gradients:
@@ -209,7 +223,7 @@ class HmcSampler(ShareSampler):
 
         # A leap ends nearer to the mode than to where it began.
         start = self.starting_at(jnp.where(leap, self.utility_at_mode, state.utility))
-        first = point(state.log_density, state.gradient, start, jnp.array(0))
+        first = point(state.log_density, state.gradient, self._carried(start), jnp.array(0))
         good = self.trajectory_period == PERIOD_IF_GOOD
         trajectory = jnp.where(good, BETWEEN_LEAPS, SHARE_OF_A_TRANSITION * self.length)
         transition = self.length * (ALONG_RIDGES if has_many_tastes(self.target) else 1)
