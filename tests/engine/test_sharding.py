@@ -7,13 +7,15 @@ import subprocess
 import sys
 
 import jax
+import numpy as np
 import pytest
 import xarray as xr
 from families import tiny
-from toy import Toy, toy_data
+from toy import Autoregression, Toy, ToyProblem, toy_data
 
 import jaxchoice as jc
 from jaxchoice._xla import block_size
+from jaxchoice._xla.platforms import forms_for
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.run import Runner
 
@@ -32,7 +34,7 @@ def test_with_three_devices():
         text=True,
     )
     assert done.returncode == 0, done.stdout
-    assert "9 passed" in done.stdout
+    assert "10 passed" in done.stdout
 
 
 def assert_close(first, second):
@@ -48,6 +50,22 @@ def test_chains_divide_evenly_or_not(chains, device):
     one, many = (jc.sample(Toy(), toy_data(), chains=chains, devices=n, **SHORT) for n in (1, None))
     assert (one.record["device"], many.record["device"]) == ("cpu", device)
     assert_close(one, many)
+
+
+@several
+def test_a_state_with_an_empty_array_stays_split_in_the_gpus_forms(monkeypatch):
+    def with_an_empty_array(self, *arguments, start=ToyProblem.start):
+        sampler, states = start(self, *arguments)
+        return sampler, [state | {"empty": np.zeros((2, 0))} for state in states]
+
+    def step(self, key, state, gain, step=Autoregression.step):
+        moved, stats = step(self, key, state, gain)
+        return moved | {"empty": 2 * state["empty"]}, {"x": stats["x"]}
+
+    monkeypatch.setattr(ToyProblem, "start", with_an_empty_array)
+    monkeypatch.setattr(Autoregression, "step", step)
+    with forms_for("gpu"):
+        assert_close(*(jc.sample(Toy(), toy_data(), devices=n, **SHORT) for n in (1, 2)))
 
 
 @several

@@ -204,6 +204,8 @@ def laid_out(
         # Each device loops on its own, so none waits for another's slowest chain.
         specs: Any = {"in_specs": (whole, split, split, whole), "out_specs": split}
         work = jax.shard_map(work, mesh=placement.mesh, check_vma=False, **specs)
+        # JAX would otherwise give empty arrays back unsplit, and the next call would refuse them.
+        settings["out_shardings"] = NamedSharding(placement.mesh, split)
     elif placement.shard == "data":
         settings["out_shardings"] = NamedSharding(placement.mesh, whole)
     return jax.jit(work, **settings)
