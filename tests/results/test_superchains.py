@@ -102,3 +102,39 @@ def test_one_stuck_chain_is_told_from_an_unlucky_one():
     assert "never moved usual" in judge(values, accept_usual=usual)
     values[0, 77] = 0.3
     assert "never moved x[0]" in judge(values)
+
+
+@pytest.mark.parametrize(
+    ("chains", "draws", "by"),
+    [(8, slice(70), 50), (2, slice(85), 50), (16, slice(30), 10), (1, slice(20, None), 50)],
+)
+def test_a_few_chains_that_are_far_out_for_part_of_the_run_are_seen(chains, draws, by):
+    values = stationary(3)
+    values[:, :chains, draws] += by
+    assert "inflates the sd" in judge(values)
+    assert "inflates the sd" in judge(values + 10)
+
+
+def test_a_start_that_is_soon_forgotten_is_seen():
+    values = stationary(10) + 0.8 * 0.8 ** np.arange(DRAWS)
+    assert judge(values).startswith("The chains are still drifting")
+
+
+@pytest.mark.parametrize("chains", [1, 25])
+def test_chains_whose_step_size_has_collapsed_are_seen(chains):
+    values = stationary(3)
+    values[:, :chains] = 0.7 + 1e-4 * values[:, :chains]
+    assert "never moved x[0]" in judge(values)
+
+
+@pytest.mark.standard
+def test_slow_skewed_and_very_short_chains_are_not_taken_for_strays():
+    slow, short = stationary(60, rows=20), stationary(4, rows=20, chains=1024)[..., :10]
+    skewed = np.exp(2 * stationary(20, rows=20)), np.exp(stationary(9, rows=100, chains=64))
+    for values in (slow, 1.0 * (slow > 1.9), short, *skewed):
+        assert not short_chain_faults(posterior_of(values)).any(axis=None)
+
+
+def test_the_error_of_very_short_chains_is_their_means_true_spread():
+    summary = summarise(posterior_of(stationary(3, rows=60, chains=512)[..., :8]))
+    assert summary["mcse"].mean() == pytest.approx(summary["mean"].std(), rel=0.3)

@@ -44,8 +44,8 @@ def _with_superchains(options: SamplerOptions) -> SamplerOptions:
     if superchains != chains and not 2 <= superchains <= chains // 2:
         raise InputError(
             f"[sampler] superchains cannot be {superchains} with {chains} chains: there must be at "
-            "least two superchains, with at least two chains in each. Change chains or "
-            "superchains, or leave superchains out."
+            "least two superchains with at least two chains in each, or else one for every chain. "
+            "Change chains or superchains, or leave superchains out."
         )
     return options
 

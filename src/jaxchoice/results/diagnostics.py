@@ -196,6 +196,8 @@ def _unmixed(faults: pd.DataFrame) -> list[str]:
         "posterior has several modes. Look at the trace plot, and raise draws (or thin).",
         "drift": "The chains are still drifting together in {}, so warm-up was too short. Raise "
         "warmup.",
+        "inflated": "Some chains are far from the others for part of the run in {}, which inflates "
+        "the sd. Look at the trace plot. If they arrive late, raise warmup.",
     }
     return [
         text.format(listing(faults.index[faults[fault]], 3))

@@ -560,7 +560,11 @@ class Fit:
         if parameters is None:
             table = table[table.index.isin(table["ess_bulk"].sort_values().index[:MOST_TRACES])]
         names, draws = flatten(self.posterior)
-        return plots.trace(list(table.index), draws[np.isin(names, table.index)], table)
+        shown, r_hat_name = (
+            draws[np.isin(names, table.index)],
+            diagnostics.r_hat_name(self.posterior),
+        )
+        return plots.trace(list(table.index), shown, table, r_hat_name)
 
     def plot_elasticities(
         self, variable: str, *, market: object = None, period: object = None, **settings: Any

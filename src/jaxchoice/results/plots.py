@@ -63,7 +63,10 @@ def _many_traces(
 
 
 def trace(
-    names: list[str], draws: Float[np.ndarray, "parameter chain draw"], summary: pd.DataFrame
+    names: list[str],
+    draws: Float[np.ndarray, "parameter chain draw"],
+    summary: pd.DataFrame,
+    r_hat_name: str = "R-hat",
 ) -> Figure:
     """Each parameter's chains, beside their histograms."""
     many = draws.shape[1] > MOST_TRACED_CHAINS
@@ -83,7 +86,7 @@ def trace(
         row = summary.loc[name]
         trace_axes.set_title(literal(name), loc="left", fontsize=10)
         trace_axes.set_title(
-            f"R-hat {row.r_hat:.3f}, ESS {row.ess_bulk:.0f}", loc="right", fontsize=9
+            f"{r_hat_name} {row.r_hat:.3f}, ESS {row.ess_bulk:.0f}", loc="right", fontsize=9
         )
         trace_axes.margins(x=0)
         histogram_axes.set_xticks([])
