@@ -146,6 +146,8 @@ def _smooth(dynamics: Dynamics, evidence: Evidence) -> Moments:
     else:
         _, (score, information) = jax.lax.scan(step, zeros, periods, reverse=True)
     cross_covariance = steps.covariance * dynamics.transition[:, None]
+    # Under two `vmap`s, XLA's GPU compiler would otherwise mix up these arrays' batch axes.
+    cross_covariance, information = jax.lax.optimization_barrier((cross_covariance, information))
     return Moments(
         steps.mean + jnp.einsum("tij,tj->ti", cross_covariance, score),
         steps.covariance - cross_covariance @ information @ cross_covariance.mT,

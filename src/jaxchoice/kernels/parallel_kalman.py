@@ -39,11 +39,18 @@ class ObservedStep(NamedTuple):
     weighted: Float[Array, "time state"]
 
 
+def _times(
+    matrices: Float[Array, "time state state"], vectors: Float[Array, "time state"]
+) -> Float[Array, "time state"]:
+    """`jnp.matvec` written out, since XLA's own product may not compile on a scan's slices."""
+    return (matrices * vectors[:, None]).sum(2)
+
+
 def _followed_by(earlier: LinearStep, later: LinearStep) -> LinearStep:
     covariance = None
     if earlier.covariance is not None and later.covariance is not None:
         covariance = later.slopes @ earlier.covariance @ later.slopes.mT + later.covariance
-    mean = jnp.matvec(later.slopes, earlier.mean) + later.mean
+    mean = _times(later.slopes, earlier.mean) + later.mean
     return LinearStep(later.slopes @ earlier.slopes, mean, covariance)
 
 
@@ -51,7 +58,7 @@ def _joined(earlier: ObservedStep, later: ObservedStep) -> ObservedStep:
     """Two steps as one, with the state between them integrated out."""
     size = earlier.mean.shape[-1]
     # The middle state's distribution, given the first state and the later evidence.
-    mean = earlier.mean + jnp.matvec(earlier.covariance, later.weighted)
+    mean = earlier.mean + _times(earlier.covariance, later.weighted)
     solved = solve_stack(
         jnp.eye(size, dtype=mean.dtype) + earlier.covariance @ later.precision,
         jnp.concatenate([earlier.slopes, earlier.covariance, mean[..., None]], -1),
@@ -59,7 +66,7 @@ def _joined(earlier: ObservedStep, later: ObservedStep) -> ObservedStep:
     slopes, covariance = solved[..., :size], solved[..., size:-1]
     middle = LinearStep(slopes, solved[..., -1], (covariance + covariance.mT) / 2)
     precision = slopes.mT @ later.precision @ earlier.slopes
-    surprise = later.weighted - jnp.matvec(later.precision, earlier.mean)
+    surprise = later.weighted - _times(later.precision, earlier.mean)
     whole = _followed_by(middle, LinearStep(*later[:3]))
     assert whole.covariance is not None
     return ObservedStep(
@@ -67,7 +74,7 @@ def _joined(earlier: ObservedStep, later: ObservedStep) -> ObservedStep:
         whole.mean,
         whole.covariance,
         earlier.precision + (precision + precision.mT) / 2,
-        earlier.weighted + jnp.vecmat(surprise, slopes),
+        earlier.weighted + _times(slopes.mT, surprise),
     )
 
 
