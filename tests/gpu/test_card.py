@@ -1,6 +1,4 @@
-"""What can be shown of the GPU path without a card, and then what needs one."""
-
-import re
+"""What a GPU needs of the engine that no compiler shows, and then what needs a card."""
 
 import jax
 import numpy as np
@@ -9,7 +7,6 @@ from checks import assert_same_posterior
 from families import TINY, tiny
 
 import jaxchoice as jc
-from jaxchoice.engine import programs
 
 pytestmark = [pytest.mark.ci, pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")]
 
@@ -18,37 +15,6 @@ def inputs(model, data, method="default"):
     with jax.enable_x64(True):
         sampler, (state,) = model.bind(data).start(method, 1, np.random.default_rng(1))
     return jax.device_get((sampler, state))
-
-
-def for_cuda(sampler, state, x64=True):
-    """Two vectorised chains, as a card runs them."""
-    plan = programs.Plan(*(np.zeros(3, kind) for kind in (int, int, float, bool)))
-    pair = jax.tree.map(lambda x: np.stack([x, x]), (programs.seed_words(1, 0), state))
-    leaves, structure = jax.tree.flatten((sampler, *pair, plan))
-
-    def chunk(*leaves):
-        outputs = jax.vmap(programs.run_chunk, (None, 0, 0, None))(*structure.unflatten(leaves))
-        return jax.tree.leaves(outputs)
-
-    with jax.enable_x64(x64):
-        return jax.export.export(jax.jit(chunk), platforms=["cuda"])(*leaves).mlir_module()
-
-
-@pytest.mark.parametrize("method", ["default", "published"])
-@pytest.mark.parametrize("kind", TINY)
-def test_every_sweep_lowers_for_cuda_with_no_host_callback(kind, method):
-    text = for_cuda(*inputs(*tiny(kind), method))
-    assert "stablehlo.while" in text
-    calls = re.findall(r"custom_call @(\w+)|stablehlo\.(infeed|outfeed|send|recv)", text)
-    assert all(name.startswith(("cu", "Sharding")) and not other for name, other in calls), calls
-
-
-@pytest.mark.parametrize("kind", [k for k, (model, _) in TINY.items() if not model.needs_float64])
-@pytest.mark.parametrize("method", ["default", "published"])
-def test_a_float32_sweep_holds_no_float64(kind, method):
-    text = for_cuda(*inputs(*tiny(kind), method), x64=False)
-    assert "xf32>" in text
-    assert "f64>" not in text
 
 
 @pytest.mark.parametrize("kind", [k for k, (model, _) in TINY.items() if model.needs_float64])
