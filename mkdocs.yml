@@ -26,6 +26,7 @@ nav:
       - Working with a fit: results.md
       - Decisions: decisions.md
       - Long runs: running.md
+      - Many short chains: many-chains.md
       - Sweeps: sweeps.md
       - Coming from bayesm or PyBLP: migrating.md
       - Upgrading: upgrading.md
