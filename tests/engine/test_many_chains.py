@@ -97,7 +97,7 @@ def test_two_modes_get_a_warning_and_never_meet_a_target(monkeypatch):
 
 @pytest.mark.parametrize(("chains", "superchains"), [(4, 8), (4, 3), (64, 1)])
 def test_impossible_superchains_are_refused(chains, superchains):
-    with pytest.raises(jc.InputError, match="at least two superchains, with at least two chains"):
+    with pytest.raises(jc.InputError, match="at least two superchains with at least two chains"):
         sample(chains=chains, superchains=superchains)
 
 
