@@ -16,6 +16,7 @@ from dense_markets import (
     error_covariances,
     read,
 )
+from tiers import first_only
 from unsampled import fit_of
 
 import jaxchoice as jc
@@ -63,7 +64,7 @@ def draws_at(spec, target, position, padded, count):
 
 
 @pytest.mark.ci
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", first_only(MODELS))
 def test_absorbing_is_a_flat_prior_on_dense_dummies(name):
     (model, data), settings = bound(name), MODELS[name][1]
     spec, target, position, utility, padded = at_a_point(model, data)

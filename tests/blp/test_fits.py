@@ -6,6 +6,7 @@ import pytest
 import scipy.stats
 from checks import LARGEST_Z, assert_same_posterior
 from reruns import assert_resumes
+from tiers import first_only
 
 import jaxchoice as jc
 from jaxchoice.models.blp import published, sampler
@@ -98,7 +99,7 @@ def test_the_integration_check_foresees_what_more_nodes_do(data):
     assert np.linalg.norm(foreseen["move_in_sd"] - actual) < np.linalg.norm(actual) / 2
 
 
-@pytest.mark.parametrize("method", ["default", "published"])
+@pytest.mark.parametrize("method", first_only(["default", "published"]))
 def test_failed_inversions_are_rejected_and_reported(data, method, monkeypatch):
     solve = cells.solve_cells
 
@@ -118,7 +119,7 @@ def test_failed_inversions_are_rejected_and_reported(data, method, monkeypatch):
     assert any(f"could not be inverted {failures:,} times" in text for text in fit.warnings)
 
 
-@pytest.mark.parametrize("method", ["default", "published"])
+@pytest.mark.parametrize("method", first_only(["default", "published"]))
 def test_reverting_brands_are_forecast_near_their_shares(method):
     rng = np.random.default_rng(0)
     brands = [-4 + rng.normal(0, 0.1 / np.sqrt(1 - 0.9**2), 3)]

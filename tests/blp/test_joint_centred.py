@@ -14,6 +14,7 @@ import pytest
 import scipy.stats
 from blp_tuning import assert_moves, at_any_turn, tuned
 from checks import LARGEST_Z, z_scores
+from tiers import first_only
 
 import jaxchoice as jc
 from jaxchoice.models.blp.integration.blocks import Blocks
@@ -161,7 +162,7 @@ def largest_z(problem, method):
     return np.abs(z_scores(statistics(values, spec.data) - before)).max()
 
 
-@pytest.mark.parametrize("method", ["default", "published"])
+@pytest.mark.parametrize("method", first_only(["default", "published"]))
 def test_a_sweep_keeps_the_joint_law(method):
     assert largest_z(bound(), method) < LARGEST_Z
 
@@ -170,6 +171,7 @@ def test_a_prior_left_at_zero_is_caught():
     assert largest_z(bound(centred=False), "default") > LARGEST_Z
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["default", "published"])
 def test_a_first_period_that_is_not_stationary_is_caught(method, monkeypatch):
     one_innovation = property(lambda spec: 1.0 * spec.reverting)

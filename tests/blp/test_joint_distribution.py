@@ -271,14 +271,14 @@ def largest_z(name, method):
     grid(
         ["dynamic", "instrumented"],
         ["default", "published"],
-        slow=lambda _, method: method == "published",
+        slow=lambda *case: case != ("dynamic", "default"),
     ),
 )
 def test_a_sweep_keeps_the_joint_law(name, method):
     assert largest_z(name, method) < LARGEST_Z
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_sweep_keeps_the_joint_law_of_pooled_factors_and_several_endogenous_variables():
     assert largest_z("pooled, with two endogenous", "default") < LARGEST_Z
 

@@ -8,6 +8,7 @@ import scipy.linalg
 import scipy.stats
 from checks import LARGEST_Z, assert_distribution, assert_gradients, assert_mean
 from dense_markets import PRIOR, TABLE, TWO, at_a_point, dense_model, error_covariances, read
+from tiers import first_only
 from unsampled import fit_of
 
 import jaxchoice as jc
@@ -32,7 +33,7 @@ MODELS = {
 
 
 @pytest.mark.ci
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", first_only(MODELS))
 def test_the_density_and_the_draws_of_the_coefficients(name):
     model = jc.BLP(UTILITY, prior=PRIOR, **MODELS[name])
     spec, target, position, utility, padded = at_a_point(model, read(TABLE))

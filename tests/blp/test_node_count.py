@@ -9,7 +9,7 @@ import jaxchoice as jc
 from jaxchoice.cli import main
 from jaxchoice.models.blp import starting
 
-pytestmark = [pytest.mark.ci, pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")]
 
 # Shocks are so small that the first count's errors would be taken for them.
 CONFIG = """

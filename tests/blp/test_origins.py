@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from checks import assert_distribution, assert_mean
 from scipy.stats import norm
+from tiers import first_only
 from unsampled import fit_of
 
 import jaxchoice as jc
@@ -104,7 +105,7 @@ def value(fit, name, **labels):
 
 @pytest.mark.ci
 @pytest.mark.filterwarnings("ignore::jaxchoice.PredictionWarning")
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", first_only(MODELS))
 def test_units_and_origins_change_no_answer(table, name):
     answers = []
     for own, cents, tenths in ((table, 1, 1), (in_other_units(table), 100, 10)):
@@ -127,7 +128,7 @@ def test_units_and_origins_change_no_answer(table, name):
 
 
 @pytest.mark.standard
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", first_only(MODELS))
 def test_the_reported_values_give_the_samplers_own_shares(table, name):
     """Forecasts and economics start from what is reported, and not from the sampler's states."""
     here, fit, spec = at_a_point(MODELS[name], in_other_units(table))

@@ -151,6 +151,7 @@ def test_a_tight_truncation_grows_in_warm_up_or_is_reported(fit):
     assert "Raise max_outcome_clusters" in warning
 
 
+@pytest.mark.slow
 def test_the_mixed_logit(monkeypatch):
     model = jc.ClusteredLogit(categorical="job", random="z", cluster="none", base=2)
     made = model.simulate(subjects=60, occasions=6, outcomes=3, levels=3, level_clusters=2)

@@ -126,6 +126,7 @@ def test_importance():
         fit.considered()
 
 
+@pytest.mark.slow
 def test_past_its_limit_elimination_simulates_and_says_so():
     exact = fitted("eba")
     model = exact.model.model_copy(update={"max_states": 10})

@@ -245,6 +245,7 @@ def with_rare_aspects(sampler):
     return eqx.tree_at(lambda s: s.tuning.warp, sampler, warp)
 
 
+@pytest.mark.slow
 def test_so_does_the_trajectory_with_rare_aspects(trajectory_alone):
     assert largest_z("eba", "default", with_rare_aspects) < LARGEST_Z
 
@@ -256,6 +257,7 @@ def test_dropping_the_rare_aspects_jacobian_is_caught(trajectory_alone, monkeypa
     assert largest_z("eba", "default", with_rare_aspects) > LARGEST_Z
 
 
+@pytest.mark.slow
 def test_a_dropped_jacobian_is_caught(monkeypatch):
     right = ThresholdPrior.log_density
     monkeypatch.setattr(ThresholdPrior, "log_density", lambda p, m, s: right(p, m, s) - 2 * s)

@@ -32,7 +32,7 @@ def test_the_plain_logit_under_a_flat_prior_is_maximum_likelihood():
 
 
 @pytest.mark.standard
-@pytest.mark.parametrize("occasions", [4, pytest.param(150, marks=pytest.mark.ci)])
+@pytest.mark.parametrize("occasions", [4, pytest.param(150, marks=pytest.mark.slow)])
 def test_random_coefficients_are_integrated_out_as_quadrature_would(occasions):
     """With many occasions, each subject's own coefficient is far surer than their mean is."""
     prior = {"beta_variance": 100.0, "sd_scale": 5.0}

@@ -26,15 +26,16 @@ SHORT = {"device": "cpu", "warmup": 10, "draws": 10, "progress": False}
 
 
 @pytest.mark.skipif(SEVERAL, reason="this is that process")
-def test_with_three_devices():
+def test_with_three_devices(request):
+    tier, count = ("--slow", 10) if request.config.getoption("--slow") else ("--ci", 9)
     done = subprocess.run(
-        [sys.executable, "-m", "pytest", __file__, "--ci", "-q", "-x", "-p", "no:cacheprovider"],
+        [sys.executable, "-m", "pytest", __file__, tier, "-q", "-x", "-p", "no:cacheprovider"],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"},
         capture_output=True,
         text=True,
     )
     assert done.returncode == 0, done.stdout
-    assert "10 passed" in done.stdout
+    assert f"{count} passed" in done.stdout
 
 
 def assert_close(first, second):
@@ -83,6 +84,7 @@ def test_the_hierarchical_logit_by_chains_and_by_subjects_as_cards_run_it():
     assert_close(one, jc.sample(model, data, chains=5, shard="data", chain_layout="vmap", **SHORT))
 
 
+@pytest.mark.slow
 @several
 def test_blp_by_markets(monkeypatch):
     monkeypatch.setitem(block_size.BLOCK_BYTES, "cpu", 1000)
@@ -103,7 +105,7 @@ def test_each_device_holds_only_its_share():
         for shard in ("chains", "data")
     )
     regressors = 8 * 1000 * 16 * 8 * 4
-    assert split.working_bytes < regressors < one.working_bytes
+    assert one.working_bytes - split.working_bytes > 2 / 3 * regressors
 
 
 @several

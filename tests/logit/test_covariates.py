@@ -102,7 +102,7 @@ def test_default_priors_follow_the_units():
     )
 
 
-@pytest.mark.standard
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
 def test_elimination_takes_covariates():
     model = jc.EliminationByAspects(["a", "b"], covariates="age")

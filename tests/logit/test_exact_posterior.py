@@ -16,6 +16,7 @@ import scipy.stats
 from arviz_stats.base import array_stats
 from checks import LARGEST_Z, assert_mean
 from scipy.special import betaln
+from tiers import first_only
 
 import jaxchoice as jc
 
@@ -132,7 +133,9 @@ def test_each_subjects_posterior_over_all_15_sets(method, given_non_empty):
     assert abs(beta["mean"] - BETA @ posterior.sum((1, 2, 3))) < LARGEST_Z * beta["mcse"]
 
 
-@pytest.mark.parametrize("offered", [True, np.array([[0, 0, 1, 1], [1, 1, 0, 1]], bool)])
+@pytest.mark.parametrize(
+    "offered", first_only([True, np.array([[0, 0, 1, 1], [1, 1, 0, 1]], bool)])
+)
 @pytest.mark.parametrize("name", ["ann", "newcomer"])
 @pytest.mark.parametrize("given_non_empty", LIKELIHOODS)
 def test_predictions_for_known_and_new_subjects(name, offered, given_non_empty):

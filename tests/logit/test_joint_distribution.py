@@ -417,6 +417,7 @@ def test_dropping_the_jacobian_of_the_sds_coordinates_is_caught(monkeypatch):
     assert worst(sampler).iloc[0] > 2 * LARGEST_Z
 
 
+@pytest.mark.slow
 def test_the_population_move_keeps_it_with_a_link_and_a_wrong_trend_prior_is_caught():
     worst, sampler = build("covariates and a sign", "default", population_moves)
     assert worst(sampler).iloc[0] < LARGEST_Z
@@ -427,6 +428,7 @@ def test_the_population_move_keeps_it_with_a_link_and_a_wrong_trend_prior_is_cau
     )
 
 
+@pytest.mark.slow
 def test_a_dropped_cholesky_jacobian_is_caught(monkeypatch):
     right = hierarchy.cholesky_log_prior
 

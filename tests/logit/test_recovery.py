@@ -14,6 +14,7 @@ def test_the_default_prior_recovers_ordinary_truths():
     assert misses(estimates(random_terms(12, 4), **SHORT)) == []
 
 
+@pytest.mark.slow
 def test_the_inverse_wishart_that_was_the_default_does_not():
     found = misses(estimates(random_terms(12, 4, covariance_df=14), **SHORT))
     assert any("intervals of sd hold" in miss for miss in found)

@@ -69,6 +69,7 @@ def test_the_truth_is_recovered(made, fit):
     assert (fit.segments.membership().idxmax(axis=1) == made.latent["membership"]).mean() > 0.8
 
 
+@pytest.mark.slow
 def test_the_published_sampler_agrees(made, fit):
     published = jc.sample(MODEL, made.data, method="published", thin=10, **OPTIONS)
     # The other terms are included in every draw.
@@ -107,6 +108,7 @@ def test_predictions_match_scipys_integrals(frozen):
     assert frozen.log_score(data) == pytest.approx(np.log(said).mean(), abs=0.02)
 
 
+@pytest.mark.slow
 def test_dic_matches_scipys_integrals_and_bic_improves_on_the_mean(frozen):
     def every(posterior):
         subjects = frozen.data.to_long().groupby("subject")

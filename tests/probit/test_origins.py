@@ -67,7 +67,7 @@ def test_the_prior_of_the_utilities_ignores_units_and_origins(near, far, utility
     assert model.bind(far).cautions == []
 
 
-@pytest.mark.standard
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_answers(near, far):
     model = jc.ProbitMixture("log(price) * year + rating + new", correlations="identity")
     # A short run, since any chain in time magnifies its rounding errors.

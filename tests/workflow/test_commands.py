@@ -103,7 +103,7 @@ def test_the_saved_config_repeats_the_run_and_loading_loses_nothing(home, fit):
     pd.testing.assert_frame_equal(again.predict(), fit.predict())
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
 def test_vmapped_chains_as_on_a_gpu_give_the_same_draws(fit):
     options = {"chains": 2, "warmup": 10, "draws": 10, "progress": False}
@@ -185,7 +185,7 @@ def test_nothing_is_overwritten_unasked(home, fit, capsys, tmp_path):
     assert jc.load(tmp_path).posterior.identical(fit.posterior)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_killed_command_goes_on_and_shuts_out_a_second_while_it_lives(
     home, fit, tmp_path, capsys
 ):

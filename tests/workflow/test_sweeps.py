@@ -186,7 +186,7 @@ def test_each_gpu_gets_one_worker():
     assert cluster.worker_environments(1, 4, None) == [{"CUDA_VISIBLE_DEVICES": "0"}]
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_killed_worker_loses_and_doubles_nothing(home, found, tmp_path):
     with cluster.local_cluster(2, "cpu") as own, Client(own) as client:
         workers = list(client.run(os.getpid).values())
