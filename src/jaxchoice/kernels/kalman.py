@@ -168,7 +168,9 @@ def _draw_path(
     shocks = sd * jax.random.normal(key, sd.shape, sd.dtype)
     if correlated:
         # A covariance times the transposed inverse of its Cholesky factor is that factor.
-        shocks = shocks.at[0].set(initial_variance @ (shocks[0] @ inverse_root(initial_variance)))
+        # The products are written out, since XLA's own do not compile here for a GPU.
+        whitened = (shocks[0][:, None] * inverse_root(initial_variance)).sum(0)
+        shocks = shocks.at[0].set((initial_variance * whitened).sum(1))
 
     def step(carried: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
         state = carried + period[0]
