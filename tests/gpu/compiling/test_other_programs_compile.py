@@ -17,7 +17,7 @@ from experiments.benchmarks.gpu.cases import CASES
 from jaxchoice._xla.platforms import forms_for
 from jaxchoice.engine.programs import signature
 from jaxchoice.kernels import ghk
-from jaxchoice.models.blp import modes
+from jaxchoice.models.blp import integration_check, modes
 
 pytestmark = [
     pytest.mark.slow,
@@ -66,7 +66,6 @@ def ask_everything(fit, data):
         lambda: fit.counterfactual(scale={variable: 1.1}),
         lambda: fit.diversion(variable),
         lambda: fit.surplus(variable),
-        fit.integration_error,
         fit.log_marginal_density,
     ]
     answered = 0
@@ -85,6 +84,7 @@ def test_searches_retuning_and_questions_compile(kind, calls, monkeypatch):
         quicker.setattr(ghk, "MOST_WRITTEN_OUT", 0)  # which a CPU takes many minutes to compile
         quicker.setattr(modes, "STAGES", (0, 15))
         quicker.setattr(modes, "MOST_WITH_A_METRIC", 1)
+        quicker.setattr(integration_check, "REEVALUATIONS", 1)
         fit = jc.sample(model, data, chains=1, warmup=5, draws=8, progress=False)
         assert ask_everything(fit, data) >= 2
     jax.clear_caches()
@@ -98,5 +98,4 @@ def test_searches_retuning_and_questions_compile(kind, calls, monkeypatch):
                     cards.compiled_for(card, program)
                 except jax.errors.JaxRuntimeError as error:
                     failures.append((name, card, str(error)[:300]))
-        print(name)
     assert failures == []
