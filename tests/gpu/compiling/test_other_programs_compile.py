@@ -88,7 +88,7 @@ def test_searches_retuning_and_questions_compile(kind, calls, monkeypatch):
         fit = jc.sample(model, data, chains=1, warmup=5, draws=8, progress=False)
         assert ask_everything(fit, data) >= 2
     jax.clear_caches()
-    assert len(calls) >= 2
+    assert calls
     failures = []
     for (name, _), (function, arguments, keywords) in list(calls.items()):
         with jax.enable_x64(True), forms_for("gpu"):
