@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from families import TINY
+from families import TINY, tiny
 
 from experiments.benchmarks.gpu import cards, launches, trips
 from experiments.benchmarks.gpu.cases import CASES
@@ -40,7 +40,9 @@ def every_sweep():
 
 @cache
 def started(kind, method):
-    return unwarmed(*CASES[kind](), method)
+    # NUTS sums over all consideration sets, which at the paper's 100 alternatives are too many.
+    too_large = (kind, method) == ("consideration_logit", "nuts")
+    return unwarmed(*(tiny(kind) if too_large else CASES[kind]()), method)
 
 
 def compiled(kind, method, precision, card, chains=4, options=cards.NO_AUTOTUNING):
