@@ -192,6 +192,10 @@ class Fit:
     def _on_its_device(self) -> contextlib.AbstractContextManager:
         return preferring(self.options.device)
 
+    def _answered(self, question: Callable, *arguments: Any) -> pd.DataFrame:
+        with self._on_its_device():
+            return answered(self._problem, self._complete_draws(), question, *arguments)
+
     @cached_property
     def _problem(self) -> Problem:
         with self._on_its_device():
@@ -368,14 +372,7 @@ class Fit:
             ```
         """
         changes = scenario_from(self._problem, settings)
-        with self._on_its_device():
-            return answered(
-                self._problem,
-                self._complete_draws(),
-                substitution.counterfactual,
-                settings,
-                changes,
-            )
+        return self._answered(substitution.counterfactual, settings, changes)
 
     def elasticities(self, variable: str, **settings: Any) -> pd.DataFrame:
         """The own and cross elasticities of the shares with respect to a variable.
@@ -401,15 +398,7 @@ class Fit:
             ```
         """
         changes = scenario_from(self._problem, settings)
-        with self._on_its_device():
-            return answered(
-                self._problem,
-                self._complete_draws(),
-                substitution.elasticities,
-                settings,
-                variable,
-                changes,
-            )
+        return self._answered(substitution.elasticities, settings, variable, changes)
 
     def diversion(
         self, variable: str | None = None, *, remove: str | int | None = None, **settings: Any
@@ -442,25 +431,10 @@ class Fit:
             )
         if remove is None:
             changes = scenario_from(self._problem, settings)
-            with self._on_its_device():
-                return answered(
-                    self._problem,
-                    self._complete_draws(),
-                    substitution.marginal_diversion,
-                    settings,
-                    variable,
-                    changes,
-                )
+            return self._answered(substitution.marginal_diversion, settings, variable, changes)
         settings["remove"] = remove
         changes = scenario_from(self._problem, settings)
-        with self._on_its_device():
-            return answered(
-                self._problem,
-                self._complete_draws(),
-                substitution.removal_diversion,
-                settings,
-                changes,
-            )
+        return self._answered(substitution.removal_diversion, settings, changes)
 
     def willingness_to_pay(self, price: str = "price", **settings: Any) -> pd.DataFrame:
         """Willingness to pay for one unit of each term, as a median and quartiles over consumers.
@@ -485,10 +459,7 @@ class Fit:
             fit.willingness_to_pay("price").loc[["disp", "feat"]]
             ```
         """
-        with self._on_its_device():
-            return answered(
-                self._problem, self._complete_draws(), money.willingness_to_pay, settings, price
-            )
+        return self._answered(money.willingness_to_pay, settings, price)
 
     def surplus(self, price: str = "price", **settings: Any) -> pd.DataFrame:
         """The change in consumer surplus on one choice occasion, from some changes to the offer.
@@ -513,10 +484,7 @@ class Fit:
             ```
         """
         changes = scenario_from(self._problem, settings)
-        with self._on_its_device():
-            return answered(
-                self._problem, self._complete_draws(), surplus.surplus, settings, price, changes
-            )
+        return self._answered(surplus.surplus, settings, price, changes)
 
     def predictive_check(self, *, draws: int = 200, seed: int = 1) -> checks.Check:
         """Compare statistics of the fitted data with those of data simulated from the posterior.
