@@ -42,8 +42,6 @@ HISTORY = 256
 # A move holds several copies of each vectorised chain's inverse Jacobians. If one copy for all the
 # chains would be larger than this, every inversion starts from the Jacobians at the mode instead.
 MOST_JACOBIAN_BYTES = 2**29
-# The metric and the surrogate are fitted on the host, to the histories of at most this many chains.
-CHAINS_FITTED_TO = 8
 # The metric is left alone in the last of warm-up, so that the step size can settle.
 LAST_REFINEMENT = 0.85
 # One iteration in this many is a trajectory and the others are leaps. The first period applies
@@ -301,7 +299,7 @@ class HmcSampler(ShareSampler):
         return replace(self, surrogate=self.surrogate.fitted(self.target, positions, gradients))
 
     def adapt(self, states: list[State], stats: Draws, progress: float) -> tuple[Self, list[State]]:
-        few = states[:CHAINS_FITTED_TO]
+        few = list(hmc.measured_chains(states))
         sampler = self._with_refined_metric(few) if progress <= LAST_REFINEMENT else self
         leaps = stats["accept_hmc"][stats["leap"] > 0]
         enough = GOOD_ON_RIDGES if has_many_tastes(self.target) else GOOD_ACCEPTANCE
