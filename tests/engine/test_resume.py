@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from reruns import assert_identical, interrupted
-from toy import Toy, toy_data
+from toy import Autoregression, Toy, ToyProblem, toy_data
 
 import jaxchoice as jc
 from jaxchoice.results import storage
@@ -143,6 +143,24 @@ def test_another_run_is_refused_unless_asked(tmp_path, finished, change, message
         sample(tmp_path, **change)
     assert before == {path: path.read_bytes() for path in tmp_path.rglob("[!.]*.*")}
     assert_identical(sample(tmp_path, overwrite=True, **change), sample(**change))
+
+
+@pytest.mark.parametrize("finished", [False, True])
+@pytest.mark.parametrize("tuning", [np.ones(3), {"renamed": np.array(1.0)}])
+def test_a_checkpoint_of_another_sampler_is_refused_and_nothing_is_lost(
+    tmp_path, monkeypatch, finished, tuning
+):
+    first = sample(tmp_path) if finished else stop_at(200, tmp_path)
+    before = {path: path.read_bytes() for path in tmp_path.rglob("[!.]*.*")}
+    start = ToyProblem.start
+    monkeypatch.setattr(ToyProblem, "start", lambda *x: (Autoregression(tuning), start(*x)[1]))
+    monkeypatch.setattr(Autoregression, "details", lambda self, key, state: {})
+    for more in {"draws": 400}, {"target_ess": 5000}:
+        with pytest.raises(jc.InputError, match=r"another version of the sampler.*overwrite"):
+            sample(tmp_path, **more)
+    assert before == {path: path.read_bytes() for path in tmp_path.rglob("[!.]*.*")}
+    if finished:
+        assert_identical(jc.load(tmp_path), first)
 
 
 def test_an_interrupted_overwrite_keeps_the_old_run_and_still_needs_its_flag(tmp_path):

@@ -114,7 +114,8 @@ class Checkpoint:
         if self.notes["layout"] != _layout(fresh):
             raise UnusableError(
                 f"{self.folder} was written on another kind of device, or by another version of "
-                f"the sampler."
+                "the sampler, so its chains cannot go on here. Nothing was changed, and a finished "
+                "run there still opens."
             )
         saved = self._read(STATE)
         leaves, structure = jax.tree.flatten((fresh.sampler, fresh.states))
