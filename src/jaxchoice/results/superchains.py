@@ -11,11 +11,11 @@ import pandas as pd
 import scipy.special
 import scipy.stats
 import xarray as xr
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
-Chains = Float[np.ndarray, "parameter chain draw"]
+from jaxchoice.results.mixing import ByParameter, Chains, halves, normal_scores, tail_scores
+
 Superchains = Int[np.ndarray, " chain"]
-ByParameter = Float[np.ndarray, " parameter"]
 Flags = Bool[np.ndarray, " parameter"]
 
 COORDINATE = "superchain"
@@ -51,15 +51,9 @@ def of(posterior: xr.Dataset) -> Superchains | None:
     return numbers if 1 < len(sizes) < len(numbers) else None
 
 
-def _normal_scores(draws: Chains) -> Chains:
-    ranks = scipy.stats.rankdata(draws.reshape(len(draws), -1), axis=1)
-    return scipy.special.ndtri((ranks - 3 / 8) / (ranks.shape[1] + 1 / 4)).reshape(draws.shape)
-
-
 def _bulk_and_tail(draws: Chains) -> tuple[Chains, Chains]:
     """The normal scores of the draws, and of their distances from the median."""
-    distances = np.abs(draws - np.median(draws, (1, 2), keepdims=True))
-    return _normal_scores(draws), _normal_scores(distances)
+    return normal_scores(draws), tail_scores(draws)
 
 
 def _nested_r_hat(draws: Chains, superchains: Superchains) -> ByParameter:
@@ -74,9 +68,8 @@ def r_hat(draws: Chains, superchains: Superchains) -> ByParameter:
 
     This is arviz-stats' `rhat_nested`, except that superchains may differ in size.
     """
-    half = draws.shape[2] // 2
-    halves = np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
-    bulk, tail = (_nested_r_hat(x, np.tile(superchains, 2)) for x in _bulk_and_tail(halves))
+    scores = _bulk_and_tail(halves(draws))
+    bulk, tail = (_nested_r_hat(x, np.tile(superchains, 2)) for x in scores)
     return np.fmax(bulk, tail)
 
 
