@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from jaxchoice.results.fit import Fit, load
     from jaxchoice.results.log_density import LogDensity, log_density
     from jaxchoice.results.mode.estimate import Mode, find_mode
+    from jaxchoice.results.multimodality import SeparateModes
     from jaxchoice.results.sampling import sample
     from jaxchoice.workflow.config import read_config
     from jaxchoice.workflow.studies.clusterings import compare_clusterings
@@ -58,6 +59,7 @@ _HOMES = {
     "Mode": "results.mode.estimate",
     "PickAnyData": "data.pick_any_data",
     "ProbitMixture": "models.probit.model",
+    "SeparateModes": "results.multimodality",
     "ShareData": "data.share_data",
     "cluster_count_prior": "models.clustered.cluster_counts",
     "compare": "results.comparison",
@@ -94,6 +96,7 @@ __all__ = [
     "PredictionWarning",
     "ProbitMixture",
     "SamplingWarning",
+    "SeparateModes",
     "ShareData",
     "cluster_count_prior",
     "compare",

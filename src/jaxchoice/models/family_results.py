@@ -1,6 +1,6 @@
 """The hooks by which a model's own results, figures and checks reach its `Fit`."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, TypeVar
 
@@ -10,7 +10,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxchoice.data.kinds import Data
-from jaxchoice.summaries.naming import complete_draws
+from jaxchoice.summaries.naming import complete_draws, groups_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,6 +63,12 @@ class Findings(NamedTuple):
     warnings: list[str]
 
 
+def advice_by_group(rows: list[str], advice: Mapping[tuple[str, ...], str]) -> str | None:
+    """The advice for the first of the three slowest rows whose group, such as "sd", has any."""
+    groups = groups_of(pd.Index(rows[:3]))
+    return next((text for group in groups for key, text in advice.items() if group in key), None)
+
+
 class FamilyResults(Generic[OwnProblem]):
     """The base class for the results that only one kind of model has.
 
@@ -71,7 +77,7 @@ class FamilyResults(Generic[OwnProblem]):
     `self.problem`. The `Fit` creates the object, so a subclass needs no constructor.
 
     A subclass may also override the hooks `figures`, `criteria`, `subject_log_likelihoods`,
-    `check_after_sampling` and `passed_checks`, which by default add nothing.
+    `check_after_sampling`, `passed_checks` and `advice_on_slow_rows`, which by default add nothing.
 
     Attributes:
         fit: The fit whose draws the results describe. Use its `data`, `posterior`, `subject_draws`,
@@ -146,6 +152,19 @@ class FamilyResults(Generic[OwnProblem]):
         Returns:
             What the check found, or `None` if there is no check. Its warnings come first in
                 `Fit.warnings`.
+        """
+        return None
+
+    def advice_on_slow_rows(self, rows: list[str]) -> str | None:
+        """Say what makes such parameters slow in this model, when a run misses its targets.
+
+        Args:
+            rows: The names of the summary's rows that miss a target, such as "sd[price]", with the
+                slowest first. There is at least one.
+
+        Returns:
+            A sentence or two with what to try, to end the run's warning. With `None`, the default,
+                the warning gives only the advice that suits any model.
         """
         return None
 

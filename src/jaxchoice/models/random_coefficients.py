@@ -7,7 +7,7 @@ import pandas as pd
 import scipy.special
 
 from jaxchoice.errors import InputError
-from jaxchoice.models.family_results import Criterion, FamilyResults, OwnProblem
+from jaxchoice.models.family_results import Criterion, FamilyResults, OwnProblem, advice_by_group
 from jaxchoice.summaries.credible import IntervalKind, reporting
 from jaxchoice.summaries.naming import intervals, pooled, symmetric
 
@@ -74,6 +74,16 @@ class HeterogeneityResults(FamilyResults[OwnProblem]):
     def figures(self) -> "dict[str, Figure]":
         added = {"heterogeneity": self.plot_heterogeneity()} if "sd" in self.fit.posterior else {}
         return super().figures() | added
+
+    def advice_on_slow_rows(self, rows: list[str]) -> str | None:
+        advice: dict[tuple[str, ...], str] = {
+            ("sd", "corr"): (
+                "The spread of a random coefficient is slow where the data say little about it, "
+                "as for an alternative that is seldom chosen. If you do not need it, take its "
+                "term out of random."
+            ),
+        }
+        return advice_by_group(rows, advice) or super().advice_on_slow_rows(rows)
 
 
 class SubjectResults(FamilyResults[OwnProblem]):

@@ -1,18 +1,20 @@
 """Summaries of posterior draws, convergence diagnostics, and the warnings that follow from them."""
 
+import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import scipy.stats
 import xarray as xr
-from arviz_stats.base import array_stats
 from jaxtyping import Float
 
 from jaxchoice.errors import listing
 from jaxchoice.models.protocol import Draws
-from jaxchoice.results import superchains
+from jaxchoice.results import mixing, multimodality, superchains
+from jaxchoice.results.multimodality import SeparateModes
 from jaxchoice.summaries.credible import CredibleInterval
 from jaxchoice.summaries.naming import flatten
 
@@ -23,8 +25,8 @@ STUCK_ACCEPTANCE = 0.01
 CHANCE_OF_STICKING = 1e-3
 # The share of a move's trajectories that may diverge without a warning.
 TOLERATED_DIVERGENCES = 0.002
-# Draws are summarised about this many numbers at a time.
-PART_SIZE = 2**20
+# Draws are summarised about this many numbers at a time, in each of at most this many threads.
+PART_SIZE, MOST_THREADS = 2**18, 8
 # The window of a long-run variance, as a share of the series' length.
 BANDWIDTH = 0.04
 
@@ -36,14 +38,30 @@ def summarise(posterior: xr.Dataset) -> pd.DataFrame:
     the chains have a `superchain` coordinate, R-hat is the nested one.
     """
     groups = superchains.of(posterior)
-    return pd.concat(_summarise(names, draws, groups) for names, draws in _in_parts(posterior))
+    return _tabulated(posterior, lambda names, draws: _summarise(names, draws, groups))
 
 
 def short_chain_faults(posterior: xr.Dataset) -> pd.DataFrame | None:
     """What nested R-hat cannot see, by `superchains.faults`. `None` without superchains."""
     if superchains.of(posterior) is None:
         return None
-    return pd.concat(superchains.faults(names, draws) for names, draws in _in_parts(posterior))
+    return _tabulated(posterior, superchains.faults)
+
+
+def separate_modes(posterior: xr.Dataset) -> SeparateModes | None:
+    """The modes in which the chains have settled, if the draws show two or more."""
+    return multimodality.find(_in_parts(posterior))
+
+
+def draws_of(posterior: xr.Dataset, names: pd.Index) -> mixing.Chains:
+    """The draws of a few of the summary's rows, in the order of their names."""
+    found = {
+        name: values.copy()
+        for part in _in_parts(posterior)
+        for name, values in zip(*part, strict=True)
+        if name in names
+    }
+    return np.stack([found[name] for name in names])
 
 
 def r_hat_name(posterior: xr.Dataset) -> str:
@@ -64,10 +82,8 @@ def with_interval(
     return table
 
 
-def _in_parts(
-    posterior: xr.Dataset,
-) -> Iterator[tuple[list[str], Float[np.ndarray, "parameter chain draw"]]]:
-    """Flatten the draws a part at a time, since the diagnostics copy their input several times."""
+def _parts(posterior: xr.Dataset) -> list[xr.Dataset]:
+    """The draws cut in parts, since the diagnostics copy their input several times."""
     parts = []
     for variable in posterior.data_vars.values():
         dims = [dim for dim in variable.dims if dim not in ("chain", "draw")]
@@ -78,8 +94,31 @@ def _in_parts(
         variable = variable.assign_coords({dims[0]: variable[dims[0]]})
         step = max(PART_SIZE * size // variable.size, 1)
         parts += [variable.isel({dims[0]: slice(k, k + step)}) for k in range(0, size, step)]
-    flat = (flatten(part.to_dataset()) for part in parts)
-    return ((names, draws) for names, draws in flat if names)
+    return [part.to_dataset() for part in parts]
+
+
+def _in_parts(
+    posterior: xr.Dataset,
+) -> Iterator[tuple[list[str], Float[np.ndarray, "parameter chain draw"]]]:
+    """Flatten the draws a part at a time."""
+    return ((names, draws) for names, draws in map(flatten, _parts(posterior)) if names)
+
+
+def _tabulated(
+    posterior: xr.Dataset, tabulate: Callable[[list[str], mixing.Chains], pd.DataFrame]
+) -> pd.DataFrame:
+    """Tabulate the parts side by side, on the cores that the chains have left idle."""
+
+    def one_part(part: xr.Dataset) -> pd.DataFrame | None:
+        names, draws = flatten(part)
+        with np.errstate(all="ignore"):
+            return tabulate(names, draws) if names else None
+
+    with (
+        warnings.catch_warnings(action="ignore", category=RuntimeWarning),
+        ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as pool,
+    ):
+        return pd.concat(list(pool.map(one_part, _parts(posterior))))
 
 
 def _summarise(
@@ -87,31 +126,18 @@ def _summarise(
     draws: Float[np.ndarray, "parameter chain draw"],
     groups: superchains.Superchains | None,
 ) -> pd.DataFrame:
-    # R-hat compares chains, so a lone chain is compared with itself, half against half.
-    half = draws.shape[2] // 2
-    chains = draws if draws.shape[1] > 1 else draws[:, 0, : 2 * half].reshape(-1, 2, half)
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        low, high = np.quantile(draws, [0.025, 0.975], axis=(1, 2))
-        table = pd.DataFrame(
-            {
-                "mean": draws.mean((1, 2)),
-                "sd": draws.std((1, 2), ddof=1),
-                "q2.5": low,
-                "q97.5": high,
-                "mcse": array_stats.mcse(draws, method="mean"),
-                "ess_bulk": array_stats.ess(draws, method="bulk"),
-                "ess_tail": array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
-                "r_hat": array_stats.rhat(chains)
-                if groups is None
-                else superchains.r_hat(draws, groups),
-            },
-            index=pd.Index(names, name="parameter"),
-        )
-        if groups is not None:
-            error = superchains.error_between(draws, groups)
-            table["mcse"] = table["mcse"].mask(error > table["mcse"], error)
-            ess = (table["sd"] / error) ** 2
-            table["ess_bulk"] = table["ess_bulk"].mask(ess < table["ess_bulk"], ess)
+    low, high = np.quantile(draws, [0.025, 0.975], axis=(1, 2))
+    moments = {"mean": draws.mean((1, 2)), "sd": draws.std((1, 2), ddof=1)}
+    table = pd.DataFrame(
+        moments | {"q2.5": low, "q97.5": high} | mixing.diagnose(draws),
+        index=pd.Index(names, name="parameter"),
+    )
+    if groups is not None:
+        table["r_hat"] = superchains.r_hat(draws, groups)
+        error = superchains.error_between(draws, groups)
+        table["mcse"] = table["mcse"].mask(error > table["mcse"], error)
+        ess = (table["sd"] / error) ** 2
+        table["ess_bulk"] = table["ess_bulk"].mask(ess < table["ess_bulk"], ess)
     table.loc[np.ptp(draws, axis=(1, 2)) == 0, "mcse":] = np.nan
     return table
 
@@ -206,10 +232,16 @@ def _unmixed(faults: pd.DataFrame) -> list[str]:
     ]
 
 
-def verdicts(summary: pd.DataFrame, stats: Draws, faults: pd.DataFrame | None = None) -> list[str]:
+def verdicts(
+    summary: pd.DataFrame,
+    stats: Draws,
+    faults: pd.DataFrame | None = None,
+    modes: SeparateModes | None = None,
+) -> list[str]:
     """The warnings about a run's convergence, worst first, each with what to try.
 
-    A run with superchains also needs its `short_chain_faults`.
+    A run with superchains also needs its `short_chain_faults`. If the chains are in separate
+    `modes`, a warning about those replaces any advice to run for longer.
     """
     messages = []
     broken = summary.index[~np.isfinite(summary["mean"])]
@@ -233,17 +265,24 @@ def verdicts(summary: pd.DataFrame, stats: Draws, faults: pd.DataFrame | None = 
             "warm-up, and look for extreme values in the data."
         )
     messages += _divergences(stats)
+    if modes is not None:
+        messages.append(multimodality.warning(modes))
     r_hat = summary["r_hat"][summary["r_hat"] >= LARGEST_R_HAT].sort_values(ascending=False)
     if len(r_hat):
         worst = listing((f"{name} ({value:.3f})" for name, value in r_hat.items()), 3)
         name, first, then = "R-hat", "draws (or thin)", "warmup"
         if faults is not None:  # short chains have only warm-up in which to forget their starts
             name, first, then = "nested R-hat", then, first
-        messages.append(
-            f"The chains do not agree yet: {name} is {LARGEST_R_HAT} or more for {worst}. Raise "
-            f"{first} and {then}. If that does not help, the posterior may have several modes: "
-            "look at the trace plot."
+        remedy = (
+            f" Raise {first} and {then}. If that does not help, the posterior may have several "
+            "modes: look at the trace plot."
         )
+        messages.append(
+            f"The chains do not agree yet: {name} is {LARGEST_R_HAT} or more for {worst}."
+            + remedy * (modes is None)
+        )
+    if modes is not None:
+        return messages
     if faults is not None:
         messages += _unmixed(faults)
     both_ess = judged_ess(summary)

@@ -33,6 +33,7 @@ from jaxchoice.results import checks, diagnostics, display, report, scores, shar
 from jaxchoice.results.economics import money, substitution, surplus
 from jaxchoice.results.economics.requests import answered, scenario_from
 from jaxchoice.results.economics.situations import FEWEST_DRAWS
+from jaxchoice.results.multimodality import SeparateModes
 from jaxchoice.summaries.credible import CredibleInterval, IntervalKind, reporting
 from jaxchoice.summaries.naming import complete_draws, flatten, groups_of
 
@@ -188,6 +189,25 @@ class Fit:
             ```
         """
         return diagnostics.geweke(self.posterior)
+
+    def separate_modes(self) -> SeparateModes | None:
+        """Find whether the chains have settled in different modes, and how those differ.
+
+        Chains count as being in different modes only if each mixes well where it is and none comes
+        near the others. Chains that are merely slow, or still drifting, do not.
+
+        Returns:
+            The `chains` in each mode, and a `table` that compares the modes in every parameter. It
+                is `None` if the draws do not show several modes, which does not prove that the
+                posterior has only one.
+
+        Examples:
+            ```python
+            if modes := fit.separate_modes():
+                print(modes.table)
+            ```
+        """
+        return diagnostics.separate_modes(self.posterior)
 
     def _on_its_device(self) -> contextlib.AbstractContextManager:
         return preferring(self.options.device)

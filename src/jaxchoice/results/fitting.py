@@ -8,7 +8,6 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from jaxchoice._xla.contexts import working_on
@@ -20,11 +19,9 @@ from jaxchoice.engine.run import RawRun, Runner
 from jaxchoice.errors import InputError
 from jaxchoice.models.cautions import cautions_of
 from jaxchoice.models.protocol import Problem, Relabelling
-from jaxchoice.results import diagnostics, superchains
+from jaxchoice.results import diagnostics, superchains, targets
 from jaxchoice.results.fit import Fit
-
-# A run that misses its targets is lengthened by a factor in this range, if time allows.
-LEAST_GROWTH, MOST_GROWTH = 1.25, 2.0
+from jaxchoice.results.multimodality import SeparateModes
 
 
 @cache
@@ -76,38 +73,24 @@ def _labelled(
     )
 
 
-def _next_length(fit: Fit, runner: Runner, faults: pd.DataFrame | None) -> int | None:
-    """The number of draws to extend each chain to, or `None` to stop.
-
-    A fit that must stop before it meets its targets is given a warning.
-    """
-    options, summary, draws = runner.options, fit.summary(), fit.options.draws
-    r_hat, ess = summary["r_hat"].max(), diagnostics.smallest_ess(summary)
-    # Both the excess of R-hat over one and the inverse of ESS fall as one over the length.
-    shortfalls = [(r_hat - 1) / (options.target_r_hat - 1)] if options.target_r_hat else []
-    shortfalls += [options.target_ess / ess] if options.target_ess else []
-    # Nested R-hat is to be believed only once the checks for what it cannot see are passed.
-    if options.target_r_hat and faults is not None and faults.any(axis=None):
-        shortfalls.append(MOST_GROWTH)
-    if not any(factor > 1 for factor in shortfalls):
-        return None
-    wanted = draws * np.clip(1.1 * max(shortfalls), LEAST_GROWTH, MOST_GROWTH)
+def _next_length(
+    fit: Fit, runner: Runner, short: targets.Shortfall, modes: SeparateModes | None
+) -> int | None:
+    """The number of draws to extend each chain to, or `None` to stop short with a warning."""
+    options, draws = runner.options, fit.options.draws
     seconds_left = 60 * options.max_minutes - sum(fit.seconds.values())
-    length = int(np.ceil(min(wanted, draws * (1 + seconds_left / fit.seconds["sampling"]))))
-    remedy = "Raise max_minutes to go on."
+    length = int(np.ceil(draws * min(short.growth, 1 + seconds_left / fit.seconds["sampling"])))
+    limit = "Raise max_minutes to go on."
     if options.max_draws is not None and draws >= options.max_draws:
-        remedy = f"It reached max_draws. Set draws above {draws:,} to go on."
-    elif length > 1.02 * draws:
+        limit = f"It reached max_draws. Set draws above {draws:,} to go on."
+    elif length > 1.02 * draws and not targets.is_held_by_modes(modes, draws, options):
         length = min(length, options.max_draws or length)
         try:
             runner.needs(length).refuse_if_too_large(runner.placement)
             return length
         except InputError:
-            remedy = "More draws would not fit in memory. Raise thin."
-    fit.record["warnings"].insert(
-        0,
-        f"Sampling stopped short of its targets, at R-hat {r_hat:.3f} and ESS {ess:.0f}. {remedy}",
-    )
+            limit = "More draws would not fit in memory. Raise thin."
+    fit.record["warnings"].insert(0, targets.stopped_short(fit, short, limit, modes is not None))
     return None
 
 
@@ -127,9 +110,11 @@ def fit_problem(
         raw = runner.advance(length, progress)
         fit = _labelled(problem, runner.options, raw, source or {})
         faults = diagnostics.short_chain_faults(fit.posterior)
-        verdicts = diagnostics.verdicts(fit.summary(), raw.stats, faults)
+        summary, modes = fit.summary(), fit.separate_modes()
+        verdicts = diagnostics.verdicts(summary, raw.stats, faults, modes)
         fit.record["warnings"] = problem.warnings(raw.stats) + verdicts
-        if (length := _next_length(fit, runner, faults)) is None:
+        short = targets.shortfall(summary, runner.options, faults)
+        if short is None or (length := _next_length(fit, runner, short, modes)) is None:
             break
     started = time.perf_counter()
     # Use the run's own device, where any check before sampling has already compiled its programs.

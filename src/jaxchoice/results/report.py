@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import tomli_w
 
-from jaxchoice.results import display
+from jaxchoice.results import display, multimodality
 from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS, judged_ess, smallest_ess
 from jaxchoice.results.reportable import Reportable
 from jaxchoice.results.storage import SUMMARY
@@ -37,6 +37,16 @@ NESTED_KEY = (
     "<p>The chains are grouped in {} superchains, each with its own start, and R-hat is the nested "
     "one, which compares the superchains.</p>"
 )
+MODES_KEY = (
+    "<p>{} The tables give each mode's posterior mean, the standard deviation within the modes, "
+    "and the largest difference between modes in those standard deviations. The number of chains "
+    "in a mode is not its probability.</p>"
+)
+MODE_VERDICTS = {
+    "differs": "Different between the modes",
+    "same": "The same in all modes",
+    "unclear": "Not shown to be the same or different",
+}
 STYLE = """
 .jaxchoice { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff;
   max-width: 62em; margin: 0 auto; padding: 0.5em 1em; overflow-wrap: anywhere }
@@ -120,6 +130,28 @@ def _estimates(fit: Reportable, most_rows: int) -> str:
     return "".join(parts)
 
 
+def _modes(modes: multimodality.SeparateModes) -> str:
+    """A table for each verdict. Only the rows that differ are open at first."""
+    parts = [MODES_KEY.format(escape(multimodality.membership(modes)))]
+    for verdict, title in MODE_VERDICTS.items():
+        rows = modes.table[modes.table["verdict"] == verdict].drop(columns="verdict")
+        if rows.empty:
+            continue
+        headings = [HEADINGS.get(name, name.replace("_", " ").capitalize()) for name in rows]
+        head = "".join(f"<th>{heading}</th>" for heading in ["Parameter", *headings])
+        body = "".join(
+            f"<tr><th>{escape(name)}</th>{''.join(f'<td>{x:.3g}</td>' for x in values)}</tr>"
+            for name, values in rows[:MOST_ROWS].iterrows()
+        )
+        omitted = f"<p>{len(rows) - MOST_ROWS:,} more rows are in fit.separate_modes().</p>"
+        parts.append(
+            f"<details{' open' * (verdict == 'differs')}><summary>{title}: {len(rows):,} of "
+            f'{len(modes.table):,} rows</summary><table class="numbers"><thead><tr>{head}</tr>'
+            f"</thead><tbody>{body}</tbody></table>{omitted * (len(rows) > MOST_ROWS)}</details>"
+        )
+    return "".join(parts)
+
+
 def _image(name: str, figure: "Figure") -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=100)
@@ -150,7 +182,8 @@ def page(fit: Reportable) -> str:
         data["Held out"] = display.sizes(fit.held_out)
     versions = ", ".join(f"{name} {number}" for name, number in fit.record["versions"].items())
     config = tomli_w.dumps(fit.model.sections() | {"sampler": fit.options.table()})
-    sections = {
+    modes = fit.separate_modes()
+    sections = ({"The modes": _modes(modes)} if modes else {}) | {
         "The data as read": _facts(data),
         "Estimates": KEY.format(intervals=fit._configured_interval.in_words)
         + NESTED_KEY.format(fit.options.starts) * (fit.options.starts < fit.options.chains)

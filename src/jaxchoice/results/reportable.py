@@ -12,6 +12,7 @@ from jaxchoice.data.kinds import Data
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.models.family_results import FamilyResults, Fitted
 from jaxchoice.models.protocol import Model, Problem
+from jaxchoice.results.multimodality import SeparateModes
 from jaxchoice.summaries.credible import CredibleInterval, IntervalKind
 
 if TYPE_CHECKING:
@@ -55,5 +56,7 @@ class Reportable(Fitted, Protocol):
         interval: IntervalKind = "equal_tailed",
         probability: float = 0.95,
     ) -> pd.DataFrame: ...
+
+    def separate_modes(self) -> SeparateModes | None: ...
 
     def figures(self) -> "dict[str, Figure]": ...

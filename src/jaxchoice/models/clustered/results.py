@@ -12,7 +12,7 @@ from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.labels import place
 from jaxchoice.errors import InputError, suggestion
 from jaxchoice.models.clustered.cluster_counts import cluster_count_prior
-from jaxchoice.models.family_results import FamilyResults
+from jaxchoice.models.family_results import FamilyResults, advice_by_group
 from jaxchoice.models.protocol import Problem
 from jaxchoice.models.random_coefficients import (
     NO_RANDOM_COEFFICIENTS,
@@ -330,6 +330,24 @@ class ClusterResults(FamilyResults[Clustering]):
             if self.clusters.sides:
                 figures["clusters"] = self.clusters.plot()
         return figures
+
+    def advice_on_slow_rows(self, rows: list[str]) -> str | None:
+        advice: dict[tuple[str, ...], str] = {
+            (
+                "outcome_clusters",
+                "level_clusters",
+                "outcome_concentration",
+                "level_concentration",
+            ): (
+                "The clustering itself is slow. See whether the chains agree on it with "
+                "fit.clusters.disagreement(), and consider clustering one side only."
+            ),
+            ("beta", "constant"): (
+                "An effect is slow where its outcome is seldom or never seen at its level. "
+                "Consider merging the rarest outcomes or levels."
+            ),
+        }
+        return advice_by_group(rows, advice) or super().advice_on_slow_rows(rows)
 
 
 class ClusteredResults(

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.kinds import require
 from jaxchoice.errors import InputError
-from jaxchoice.models.family_results import FamilyResults
+from jaxchoice.models.family_results import FamilyResults, advice_by_group
 from jaxchoice.models.protocol import Problem
 from jaxchoice.models.random_coefficients import HierarchyResults
 from jaxchoice.summaries.naming import pooled
@@ -81,6 +81,15 @@ class EliminationResults(HierarchyResults[Problem]):
 
     def figures(self) -> "dict[str, Figure]":
         return {"importance": self.plot_importance()} | super().figures()
+
+    def advice_on_slow_rows(self, rows: list[str]) -> str | None:
+        advice: dict[tuple[str, ...], str] = {
+            ("importance", "attribute_importance"): (
+                "An aspect's importance is slow if it nearly always decides a choice, or nearly "
+                "never does. Consider merging such levels, or leaving the attribute out."
+            ),
+        }
+        return advice_by_group(rows, advice) or super().advice_on_slow_rows(rows)
 
 
 class ScreenResults(FamilyResults[Screening]):
@@ -175,6 +184,15 @@ class ScreenResults(FamilyResults[Screening]):
             return super().figures()
         figures = {"screens": self.plot_screens(), "considered": self.plot_considered()}
         return figures | super().figures()
+
+    def advice_on_slow_rows(self, rows: list[str]) -> str | None:
+        advice: dict[tuple[str, ...], str] = {
+            ("screened", "log_threshold_mean", "log_threshold_sd"): (
+                "Screening a level out and disliking it explain the same choices, so a screen is "
+                "slow where each subject has few tasks. Consider screening on fewer attributes."
+            ),
+        }
+        return advice_by_group(rows, advice) or super().advice_on_slow_rows(rows)
 
 
 class ScreeningResults(ScreenResults, HierarchyResults[Screening]):

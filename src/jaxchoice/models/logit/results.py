@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxchoice.data.labels import place
 from jaxchoice.errors import InputError
+from jaxchoice.models.family_results import advice_by_group
 from jaxchoice.models.logit import sets
 from jaxchoice.models.protocol import Problem
 from jaxchoice.models.random_coefficients import HierarchyResults
@@ -247,3 +248,18 @@ class ConsiderationResults(HierarchyResults[Problem]):
 
     def figures(self) -> "dict[str, Figure]":
         return {"consideration": self.plot_consideration()} | super().figures()
+
+    def advice_on_slow_rows(self, rows: list[str]) -> str | None:
+        advice: dict[tuple[str, ...], str] = {
+            ("clusters", "concentration"): (
+                "The number of clusters is slow when some groups of subjects are only just "
+                "distinguishable. The other rows may be usable before it is, so look at their own"
+                " diagnostics."
+            ),
+            ("attention", "constant"): (
+                "An alternative's attention and its constant are told apart only by repeated "
+                "choices, so they are slow where few subjects chose it. Consider merging the "
+                "rarest alternatives."
+            ),
+        }
+        return advice_by_group(rows, advice) or super().advice_on_slow_rows(rows)

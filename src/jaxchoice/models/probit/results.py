@@ -14,7 +14,7 @@ from jaxchoice.data.kinds import require
 from jaxchoice.data.labels import place
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.errors import InputError
-from jaxchoice.models.family_results import Criterion, FamilyResults
+from jaxchoice.models.family_results import Criterion, FamilyResults, advice_by_group
 from jaxchoice.models.protocol import Problem
 from jaxchoice.summaries.naming import intervals, pooled, symmetric
 
@@ -428,3 +428,18 @@ class MixtureResults(FamilyResults[Segmenting]):
 
     def subject_log_likelihoods(self, seed: int) -> Float[np.ndarray, "draw subject"]:
         return self.problem.log_likelihoods(self.draws, seed)
+
+    def advice_on_slow_rows(self, rows: list[str]) -> str | None:
+        if self.fit.posterior.sizes.get("segment", 1) == 1:
+            return super().advice_on_slow_rows(rows)
+        advice: dict[tuple[str, ...], str] = {
+            ("size", "beta", "inclusion", "inclusion_rate"): (
+                "Segments are slow when the data only just tell them apart, or when one of them "
+                "never picks some item. Try fewer segments."
+            ),
+            ("corr",): (
+                "Each segment's correlations need many subjects. Try fewer segments, or "
+                'correlations = "identity".'
+            ),
+        }
+        return advice_by_group(rows, advice) or super().advice_on_slow_rows(rows)

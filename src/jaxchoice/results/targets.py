@@ -1,0 +1,148 @@
+"""How far a run is from its targets, how much to lengthen it, and what to say if it stops short."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.stats
+from jaxtyping import Bool
+
+from jaxchoice.engine.options import SamplerOptions
+from jaxchoice.errors import listing
+from jaxchoice.results import diagnostics, mixing
+from jaxchoice.results.fit import Fit
+from jaxchoice.results.multimodality import SeparateModes
+
+# A run that misses its targets is lengthened by a factor in this range, if time allows. The length
+# that it needs is known only roughly, and judging it again costs less than going too far.
+LEAST_GROWTH, MOST_GROWTH = 1.1, 1.5
+# A run stops for modes once it is this many times its least length, and no chain has left its own.
+PATIENCE_WITH_MODES = 2
+# How many of the slowest parameters are examined for a drift.
+EXAMINED = 5
+# A drift that the chains share must be this large, in standard deviations, and this improbable.
+DRIFT_SIZE, DRIFT_CHANCE = 0.2, 5e-3
+# The start is at fault if R-hat's excess over one is this many times smaller in the second half.
+# Chains that had forgotten their starts would have twice the excess there.
+RECOVERY = 8
+# With fewer effective draws than this in each chain, the ESS is itself likely to be too high.
+FEWEST_TO_FORECAST = 10
+
+
+class Shortfall(NamedTuple):
+    """The parameters that miss a target, worst first."""
+
+    factors: pd.Series  # about how many times as long a run each one needs
+    faults: pd.DataFrame | None  # their `short_chain_faults`
+
+    @property
+    def growth(self) -> float:
+        """The factor by which to lengthen the run before it is judged again."""
+        # The worst of many noisy estimates is too high, so a step goes only part of the way.
+        return float(np.clip(self.factors.iloc[0] ** 0.6, LEAST_GROWTH, MOST_GROWTH))
+
+
+def shortfall(
+    summary: pd.DataFrame, options: SamplerOptions, faults: pd.DataFrame | None
+) -> Shortfall | None:
+    """What keeps a run from its targets, or `None` if it has met them."""
+    factors = pd.Series(0.0, summary.index)
+    # Both the excess of R-hat over one and the inverse of ESS fall as one over the length.
+    if options.target_r_hat:
+        factors = np.fmax(factors, (summary["r_hat"] - 1) / (options.target_r_hat - 1))
+        # Nested R-hat is to be believed only once the checks for what it cannot see are passed.
+        if faults is not None:
+            factors = np.fmax(factors, 2.0 * faults.any(axis=1).to_numpy())
+    if options.target_ess:
+        factors = np.fmax(factors, options.target_ess / diagnostics.judged_ess(summary).min(axis=1))
+    missing = factors[factors > 1].sort_values(ascending=False, kind="stable")
+    if missing.empty:
+        return None
+    return Shortfall(missing, None if faults is None else faults.loc[missing.index])
+
+
+def is_held_by_modes(modes: SeparateModes | None, draws: int, options: SamplerOptions) -> bool:
+    """Whether the chains have kept to their modes for so long that going on would be futile."""
+    return bool(modes and not modes.unsettled and draws >= PATIENCE_WITH_MODES * options.draws)
+
+
+def drifts(draws: mixing.Chains) -> Bool[np.ndarray, " parameter"]:
+    """Whether the chains were still leaving their starts.
+
+    Chains that are merely slow look alike forwards and backwards. These do not: they all move the
+    same way, or they disagree in their first halves alone.
+    """
+    _, chains, length = draws.shape
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scores, quarter = mixing.normal_scores(draws), length // 4
+        whole, late = (
+            mixing.plain_r_hat(mixing.halves(mixing.normal_scores(part))) - 1
+            for part in (draws, draws[..., length // 2 :])
+        )
+        recovers = (whole > 2 * (diagnostics.LARGEST_R_HAT - 1)) & (whole > RECOVERY * late)
+        if chains == 1:
+            return recovers
+        change = scores[..., -quarter:].mean(2) - scores[..., :quarter].mean(2)
+        error = change.std(1, ddof=1) / np.sqrt(chains)
+        limit = np.maximum(DRIFT_SIZE, error * scipy.stats.t.isf(DRIFT_CHANCE / 2, chains - 1))
+        return recovers | (np.abs(change.mean(1)) > limit)
+
+
+def _is_drifting(fit: Fit, short: Shortfall) -> bool:
+    slowest = short.factors.index[:EXAMINED]
+    if short.faults is not None:
+        drifting = short.faults["drift"].to_numpy()[:EXAMINED]
+    else:
+        drifting = drifts(diagnostics.draws_of(fit.posterior, slowest))
+    return bool(drifting[0] or drifting.mean() > 0.5)
+
+
+def _rounded_up(value: float) -> int:
+    """To two significant digits."""
+    unit = 10 ** max(int(np.log10(max(value, 1))) - 1, 0)
+    return int(np.ceil(value / unit)) * unit
+
+
+def _length_needed(fit: Fit, short: Shortfall) -> str:
+    draws, factor = fit.options.draws, 1.1 * short.factors.iloc[0]
+    ess = fit.summary().loc[short.factors.index, "ess_bulk"].min()
+    if not np.isfinite(factor):
+        return "Some chains never moved, so lengthen the warm-up and look at the trace plot."
+    minutes = _rounded_up((factor - 1) * fit.seconds["sampling"] / 60)
+    amount = (
+        f"{_rounded_up(factor * draws):,} draws in each chain, which would take about {minutes:,} "
+        f"more minute{'s' * (minutes > 1)}"
+    )
+    if ess < FEWEST_TO_FORECAST * fit.options.starts:
+        return (
+            "The chains have mixed too little to tell slowness from a drift or from separate "
+            f"modes, so look at the trace plot. They need at least {amount}."
+        )
+    return f"The chains are slow but show no drift, so they should need about {amount}."
+
+
+def stopped_short(fit: Fit, short: Shortfall, limit: str, has_modes: bool) -> str:
+    """The warning for a run that missed its targets. `limit` says how to let it go on."""
+    summary, slow = fit.summary(), list(short.factors.index)
+    ess = diagnostics.judged_ess(summary).min(axis=1)
+    entries = [
+        f"{name} (R-hat {summary.at[name, 'r_hat']:.3f}, ESS {ess[name]:.0f})" for name in slow[:3]
+    ]
+    if has_modes:
+        remedy = "The chains are in separate modes, so more draws are unlikely to help."
+    elif _is_drifting(fit, short):
+        # The draws so far were spent on leaving the starts, so warm-up must cover them too.
+        options = fit.options
+        warmup = _rounded_up(max(2 * options.warmup, options.warmup + options.draws * options.thin))
+        remedy = (
+            "The chains were still drifting after warm-up, so a new run with a longer one, such as "
+            f"warmup = {warmup}, should do better than more draws. Otherwise: {limit}"
+        )
+    else:
+        remedy = f"{_length_needed(fit, short)} {limit}"
+    advice = fit._results.advice_on_slow_rows(slow)
+    return (
+        f"Sampling stopped short of its targets, at R-hat {summary['r_hat'].max():.3f} and ESS "
+        f"{ess.min():.0f}. The slowest {'are' if len(slow) > 1 else 'is'} "
+        f"{listing(entries + slow[3:], 3)}. {remedy} {advice or ''}"
+    ).rstrip()

@@ -1,0 +1,91 @@
+"""A run that misses its targets names what is slow, and the remedy that its draws point to."""
+
+import re
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from toy import Toy, ToyProblem, toy_data
+
+import jaxchoice as jc
+from jaxchoice.models.family_results import FamilyResults, advice_by_group
+from jaxchoice.results.warning_kinds import kinds_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
+
+
+class Pulled(eqx.Module):
+    """`x` is noise around a level that reverts to the chain's own centre. `y` is only noise."""
+
+    persistence: np.ndarray
+    level_sd: np.ndarray
+
+    def step(self, key, state, gain):
+        shock, x, y = jax.random.normal(key, (3,))
+        shock *= self.level_sd * (1 - self.persistence**2) ** 0.5
+        level = self.persistence * state["level"] + shock
+        return state | {"level": level, "x": state["centre"] + level + 0.3 * x, "y": y}, {}
+
+    def population(self, state):
+        return {"x": state["x"], "y": state["y"]}
+
+    def details(self, key, state):
+        return {}
+
+    def adapt(self, states, stats, progress):
+        return self, states
+
+
+@pytest.fixture
+def sample(monkeypatch):
+    def sample(persistence, level_sd=1.0, levels=(0,) * 4, centres=(0,) * 4, **options):
+        states = [
+            jax.tree.map(np.float64, {"level": level, "centre": centre, "x": 0, "y": 0})
+            for level, centre in zip(levels, centres, strict=True)
+        ]
+        sampler = Pulled(np.float64(persistence), np.float64(level_sd))
+        monkeypatch.setattr(ToyProblem, "start", lambda *_: (sampler, states))
+        settings = {"warmup": 30, "target_r_hat": 1.01, "target_ess": 400, "progress": False}
+        return jc.sample(Toy(), toy_data(), **settings | options)
+
+    return sample
+
+
+def test_slow_chains_are_told_about_how_long_to_run(sample):
+    message = sample(0.96, max_draws=1000).warnings[0]
+    assert re.search(r"The slowest is x \(R-hat 1\.\d+, ESS \d+\)\. The chains are slow", message)
+    asked = int(re.search(r"about ([\d,]+) draws", message)[1].replace(",", ""))
+    assert 1 / 4 < asked / sample(0.96).options.draws < 4
+
+
+def test_chains_that_have_hardly_moved_are_given_no_cause(sample):
+    assert "mixed too little to tell" in sample(0.999, max_draws=1000).warnings[0]
+
+
+def test_drifting_chains_are_told_to_warm_up_for_longer(sample):
+    message = sample(0.998, 0.05, levels=(5, 6, 5, 6), max_draws=1000).warnings[0]
+    assert "still drifting after warm-up" in message
+    assert "warmup = 1100" in message
+
+
+@pytest.mark.standard
+def test_chains_in_separate_modes_stop_early_and_are_compared(sample, tmp_path):
+    fit = sample(0.3, centres=(0, 9, 0, 0), out=tmp_path)
+    assert 2000 <= fit.options.draws < 3000
+    assert kinds_of(fit.warnings) == ["missed targets", "several modes", "high R-hat"]
+    assert "more draws are unlikely to help" in fit.warnings[0]
+    modes = jc.load(tmp_path).separate_modes()
+    assert isinstance(modes, jc.SeparateModes)
+    assert modes.table["verdict"].to_dict() == {"x": "differs", "y": "same"}
+    assert "Mode 1 has chains 0, 2, 3" in repr(modes)
+    assert "The same in all modes: 1 of 2 rows" in (tmp_path / "report.html").read_text()
+
+
+def test_a_model_adds_its_own_advice(sample, monkeypatch):
+    class Advising(FamilyResults):
+        def advice_on_slow_rows(self, rows):
+            return advice_by_group(rows, {("y",): "Mind y.", ("x",): "Mind x."})
+
+    monkeypatch.setattr(Toy, "results_class", Advising)
+    assert sample(0.96, max_draws=1000).warnings[0].endswith("to go on. Mind x.")
