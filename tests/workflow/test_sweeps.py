@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import tomllib
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ import jaxchoice as jc
 from jaxchoice.cli import main
 from jaxchoice.models.probit.relabelling import matched_truth
 from jaxchoice.workflow.sweeps import cluster, fitting
+from jaxchoice.workflow.sweeps.tables import Sweep
 
 CONFIG = """
 [simulate]
@@ -64,6 +66,29 @@ def home(tmp_path_factory):
 @pytest.fixture(scope="module")
 def found(home):
     return sweep(home / "out")
+
+
+def test_a_sweep_counts_each_kind_of_warning():
+    slow, apart = "Too few effective draws: ESS is under 400.", "The chains do not agree yet: x."
+    estimates = {"parameter": ["x"], "mean": [1.0]}
+    records = [
+        {"warnings": [apart, slow]},  # an earlier release's records have no cautions
+        {"warnings": [slow, "Mine.", "An id?"], "cautions": ["An id?"]},
+        {"warnings": []},
+        {"warnings": [slow]},
+    ]
+    cells = [
+        SimpleNamespace(labels={"n": k // 2}, replication=k % 2 + 1, key=str(k)) for k in range(4)
+    ]
+    results = Sweep.of(
+        zip(cells, (r | {"estimates": estimates} for r in records), strict=True), None
+    )
+    counts = {"low ESS": 3, "high R-hat": 1, "other": 1, "input caution": 1}
+    assert results.warning_counts.to_dict() == counts
+    assert results.cells["warning_kinds"].tolist()[::2] == ["high R-hat; low ESS", ""]
+    assert results.table["warning_kinds"][0].startswith("low ESS (2); high R-hat (1)")
+    assert results.table["warning_kinds"][1] == "low ESS (1)"
+    assert "3 of 4 fits have warnings.\n  low ESS: 3\n  high R-hat: 1\n" in repr(results)
 
 
 @pytest.mark.standard

@@ -106,6 +106,7 @@ def _run(config: Config, given: Data | Simulation, job: Job) -> Outcome:
         "estimates": table.reset_index().to_dict("list"),
         "measures": measures,
         "warnings": fit.warnings,
+        "cautions": fit.cautions,
         "simulate_seed": (config.simulation or {}).get("seed"),
         "sampler_seed": config.options.seed,
         "seconds": batches.clock() - started,
