@@ -1,7 +1,12 @@
 """Options for the XLA compiler."""
 
-# Where the processor has 512-bit vectors, XLA leaves them unused unless asked.
-CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+CPU_OPTIONS: dict[str, int | str] = {
+    # Where the processor has 512-bit vectors, XLA leaves them unused unless asked.
+    "xla_cpu_prefer_vector_width": 512,
+    # This pass removes every `optimization_barrier` before operations are fused. They are then
+    # fused across it, often into loops that are not vectorised.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+}
 GPU_OPTIONS = {
     # A GPU otherwise adds into one place from many threads, in an order that changes from run to
     # run. A resumed run would then not repeat the draws of an uninterrupted one.
