@@ -14,7 +14,9 @@ import pytest
 import scipy.stats
 from checks import LARGEST_Z, z_scores
 
-from jaxchoice.models.probit.moves import centred, joint
+from jaxchoice.kernels import ghk
+from jaxchoice.models.probit.latent_class import LatentClassSampler
+from jaxchoice.models.probit.moves import centred, joint, tallied
 from jaxchoice.models.probit.published import PublishedSampler
 from jaxchoice.models.probit.sampler import MixtureSampler
 from jaxchoice.models.probit.state import Answers, MixturePrior, State, Tuning
@@ -24,13 +26,20 @@ pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
 REPLICATES, SWEEPS, SEGMENTS, ITEMS, SUBJECTS, TERMS = 10_000, 5, 3, 3, 5, 3
 SELECTABLE, SLAB_SCALE = np.array([False, True, True]), np.array([2.0, 6, 3])
 POOLED = np.array([True, True, False])
+SAMPLERS = {
+    "default": MixtureSampler,
+    "published": PublishedSampler,
+    "latent class": LatentClassSampler,
+}
 
 
 @cache
-def joint_draws(shared, correlated, uniform_margins):
+def joint_draws(shared, correlated, uniform_margins, dummies=False):
     rng, each = np.random.default_rng(0), np.arange(REPLICATES)[:, None]
     x = rng.normal(size=(1 if shared else SUBJECTS, ITEMS, TERMS))
     x[..., 0], x[..., 2] = 1, x[..., 1] + x[..., 2] / 2
+    if dummies:
+        x = np.eye(TERMS + 1, TERMS)[rng.integers(TERMS + 1, size=x.shape[:2])]
     sizes, rate = rng.dirichlet([0.8] * SEGMENTS, REPLICATES), rng.beta(2, 3, REPLICATES)
     factor = scipy.stats.betaprime(1, 1).rvs(REPLICATES, rng)
     variance = SLAB_SCALE * factor[:, None] ** POOLED / rng.gamma(4, size=(REPLICATES, TERMS))
@@ -80,14 +89,13 @@ def features(x, signs, state):
 
 def largest_z(method, shared=False, correlated=True, move=None, uniform_margins=True):
     uniform_margins &= correlated
-    x, signs, before = joint_draws(shared, correlated, uniform_margins)
+    x, signs, before = joint_draws(shared, correlated, uniform_margins, method == "latent class")
 
     def chain(key, signs, state):
         prior = MixturePrior(
             *map(jnp.asarray, (0.8, [2.0, 3], 4.0, SLAB_SCALE, SELECTABLE, POOLED))
         )
-        kind = PublishedSampler if method == "published" else MixtureSampler
-        sampler = kind(
+        sampler = SAMPLERS[method](
             Answers(jnp.asarray(x), signs),
             prior,
             jnp.array(4),
@@ -127,6 +135,30 @@ def uncentred_alone(key, sampler, state):
 
 def hyperparameters_alone(key, sampler, state):
     return centred.draw_hyperparameters(key, sampler.prior, state)
+
+
+def with_fresh_utilities(key, sampler, state):
+    """The latent class sampler leaves the utilities behind, and the features need them."""
+    key_sweep, key_latents = jax.random.split(key)
+    state, answers = sampler.step(key_sweep, state, jnp.array(0.0))[0], sampler.answers
+    means = answers.means(state.beta, state.member)
+    arguments = state.latents, means, state.roots, state.member, answers.signs
+    return state._replace(latents=ghk.redraw_latents(key_latents, *arguments))
+
+
+def largest_latent_class_z(monkeypatch):
+    monkeypatch.setattr("jaxchoice.models.probit.latent_class.ROUNDS", 2)
+    return largest_z("latent class", correlated=False, move=with_fresh_utilities)
+
+
+def test_the_latent_class_sweep_keeps_the_joint_law(monkeypatch):
+    assert largest_latent_class_z(monkeypatch) < LARGEST_Z
+
+
+@pytest.mark.slow
+def test_candidates_weighted_as_if_none_came_from_the_slab_are_caught(monkeypatch):
+    monkeypatch.setattr(tallied, "log_proposal", lambda near_estimate, from_slab: near_estimate)
+    assert largest_latent_class_z(monkeypatch) > LARGEST_Z
 
 
 @pytest.mark.parametrize(

@@ -24,6 +24,8 @@ from jaxchoice.models.probabilities import ChoiceProbabilities
 from jaxchoice.models.probit import maximum, predict, relabelling, starting
 from jaxchoice.models.probit.grid import Grid
 from jaxchoice.models.probit.keys import MixtureKeys
+from jaxchoice.models.probit.latent_class import LatentClassSampler
+from jaxchoice.models.probit.moves.tallied import can_be_tallied
 from jaxchoice.models.probit.predict import Mixture, ProbitProbabilities
 from jaxchoice.models.probit.published import PublishedSampler
 from jaxchoice.models.probit.sampler import MixtureSampler
@@ -92,7 +94,11 @@ class MixtureProblem(BaseProblem):
         arrays = self.grid.regressors() @ self.basis, self.grid.signs.T
         answers = on_host(Answers, *(np.ascontiguousarray(array, float) for array in arrays))
         prior, correlated = model.prior.arrays(names, self.selectable), model.correlations == "full"
-        kind = PublishedSampler if method == "published" else MixtureSampler
+        kind = MixtureSampler
+        if method == "published":
+            kind = PublishedSampler
+        elif not correlated and can_be_tallied(arrays[0]):
+            kind = LatentClassSampler
         uniform_margins = correlated and model.prior.correlations == "marginally_uniform"
         settings = correlated, bool(self.selectable.any()), model.starts, uniform_margins
         zeros = np.zeros((model.segments, len(names)))
