@@ -10,7 +10,7 @@ data <- list(p = items, y = c(t(answers)), X = kronecker(rep(1, nrow(answers)), 
 start <- list(beta0 = c(read("beta")))
 
 set.seed(chain)
-settings <- c(start, list(R = as.integer(arguments[3]), nprint = 0))
+settings <- c(start, list(R = as.integer(arguments[3]), keep = c(read("thin")), nprint = 0))
 seconds <- system.time(draws <- bayesm::rmvpGibbs(Data = data, Mcmc = settings))[["elapsed"]]
 values <- cbind(unclass(draws$betadraw), unclass(draws$sigmadraw))
 write.table(values, paste0("draws", chain), row.names = FALSE, col.names = FALSE)
