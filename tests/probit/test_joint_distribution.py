@@ -103,6 +103,7 @@ def largest_z(method, shared=False, correlated=True, move=None, uniform_margins=
             True,
             0,
             uniform_margins,
+            jnp.arange(ITEMS),
         )
         ones, sizes = jnp.ones((SEGMENTS, ITEMS)), jnp.full(SEGMENTS, 0.35)
         information = jnp.tile(jnp.eye(TERMS) + 0.5, (SEGMENTS, 1, 1))
@@ -187,6 +188,13 @@ def test_a_sweep_keeps_it_with_jointly_uniform_correlations():
 def test_a_joint_move_that_forgets_the_uniform_margins_is_caught(monkeypatch):
     monkeypatch.setattr(joint, "margins_log_prior", lambda inverse: 0.0)
     monkeypatch.setattr(joint, "margins_gradient", jnp.zeros_like)
+    assert largest_z("default", move=uncentred_alone) > LARGEST_Z
+
+
+@pytest.mark.slow
+def test_a_joint_move_whose_scores_give_the_wrong_uniforms_is_caught(monkeypatch):
+    right = joint._uniforms_at
+    monkeypatch.setattr(joint, "_uniforms_at", lambda scores: right(0.9 * scores))
     assert largest_z("default", move=uncentred_alone) > LARGEST_Z
 
 

@@ -116,3 +116,15 @@ def test_relabelling_undoes_switches_between_draws_and_chains():
     assert (found["size"] == size).all()
     assert (found["beta"] == beta).all()
     assert (details["membership"] == noisy[:, detailed]).all()
+
+
+def test_correlations_are_reported_in_the_users_order_of_the_items():
+    model = jc.ProbitMixture("0 + alternative", segments=1)
+    problem = model.bind(model.simulate(subjects=200, alternatives=6).data)
+    sampler, (state,) = problem.start("default", 1, np.random.default_rng(0))
+    assert (np.diff(np.abs(sampler.answers.signs.mean(1))) >= 0).all()
+    assert (np.diff(sampler.places) < 0).any()
+    # The answers' own correlations show which item is which.
+    state = state._replace(roots=np.linalg.cholesky(np.corrcoef(sampler.answers.signs))[None])
+    expected = np.corrcoef(problem.grid.signs.T)[np.triu_indices(6, 1)]
+    np.testing.assert_allclose(sampler.population(state)["corr"][0], expected, atol=1e-6)

@@ -25,11 +25,11 @@ from jaxchoice.models.probit import maximum, predict, relabelling, starting
 from jaxchoice.models.probit.grid import Grid
 from jaxchoice.models.probit.keys import MixtureKeys
 from jaxchoice.models.probit.latent_class import LatentClassSampler
-from jaxchoice.models.probit.moves.tallied import can_be_tallied
+from jaxchoice.models.probit.moves import tallied, uncentred
 from jaxchoice.models.probit.predict import Mixture, ProbitProbabilities
 from jaxchoice.models.probit.published import PublishedSampler
 from jaxchoice.models.probit.sampler import MixtureSampler
-from jaxchoice.models.probit.state import Answers, State
+from jaxchoice.models.probit.state import Answers, MixturePrior, State
 from jaxchoice.models.probit.target import ProbitDensity
 from jaxchoice.models.protocol import Draws, PostEstimation, Simulation
 from jaxchoice.models.records import on_host
@@ -87,25 +87,37 @@ class MixtureProblem(BaseProblem):
             lines[f"Term {name}"] = f"{kind}; from {column.min():.4g} to {column.max():.4g}"
         return lines
 
+    def _answers(self, items: Int[np.ndarray, " item"] | slice) -> Answers:
+        arrays = self.grid.regressors()[:, items] @ self.basis, self.grid.signs.T[items]
+        return on_host(Answers, *(np.ascontiguousarray(array, float) for array in arrays))
+
+    def _prior(self) -> MixturePrior:
+        return self.model.prior.arrays(self.design.names, self.selectable)
+
+    def _correlation_settings(self) -> tuple[bool, bool]:
+        """Whether there are correlations, and whether their prior has uniform margins."""
+        correlated = self.model.correlations == "full"
+        return correlated, correlated and self.model.prior.correlations == "marginally_uniform"
+
     def start(
         self, method: str, chains: int, rng: np.random.Generator
     ) -> tuple[MixtureSampler, list[State]]:
-        model, names = self.model, self.design.names
-        arrays = self.grid.regressors() @ self.basis, self.grid.signs.T
-        answers = on_host(Answers, *(np.ascontiguousarray(array, float) for array in arrays))
-        prior, correlated = model.prior.arrays(names, self.selectable), model.correlations == "full"
-        kind = MixtureSampler
+        model, prior = self.model, self._prior()
+        correlated, uniform_margins = self._correlation_settings()
+        order = np.arange(len(self.source.alternatives))
+        if correlated and method != "published":
+            order = uncentred.item_order(self.grid.signs.T)
+        answers, kind = self._answers(order), MixtureSampler
         if method == "published":
             kind = PublishedSampler
-        elif not correlated and can_be_tallied(arrays[0]):
+        elif not correlated and tallied.can_be_tallied(np.asarray(answers.x)):
             kind = LatentClassSampler
-        uniform_margins = correlated and model.prior.correlations == "marginally_uniform"
         settings = correlated, bool(self.selectable.any()), model.starts, uniform_margins
-        zeros = np.zeros((model.segments, len(names)))
+        zeros = np.zeros((model.segments, self.selectable.size))
         states = [
             starting.first_state(rng, answers, prior, correlated, zeros) for _ in range(chains)
         ]
-        return on_host(kind, answers, prior, np.array(4), *settings), states
+        return on_host(kind, answers, prior, np.array(4), *settings, np.argsort(order)), states
 
     def density(self) -> ProbitDensity:
         if self.model.segments > 1 or self.selectable.any():
@@ -115,11 +127,11 @@ class MixtureProblem(BaseProblem):
                 "give it a mode for each way of labelling them",
                 "Set segments = 1 and selection = false. ",
             )
-        sampler, _ = self.start("default", 0, np.random.default_rng(0))
         answered = (self.design.matrix @ self.basis)[self.source.answered()]
         scale = 0.5 / np.sqrt((answered**2).mean(0))
-        settings = sampler.correlated, sampler.uniform_margins, bool(sampler.prior.pooled.any())
-        return on_host(ProbitDensity, sampler.answers, sampler.prior, scale, *settings)
+        prior = self._prior()
+        settings = *self._correlation_settings(), bool(prior.pooled.any())
+        return on_host(ProbitDensity, self._answers(slice(None)), prior, scale, *settings)
 
     def reported(self, values: Draws) -> Draws:
         return values | {"beta": values["beta"] @ self.basis.T}
@@ -247,10 +259,7 @@ class MixtureProblem(BaseProblem):
             ]
 
     def prior_draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        prior, segments = (
-            self.model.prior.arrays(self.design.names, self.selectable),
-            self.model.segments,
-        )
+        prior, segments = self._prior(), self.model.segments
         shape, items = (segments, self.selectable.size), len(self.source.alternatives)
         sizes = rng.dirichlet(np.full(segments, self.model.prior.size_concentration))
         factor = np.where(prior.pooled, rng.exponential() / rng.exponential(), 1)

@@ -22,7 +22,7 @@ from jaxchoice.models.protocol import Draws, Spread
 
 # A correlation's marginal posterior can be many times as wide as its conditional one, so long
 # trajectories repay their cost. With independent items, a quarter turn does.
-TRAJECTORY_LENGTH, QUARTER_TURN = 9.0, 1.5
+TRAJECTORY_LENGTH, QUARTER_TURN = 6.0, 1.5
 MOST_STEPS = 64
 # Every draw keeps the segments of up to this many subjects, by which its labels are matched.
 WATCHED_SUBJECTS = 1000
@@ -38,6 +38,7 @@ class MixtureSampler(eqx.Module):
     selecting: bool = eqx.field(static=True)
     starts: int = eqx.field(static=True)
     uniform_margins: bool = eqx.field(static=True)  # of the correlations' prior
+    places: Int[Array, " item"]  # where each of the user's items is in `answers`
 
     def locate(
         self, states: list[State], rng: np.random.Generator, spread: Spread
@@ -126,8 +127,8 @@ class MixtureSampler(eqx.Module):
             values["inclusion"] = state.included
             values["inclusion_rate"] = jax.nn.sigmoid(state.inclusion_log_odds)
         if self.correlated:
-            pairs = np.triu_indices(state.roots.shape[1], 1)
-            values["corr"] = (state.roots @ state.roots.mT)[:, *pairs]
+            roots = state.roots[:, self.places]
+            values["corr"] = (roots @ roots.mT)[:, *np.triu_indices(roots.shape[1], 1)]
         stride = -(-state.segment.size // WATCHED_SUBJECTS)
         return values | {"membership": state.segment[::stride].astype("int8")}
 

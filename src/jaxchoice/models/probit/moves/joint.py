@@ -1,5 +1,6 @@
 """One HMC move of each segment's coefficients, correlations and GHK uniforms together."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxchoice._xla.fast_log import log
 from jaxchoice._xla.linalg import diagonals, inverse_root
 from jaxchoice._xla.platforms import on_gpu
-from jaxchoice.kernels import ghk
+from jaxchoice.kernels import ghk, two_stage
 from jaxchoice.kernels.ghk import own
 from jaxchoice.kernels.hmc import jittered
-from jaxchoice.kernels.leapfrog import Particle, leapfrog
+from jaxchoice.kernels.leapfrog import advanced
 from jaxchoice.kernels.move import acceptance_probability
 from jaxchoice.kernels.spike_slab import root_among
 from jaxchoice.kernels.trees import single, where_units
@@ -32,10 +32,10 @@ from jaxchoice.models.probit.moves.uncentred import (
 )
 from jaxchoice.models.probit.state import Answers, State
 from jaxchoice.random import open_uniform
-from jaxchoice.random.tails import log_cdf, normal_blocks
+from jaxchoice.random.tails import UNBOUNDED, hazard, log_cdf, normal_blocks, quantile_below
 
-# The logit of a uniform has a mean curvature of a third, and the answers add a little.
-LOGIT_MASS = 0.4
+# No normal score lies this far out, and its density is still positive in single precision.
+FURTHEST_SCORE = 12.0
 # With correlations a trajectory has dozens of steps, which a GPU takes in blocks of this many.
 STEPS_IN_A_BLOCK = 4
 
@@ -45,7 +45,11 @@ class Position(NamedTuple):
 
     beta: Float[Array, "segment term"]  # a whitened shift
     triangles: Float[Array, "segment item item"]  # Bartlett's, with the logs of the diagonal
-    logits: Float[Array, "item subject"]  # of the uniforms
+    scores: Float[Array, "item subject"]  # the uniforms' standard normal quantiles
+
+
+# A position and its momentum.
+Particle = tuple[Position, Position]
 
 
 def _with_diagonal(function: Callable[[Array], Array], triangles: Array) -> Array:
@@ -66,8 +70,16 @@ def _scales(state: State, correlated: bool, uniform_margins: bool) -> Position:
     prior_df = items + 1 if uniform_margins else diagonal_df(items)
     diagonal = (2 * prior_df + counts * tuning.scale_information) ** -0.5
     triangles = _with_diagonal(lambda _: diagonal, below[..., None] + jnp.zeros_like(state.roots))
-    logits = jnp.full_like(state.latents, correlated * LOGIT_MASS**-0.5)
-    return Position(jnp.ones_like(state.beta), correlated * triangles, logits)
+    scores = jnp.full_like(state.latents[:1], correlated)
+    return Position(jnp.ones_like(state.beta), correlated * triangles, scores)
+
+
+def _uniforms_at(scores: Float[Array, "item subject"]) -> tuple[Array, Array]:
+    """The uniforms with these normal scores, and the derivatives of their logs."""
+    scores = scores.clip(-FURTHEST_SCORE, FURTHEST_SCORE)
+    slopes = hazard(scores)
+    uniforms = jnp.exp(-(scores**2) / 2) / (math.sqrt(2 * math.pi) * slopes)
+    return jnp.minimum(uniforms, 1 - jnp.finfo(scores.dtype).eps), slopes
 
 
 def move_jointly(
@@ -100,29 +112,46 @@ def move_jointly(
     def roots_at(triangles: Array) -> Array:
         return unit_rows(_with_diagonal(jnp.exp, triangles))
 
-    def follow(data: Answers, beta: Array, roots: Array, logits: Array) -> Paths:
-        uniforms = jnp.minimum(jax.nn.sigmoid(logits), 1 - jnp.finfo(logits.dtype).eps)
+    def follow(data: Answers, beta: Array, roots: Array, uniforms: Array) -> Paths:
         return Paths(
             uniforms, ghk.trace(data.means(beta, member), roots, member, data.signs, uniforms)
         )
 
     def gradient_at(position: Position) -> Position:
         beta, (roots, pull_back) = beta_at(position), jax.vjp(roots_at, position.triangles)
-        uniforms, path = follow(answers_float32, *single((beta, roots, position.logits)))
+        """Of the log posterior, less the scores' prior."""
+        uniforms, slopes = _uniforms_at(single(position.scores))
+        path = follow(answers_float32, single(beta), single(roots), uniforms).path
         means, rows, logs = ghk.gradients(path, single(roots), member, answers_float32.signs)
         beta = answers_float32.gather(means, member) - beta / state.slab_variance
         prior = jax.grad(lambda coordinates: triangle_log_prior(coordinates).sum())(
             position.triangles
         )
-        logits = ((1 + logs) * (1 - uniforms) - uniforms).astype(dtype)
         rows = rows.astype(dtype)
         if uniform_margins:
             rows += 2 * jax.vmap(margins_gradient)(inverse_root(roots @ roots.mT)) @ roots
-        return Position(jnp.matvec(whiteners, beta), pull_back(rows)[0] + prior, logits)
+        return Position(jnp.matvec(whiteners, beta), pull_back(rows)[0] + prior, logs * slopes)
+
+    def flow(particle: Particle, time: Float[Array, ""] | float) -> Particle:
+        """The scores are so many that errors in following their prior would set the step size.
+
+        That prior is standard normal, so a rotation follows it exactly.
+        """
+        (position, momentum), angle = particle, time * correlated * size[:, None]
+        cosine, sine = own(member, jnp.cos(angle)), own(member, jnp.sin(angle))
+        moved = advanced(position, momentum, jax.tree.map(lambda x: time * x, strides), 1.0)
+        return (
+            moved._replace(scores=cosine * position.scores + sine * momentum.scores),
+            momentum._replace(scores=cosine * momentum.scores - sine * position.scores),
+        )
+
+    def kick(particle: Particle) -> Particle:
+        position, momentum = particle
+        return position, advanced(momentum, gradient_at(position), strides, 1.0)
 
     def energy(position: Position, momentum: Position, traced: Paths) -> Array:
-        logits = momentum.logits**2 / 2 - log(traced.uniforms * (1 - traced.uniforms))
-        total = by_segment(member, (logits - log_cdf(traced.path.bounds)).sum(0))
+        scores = (momentum.scores**2 + position.scores**2) / 2
+        total = by_segment(member, (scores - log_cdf(traced.path.bounds)).sum(0))
         total += (momentum.beta**2 + beta_at(position) ** 2 / state.slab_variance).sum(1) / 2
         if uniform_margins:
             roots = roots_at(position.triangles)
@@ -131,16 +160,12 @@ def move_jointly(
 
     lengths = jnp.linalg.norm(normals, axis=2, keepdims=True)
     triangles = _with_diagonal(jnp.log, lengths * state.roots)
-    logits = log(paths.uniforms / (1 - paths.uniforms))
-    start = Position(jnp.zeros_like(state.beta), triangles, logits), Position(*momenta)
-    block = STEPS_IN_A_BLOCK if correlated and on_gpu() else 1
-    if block > 1:
-        steps = block * jnp.maximum((steps + block // 2) // block, 1)
-    end, momentum, *_ = leapfrog(
-        Particle(*start), lambda x: (gradient_at(x), None), strides, steps, block
-    )
+    scores = quantile_below(jnp.full_like(paths.uniforms, UNBOUNDED), paths.uniforms)
+    start = Position(jnp.zeros_like(state.beta), triangles, scores), Position(*momenta)
+    block = STEPS_IN_A_BLOCK if correlated and on_gpu() else 2
+    end, momentum = two_stage.integrate(start, flow, kick, steps, block)
     beta, roots = beta_at(end), roots_at(end.triangles)
-    new = follow(answers, beta, roots, end.logits)
+    new = follow(answers, beta, roots, _uniforms_at(end.scores)[0])
     acceptance = acceptance_probability(energy(*start, paths) - energy(end, momentum, new))
     accepted = level < acceptance
     beta, roots = where_units(accepted, (beta, roots), (state.beta, state.roots))

@@ -37,7 +37,9 @@ def tally(answers: Answers) -> Float[Array, "2 term subject"]:
     return jnp.einsum("imp,ami->api", answers.x, said)
 
 
-def draw_segments(key: PRNGKeyArray, tallies: Float[Array, "2 term subject"], state: State) -> State:
+def draw_segments(
+    key: PRNGKeyArray, tallies: Float[Array, "2 term subject"], state: State
+) -> State:
     """Each subject's segment, given its answers alone."""
     log_rates = log_cdf(jnp.stack([state.beta, -state.beta], 1))
     log_weights = state.log_sizes[:, None] + jnp.tensordot(log_rates, tallies, 2)

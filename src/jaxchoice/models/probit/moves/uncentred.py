@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels import ghk
@@ -23,6 +24,16 @@ class Paths(NamedTuple):
 
     uniforms: Float[Array, "item subject"]
     path: Path
+
+
+def item_order(signs: Int[np.ndarray, "item subject"]) -> Int[np.ndarray, " item"]:
+    """The order in which GHK should take the items: those whose answers are most divided first.
+
+    A weight depends on the uniforms through the later items' probabilities. Those of an item that
+    nearly all answer alike are nearly one, so with such items last the uniforms matter least.
+    """
+    answered = np.abs(signs).sum(1)
+    return np.argsort(np.abs(signs.sum(1)) / np.maximum(answered, 1), kind="stable")
 
 
 def by_segment(member: Bool[Array, "segment subject"], values: Array) -> Array:
