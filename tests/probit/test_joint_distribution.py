@@ -15,11 +15,13 @@ import scipy.stats
 from checks import LARGEST_Z, z_scores
 
 from jaxchoice.kernels import ghk
+from jaxchoice.models.probit.independent import IndependentSampler
 from jaxchoice.models.probit.latent_class import LatentClassSampler
-from jaxchoice.models.probit.moves import centred, joint, tallied
+from jaxchoice.models.probit.moves import centred, joint, marginal, one_sided, tallied
 from jaxchoice.models.probit.published import PublishedSampler
 from jaxchoice.models.probit.sampler import MixtureSampler
 from jaxchoice.models.probit.state import Answers, MixturePrior, State, Tuning
+from jaxchoice.models.records import on_host
 from jaxchoice.random import splitmix_key
 
 pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
@@ -29,16 +31,19 @@ POOLED = np.array([True, True, False])
 SAMPLERS = {
     "default": MixtureSampler,
     "published": PublishedSampler,
+    "independent": IndependentSampler,
     "latent class": LatentClassSampler,
 }
 
 
 @cache
-def joint_draws(shared, correlated, uniform_margins, dummies=False):
+def joint_draws(shared, correlated, uniform_margins, dummies):
     rng, each = np.random.default_rng(0), np.arange(REPLICATES)[:, None]
     x = rng.normal(size=(1 if shared else SUBJECTS, ITEMS, TERMS))
     x[..., 0], x[..., 2] = 1, x[..., 1] + x[..., 2] / 2
-    if dummies:
+    if dummies == "overlapping":
+        x[..., :2] = [[1, 1], [0, 1], [1, 0]] if shared else rng.integers(2, size=(*x.shape[:2], 2))
+    elif dummies == "exclusive":
         x = np.eye(TERMS + 1, TERMS)[rng.integers(TERMS + 1, size=x.shape[:2])]
     sizes, rate = rng.dirichlet([0.8] * SEGMENTS, REPLICATES), rng.beta(2, 3, REPLICATES)
     factor = scipy.stats.betaprime(1, 1).rvs(REPLICATES, rng)
@@ -87,9 +92,11 @@ def features(x, signs, state):
     return np.column_stack([np.reshape(part, (REPLICATES, -1)) for part in parts])
 
 
-def largest_z(method, shared=False, correlated=True, move=None, uniform_margins=True):
+def largest_z(method, shared=False, correlated=True, move=None, uniform_margins=True, dummies=None):
     uniform_margins &= correlated
-    x, signs, before = joint_draws(shared, correlated, uniform_margins, method == "latent class")
+    x, signs, before = joint_draws(shared, correlated, uniform_margins, dummies)
+    groups = one_sided.dummy_groups(on_host(Answers, x, signs[0]))
+    assert len(groups) == {None: 0, "exclusive": 1, "overlapping": 2}[dummies]
 
     def chain(key, signs, state):
         prior = MixturePrior(
@@ -104,6 +111,7 @@ def largest_z(method, shared=False, correlated=True, move=None, uniform_margins=
             0,
             uniform_margins,
             jnp.arange(ITEMS),
+            jnp.asarray(groups),
         )
         ones, sizes = jnp.ones((SEGMENTS, ITEMS)), jnp.full(SEGMENTS, 0.35)
         information = jnp.tile(jnp.eye(TERMS) + 0.5, (SEGMENTS, 1, 1))
@@ -122,7 +130,9 @@ def largest_z(method, shared=False, correlated=True, move=None, uniform_margins=
     after = jax.device_get(after)
     assert (after.latents * signs >= 0).all()
     moving = ["segment", "included", "beta", *["roots"] * correlated]
-    for name in ["slab_factor"] if move is hyperparameters_alone else moving:
+    for name in {hyperparameters_alone: ["slab_factor"], one_sided_alone: ["beta"]}.get(
+        move, moving
+    ):
         moved = getattr(after, name) != getattr(before, name)
         assert moved.reshape(REPLICATES, -1).any(1).mean() > 0.4, name
     return np.abs(z_scores(features(x, signs, after) - features(x, signs, before))).max()
@@ -138,6 +148,14 @@ def hyperparameters_alone(key, sampler, state):
     return centred.draw_hyperparameters(key, sampler.prior, state)
 
 
+def one_sided_alone(key, sampler, state):
+    return one_sided.draw_coefficients(key, sampler.answers, sampler.dummies, state)
+
+
+def marginal_alone(key, sampler, state):
+    return sampler.move_segments(key, state)[0]
+
+
 def with_fresh_utilities(key, sampler, state):
     """The latent class sampler leaves the utilities behind, and the features need them."""
     key_sweep, key_latents = jax.random.split(key)
@@ -149,7 +167,9 @@ def with_fresh_utilities(key, sampler, state):
 
 def largest_latent_class_z(monkeypatch):
     monkeypatch.setattr("jaxchoice.models.probit.latent_class.ROUNDS", 2)
-    return largest_z("latent class", correlated=False, move=with_fresh_utilities)
+    return largest_z(
+        "latent class", correlated=False, move=with_fresh_utilities, dummies="exclusive"
+    )
 
 
 def test_the_latent_class_sweep_keeps_the_joint_law(monkeypatch):
@@ -166,12 +186,34 @@ def test_candidates_weighted_as_if_none_came_from_the_slab_are_caught(monkeypatc
     ("method", "shared", "correlated"),
     [
         ("default", False, True),
-        pytest.param("default", True, False, marks=pytest.mark.slow),
+        pytest.param("independent", False, False, marks=pytest.mark.slow),
         ("published", True, True),
     ],
 )
 def test_a_sweep_keeps_the_joint_law(method, shared, correlated):
     assert largest_z(method, shared, correlated) < LARGEST_Z
+
+
+@pytest.mark.parametrize("shared", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_the_moves_for_independent_items_keep_it_on_their_own(shared):
+    assert (
+        largest_z("independent", shared, False, marginal_alone, dummies="overlapping") < LARGEST_Z
+    )
+
+
+@pytest.mark.slow
+def test_a_likelihood_that_counts_every_subject_in_every_segment_is_caught(monkeypatch):
+    right = marginal.likelihood_given
+    monkeypatch.setattr(marginal, "likelihood_given", lambda x, member: right(x, member | True))
+    assert largest_z("independent", True, False, marginal_alone, dummies="overlapping") > LARGEST_Z
+
+
+@pytest.mark.slow
+def test_one_sided_draws_keep_it_and_one_that_stops_short_of_the_wall_is_caught(monkeypatch):
+    assert largest_z("default", move=one_sided_alone, dummies="overlapping") < LARGEST_Z
+    right = one_sided._slack
+    monkeypatch.setattr(one_sided, "_slack", lambda *arguments: right(*arguments) / 2)
+    assert largest_z("default", move=one_sided_alone, dummies="overlapping") > LARGEST_Z
 
 
 @pytest.mark.slow

@@ -171,6 +171,20 @@ def step(
     return Selection(coefficients, included), MoveInfo(swaps.mean(dtype=cross.dtype))
 
 
+def block_step(
+    key: PRNGKeyArray,
+    state: Selection,
+    gram: Float[Array, "term term"],
+    cross: Float[Array, " term"],
+    slab: Slab,
+) -> tuple[Selection, MoveInfo]:
+    """As `step`, but the included terms stay as they are."""
+    inverse_factor = root_among(gram + jnp.diag(1 / slab.variance), state.included)
+    normals = normal_quantile(open_uniform(key, cross.shape, cross.dtype))
+    coefficients = (inverse_factor @ cross + normals) @ inverse_factor
+    return Selection(coefficients, state.included), MoveInfo(jnp.ones((), cross.dtype))
+
+
 def single_site_step(
     key: PRNGKeyArray,
     state: Selection,

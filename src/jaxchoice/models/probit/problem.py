@@ -23,9 +23,10 @@ from jaxchoice.models.density import no_density
 from jaxchoice.models.probabilities import ChoiceProbabilities
 from jaxchoice.models.probit import maximum, predict, relabelling, starting
 from jaxchoice.models.probit.grid import Grid
+from jaxchoice.models.probit.independent import IndependentSampler
 from jaxchoice.models.probit.keys import MixtureKeys
 from jaxchoice.models.probit.latent_class import LatentClassSampler
-from jaxchoice.models.probit.moves import tallied, uncentred
+from jaxchoice.models.probit.moves import one_sided, tallied, uncentred
 from jaxchoice.models.probit.predict import Mixture, ProbitProbabilities
 from jaxchoice.models.probit.published import PublishedSampler
 from jaxchoice.models.probit.sampler import MixtureSampler
@@ -110,14 +111,16 @@ class MixtureProblem(BaseProblem):
         answers, kind = self._answers(order), MixtureSampler
         if method == "published":
             kind = PublishedSampler
-        elif not correlated and tallied.can_be_tallied(np.asarray(answers.x)):
-            kind = LatentClassSampler
+        elif not correlated:
+            thresholds_only = tallied.can_be_tallied(np.asarray(answers.x))
+            kind = LatentClassSampler if thresholds_only else IndependentSampler
         settings = correlated, bool(self.selectable.any()), model.starts, uniform_margins
         zeros = np.zeros((model.segments, self.selectable.size))
         states = [
             starting.first_state(rng, answers, prior, correlated, zeros) for _ in range(chains)
         ]
-        return on_host(kind, answers, prior, np.array(4), *settings, np.argsort(order)), states
+        layout = np.argsort(order), one_sided.dummy_groups(answers)
+        return on_host(kind, answers, prior, np.array(4), *settings, *layout), states
 
     def density(self) -> ProbitDensity:
         if self.model.segments > 1 or self.selectable.any():

@@ -2,6 +2,7 @@
 
 from typing import Self
 
+import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxchoice.kernels import spike_slab
@@ -17,9 +18,11 @@ class PublishedSampler(MixtureSampler):
     """It makes no joint move, and draws one coefficient at a time."""
 
     def move_segments(
-        self, key: PRNGKeyArray, state: State, inverse_roots: Float[Array, "segment item item"]
+        self, key: PRNGKeyArray, state: State
     ) -> tuple[State, Float[Array, "segment item item"], dict[str, Array]]:
-        return centred.draw_segments(key, self.answers, state, inverse_roots), inverse_roots, {}
+        key_latents, key_segments = jax.random.split(key)
+        state, inverse = centred.draw_latents(key_latents, self.answers, state)
+        return centred.draw_segments(key_segments, self.answers, state, inverse), inverse, {}
 
     def select(
         self, key: PRNGKeyArray, selection: Selection, gram: Array, cross: Array, slab: Slab

@@ -1,13 +1,14 @@
 """The mixture's default sampler."""
 
 from dataclasses import replace
-from typing import Any, Self
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxchoice._xla.linalg import inverse_root
 from jaxchoice.kernels import ghk, spike_slab
@@ -15,14 +16,11 @@ from jaxchoice.kernels.hmc import adapt_step_size, tuning_memory, varied
 from jaxchoice.kernels.move import MoveInfo, divergent_share
 from jaxchoice.kernels.spike_slab import Selection, Slab
 from jaxchoice.models.probit import starting
-from jaxchoice.models.probit.moves import centred, flips, joint, uncentred
+from jaxchoice.models.probit.moves import centred, flips, joint, one_sided, uncentred
 from jaxchoice.models.probit.state import Answers, MixturePrior, State
 from jaxchoice.models.probit.tuning import retuned
 from jaxchoice.models.protocol import Draws, Spread
 
-# A correlation's marginal posterior can be many times as wide as its conditional one, so long
-# trajectories repay their cost. With independent items, a quarter turn does.
-TRAJECTORY_LENGTH, QUARTER_TURN = 6.0, 1.5
 MOST_STEPS = 64
 # Every draw keeps the segments of up to this many subjects, by which its labels are matched.
 WATCHED_SUBJECTS = 1000
@@ -30,6 +28,10 @@ WATCHED_SUBJECTS = 1000
 
 class MixtureSampler(eqx.Module):
     """See `jaxchoice.models.protocol.Sampler`."""
+
+    # A correlation's marginal posterior can be many times as wide as its conditional one, so long
+    # trajectories repay their cost.
+    trajectory_length: ClassVar[float] = 6.0
 
     answers: Answers
     prior: MixturePrior
@@ -39,6 +41,7 @@ class MixtureSampler(eqx.Module):
     starts: int = eqx.field(static=True)
     uniform_margins: bool = eqx.field(static=True)  # of the correlations' prior
     places: Int[Array, " item"]  # where each of the user's items is in `answers`
+    dummies: Bool[Array, "group term"]  # see `one_sided.dummy_groups`
 
     def locate(
         self, states: list[State], rng: np.random.Generator, spread: Spread
@@ -51,6 +54,10 @@ class MixtureSampler(eqx.Module):
 
         return self, spread(start, rng.spawn(len(states))) if self.starts else states
 
+    def masses(self, state: State) -> Float[Array, "segment term term"]:
+        """The mass matrices of the coefficients in HMC."""
+        return uncentred.beta_precisions(state) + one_sided.wall_precisions(self.dummies, state)
+
     def move_uncentred(
         self, key: PRNGKeyArray, state: State, inverse_roots: Array, steps: Int[Array, ""]
     ) -> tuple[State, Float[Array, " segment"]]:
@@ -61,40 +68,41 @@ class MixtureSampler(eqx.Module):
         uniforms = ghk.uniforms_of(state.latents, means, inverse_roots, state.member, answers.signs)
         state, paths = uncentred.draw_segments(key_segments, answers, state, uniforms)
         state, paths, acceptance = joint.move_jointly(
-            key_joint, answers, state, paths, steps, self.correlated, self.uniform_margins
+            key_joint, answers, self.masses(state), state, paths, steps, self.uniform_margins
         )
+        path = paths.path
         if self.selecting:
-            slab = state.slab(self.prior)
-            state, paths = flips.flip_terms(key_flips, answers, slab, state, paths)
-        errors = ghk.own(state.member, state.roots @ paths.path.shocks)
+            likelihood = partial(uncentred.likelihood, answers, state, paths.uniforms)
+            state, path = flips.flip_terms(
+                key_flips, likelihood, state.slab(self.prior), state, path
+            )
+        errors = ghk.own(state.member, state.roots @ path.shocks)
         return state._replace(latents=answers.means(state.beta, state.member) + errors), acceptance
 
     def move_segments(
-        self, key: PRNGKeyArray, state: State, inverse_roots: Float[Array, "segment item item"]
+        self, key: PRNGKeyArray, state: State
     ) -> tuple[State, Float[Array, "segment item item"], dict[str, Array]]:
         """The new state, its correlations' inverse Cholesky factors, and any acceptance rates."""
-        state, acceptance = self.move_uncentred(key, state, inverse_roots, self.steps)
+        keys = jax.random.split(key, 3)
+        state, inverse = centred.draw_latents(keys[0], self.answers, state)
+        state, acceptance = self.move_uncentred(keys[1], state, inverse, self.steps)
+        state = one_sided.draw_coefficients(keys[2], self.answers, self.dummies, state)
         return state, inverse_root(state.roots @ state.roots.mT), {"joint": acceptance}
 
     def select(
         self, key: PRNGKeyArray, selection: Selection, gram: Array, cross: Array, slab: Slab
     ) -> tuple[Selection, MoveInfo]:
         """One segment's coefficients, and which of them are included."""
-        return spike_slab.step(key, selection, gram, cross, slab)
+        move = spike_slab.step if self.selecting else spike_slab.block_step
+        return move(key, selection, gram, cross, slab)
 
     def step(
         self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]
     ) -> tuple[State, dict[str, Array]]:
-        keys, answers = jax.random.split(key, 5), self.answers
-        means, member = answers.means(state.beta, state.member), state.member
-        inverse = inverse_root(state.roots @ state.roots.mT)
-        latents = ghk.redraw_latents(
-            keys[0], state.latents, means, inverse.mT @ inverse, member, answers.signs
-        )
-        state = state._replace(latents=latents)
-        state, inverse, rates = self.move_segments(keys[1], state, inverse)
+        keys, answers = jax.random.split(key, 4), self.answers
+        state, inverse, rates = self.move_segments(keys[0], state)
         selection, _ = jax.vmap(self.select, (0, 0, 0, 0, None))(
-            jax.random.split(keys[2], len(state.beta)),
+            jax.random.split(keys[1], len(state.beta)),
             Selection(state.beta, state.included),
             *centred.regressions(answers, state, inverse.mT @ inverse),
             state.slab(self.prior),
@@ -102,9 +110,9 @@ class MixtureSampler(eqx.Module):
         state = state._replace(beta=selection.coefficients, included=selection.included)
         if self.correlated:
             state, rates["correlation"] = centred.move_correlations(
-                keys[3], answers, state, self.uniform_margins
+                keys[2], answers, state, self.uniform_margins
             )
-        state = centred.draw_hyperparameters(keys[4], self.prior, state)
+        state = centred.draw_hyperparameters(keys[3], self.prior, state)
 
         # An empty segment says nothing of the steps that it will need once it has members.
         gains = gain * (state.counts > 0)
@@ -138,6 +146,5 @@ class MixtureSampler(eqx.Module):
     def adapt(self, states: list[State], stats: Draws, progress: float) -> tuple[Self, list[State]]:
         states = retuned(self.answers, states, tuning_memory(progress))
         size = np.median([state.tuning.joint_step[state.segment] for state in states])
-        length = TRAJECTORY_LENGTH if self.correlated else QUARTER_TURN
-        steps: Any = np.array(np.clip(round(length / size), 2, MOST_STEPS))
+        steps: Any = np.array(np.clip(round(self.trajectory_length / size), 2, MOST_STEPS))
         return replace(self, steps=steps), states

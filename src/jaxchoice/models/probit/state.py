@@ -19,6 +19,11 @@ class Answers(NamedTuple):
     def shared(self) -> bool:
         return len(self.x) == 1
 
+    @property
+    def said(self) -> Float[Array, "2 item subject"]:
+        """Indicators of a yes and of a no."""
+        return jnp.stack([self.signs > 0, self.signs < 0]).astype(self.x.dtype)
+
     def means_in_each(
         self, beta: Float[Array, "segment term"]
     ) -> Float[Array, "segment item #subject"]:

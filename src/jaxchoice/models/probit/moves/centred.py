@@ -9,10 +9,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxchoice._xla.linalg import inverse_root
 from jaxchoice.kernels import uniform_correlation
-from jaxchoice.kernels.ghk import own
+from jaxchoice.kernels.ghk import own, redraw_latents
 from jaxchoice.models.probit.state import Answers, MixturePrior, State
 from jaxchoice.random import categorical, log_gamma
+
+
+def draw_latents(
+    key: PRNGKeyArray, answers: Answers, state: State
+) -> tuple[State, Float[Array, "segment item item"]]:
+    """The utilities, item by item. It also gives the correlations' inverse Cholesky factors."""
+    member, inverse = state.member, inverse_root(state.roots @ state.roots.mT)
+    means, precisions = answers.means(state.beta, member), inverse.mT @ inverse
+    latents = redraw_latents(key, state.latents, means, precisions, member, answers.signs)
+    return state._replace(latents=latents), inverse
 
 
 def segment_log_densities(

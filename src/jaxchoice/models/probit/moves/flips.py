@@ -1,24 +1,18 @@
-"""Reversible jumps that add or drop a term, given the GHK uniforms."""
+"""Reversible jumps that add or drop a term, with no latent utilities held fixed."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxchoice.kernels import ghk
-from jaxchoice.kernels.ghk import Path
 from jaxchoice.kernels.move import acceptance_probability
 from jaxchoice.kernels.spike_slab import Slab, Table, log_odds
-from jaxchoice.kernels.trees import single, where_units
-from jaxchoice.models.probit.moves.uncentred import (
-    Paths,
-    beta_precisions,
-    by_segment,
-    where_members,
-)
-from jaxchoice.models.probit.state import Answers, State
+from jaxchoice.kernels.trees import where_units
+from jaxchoice.models.probit.moves.uncentred import beta_precisions, where_members
+from jaxchoice.models.probit.state import State
 from jaxchoice.random import normal_quantile, open_uniform
 from jaxchoice.random.categorical import pick_index
 
@@ -66,24 +60,25 @@ class _Flips(NamedTuple):
 
 
 def flip_terms(
-    key: PRNGKeyArray, answers: Answers, slab: Slab, state: State, paths: Paths
-) -> tuple[State, Paths]:
-    """Reversible jumps that add or drop a term, picked by an informed proposal (Zanella 2020)."""
-    member, signs, segments = state.member, answers.signs, len(state.beta)
-    answers_float32, roots_float32 = single((answers, state.roots))
+    key: PRNGKeyArray,
+    likelihood: Callable[[Array], tuple[Array, Array, PyTree]],
+    slab: Slab,
+    state: State,
+    path: PyTree,
+) -> tuple[State, PyTree]:
+    """Reversible jumps that add or drop a term, picked by an informed proposal (Zanella 2020).
 
-    def survey(beta: Array, tables: Table) -> tuple[_Flips, Path]:
-        path = ghk.trace(answers.means(beta, member), state.roots, member, signs, paths.uniforms)
-        pulls = ghk.gradients(single(path), roots_float32, member, answers_float32.signs)[0]
-        value, gradient = (
-            by_segment(member, path.log_weights),
-            answers_float32.gather(pulls, member),
-        )
+    `likelihood(beta)` gives each segment's log likelihood, its gradient, and any GHK path.
+    """
+    member, segments = state.member, len(state.beta)
+
+    def survey(beta: Array, tables: Table) -> tuple[_Flips, PyTree]:
+        value, gradient, path = likelihood(beta)
         return jax.vmap(_Flips.at, (None, 0, 0, 0, 0))(slab, beta, tables, value, gradient), path
 
     def jump(
-        carry: tuple[_Flips, Path], turn: tuple[Array, ...]
-    ) -> tuple[tuple[_Flips, Path], None]:
+        carry: tuple[_Flips, PyTree], turn: tuple[Array, ...]
+    ) -> tuple[tuple[_Flips, PyTree], None]:
         (current, path), (first, pick, normal, level) = carry, turn
         term = pick_index(current.log_appeal, pick)
         proposal = jax.vmap(_Flips.propose)(current, term, normal)
@@ -103,5 +98,5 @@ def flip_terms(
     pick, normal, level = open_uniform(key, (3, 1 + FLIPS, segments), zeros.dtype)
     first = np.indices(pick.shape)[0] == 0
     turns = first, pick, normal_quantile(normal), level
-    (end, path), _ = jax.lax.scan(jump, (blank, paths.path), turns)
-    return state._replace(beta=end.beta, included=end.table.included), paths._replace(path=path)
+    (end, path), _ = jax.lax.scan(jump, (blank, path), turns)
+    return state._replace(beta=end.beta, included=end.table.included), path

@@ -24,19 +24,14 @@ from jaxchoice.kernels.uniform_correlation import (
     margins_log_prior,
     unit_rows,
 )
-from jaxchoice.models.probit.moves.uncentred import (
-    Paths,
-    beta_precisions,
-    by_segment,
-    where_members,
-)
+from jaxchoice.models.probit.moves.uncentred import Paths, by_segment, where_members
 from jaxchoice.models.probit.state import Answers, State
 from jaxchoice.random import open_uniform
 from jaxchoice.random.tails import UNBOUNDED, hazard, log_cdf, normal_blocks, quantile_below
 
 # No normal score lies this far out, and its density is still positive in single precision.
 FURTHEST_SCORE = 12.0
-# With correlations a trajectory has dozens of steps, which a GPU takes in blocks of this many.
+# A trajectory may have dozens of steps, which a GPU takes in blocks of this many.
 STEPS_IN_A_BLOCK = 4
 
 
@@ -63,15 +58,14 @@ def triangle_log_prior(coordinates: Float[Array, "segment item item"]) -> Float[
     return (diagonals(coordinates) * diagonal_df(coordinates.shape[1])).sum(1) - squares / 2
 
 
-def _scales(state: State, correlated: bool, uniform_margins: bool) -> Position:
-    """The inverse square root of each coordinate's mass. Zero holds it still."""
+def _scales(state: State, uniform_margins: bool) -> Position:
+    """The inverse square root of each coordinate's mass."""
     items, counts, tuning = state.roots.shape[1], state.counts[:, None], state.tuning
     below = (1 + counts * tuning.row_information / (items + 1)) ** -0.5
     prior_df = items + 1 if uniform_margins else diagonal_df(items)
     diagonal = (2 * prior_df + counts * tuning.scale_information) ** -0.5
     triangles = _with_diagonal(lambda _: diagonal, below[..., None] + jnp.zeros_like(state.roots))
-    scores = jnp.full_like(state.latents[:1], correlated)
-    return Position(jnp.ones_like(state.beta), correlated * triangles, scores)
+    return Position(jnp.ones_like(state.beta), triangles, jnp.ones_like(state.latents[:1]))
 
 
 def _uniforms_at(scores: Float[Array, "item subject"]) -> tuple[Array, Array]:
@@ -85,10 +79,10 @@ def _uniforms_at(scores: Float[Array, "item subject"]) -> tuple[Array, Array]:
 def move_jointly(
     key: PRNGKeyArray,
     answers: Answers,
+    precisions: Float[Array, "segment term term"],
     state: State,
     paths: Paths,
     steps: Int[Array, ""],
-    correlated: bool,
     uniform_margins: bool,
 ) -> tuple[State, Paths, Float[Array, " segment"]]:
     """HMC on each segment's included coefficients, its correlations and its members' uniforms."""
@@ -97,12 +91,10 @@ def move_jointly(
     jitter, level = open_uniform(key_uniforms, (2, segments), dtype)
     shapes = state.beta.shape, state.roots.shape, state.latents.shape, (segments, items, items + 1)
     *momenta, normals = normal_blocks(key_normals, shapes, dtype)
-    whiteners = jax.vmap(root_among)(beta_precisions(state), state.included)
+    whiteners = jax.vmap(root_among)(precisions, state.included)
     size = jittered(state.tuning.joint_step, jitter)
     sizes = size[:, None], size[:, None, None], own(member, size[:, None])
-    strides = jax.tree.map(
-        jnp.multiply, Position(*sizes), _scales(state, correlated, uniform_margins)
-    )
+    strides = jax.tree.map(jnp.multiply, Position(*sizes), _scales(state, uniform_margins))
     # Only the energy must be exact, and gradients in single precision take about half the time.
     answers_float32 = single(answers)
 
@@ -137,7 +129,7 @@ def move_jointly(
 
         That prior is standard normal, so a rotation follows it exactly.
         """
-        (position, momentum), angle = particle, time * correlated * size[:, None]
+        (position, momentum), angle = particle, time * size[:, None]
         cosine, sine = own(member, jnp.cos(angle)), own(member, jnp.sin(angle))
         moved = advanced(position, momentum, jax.tree.map(lambda x: time * x, strides), 1.0)
         return (
@@ -162,7 +154,7 @@ def move_jointly(
     triangles = _with_diagonal(jnp.log, lengths * state.roots)
     scores = quantile_below(jnp.full_like(paths.uniforms, UNBOUNDED), paths.uniforms)
     start = Position(jnp.zeros_like(state.beta), triangles, scores), Position(*momenta)
-    block = STEPS_IN_A_BLOCK if correlated and on_gpu() else 2
+    block = STEPS_IN_A_BLOCK if on_gpu() else 2
     end, momentum = two_stage.integrate(start, flow, kick, steps, block)
     beta, roots = beta_at(end), roots_at(end.triangles)
     new = follow(answers, beta, roots, _uniforms_at(end.scores)[0])

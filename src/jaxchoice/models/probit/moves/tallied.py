@@ -33,8 +33,7 @@ def can_be_tallied(x: Float[np.ndarray, "#subject item term"]) -> bool:
 
 def tally(answers: Answers) -> Float[Array, "2 term subject"]:
     """How many times each subject said yes, and how many times no, under each term."""
-    said = jnp.stack([answers.signs > 0, answers.signs < 0]).astype(answers.x.dtype)
-    return jnp.einsum("imp,ami->api", answers.x, said)
+    return jnp.einsum("imp,ami->api", answers.x, answers.said)
 
 
 def draw_segments(

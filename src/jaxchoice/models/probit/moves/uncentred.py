@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels import ghk
 from jaxchoice.kernels.ghk import Path, own
-from jaxchoice.kernels.trees import where_all
+from jaxchoice.kernels.trees import single, where_all
 from jaxchoice.models.probit.state import Answers, State
 from jaxchoice.random import categorical
 
@@ -50,6 +50,19 @@ def beta_precisions(state: State) -> Float[Array, "segment term term"]:
     """Roughly the coefficients' posterior precision. It uses nothing that these moves change."""
     information = state.counts[:, None, None] * state.tuning.beta_information
     return information + jnp.diag(1 / state.slab_variance)
+
+
+def likelihood(
+    answers: Answers,
+    state: State,
+    uniforms: Float[Array, "item subject"],
+    beta: Float[Array, "segment term"],
+) -> tuple[Float[Array, " segment"], Float[Array, "segment term"], Path]:
+    """Each segment's log weight at other coefficients, its approximate gradient, and the path."""
+    member, rounded = state.member, single(answers)
+    path = ghk.trace(answers.means(beta, member), state.roots, member, answers.signs, uniforms)
+    pulls = ghk.gradients(single(path), single(state.roots), member, rounded.signs)[0]
+    return by_segment(member, path.log_weights), rounded.gather(pulls, member), path
 
 
 def draw_segments(
