@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,8 +7,10 @@ import pytest
 import scipy.special
 from checks import assert_gradients
 
+from jaxchoice.models.clustered import density
 from jaxchoice.models.clustered.density import Coefficients, log_likelihood, make_cases, places
 from jaxchoice.models.clustered.moves.compaction import compact_levels, compact_outcomes
+from jaxchoice.models.clustered.moves.trajectory import expected_sums
 
 pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
 
@@ -39,6 +43,33 @@ def test_against_a_dense_softmax(outcomes, clusters, mixed):
         ),
         *(cases.controls, coefficients[:3], packed),
     )
+
+
+def test_tabulated_cases_give_the_same_likelihood_gradient_and_moments():
+    controls, level, outcome, coefficients = example(30, 21)
+    pattern, rows = np.arange(90) % 7, places(level)
+    cases = make_cases(controls[pattern], level, outcome, 30)
+    table = density.tabulated(cases, np.where(rows >= 0, pattern[rows], -1))
+    assert {0, 1, 2} <= set(table.repeats.ravel().tolist())
+
+    @jax.jit
+    def results(cases):
+        at = jax.value_and_grad(
+            lambda x: log_likelihood(cases, Coefficients(*x, *coefficients[3:]))
+        )
+        weights = 1.0 * cases.frequency
+        return at(coefficients[:3]), density.weighted_moments(
+            cases, *coefficients.by_cluster(), weights
+        )
+
+    jax.tree.map(partial(np.testing.assert_allclose, atol=1e-9), results(cases), results(table))
+    shares = scipy.special.softmax(density.utilities(cases, coefficients), 1)[rows >= 0].T
+    x, indicators = controls[pattern][rows[rows >= 0]], np.eye(5)[level[rows[rows >= 0]]]
+    for form in (cases, table):
+        expected = expected_sums(form, coefficients)
+        np.testing.assert_allclose(expected.counts, shares @ indicators)
+        np.testing.assert_allclose(expected.totals, shares[:, None] * indicators.T @ x, atol=1e-12)
+        np.testing.assert_allclose(expected.scatter, shares[:, None] * x.T @ x, atol=1e-12)
 
 
 @pytest.mark.parametrize("compact", [compact_outcomes, compact_levels])

@@ -9,7 +9,7 @@ from reruns import assert_float32_agrees, assert_resumes
 
 import jaxchoice as jc
 from jaxchoice.cli import main
-from jaxchoice.models.clustered import predict
+from jaxchoice.models.clustered import growth, predict
 from jaxchoice.summaries.naming import pooled
 from jaxchoice.workflow.studies.clusterings import ClusterComparison
 
@@ -192,3 +192,17 @@ def test_an_interrupted_run_goes_on_exactly(fit, tmp_path):
 @pytest.mark.slow
 def test_float32_agrees(fit):
     assert_float32_agrees(fit)
+
+
+@pytest.mark.slow
+def test_tabulation_and_reallocation_give_the_same_posterior(table, monkeypatch, tmp_path):
+    """Both are checked in float32 too, and a run that warm-up has added to must resume."""
+    model = jc.ClusteredLogit("I(w > 50)", categorical="job", prior={"outcome_clusters": 2})
+    data, options = cases(table[:600]), OPTIONS | {"draws": 3000}
+    published = jc.sample(model, data, method="published", **options | {"draws": 20_000})
+    monkeypatch.setattr(growth, "MANY_CLUSTERS", 1)
+    fit = jc.sample(model, data, precision="float32", **options)
+    for side in ("outcome", "level"):
+        assert fit.sample_stats[f"{side}_reallocations"].mean() > 0.02
+    assert_same_posterior(fit.summary(), published.summary())
+    assert_resumes(fit, tmp_path)

@@ -13,6 +13,8 @@ import numpy as np
 import pytest
 from checks import LARGEST_Z, z_scores
 
+from jaxchoice.kernels import laplace, reallocation, reversible_jump
+from jaxchoice.kernels.move import MoveInfo
 from jaxchoice.kernels.sticks import ConcentrationPrior
 from jaxchoice.models.clustered import published
 from jaxchoice.models.clustered.covariance_priors import ConjugatePrior, SeparatedPrior
@@ -20,6 +22,7 @@ from jaxchoice.models.clustered.density import Cases, Coefficients
 from jaxchoice.models.clustered.moves import clusterings
 from jaxchoice.models.clustered.sampler import ClusteredSampler
 from jaxchoice.models.clustered.state import (
+    Expected,
     Information,
     Panel,
     Prior,
@@ -37,7 +40,11 @@ MEAN, LOADING, SHAPE, SCALE, SD_SCALE = 0.8, 0.6, 5.0, 2.0, 1.2
 CENTRE = np.array([0.9, -0.6, 0.0])
 LEVEL, SUBJECT = np.repeat(np.arange(LEVELS), 4), np.arange(16) % SUBJECTS
 PRESENT = ~np.isin(np.arange(16), [3, 10, 11])
-CONTROLS, VALUES = np.vsplit(np.random.default_rng(1).normal(0.4, 1, (5, 16)) * PRESENT, [2])
+PATTERNS, VALUES = np.vsplit(np.random.default_rng(1).normal(0.4, 1, (5, 16)), [2])
+# The controls take four values, some of them repeatedly within a level.
+PATTERNS, PATTERN = PATTERNS[:, :4], np.array([0, 1, 1, 0, 2, 3, 0, 1, 3, 3, 0, 0, 2, 2, 2, 1])
+CONTROLS, VALUES = PATTERNS[:, PATTERN] * PRESENT, VALUES * PRESENT
+REPEATS = np.bincount(4 * LEVEL + PATTERN, PRESENT, 16).reshape(LEVELS, 4)
 EACH = np.arange(REPLICATES)[:, None]
 
 
@@ -106,11 +113,17 @@ def features(outcome, state):
     return np.column_stack([np.reshape(part, (REPLICATES, -1)) for part in parts]).astype(float)
 
 
-def sampler_for(outcome, method, cluster, mixed):
+def sampler_for(outcome, method, cluster, mixed, rounds, tabulated):
     chosen = (outcome == jnp.arange(OUTCOMES)[:, None]) * 1.0
     cells = chosen[:, None] * (np.arange(LEVELS)[:, None] == LEVEL)
     sums = cells.sum(2), cells @ CONTROLS.T, chosen[:, None] * CONTROLS @ CONTROLS.T
     cases = Cases(jnp.asarray(CONTROLS), jnp.arange(LEVELS), outcome, *sums)
+    if tabulated:
+        cases = cases._replace(
+            controls=jnp.tile(PATTERNS, LEVELS),
+            outcome=jnp.where(REPEATS.ravel() > 0, 0, -1),
+            repeats=jnp.asarray(REPEATS),
+        )
     distributions = [
         ConcentrationPrior(*jnp.array(gamma)) if cluster in ("both", name) else None
         for name, gamma in zip(["outcomes", "levels"], GAMMAS, strict=True)
@@ -129,16 +142,16 @@ def sampler_for(outcome, method, cluster, mixed):
         )
         information = Information(precisions, jnp.full(3, 0.4))
     # The bonus must have no effect once the gain is zero.
-    tuning = jnp.array(4), jnp.array(2.0), (False, False)
+    tuning = jnp.array(4), jnp.array(2.0), (jnp.arange(rounds),) * 2, (False, False)
     kind = published.PublishedSampler if method == "published" else ClusteredSampler
-    return kind(cases, prior, panel, information, None, *tuning)
+    return kind(cases, Expected(*sums, jnp.array(2.0)), prior, panel, information, None, *tuning)
 
 
-def largest_z(method, cluster="both", mixed=None, move=None):
+def largest_z(method, cluster="both", mixed=None, move=None, rounds=0, tabulated=False):
     outcome, before = joint_draws(cluster, mixed)
 
     def chain(key, outcome, state):
-        sampler = sampler_for(outcome, method, cluster, mixed)
+        sampler = sampler_for(outcome, method, cluster, mixed, rounds, tabulated)
 
         def sweep(number, state):
             own = jax.random.fold_in(key, number)
@@ -151,7 +164,7 @@ def largest_z(method, cluster="both", mixed=None, move=None):
     after = jax.device_get(after)
     old, new = features(outcome, before), features(outcome, after)
     moved = (after.coefficients.constants != before.coefficients.constants).any(1)
-    assert moved.mean() > 0.9
+    assert moved.mean() > (0.5 if move and rounds else 0.9)
     for side, name in enumerate(["outcomes", "levels"], 3):
         changed = (after.coefficients[side] != before.coefficients[side]).any(1).mean()
         assert changed > 0.5 if cluster in ("both", name) else changed == 0
@@ -177,6 +190,46 @@ def test_a_sweep_keeps_the_joint_law(method, cluster, mixed):
 def test_the_label_moves_keep_it_on_their_own():
     """The trajectory that follows them would hide a small error in the coefficients."""
     assert largest_z("default", move=ClusteredSampler.move_labels) < LARGEST_Z
+
+
+@pytest.mark.slow
+def test_a_sweep_of_tabulated_cases_with_reallocation_keeps_it():
+    assert largest_z("default", rounds=2, tabulated=True) < LARGEST_Z
+
+
+def largest_z_of_reallocation(monkeypatch, cluster, tabulated=True):
+    """The other moves on the labels are left out, since they would hide an error."""
+
+    def same_labels(key, units, labels, table, log_weights):
+        log_sums = jnp.broadcast_to(units.log_sums(table), (labels.size, len(table)))
+        return reversible_jump.Grouping(labels, table, log_sums[jnp.arange(labels.size), labels])
+
+    monkeypatch.setattr(reversible_jump, "redraw_labels", same_labels)
+    monkeypatch.setattr(reversible_jump, "step", lambda _, state, *rest: (state, MoveInfo(0.0)))
+    monkeypatch.setattr(reallocation, "NEWTON_STEPS_ALONE", 3)
+    move = ClusteredSampler.move_labels
+    return largest_z("default", cluster, move=move, rounds=3, tabulated=tabulated)
+
+
+@pytest.mark.parametrize(
+    ("cluster", "tabulated"),
+    [("outcomes", True), pytest.param("both", False, marks=pytest.mark.slow)],
+)
+def test_reallocation_keeps_it_on_its_own(monkeypatch, cluster, tabulated):
+    assert largest_z_of_reallocation(monkeypatch, cluster, tabulated) < LARGEST_Z
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("owner", "name", "wrong"),
+    [
+        (laplace.Covariance, "log_jacobian", 0.0),
+        (reallocation, "log_unbroken", lambda _, concentration: 0 * concentration),
+    ],
+)
+def test_errors_in_reallocation_are_caught(monkeypatch, owner, name, wrong):
+    monkeypatch.setattr(owner, name, wrong)
+    assert largest_z_of_reallocation(monkeypatch, "outcomes") > LARGEST_Z
 
 
 @pytest.mark.slow

@@ -29,10 +29,11 @@ def logit(case, method="default", chains=1):
     return problem.start(method, chains, np.random.default_rng(1))
 
 
-def clustered(method="default", **keys):
+def clustered(method="default", controls="w", **keys):
     model = jc.ClusteredLogit("w", categorical="job", **keys)
     sizes = {"subjects": 150, "occasions": 2, "outcomes": 6, "levels": 4}
     data = model.simulate(**sizes, outcome_clusters=3, level_clusters=2).data
+    model = jc.ClusteredLogit(controls, categorical="job", **keys)
     return model.bind(data).start(method, 1, np.random.default_rng(1))
 
 
@@ -112,6 +113,14 @@ def test_the_logits_sweeps_agree(monkeypatch, case, method):
 def test_the_clustered_logits_sweeps_agree(monkeypatch, random):
     monkeypatch.setattr(reversible_jump, "USUAL_NEWTON_STEPS", 1)  # so that the rest are needed
     sampler, (state,) = clustered(**{"random": random} if random else {})
+    assert_sweeps_agree(monkeypatch, sampler, state)
+
+
+@pytest.mark.slow
+def test_the_clustered_logits_sweeps_agree_on_tabulated_cases_with_reallocation(monkeypatch):
+    sampler, (state,) = clustered(controls="I(w > 0)")
+    assert sampler.cases.repeats is not None
+    sampler = dataclasses.replace(sampler, rounds=(np.arange(2), np.arange(2)))
     assert_sweeps_agree(monkeypatch, sampler, state)
 
 

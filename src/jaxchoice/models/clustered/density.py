@@ -2,6 +2,10 @@
 
 Outcome 0 is the base and level 0 the reference. Cases are sorted by level into equal blocks, so
 that a level's effect is a broadcast, and a sum over its cases needs no scatter.
+
+Where the controls take few distinct values, the cases are cross-tabulated instead: each level's
+block has one place for each pattern of the controls. An exponential is then a pattern's factor
+times a level's, and the cost does not grow with the number of cases.
 """
 
 from collections.abc import Callable
@@ -35,6 +39,17 @@ class Cases(NamedTuple):
     counts: Float[Array, "outcome level"]
     totals: Float[Array, "outcome level control"]
     scatter: Float[Array, "outcome control control"]
+    repeats: Float[Array, "level pattern"] | None = None  # the cases in each place, if tabulated
+
+    @property
+    def patterns(self) -> Float[Array, "control pattern"]:
+        """The first block's controls, which in tabulated cases are those of every block."""
+        return self.controls[:, : self.outcome.size // self.level.size]
+
+    @property
+    def frequency(self) -> Bool[Array, " case"] | Float[Array, " case"]:
+        """How many cases each place stands for."""
+        return self.present if self.repeats is None else self.repeats.ravel()
 
     @property
     def present(self) -> Bool[Array, " case"]:
@@ -187,6 +202,32 @@ def make_cases(
     return Cases(*map(jnp.asarray, arrays))
 
 
+def tabulated(cases: Cases, patterns: Int[np.ndarray, " case"]) -> Cases:
+    """The same cases as a table of levels by patterns, which has the same likelihood.
+
+    `patterns` numbers the distinct values of the controls from zero, and is -1 in the padding. The
+    table does not say which outcome each case had, so it cannot serve for random slopes.
+    """
+    levels, present = cases.counts.shape[1], patterns >= 0
+    level = np.repeat(cases.level, patterns.size // cases.level.size)
+    repeats = np.zeros((levels, patterns.max() + 1))
+    np.add.at(repeats, (level[present], patterns[present]), 1)
+    first = np.unique(patterns[present], return_index=True)[1]
+    return cases._replace(
+        controls=jnp.asarray(np.tile(np.asarray(cases.controls)[:, present][:, first], levels)),
+        level=jnp.asarray(np.arange(levels)),
+        outcome=jnp.asarray(np.where(repeats.ravel() > 0, 0, -1)),
+        repeats=jnp.asarray(repeats),
+    )
+
+
+def _factors(cases: Cases, slopes: Array, offsets: Array, wanted: Array) -> tuple[Array, Array]:
+    """For tabulated cases, each row's exponentials by pattern and by level, or else zeros."""
+    parts = slopes @ cases.patterns, offsets
+    by_pattern, by_level = (jnp.where(wanted[:, None], jnp.exp(part), 0) for part in parts)
+    return by_pattern, by_level
+
+
 def _over_rows(
     work: Callable[[Array, Array, PyTree], PyTree],
     cases: Cases,
@@ -220,6 +261,9 @@ def denominators(
     wanted: Bool[Array, " row"],
 ) -> Float[Array, " case"]:
     """Each case's sum of exponentials over the wanted rows."""
+    if cases.repeats is not None:
+        by_pattern, by_level = _factors(cases, slopes, offsets, wanted)
+        return (by_level.T @ by_pattern).ravel()
     if on_gpu():
         return _exponentials(cases, slopes, offsets, wanted).sum(0)
     zeros = jnp.zeros_like(cases.controls[0])
@@ -238,6 +282,10 @@ def weighted_sums(
     weights: Float[Array, " case"],
 ) -> tuple[Float[Array, "row control"], Float[Array, "row level"]]:
     """Each wanted row's weighted exponentials, summed against the controls and within levels."""
+    if cases.repeats is not None:
+        by_pattern, by_level = _factors(cases, slopes, offsets, wanted)
+        table = weights.reshape(cases.repeats.shape)
+        return by_pattern * (by_level @ table) @ cases.patterns.T, by_level * (by_pattern @ table.T)
     if on_gpu():
         terms = _exponentials(cases, slopes, offsets, wanted) * weights
         return terms @ cases.controls.T, cases.by_level(terms)
@@ -253,14 +301,55 @@ def weighted_sums(
     return _over_rows(add, cases, slopes, offsets, wanted, zeros)
 
 
+def weighted_moments(
+    cases: Cases,
+    slopes: Float[Array, "row control"],
+    offsets: Float[Array, "row level"],
+    weights: Float[Array, " case"],
+) -> tuple[
+    Float[Array, "row level"],
+    Float[Array, "row control level"],
+    Float[Array, "row control control"],
+]:
+    """Sums of each row's weighted exponentials, against none, one and two of the controls.
+
+    The first two are within levels.
+    """
+    rows, dim = slopes.shape
+    controls = cases.controls if cases.repeats is None else cases.patterns
+    with_constant = jnp.pad(controls, ((1, 0), (0, 0)), constant_values=1)
+    if cases.repeats is None:
+        terms = jnp.exp(cases.linear(slopes, offsets)) * weights
+        blocks = jnp.einsum(
+            "rbi,cbi->brc",
+            terms.reshape(rows, cases.level.size, -1),
+            with_constant.reshape(1 + dim, cases.level.size, -1),
+        )
+        sums = jnp.moveaxis(by_label.totals(blocks, cases.level, offsets.shape[1]), 0, 2)
+    else:
+        by_pattern, by_level = jnp.exp(slopes @ controls), jnp.exp(offsets)
+        table = weights.reshape(cases.repeats.shape)
+        terms = by_pattern * (by_level @ table)
+        columns = with_constant.T[:, :, None] * table.T[:, None]
+        sums = by_pattern @ columns.reshape(len(columns), -1)
+        sums = sums.reshape(rows, 1 + dim, -1) * by_level[:, None]
+    squares = terms @ (controls[:, None] * controls).reshape(dim**2, -1).T
+    return sums[:, 0], sums[:, 1:], squares.reshape(rows, dim, dim)
+
+
 @jax.custom_vjp
 def _log_normaliser(cases: Cases, slopes: Array, offsets: Array, wanted: Array) -> Array:
     return _forward(cases, slopes, offsets, wanted)[0]
 
 
+def shares(values: Array, sums: Float[Array, " case"]) -> Float[Array, " case"]:
+    """Values over the cases' denominators. An empty place gives zero, whatever its denominator."""
+    return jnp.where(values > 0, values / sums, 0)
+
+
 def _forward(cases: Cases, slopes: Array, offsets: Array, wanted: Array) -> tuple[Array, PyTree]:
     sums = denominators(cases, slopes, offsets, wanted)
-    return _total_log(cases, sums), (cases, slopes, offsets, wanted, cases.present / sums)
+    return _total_log(cases, sums), (cases, slopes, offsets, wanted, shares(cases.frequency, sums))
 
 
 def _backward(saved: PyTree, cotangent: Array) -> tuple:
@@ -281,7 +370,7 @@ _log_normaliser.defvjp(_forward, _backward)
 def _total_log(cases: Cases, sums: Array) -> Array:
     """The sum of the cases' log denominators. Overflow gives infinity, and so a rejection."""
     logs = jnp.where(sums < jnp.inf, log(sums), jnp.inf)
-    return jnp.where(cases.present, logs, 0).sum()
+    return jnp.where(cases.present, cases.frequency * logs, 0).sum()
 
 
 def utilities(cases: Cases, coefficients: Coefficients) -> Float[Array, "case outcome"]:

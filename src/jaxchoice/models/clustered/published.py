@@ -148,6 +148,7 @@ class PublishedSampler(ClusteredSampler):
     """The appendix's Gibbs sampler. Coefficients that outcomes share still move by HMC."""
 
     population_draws: ClassVar[int] = 1
+    reallocates: ClassVar[bool] = False
 
     def move_coefficients(
         self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]

@@ -1,5 +1,6 @@
 """The clustered logit's default sampler."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
@@ -8,18 +9,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxchoice.kernels.hmc import adapt_pooled_step_size, measured_chains, tuning_memory
 from jaxchoice.kernels.move import divergent_share
+from jaxchoice.models.clustered import growth
 from jaxchoice.models.clustered.density import Cases
 from jaxchoice.models.clustered.moves import clusterings, random_slopes, trajectory
-from jaxchoice.models.clustered.state import Information, Panel, Prior, State
+from jaxchoice.models.clustered.state import Expected, Information, Panel, Prior, State
 from jaxchoice.models.protocol import Draws
 from jaxchoice.random import categorical
 
 SIDES = "outcome", "level"
 TRAJECTORY_LENGTH, MOST_STEPS = 2.5, 40
+# Tabulated cases are so cheap that a sweep makes several trajectories, with these multiples of that
+# length. Long ones cross the tails of coefficients that the data bound on one side only. Unequal
+# ones cannot all bring a coefficient back to where it began.
+TABULATED_LENGTHS = 2.9, 1.7, 1.0
 # A small sd of random slopes ranges far more widely than its curvature at one state suggests.
 LENGTH_WITH_RANDOM_SLOPES = 5.0
 # A split of outcomes may gain nothing until the levels split too, and the reverse. So this share
@@ -44,16 +50,21 @@ class ClusteredSampler(eqx.Module):
     """See `jaxchoice.models.protocol.Sampler`."""
 
     cases: Cases
+    expected: Expected
     prior: Prior
     panel: Panel | None
     information: Information | None  # for the default sampler's random slopes
     scales: Scales
     steps: Int[Array, ""]
     bonus: Float[Array, ""]
+    # Each side's rounds of reallocation. There are none, and so none to compile, unless warm-up
+    # finds a need. Only the arrays' lengths matter: a checkpoint would not save a static number.
+    rounds: tuple[Int[Array, " outcome_round"], Int[Array, " level_round"]]
     growing: tuple[bool, bool] = eqx.field(static=True)  # whether each truncation may be raised
     # The factors and the loadings mix slowly given each other. Drawing them needs no pass over the
     # cases, so each iteration does it this many times.
     population_draws: ClassVar[int] = 10
+    reallocates: ClassVar[bool] = True
 
     def _extra(self, state: State) -> Array | None:
         if self.panel is None or state.random is None:
@@ -63,23 +74,32 @@ class ClusteredSampler(eqx.Module):
     def move_coefficients(
         self, key: PRNGKeyArray, state: State, gain: Float[Array, ""]
     ) -> tuple[State, dict[str, Array]]:
-        """One HMC trajectory of all the continuous unknowns."""
-        state, rate = trajectory.move(
-            key, self.cases, self.prior, self.panel, self.information, state, self.steps
-        )
-        state = state._replace(step_size=adapt_pooled_step_size(state.step_size, rate, gain, 0.8))
-        diverged = divergent_share(rate)
-        return state, {"accept_coefficients": rate[0], "diverged_coefficients": diverged}
+        """HMC on all the continuous unknowns: one trajectory, or several where they are cheap."""
+        fixed = self.cases, self.expected, self.prior, self.panel, self.information
+
+        def follow(state: State, task: tuple[PRNGKeyArray, Array]) -> tuple[State, Array]:
+            state, rate = trajectory.move(task[0], *fixed, state, task[1])
+            size = adapt_pooled_step_size(state.step_size, rate, gain, 0.8)
+            return state._replace(step_size=size), rate
+
+        if self.cases.repeats is None:
+            state, rates = follow(state, (key, self.steps))
+        else:
+            steps = jnp.ceil(self.steps * jnp.array(TABULATED_LENGTHS)).astype(self.steps.dtype)
+            state, rates = jax.lax.scan(follow, state, (jax.random.split(key, steps.size), steps))
+        diverged = divergent_share(rates)
+        return state, {"accept_coefficients": rates.mean(), "diverged_coefficients": diverged}
 
     def move_labels(
         self, key: PRNGKeyArray, state: State, bonus: Float[Array, ""]
     ) -> tuple[State, dict[str, Array]]:
         """The default moves on whichever sides are clustered."""
-        coefficients, concentrations, stats = state.coefficients, state.concentrations, {}
+        coefficients, concentrations = state.coefficients, state.concentrations
+        stats: dict[str, Array] = {}
         moves, extra = (clusterings.move_outcomes, clusterings.move_levels), self._extra(state)
         for side, key_side in enumerate(jax.random.split(key)):
             if self.prior[-2:][side] is not None:
-                coefficients, concentration, stats[f"{SIDES[side]}_jumps"] = moves[side](
+                coefficients, concentration, rates = moves[side](
                     key_side,
                     self.cases,
                     self.prior,
@@ -87,7 +107,9 @@ class ClusteredSampler(eqx.Module):
                     concentrations[side],
                     extra,
                     bonus,
+                    self.rounds[side].size,
                 )
+                stats |= {f"{SIDES[side]}_{move}": rate for move, rate in rates.items()}
                 concentrations = concentrations.at[side].set(concentration)
         return state._replace(coefficients=coefficients, concentrations=concentrations), stats
 
@@ -169,24 +191,44 @@ class ClusteredSampler(eqx.Module):
                 random_slopes.information(self.cases, self.panel, state.coefficients, state.random)
                 for state in measured_chains(states)
             )
-            memory = tuning_memory(progress)
-            information = jax.tree.map(
-                lambda old, *new: memory * np.array(old) + (1 - memory) * np.mean(new, 0),
-                *(information, *by_chain),
+            information = _averaged(information, by_chain, progress)
+        expected = self.expected
+        if self.panel is None:
+            sums = (
+                trajectory.expected_sums(self.cases, s.coefficients)
+                for s in measured_chains(states)
             )
-        for side, name in enumerate(SIDES):
-            full = np.mean(stats.get(f"last_{name}_cluster", 0)) > 2 * OVERFLOW_SHARE
-            if self.growing[side] and full and SEARCH + 0.1 < progress < 0.9:
-                states = [_with_more_clusters(state, side) for state in states]
+            expected = _averaged(expected, sums, progress)
         bonus: Any = np.array(FIRST_BONUS * max(1 - progress / SEARCH, 0))
-        return replace(self, steps=steps, bonus=bonus, information=information), states
+        tuned = replace(self, steps=steps, bonus=bonus, expected=expected, information=information)
+        return tuned._grown(states, stats) if SEARCH + 0.1 < progress < 0.9 else (tuned, states)
+
+    def _grown(self, states: list[State], stats: Draws) -> tuple[Self, list[State]]:
+        """Start reallocating where clusters are many, and raise any truncation level that binds."""
+        rounds: list[Any] = list(self.rounds)
+        for side, distribution in enumerate(self.prior[-2:]):
+            if distribution is None:
+                continue
+            clusters = float(np.mean([np.unique(s.coefficients[3 + side]).size for s in states]))
+            if self.reallocates and not rounds[side].size:
+                random = self.panel is not None
+                rounds[side] = np.arange(
+                    growth.reallocation_rounds(self.cases, side, clusters, random)
+                )
+            full = np.mean(stats.get(f"last_{SIDES[side]}_cluster", 0)) > 2 * OVERFLOW_SHARE
+            # Reallocation spreads the labels further, so it may find a truncation too tight.
+            if self.growing[side] and (full or rounds[side].size > self.rounds[side].size):
+                units, current = self.cases.counts.shape[side], states[0].coefficients.effects.shape
+                least = current[side] * 3 // 2 if full else current[side]
+                truncation = max(least, growth.truncation_given(distribution, units, clusters))
+                states = [growth.with_truncation(state, side, truncation) for state in states]
+        return replace(self, rounds=(rounds[0], rounds[1])), states
 
 
-def _with_more_clusters(state: State, side: int) -> State:
-    coefficients, widths = state.coefficients, np.zeros((2, 2), int)
-    widths[side, 1] = coefficients.effects.shape[side] // 2
-    arrays: Any = (
-        np.pad(coefficients.slopes, [widths[0], (0, 0)]),
-        np.pad(coefficients.effects, widths),
+def _averaged(estimate: PyTree, by_chain: Iterable[PyTree], progress: float) -> PyTree:
+    """An estimate of curvature, with the chains' new measurements averaged in."""
+    memory = tuning_memory(progress)
+    return jax.tree.map(
+        lambda old, *new: memory * np.array(old) + (1 - memory) * np.mean(new, 0),
+        *(estimate, *by_chain),
     )
-    return state._replace(coefficients=coefficients._replace(slopes=arrays[0], effects=arrays[1]))

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxchoice.kernels.sticks import ConcentrationPrior, truncation_for
-from jaxchoice.models.clustered import density
+from jaxchoice.kernels.sticks import ConcentrationPrior
+from jaxchoice.models.clustered import density, growth
 from jaxchoice.models.clustered.covariance_priors import ConjugatePrior, SeparatedPrior
-from jaxchoice.models.clustered.density import Coefficients
-from jaxchoice.models.clustered.moves import random_slopes
+from jaxchoice.models.clustered.density import Cases, Coefficients
+from jaxchoice.models.clustered.moves import random_slopes, trajectory
 from jaxchoice.models.clustered.published import PublishedSampler
 from jaxchoice.models.clustered.sampler import FIRST_BONUS, SIDES, ClusteredSampler, Scales
 from jaxchoice.models.clustered.specification import Specification
@@ -23,8 +23,7 @@ def truncations(specification: Specification) -> list[int]:
     """Each side's truncation level. A side that is not clustered has a cluster for each unit."""
     sizes = [len(specification.x.outcomes), len(specification.x.levels)]
     for side, (mean, rate) in specification.concentrations.items():
-        units = specification.units[side]
-        usual = min(truncation_for(mean + (mean / rate) ** 0.5, units), 5 * units + 10)
+        usual = growth.usual_truncation(mean, rate, specification.units[side])
         sizes[SIDES.index(side)] = getattr(specification.model, f"max_{side}_clusters") or usual
     return sizes
 
@@ -80,6 +79,16 @@ def _panel(
     )
 
 
+def _tabulated_if_cheaper(
+    cases: Cases, controls: Float[np.ndarray, "row control"], level: Int[np.ndarray, " row"]
+) -> Cases:
+    """A place in a table costs several times less than a case, since it needs no exponential."""
+    patterns, rows = np.unique(controls, axis=0, return_inverse=True)[1], density.places(level)
+    if (patterns.max() + 1) * (level.max() + 5) > 4 * level.size:
+        return cases
+    return density.tabulated(cases, np.where(rows >= 0, patterns.ravel()[rows], -1))
+
+
 def start(
     specification: Specification, method: str, chains: int, rng: np.random.Generator
 ) -> tuple[ClusteredSampler, list[State]]:
@@ -107,17 +116,20 @@ def start(
     if (values := x.from_origin) is not None:
         rows, size = density.places(level), float((values[order] ** 2).mean() ** 0.5)
         panel = _panel(specification, values, np.where(rows >= 0, order[rows], -1), size)
+    elif method != "published":
+        cases = _tabulated_if_cheaper(cases, x.controls[order], level)
     growing = tuple(getattr(specification.model, f"max_{side}_clusters") is None for side in SIDES)
-    fields: list[Any] = [cases, on_host(Prior, *variances, *distributions.values()), panel, None]
+    fields: list[Any] = [cases, trajectory.observed_sums(cases)]
+    fields += [on_host(Prior, *variances, *distributions.values()), panel, None]
     fields += [
         on_host(Scales, centre, (centring / spread).T, np.array(size), specification.random_centre)
     ]
-    fields += [np.array(8), np.array(FIRST_BONUS), growing]
+    fields += [np.array(8), np.array(FIRST_BONUS), (np.arange(0), np.arange(0)), growing]
     kind = PublishedSampler if method == "published" else ClusteredSampler
     states = [_first_state(rng, specification, kind(*fields)) for _ in range(chains)]
     if panel is not None and kind is ClusteredSampler:
         information = random_slopes.information(
             cases, panel, states[0].coefficients, states[0].random
         )
-        fields[3] = jax.device_get(information)
+        fields[4] = jax.device_get(information)
     return kind(*fields), states

@@ -90,6 +90,17 @@ class Information(NamedTuple):
     centre: Float[Array, " other"]  # how far a constant falls as a mean rises
 
 
+class Expected(NamedTuple):
+    """The sums in `Cases` as the model expects them, which give the likelihood's curvature."""
+
+    counts: Float[Array, "outcome level"]
+    totals: Float[Array, "outcome level control"]
+    scatter: Float[Array, "outcome control control"]
+    margin: Float[
+        Array, ""
+    ]  # cases' worth of curvature to add, since it varies where counts are low
+
+
 class State(NamedTuple):
     """Everything that one chain carries."""
 

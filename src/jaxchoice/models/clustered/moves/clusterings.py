@@ -16,13 +16,14 @@ from jaxchoice._xla import by_label
 from jaxchoice._xla.fast_log import log
 from jaxchoice._xla.fused import MOST_FUSED, product
 from jaxchoice._xla.platforms import on_gpu
-from jaxchoice.kernels import reversible_jump, sticks
-from jaxchoice.kernels.reversible_jump import BaseDistribution, Grouping, Units
+from jaxchoice.kernels import reallocation, reversible_jump, sticks
+from jaxchoice.kernels.laplace import Expansion
+from jaxchoice.kernels.reversible_jump import BaseDistribution, Grouping
 from jaxchoice.models.clustered import density
 from jaxchoice.models.clustered.density import Cases, Coefficients
 from jaxchoice.models.clustered.moves.compaction import compact_levels, compact_outcomes
 from jaxchoice.models.clustered.state import Prior
-from jaxchoice.random import logit_beta, open_uniform
+from jaxchoice.random import log_gamma, logit_beta, open_uniform
 
 JUMPS = 4
 
@@ -31,6 +32,23 @@ def outcome_totals(cases: Cases, level_labels: Int[Array, " level"], truncation:
     """Each outcome's sums of the controls, and its counts in each cluster of levels."""
     counts = by_label.totals(cases.counts.T, level_labels, truncation).T
     return jnp.hstack([cases.totals.sum(1), counts])
+
+
+def _matching_effects(counts: Array, exposure: Array, centre: Array) -> Array:
+    """Effects under which each unit's expected counts are about those observed.
+
+    An effect with no cases stays at the prior's centre, unless that would lead one to expect some.
+    """
+    rates = jnp.log((counts + 0.5) / jnp.where(exposure > 0, exposure, 1))
+    effects = rates - rates[:, :1]
+    return jnp.where(counts > 0, effects, jnp.minimum(effects, centre))
+
+
+def _pooled_effects(weights: Array, exposure: Array, effects: Array) -> Array:
+    """The effects that give a weighted mean of the units' expected shares."""
+    factors = jnp.exp(effects)
+    sums = weights @ (factors / (exposure * factors).sum(1, keepdims=True))
+    return jnp.where(sums[:, :1] > 0, log(sums / sums[:, :1]), 0)
 
 
 class Outcomes(NamedTuple):
@@ -101,6 +119,43 @@ class Outcomes(NamedTuple):
     def first_log_prior(self, coefficients: Array) -> Array:
         return jnp.zeros_like(self.variance)
 
+    def _by_column(self, values: Array) -> Array:
+        columns = self.totals.shape[1] - len(self.cases.controls)
+        return values @ (self.level_labels[:, None] == jnp.arange(columns))
+
+    def expand(self, members: Array, table: Array, first: Array) -> Expansion:
+        mass, cross, squares = density.weighted_moments(
+            self.cases, *self._parts(table), self.weights
+        )
+        total = mass.sum(1)
+        mean = jnp.hstack([cross.sum(2), self._by_column(mass)]) / total[:, None]
+        products = jnp.concatenate([squares, self._by_column(cross)], 2) / total[:, None, None]
+        # A member's constant is its `relative` less the log sum.
+        log_sum, relative = log(total), self.log_expected - self.log_expected[0] + first
+        sums = members @ jnp.column_stack(
+            [self.counts, jnp.ones_like(relative), relative, relative**2]
+        )
+        (count, size, linear, square), totals = sums.T, members @ self.totals
+        value = (totals * table).sum(1) - count * log_sum
+        value -= (square - 2 * linear * log_sum + size * log_sum**2) / (2 * self.variance)
+        count += (size * log_sum - linear) / self.variance
+        gradient, count = totals - count[:, None] * mean, jnp.maximum(count, 0)
+        value = jnp.where(total < jnp.inf, value, -jnp.inf)
+        return Expansion(value, gradient, count, mean, products, count - size / self.variance)
+
+    def guesses(self, centre: Array) -> Array:
+        dim = len(self.cases.controls)
+        exposure = self._by_column(self.cases.by_level(self.weights[None]))
+        effects = _matching_effects(self.totals[:, dim:], exposure, centre[dim:])
+        return jnp.pad(effects, ((0, 0), (dim, 0)))
+
+    def pooled(self, members: Array, alone: Array) -> Array:
+        slopes, effects = jnp.split(alone, [len(self.cases.controls)], 1)
+        exposure = self._by_column(self.cases.by_level(self.weights[None]))
+        weights = members * (self.counts + 0.1)
+        slopes = weights @ slopes / jnp.maximum(weights.sum(1, keepdims=True), 0.1)
+        return jnp.hstack([slopes, _pooled_effects(weights, exposure, effects)])
+
 
 class Levels(NamedTuple):
     """Levels as `reversible_jump.Units`. A cluster's coefficients are its effects.
@@ -130,6 +185,20 @@ class Levels(NamedTuple):
         constants = self.current.constants + coefficients[self.current.outcome_labels]
         return -(constants**2).sum() / (2 * self.variance)
 
+    def expand(self, members: Array, table: Array, first: Array) -> Expansion:
+        factors, counts, totals = jnp.exp(table), members * self.counts, members @ self.totals
+        sums, count = factors @ self.exposure.T, counts.sum(1)
+        value = (totals * table).sum(1) - (counts * jnp.log(sums)).sum(1)
+        expected = factors * (counts / sums @ self.exposure)
+        mean = expected / jnp.maximum(count, 1)[:, None]
+        return Expansion(value, totals - expected, count, mean, mean[:, None][:, :0], count)
+
+    def guesses(self, centre: Array) -> Array:
+        return _matching_effects(self.totals, self.exposure, centre)
+
+    def pooled(self, members: Array, alone: Array) -> Array:
+        return _pooled_effects(members * self.counts, self.exposure, alone)
+
 
 def draw_log_weights(
     key: PRNGKeyArray, labels: Int[Array, " unit"], truncation: int, concentration: Float[Array, ""]
@@ -141,14 +210,15 @@ def draw_log_weights(
 
 def _move_clustering(
     key: PRNGKeyArray,
-    units: Units,
+    units: reallocation.SmoothUnits,
     base: BaseDistribution,
     prior: sticks.ConcentrationPrior,
     start: tuple[Array, Array, Array],
     bonus: Array,
-) -> tuple[Grouping, Array, Array]:
-    """Every move on one side. Returns the concentration and the jumps' acceptance rate too."""
-    (labels, table, concentration), keys = start, jax.random.split(key, 4 + JUMPS)
+    rounds: int,
+) -> tuple[Grouping, Array, dict[str, Array]]:
+    """Every move on one side. Returns the concentration and the moves' acceptance rates too."""
+    (labels, table, concentration), keys = start, jax.random.split(key, 5 + JUMPS)
     sizes = sticks.cluster_sizes(labels[1:], len(table), table.dtype)
     concentration = sticks.draw_concentration(keys[0], sizes, concentration, prior)
     order = jnp.append(0, 1 + sticks.swap_labels(keys[1], sizes[1:], concentration))
@@ -159,22 +229,29 @@ def _move_clustering(
             key_jump, current, units, base, concentration, bonus
         ),
         reversible_jump.redraw_labels(keys[3], units, labels, table, log_weights),
-        keys[4:],
+        keys[5:],
     )
-    return grouping, concentration, jumps.acceptance.mean()
+    rates = {"jumps": jumps.acceptance.mean()}
+    if rounds:
+        grouping, info = reallocation.step(keys[4], grouping, units, base, concentration, rounds)
+        rates["reallocations"] = info.acceptance
+    return grouping, concentration, rates
 
 
 def _augment(
     key: PRNGKeyArray, cases: Cases, coefficients: Coefficients, extra: Array | None
 ) -> tuple[Array, Float[Array, "outcome level"]]:
     """The cases' variates, times any exp(extra), and the counts that they lead one to expect."""
-    variates = -log(open_uniform(key, cases.outcome.shape, cases.counts.dtype)) * cases.present
+    if cases.repeats is None:
+        variates = -log(open_uniform(key, cases.outcome.shape, cases.counts.dtype)) * cases.present
+    else:  # only the sum over the cases in each place matters
+        variates = jnp.exp(log_gamma(key, jnp.maximum(cases.frequency, 1))) * cases.present
     if extra is not None:
         terms = jnp.exp(density.utilities(cases, coefficients) + extra)
         weights = (variates / terms.sum(1))[:, None]
         return weights * jnp.exp(extra), cases.by_level((weights * terms).T)
     (slopes, offsets), rows = coefficients.by_cluster(), coefficients.used[0]
-    weights = variates / density.denominators(cases, slopes, offsets, rows)
+    weights = density.shares(variates, density.denominators(cases, slopes, offsets, rows))
     expected = density.weighted_sums(cases, slopes, offsets, rows, weights)[1][
         coefficients.outcome_labels
     ]
@@ -195,10 +272,11 @@ def move_outcomes(
     concentration: Float[Array, ""],
     extra: Float[Array, "case outcome"] | None,
     bonus: Float[Array, ""],
-) -> tuple[Coefficients, Float[Array, ""], Float[Array, ""]]:
+    rounds: int,
+) -> tuple[Coefficients, Float[Array, ""], dict[str, Array]]:
     """Update the clusters of outcomes, starting from the coefficients `current`.
 
-    Returns the new coefficients and concentration, and the reversible jumps' acceptance rate.
+    Returns the new coefficients and concentration, and the moves' acceptance rates.
     """
     assert prior.outcomes is not None
     current, restore = compact_levels(current)
@@ -221,13 +299,13 @@ def move_outcomes(
     )
     current = prior.refresh_empty(keys[1], current)
     start = current.outcome_labels, jnp.hstack([current.slopes, current.effects]), concentration
-    (labels, table, log_sums), concentration, rate = _move_clustering(
-        keys[2], units, base, prior.outcomes, start, bonus
+    (labels, table, log_sums), concentration, rates = _move_clustering(
+        keys[2], units, base, prior.outcomes, start, bonus, rounds
     )
     moved = Coefficients(
         log_expected - log_sums, table[:, :dim], table[:, dim:], labels, current.level_labels
     )
-    return restore(moved.normalised()), concentration, rate
+    return restore(moved.normalised()), concentration, rates
 
 
 def move_levels(
@@ -238,7 +316,8 @@ def move_levels(
     concentration: Float[Array, ""],
     extra: Float[Array, "case outcome"] | None,
     bonus: Float[Array, ""],
-) -> tuple[Coefficients, Float[Array, ""], Float[Array, ""]]:
+    rounds: int,
+) -> tuple[Coefficients, Float[Array, ""], dict[str, Array]]:
     """Update the clusters of levels, as `move_outcomes` does those of outcomes."""
     assert prior.levels is not None
     current, restore = compact_outcomes(current)
@@ -251,13 +330,14 @@ def move_levels(
     exposure = expected * jnp.exp(-current.effects.T[current.level_labels])
     units = Levels(exposure, totals, cases.counts.sum(0), current, prior.constant)
     base = BaseDistribution(jnp.full(rows.size, prior.effect), _free(rows))
-    (labels, table, _), concentration, rate = _move_clustering(
+    (labels, table, _), concentration, rates = _move_clustering(
         keys[2],
         units,
         base,
         prior.levels,
         (current.level_labels, current.effects.T, concentration),
         bonus,
+        rounds,
     )
     moved = current._replace(effects=table.T, level_labels=labels)
-    return restore(moved.normalised()), concentration, rate
+    return restore(moved.normalised()), concentration, rates

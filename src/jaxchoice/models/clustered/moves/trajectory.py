@@ -2,7 +2,9 @@
 
 The base outcome and the reference level get coordinates like any other, and are subtracted
 afterwards. In that redundant form the curvature is nearly block diagonal, even for a rare base,
-and the observed counts give it for any clustering. So the metric follows the labels at once.
+and each outcome's expected sums give it for any clustering. So the metric follows the labels at
+once. Warm-up learns those sums. The observed ones, from which it starts, can be far off where the
+model fits badly, as when all of an outcome's cases have one value of a continuous control.
 """
 
 from collections.abc import Callable
@@ -10,6 +12,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -21,12 +24,45 @@ from jaxchoice.models.clustered import density
 from jaxchoice.models.clustered.density import Cases, Coefficients
 from jaxchoice.models.clustered.moves import random_slopes
 from jaxchoice.models.clustered.moves.compaction import compact_levels, compact_outcomes
-from jaxchoice.models.clustered.state import Information, Panel, Prior, State
+from jaxchoice.models.clustered.state import Expected, Information, Panel, Prior, State
+from jaxchoice.models.records import on_host
 
-# Where few cases were seen, the expected curvature is still about this many cases' worth.
-UNSEEN = 2.0
+# Where few cases were seen, the curvature can still be this many cases' worth higher. Expected
+# counts already allow for most of that.
+OBSERVED_MARGIN, EXPECTED_MARGIN = 2.0, 0.5
 # A GPU works on every row that it is given, so it keeps only this many where they are enough.
 FEW_CLUSTERS = 16
+
+
+def observed_sums(cases: Cases) -> Expected:
+    """The observed sums, which stand in for the expected ones until those are learnt."""
+    return on_host(Expected, cases.counts, cases.totals, cases.scatter, np.array(OBSERVED_MARGIN))
+
+
+def expected_sums(cases: Cases, coefficients: Coefficients) -> Expected:
+    """The expected sums at one state. They are found in NumPy, so that nothing is compiled."""
+    constants, slopes, effects, labels, level_labels = map(np.asarray, coefficients)
+    controls, frequency = np.asarray(cases.controls), np.asarray(cases.frequency)
+    level = np.repeat(np.asarray(cases.level), frequency.size // cases.level.size)
+    used, labels = np.unique(labels, return_inverse=True)
+    weights = np.exp(constants - constants.max(), dtype=float)
+    cluster_weights = np.bincount(labels, weights)
+
+    def terms(row: int) -> np.ndarray:
+        linear = slopes[used[row]] @ controls + effects[used[row], level_labels][level]
+        return np.exp(linear, dtype=float)
+
+    frequency = frequency / sum(weight * terms(row) for row, weight in enumerate(cluster_weights))
+
+    def sums(row: int) -> tuple[np.ndarray, ...]:
+        products = (cases_expected := frequency * terms(row)) * controls
+        by_level = [np.bincount(level, x, level_labels.size) for x in (cases_expected, *products)]
+        return by_level[0], np.transpose(by_level[1:]), products @ controls.T
+
+    by_cluster = map(np.array, zip(*map(sums, range(used.size)), strict=True))
+    return on_host(
+        Expected, *((part[labels].T * weights).T for part in by_cluster), np.array(EXPECTED_MARGIN)
+    )
 
 
 def _ties(used: Array) -> Array:
@@ -35,7 +71,7 @@ def _ties(used: Array) -> Array:
 
 
 def _preconditioner(
-    cases: Cases, prior: Prior, coefficients: Coefficients
+    expected: Expected, prior: Prior, coefficients: Coefficients
 ) -> Callable[..., Coefficients]:
     """A linear map from whitened shifts in the constants, slopes and effects."""
     (rows, columns), labels, outcomes = (
@@ -52,15 +88,21 @@ def _preconditioner(
         return by_label.totals(by_level, coefficients.level_labels, columns.size).swapaxes(0, 1)
 
     constant_precisions = (
-        cases.counts.sum(1) + UNSEEN + _ties(jnp.ones(outcomes, bool)) / prior.constant
+        expected.counts.sum(1) + expected.margin + _ties(jnp.ones(outcomes, bool)) / prior.constant
     )
     sizes = by_row(jnp.ones(outcomes))
-    cells = by_cell(cases.counts) + UNSEEN + jnp.outer(_ties(rows), _ties(columns)) / prior.effect
+    cells = (
+        by_cell(expected.counts)
+        + expected.margin
+        + jnp.outer(_ties(rows), _ties(columns)) / prior.effect
+    )
     cells = cells.at[:, 0].add(sizes.at[0].set(outcomes - sizes[0]) / prior.constant)
-    totals = by_cell(cases.totals)
+    totals = by_cell(expected.totals)
     means = totals / cells[..., None]
-    ridge = (UNSEEN + _ties(rows)[:, None] / prior.slope)[..., None] * jnp.eye(prior.slope.size)
-    roots = inverse_root(by_row(cases.scatter) - means.mT @ totals + ridge)
+    ridge = (expected.margin + _ties(rows)[:, None] / prior.slope)[..., None] * jnp.eye(
+        prior.slope.size
+    )
+    roots = inverse_root(by_row(expected.scatter) - means.mT @ totals + ridge)
 
     def moved(
         constants: Array, slopes: Array, effects: Array, drift: Array | float
@@ -79,6 +121,7 @@ def _preconditioner(
 def move(
     key: PRNGKeyArray,
     cases: Cases,
+    expected: Expected,
     prior: Prior,
     panel: Panel | None,
     information: Information | None,
@@ -86,7 +129,7 @@ def move(
     steps: Int[Array, ""],
 ) -> tuple[State, Float[Array, "1"]]:
     """The new state and the acceptance probability. Random slopes move only with `information`."""
-    among = partial(_move_among, key, cases, prior, panel, information, state, steps)
+    among = partial(_move_among, key, cases, expected, prior, panel, information, state, steps)
     used, outcomes = state.coefficients.used[0], state.coefficients.constants.size
     may_be_few = prior.outcomes is not None and min(used.size, outcomes) > FEW_CLUSTERS
     if not (on_gpu() and may_be_few and panel is None):
@@ -99,6 +142,7 @@ def move(
 def _move_among(
     key: PRNGKeyArray,
     cases: Cases,
+    expected: Expected,
     prior: Prior,
     panel: Panel | None,
     information: Information | None,
@@ -109,7 +153,7 @@ def _move_among(
     """The move, given that no more than `most_clusters` clusters of outcomes are occupied."""
     compact, restore_outcomes = compact_outcomes(state.coefficients, most_clusters)
     compact, restore_levels = compact_levels(compact)
-    precondition = _preconditioner(cases, prior, compact)
+    precondition = _preconditioner(expected, prior, compact)
     flat, unravel = ravel_pytree((compact[:3], information and information.precisions))
 
     def moved(shift: Array) -> tuple[State, Array | float]:
