@@ -19,7 +19,6 @@ from tiers import grid
 
 import jaxchoice as jc
 from jaxchoice._xla.platforms import forms_for
-from jaxchoice.kernels.move import MoveInfo
 from jaxchoice.models.conjoint.moves.warping import RareWarp
 from jaxchoice.models.conjoint.sampler.conjunctive import Switches
 from jaxchoice.models.conjoint.sampler.economic import ThresholdPrior, Thresholds
@@ -230,7 +229,7 @@ def test_a_wrong_scale_for_the_sds_is_caught():
 def trajectory_alone(monkeypatch):
     """The moves that follow it in a sweep would hide a small error."""
     monkeypatch.setattr(moves, "draw_population", lambda key, prior, tastes: tastes)
-    monkeypatch.setattr(moves.hierarchy, "subjects_step", lambda *x: (x[1], MoveInfo(jnp.ones(2))))
+    monkeypatch.setattr(moves, "move_subjects", lambda *x: (x[4], jnp.ones(2)))
 
 
 def test_so_does_the_joint_trajectory_on_its_own(trajectory_alone):

@@ -15,9 +15,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxchoice import _compat
 from jaxchoice._xla.fused import product
 from jaxchoice._xla.linalg import diagonals, inverse_root
-from jaxchoice._xla.platforms import on_gpu
+from jaxchoice._xla.reductions import stacked_products
 from jaxchoice.kernels import hmc
-from jaxchoice.kernels.hmc import HmcState, Point
+from jaxchoice.kernels.hmc import Point
 from jaxchoice.kernels.move import MoveInfo
 from jaxchoice.random import inverse_wishart_cholesky
 
@@ -223,26 +223,51 @@ def subjects_step(
         )
         ```
     """
+    return guided_subjects_step(
+        key,
+        deviations,
+        lambda position: likelihood(position).log_density,
+        lambda position: likelihood(position).gradient,
+        start.log_density,
+        cholesky,
+        information,
+        step_size,
+        steps,
+    )
+
+
+def guided_subjects_step(
+    key: PRNGKeyArray,
+    deviations: Float[Array, "subject random"],
+    log_likelihood: Callable[[Array], Array],
+    gradient: Callable[[Array], Array],
+    start: Float[Array, " subject"],
+    cholesky: Float[Array, "random random"],
+    information: Float[Array, "subject random random"],
+    step_size: Float[Array, " subject"],
+    steps: Int[Array, ""] | int,
+) -> tuple[Float[Array, "subject random"], MoveInfo]:
+    """`subjects_step`, with the log likelihood apart from its gradient, which may be approximate.
+
+    `start` is the log likelihood at the current deviations.
+    """
     precision = precision_of(cholesky)
-    preconditioner = inverse_root(information + precision)
+    whitening = inverse_root(information + precision).transpose(2, 1, 0)
+    change_at, gradient_in_shift = stacked_products(whitening)
 
-    def shifted(shift: Array) -> Array:
-        if on_gpu():  # a written-out sum fuses with the work around it
-            return deviations + (preconditioner * shift[:, :, None]).sum(1)
-        return deviations + jnp.einsum("ikl,ik->il", preconditioner, shift)
+    def log_prior(position: Array) -> Array:
+        return -(product(position, precision) * position).sum(1) / 2
 
-    def with_prior(position: Array, point: Point) -> Point:
-        weighted = product(position, precision)
-        gradient = jnp.einsum("ikl,il->ik", preconditioner, point.gradient - weighted)
-        return Point(point.log_density - (weighted * position).sum(1) / 2, gradient)
+    def evaluate(shift: Array) -> tuple[Array, Array]:
+        position = deviations + change_at(shift.T).T
+        return log_likelihood(position) + log_prior(position), position
 
-    def target(shift: Array) -> Point:
-        position = shifted(shift)
-        return with_prior(position, likelihood(position))
+    def gradient_at(shift: Array) -> Array:
+        position = deviations + change_at(shift.T).T
+        return gradient_in_shift((gradient(position) - product(position, precision)).T).T
 
-    state = HmcState.at_zero(with_prior(deviations, start))
-    state, info = hmc.step(key, state, target, step_size, steps)
-    return shifted(state.position), info
+    first = start + log_prior(deviations), deviations
+    return hmc.shift_step(key, first, evaluate, gradient_at, step_size, steps, len(cholesky))
 
 
 __getattr__ = _compat.released_names(__name__)

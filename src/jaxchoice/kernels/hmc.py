@@ -97,6 +97,15 @@ def _kinetic_loss(before: Particle, after: Particle) -> Float[Array, " unit"]:
     return (before.momentum**2 - after.momentum**2).sum(1) / 2
 
 
+def _at_both_ends(
+    function: Callable[[Array], PyTree], first: Array, last: Array
+) -> tuple[PyTree, PyTree]:
+    """A function's results at two positions, with the function compiled only once."""
+    ends = jnp.stack([first, last])
+    both = jax.vmap(function)(ends) if on_gpu() else jax.lax.map(function, ends)
+    return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
+
+
 def _in_blocks(
     particle: Particle,
     evaluate: Callable[[Array], tuple[Array, PyTree]],
@@ -221,10 +230,57 @@ def gradient_step(
     momentum, jittered_size, uniform = _noise(key, step_size, position.shape[1])
     start = Particle(position, momentum)
     end = leapfrog(start, lambda x: (gradient(x), None), jittered_size, steps)
-    ends = jnp.stack([position, end.position])
-    before, after = jax.vmap(log_density)(ends) if on_gpu() else jax.lax.map(log_density, ends)
+    before, after = _at_both_ends(log_density, position, end.position)
     acceptance = acceptance_probability(after - before + _kinetic_loss(start, end))
     return where_units(uniform < acceptance, end.position, position), MoveInfo(acceptance)
+
+
+def shift_step(
+    key: PRNGKeyArray,
+    start: tuple[Float[Array, " unit"], PyTree] | None,
+    evaluate: Callable[[Array], tuple[Array, PyTree]],
+    gradient: Callable[[Array], Array],
+    step_size: Float[Array, " unit"],
+    steps: Int[Array, ""] | int,
+    dim: int,
+    block: int = 1,
+) -> tuple[PyTree, MoveInfo]:
+    """`gradient_step` in `dim` coordinates that are shifts from the current position.
+
+    `evaluate` gives each unit's log density at a shift, and a pytree of what to keep from there,
+    with the units on its leaves' first axis. `start` is the same at no shift, if that is already
+    known. Either way, `evaluate` is compiled just once. `gradient` may be any approximation that
+    depends on the position alone. Returns what was kept from the end or from the start.
+    """
+    momentum, jittered_size, uniform = _noise(key, step_size, dim)
+    first = Particle(jnp.zeros_like(momentum), momentum)
+    last = _in_blocks(first, lambda x: (gradient(x), None), jittered_size, steps, block)
+    if start is None:
+        start, end = _at_both_ends(evaluate, first.position, last.position)
+    else:
+        end = evaluate(last.position)
+    acceptance = acceptance_probability(end[0] - start[0] + _kinetic_loss(first, last))
+    return where_units(uniform < acceptance, end[1], start[1]), MoveInfo(acceptance)
+
+
+def whole_shift_step(
+    key: PRNGKeyArray,
+    start: tuple[Float[Array, ""], PyTree] | None,
+    evaluate: Callable[[Array], tuple[Array, PyTree]],
+    gradient: Callable[[Array], Array],
+    step_size: Float[Array, "1"],
+    steps: Int[Array, ""] | int,
+    dim: int,
+    block: int = 1,
+) -> tuple[PyTree, MoveInfo]:
+    """`shift_step` for a single unit. Its shift is a vector, and its log density a scalar."""
+
+    def as_unit(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf[None], tree)
+
+    functions = (lambda x: as_unit(evaluate(x[0]))), (lambda x: as_unit(gradient(x[0])))
+    kept, info = shift_step(key, as_unit(start), *functions, step_size, steps, dim, block)
+    return jax.tree.map(lambda leaf: leaf[0], kept), info
 
 
 def measured_chains(states: Sequence[PyTree]) -> Sequence[PyTree]:
