@@ -11,7 +11,8 @@ from scipy.special import expit, logsumexp
 
 import jaxchoice as jc
 from jaxchoice.data.padding import in_blocks
-from jaxchoice.models.logit import density
+from jaxchoice.models.logit import blocks_last, density
+from jaxchoice.models.logit.moves import attention_coordinates
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -21,7 +22,7 @@ def make_case(terms=2, occasions=(1, 9), alternatives=4):
     names = [f"x{k}" for k in range(terms)]
     sizes = {"subjects": 7, "occasions": occasions, "alternatives": alternatives}
     data = jc.Logit("+".join(names)).simulate(**sizes, availability=0.7, outside=True).data
-    matrix = data.attributes[names].fillna(0).to_numpy()
+    matrix = data.attributes[names].fillna(0).to_numpy(copy=True)
     panel = density.make_panel(*map(jnp.asarray, in_blocks(data, matrix)), subjects=7)
     coefficients, constants = rng.normal(size=(7, terms)), rng.normal(size=alternatives + 1)
     sets = (rng.random((7, alternatives + 1)) < 0.5) | (panel.picks > 0)
@@ -103,3 +104,42 @@ def test_cluster_likelihood_survives_a_thousand_tiny_factors():
     exposure, logits = jnp.full((1, 1001), 40.0), jnp.full((1, 1001), 20.0)
     got = density.cluster_log_likelihood(exposure, logits, jnp.zeros((1, 1001), bool))
     np.testing.assert_allclose(got, 1001 * np.log(expit(-20) + expit(20) * np.exp(-40)))
+
+
+@pytest.mark.standard
+@pytest.mark.parametrize("kind", ["varying terms alone", "constants and sets", "steady terms"])
+@pytest.mark.parametrize("alternatives", [4, 14])
+def test_the_layout_with_blocks_last_has_the_same_score(kind, alternatives):
+    data, matrix, _, coefficients, constants, sets = make_case(3, (1, 30), alternatives)
+    if kind == "varying terms alone":
+        constants, sets = 0 * constants, None
+    if kind == "steady terms":
+        matrix[:, 0], matrix[:, 2] = data.alternative == 1, np.cos(data.alternative)
+    x, available, *choices = in_blocks(data, matrix)
+    panel = density.make_panel(*map(jnp.asarray, (x, available, *choices)), subjects=7)
+    assert panel.owner.size > 7
+    terms, values = blocks_last.divided(x, available, keep_places=sets is not None)
+    assert terms.steady == ((0, 2) if kind == "steady terms" else ())
+    assert terms.drops_chosen == (sets is None)
+    blocks = blocks_last.arranged(panel, terms, values, jnp).within_sets(panel.owner, sets)
+    ours = jax.jit(blocks_last.score)(panel, blocks, coefficients, constants)
+    wanted = density.score(density.within_sets(panel, sets), coefficients, constants)
+    # With no constants in the model, their gradient is not worked out.
+    for got, expected in list(zip(ours, wanted, strict=True))[: 2 if sets is None else 3]:
+        np.testing.assert_allclose(got, expected, atol=1e-10)
+
+
+def test_the_attentions_coordinates_invert_and_have_the_right_derivatives():
+    logits = jnp.array([[-300.0, -40.0, -8.0, -1.0, 0.5, 6.0, 50.0]])
+    log_evidence = jnp.log(jnp.array([[3.0, 50.0, 200.0, 5.0, 1.0, 80.0, 2.0]]))
+    coordinates = attention_coordinates.coordinates_of(logits, log_evidence)
+
+    def at(coordinates):
+        return jnp.stack(attention_coordinates.attention_at(coordinates, log_evidence))
+
+    values, slopes = jax.jvp(at, (coordinates,), (jnp.ones_like(coordinates),))
+    differences = (at(coordinates + 1e-5) - at(coordinates - 1e-5)) / 2e-5
+    np.testing.assert_allclose(values[0], logits)
+    np.testing.assert_allclose(values[1], -jax.nn.log_sigmoid(-logits))
+    np.testing.assert_allclose(np.exp(values[2]), differences[1], 1e-6)
+    np.testing.assert_allclose(slopes, differences, 1e-6)

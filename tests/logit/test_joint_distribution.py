@@ -26,14 +26,15 @@ from tiers import grid
 
 import jaxchoice as jc
 from jaxchoice.data.padding import in_blocks
-from jaxchoice.kernels import hierarchy, separation
+from jaxchoice.kernels import hierarchy, separation, sticks
 from jaxchoice.kernels.separation import SeparationPrior
-from jaxchoice.models.logit import density, empty_sets
-from jaxchoice.models.logit.moves import consideration_sets
+from jaxchoice.kernels.trees import single
+from jaxchoice.models.logit import blocks_last, density, empty_sets
+from jaxchoice.models.logit.moves import consideration_sets, mixture_trajectory
 from jaxchoice.models.logit.moves.alternatives import move_constants_and_attention
 from jaxchoice.models.logit.state import Mixture, State
-from jaxchoice.models.tastes.moves import move_population, score_at
 from jaxchoice.models.tastes.state import Tastes, UpperLevel
+from jaxchoice.models.tastes.trajectories import move_population, score_at
 from jaxchoice.random import splitmix_key
 
 pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
@@ -55,6 +56,10 @@ SETS = {
 SEPARATED = {key: TASTES[key] for key in ("beta_mean", "beta_variance", "constant_variance")}
 SEPARATED |= {"sd_scale": {"a": 1.2, "c": 0.6}, "correlation_df": 3}
 CENTRED = "separated sds, and constants at the means"
+MANY = "mixture of many alternatives, outside option"
+MANY_PRIORS = {"beta_variance": 1, "constant_variance": 1.2}
+# Sets this small are often empty, so conditioning on their not being so matters.
+SMALL_SETS = {"beta_variance": 1, "attention_mean": 0.25, "attention_strength": 2}
 # name: (model, inside alternatives, outside option)
 CASES = {
     "mixture": (
@@ -86,9 +91,14 @@ CASES = {
         "none",
     ),
     "mixture of many alternatives": (
-        jc.ConsiderationLogit("a", max_clusters=3, prior=SETS | {"beta_variance": 1}),
+        jc.ConsiderationLogit("a", max_clusters=3, prior=SETS | SMALL_SETS),
         13,
         None,
+    ),
+    MANY: (
+        jc.ConsiderationLogit("a", max_clusters=4, prior=SETS | MANY_PRIORS),
+        12,
+        "none",
     ),
     "independent, outside option": (
         jc.ConsiderationLogit("a", max_clusters=1, base=2, prior={"beta_variance": 1.0} | SETS),
@@ -246,11 +256,11 @@ def gradient_moves(sampler, key, state):
     """The HMC moves on the population alone. In a whole sweep, conjugate draws follow and would
     wash out most of an error in them."""
     keys, sizes, mixture = jax.random.split(key, 4), state.step_sizes, state.mixture
-    panel, prior = density.within_sets(sampler.panel, state.sets), sampler.taste_prior
-    now = density.score(panel, state.tastes.coefficients, state.tastes.constants)
+    scores, prior = sampler.scores(state.sets), sampler.taste_prior
+    now = score_at(scores[0], state.tastes).value
     tastes, _, _ = move_population(
         keys[0],
-        partial(density.score, panel),
+        *scores,
         prior,
         sampler.tuning,
         state.tastes,
@@ -280,7 +290,15 @@ def gradient_moves(sampler, key, state):
     return State(tastes._replace(constants=constants + change), mixture, sizes)
 
 
-def build(case, method, sweep=whole_sweep):
+def with_panel(sampler, panel):
+    if sampler.layouts is None:
+        return dataclasses.replace(sampler, panel=panel)
+    old, _ = sampler.layouts
+    blocks = blocks_last.arranged(panel, old.terms, old.steady_values, jnp)
+    return dataclasses.replace(sampler, panel=panel, layouts=(blocks, single(blocks)))
+
+
+def build(case, method, sweep=whole_sweep, still=()):
     """A function from a sampler to each statistic's worst z score, and the right sampler."""
     model, inside, outside = CASES[case]
     problem = model.bind(tiny_data(inside, outside, origin=1.0 * (case == CENTRED)))
@@ -305,8 +323,7 @@ def build(case, method, sweep=whole_sweep):
         def turn(state, key):
             key_choices, key_sweep = jax.random.split(key)
             panel = new_choices(key_choices, state)
-            current = dataclasses.replace(sampler, panel=panel)
-            moved = sweep(current, key_sweep, state)
+            moved = sweep(with_panel(sampler, panel), key_sweep, state)
             return moved, (statistics(state, panel), statistics(moved, panel))
 
         state = State(*start, jax.tree.map(jnp.asarray, template.step_sizes))
@@ -322,6 +339,8 @@ def build(case, method, sweep=whole_sweep):
         pairs = jax.device_get(run(sampler, keys, starts(given_non_empty)))
         # A sweep that did nothing would keep any law, so check that this one moves.
         for name in {"beta", "constants", "cholesky", "sets", "attention", "trends"} & set(pairs):
+            if name in still:
+                continue
             first, last = pairs[name]
             assert np.var(last - first, axis=0).sum() >= 0.5 * np.var(first, axis=0).sum(), name
         z = {name: np.abs(z_scores(b - a)).max() for name, (a, b) in pairs.items()}
@@ -387,12 +406,71 @@ def test_gradient_moves_keep_the_joint_distribution_on_their_own():
     assert z.iloc[0] < LARGEST_Z, z.head()
 
 
+def mixture_moves(sampler, key, state):
+    """The mixture's trajectory, and then only the labels and sets that it summed out."""
+    keys, (tastes, mixture, sizes), panel = jax.random.split(key, 4), state, sampler.panel
+    exposure = density.draw_exposure(
+        keys[0], panel, tastes.coefficients, tastes.constants, state.sets
+    )
+    priors = sampler.taste_prior, sampler.set_prior
+    tuning = sampler.mixture_tuning._replace(steps=jnp.array(5))
+    given = sampler.taste_prior.constant_gaps(tastes), mixture, exposure, jnp.array([0.4])
+    change, mixture, exposure, _ = mixture_trajectory.move_mixture(
+        keys[1], panel, *priors, tuning, *given, sampler.given_non_empty
+    )
+    logits = mixture.attention_logits
+    inside = logits.shape[1]
+    exposure, chosen = exposure[:, :inside], panel.picks[:, :inside] > 0
+    scores = density.cluster_log_likelihood(exposure, logits, chosen)
+    if sampler.given_non_empty:
+        scores -= jnp.log(1 - jax.nn.sigmoid(-logits).prod(1))
+    labels = jax.random.categorical(keys[2], scores + sticks.log_weights_of(mixture.stick_logits))
+    inclusion = density.inclusion_probability(exposure, logits[labels], chosen)
+    sets = mixture.sets.at[:, :inside].set(jax.random.uniform(keys[3], chosen.shape) < inclusion)
+    mixture = mixture._replace(labels=labels, sets=sets)
+    return State(tastes._replace(constants=tastes.constants + change), mixture, sizes)
+
+
+@pytest.fixture
+def some_clusters_left_behind(monkeypatch):
+    monkeypatch.setattr(mixture_trajectory, "MOST_MOVED_CLUSTERS", 2)
+
+
+@pytest.mark.parametrize(
+    "case", ["mixture of many alternatives", pytest.param(MANY, marks=pytest.mark.slow)]
+)
+def test_the_mixtures_trajectory_keeps_it_on_its_own(some_clusters_left_behind, case):
+    worst, sampler = build(case, "default", mixture_moves, still={"beta"})
+    z = worst(sampler)
+    assert z.iloc[0] < LARGEST_Z, z.head()
+    wrong = eqx.tree_at(lambda s: s.set_prior.shapes, sampler, sampler.set_prior.shapes + 0.15)
+    assert worst(wrong).iloc[0] > 2 * LARGEST_Z
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("forgotten", ["left_behind", "reading"])
+def test_forgetting_what_the_mixtures_trajectory_conditions_on_is_caught(
+    some_clusters_left_behind, monkeypatch, forgotten
+):
+    right = mixture_trajectory._coordinates_about
+
+    def wrong(*arguments):
+        coordinates, takes_part = right(*arguments)
+        halved = getattr(coordinates, forgotten) / 2
+        return coordinates._replace(**{forgotten: halved}), takes_part
+
+    monkeypatch.setattr(mixture_trajectory, "_coordinates_about", wrong)
+    worst, sampler = build("mixture of many alternatives", "default", mixture_moves, {"beta"})
+    assert worst(sampler).iloc[0] > LARGEST_Z
+
+
 def population_moves(sampler, key, state):
-    score, size = partial(density.score, sampler.panel), state.step_sizes["population"]
-    given = score, sampler.taste_prior, sampler.tuning
+    (score, guide), size = sampler.scores(None), state.step_sizes["population"]
+    given = score, guide, sampler.taste_prior, sampler.tuning
 
     def once(tastes, key):
-        return move_population(key, *given, tastes, score_at(score, tastes), size)[0], None
+        now = score_at(score, tastes).value
+        return move_population(key, *given, tastes, now, size)[0], None
 
     return state._replace(tastes=jax.lax.scan(once, state.tastes, jax.random.split(key, 3))[0])
 

@@ -13,9 +13,10 @@ from jaxchoice.data import padding
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.kinds import Data, require
 from jaxchoice.errors import listing
+from jaxchoice.kernels.trees import single
 from jaxchoice.models.base_problem import BaseProblem
 from jaxchoice.models.choice_sets import ChoiceSets
-from jaxchoice.models.logit import predict, starting, tuning
+from jaxchoice.models.logit import blocks_last, predict, starting, tuning
 from jaxchoice.models.logit.density import make_panel
 from jaxchoice.models.logit.published import PublishedSampler
 from jaxchoice.models.logit.sampler import LogitSampler
@@ -72,9 +73,14 @@ class LogitProblem(Specification, BaseProblem):
         self, method: str, chains: int, rng: np.random.Generator
     ) -> tuple[LogitSampler, list[State]]:
         utility, subjects = self.utility, len(self.utility.data.subjects)
-        panel = jax.device_get(
-            _make_panel(*padding.in_blocks(utility.data, utility.matrix), subjects=subjects)
-        )
+        x, available, *choices = padding.in_blocks(utility.data, utility.matrix)
+        panel = jax.device_get(_make_panel(x, available, *choices, subjects=subjects))
+        layouts = None
+        if method == "default" and blocks_last.suits(panel):
+            keep_places = bool(utility.free.any()) or self.set_prior is not None
+            terms = blocks_last.divided(x, available, keep_places)
+            blocks = blocks_last.arranged(panel, *terms)
+            layouts = blocks, single(blocks)
         truncation = self.max_clusters or 0
         if self.set_prior is not None and not truncation:
             truncation = starting.first_truncation(self.set_prior, subjects)
@@ -93,6 +99,8 @@ class LogitProblem(Specification, BaseProblem):
             may_grow=self.set_prior is not None and self.max_clusters is None,
             given_non_empty=self.given_non_empty,
             most_blocks=int(np.bincount(panel.owner).max()),
+            layouts=layouts,
+            mixture_tuning=tuning.tune_mixture(panel, states) if method == "default" else None,
         )
         return sampler, states
 

@@ -8,20 +8,30 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels import sticks
 from jaxchoice.kernels.hmc import adapt_pooled_step_size, tuning_memory
 from jaxchoice.kernels.move import divergent_share
-from jaxchoice.models.logit import density, empty_sets, starting, tuning
+from jaxchoice.kernels.trees import single
+from jaxchoice.models.logit import blocks_last, density, empty_sets, starting, tuning
+from jaxchoice.models.logit.blocks_last import BlocksLast
 from jaxchoice.models.logit.density import Panel, within_sets
 from jaxchoice.models.logit.moves.alternatives import move_constants, move_constants_and_attention
 from jaxchoice.models.logit.moves.consideration_sets import move_sets
-from jaxchoice.models.logit.state import Mixture, SetPrior, State
+from jaxchoice.models.logit.moves.mixture_trajectory import move_mixture
+from jaxchoice.models.logit.state import Mixture, MixtureTuning, SetPrior, State
 from jaxchoice.models.tastes.moves import move_tastes
-from jaxchoice.models.tastes.state import TastePrior, Tuning
+from jaxchoice.models.tastes.state import Score, TastePrior, Tuning
+from jaxchoice.models.tastes.trajectories import Scorer
 from jaxchoice.models.tastes.tuning import FEW_ALTERNATIVES
+
+# By each move's name, its step sizes or its acceptance probabilities.
+Rates = dict[str, Array]
+# The clusters' weights are also drawn exactly, so a divergence in their own HMC move cannot hide
+# part of the posterior. It is not reported.
+REPORTED_TRAJECTORIES = {"population", "subjects", "alternatives", "mixture"}
 
 
 class LogitSampler(eqx.Module):
@@ -37,11 +47,35 @@ class LogitSampler(eqx.Module):
     may_grow: bool = eqx.field(static=True)  # whether warm-up may add clusters
     given_non_empty: bool = eqx.field(static=True)  # see `empty_sets`
     most_blocks: int = eqx.field(static=True)  # that any one subject owns
+    # The panel again, in double and in single precision, where this layout is faster.
+    layouts: tuple[BlocksLast, BlocksLast] | None = None
+    mixture_tuning: MixtureTuning | None = None  # for sets among many alternatives
 
     @property
     def _choices(self) -> Panel:
         """The panel, in the form that suits the device."""
         return density.with_owned_blocks(self.panel, self.most_blocks) if on_gpu() else self.panel
+
+    def scores(self, sets: Bool[Array, "subject alt"] | None) -> tuple[Scorer, Scorer]:
+        """The score given the sets, and a cheaper one in single precision to guide trajectories."""
+        panel = within_sets(self._choices, sets)
+        if on_gpu():  # there the time goes in launching kernels, which rounding would only add to
+            exact = partial(density.score, panel)
+            return exact, exact
+        if self.layouts is None:
+            exact, rounded = partial(density.score, panel), partial(density.score, single(panel))
+        else:
+            exact, rounded = (
+                partial(blocks_last.score, panel, blocks.within_sets(panel.owner, sets))
+                for blocks in self.layouts
+            )
+
+        def guide(coefficients: Array, constants: Array) -> Score:
+            # Where single precision overflows, only the prior's gradient guides the trajectory.
+            score = rounded(*single((coefficients, constants)))
+            return Score(*(jnp.where(jnp.isfinite(part), part, 0) for part in score))
+
+        return exact, guide
 
     def divisible(self) -> tuple[Array, ...]:
         """The arrays that can be split over devices: the blocks of choices, in subjects' order."""
@@ -61,9 +95,7 @@ class LogitSampler(eqx.Module):
             else size
             for move, size in state.step_sizes.items()
         }
-        # The clusters' weights are also drawn exactly, so a divergence in their HMC move cannot
-        # hide part of the posterior. It is not reported.
-        trajectories = sorted(acceptance.keys() & {"population", "subjects", "alternatives"})
+        trajectories = sorted(acceptance.keys() & REPORTED_TRAJECTORIES)
         diverged = {f"diverged_{move}": divergent_share(acceptance[move]) for move in trajectories}
         return state._replace(step_sizes=step_sizes), self._statistics(state, acceptance) | diverged
 
@@ -84,8 +116,10 @@ class LogitSampler(eqx.Module):
             state.step_sizes,
             state.mixture,
         )
-        score = partial(density.score, within_sets(panel, state.sets))
-        tastes, acceptance = move_tastes(key_tastes, score, prior, self.tuning, state.tastes, sizes)
+        score, guide = self.scores(state.sets)
+        tastes, acceptance = move_tastes(
+            key_tastes, score, prior, self.tuning, state.tastes, sizes, guide
+        )
         constants, gaps = tastes.constants, prior.constant_gaps(tastes)
         many_constants = self.has_constants and constants.size > FEW_ALTERNATIVES
         if mixture is None and not many_constants:
@@ -100,32 +134,49 @@ class LogitSampler(eqx.Module):
             )
             return State(tastes._replace(constants=constants + change), None, sizes), acceptance
 
-        priors, size = (prior, self.set_prior), sizes["alternatives"]
-        empties = None
-        if self.given_non_empty:
-            given = mixture.attention_logits, mixture.labels
-            empties = empty_sets.draw_empty_sets(jax.random.fold_in(key, 4), *given)
-        change, logits, acceptance["alternatives"] = move_constants_and_attention(
-            key_alternatives, panel, *priors, gaps, mixture, exposure, size, empties
+        move = self._move_by_alternative if self.mixture_tuning is None else self._move_together
+        change, mixture, exposure, rates = move(key_alternatives, gaps, mixture, exposure, sizes)
+        inside = mixture.attention_logits.shape[1]
+        mixture, set_acceptance = move_sets(
+            key_sets,
+            self.set_prior,
+            mixture,
+            exposure[:, :inside],
+            panel.picks[:, :inside] > 0,
+            sizes["weights"],
+            self.collapsed_gibbs,
+            self.given_non_empty,
         )
-        inside = logits.shape[1]
-        given = (exposure * jnp.exp(change))[:, :inside], panel.picks[:, :inside] > 0
-        move = partial(
-            move_sets,
-            step_size=sizes["weights"],
-            collapsed_gibbs=self.collapsed_gibbs,
-            given_non_empty=self.given_non_empty,
-        )
-        set_prior = self.set_prior
-        mixture, set_acceptance = jax.lax.scan(
-            lambda mixture, key: move(key, set_prior, mixture, *given),
-            mixture._replace(attention_logits=logits),
-            # With many alternatives, the number of clusters mixes slowest of all.
-            jax.random.split(key_sets, 1 + (inside > FEW_ALTERNATIVES)),
-        )
-        set_acceptance = {move: rates.ravel() for move, rates in set_acceptance.items()}
         tastes = tastes._replace(constants=constants + change)
-        return State(tastes, mixture, sizes), acceptance | set_acceptance
+        return State(tastes, mixture, sizes), acceptance | rates | set_acceptance
+
+    def _move_by_alternative(
+        self, key: PRNGKeyArray, gaps: Array, mixture: Mixture, exposure: Array, sizes: Rates
+    ) -> tuple[Array, Mixture, Array, Rates]:
+        """Move each constant with its attention. Returns what `_move_together` does."""
+        assert self.set_prior is not None
+        key_move, key_empties = jax.random.split(key)
+        empties, priors = None, (self.taste_prior, self.set_prior)
+        if self.given_non_empty:
+            clusters = mixture.attention_logits, mixture.labels
+            empties = empty_sets.draw_empty_sets(key_empties, *clusters)
+        change, logits, rate = move_constants_and_attention(
+            key_move, self.panel, *priors, gaps, mixture, exposure, sizes["alternatives"], empties
+        )
+        mixture = mixture._replace(attention_logits=logits)
+        return change, mixture, exposure * jnp.exp(change), {"alternatives": rate}
+
+    def _move_together(
+        self, key: PRNGKeyArray, gaps: Array, mixture: Mixture, exposure: Array, sizes: Rates
+    ) -> tuple[Array, Mixture, Array, Rates]:
+        """Returns the change in the constants, the mixture, the exposure and the acceptance."""
+        assert self.set_prior is not None
+        assert self.mixture_tuning is not None
+        fixed = self.panel, self.taste_prior, self.set_prior, self.mixture_tuning
+        change, mixture, exposure, rate = move_mixture(
+            key, *fixed, gaps, mixture, exposure, sizes["mixture"], self.given_non_empty
+        )
+        return change, mixture, exposure, {"mixture": rate}
 
     def _weights(self, mixture: Mixture) -> Float[Array, " cluster"]:
         """The clusters' weights as they are reported, which is before empty sets are left out."""
@@ -185,4 +236,5 @@ class LogitSampler(eqx.Module):
         # Early on, the concentration still reflects the random start.
         if self.may_grow and 0.2 < progress < 0.9:
             states = starting.with_more_clusters(states, stats)
-        return dataclasses.replace(self, tuning=tuned), states
+        of_mixture = self.mixture_tuning and tuning.tune_mixture(panel, states)
+        return dataclasses.replace(self, tuning=tuned, mixture_tuning=of_mixture), states

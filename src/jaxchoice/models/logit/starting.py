@@ -49,6 +49,7 @@ def first_state(
         "population": np.full(1, 0.5),
         "alternatives": np.full(alts, 0.4),
         "weights": np.full(1, 0.1),
+        "mixture": np.full(1, 0.1),
     }
     mixture = None if set_prior is None else _first_mixture(rng, panel, set_prior, truncation)
     return State(tastes, mixture, step_sizes)
