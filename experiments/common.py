@@ -130,6 +130,7 @@ def speed(paid: dict[str, float], summary: pd.DataFrame) -> dict[str, float]:
         "largest R-hat": summary["r_hat"].max(),
         "smallest ESS": ess.min(),
         "ESS/s": ess.min() / spent,
+        "ESS/s with warm-up": ess.min() / (spent + paid.get("warmup s", 0)),
         **{f"ESS/s, {group}": value / spent for group, value in groups.items()},
     }
 

@@ -37,7 +37,7 @@ class Row(NamedTuple):
 
 ROWS = {
     "cereal": Row("cereal", 8),
-    "cereal_180": Row("cereal", 1.5, data={"options": {"households": 180}}),
+    "cereal_180": Row("cereal", 1.5, data={"options": {"households": 180, "products": 73}}),
     "flights_mnl_c": Row("flights", 4, {"random": False}),
     "flights_mnl_rc": Row("flights", 4),
     "margarine": Row("margarine", 2),

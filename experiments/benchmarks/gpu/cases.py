@@ -27,7 +27,7 @@ def _logit(subjects: int = 330) -> Case:
 
 def _consideration(subjects: int = 2000) -> Case:
     sizes = f"simulate.subjects={subjects}", "simulate.alternatives=100"
-    return _configured("chib_shimizu/configs/cereal.toml", *sizes)
+    return _configured("chib_shimizu/configs/simulated_cereal.toml", *sizes)
 
 
 def _blp(subjects: int = 10) -> Case:

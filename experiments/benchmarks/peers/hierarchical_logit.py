@@ -1,8 +1,8 @@
-"""The hierarchical logit on the camera data, beside bayesm and NUTS. Use a quiet machine.
+"""The hierarchical logit on real data, beside bayesm and NUTS. Use a quiet machine.
 
 Name contenders to run only those. Each reports its own speed, and is compared with `default` if
-that is run too. All have the same data and prior, and a chain on each core. ESS per second counts
-sampling alone, without compilation or warm-up.
+that is run too. All have the same data and prior, and a chain on each core. ESS per second leaves
+out compilation, and is given both with and without warm-up.
 """
 
 import argparse
@@ -16,8 +16,21 @@ from experiments.benchmarks.peers.r_chains import CORES, has_r, run_r
 from experiments.common import ROOT, costs, fit, in_fresh_process, report, speed, speeds
 from jaxchoice.results.diagnostics import summarise
 from jaxchoice.summaries.naming import pairs
+from jaxchoice.workflow.config import Config
 
-CONFIG = ROOT / "configs/camera.toml"
+# Each dataset's config, with the changes that make it a model that bayesm can fit, under its prior.
+CHANGES = {
+    "camera": [],
+    "cracker": [
+        "model.kind=logit",
+        "model.utility=alternative + I(price / 100) + disp + feat",
+        "model.random=true",
+        "model.constants=false",
+        "prior.beta_variance=1000.0",
+        "prior.covariance_df=9",
+        "prior.covariance_scale=9.0",
+    ],
+}
 CHAINS = max(CORES, 2)
 BURN_IN, ITERATIONS, THIN = 10_000, 50_000, 10
 LENGTHS = {"default": ["sampler.draws=6000"], "nuts": ["sampler.warmup=300", "sampler.draws=3000"]}
@@ -26,8 +39,11 @@ CONTENDERS = {"default": "default", "bayesm": "rhierMnlRwMixture", "nuts": "NUTS
 Run = tuple[dict[str, float], pd.DataFrame]
 
 
-def _summary(means: np.ndarray, covariances: np.ndarray) -> pd.DataFrame:
-    terms = jc.read_config(CONFIG).model.utility.split(" + ")
+def _config(dataset: str, *overrides: str) -> Config:
+    return jc.read_config(ROOT / f"configs/{dataset}.toml", [*CHANGES[dataset], *overrides])
+
+
+def _summary(terms: list[str], means: np.ndarray, covariances: np.ndarray) -> pd.DataFrame:
     sd = np.sqrt(covariances.diagonal(0, 2, 3))
     corr = (covariances / (sd[..., None] * sd[..., None, :]))[..., *np.triu_indices(len(terms), 1)]
     values = {"beta": ("term", means), "sd": ("term", sd), "corr": ("pair", corr)}
@@ -35,41 +51,50 @@ def _summary(means: np.ndarray, covariances: np.ndarray) -> pd.DataFrame:
     return summarise(xr.Dataset(variables, {"term": terms, "pair": pairs(terms)}))
 
 
-def sample(method: str) -> Run:
+def sample(dataset: str, method: str) -> Run:
     """One of `jc.sample`'s methods. "nuts" is BlackJAX's NUTS on jaxchoice's log density."""
     overrides = [f"sampler.method={method}", f"sampler.chains={CHAINS}", *LENGTHS[method]]
-    config = jc.read_config(CONFIG, overrides)
-    result = fit(config.model, config.data(), config.options, f"camera, {method}")
+    config = _config(dataset, *overrides)
+    result = fit(config.model, config.data(), config.options, f"{dataset}, {method}")
     return costs(result), result.summary()
 
 
-def bayesm() -> Run:
+def bayesm(dataset: str) -> Run:
     """With its default tuning."""
-    draws, seconds = run_r("rhiermnl.R", {"thin": np.array([THIN])}, BURN_IN + ITERATIONS)
+    config = _config(dataset)
+    utility = config.model.bind(config.data()).utility
+    inputs = {"x": utility.written, "choice": utility.data.choices() + 1, "thin": np.array([THIN])}
+    inputs["subject"] = utility.data.subject
+    draws, seconds = run_r("rhiermnl.R", inputs, BURN_IN + ITERATIONS)
     draws, each = draws[:, BURN_IN // THIN :], seconds.max() / (BURN_IN + ITERATIONS)
     paid = {"warmup s": each * BURN_IN, "sampling s": each * ITERATIONS}
-    return paid, _summary(draws[..., :10], draws[..., 10:].reshape(*draws.shape[:2], 10, 10))
+    means, covariances = np.split(draws, [len(utility.names)], 2)
+    return paid, _summary(utility.names, means, covariances.reshape(*means.shape, -1))
 
 
-def main(contenders: list[str]) -> None:
+def main(dataset: str, contenders: list[str]) -> None:
     runs: dict[str, Run] = {}
     # `default` goes first, so that each comparison is saved as soon as its peer has finished.
     for name in (name for name in CONTENDERS if name in contenders):
         label = CONTENDERS[name]
-        runs[label] = bayesm() if name == "bayesm" else in_fresh_process(sample, name)
+        runs[label] = (
+            bayesm(dataset) if name == "bayesm" else in_fresh_process(sample, dataset, name)
+        )
         if name != "default" and "default" in runs:
-            report(f"benchmark_camera_{name}", speeds({k: runs[k] for k in ("default", label)}))
+            report(f"benchmark_{dataset}_{name}", speeds({k: runs[k] for k in ("default", label)}))
         else:
             table = pd.DataFrame({label: speed(*runs[label])}).rename_axis("measure")
-            report(f"benchmark_camera_{name}_alone", table)
+            report(f"benchmark_{dataset}_{name}_alone", table)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     choices = ", ".join(CONTENDERS)
     parser.add_argument("contenders", nargs="*", help=f"some of {choices}; by default all")
-    named = parser.parse_args().contenders
+    parser.add_argument("--data", choices=CHANGES, default="camera")
+    asked = parser.parse_args()
+    named = asked.contenders
     if unknown := set(named) - set(CONTENDERS):
         parser.error(f"there is no contender '{unknown.pop()}'. Choose from {choices}.")
-    if has_r():  # every contender needs bayesm, which ships the camera data
-        main(named or list(CONTENDERS))
+    if has_r():  # bayesm is a contender, and also ships the camera data
+        main(asked.data, named or list(CONTENDERS))

@@ -1,16 +1,22 @@
-# One chain of bayesm's rhierMnlRwMixture on its camera data. Usage: FOLDER CHAIN ITERATIONS
+# One chain of bayesm's rhierMnlRwMixture. Usage: FOLDER CHAIN ITERATIONS
 arguments <- commandArgs(trailingOnly = TRUE)
 setwd(arguments[1])
 chain <- as.integer(arguments[2])
-data("camera", package = "bayesm")
+x <- as.matrix(read.table("x"))
+choice <- scan("choice")
+subject <- scan("subject")
+alternatives <- nrow(x) / length(choice)
+lgtdata <- lapply(unique(subject), function(one) {
+  list(y = choice[subject == one], X = x[rep(subject == one, each = alternatives), ])
+})
 
-# Its vague prior on the mean scales with the covariance, which acts as a further degree of freedom.
-# So 12 here is the config's 13.
-prior <- list(ncomp = 1, Amu = matrix(0.001), nu = 12, V = 13 * diag(10))
+# bayesm's default has as many degrees of freedom as there are terms, plus three. Its vague prior on
+# the mean scales with the covariance, which acts as one of them.
+prior <- list(ncomp = 1, Amu = matrix(0.001), nu = ncol(x) + 2, V = (ncol(x) + 3) * diag(ncol(x)))
 settings <- list(R = as.integer(arguments[3]), keep = scan("thin"), nprint = 0)
 set.seed(chain)
 seconds <- system.time(
-  draws <- bayesm::rhierMnlRwMixture(list(p = 5, lgtdata = camera), prior, settings)
+  draws <- bayesm::rhierMnlRwMixture(list(p = alternatives, lgtdata = lgtdata), prior, settings)
 )[["elapsed"]]
 values <- sapply(draws$nmix$compdraw, function(d) c(d[[1]]$mu, solve(tcrossprod(d[[1]]$rooti))))
 write.table(t(values), paste0("draws", chain), row.names = FALSE, col.names = FALSE)

@@ -7,8 +7,9 @@ machine.
 import pandas as pd
 
 import jaxchoice as jc
-from experiments.common import fit, in_fresh_process, peak_megabytes, report, speeds
-from experiments.papers.chib_shimizu.simulated_cereal import CONFIG
+from experiments.common import ROOT, fit, in_fresh_process, peak_megabytes, report, speeds
+
+CONFIG = ROOT / "experiments/papers/chib_shimizu/configs/simulated_cereal.toml"
 
 
 def measure(overrides: list[str]) -> tuple[dict[str, float], pd.DataFrame]:

@@ -16,7 +16,7 @@ from jaxchoice.results.checks import prior_draws
 
 # Each config under experiments/papers, and the variable to ask about.
 CASES = {
-    "logit with sets": ("chib_shimizu/configs/cereal.toml", "price"),
+    "logit with sets": ("chib_shimizu/configs/simulated_cereal.toml", "price"),
     "BLP": ("hernandez_mireles_fok/configs/markets.toml", "price"),
     "screening": ("gilbride_allenby/configs/documentaries.toml", "price"),
     "probit": ("", "x1"),
