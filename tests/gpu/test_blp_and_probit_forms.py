@@ -100,3 +100,11 @@ def test_the_device_measures_the_probits_curvature_as_the_host_does():
 def test_the_probits_sweep_keeps_the_joint_distribution(method):
     with forms_for("gpu"):
         assert probit_joint.largest_z(method) < LARGEST_Z
+
+
+@pytest.mark.slow
+def test_the_probits_sweeps_for_independent_items_keep_it(monkeypatch):
+    with forms_for("gpu"):
+        assert probit_joint.largest_latent_class_z(monkeypatch) < LARGEST_Z
+        z = probit_joint.largest_z("independent", correlated=False, dummies="overlapping")
+    assert z < LARGEST_Z

@@ -181,3 +181,23 @@ def test_an_interrupted_run_goes_on_exactly(fit, tmp_path):
 @pytest.mark.slow
 def test_float32_agrees(fit):
     assert_float32_agrees(fit)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("utility", ["0 + alternative", "alternative + price"])
+def test_a_segment_that_never_picks_an_item_converges_in_both_precisions(utility):
+    rng, rates = (
+        np.random.default_rng(0),
+        np.array([[0.9, 0.8, 0.9, 0.2, 0], [0.1, 0.1, 0, 0.7, 0.8]]),
+    )
+    chosen = rng.random((300, 5)) < np.repeat(rates, [200, 100], 0)
+    subject, item = np.indices(chosen.shape).reshape(2, -1)
+    table = pd.DataFrame({"subject": subject, "alternative": np.array(list("abcde"))[item]})
+    data = read(table.assign(chosen=chosen.ravel(), price=rng.normal(size=chosen.size)))
+    model, summaries = jc.ProbitMixture(utility, correlations="identity"), []
+    for precision in ("float64", "float32"):
+        summary = jc.sample(model, data, precision=precision, **OPTIONS).summary(["beta", "size"])
+        assert summary["r_hat"].max() < 1.01
+        assert summary["ess_bulk"].min() > 400
+        summaries.append(summary)
+    assert_same_posterior(*summaries)
