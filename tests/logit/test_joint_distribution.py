@@ -413,10 +413,9 @@ def mixture_moves(sampler, key, state):
         keys[0], panel, tastes.coefficients, tastes.constants, state.sets
     )
     priors = sampler.taste_prior, sampler.set_prior
-    tuning = sampler.mixture_tuning._replace(steps=jnp.array(5))
     given = sampler.taste_prior.constant_gaps(tastes), mixture, exposure, jnp.array([0.4])
     change, mixture, exposure, _ = mixture_trajectory.move_mixture(
-        keys[1], panel, *priors, tuning, *given, sampler.given_non_empty
+        keys[1], panel, *priors, sampler.choice_rates, *given, sampler.given_non_empty
     )
     logits = mixture.attention_logits
     inside = logits.shape[1]
@@ -434,6 +433,7 @@ def mixture_moves(sampler, key, state):
 @pytest.fixture
 def some_clusters_left_behind(monkeypatch):
     monkeypatch.setattr(mixture_trajectory, "MOST_MOVED_CLUSTERS", 2)
+    monkeypatch.setattr(mixture_trajectory, "LEAPFROG_STEPS", 4)  # which only saves time
 
 
 @pytest.mark.parametrize(

@@ -100,7 +100,7 @@ class LogitProblem(Specification, BaseProblem):
             given_non_empty=self.given_non_empty,
             most_blocks=int(np.bincount(panel.owner).max()),
             layouts=layouts,
-            mixture_tuning=tuning.tune_mixture(panel, states) if method == "default" else None,
+            choice_rates=tuning.choice_rates(panel, states) if method == "default" else None,
         )
         return sampler, states
 

@@ -21,7 +21,7 @@ from jaxchoice.models.logit.density import Panel, within_sets
 from jaxchoice.models.logit.moves.alternatives import move_constants, move_constants_and_attention
 from jaxchoice.models.logit.moves.consideration_sets import move_sets
 from jaxchoice.models.logit.moves.mixture_trajectory import move_mixture
-from jaxchoice.models.logit.state import Mixture, MixtureTuning, SetPrior, State
+from jaxchoice.models.logit.state import Mixture, SetPrior, State
 from jaxchoice.models.tastes.moves import move_tastes
 from jaxchoice.models.tastes.state import Score, TastePrior, Tuning
 from jaxchoice.models.tastes.trajectories import Scorer
@@ -49,7 +49,7 @@ class LogitSampler(eqx.Module):
     most_blocks: int = eqx.field(static=True)  # that any one subject owns
     # The panel again, in double and in single precision, where this layout is faster.
     layouts: tuple[BlocksLast, BlocksLast] | None = None
-    mixture_tuning: MixtureTuning | None = None  # for sets among many alternatives
+    choice_rates: Float[Array, " inside"] | None = None  # see `tuning.choice_rates`
 
     @property
     def _choices(self) -> Panel:
@@ -134,7 +134,7 @@ class LogitSampler(eqx.Module):
             )
             return State(tastes._replace(constants=constants + change), None, sizes), acceptance
 
-        move = self._move_by_alternative if self.mixture_tuning is None else self._move_together
+        move = self._move_by_alternative if self.choice_rates is None else self._move_together
         change, mixture, exposure, rates = move(key_alternatives, gaps, mixture, exposure, sizes)
         inside = mixture.attention_logits.shape[1]
         mixture, set_acceptance = move_sets(
@@ -171,8 +171,8 @@ class LogitSampler(eqx.Module):
     ) -> tuple[Array, Mixture, Array, Rates]:
         """Returns the change in the constants, the mixture, the exposure and the acceptance."""
         assert self.set_prior is not None
-        assert self.mixture_tuning is not None
-        fixed = self.panel, self.taste_prior, self.set_prior, self.mixture_tuning
+        assert self.choice_rates is not None
+        fixed = self.panel, self.taste_prior, self.set_prior, self.choice_rates
         change, mixture, exposure, rate = move_mixture(
             key, *fixed, gaps, mixture, exposure, sizes["mixture"], self.given_non_empty
         )
@@ -236,5 +236,5 @@ class LogitSampler(eqx.Module):
         # Early on, the concentration still reflects the random start.
         if self.may_grow and 0.2 < progress < 0.9:
             states = starting.with_more_clusters(states, stats)
-        of_mixture = self.mixture_tuning and tuning.tune_mixture(panel, states)
-        return dataclasses.replace(self, tuning=tuned, mixture_tuning=of_mixture), states
+        rates = None if self.choice_rates is None else tuning.choice_rates(panel, states)
+        return dataclasses.replace(self, tuning=tuned, choice_rates=rates), states

@@ -25,14 +25,6 @@ class Mixture(NamedTuple):
     concentration: Float[Array, ""]
 
 
-class MixtureTuning(NamedTuple):
-    """What warm-up learns for the move in `moves.mixture_trajectory`."""
-
-    steps: Int[Array, ""]
-    # Of the subjects who consider each alternative, the share who ever choose it.
-    choice_rates: Float[Array, " inside"]
-
-
 class State(NamedTuple):
     """The state of one chain. A logit without consideration sets has no mixture."""
 

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxchoice._xla.compiling import GPU_OPTIONS
 from jaxchoice._xla.platforms import on_gpu
@@ -19,8 +19,7 @@ from jaxchoice.kernels.hmc import measured_chains
 from jaxchoice.kernels.separation import SeparationPrior
 from jaxchoice.models.logit import density
 from jaxchoice.models.logit.density import Panel
-from jaxchoice.models.logit.state import MixtureTuning, SetPrior, State
-from jaxchoice.models.records import on_host
+from jaxchoice.models.logit.state import SetPrior, State
 from jaxchoice.models.tastes.state import TastePrior, Tastes, Tuning
 from jaxchoice.models.tastes.tuning import (
     FEW_ALTERNATIVES,
@@ -36,8 +35,6 @@ STRETCH = 1.6
 # The prior that separates the sds from the correlations leaves both with a wide marginal posterior.
 # Only a trajectory in which the subjects move too can cross it.
 LONGEST_JOINT_STRETCH = 4.0
-# The mixture's trajectory must cross ridges that are several times as long as they are wide.
-MIXTURE_LENGTH, MOST_MIXTURE_STEPS = 5.0, 32
 
 
 def locks_in(panel: Panel, prior: SetPrior) -> bool:
@@ -125,17 +122,15 @@ def tune(
     return preconditioners(prior, states, information, previous, memory, _trajectory(prior))
 
 
-def tune_mixture(panel: Panel, states: Sequence[State]) -> MixtureTuning | None:
-    """The tuning of the mixture's trajectory, or `None` for a model that does not make that move.
+def choice_rates(panel: Panel, states: Sequence[State]) -> Float[np.ndarray, " inside"] | None:
+    """Of the subjects who consider each alternative, the share who ever choose it.
 
-    Among few alternatives, each has an HMC move of its own, and splits and merges are cheap.
+    It preconditions `move_mixture`, and is `None` for a model that does not make that move. Among
+    few alternatives, each has an HMC move of its own, and splits and merges are cheap.
     """
     mixtures = [state.mixture for state in measured_chains(states) if state.mixture is not None]
     if not mixtures or panel.picks.shape[1] <= FEW_ALTERNATIVES:
         return None
-    inside = mixtures[0].attention_logits.shape[1]
     considering = np.mean([mixture.sets.sum(0) for mixture in mixtures], 0)
     rates = ((panel.picks > 0).sum(0) + 0.5) / (considering + 1)
-    size = np.median([state.step_sizes["mixture"] for state in states])
-    steps = np.clip(round(MIXTURE_LENGTH / size), 2, MOST_MIXTURE_STEPS)
-    return on_host(MixtureTuning, np.array(steps), rates[:inside])
+    return rates[: mixtures[0].attention_logits.shape[1]]

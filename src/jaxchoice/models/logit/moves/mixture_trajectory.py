@@ -18,13 +18,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxchoice._xla import by_label
+from jaxchoice._xla.fast_log import horner
 from jaxchoice._xla.reductions import unfused
 from jaxchoice.kernels import hmc, sticks
 from jaxchoice.kernels.trees import single
 from jaxchoice.models.logit import empty_sets
 from jaxchoice.models.logit.density import Panel, cluster_log_likelihood
 from jaxchoice.models.logit.moves.attention_coordinates import attention_at, coordinates_of
-from jaxchoice.models.logit.state import Mixture, MixtureTuning, SetPrior
+from jaxchoice.models.logit.state import Mixture, SetPrior
 from jaxchoice.models.tastes.state import TastePrior
 from jaxchoice.random import normal_quantile, open_uniform
 
@@ -33,10 +34,14 @@ MOST_MOVED_CLUSTERS = 8
 # anything that moves. So the move conditions on a noisy reading of the log sizes, with this sd.
 SIZE_NOISE = 0.3
 # With attention q, never choosing an alternative has the likelihood 1 - q r, where r = 1 -
-# exp(-exposure). The gradients treat its log as the cubic in r that is exact at zero and at these
-# points. Sums over subjects and alternatives are then matrix products.
-KNOTS = np.array([0.25, 0.7, 0.97])
-TO_CUBIC = np.linalg.inv(KNOTS[:, None] ** np.arange(1, 4))
+# exp(-exposure). The gradients treat its log as the polynomial in r that is exact at zero and at
+# these points. Sums over subjects and alternatives are then matrix products.
+KNOTS = np.array([0.15, 0.47, 0.8, 0.98])
+POWERS = np.arange(1, KNOTS.size + 1)
+TO_POLYNOMIAL = np.linalg.inv(KNOTS[:, None] ** POWERS)
+# The polynomial's error grows with a trajectory's length, however small the steps. So their number
+# is fixed, and the step size, as it adapts, also finds the length that the error allows.
+LEAPFROG_STEPS = 14
 # A GPU takes this many leapfrog steps at a time.
 BLOCK = 4
 
@@ -116,7 +121,7 @@ def _coordinates_about(
     key: PRNGKeyArray,
     panel: Panel,
     priors: tuple[TastePrior, SetPrior],
-    tuning: MixtureTuning,
+    choice_rates: Float[Array, " inside"],
     gaps: Float[Array, " alt"],
     mixture: Mixture,
 ) -> tuple[_Coordinates, Bool[Array, " subject"]]:
@@ -132,7 +137,7 @@ def _coordinates_about(
     left_behind = ~is_moved * sticks.cluster_sizes(mixture.labels, truncation, gaps.dtype)
 
     by_alt, by_subject = panel.picks.sum(0), panel.picks.sum(1)
-    log_evidence = jnp.log(sizes[clusters, None] * tuning.choice_rates + prior.shapes.sum(0))
+    log_evidence = jnp.log(sizes[clusters, None] * choice_rates + prior.shapes.sum(0))
     attention = coordinates_of(mixture.attention_logits[clusters], log_evidence)
     origin = Parameters(attention, mixture.stick_logits, 0 * by_alt, 0 * by_subject)
     a, b = sticks.stick_shapes(sizes, mixture.concentration)
@@ -163,8 +168,8 @@ class _Guide(NamedTuple):
         log_density, parameters, hazards, offsets = self.coordinates.placed(shift, given_non_empty)
         minus_attention = jnp.expm1(-hazards)
         at_knots = [jnp.log(1 + knot * minus_attention) for knot in KNOTS.tolist()]
-        cubic = (sum(map(jnp.multiply, row, at_knots)) for row in TO_CUBIC.tolist())
-        table = jnp.stack(unfused([parameters.attention - hazards, *cubic]), 1)
+        polynomial = (sum(map(jnp.multiply, row, at_knots)) for row in TO_POLYNOMIAL.tolist())
+        table = jnp.stack(unfused([parameters.attention - hazards, *polynomial]), 1)
         table = jnp.pad(table, ((0, 0), (0, 0), (0, len(self.exposure) - hazards.shape[1])))
         return unfused((log_density, table.reshape(len(table), -1), offsets, *parameters[2:]))
 
@@ -173,15 +178,14 @@ class _Guide(NamedTuple):
         of_alts, of_subjects = unfused((jnp.exp(constants), jnp.exp(levels)))
         exposure = unfused(self.exposure * of_alts[:, None] * of_subjects)
         r = unfused(self.unknown * (1 - jnp.exp(-exposure)))
-        power = np.arange(4)[:, None, None]
-        features = r * jnp.where(power > 1, r, 1) * jnp.where(power > 2, r, 1)
+        power, features = np.arange(KNOTS.size + 1)[:, None, None], r
+        for higher in POWERS[1:]:
+            features *= jnp.where(power >= higher, r, 1)
         features = unfused(jnp.where(power > 0, features, self.known)).reshape(-1, levels.size)
         scores = unfused(table @ features)
         membership = unfused(self.takes_part * jax.nn.softmax(scores + offsets[:, None], 0))
-        first, second, third = unfused(unfused(table[:, len(r) :].T) @ membership).reshape(
-            3, *r.shape
-        )
-        in_r = first + r * (2 * second + 3 * r * third)
+        expected = unfused(unfused(table[:, len(r) :].T) @ membership).reshape(-1, *r.shape)
+        in_r = horner([k * part for k, part in enumerate(expected, 1)], r)
         in_logs = unfused(exposure * ((self.unknown - r) * in_r - self.known))
         ones = jnp.ones_like(levels)
         in_table = unfused(features @ unfused(membership.T)).T
@@ -202,7 +206,7 @@ def move_mixture(
     panel: Panel,
     taste_prior: TastePrior,
     prior: SetPrior,
-    tuning: MixtureTuning,
+    choice_rates: Float[Array, " inside"],
     gaps: Float[Array, " alt"],
     mixture: Mixture,
     exposure: Float[Array, "subject alt"],
@@ -211,13 +215,14 @@ def move_mixture(
 ) -> tuple[Float[Array, " alt"], Mixture, Float[Array, "subject alt"], Float[Array, "1"]]:
     """Make the move. The mixture's labels and sets must be redrawn afterwards.
 
-    `gaps` are the constants less their prior means. See `empty_sets` for `given_non_empty`. Returns
-    the change in the constants, the mixture, the exposure and the acceptance probability.
+    `choice_rates` are from `tuning.choice_rates`, and `gaps` are the constants less their prior
+    means. See `empty_sets` for `given_non_empty`. Returns the change in the constants, the mixture,
+    the exposure and the acceptance probability.
     """
     key_clusters, key_steps, key_move = jax.random.split(key, 3)
     alts, inside = exposure.shape[1], prior.shapes.shape[1]
     coordinates, takes_part = _coordinates_about(
-        key_clusters, panel, (taste_prior, prior), tuning, gaps, mixture
+        key_clusters, panel, (taste_prior, prior), choice_rates, gaps, mixture
     )
     surely_considered = (panel.picks > 0) | (jnp.arange(alts) >= inside)
     known = jnp.where(takes_part[:, None], surely_considered, mixture.sets)
@@ -245,7 +250,7 @@ def move_mixture(
         evaluate,
         lambda shift: guide.gradient(shift, given_non_empty),
         step_size,
-        hmc.varied(key_steps, tuning.steps),
+        hmc.varied(key_steps, jnp.array(LEAPFROG_STEPS)),
         sum(part.size for part in coordinates.origin),
         BLOCK,
     )
