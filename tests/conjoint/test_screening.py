@@ -12,7 +12,7 @@ import jaxchoice as jc
 from jaxchoice._xla import reductions
 from jaxchoice.data.padding import in_blocks
 from jaxchoice.models.conjoint import predict
-from jaxchoice.models.conjoint.density import grouping, screening, thresholds
+from jaxchoice.models.conjoint.density import grouping, scores, screening, thresholds
 from jaxchoice.models.logit import density
 
 pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
@@ -88,6 +88,30 @@ def test_the_threshold_sums_out(survey):
     expected = [on_a_grid(problem, coefficients, subject)[1].mean() for subject in range(6)]
     np.testing.assert_allclose(np.exp(marginal(jnp.array(coefficients))), expected, 1e-3)
     assert_gradients(lambda at: marginal(at).sum(), jnp.array(coefficients))
+
+
+def test_the_gradients_that_are_written_out(survey):
+    _, tasks, candidates, coefficients = survey
+
+    def economic(coefficients):
+        steps = thresholds.steps_of(tasks, candidates, coefficients)
+        return thresholds.marginal_log_likelihood(steps, MEAN, SD)
+
+    @jax.jit
+    def both(coefficients):
+        masks = scores.with_numeric_masks(tasks, candidates)
+        found = (
+            scores.of_economic_rule(tasks, candidates, masks, MEAN, SD, coefficients)[:2],
+            scores.of_logit(tasks, coefficients)[:2],
+        )
+        expected = []
+        for likelihood in (economic, lambda at: screening.log_likelihood(tasks, at)):
+            value, pull_back = jax.vjp(likelihood, coefficients)
+            expected.append((value, *pull_back(jnp.ones(6))))
+        return found, expected
+
+    for found, expected in zip(*map(jax.tree.leaves, both(coefficients)), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
 def test_thresholds_are_drawn_from_their_posterior(survey):

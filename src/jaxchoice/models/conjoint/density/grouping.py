@@ -52,12 +52,12 @@ def _group(
     task, alt = (np.cumsum(kept) - 1)[data.occasion[rows]], rows - data.starts[data.occasion[rows]]
     block, slot = np.divmod((np.searchsorted(owner, subject) * slots + turn)[task], slots)
 
-    regressors = np.zeros((owner.size, x.shape[1], width, slots))
+    regressors = np.zeros((x.shape[1], width, slots, owner.size))
     levels = np.zeros((width, has.shape[1], slots, owner.size), bool)
     available = np.zeros((width, slots, owner.size), bool)
-    regressors[block, :, alt, slot], levels[alt, :, slot, block] = x[rows], has[rows]
+    regressors[:, alt, slot, block], levels[alt, :, slot, block] = x[rows].T, has[rows]
     available[0] = available[alt, slot, block] = True
-    fields: Any = regressors.reshape(owner.size, x.shape[1], -1), available, ~levels, owner
+    fields: Any = regressors, available, ~levels, owner
     group = Group(*fields)
     return group._replace(by_subject=tables_for(owner, len(data.subjects))) if on_gpu() else group
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.lax import optimization_barrier as unfused
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxchoice._xla.reductions import fold, masked_sums
@@ -25,7 +26,7 @@ class Group(NamedTuple):
     is padding offers one alternative, which has no levels.
     """
 
-    x: Float[Array, "block term alt_by_slot"]
+    x: Float[Array, "term alt slot block"]
     available: Bool[Array, "alt slot block"]
     lacks: Bool[Array, "alt level slot block"]
     owner: Int[Array, " block"]
@@ -45,6 +46,11 @@ class Tasks(NamedTuple):
     chosen: Bool[Array, "level subject"]  # the levels that a subject has shown to be acceptable
     seen: Bool[Array, "level subject"]
     counts: Float[Array, " subject"]  # each subject's number of tasks
+
+    @property
+    def for_gpu(self) -> bool:
+        """Whether they were arranged for a GPU, which then decides the form of every move."""
+        return self.groups[0].by_subject is not None
 
 
 Odds = list[Float[Array, "_alt _slot _block"]]
@@ -82,12 +88,12 @@ def relative_odds(tasks: Tasks, coefficients: Float[Array, "subject term"]) -> O
     odds = []
     for group in tasks.groups:
         if group.by_subject is None:
-            utility = jnp.einsum("bk,bkc->bc", coefficients[group.owner], group.x)
-        else:  # unlike a matrix product, this fuses with the work around it
-            utility = (group.of_owner(coefficients.T).T[..., None] * group.x).sum(1)
-        odds.append(
-            jnp.where(group.available, jnp.exp(utility.T.reshape(group.available.shape)), 0)
-        )
+            of_blocks = unfused(unfused(coefficients[group.owner]).T)
+            utility = fold(jnp.add, of_blocks[:, None, None] * group.x)
+            odds.append(unfused(jnp.where(group.available, jnp.exp(utility), 0)))
+        else:
+            utility = (group.of_owner(coefficients.T)[:, None, None] * group.x).sum(0)
+            odds.append(jnp.where(group.available, jnp.exp(utility), 0))
     return odds
 
 

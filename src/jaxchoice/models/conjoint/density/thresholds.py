@@ -64,11 +64,13 @@ def steps_of(
     ceiling = jnp.where(tasks.chosen, losses, FAR).min(0)
     upper = jnp.minimum(jnp.where(after, candidate_losses[:, None], FAR).min(0), ceiling)
 
+    # On a CPU, XLA would otherwise find each alternative's weakest level again for every step.
+    unfused = (lambda values: values) if on_gpu() else jax.lax.optimization_barrier
     # Only the steps' order matters here, and short integers compare several times faster.
     totals, ranks = [], (lower[:, None] > lower).sum(1, dtype="int16")
     for group, has, group_odds in zip(tasks.groups, candidates.has, odds, strict=True):
-        starts = ranks[:, None, group.owner]
-        weakest = fold(jnp.minimum, jnp.where(has, starts[1:], len(ranks)), 1)
+        starts = unfused(ranks[:, None, group.owner])
+        weakest = unfused(fold(jnp.minimum, jnp.where(has, starts[1:], len(ranks)), 1))
         totals.append(masked_sums(weakest[:, None] > starts, group_odds))
     return Steps(lower, upper, -screening.sum_of_logs(tasks, totals), losses)
 

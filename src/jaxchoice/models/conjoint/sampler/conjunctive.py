@@ -17,10 +17,16 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxchoice._xla.platforms import on_gpu
 from jaxchoice._xla.reductions import fold
 from jaxchoice.kernels import slice_sampling
-from jaxchoice.models.conjoint.density import screening
+from jaxchoice.models.conjoint.density import scores, screening
 from jaxchoice.models.conjoint.density.screening import Odds, Tasks
 from jaxchoice.models.conjoint.moves import slices
-from jaxchoice.models.conjoint.sampler.shared import ConjointSampler, Likelihood, Rates, State
+from jaxchoice.models.conjoint.sampler.shared import (
+    ConjointSampler,
+    Likelihood,
+    Rates,
+    Scorer,
+    State,
+)
 from jaxchoice.models.tastes.state import Tastes
 from jaxchoice.random import open_uniform
 
@@ -56,6 +62,12 @@ class ConjunctiveSampler(ConjointSampler):
     def likelihood(self, rule: Switches) -> Likelihood:
         tasks = screening.within_screens(self.tasks, rule.on)
         return lambda coefficients: screening.log_likelihood(tasks, coefficients)
+
+    def scorer(self, rule: Switches) -> Scorer:
+        if self.tasks.for_gpu:
+            return super().scorer(rule)
+        tasks = jax.lax.optimization_barrier(screening.within_screens(self.tasks, rule.on))
+        return partial(scores.of_logit, tasks)
 
     def _draw_probability(
         self, slice_step: SliceStep, level: Array, current: Array, likelihood_ratio: Array

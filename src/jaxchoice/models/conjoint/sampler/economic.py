@@ -1,7 +1,8 @@
 """The default sampler of economic screening."""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +10,22 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels import slice_sampling
-from jaxchoice.models.conjoint.density import screening, thresholds
+from jaxchoice.models.conjoint.density import scores, screening, thresholds
 from jaxchoice.models.conjoint.density.screening import Tasks
 from jaxchoice.models.conjoint.density.thresholds import Candidates
 from jaxchoice.models.conjoint.moves import slices
-from jaxchoice.models.conjoint.sampler.shared import ConjointSampler, Likelihood, Rates, State
+from jaxchoice.models.conjoint.sampler.shared import (
+    ConjointSampler,
+    Likelihood,
+    Rates,
+    Scorer,
+    State,
+)
 from jaxchoice.models.tastes.state import Tastes
 from jaxchoice.models.tastes.tuning import Trajectory
 
 # The slice sampler's windows for the log threshold's mean and for the log of its sd.
 WINDOWS = 6.0, 2.0
-ROUNDS = 2
 STRETCH = 2.2
 
 
@@ -49,15 +55,15 @@ class Thresholds(NamedTuple):
 def slice_steps(
     key: PRNGKeyArray, position: Float[Array, "2"], log_density: Callable[[Array], Array]
 ) -> Float[Array, "2"]:
-    """Move the log threshold's mean and the log of its sd in turn, for a few rounds."""
+    """Move the log threshold's mean and the log of its sd in turn."""
     zero, tries = jnp.zeros_like(position[0]), None
     if on_gpu():
         tries = jax.vmap(lambda turn: slices.laid_out(jax.random.fold_in(key, turn), zero, 1.0))(
-            jnp.arange(2 * ROUNDS)
+            jnp.arange(2)
         )
 
     def move(turn: Array, position: Array) -> Array:
-        direction = jnp.diag(jnp.array(WINDOWS))[turn % 2]
+        direction = jnp.diag(jnp.array(WINDOWS))[turn]
 
         def along(distance: Array) -> Array:
             return log_density(position + distance * direction)
@@ -68,7 +74,7 @@ def slice_steps(
             distance = slices.first_in_slice(jax.tree.map(lambda x: x[turn], tries), along)
         return position + distance * direction
 
-    return jax.lax.fori_loop(0, 2 * ROUNDS, move, position)
+    return jax.lax.fori_loop(0, 2, move, position)
 
 
 class EconomicSampler(ConjointSampler):
@@ -77,8 +83,11 @@ class EconomicSampler(ConjointSampler):
     tasks: Tasks
     candidates: Candidates
     threshold_prior: ThresholdPrior
-    # The threshold's tails underflow in single precision.
-    low_precision_gradients: ClassVar[bool] = False
+
+    @property
+    def low_precision_gradients(self) -> bool:
+        """Automatic differentiation, which a GPU uses, underflows in the threshold's tails."""
+        return not self.tasks.for_gpu
 
     def trajectory(self, states: list[State]) -> Trajectory:
         """The likelihood has kinks, whose errors would force tiny steps if subjects moved too."""
@@ -87,6 +96,14 @@ class EconomicSampler(ConjointSampler):
     def likelihood(self, rule: Thresholds) -> Likelihood:
         return lambda coefficients: thresholds.marginal_log_likelihood(
             thresholds.steps_of(self.tasks, self.candidates, coefficients), rule.mean, rule.sd
+        )
+
+    def scorer(self, rule: Thresholds) -> Scorer:
+        if self.tasks.for_gpu:
+            return super().scorer(rule)
+        masks = scores.with_numeric_masks(self.tasks, self.candidates)
+        return partial(
+            scores.of_economic_rule, self.tasks, self.candidates, masks, rule.mean, rule.sd
         )
 
     def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, Thresholds, Rates]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -28,6 +28,7 @@ NUDGE = 0.1
 JOINT_STRETCH = 5.0
 
 Likelihood = Callable[[Array], Array]
+Scorer = Callable[[Array], Score]
 Rates = dict[str, Array]
 
 
@@ -39,22 +40,30 @@ class State(NamedTuple):
     step_sizes: dict[str, Float[Array, " _"]]
 
 
-def _score(likelihood: Likelihood, coefficients: Array) -> Score:
-    value, pull_back = jax.vjp(likelihood, coefficients)
-    return Score(value, pull_back(jnp.ones_like(value))[0], jnp.zeros(0, value.dtype))
-
-
 class ConjointSampler(eqx.Module):
     """The base of the three models' samplers. See `jaxchoice.models.protocol.Sampler`."""
 
     prior: TastePrior
     tuning: Tuning | None  # which only the default samplers need
-    # Whether the gradients inside the population's trajectory are computed in single precision.
-    low_precision_gradients: ClassVar[bool] = True
 
     def likelihood(self, rule: PyTree) -> Likelihood:
         """The smooth log likelihood of each subject's coefficients, for HMC."""
         raise NotImplementedError
+
+    def scorer(self, rule: PyTree) -> Scorer:
+        """The `likelihood` with its gradient, by default from automatic differentiation."""
+        likelihood = self.likelihood(rule)
+
+        def score(coefficients: Array) -> Score:
+            value, pull_back = jax.vjp(likelihood, coefficients)
+            return Score(value, pull_back(jnp.ones_like(value))[0], jnp.zeros(0, value.dtype))
+
+        return score
+
+    @property
+    def low_precision_gradients(self) -> bool:
+        """Whether the gradients inside trajectories are computed in single precision."""
+        return True
 
     def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, PyTree, Rates]:
         """Make one iteration. Returns the tastes, the rule and the acceptance probabilities."""
@@ -63,18 +72,18 @@ class ConjointSampler(eqx.Module):
     def leap(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, Rates]:
         """Make the default HMC and conjugate moves on the hierarchy, given the state's rule."""
         assert self.tuning is not None
-        exact, rounded = self.likelihood(state.rule), single(self).likelihood(single(state.rule))
+        exact, rounded = self.scorer(state.rule), single(self).scorer(single(state.rule))
 
         def low_precision_score(coefficients: Array, _: Array) -> Score:
             # Where single precision overflows, only the prior's gradient guides the trajectory.
-            score = _score(rounded, single(coefficients))
+            score = rounded(single(coefficients))
             return Score(
                 *(jnp.where(jnp.isfinite(x), x, 0).astype(coefficients.dtype) for x in score)
             )
 
         return move_tastes(
             key,
-            lambda coefficients, _: _score(exact, coefficients),
+            lambda coefficients, _: exact(coefficients),
             *(self.prior, self.tuning, state.tastes, state.step_sizes),
             low_precision_score if self.low_precision_gradients else None,
         )
@@ -143,7 +152,7 @@ class ConjointSampler(eqx.Module):
 
 
 def _subject_gradients(sampler: ConjointSampler, rule: PyTree, tastes: Tastes) -> Array:
-    return _score(sampler.likelihood(rule), tastes.coefficients).coefficients * tastes.stretch
+    return sampler.scorer(rule)(tastes.coefficients).coefficients * tastes.stretch
 
 
 _gradient = jax.jit(_subject_gradients, compiler_options=CPU_OPTIONS)
