@@ -10,7 +10,7 @@ import scipy.special
 from checks import assert_frequencies, assert_gradients, assert_mean
 
 import jaxchoice as jc
-from jaxchoice.models.conjoint.density import elimination
+from jaxchoice.models.conjoint.density import elimination, lifetimes, rivals
 from jaxchoice.models.conjoint.density.paths import trace_paths
 from jaxchoice.models.conjoint.problem.elimination import simulated_rows
 from jaxchoice.random import mlhs
@@ -82,6 +82,46 @@ def test_the_paths_to_the_choices_alone(survey):
     expected = every_row(*survey)[problem.source.chosen_rows()]
     np.testing.assert_allclose(exact(problem.paths, log_weights), expected, 1e-13)
     assert_gradients(lambda at: jnp.log(exact(problem.paths, at)).sum(), jnp.array(log_weights))
+
+
+@pytest.mark.standard
+@pytest.mark.parametrize(
+    "model",
+    [MODEL, pytest.param(jc.EliminationByAspects(["brand"]), marks=pytest.mark.slow)],
+    ids=["four attributes", "one"],
+)
+def test_the_sums_over_rivals_against_the_paths(model, monkeypatch):
+    """There are ties, tasks with one alternative, and subjects whose blocks span two pages."""
+    monkeypatch.setattr(rivals, "FEWEST_SLOTS", 8)
+    monkeypatch.setattr(rivals, "BLOCKS_IN_A_PAGE", 5)
+    levels = {"brand": 3, "price": 3} if model is MODEL else {"brand": 3}
+    data = model.simulate(
+        subjects=12, occasions=[8, 6, 6], alternatives=[2, 4, 6], levels=levels, outside=True
+    ).data
+    table = data.to_long().query("occasion > 1 or alternative != '2'")
+    first = table["occasion"] == 1
+    table.loc[first, "chosen"] = (table["alternative"][first] == "1").astype(table["chosen"].dtype)
+    keys = {key: key for key in ("subject", "occasion", "alternative", "chosen")}
+    problem = model.bind(jc.ChoiceData.from_long(table, **keys, outside=data.alternatives[-1]))
+    pages = problem.start("default", 1, np.random.default_rng(0))[0].arranged
+    assert isinstance(pages, lifetimes.Pages)
+    assert (np.bitwise_count(problem.design.tasks.offered) == 1).any()
+    assert (problem.paths.end_share < 1).any()
+
+    def by_paths(paths, log_weights):
+        logs = jnp.log(elimination.exact_probabilities(paths, log_weights))
+        return jax.ops.segment_sum(logs, paths.outcome_owner, 12)
+
+    def scored(likelihood, arranged):
+        def score(arranged, log_weights):
+            value, pull_back = jax.vjp(lambda at: likelihood(arranged, at), log_weights)
+            return jnp.column_stack([value, *pull_back(jnp.arange(1.0, 13))])
+
+        log_weights = np.random.default_rng(0).normal(0, 2, (12, len(problem.names)))
+        return jax.jit(score)(arranged, log_weights)
+
+    expected = scored(by_paths, problem.paths)
+    np.testing.assert_allclose(scored(lifetimes.log_likelihood, pages), expected, atol=1e-8)
 
 
 def test_a_tiny_chance_of_none_keeps_its_digits():

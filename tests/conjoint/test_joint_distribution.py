@@ -19,6 +19,7 @@ from tiers import grid
 
 import jaxchoice as jc
 from jaxchoice._xla.platforms import forms_for
+from jaxchoice.models.conjoint.moves import levels
 from jaxchoice.models.conjoint.moves.warping import RareWarp
 from jaxchoice.models.conjoint.sampler.conjunctive import Switches
 from jaxchoice.models.conjoint.sampler.economic import ThresholdPrior, Thresholds
@@ -234,6 +235,33 @@ def trajectory_alone(monkeypatch):
 
 def test_so_does_the_joint_trajectory_on_its_own(trajectory_alone):
     assert largest_z("conjunctive", "default") < LARGEST_Z
+
+
+def largest_z_of_the_levels(name):
+    """The move on the log weights' common level, made a few times on its own."""
+    tastes, prior = exact_posterior(name)[0], jax.device_put(problem_of(name).prior.covariance)
+
+    def chain(key, tastes):
+        def move(number, tastes):
+            return levels.move_covariance(jax.random.fold_in(key, number), prior, tastes)
+
+        return jax.lax.fori_loop(0, 2, move, tastes)
+
+    keys = jax.random.split(splitmix_key(7), REPLICATES)
+    end = jax.device_get(jax.jit(lambda *x: jax.lax.map(lambda y: chain(*y), x))(keys, tastes))
+    np.testing.assert_allclose(np.diff(end.deviations), np.diff(tastes.deviations), atol=1e-12)
+    changes = features(end, None) - features(tastes, None)
+    return np.abs(z_scores(changes[:, changes.any(0)])).max()
+
+
+@pytest.mark.parametrize("name", ["eba, separated", pytest.param("eba", marks=pytest.mark.slow)])
+def test_so_does_the_move_on_the_common_level(name):
+    assert largest_z_of_the_levels(name) < LARGEST_Z
+
+
+def test_ignoring_the_sds_prior_in_that_move_is_caught(monkeypatch):
+    monkeypatch.setattr(levels, "log_sds_log_prior", lambda *_: 0.0)
+    assert largest_z_of_the_levels("eba, separated") > LARGEST_Z
 
 
 def with_rare_aspects(sampler):

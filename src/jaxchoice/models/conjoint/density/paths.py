@@ -71,7 +71,7 @@ class _Arrivals(NamedTuple):
         return _Arrivals(*(column[index] for column in self))
 
 
-def _distinct(*columns: np.ndarray) -> tuple[Int[np.ndarray, " row"], Int[np.ndarray, " kind"]]:
+def distinct(*columns: np.ndarray) -> tuple[Int[np.ndarray, " row"], Int[np.ndarray, " kind"]]:
     """Number the distinct rows of these columns, in the order of the first column.
 
     Returns each row's number, and the index of one row that has each number.
@@ -111,7 +111,7 @@ def _in_blocks(owner: np.ndarray, masks: np.ndarray) -> tuple[np.ndarray, np.nda
     """Each subject's distinct pools in blocks, the blocks' owners, and each pool's slot in them."""
     packed = np.packbits(masks, axis=1)
     words = np.pad(packed, ((0, 0), (0, -packed.shape[1] % 8))).view(np.int64)
-    kind, example = _distinct(owner, *words.T)
+    kind, example = distinct(owner, *words.T)
     owner = owner[example]
     counts = np.bincount(owner)
     block_owner = np.repeat(np.arange(counts.size), -(-counts // POOLS_IN_A_BLOCK))
@@ -201,7 +201,7 @@ def trace_paths(
     for stage in reversed(range(len(tracer.waiting))):
         arrivals = _Arrivals(*map(np.concatenate, zip(*tracer.waiting[stage], strict=True)))
         tracer.waiting[stage].clear()
-        child, example = _distinct(*arrivals[:3])
+        child, example = distinct(*arrivals[:3])
         if tracer.states + example.size > most_states:
             return None
         states = arrivals.take(example)

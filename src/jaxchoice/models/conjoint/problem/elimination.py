@@ -14,8 +14,9 @@ from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.errors import InputError, rows
 from jaxchoice.models.choice_sets import ChoiceSets
-from jaxchoice.models.conjoint.density import elimination
+from jaxchoice.models.conjoint.density import elimination, rivals
 from jaxchoice.models.conjoint.density.elimination import Paths
+from jaxchoice.models.conjoint.density.lifetimes import Pages
 from jaxchoice.models.conjoint.density.paths import Design, trace_paths
 from jaxchoice.models.conjoint.density.routes import Routes
 from jaxchoice.models.conjoint.density.segments import tables_for
@@ -84,8 +85,12 @@ class EliminationProblem(ConjointProblem):
         return np.asarray(_mlhs(splitmix_key(seed), count, len(self.levels.columns)))
 
     def _exact_sampler(self, paths: Paths) -> ExactSampler:
-        arranged = Routes.of(paths, len(self.source.subjects)) if on_gpu() else paths
-        return on_host(ExactSampler, self.prior, None, arranged)
+        arranged: Paths | Pages | Routes = paths
+        if on_gpu():
+            arranged = Routes.of(paths, len(self.source.subjects))
+        elif rivals.suits(self.design):
+            arranged = rivals.make_pages(self.design, self.design.place[self.source.chosen_rows()])
+        return on_host(ExactSampler, self.prior, None, arranged, np.array(self.design.owner.size))
 
     def start(
         self, method: str, chains: int, rng: np.random.Generator
@@ -126,7 +131,8 @@ class EliminationProblem(ConjointProblem):
             messages.append(
                 f"Exact probabilities would take over {self.max_states:,} states, so a random walk "
                 "on simulated ones was used. It has the same posterior, but mixes far more slowly. "
-                "If memory allows, raise max_states; or use fewer attributes."
+                "If memory allows, raise max_states; or use fewer attributes. Otherwise set warmup "
+                "and draws to many thousands."
             )
         return messages
 

@@ -6,11 +6,19 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxchoice._xla.platforms import on_gpu
-from jaxchoice.models.conjoint.density import elimination, routes
+from jaxchoice.models.conjoint.density import elimination, lifetimes, routes
 from jaxchoice.models.conjoint.density.elimination import Paths, Task
+from jaxchoice.models.conjoint.density.lifetimes import Pages
 from jaxchoice.models.conjoint.density.routes import Routes
+from jaxchoice.models.conjoint.moves import levels
 from jaxchoice.models.conjoint.moves.warping import RareWarp
-from jaxchoice.models.conjoint.sampler.shared import ConjointSampler, Likelihood, Rates, State
+from jaxchoice.models.conjoint.sampler.shared import (
+    JOINT_STRETCH,
+    ConjointSampler,
+    Likelihood,
+    Rates,
+    State,
+)
 from jaxchoice.models.tastes.state import Tastes
 from jaxchoice.models.tastes.tuning import Trajectory
 
@@ -18,6 +26,9 @@ from jaxchoice.models.tastes.tuning import Trajectory
 RUNS_AT_ONCE = 8000
 # Enough for a few chains to fill a GPU, and few enough for hundreds to fit in its memory.
 RUNS_AT_ONCE_ON_GPU = 2**18
+# The data say little about some aspects' sds and correlations, whose marginal posteriors are then
+# this many times as wide as their conditional ones. A shorter trajectory only takes a random walk.
+LONG_STRETCH = 12.0
 
 
 def estimate(
@@ -73,34 +84,37 @@ class EliminationSampler(ConjointSampler):
 class ExactSampler(EliminationSampler):
     """HMC on the exact likelihood. It has no `rule`."""
 
-    paths: Paths | Routes  # for a CPU or for a GPU
+    arranged: Paths | Pages | Routes  # the first two are for a CPU, and the last for a GPU
+    task_count: Int[Array, ""]
 
     def likelihood(self, rule: None) -> Likelihood:
-        paths = self.paths
+        arranged = self.arranged
 
         def log_likelihood(log_weights: Array) -> Array:
-            if isinstance(paths, Routes):
-                return routes.log_likelihood(paths, log_weights)
-            logs = jnp.log(elimination.exact_probabilities(paths, log_weights))
-            return jax.ops.segment_sum(logs, paths.outcome_owner, len(log_weights))
+            if isinstance(arranged, Routes):
+                return routes.log_likelihood(arranged, log_weights)
+            if isinstance(arranged, Pages):
+                return lifetimes.log_likelihood(arranged, log_weights)
+            logs = jnp.log(elimination.exact_probabilities(arranged, log_weights))
+            return jax.ops.segment_sum(logs, arranged.outcome_owner, len(log_weights))
 
         return log_likelihood
 
     def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, None, Rates]:
         key_leap, key_level = jax.random.split(key)
         tastes, rates = self.leap(key_leap, state)
-        # Adding one number to all the log weights leaves the likelihood unchanged, so their common
-        # level is drawn from the prior.
-        precision = jnp.where(self.prior.beta_variance > 0, 1 / self.prior.beta_variance, 0)
-        pull = precision @ (self.prior.beta_mean - tastes.beta)
-        level = (pull + jax.random.normal(key_level) * precision.sum() ** 0.5) / precision.sum()
-        return tastes._replace(beta=tastes.beta + jnp.where(precision.all(), level, 0)), None, rates
+        if not isinstance(self.arranged, Routes):  # a GPU is spared this move's many small kernels
+            tastes = levels.move_covariance(
+                jax.random.fold_in(key, 2), self.prior.covariance, tastes
+            )
+        return levels.draw_mean(key_level, self.prior, tastes), None, rates
 
     def trajectory(self, states: list[State]) -> Trajectory:
         anchor = np.mean([state.tastes.beta for state in states], 0)
         free = np.asarray(self.prior.beta_variance) > 0
-        warp = RareWarp.about(anchor, free, self.paths.outcome_owner.size)
-        return super().trajectory(states)._replace(warp=warp)
+        warp = RareWarp.about(anchor, free, int(self.task_count))
+        stretch = JOINT_STRETCH if isinstance(self.arranged, Routes) else LONG_STRETCH
+        return Trajectory(jointly=True, stretch=stretch, warp=warp)
 
     def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
         log_likelihood = self.likelihood(None)(state.tastes.coefficients)
