@@ -127,6 +127,18 @@ class EliminationByAspects(_ConjointModel):
     def _flags(self) -> list[str]:
         return self.aspects
 
+    def sampler_defaults(self, method: str) -> dict[str, Any]:
+        """The default sampler's long trajectories make its draws costly, so few are made."""
+        if method != "default":
+            return {}
+        return {
+            "warmup": 150,
+            "draws": 300,
+            "target_r_hat": 1.01,
+            "target_ess": 400,
+            "max_draws": 5000,
+        }
+
     def bind(self, data: Data) -> EliminationProblem:
         problem = self._problem(require(ChoiceData, data))
         problem.refuse_impossible_choices()
@@ -207,6 +219,10 @@ class _Screening(_ConjointModel):
         if not Formula(self.utility).terms:
             raise InputError('[model] utility has no terms. Give it some, as in "brand + price".')
         return self
+
+    def sampler_defaults(self, method: str) -> dict[str, Any]:
+        """The default sampler's tuning settles within a few hundred sweeps."""
+        return {"warmup": 400} if method == "default" else {}
 
     def bind(self, data: Data) -> ScreeningProblem:
         data = require(ChoiceData, data)
