@@ -14,9 +14,7 @@ KEYS = {
     "attributes": ["brand", "pixels", "zoom", "video", "swivel", "wifi", "price"],
     "ordinal": {"price": "low"},
 }
-OPTIONS = SamplerOptions(chains=2, warmup=150, draws=600)
-# With a none option, EBA has many more states, and a sweep takes seconds.
-EBA_RUN = {"warmup": 50, "draws": 100}
+OPTIONS = SamplerOptions(target_r_hat=1.01, target_ess=400)
 
 
 def study() -> None:
@@ -32,8 +30,8 @@ def study() -> None:
         "Economic": jc.EconomicScreening(logit.utility, **KEYS, prior=prior),
         "EBA": jc.EliminationByAspects(**KEYS),
     }
-    lengths, training = {"EBA": OPTIONS.model_copy(update=EBA_RUN)}, data.take(~held_out)
-    cells = {name: (model, training, lengths.get(name, OPTIONS)) for name, model in models.items()}
+    training = data.take(~held_out)
+    cells = {name: (model, training, OPTIONS) for name, model in models.items()}
     for name, result in fit_all("camera_rules", cells).items():
         rows[name] = held_out_scores(result, data.take(held_out))
         for kind, figure in result.figures().items():
