@@ -103,7 +103,7 @@ def test_the_sums_over_rivals_against_the_paths(model, monkeypatch):
     table.loc[first, "chosen"] = (table["alternative"][first] == "1").astype(table["chosen"].dtype)
     keys = {key: key for key in ("subject", "occasion", "alternative", "chosen")}
     problem = model.bind(jc.ChoiceData.from_long(table, **keys, outside=data.alternatives[-1]))
-    pages = problem.start("default", 1, np.random.default_rng(0))[0].arranged
+    pages = problem.start("default", 1, np.random.default_rng(0))[0].paths
     assert isinstance(pages, lifetimes.Pages)
     assert (np.bitwise_count(problem.design.tasks.offered) == 1).any()
     assert (problem.paths.end_share < 1).any()

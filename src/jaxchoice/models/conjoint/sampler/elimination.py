@@ -26,8 +26,9 @@ from jaxchoice.models.tastes.tuning import Trajectory
 RUNS_AT_ONCE = 8000
 # Enough for a few chains to fill a GPU, and few enough for hundreds to fit in its memory.
 RUNS_AT_ONCE_ON_GPU = 2**18
-# The data say little about some aspects' sds and correlations, whose marginal posteriors are then
-# this many times as wide as their conditional ones. A shorter trajectory only takes a random walk.
+# With a none option the data say little about some aspects' sds and correlations, whose marginal
+# posteriors are then this many times as wide as their conditional ones. A shorter trajectory only
+# takes a random walk over them. This length is used where the cheap form of the likelihood is.
 LONG_STRETCH = 12.0
 
 
@@ -84,26 +85,26 @@ class EliminationSampler(ConjointSampler):
 class ExactSampler(EliminationSampler):
     """HMC on the exact likelihood. It has no `rule`."""
 
-    arranged: Paths | Pages | Routes  # the first two are for a CPU, and the last for a GPU
+    paths: Paths | Pages | Routes  # the first two are for a CPU, and the last for a GPU
     task_count: Int[Array, ""]
 
     def likelihood(self, rule: None) -> Likelihood:
-        arranged = self.arranged
+        paths = self.paths
 
         def log_likelihood(log_weights: Array) -> Array:
-            if isinstance(arranged, Routes):
-                return routes.log_likelihood(arranged, log_weights)
-            if isinstance(arranged, Pages):
-                return lifetimes.log_likelihood(arranged, log_weights)
-            logs = jnp.log(elimination.exact_probabilities(arranged, log_weights))
-            return jax.ops.segment_sum(logs, arranged.outcome_owner, len(log_weights))
+            if isinstance(paths, Routes):
+                return routes.log_likelihood(paths, log_weights)
+            if isinstance(paths, Pages):
+                return lifetimes.log_likelihood(paths, log_weights)
+            logs = jnp.log(elimination.exact_probabilities(paths, log_weights))
+            return jax.ops.segment_sum(logs, paths.outcome_owner, len(log_weights))
 
         return log_likelihood
 
     def sweep(self, key: PRNGKeyArray, state: State) -> tuple[Tastes, None, Rates]:
         key_leap, key_level = jax.random.split(key)
         tastes, rates = self.leap(key_leap, state)
-        if not isinstance(self.arranged, Routes):  # a GPU is spared this move's many small kernels
+        if not isinstance(self.paths, Routes):  # a GPU is spared this move's many small kernels
             tastes = levels.move_covariance(
                 jax.random.fold_in(key, 2), self.prior.covariance, tastes
             )
@@ -113,7 +114,7 @@ class ExactSampler(EliminationSampler):
         anchor = np.mean([state.tastes.beta for state in states], 0)
         free = np.asarray(self.prior.beta_variance) > 0
         warp = RareWarp.about(anchor, free, int(self.task_count))
-        stretch = JOINT_STRETCH if isinstance(self.arranged, Routes) else LONG_STRETCH
+        stretch = LONG_STRETCH if isinstance(self.paths, Pages) else JOINT_STRETCH
         return Trajectory(jointly=True, stretch=stretch, warp=warp)
 
     def details(self, key: PRNGKeyArray, state: State) -> dict[str, Array]:
