@@ -21,7 +21,7 @@ from jaxchoice.models.records import on_host
 
 # The sets double with each alternative, and a term's cost with each attribute.
 MOST_ALTERNATIVES, MOST_ATTRIBUTES = 6, 9
-FEWEST_SLOTS = 48
+FEWEST_SLOTS = 64
 BLOCKS_IN_A_PAGE = 32
 
 
