@@ -44,7 +44,8 @@ def truncation_given(prior: ConcentrationPrior, units: int, clusters: float) -> 
         rate = float(prior.rate) + np.log1p(units / mean)
         mean = (float(prior.shape) + clusters) / rate
     # Where most clusters are small, the last is in use whenever the concentration is high.
-    return usual_truncation(mean + 1.5 * (mean / rate) ** 0.5, rate, units)
+    high = mean + 2.5 * (mean / rate) ** 0.5
+    return min(truncation_for(high, units), 12 * units + 10)
 
 
 def with_truncation(state: State, side: int, truncation: int) -> State:
