@@ -10,9 +10,9 @@ CONFIG = ROOT / "configs/departures.toml"
 
 def main() -> None:
     training, held_out = jc.read_config(CONFIG).data().split_subjects(0.5)
-    cells, shorter = {}, ["sampler.chains=2", "sampler.draws=300"]
+    cells = {}
     for name in VARIANTS:
-        config = jc.read_config(CONFIG, [f"model.cluster={name}", *shorter])
+        config = jc.read_config(CONFIG, [f"model.cluster={name}"])
         cells[name] = config.model, training, config.options
     fits = fit_all("departures", cells)
     report("departures", ClusterComparison.of(fits, held_out).table)
