@@ -203,6 +203,6 @@ def test_tabulation_and_reallocation_give_the_same_posterior(table, monkeypatch,
     monkeypatch.setattr(growth, "MANY_CLUSTERS", 1)
     fit = jc.sample(model, data, precision="float32", **options)
     for side in ("outcome", "level"):
-        assert fit.sample_stats[f"{side}_reallocations"].mean() > 0.02
+        assert fit.sample_stats[f"{side}_reallocations"].sum() > 10
     assert_same_posterior(fit.summary(), published.summary())
     assert_resumes(fit, tmp_path)
