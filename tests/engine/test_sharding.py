@@ -69,8 +69,16 @@ def test_a_state_with_an_empty_array_stays_split_in_the_gpus_forms(monkeypatch):
         assert_close(*(jc.sample(Toy(), toy_data(), devices=n, **SHORT) for n in (1, 2)))
 
 
+@pytest.fixture
+def as_on_cards():
+    """A CPU's devices share one memory, so its fastest layout of the choices is not split. Its
+    gradients are also in single precision, where the order of a sum shows in the draws."""
+    with forms_for("gpu"):
+        yield
+
+
 @several
-def test_the_consideration_logit_by_subjects():
+def test_the_consideration_logit_by_subjects(as_on_cards):
     model, data = tiny("consideration_logit")
     one = jc.sample(model, data, chains=5, devices=1, **SHORT)
     assert_close(one, jc.sample(model, data, chains=5, shard="data", **SHORT))
@@ -95,7 +103,7 @@ def test_blp_by_markets(monkeypatch):
 
 
 @several
-def test_each_device_holds_only_its_share():
+def test_each_device_holds_only_its_share(as_on_cards):
     model = jc.Logit("a + b + c + d")
     problem = model.bind(model.simulate(subjects=1000, occasions=16, alternatives=8).data)
     one, split = (

@@ -66,6 +66,20 @@ def test_inclusion_matches_enumeration(block, likeness, sweeps):
     assert_mean(beta, mean)
 
 
+def test_the_block_draw_has_the_regressions_posterior():
+    (gram, cross, slab), _, _ = regression(0.9)
+    included = np.array([True, False, True, True, True])
+    state = spike_slab.Selection(jnp.zeros(5), jnp.asarray(included))
+    draw = jax.vmap(lambda key: spike_slab.block_step(key, state, gram, cross, slab)[0])
+    beta, after = jax.device_get(jax.jit(draw)(keys()))
+    assert (after == included).all()
+    assert not beta[:, 1].any()
+    covariance = np.linalg.inv((gram + np.diag(1 / slab.variance))[np.ix_(included, included)])
+    errors = beta[:, included] - covariance @ cross[included]
+    assert_mean(errors, 0)
+    assert_mean(errors[:, :, None] * errors[:, None], covariance)
+
+
 def prior_and_scatter(count, uniform_margins=False, dim=4):
     """Correlation matrices by rejection or from an inverse Wishart, and a scatter from each."""
     rng = np.random.default_rng(0)

@@ -198,6 +198,10 @@ class ConsiderationLogit(Logit):
     given_non_empty: bool = True
     prior: ConsiderationPrior = ConsiderationPrior()
 
+    def sampler_defaults(self, method: str) -> dict[str, Any]:
+        """The default sampler's iterations are costly, and it settles within a few hundred."""
+        return {"warmup": 500} if method == "default" else {}
+
     def _problem(self, data: ChoiceData) -> LogitProblem:
         problem = super()._problem(data)
         prior = problem.model.prior.for_alternatives(data.inside)  # type: ignore[attr-defined]

@@ -122,7 +122,7 @@ def tune(
     return preconditioners(prior, states, information, previous, memory, _trajectory(prior))
 
 
-def choice_rates(panel: Panel, states: Sequence[State]) -> Float[np.ndarray, " inside"] | None:
+def choice_rates(panel: Panel, states: Sequence[State]) -> Float[Array, " inside"] | None:
     """Of the subjects who consider each alternative, the share who ever choose it.
 
     It preconditions `move_mixture`, and is `None` for a model that does not make that move. Among
@@ -132,5 +132,5 @@ def choice_rates(panel: Panel, states: Sequence[State]) -> Float[np.ndarray, " i
     if not mixtures or panel.picks.shape[1] <= FEW_ALTERNATIVES:
         return None
     considering = np.mean([mixture.sets.sum(0) for mixture in mixtures], 0)
-    rates = ((panel.picks > 0).sum(0) + 0.5) / (considering + 1)
+    rates: Any = ((panel.picks > 0).sum(0) + 0.5) / (considering + 1)
     return rates[: mixtures[0].attention_logits.shape[1]]
