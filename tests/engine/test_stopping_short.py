@@ -75,6 +75,7 @@ def test_chains_in_separate_modes_stop_early_and_are_compared(sample, tmp_path):
     assert 2000 <= fit.options.draws < 3000
     assert kinds_of(fit.warnings) == ["missed targets", "several modes", "high R-hat"]
     assert "more draws are unlikely to help" in fit.warnings[0]
+    assert f"set draws above {fit.options.draws:,}" in fit.warnings[0]
     modes = jc.load(tmp_path).separate_modes()
     assert isinstance(modes, jc.SeparateModes)
     assert modes.table["verdict"].to_dict() == {"x": "differs", "y": "same"}

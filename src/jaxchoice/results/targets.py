@@ -129,14 +129,17 @@ def stopped_short(fit: Fit, short: Shortfall, limit: str, has_modes: bool) -> st
         f"{name} (R-hat {summary.at[name, 'r_hat']:.3f}, ESS {ess[name]:.0f})" for name in slow[:3]
     ]
     if has_modes:
-        remedy = "The chains are in separate modes, so more draws are unlikely to help."
+        remedy = (
+            "The chains are in separate modes, so more draws are unlikely to help. To go on "
+            f"anyway, set draws above {fit.options.draws:,}."
+        )
     elif _is_drifting(fit, short):
         # The draws so far were spent on leaving the starts, so warm-up must cover them too.
         options = fit.options
         warmup = _rounded_up(max(2 * options.warmup, options.warmup + options.draws * options.thin))
         remedy = (
             "The chains were still drifting after warm-up, so a new run with a longer one, such as "
-            f"warmup = {warmup}, should do better than more draws. Otherwise: {limit}"
+            f"warmup = {warmup}, should do better than more draws. {limit}"
         )
     else:
         remedy = f"{_length_needed(fit, short)} {limit}"

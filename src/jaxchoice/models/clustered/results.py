@@ -346,6 +346,10 @@ class ClusterResults(FamilyResults[Clustering]):
                 "An effect is slow where its outcome is seldom or never seen at its level. "
                 "Consider merging the rarest outcomes or levels."
             ),
+            ("sd", "corr"): (
+                "The spread of a random slope is slow where its outcome is seldom chosen. Consider "
+                "merging the rarest outcomes."
+            ),
         }
         return advice_by_group(rows, advice) or super().advice_on_slow_rows(rows)
 

@@ -88,6 +88,10 @@ class EliminationResults(HierarchyResults[Problem]):
                 "An aspect's importance is slow if it nearly always decides a choice, or nearly "
                 "never does. Consider merging such levels, or leaving the attribute out."
             ),
+            ("sd", "corr"): (
+                "The spread of an aspect's weight is slow if subjects seldom draw that aspect. "
+                "Consider merging such levels, or leaving the attribute out."
+            ),
         }
         return advice_by_group(rows, advice) or super().advice_on_slow_rows(rows)
 
@@ -190,6 +194,10 @@ class ScreenResults(FamilyResults[Screening]):
             ("screened", "log_threshold_mean", "log_threshold_sd"): (
                 "Screening a level out and disliking it explain the same choices, so a screen is "
                 "slow where each subject has few tasks. Consider screening on fewer attributes."
+            ),
+            ("sd", "corr"): (
+                "The spread of a coefficient is slow where the data say little about it, as for a "
+                "level that many subjects screen out. Consider taking its term out of the utility."
             ),
         }
         return advice_by_group(rows, advice) or super().advice_on_slow_rows(rows)

@@ -144,7 +144,7 @@ def _with_gradient(
 def log_likelihood(
     pages: Pages, log_weights: Float[Array, "subject aspect"]
 ) -> Float[Array, " subject"]:
-    """Each subject's exact log likelihood."""
+    """Each subject's log likelihood. A probability below rounding error is raised to that."""
     return _with_gradient(pages, log_weights)[0]
 
 

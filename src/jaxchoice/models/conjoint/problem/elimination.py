@@ -84,11 +84,12 @@ class EliminationProblem(ConjointProblem):
     def _grid(self, seed: int, count: int) -> Float[np.ndarray, "simulation attribute"]:
         return np.asarray(_mlhs(splitmix_key(seed), count, len(self.levels.columns)))
 
-    def _exact_sampler(self, paths: Paths) -> ExactSampler:
+    def _exact_sampler(self, paths: Paths, by_rivals: bool) -> ExactSampler:
+        """`by_rivals` allows the faster sum over rivals, whose probabilities have a floor."""
         arranged: Paths | Pages | Routes = paths
         if on_gpu():
             arranged = Routes.of(paths, len(self.source.subjects))
-        elif rivals.suits(self.design):
+        elif by_rivals and rivals.suits(self.design):
             arranged = rivals.make_pages(self.design, self.design.place[self.source.chosen_rows()])
         return on_host(ExactSampler, self.prior, None, arranged, np.array(self.design.owner.size))
 
@@ -98,7 +99,7 @@ class EliminationProblem(ConjointProblem):
         design, ones = self.design, np.ones(len(self.names))
         if method == "default" and self.paths is not None:
             states = [self.first_state(rng, ones, None) for _ in range(chains)]
-            exact = self._exact_sampler(self.paths)
+            exact = self._exact_sampler(self.paths, by_rivals=True)
             return self.tuned(exact, states, SPREAD * ones), states
         # With no estimate yet, each subject accepts its first proposal that has one.
         unknown = np.full(len(self.source.subjects), -np.inf)
@@ -117,7 +118,7 @@ class EliminationProblem(ConjointProblem):
             reason = f"its exact probabilities would take over {self.max_states:,} states"
             raise no_density(self.model.kind, reason, "Raise max_states. ")
         hierarchy = HierarchyCoordinates.of(self.prior, self.upper_terms, np.ones(len(self.names)))
-        return EliminationDensity(self._exact_sampler(self.paths), hierarchy)
+        return EliminationDensity(self._exact_sampler(self.paths, by_rivals=False), hierarchy)
 
     def warnings(self, stats: Draws) -> list[str]:
         messages = []

@@ -110,8 +110,8 @@ def move_jointly(
         )
 
     def gradient_at(position: Position) -> Position:
+        """The gradient of the log posterior, less the scores' prior."""
         beta, (roots, pull_back) = beta_at(position), jax.vjp(roots_at, position.triangles)
-        """Of the log posterior, less the scores' prior."""
         uniforms, slopes = _uniforms_at(single(position.scores))
         path = follow(answers_float32, single(beta), single(roots), uniforms).path
         means, rows, logs = ghk.gradients(path, single(roots), member, answers_float32.signs)
