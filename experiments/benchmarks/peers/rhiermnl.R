@@ -3,8 +3,8 @@ arguments <- commandArgs(trailingOnly = TRUE)
 setwd(arguments[1])
 chain <- as.integer(arguments[2])
 x <- as.matrix(read.table("x"))
-choice <- scan("choice")
-subject <- scan("subject")
+choice <- scan("choice", quiet = TRUE)
+subject <- scan("subject", quiet = TRUE)
 alternatives <- nrow(x) / length(choice)
 lgtdata <- lapply(unique(subject), function(one) {
   list(y = choice[subject == one], X = x[rep(subject == one, each = alternatives), ])
@@ -13,7 +13,7 @@ lgtdata <- lapply(unique(subject), function(one) {
 # bayesm's default has as many degrees of freedom as there are terms, plus three. Its vague prior on
 # the mean scales with the covariance, which acts as one of them.
 prior <- list(ncomp = 1, Amu = matrix(0.001), nu = ncol(x) + 2, V = (ncol(x) + 3) * diag(ncol(x)))
-settings <- list(R = as.integer(arguments[3]), keep = scan("thin"), nprint = 0)
+settings <- list(R = as.integer(arguments[3]), keep = scan("thin", quiet = TRUE), nprint = 0)
 set.seed(chain)
 seconds <- system.time(
   draws <- bayesm::rhierMnlRwMixture(list(p = alternatives, lgtdata = lgtdata), prior, settings)
