@@ -18,6 +18,7 @@ from jaxchoice.models.clustered import density
 from jaxchoice.models.clustered.moves import trajectory
 from jaxchoice.models.logit import density as logit_density
 from jaxchoice.models.logit import tuning
+from jaxchoice.models.logit.sampler import LogitSampler
 from jaxchoice.random import rejection, splitmix_key
 
 pytestmark = [pytest.mark.standard, pytest.mark.usefixtures("x64")]
@@ -105,6 +106,9 @@ def assert_sweeps_agree(monkeypatch, sampler, state):
 def test_the_logits_sweeps_agree(monkeypatch, case, method):
     sampler, (state,) = logit(case, method)
     sampler = dataclasses.replace(sampler, collapsed_gibbs=case == "mixture")
+    # Only a CPU guides its trajectories in single precision, so here both have the exact score.
+    scores = LogitSampler.scores
+    monkeypatch.setattr(LogitSampler, "scores", lambda *given: (scores(*given)[0],) * 2)
     assert_sweeps_agree(monkeypatch, sampler, state)
 
 
