@@ -456,8 +456,8 @@ def test_forgetting_what_the_mixtures_trajectory_conditions_on_is_caught(
 
     def wrong(*arguments):
         coordinates, takes_part = right(*arguments)
-        halved = getattr(coordinates, forgotten) / 2
-        return coordinates._replace(**{forgotten: halved}), takes_part
+        zeros = 0 * getattr(coordinates, forgotten)
+        return coordinates._replace(**{forgotten: zeros}), takes_part
 
     monkeypatch.setattr(mixture_trajectory, "_coordinates_about", wrong)
     worst, sampler = build("mixture of many alternatives", "default", mixture_moves, {"beta"})
