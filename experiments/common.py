@@ -25,6 +25,7 @@ from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.programs import Plan
 from jaxchoice.models.logit.priors import LogitPrior
 from jaxchoice.models.protocol import Model, Sampler
+from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS
 from jaxchoice.summaries.naming import groups_of
 
 ROOT = Path(__file__).parents[1]
@@ -32,6 +33,8 @@ OUT = Path("runs/experiments")
 # Two means disagree if their gap passes both. A peer's prior can seldom be made exactly ours.
 LARGEST_Z, NEGLIGIBLE_SD = 4.5, 0.2
 SMALLEST_BASELINE_ESS, LARGEST_BASELINE_R_HAT = 100, 1.05
+# A study's fits go on until they pass the checks that any user's fit is held to.
+TARGETS: dict[str, Any] = {"target_r_hat": LARGEST_R_HAT, "target_ess": SMALLEST_ESS}
 
 
 def peak_megabytes() -> float:

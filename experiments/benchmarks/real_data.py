@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 import tomli_w
 
-from experiments.common import OUT, ROOT
+from experiments.common import OUT, ROOT, TARGETS
 from jaxchoice.data.writing import write_table
 from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS
 from jaxchoice.results.warning_kinds import kinds_of
@@ -60,8 +60,7 @@ def tables_of(row: Row, minutes_factor: float) -> dict[str, Any]:
         name: {k: v for k, v in (shipped[name] | (changes or {})).items() if v is not None}
         for name, changes in (("data", row.data), ("model", row.model))
     }
-    targets = {"target_r_hat": LARGEST_R_HAT, "target_ess": SMALLEST_ESS}
-    return tables | {"sampler": targets | {"max_minutes": minutes_factor * row.minutes}}
+    return tables | {"sampler": TARGETS | {"max_minutes": minutes_factor * row.minutes}}
 
 
 def verdict_on(run: Path) -> dict[str, Any]:

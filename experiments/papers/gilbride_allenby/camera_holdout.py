@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 import jaxchoice as jc
-from experiments.common import ROOT, fit_all, held_out_scores, report
+from experiments.common import ROOT, TARGETS, fit_all, held_out_scores, report
 from jaxchoice.engine.options import SamplerOptions
 
 KEYS = {
     "attributes": ["brand", "pixels", "zoom", "video", "swivel", "wifi", "price"],
     "ordinal": {"price": "low"},
 }
-OPTIONS = SamplerOptions(target_r_hat=1.01, target_ess=400)
+OPTIONS = SamplerOptions(**TARGETS)
 
 
 def study() -> None:

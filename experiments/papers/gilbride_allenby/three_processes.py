@@ -7,7 +7,7 @@ and the threshold is large enough to screen. Five further tasks for each subject
 import pandas as pd
 
 import jaxchoice as jc
-from experiments.common import fit_all, held_out_scores, report
+from experiments.common import TARGETS, fit_all, held_out_scores, report
 from jaxchoice.engine.options import SamplerOptions
 
 ATTRIBUTES = ["first", "second", "third", "fourth"]
@@ -18,7 +18,7 @@ MODELS = {
     "MNL": jc.Logit(UTILITY, random=True, constants=False),
     "Economic": jc.EconomicScreening(UTILITY, attributes=ATTRIBUTES),
 }
-OPTIONS = SamplerOptions(chains=2, warmup=150, draws=600)
+OPTIONS = SamplerOptions(warmup=150, draws=500, **TARGETS)
 PAPER = [-4150.3, -4219.4, -4235.4, -3048.4, -2964.5, -2957.5, -2975.9, -2963.1, -2819.4]
 
 

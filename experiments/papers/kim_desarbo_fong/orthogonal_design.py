@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
 import jaxchoice as jc
-from experiments.common import OUT, report
+from experiments.common import OUT, TARGETS, report
 from jaxchoice.models.probit.results import hits
 from jaxchoice.models.protocol import Simulation
 
@@ -100,7 +100,7 @@ if __name__ == "__main__":
         {"name": cell, "model": model, "data": made, "sampler.seed": 1}
         for cell, (model, made) in enumerate(map(simulate, range(len(LEVELS))))
     ]
-    tables = {"sampler": {"chains": 2, "warmup": 100, "draws": 600}}
+    tables = {"sampler": {"warmup": 100, "draws": 300, **TARGETS}}
     found = jc.sweep(tables, OUT / "probit_design", cells=listed, measure=measure)
     cells = found.cells.loc[:, "minutes":].rename_axis("cell")
     report("probit_cells", cells)

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxchoice as jc
-from experiments.common import ROOT, fit_all, report
+from experiments.common import ROOT, TARGETS, fit_all, report
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.models.clustered.plots import count_plot
 from jaxchoice.models.protocol import Simulation
@@ -14,7 +14,7 @@ from jaxchoice.workflow.studies.clusterings import ClusterComparison
 
 CONFIG, HELD_OUT = ROOT / "experiments/papers/nibbering/configs/fifty_outcomes.toml", 10_000
 VARIANTS = ["both", "outcomes", "levels", "none"]
-OPTIONS = SamplerOptions(chains=2, warmup=300, draws=500, subject_draws=400)
+OPTIONS = SamplerOptions(warmup=300, draws=400, subject_draws=400, **TARGETS)
 CHANGES = {
     1: [],
     2: ["prior.outcome_concentration=12.24", "prior.level_concentration=15.10"],

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import jaxchoice as jc
-from experiments.common import fit, report
+from experiments.common import TARGETS, fit, report
 from experiments.papers.nibbering.fifty_outcomes import CONFIG
 from jaxchoice.models.clustered.plots import count_plot
 from jaxchoice.summaries.naming import symmetric
@@ -16,7 +16,7 @@ CHANGES = [
     *("model.max_outcome_clusters=10", "model.max_level_clusters=11"),
     *("prior.outcome_concentration=1.31", "prior.outcome_rate=2"),
     *("prior.random_mean_variance=1", "prior.loading_variance=1", "prior.uniqueness_scale=1"),
-    *("sampler.chains=2", "sampler.warmup=250", "sampler.draws=600"),
+    *(f"sampler.{key}={value}" for key, value in TARGETS.items()),
 ]
 
 
