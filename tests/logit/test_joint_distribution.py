@@ -367,6 +367,26 @@ def test_sweep_keeps_the_joint_distribution(case, method):
     assert z.iloc[0] < LARGEST_Z, z.head()
 
 
+@pytest.mark.parametrize(
+    "case", ["independent, outside option", pytest.param(MANY, marks=pytest.mark.slow)]
+)
+def test_repeating_the_mixtures_moves_keeps_the_joint_distribution(monkeypatch, case):
+    def rounds(sampler, key, state):
+        return sampler._repeat_mixture_moves(key, state)[0]
+
+    worst, sampler = build(case, "default", rounds, still={"beta"})
+    z = worst(dataclasses.replace(sampler, mixture_rounds=3))
+    assert z.iloc[0] < LARGEST_Z, z.head()
+
+    right = density.redraw_exposure
+
+    def with_stale_constants(key, panel, odds, changes, sets):
+        return right(key, panel, odds, 0 * changes, sets)
+
+    monkeypatch.setattr(density, "redraw_exposure", with_stale_constants)
+    assert worst(dataclasses.replace(sampler, mixture_rounds=4)).iloc[0] > LARGEST_Z
+
+
 @pytest.mark.parametrize("method", ["default", "published"])
 @pytest.mark.parametrize(
     ("where", "error"),

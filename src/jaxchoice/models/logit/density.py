@@ -227,6 +227,11 @@ def score(
     )
 
 
+def bounded(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """An ignored alternative's odds may overflow, and infinity would later meet a zero."""
+    return jnp.minimum(values, jnp.finfo(values.dtype).max ** 0.5)
+
+
 def draw_exposure(
     key: PRNGKeyArray,
     panel: Panel,
@@ -265,9 +270,24 @@ def draw_exposure(
     odds = relative_odds(panel, coefficients, constants)
     totals = denominators(panel, jnp.where(within_sets(panel, sets).available, odds, 0))
     phi = -jnp.log(open_uniform(key, totals.shape, odds.dtype)) / totals
-    exposure = by_subject(panel, jnp.einsum("bt,btj->bj", phi, odds))
-    # An ignored alternative's odds may overflow, and infinity would later meet a zero.
-    return jnp.minimum(exposure, jnp.finfo(odds.dtype).max ** 0.5)
+    return bounded(by_subject(panel, jnp.einsum("bt,btj->bj", phi, odds)))
+
+
+def redraw_exposure(
+    key: PRNGKeyArray,
+    panel: Panel,
+    odds: Float[Array, "block slot alt"],
+    constant_changes: Float[Array, " alt"],
+    sets: Bool[Array, "subject alt"],
+) -> Float[Array, "subject alt"]:
+    """`draw_exposure`, where only the constants have changed since `relative_odds` gave the odds.
+
+    It takes no exponential for each occasion and alternative. The odds must be finite.
+    """
+    factors = jnp.exp(constant_changes)
+    totals = jnp.matvec(odds, jnp.where(sets, factors, 0)[panel.owner])
+    phi = -jnp.log(open_uniform(key, totals.shape, odds.dtype)) / jnp.where(panel.real, totals, 1)
+    return bounded(factors * by_subject(panel, jnp.vecmat(phi, odds)))
 
 
 def inclusion_probability(

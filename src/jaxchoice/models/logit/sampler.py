@@ -50,6 +50,7 @@ class LogitSampler(eqx.Module):
     # The panel again, in double and in single precision, where this layout is faster.
     layouts: tuple[BlocksLast, BlocksLast] | None = None
     choice_rates: Float[Array, " inside"] | None = None  # see `tuning.choice_rates`
+    mixture_rounds: int = eqx.field(static=True, default=1)  # see `tuning.mixture_rounds`
 
     @property
     def _choices(self) -> Panel:
@@ -110,45 +111,67 @@ class LogitSampler(eqx.Module):
 
     def _sweep(self, key: PRNGKeyArray, state: State) -> tuple[State, dict[str, Array]]:
         key_tastes, key_exposure, key_alternatives, key_sets = jax.random.split(key, 4)
-        panel, prior, sizes, mixture = (
-            self._choices,
-            self.taste_prior,
-            state.step_sizes,
-            state.mixture,
-        )
+        panel, prior, sizes = self._choices, self.taste_prior, state.step_sizes
         score, guide = self.scores(state.sets)
         tastes, acceptance = move_tastes(
             key_tastes, score, prior, self.tuning, state.tastes, sizes, guide
         )
-        constants, gaps = tastes.constants, prior.constant_gaps(tastes)
+        state, constants = state._replace(tastes=tastes), tastes.constants
         many_constants = self.has_constants and constants.size > FEW_ALTERNATIVES
-        if mixture is None and not many_constants:
-            return State(tastes, None, sizes), acceptance
+        if state.mixture is None and not many_constants:
+            return state, acceptance
+        if self.mixture_rounds > 1 and not on_gpu():
+            state, rates = self._repeat_mixture_moves(key_sets, state)
+            return state, acceptance | rates
 
         exposure = density.draw_exposure(
             key_exposure, panel, tastes.coefficients, constants, state.sets
         )
-        if mixture is None or self.set_prior is None:
-            change, acceptance["alternatives"] = move_constants(
-                key_alternatives, panel, prior, gaps, exposure, sizes["alternatives"]
-            )
-            return State(tastes._replace(constants=constants + change), None, sizes), acceptance
+        if state.mixture is not None:
+            state, rates = self._mixture_moves(key_alternatives, key_sets, state, exposure)
+            return state, acceptance | rates
+        gaps = prior.constant_gaps(tastes)
+        change, acceptance["alternatives"] = move_constants(
+            key_alternatives, panel, prior, gaps, exposure, sizes["alternatives"]
+        )
+        return state._replace(tastes=tastes._replace(constants=constants + change)), acceptance
 
+    def _mixture_moves(
+        self, key_alternatives: PRNGKeyArray, key_sets: PRNGKeyArray, state: State, exposure: Array
+    ) -> tuple[State, Rates]:
+        """Move the constants, the mixture and the sets, given the subjects' coefficients."""
+        tastes, mixture, sizes = state
+        assert mixture is not None
+        assert self.set_prior is not None
+        gaps, inside = self.taste_prior.constant_gaps(tastes), mixture.attention_logits.shape[1]
         move = self._move_by_alternative if self.choice_rates is None else self._move_together
         change, mixture, exposure, rates = move(key_alternatives, gaps, mixture, exposure, sizes)
-        inside = mixture.attention_logits.shape[1]
         mixture, set_acceptance = move_sets(
             key_sets,
             self.set_prior,
             mixture,
             exposure[:, :inside],
-            panel.picks[:, :inside] > 0,
+            self.panel.picks[:, :inside] > 0,
             sizes["weights"],
             self.collapsed_gibbs,
             self.given_non_empty,
         )
-        tastes = tastes._replace(constants=constants + change)
-        return State(tastes, mixture, sizes), acceptance | rates | set_acceptance
+        tastes = tastes._replace(constants=tastes.constants + change)
+        return State(tastes, mixture, sizes), rates | set_acceptance
+
+    def _repeat_mixture_moves(self, key: PRNGKeyArray, state: State) -> tuple[State, Rates]:
+        """Several rounds of `_mixture_moves`, which share one computation of the odds."""
+        panel, first = self.panel, state.tastes
+        odds = density.bounded(density.relative_odds(panel, first.coefficients, first.constants))
+
+        def one_round(state: State, key: PRNGKeyArray) -> tuple[State, Rates]:
+            assert state.sets is not None
+            key_exposure, key_alternatives, key_sets = jax.random.split(key, 3)
+            changes = state.tastes.constants - first.constants
+            exposure = density.redraw_exposure(key_exposure, panel, odds, changes, state.sets)
+            return self._mixture_moves(key_alternatives, key_sets, state, exposure)
+
+        return jax.lax.scan(one_round, state, jax.random.split(key, self.mixture_rounds))
 
     def _move_by_alternative(
         self, key: PRNGKeyArray, gaps: Array, mixture: Mixture, exposure: Array, sizes: Rates

@@ -35,6 +35,8 @@ STRETCH = 1.6
 # The prior that separates the sds from the correlations leaves both with a wide marginal posterior.
 # Only a trajectory in which the subjects move too can cross it.
 LONGEST_JOINT_STRETCH = 4.0
+# See `mixture_rounds`.
+SUBJECTS_FOR_A_ROUND, EVALUATIONS_IN_A_ROUND, MOST_ROUNDS = 200, 8, 8
 
 
 def locks_in(panel: Panel, prior: SetPrior) -> bool:
@@ -47,6 +49,20 @@ def locks_in(panel: Panel, prior: SetPrior) -> bool:
     """
     a = np.asarray(prior.shapes[0])
     return bool(((panel.picks[:, : a.size] > 0) @ np.log1p(1 / a)).mean() > LOCK_IN)
+
+
+def mixture_rounds(panel: Panel, random_terms: int) -> int:
+    """How many times a sweep on a CPU repeats its moves on the consideration sets' mixture.
+
+    The more subjects there are, the more rounds a cluster takes to grow or to vanish, whereas the
+    tastes mix as fast as ever. A round costs the same however many choices a subject made, and the
+    tastes' moves do not. So the rounds are limited to about doubling the cost of a sweep. A GPU's
+    time goes in launching kernels, so it gains nothing by them.
+    """
+    subjects = len(panel.picks)
+    affordable = int(panel.picks.sum() / subjects * (1 + random_terms) / EVALUATIONS_IN_A_ROUND)
+    wanted = subjects // SUBJECTS_FOR_A_ROUND if random_terms else 1
+    return max(min(wanted, affordable, MOST_ROUNDS), 1)
 
 
 def _information(
