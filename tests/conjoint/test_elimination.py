@@ -10,10 +10,12 @@ import scipy.special
 from checks import assert_frequencies, assert_gradients, assert_mean
 
 import jaxchoice as jc
-from jaxchoice.models.conjoint.density import elimination, lifetimes, rivals
+from jaxchoice.engine.options import SamplerOptions
+from jaxchoice.models.conjoint.density import elimination, lifetimes, rivals, wins
 from jaxchoice.models.conjoint.density.paths import trace_paths
 from jaxchoice.models.conjoint.problem.elimination import simulated_rows
 from jaxchoice.random import mlhs
+from jaxchoice.results.checks import prior_draws
 
 pytestmark = pytest.mark.usefixtures("x64")
 MODEL = jc.EliminationByAspects(
@@ -133,10 +135,17 @@ def test_a_tiny_chance_of_none_keeps_its_digits():
 
 
 @pytest.mark.standard
-def test_simulation_is_unbiased(survey):
+@pytest.mark.parametrize("in_pages", [False, True])
+def test_simulation_is_unbiased(survey, monkeypatch, in_pages):
     problem, log_weights = survey
     grid, keys = mlhs(jax.random.key(0), 200, 4), jax.random.split(jax.random.key(1), 1000)
-    runs = np.stack([simulated_rows(key, problem.design, grid, log_weights) for key in keys])
+    if in_pages:
+        monkeypatch.setattr(wins, "TASKS_IN_A_PAGE", 7)
+        assert problem.design.owner.size % 7  # so the last page has padding
+        simulator = wins.simulator(keys[0], problem.design, np.asarray(grid))
+        runs = np.stack([simulator(draw, log_weights) for draw in range(len(keys))])
+    else:
+        runs = np.stack([simulated_rows(key, problem.design, grid, log_weights) for key in keys])
     expected = every_row(*survey)
     common = expected > 1e-3
     assert_mean(runs[:, common], expected[common])
@@ -148,3 +157,23 @@ def test_mlhs_fills_every_stratum_in_an_order_of_its_own():
     np.testing.assert_allclose(np.diff(np.sort(points, 0), axis=0), 1 / 500)
     assert np.abs(np.corrcoef(points.T) - np.eye(3)).max() < 4.5 / 500**0.5
     assert np.unique(points.min(0)).size == 3
+
+
+@pytest.mark.standard
+@pytest.mark.parametrize("outside", [False, True])
+def test_a_simulated_counterfactual_is_close_to_the_exact_one(monkeypatch, outside):
+    model = jc.EliminationByAspects(["brand", "size"])
+    made = model.simulate(subjects=170, occasions=10, alternatives=4, outside=outside)
+    problem = model.bind(made.data)
+    draws = prior_draws(problem, 100, 1)
+    nothing = draws.drop_vars(draws.variables)
+    fit = jc.Fit(problem.model, problem.data, SamplerOptions(), draws, nothing, nothing, {})
+    remove = [made.data.alternatives[0]]
+    expected = fit.counterfactual(remove=remove)
+    monkeypatch.setattr("jaxchoice.models.conjoint.problem.elimination.MOST_SCENARIO_STATES", 10)
+    found = fit.counterfactual(remove=remove)
+    assert not found.equals(expected)
+    # A mean rests on 17 million runs, so its standard error is about 1e-4.
+    columns = ["before", "mean", "change"]
+    np.testing.assert_allclose(found[columns], expected[columns], atol=5e-4)
+    np.testing.assert_allclose(found["sd"], expected["sd"], atol=5e-4)

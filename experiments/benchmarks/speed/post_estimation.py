@@ -3,8 +3,10 @@
 The cost does not depend on where draws come from, so the prior's stand in for a fit's.
 """
 
+import sys
 import time
 import warnings
+from typing import Any
 
 import pandas as pd
 
@@ -19,6 +21,7 @@ CASES = {
     "logit with sets": ("chib_shimizu/configs/simulated_cereal.toml", "price"),
     "BLP": ("hernandez_mireles_fok/configs/markets.toml", "price"),
     "screening": ("gilbride_allenby/configs/documentaries.toml", "price"),
+    "EBA": ("gilbride_allenby/configs/documentaries.toml", "price"),
     "probit": ("", "x1"),
     "clustered": ("nibbering/configs/fifty_outcomes.toml", "w1"),
 }
@@ -32,11 +35,15 @@ def measure(name: str) -> dict[str, float]:
     else:
         model, made = orthogonal_design.simulate(23)
         data = made.data
+    change: dict[str, Any] = {"scale": {variable: 1.1}}
+    if name == "EBA":  # which responds only to whole aspects
+        model = jc.EliminationByAspects(model.attributes, ordinal=model.ordinal)
+        change = {"remove": [data.alternatives[0]]}
     problem = model.bind(data)
     draws = prior_draws(problem, 400, 1)
     nothing = draws.drop_vars(draws.variables)
     fit = jc.Fit(problem.model, problem.data, SamplerOptions(), draws, nothing, nothing, {})
-    change, seconds = {"scale": {variable: 1.1}}, {}
+    seconds = {}
     questions = {
         "counterfactual": lambda: fit.counterfactual(**change),
         "elasticities": lambda: fit.elasticities(variable),
@@ -55,5 +62,6 @@ def measure(name: str) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    table = pd.DataFrame({name: in_fresh_process(measure, name) for name in CASES}).T
+    names = sys.argv[1:] or CASES
+    table = pd.DataFrame({name: in_fresh_process(measure, name) for name in names}).T
     report("decisions_speed", table.rename_axis("model"))

@@ -24,6 +24,8 @@ from jaxchoice.models.records import on_host
 MOST_BITS = 62
 POOLS_IN_A_BLOCK = 32
 STATES_IN_TURN = 16
+# One task in this many is traced first, if that makes enough of them to judge the rest by.
+TRIAL_STRIDE, FEWEST_ON_TRIAL = 16, 100
 
 
 class Design(NamedTuple):
@@ -225,3 +227,24 @@ def trace_paths(
         *(pools, block_owner, np.concatenate(lookups).astype(np.int32), tuple(stages)),
         *(*tracer.ends(states), design.owner[tracer.task]),
     )
+
+
+def paths_to_every_row(design: Design, most_states: int) -> Paths | None:
+    """`trace_paths` for all the rows.
+
+    Finding that they take too many states would take seconds. So it also gives `None` if a sample
+    of the tasks takes over twice its share of the states.
+    """
+    count = design.owner.size
+    if count >= TRIAL_STRIDE * FEWEST_ON_TRIAL:
+        # A regular stride could fall in step with the subjects' sequences of tasks.
+        on_trial = np.random.default_rng(0).permutation(count) < count // TRIAL_STRIDE
+        kept = on_trial[design.occasion]
+        sample = Design(
+            Task._make(column[on_trial] for column in design.tasks),
+            *(design.attribute, design.owner[on_trial]),
+            *((on_trial.cumsum() - 1)[design.occasion[kept]], design.place[kept]),
+        )
+        if trace_paths(sample, np.arange(kept.sum()), 2 * most_states // TRIAL_STRIDE) is None:
+            return None
+    return trace_paths(design, np.arange(design.place.size), most_states)

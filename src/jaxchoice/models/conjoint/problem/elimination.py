@@ -14,10 +14,10 @@ from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.errors import InputError, rows
 from jaxchoice.models.choice_sets import ChoiceSets
-from jaxchoice.models.conjoint.density import elimination, rivals
+from jaxchoice.models.conjoint.density import elimination, rivals, wins
 from jaxchoice.models.conjoint.density.elimination import Paths
 from jaxchoice.models.conjoint.density.lifetimes import Pages
-from jaxchoice.models.conjoint.density.paths import Design, trace_paths
+from jaxchoice.models.conjoint.density.paths import Design, paths_to_every_row, trace_paths
 from jaxchoice.models.conjoint.density.routes import Routes
 from jaxchoice.models.conjoint.density.segments import tables_for
 from jaxchoice.models.conjoint.predict import as_tasks
@@ -37,6 +37,10 @@ from jaxchoice.random import mlhs, splitmix_key
 SPREAD = 0.3
 # Where prediction must simulate, it runs each task this often over all the draws.
 PREDICTION_RUNS = 20_000
+# A comparison of scenarios needs only means over many tasks. With 400 draws, this many runs add
+# under a twentieth to the variance that as many observed choices would leave in a share. Past this
+# many states, they are also several times faster than exact probabilities.
+SCENARIO_RUNS, MOST_SCENARIO_STATES, FEWEST_SCENARIO_TASKS = 10_000, 150_000, 1000
 
 _exact = jax.jit(elimination.exact_probabilities)
 _estimate = jax.jit(estimate)
@@ -138,19 +142,31 @@ class EliminationProblem(ConjointProblem):
         return messages
 
     def _rule(
-        self, data: ChoiceData, has: Bool[np.ndarray, "row aspect"], draws: xr.Dataset, seed: int
+        self,
+        data: ChoiceData,
+        has: Bool[np.ndarray, "row aspect"],
+        draws: xr.Dataset,
+        seed: int,
+        for_totals: bool = False,
     ) -> tuple[Callable[[int, np.ndarray], Float[np.ndarray, " row"]], bool]:
         """A function that gives each row's probability, and whether it is exact.
 
-        The function takes a posterior draw's number and the subjects' log weights.
+        The function takes a posterior draw's number and the subjects' log weights. If it is
+        `for_totals` over the tasks, it may simulate where exact probabilities would be slow.
         """
         design = Design.of(data, has, self.levels.attribute)
-        paths = trace_paths(design, np.arange(design.place.size), self.max_states)
+        is_quick = wins.suits(design) and not on_gpu()
+        most_states, total_runs = self.max_states, PREDICTION_RUNS
+        if for_totals and is_quick and design.owner.size >= FEWEST_SCENARIO_TASKS:
+            most_states, total_runs = min(most_states, MOST_SCENARIO_STATES), SCENARIO_RUNS
+        paths = paths_to_every_row(design, most_states)
         if paths is not None:
             paths = jax.device_put(paths)
             return lambda _, weights: np.asarray(_exact(paths, weights)), True
-        runs = -(-PREDICTION_RUNS // (draws.sizes["chain"] * draws.sizes["draw"]))
+        runs = -(-total_runs // (draws.sizes["chain"] * draws.sizes["draw"]))
         grid, key = self._grid(seed, runs), splitmix_key(seed)
+        if is_quick:
+            return wins.simulator(key, design, grid), False
         return lambda k, weights: simulated_rows(
             jax.random.fold_in(key, k), design, grid, weights
         ), False
@@ -178,6 +194,7 @@ class EliminationProblem(ConjointProblem):
                 scenario.dense(self.levels.matrix)[scenario.available],
                 draws,
                 request.seed,
+                for_totals=len(scenarios) > 1,
             )
             for scenario in scenarios
         ]
