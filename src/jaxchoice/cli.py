@@ -162,6 +162,29 @@ def segments(
 
 
 @app.command
+def init(
+    data: Path,
+    /,
+    *,
+    out: Path | None = None,
+    design: Path | None = None,
+    sheet: str | None = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Inspect a data file, and write a config with guesses at how to read and model it.
+
+    Args:
+        data: The data file.
+        out: The config to write. The default is the file's name with .toml, in this folder.
+        design: For a survey with a row of answers for each respondent, its design file.
+        sheet: The sheet or the R object, if the file has several.
+    """
+    from jaxchoice.workflow.drafting import command
+
+    command.run(data, out, design, sheet, overwrite)
+
+
+@app.command
 def check(config: Path, /, *, overrides: Overrides = None) -> None:
     """Validate a config and show how its data were read, without sampling.
 

@@ -42,6 +42,9 @@ def selected(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
 def column(table: pd.DataFrame, name: str, role: str) -> pd.Series:
     """The named column. If it is absent, the error quotes `role` to say why it was wanted."""
     if name not in (table := spelt_as(table, [name])).columns:
+        for withheld, error in notes_of(table).withheld.items():
+            if fold(withheld) == fold(name):
+                raise InputError(error)
         advice = suggestion(name, table.columns)
         raise InputError(f"The data have no column '{name}' ({role}). {advice}")
     return table[name]

@@ -9,6 +9,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from jaxchoice.data.labels import fold
+from jaxchoice.errors import listing
+
 ATTRIBUTE = "jaxchoice"
 
 
@@ -22,6 +25,17 @@ class Notes(NamedTuple):
     # Whether the table is from a run saved in the first file format. Checks that were added since
     # are skipped for it, so that the run still loads.
     first_format: bool = False
+    # Columns that could not be read, each with the error for whoever asks for it. A file is never
+    # refused for a column that the model does not use.
+    withheld: Mapping[str, str] = {}
+    # Cautions that matter only if their column is used.
+    column_cautions: Mapping[str, str] = {}
+    # Lines for the data's summary, by their headings, such as how many rows a filter dropped.
+    remarks: Mapping[str, str] = {}
+    # For an attribute that only some alternatives have, the labels of those that lack it.
+    lacking: Mapping[str, list[str]] = {}
+    # For each derived column, the columns that it was computed from.
+    derived: Mapping[str, list[str]] = {}
 
 
 def notes_of(table: pd.DataFrame | pd.Series) -> Notes:
@@ -44,6 +58,18 @@ def with_cautions(table: pd.DataFrame, cautions: Iterable[str]) -> pd.DataFrame:
     return with_notes(table, cautions=list(dict.fromkeys([*notes_of(table).cautions, *added])))
 
 
+def with_entries(table: pd.DataFrame, **entries: Mapping[str, Any]) -> pd.DataFrame:
+    """The table with further entries in those of its notes that are mappings."""
+    notes = notes_of(table)
+    changes = {field: {**getattr(notes, field), **new} for field, new in entries.items() if new}
+    return with_notes(table, **changes) if changes else table
+
+
+def without_columns(table: pd.DataFrame, errors: Mapping[str, str]) -> pd.DataFrame:
+    """The table without some columns. Asking for one of them raises its error."""
+    return with_entries(table.drop(columns=list(errors), errors="ignore"), withheld=errors)
+
+
 class Noted:
     """Data whose table of attributes carries notes."""
 
@@ -52,4 +78,16 @@ class Noted:
     @property
     def cautions(self) -> list[str]:
         """Ways in which the table may have been misread, each with a remedy."""
-        return list(notes_of(self.attributes).cautions)
+        notes, present = notes_of(self.attributes), set(map(fold, self.attributes.columns))
+        of_columns = [text for name, text in notes.column_cautions.items() if fold(name) in present]
+        return list(dict.fromkeys([*notes.cautions, *of_columns]))
+
+    def _remarks(self) -> dict[str, str]:
+        """What the summary of the data should say of how they were read."""
+        notes, present = notes_of(self.attributes), set(map(fold, self.attributes.columns))
+        lacking = [
+            f"{name} for {listing(labels)}"
+            for name, labels in notes.lacking.items()
+            if fold(name) in present
+        ]
+        return {**notes.remarks, **({"Taken as zero": "; ".join(lacking)} if lacking else {})}

@@ -15,10 +15,11 @@ from jaxchoice.models.protocol import Model, Simulation
 from jaxchoice.models.registry import model_from
 from jaxchoice.summaries.credible import CredibleInterval
 from jaxchoice.workflow.holdout import Holdout
-from jaxchoice.workflow.sources import DataSource
+from jaxchoice.workflow.sources import FILE_KEYS, DataSource
 
 SECTIONS = ("data", "simulate", "holdout", "model", "prior", "sampler")
 Tables = dict[str, Any]
+FILE_ADDRESSES = tuple(f".data.{key}" for key in FILE_KEYS)
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ class Config:
             data = config.data()
             ```
         """
-        return self.simulate().data if self.source is None else self.source.read()
+        return self.simulate().data if self.source is None else self.source.read(self.model.table())
 
     def split(self) -> tuple[Data, Data | None]:
         """Read or simulate the data, and divide them as [holdout] asks.
@@ -127,7 +128,7 @@ class Config:
 def read_config(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Config:
     """Read and validate a TOML config. Its data are not read yet.
 
-    A relative `data.path` in the file is taken from the config's folder. Any [sweep] table is
+    A data file's relative path is taken from the config's folder. Any [sweep] table is
     ignored: pass the file to `sweep` to run that.
 
     Args:
@@ -176,12 +177,12 @@ def overridden(tables: Tables, overrides: Iterable[str]) -> Tables:
 
 
 def _from_folder(folder: Path, node: Any, address: str = "") -> Any:
-    """Put a folder before every data.path, those of a sweep included."""
+    """Put a folder before the path of every data file, those of a sweep included."""
     if isinstance(node, dict):
         node.update({k: _from_folder(folder, v, f"{address}.{k}") for k, v in node.items()})
     elif isinstance(node, list):
         return [_from_folder(folder, value, address) for value in node]
-    elif isinstance(node, str) and address.endswith(".data.path"):
+    elif isinstance(node, str) and address.endswith(FILE_ADDRESSES):
         return str(folder / Path(node).expanduser())
     return node
 
@@ -199,9 +200,7 @@ def config_from(tables: Tables) -> Config:
     _check_names(tables)
     if ("data" in tables) == ("simulate" in tables):
         raise InputError("A config needs either a [data] or a [simulate] table. Give exactly one.")
-    source = DataSource(**tables["data"]) if "data" in tables else None
-    if source is not None and source.path is not None:
-        source = source.model_copy(update={"path": str(Path(source.path).resolve())})
+    source = DataSource(**tables["data"]).with_absolute_paths() if "data" in tables else None
     options = SamplerOptions(**tables.get("sampler", {}))
     holdout = Holdout(**tables["holdout"]) if "holdout" in tables else None
     model = model_from(tables)

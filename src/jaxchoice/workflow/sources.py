@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import pandas as pd
 import pydantic
@@ -21,6 +21,7 @@ from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, suggestion
 from jaxchoice.settings import Positive, Settings
 
+FILE_KEYS = "path", "design", "traits"
 LAYOUTS = {
     "long": (
         "subject",
@@ -120,7 +121,12 @@ class DataSource(Settings):
                 raise InputError(f"[data] needs the key '{key}' in the {self.layout} layout.")
         return self
 
-    def read(self) -> Data:
+    def with_absolute_paths(self) -> Self:
+        """This source, with paths that stay right in a saved run."""
+        given = {key: path for key, path in self if key in FILE_KEYS and path is not None}
+        return self.model_copy(update={k: str(Path(path).resolve()) for k, path in given.items()})
+
+    def read(self, model: dict[str, Any] | None = None) -> Data:
         """The data to fit."""
         if self.dataset is not None:
             return self._parse(datasets.BY_NAME[self.dataset](**self.options or {}))
