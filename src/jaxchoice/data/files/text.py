@@ -1,12 +1,16 @@
 """Reading a file's bytes, and decoding them as text."""
 
+import bz2
 import codecs
 import gzip
+import lzma
 import re
 import unicodedata
 import warnings
 import zlib
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from jaxchoice.errors import InputError
 
@@ -16,25 +20,35 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-GZIP_MARK = b"\x1f\x8b"
+# Each kind of compression, with the pattern of its first bytes and the function that opens it.
+COMPRESSIONS: dict[str, tuple[bytes, Callable[..., Any]]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh[1-9]1AY&SY", bz2.open),
+    "xz": (rb"\xfd7zXZ\x00", lzma.open),
+}
 # Windows-1252 text hardly ever holds these pairs, and UTF-8 text with accents always does.
 UTF8_ACCENT = re.compile(rb"[\xc2-\xc5][\x80-\xbf]")
 
 
 def read_bytes(path: Path) -> bytes:
-    """A file's content, unzipped if it is gzip."""
-    parts, size = [], 0
+    """A file's content, unzipped if it is gzip, bzip2 or xz."""
+    parts, size, compression = [], 0, None
     try:
         with path.open("rb") as file:
-            stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(GZIP_MARK) else file
+            stream = file
+            for name, (mark, unzipped) in COMPRESSIONS.items():
+                if re.match(mark, file.peek(10)):
+                    stream, compression = unzipped(file), name
             too_large = path.stat().st_size > MOST_BYTES
             while not too_large and (part := stream.read(2**26)):
                 parts.append(part)
                 too_large = (size := size + len(part)) > MOST_BYTES
-    except (gzip.BadGzipFile, EOFError, zlib.error):
-        raise InputError(f"{path} is a damaged gzip file. Copy or compress it again.") from None
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        if reason := getattr(error, "strerror", None):
+            raise InputError(f"Cannot read {path}: {reason}. Check the path.") from None
+        raise InputError(
+            f"{path} is a damaged {compression} file. Copy or compress it again."
+        ) from None
     if too_large:
         raise InputError(
             f"{path} holds more than the limit of {MOST_BYTES / 2**30:g} GB. Keep only the columns "
