@@ -1,16 +1,18 @@
 """Reading one column as ids, as yes/no flags or as a regressor."""
 
+import json
 import re
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data.labels import encode, fold, spell
-from jaxchoice.data.notes import notes_of
+from jaxchoice.data.notes import notes_of, with_notes
 from jaxchoice.data.spelling import respellings
-from jaxchoice.errors import InputError, listing, rows, suggestion
+from jaxchoice.errors import InputError, InputWarning, listing, rows, suggestion
 
 YES = {"1", "1.0", "true", "t", "yes", "y"}
 NO = {"0", "0.0", "false", "f", "no", "n"}
@@ -18,6 +20,10 @@ MISSING_NUMBER = {"na", "n/a", "#n/a", "nan", "null", ".", "-"}
 # Digits with separators, a currency sign or a per cent sign: surely meant as a number.
 # It is no raw string, since pandas may hand it to Arrow, which has no escapes for Unicode.
 NUMBER_LIKE = "['(+\\-\u2212$€£¥\\s]*[.,]?\\d[\\d.,'\u2019\\s]*(?:[eE][+-]?\\d+)?[%$€£¥)\\-\\s]*"
+# A column with more value labels than this is one of ids, and its codes would swell the notes.
+MOST_STORED_CODES = 5_000
+# Rows of units or wording under a header are never more than this many.
+MOST_HEADER_ROWS = 3
 
 
 def spelt_as(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
@@ -50,6 +56,20 @@ def column(table: pd.DataFrame, name: str, role: str) -> pd.Series:
     return table[name]
 
 
+def skip_rows_advice(labels: pd.Index, bad: Bool[np.ndarray, " row"]) -> str:
+    """A sentence to add to an error if the `bad` rows are just the first few under a header."""
+    if labels.dtype.kind != "i" or bad.all() or not bad.any():
+        return ""
+    first, last = labels[bad].min(), labels[bad].max()
+    # Only in text files and sheets, whose header is line 1 or later, do rows start from 2 or more.
+    if first < 2 or last - first >= MOST_HEADER_ROWS or last >= labels[~bad].min():
+        return ""
+    return (
+        " If the file has units or wording under its header, set skip_rows to the number of such "
+        "rows."
+    )
+
+
 def ids(table: pd.DataFrame, name: str, role: str) -> tuple[Int[np.ndarray, " row"], pd.Index]:
     """Codes and labels of a column in which no value may be missing."""
     codes, labels = encode(column(table, name, f"given as {role}"))
@@ -57,6 +77,7 @@ def ids(table: pd.DataFrame, name: str, role: str) -> tuple[Int[np.ndarray, " ro
         raise InputError(
             f"Column '{name}' is empty in {rows(table.index[codes < 0])}. "
             f"Give every row its {role}, or remove those rows."
+            + skip_rows_advice(table.index, codes < 0)
         )
     return codes, labels
 
@@ -76,11 +97,90 @@ def refuse_respellings(
             raise InputError(respelling.refusal)
 
 
+def with_stored_codes(
+    table: pd.DataFrame, codes: Mapping[str, Mapping[str, float]]
+) -> pd.DataFrame:
+    """The table with a note of the code that its file stores for each label of some columns."""
+    kept = {
+        name: by_label for name, by_label in codes.items() if len(by_label) <= MOST_STORED_CODES
+    }
+    return with_notes(table, stored_codes=json.dumps(kept)) if kept else table
+
+
+def _codes_by_label(values: pd.Series) -> dict[str, float]:
+    """The stored code of each of a column's value labels. It is empty if there are none."""
+    if pd.api.types.is_numeric_dtype(values):  # the user has since replaced the labels
+        return {}
+    by_column = json.loads(notes_of(values).stored_codes)
+    alike = [name for name in by_column if fold(name) == fold(values.name)]
+    return by_column.get(alike[0] if len(alike) == 1 else values.name, {})
+
+
+def _stacked_codes_by_label(table: pd.DataFrame, name: str) -> dict[str, float]:
+    """The same for a column that the wide layout stacked from `name.car`, `name.bus` and so on."""
+    present, merged = set(map(fold, table.columns)), dict[str, float]()
+    for source, by_label in json.loads(notes_of(table).stored_codes).items():
+        if fold(source) in present or not re.match(rf"{re.escape(fold(name))} ?[._]", fold(source)):
+            continue
+        for label, code in by_label.items():
+            # The stack may also hold plain zeros and ones, from columns without labels.
+            if merged.setdefault(label, {"0": 0.0, "1": 1.0}.get(label, code)) != code:
+                raise InputError(
+                    f"The value label '{label}' stands for {code:g} in column '{source}', but for "
+                    f"{merged[label]:g} in the other '{name}' columns. Label them alike."
+                )
+    return merged
+
+
+def _codes_of(labels: pd.Index, by_label: Mapping[str, float]) -> Float[np.ndarray, " label"]:
+    """Each label's code. A value that has no label is its own code, and any other text is NaN."""
+    codes = pd.Series([by_label.get(spell(label), label) for label in labels], dtype=object)
+    return pd.to_numeric(codes, errors="coerce").to_numpy(float)
+
+
+def stored_codes(values: pd.Series) -> Float[np.ndarray, " row"] | None:
+    """The number that a Stata or SPSS file stores in each row of a column with value labels.
+
+    A missing value is NaN. The result is `None` for any other column, and for one whose labels have
+    been changed since it was read.
+    """
+    if not (by_label := _codes_by_label(values)):
+        return None
+    positions, labels = encode(values)
+    codes = _codes_of(labels, by_label)
+    return None if np.isnan(codes).any() else np.append(codes, np.nan)[positions]
+
+
+def _flag_words(labels: pd.Index, by_label: Mapping[str, float], name: str) -> list[str]:
+    """The word to read for each label of a yes/no column: its code, if it is stored as 0 and 1."""
+    words, codes = [spell(label).casefold() for label in labels], _codes_of(labels, by_label)
+    other_labels = {label.casefold() for label, code in by_label.items() if code not in (0, 1)}
+    # Surveys often store yes and no as 1 and 2, in either order. There a 1 need not mean yes.
+    has_zero = 0 in codes or 0 in by_label.values()
+    if not by_label or other_labels & (YES | NO) or (other_labels and not has_zero):
+        return words
+    for word, code in zip(words, codes, strict=True):
+        if (code == 0 and word in YES) or (code == 1 and word in NO):
+            warnings.warn(
+                f"Column '{name}' stores {code:g} under the label '{word}'. It is read by its "
+                "codes, so 1 means yes and 0 means no. If the labels are right, recode it.",
+                InputWarning,
+                stacklevel=1,
+            )
+            break
+    return [
+        spell(code) if code in (0, 1) else word for word, code in zip(words, codes, strict=True)
+    ]
+
+
 def flags(table: pd.DataFrame, name: str, role: str) -> Bool[np.ndarray, " row"]:
-    """Read a column of 1/0, true/false or yes/no as booleans."""
+    """Read a column of 1/0, true/false or yes/no as booleans. Labelled 1/0 goes by its codes."""
     values = column(table, name, f"given as {role}")
     codes, labels = encode(values)
-    words = pd.Index([spell(label).casefold() for label in labels] + [""])
+    by_label = _codes_by_label(values)
+    if not by_label and not pd.api.types.is_numeric_dtype(values):
+        by_label = _stacked_codes_by_label(table, name)
+    words = pd.Index([*_flag_words(labels, by_label, name), ""])
     bad = ~words.isin(YES | NO)[codes]
     if bad.any():
         unreadable = listing(
@@ -88,7 +188,7 @@ def flags(table: pd.DataFrame, name: str, role: str) -> Bool[np.ndarray, " row"]
         )
         raise InputError(
             f"Column '{name}' holds {unreadable} in {rows(table.index[bad])}. "
-            "Write 1 or 0, true or false, or yes or no."
+            "Write 1 or 0, true or false, or yes or no." + skip_rows_advice(table.index, bad)
         )
     return words.isin(YES)[codes]
 
@@ -120,10 +220,11 @@ def regressor(values: pd.Series, name: str) -> Float[np.ndarray, " row"] | pd.Ca
         first, remedy = factor[bad][0], "Write plain numbers"
         if re.fullmatch(r"[+-]?\d+,\d+", first):
             remedy = 'Set decimal = "," if its comma marks decimals, or "." if it marks thousands'
+        wordy = np.append(~numeric & ~missing, False)[factor.codes]
         raise InputError(
             f"Column '{name}' should hold numbers, but has text such as '{first}' in "
             f"{rows(values.index[bad])}. {remedy}; or write C({name}) in the formula if the values "
-            "are categories."
+            "are categories." + skip_rows_advice(values.index, wordy)
         )
     return np.append(numbers, np.nan)[factor.codes]
 

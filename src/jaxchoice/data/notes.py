@@ -36,6 +36,9 @@ class Notes(NamedTuple):
     lacking: Mapping[str, list[str]] = {}
     # For each derived column, the columns that it was computed from.
     derived: Mapping[str, list[str]] = {}
+    # For each column with value labels, the code that its file stores for each label. It is JSON
+    # text, since pandas copies the notes at every step and a survey has thousands of labels.
+    stored_codes: str = "{}"
 
 
 def notes_of(table: pd.DataFrame | pd.Series) -> Notes:
