@@ -20,6 +20,14 @@ def _listed(
     return names
 
 
+def named_by_position(names: Iterable[object], prefix: str) -> list[str]:
+    """The names as text. One that is blank becomes the prefix and its position, counted from 1."""
+    return [
+        f"{prefix}{position}" if name is None or not str(name).strip() else str(name)
+        for position, name in enumerate(names, 1)
+    ]
+
+
 def as_floats(values: object, what: str) -> np.ndarray:
     """The values as an array of floats. Masked values, as R's NA can be, become NaN."""
     try:
