@@ -1,5 +1,6 @@
 """Columns of text that hold numbers, with either decimal mark."""
 
+import re
 from collections.abc import Collection
 
 import numpy as np
@@ -9,13 +10,17 @@ import pyarrow.compute as pc
 
 from jaxchoice.data.columns import MISSING_NUMBER
 from jaxchoice.data.labels import fold
-from jaxchoice.errors import InputError, rows
+from jaxchoice.data.notes import without_columns
+from jaxchoice.errors import rows
 
 NUMBER = r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?"
 # Spellings that a number would lose: a leading zero, or more digits than a float holds.
 CODE = r"0\d+|\d{16,}"
 # With one mark and three digits after it, a number could be read either way.
 UNDECIDED = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+# The spaces that group thousands: plain, no-break, figure, thin and narrow no-break.
+SPACE = "[ \u00a0\u2007\u2009\u202f]"
+SPACED_NUMBER = rf"[+-]?[1-9]\d{{0,2}}({SPACE}\d{{3}})+([.,]\d*)?"
 MARKS = {".": (r"\.", ","), ",": (",", r"\.")}
 
 
@@ -39,10 +44,19 @@ def _number_like(text: pd.Series) -> pa.Array | pa.ChunkedArray | None:
     if values.null_count == len(values) or not pa.types.is_large_string(values.type):
         return None
     if not _all(digits := _matching(values, NUMBER)):
-        excused = pc.or_(digits, pc.is_in(pc.utf8_lower(values), words))
+        # One cell is enough to dismiss most columns of labels.
+        first = values[pc.index(digits, False).as_py()].as_py()
+        if first.lower() not in MISSING_NUMBER and not re.fullmatch(SPACED_NUMBER, first):
+            return None
+        spaced = _matching(values, SPACED_NUMBER)
+        digits = pc.or_(digits, spaced)
+        if not _all(pc.or_(digits, pc.is_in(pc.utf8_lower(values), words))):
+            return None
         values = pc.if_else(digits, values, None)
-        # Among whole numbers, NA may be a label. A formula that wants numbers reads it later.
-        if not _all(excused) or not pc.any(pc.match_substring_regex(values, "[.,]")).as_py():
+        if pc.any(spaced).as_py():
+            values = pc.replace_substring_regex(values, SPACE, "")
+        elif not pc.any(pc.match_substring_regex(values, "[.,]")).as_py():
+            # Among whole numbers, NA may be a label. A formula that wants numbers reads it later.
             return None
     return None if pc.any(_matching(values, CODE)).as_py() else values
 
@@ -70,7 +84,7 @@ def _converted(values: pa.Array | pa.ChunkedArray, mark: str, grouped: bool) -> 
 def with_numbers(
     table: pd.DataFrame, decimal: str | None, separator: str, verbatim: Collection[str]
 ) -> pd.DataFrame:
-    """Turn columns of numbers into numbers. Whatever is in doubt stays text, or is refused.
+    """Turn columns of numbers into numbers. Whatever is in doubt stays text, or is withheld.
 
     A column's own values decide its mark, then the `decimal` setting, then the other columns.
     """
@@ -83,7 +97,7 @@ def with_numbers(
     marks = {number: _own_mark(values) for number, values in number_like.items()}
     shown = set(marks.values()) - {None}
     usual = decimal or (shown.pop() if len(shown) == 1 and separator != "," else None)
-    table = table.copy(deep=False)
+    table, errors = table.copy(deep=False), {}
     for number, values in number_like.items():
         name, mark = table.columns[number], marks[number] or usual
         # A thousands mark is removed only if the user set `decimal`, or it can be nothing else.
@@ -95,10 +109,10 @@ def with_numbers(
             if len(
                 odd := text[text.str.fullmatch(UNDECIDED) & text.str.contains(".", regex=False)]
             ):
-                raise InputError(
+                errors[name] = (
                     f"Column '{name}' has '{odd.iloc[0]}' in {rows(odd.index)}, where the point "
                     'could mark decimals or thousands. Set decimal = "." or decimal = ",".'
                 )
         if numbers is not None:
             table.isetitem(number, numbers)
-    return table
+    return without_columns(table, errors) if errors else table

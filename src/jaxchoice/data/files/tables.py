@@ -2,36 +2,52 @@
 
 import io
 import os
+import re
 import warnings
 import zipfile
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from numbers import Integral
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow.parquet
-import rdata
 
 from jaxchoice.data.files.delimited import read_delimited
-from jaxchoice.data.files.header import MOST_TITLE_ROWS, find_header, with_names
+from jaxchoice.data.files.header import (
+    MOST_TITLE_ROWS,
+    find_header,
+    qualtrics_rows,
+    with_names,
+    with_skipped,
+)
+from jaxchoice.data.files.labelled import read_spss, read_stata
 from jaxchoice.data.files.numbers import with_numbers
+from jaxchoice.data.files.r_objects import r_tables
 from jaxchoice.data.files.text import MOST_BYTES, decoded, read_bytes
 from jaxchoice.data.labels import fold, spell
-from jaxchoice.data.lgtdata import is_lgtdata, lgtdata_table
-from jaxchoice.data.notes import with_cautions
-from jaxchoice.errors import InputError, listing, suggestion
+from jaxchoice.data.notes import notes_of, with_cautions, with_notes
+from jaxchoice.errors import InputError, InputWarning, listing, suggestion
 
 SIGNATURES = {
     b"PAR1": "Parquet",
     b"PK\x03\x04": "Excel",
     b"\xd0\xcf\x11\xe0": "Excel",
     b"<stata_dta>": "Stata",
+    b"$FL2": "SPSS",
+    b"$FL3": "SPSS",
     b"RDX": "R",
     b"X\n\0\0": "R",
 }
-SUFFIXES = {".dta": "Stata", ".rda": "R", ".rdata": "R", ".rds": "R", ".parquet": "Parquet"}
+SUFFIXES = {
+    ".dta": "Stata",
+    ".sav": "SPSS",
+    ".zsav": "SPSS",
+    ".rda": "R",
+    ".rdata": "R",
+    ".rds": "R",
+    ".parquet": "Parquet",
+}
 
 
 def read_table(
@@ -41,11 +57,15 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     keys: Collection[str] = (),
+    skip_rows: int = 0,
 ) -> pd.DataFrame:
-    """Read a table from a CSV, TSV, Parquet, Excel, Stata or R file, which may be gzipped.
+    """Read a table from a text, Parquet, Excel, Stata, SPSS or R file, which may be compressed.
 
     The readers of data, such as `ChoiceData.from_long`, take a path themselves. Call this first if
     the file needs any of these options, or if you want to change the table.
+
+    A column whose numbers could be read with either decimal mark is refused. A column of an R data
+    frame that has no equivalent in pandas is left out, with an `InputWarning`.
 
     Args:
         path: The file.
@@ -55,6 +75,8 @@ def read_table(
         decimal: The decimal mark, "." or ",", where the file's own numbers leave it in doubt.
         keys: The columns of ids or labels. In text and sheets they are not converted to numbers,
             and they help to find the header under any title.
+        skip_rows: How many rows under the header of a text file or a sheet are not data, such as
+            units or the questions' wording. Qualtrics' two such rows are skipped without it.
 
     Returns:
         The table. Its rows are labelled by their line in a text file or a sheet, and are otherwise
@@ -66,27 +88,77 @@ def read_table(
         table = jc.read_table("cracker.csv", keys=["id", "choice"])
         ```
     """
+    table, kind = _read(Path(path), sheet, encoding, decimal, keys, skip_rows)
+    for error in notes_of(table).withheld.values():
+        # An argument settles a doubt about numbers, but no argument mends a column of an R file.
+        if kind != "R":
+            raise InputError(error)
+        warnings.warn(f"{error} The table lacks that column.", InputWarning, stacklevel=2)
+    return table
+
+
+def read_leniently(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    keys: Collection[str] = (),
+    skip_rows: int = 0,
+) -> pd.DataFrame:
+    """Read a table as `read_table` does, but silently withhold any column that cannot be read.
+
+    The table's notes keep each such column's error, which `columns.column` raises if it is used.
+    """
+    return _read(Path(path), sheet, encoding, decimal, keys, skip_rows)[0]
+
+
+def _read(
+    path: Path,
+    sheet: str | None,
+    encoding: str | None,
+    decimal: str | None,
+    keys: Collection[str],
+    skip_rows: int,
+) -> tuple[pd.DataFrame, str]:
+    """The table, and the name of the file's format."""
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal cannot be {decimal!r}. Write "." or ",".')
-    raw = read_bytes(path := Path(path))
-    kind = next((kind for mark, kind in SIGNATURES.items() if raw.startswith(mark)), None)
-    kind = kind or SUFFIXES.get(Path(path.name.lower().removesuffix(".gz")).suffix)
+    if isinstance(skip_rows, bool) or not isinstance(skip_rows, Integral) or skip_rows < 0:
+        raise InputError(
+            f"skip_rows cannot be {skip_rows!r}. Give the number of rows to skip under the header."
+        )
+    raw = read_bytes(path)
+    suffix = Path(re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())).suffix
+    marked = (kind for mark, kind in SIGNATURES.items() if raw.startswith(mark))
+    kind = next(marked, SUFFIXES.get(suffix, "text"))
     if sheet is not None and kind not in ("Excel", "R"):
         raise InputError(
             f"{path} is not a workbook or an R file, so it has no sheets. Remove sheet."
         )
-    if kind is None:
+    if skip_rows and kind not in ("text", "Excel"):
+        raise InputError(
+            f"{path} holds {kind} data, which have no extra rows under a header. Remove skip_rows."
+        )
+    if kind == "text":
         (text, cautions), raw = decoded(raw, path, encoding), b""
-        table, separator = read_delimited(text, path, keys)
-        return with_cautions(with_numbers(table, decimal, separator, keys), cautions)
+        table, separator = read_delimited(text, path, keys, skip_rows)
+        return with_cautions(with_numbers(table, decimal, separator, keys), cautions), kind
     with _as_format(path, kind):
         if kind == "Excel":
-            return with_numbers(_one_of(_sheets(raw, keys), sheet, keys, path), decimal, ",", keys)
+            table = _one_of(_sheets(raw, keys, skip_rows), sheet, keys, path)
+            return with_numbers(table, decimal, ",", keys), kind
         if kind == "R":
-            table = _one_of(_r_tables(raw, path, encoding), sheet, keys, path)
+            objects = r_tables(raw, path, encoding)
+            auxiliary = {item.name for item in objects if item.auxiliary}
+            table = _one_of(
+                {item.name: item.table for item in objects}, sheet, keys, path, auxiliary
+            )
+        elif kind == "SPSS":
+            table = read_spss(raw, encoding)
         else:
-            table = _parquet(raw) if kind == "Parquet" else _stata(raw)
-    return table.set_axis(pd.RangeIndex(1, len(table) + 1))
+            table = _parquet(raw) if kind == "Parquet" else read_stata(raw)
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1)), kind
 
 
 @contextmanager
@@ -94,7 +166,7 @@ def _as_format(path: Path, kind: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
-    except InputError:
+    except (InputError, ImportError):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
         reason = str(error).strip().partition("\n")[0][:200] or type(error).__name__
@@ -110,20 +182,13 @@ def _parquet(raw: bytes) -> pd.DataFrame:
         # Other writers list levels in order of appearance, which must not decide the base level.
         factors = [k for k, x in table.select_dtypes("category").items() if not x.cat.ordered]
         table = table.astype(dict.fromkeys(factors, "str"))
+    # A table that was read here and then saved brings its old notes, but no column is withheld.
+    if notes_of(table).withheld:
+        table = with_notes(table, withheld={})
     return table.reset_index(drop=not any(table.index.names))
 
 
-def _stata(raw: bytes) -> pd.DataFrame:
-    table = pd.read_stata(io.BytesIO(raw))
-    for name, values in table.select_dtypes("category").items():
-        # pandas makes a factor of any column that has value labels, even if no value has one.
-        levels = values.cat.remove_unused_categories().cat.categories
-        if not any(isinstance(level, str) for level in levels):
-            table[name] = pd.to_numeric(values.astype(object))
-    return table
-
-
-def _sheets(raw: bytes, keys: Collection[str]) -> dict[str, pd.DataFrame]:
+def _sheets(raw: bytes, keys: Collection[str], skip_rows: int) -> dict[str, pd.DataFrame]:
     """Each sheet that is not empty, as text."""
     if raw.startswith(b"PK"):
         parts = zipfile.ZipFile(io.BytesIO(raw)).infolist()
@@ -136,39 +201,24 @@ def _sheets(raw: bytes, keys: Collection[str]) -> dict[str, pd.DataFrame]:
             text = cells.map(lambda x: "" if x is None or x != x else spell(x))
             top = text[:MOST_TITLE_ROWS].to_numpy().tolist()
             place = find_header(top, keys)[1]
+            qualtrics = qualtrics_rows(text[place + 1 :][:MOST_TITLE_ROWS].to_numpy().tolist())
             text = text.mask(text == "").astype("str").set_axis(text.index + 1)
-            sheets[name] = with_names(text.iloc[place + 1 :], top[place])
+            table = with_names(text.iloc[place + 1 + max(qualtrics, skip_rows) :], top[place])
+            sheets[name] = with_skipped(table, qualtrics, skip_rows)
     return sheets
 
 
-def _r_tables(raw: bytes, path: Path, encoding: str | None) -> dict[str, pd.DataFrame]:
-    """Every data frame, matrix and list of subjects. Those in a list are named `list$item`."""
-
-    def dates(unit: str) -> Callable[[np.ndarray, object], pd.DatetimeIndex]:
-        return lambda values, _: pd.to_datetime(values.astype(float), unit=unit)
-
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": dates("D"), "POSIXct": dates("s")}
-    parsed = rdata.parser.parse_data(raw)
-    content = rdata.conversion.convert(parsed, classes, default_encoding=encoding or "utf-8")
-
-    def within(value: Any, name: str) -> Iterator[tuple[str, pd.DataFrame]]:
-        if isinstance(value, pd.DataFrame):
-            yield name, value
-        elif is_lgtdata(value):
-            yield name, lgtdata_table(value)
-        elif isinstance(value, Mapping):
-            for key, item in value.items():
-                yield from within(item, f"{name}${key}" if name else str(key))
-        elif getattr(value, "ndim", 0) == 2 and hasattr(value, "to_pandas"):
-            yield name, value.to_pandas()
-
-    return {name or path.stem: table for name, table in within(content, "")}
-
-
 def _one_of(
-    tables: dict[str, pd.DataFrame], wanted: str | None, keys: Collection[str], path: Path
+    tables: dict[str, pd.DataFrame],
+    wanted: str | None,
+    keys: Collection[str],
+    path: Path,
+    auxiliary: Collection[str] = (),
 ) -> pd.DataFrame:
-    """The table that is named, or the only one that has the key columns."""
+    """The table that is named, or the only one that has the key columns.
+
+    The `auxiliary` tables are considered only if no other will do.
+    """
     if not tables:
         raise InputError(f"{path} holds no table. Save the data in it as one.")
     if wanted is not None:
@@ -178,7 +228,8 @@ def _one_of(
     fitting = [
         k for k, table in tables.items() if {*map(fold, keys)} <= {*map(fold, table.columns)}
     ]
-    if len(names := fitting or list(tables)) > 1:
+    names = fitting or list(tables)
+    if len(names := [name for name in names if name not in auxiliary] or names) > 1:
         raise InputError(
             f"{path} holds several tables: {listing(names, 10)}. Name one, as in sheet = "
             f'"{names[0]}".'
