@@ -74,6 +74,12 @@ def listing(items: Iterable[object], limit: int = 5) -> str:
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
 
 
+def excerpt(text: str, limit: int = 70) -> str:
+    """A user's text on one line, cut short if it is long."""
+    line = " ".join(text.split())
+    return line if len(line) <= limit else f"{line[: limit - 3]}..."
+
+
 def rows(labels: Iterable[object]) -> str:
     """Row labels in words, without repeats, such as 'row 3' or 'rows 3, 8'."""
     distinct: list[Any] = list(dict.fromkeys(labels))

@@ -18,6 +18,7 @@ from jaxchoice.data.arrays import KEYS as LGTDATA_KEYS
 from jaxchoice.data.files.tables import read_leniently
 from jaxchoice.data.lgtdata import lgtdata_table
 from jaxchoice.data.notes import notes_of, with_notes
+from jaxchoice.data.value_labels import stored_codes
 
 KEYS = {"subject": "id", "alternative": "brand", "chosen": "y"}
 TABLE = pd.DataFrame(
@@ -230,17 +231,17 @@ def test_value_labels_become_the_values(labelled):
     assert table["why"].tolist() == ["other (8)", "other (9)", "cost", "cost"]
     assert table["age"].to_numpy().tolist() == [20, 20, 30, 30]
     assert table.index.tolist() == [1, 2, 3, 4]
-    np.testing.assert_array_equal(columns.stored_codes(table["trip"]), [3, 1, 7, np.nan])
-    assert columns.stored_codes(table["age"]) is columns.stored_codes(table["brand"]) is None
+    np.testing.assert_array_equal(stored_codes(table["trip"]), [3, 1, 7, np.nan])
+    assert stored_codes(table["age"]) is stored_codes(table["brand"]) is None
 
 
 def test_stored_codes_follow_the_column(labelled):
     table = labelled(TABLE.assign(trip=[3, 3, 1, 1]), trip={1: "work", 3: "leisure"})
     part = columns.selected(with_notes(table, cautions=[])[1:], ["TRIP"])
-    assert columns.stored_codes(part["TRIP"]).tolist() == [3, 1, 1]
+    assert stored_codes(part["TRIP"]).tolist() == [3, 1, 1]
     data = archive.from_dataset(archive.to_dataset(jc.ChoiceData.from_long(table, **KEYS)))
-    assert columns.stored_codes(data.attributes["trip"]).tolist() == [3, 3, 1, 1]
-    assert columns.stored_codes(table.assign(trip=[*"abcd"])["trip"]) is None
+    assert stored_codes(data.attributes["trip"]).tolist() == [3, 3, 1, 1]
+    assert stored_codes(table.assign(trip=[*"abcd"])["trip"]) is None
 
 
 @pytest.mark.parametrize(

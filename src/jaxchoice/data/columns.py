@@ -1,6 +1,5 @@
 """Reading one column as ids, as yes/no flags or as a regressor."""
 
-import json
 import re
 import warnings
 from collections.abc import Iterable, Mapping
@@ -10,8 +9,9 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxchoice.data.labels import encode, fold, spell
-from jaxchoice.data.notes import notes_of, with_notes
+from jaxchoice.data.notes import notes_of
 from jaxchoice.data.spelling import respellings
+from jaxchoice.data.value_labels import codes_by_label, codes_for
 from jaxchoice.errors import InputError, InputWarning, listing, rows, suggestion
 
 YES = {"1", "1.0", "true", "t", "yes", "y"}
@@ -20,8 +20,6 @@ MISSING_NUMBER = {"na", "n/a", "#n/a", "nan", "null", ".", "-"}
 # Digits with separators, a currency sign or a per cent sign: surely meant as a number.
 # It is no raw string, since pandas may hand it to Arrow, which has no escapes for Unicode.
 NUMBER_LIKE = "['(+\\-\u2212$€£¥\\s]*[.,]?\\d[\\d.,'\u2019\\s]*(?:[eE][+-]?\\d+)?[%$€£¥)\\-\\s]*"
-# A column with more value labels than this is one of ids, and its codes would swell the notes.
-MOST_STORED_CODES = 5_000
 # Rows of units or wording under a header are never more than this many.
 MOST_HEADER_ROWS = 3
 
@@ -97,63 +95,9 @@ def refuse_respellings(
             raise InputError(respelling.refusal)
 
 
-def with_stored_codes(
-    table: pd.DataFrame, codes: Mapping[str, Mapping[str, float]]
-) -> pd.DataFrame:
-    """The table with a note of the code that its file stores for each label of some columns."""
-    kept = {
-        name: by_label for name, by_label in codes.items() if len(by_label) <= MOST_STORED_CODES
-    }
-    return with_notes(table, stored_codes=json.dumps(kept)) if kept else table
-
-
-def _codes_by_label(values: pd.Series) -> dict[str, float]:
-    """The stored code of each of a column's value labels. It is empty if there are none."""
-    if pd.api.types.is_numeric_dtype(values):  # the user has since replaced the labels
-        return {}
-    by_column = json.loads(notes_of(values).stored_codes)
-    alike = [name for name in by_column if fold(name) == fold(values.name)]
-    return by_column.get(alike[0] if len(alike) == 1 else values.name, {})
-
-
-def _stacked_codes_by_label(table: pd.DataFrame, name: str) -> dict[str, float]:
-    """The same for a column that the wide layout stacked from `name.car`, `name.bus` and so on."""
-    present, merged = set(map(fold, table.columns)), dict[str, float]()
-    for source, by_label in json.loads(notes_of(table).stored_codes).items():
-        if fold(source) in present or not re.match(rf"{re.escape(fold(name))} ?[._]", fold(source)):
-            continue
-        for label, code in by_label.items():
-            # The stack may also hold plain zeros and ones, from columns without labels.
-            if merged.setdefault(label, {"0": 0.0, "1": 1.0}.get(label, code)) != code:
-                raise InputError(
-                    f"The value label '{label}' stands for {code:g} in column '{source}', but for "
-                    f"{merged[label]:g} in the other '{name}' columns. Label them alike."
-                )
-    return merged
-
-
-def _codes_of(labels: pd.Index, by_label: Mapping[str, float]) -> Float[np.ndarray, " label"]:
-    """Each label's code. A value that has no label is its own code, and any other text is NaN."""
-    codes = pd.Series([by_label.get(spell(label), label) for label in labels], dtype=object)
-    return pd.to_numeric(codes, errors="coerce").to_numpy(float)
-
-
-def stored_codes(values: pd.Series) -> Float[np.ndarray, " row"] | None:
-    """The number that a Stata or SPSS file stores in each row of a column with value labels.
-
-    A missing value is NaN. The result is `None` for any other column, and for one whose labels have
-    been changed since it was read.
-    """
-    if not (by_label := _codes_by_label(values)):
-        return None
-    positions, labels = encode(values)
-    codes = _codes_of(labels, by_label)
-    return None if np.isnan(codes).any() else np.append(codes, np.nan)[positions]
-
-
 def _flag_words(labels: pd.Index, by_label: Mapping[str, float], name: str) -> list[str]:
     """The word to read for each label of a yes/no column: its code, if it is stored as 0 and 1."""
-    words, codes = [spell(label).casefold() for label in labels], _codes_of(labels, by_label)
+    words, codes = [spell(label).casefold() for label in labels], codes_for(labels, by_label)
     other_labels = {label.casefold() for label, code in by_label.items() if code not in (0, 1)}
     # Surveys often store yes and no as 1 and 2, in either order. There a 1 need not mean yes.
     has_zero = 0 in codes or 0 in by_label.values()
@@ -173,14 +117,20 @@ def _flag_words(labels: pd.Index, by_label: Mapping[str, float], name: str) -> l
     ]
 
 
+def as_stored_flags(values: pd.Series) -> pd.Series:
+    """A labelled yes/no column as plain words, which mean the same beside other columns' labels."""
+    if not (by_label := codes_by_label(values)):
+        return values
+    codes, labels = encode(values)
+    words = np.array([*_flag_words(labels, by_label, str(values.name)), None], object)
+    return pd.Series(words[codes], values.index)
+
+
 def flags(table: pd.DataFrame, name: str, role: str) -> Bool[np.ndarray, " row"]:
     """Read a column of 1/0, true/false or yes/no as booleans. Labelled 1/0 goes by its codes."""
     values = column(table, name, f"given as {role}")
     codes, labels = encode(values)
-    by_label = _codes_by_label(values)
-    if not by_label and not pd.api.types.is_numeric_dtype(values):
-        by_label = _stacked_codes_by_label(table, name)
-    words = pd.Index([*_flag_words(labels, by_label, name), ""])
+    words = pd.Index([*_flag_words(labels, codes_by_label(values), name), ""])
     bad = ~words.isin(YES | NO)[codes]
     if bad.any():
         unreadable = listing(

@@ -18,6 +18,7 @@ from jaxchoice.data.labels import encode, fold, places, spell
 from jaxchoice.data.notes import notes_of
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.data.spelling import loosely, means_missing, missing_word_cautions, respellings
+from jaxchoice.data.value_labels import stored_codes
 from jaxchoice.errors import InputError, rows, suggestion
 
 
@@ -26,6 +27,19 @@ def outside_rows(data: Data) -> Bool[np.ndarray, " row"]:
     if isinstance(data, ChoiceData):
         return data.alternative >= len(data.inside)
     return np.zeros(len(data.attributes), bool)
+
+
+def lacking_rows(data: Data, names: Iterable[str]) -> Bool[np.ndarray, " row"]:
+    """The rows whose alternative lacks one of these attributes, and has a value of the others."""
+    lacking = {fold(name): labels for name, labels in notes_of(data.attributes).lacking.items()}
+    lacks_one, is_whole = np.zeros(len(data.attributes), bool), True
+    if not isinstance(data, ChoiceData) or lacking.keys().isdisjoint(map(fold, names)):
+        return lacks_one
+    for name in names:
+        lacks = (places(data.alternatives, lacking.get(fold(name), [])) >= 0)[data.alternative]
+        lacks_one |= lacks
+        is_whole &= lacks | _values(data, name).notna().to_numpy()
+    return lacks_one & is_whole
 
 
 def _values(data: Data, name: str) -> pd.Series:
@@ -184,7 +198,9 @@ def _absent_level(comparison: Comparison, data: Data) -> Iterator[str]:
     """Caution about a compared level that never occurs. A subset of the data may lack it."""
     values, level = _values(data, comparison.column), comparison.level
     levels = encode(values)[1]
-    if isinstance(level, str):
+    if not isinstance(level, str) and (codes := stored_codes(values)) is not None:
+        occurs = level in codes
+    elif isinstance(level, str) or _has_levels(values):
         occurs = places([level], levels)[0] >= 0
     else:
         occurs = level in np.asarray(columns.regressor(values, comparison.column))

@@ -2,14 +2,18 @@
 
 import ast
 import re
+from functools import reduce
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxchoice.data import columns
-from jaxchoice.data.labels import place, spell
-from jaxchoice.errors import InputError
+from jaxchoice.data.labels import INTEGER, place, spell
+from jaxchoice.data.spelling import means_missing
+from jaxchoice.data.value_labels import stored_codes
+from jaxchoice.errors import InputError, excerpt
 
 TRANSFORMS: dict[str, np.ufunc] = {
     "I": np.positive,
@@ -45,6 +49,39 @@ class Comparison(NamedTuple):
     equal: bool  # or else the test is !=
 
 
+Numbers = np.ndarray | np.float64
+
+
+def _constants(node: ast.expr) -> list[str | float] | None:
+    """The values in a list such as `[1, 3]` or `('bus', 'rail')`, or `None` if it is not one."""
+    if not isinstance(node, ast.List | ast.Tuple | ast.Set) or not node.elts:
+        return None
+    values: list[str | float] = []
+    for item in node.elts:
+        match item:
+            case ast.Constant(value=str() | int() | float() as value):
+                values.append(value)
+            case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float() as number)):
+                values.append(-number)
+            case _:
+                return None
+    return values
+
+
+def _negated(truth: Numbers) -> Numbers:
+    return np.where(np.isnan(truth), np.nan, truth == 0)
+
+
+def _both(first: Numbers, second: Numbers) -> Numbers:
+    """As in R and SQL, a missing value makes the result missing only if it could change it."""
+    unknown = np.where(np.isnan(first) | np.isnan(second), np.nan, 1.0)
+    return np.where((first == 0) | (second == 0), 0.0, unknown)
+
+
+def _either(first: Numbers, second: Numbers) -> Numbers:
+    return _negated(_both(_negated(first), _negated(second)))
+
+
 class Expression:
     """One factor: a column, or arithmetic and listed transforms of columns."""
 
@@ -53,7 +90,7 @@ class Expression:
         self._quoted: dict[str, str] = {}
         try:
             source = re.sub(AWKWARD_NAME, self._quote, f"`{text}`" if is_column else text)
-            self._tree = ast.parse(source, mode="eval").body
+            self._tree = ast.parse(re.sub(r"[\r\n]", " ", source).strip(), mode="eval").body
         except (SyntaxError, RecursionError, MemoryError, ValueError):
             raise self._refusal() from None
         called = [node.func for node in ast.walk(self._tree) if isinstance(node, ast.Call)]
@@ -74,9 +111,10 @@ class Expression:
 
     def _refusal(self) -> InputError:
         return InputError(
-            f"A formula cannot contain '{self.text}'. Use columns, numbers, arithmetic, "
-            f"comparisons, C(column, base=...) and {', '.join(TRANSFORMS)}; put `backticks` round "
-            "unusual column names, and compute anything else as a column of the data."
+            f"A formula cannot contain '{excerpt(self.text)}'. Use columns, numbers, arithmetic, "
+            "comparisons such as == and <, the words and, or, not and in, C(column, base=...), "
+            f"missing(column) and {', '.join(TRANSFORMS)}; put `backticks` round unusual column "
+            "names, and compute anything else as a column of the data."
         )
 
     def evaluate(self, table: pd.DataFrame) -> np.ndarray | pd.Categorical:
@@ -123,7 +161,29 @@ class Expression:
                 ):
                     column = self._quoted.get(alias, alias)
                     comparisons.append(Comparison(column, level, isinstance(op, ast.Eq)))
+                case ast.Compare(
+                    left=ast.Name(id=alias),
+                    ops=[ast.In() | ast.NotIn() as test],
+                    comparators=[listed],
+                ):
+                    column, equal = self._quoted.get(alias, alias), isinstance(test, ast.In)
+                    comparisons += [Comparison(column, x, equal) for x in _constants(listed) or []]
         return comparisons
+
+    @property
+    def conditions(self) -> list["Expression"]:
+        """The parts that `and` joins, or else this expression alone."""
+        match self._tree:
+            case ast.BoolOp(op=ast.And(), values=parts):
+                return [Expression(self._written(part), is_column=False) for part in parts]
+        return [self]
+
+    def _written(self, node: ast.expr) -> str:
+        return re.sub(
+            r"_column_\d+_",
+            lambda alias: f"`{self._quoted[alias[0]]}`" if alias[0] in self._quoted else alias[0],
+            ast.unparse(node),
+        )
 
     def plain_levels(self, table: pd.DataFrame) -> int:
         """The number of distinct values if this is surely a categorical term, or else zero."""
@@ -152,10 +212,48 @@ class Expression:
         value = self._value(node, table)
         if isinstance(value, pd.Categorical):
             raise InputError(
-                f"'{self.text}' does arithmetic on a column of categories. Use a numeric column, "
-                "or compare with a level, as in I(brand == 'sony')."
+                f"'{excerpt(self.text)}' does arithmetic on a column of categories. Use a numeric "
+                "column, or compare with a level, as in I(brand == 'sony')."
             )
         return value
+
+    def _coded(self, node: ast.expr, table: pd.DataFrame | None) -> Numbers | pd.Categorical:
+        """A value to compare with a number. For a Stata or SPSS label, that is its stored code."""
+        if isinstance(node, ast.Name) and table is not None:
+            codes = stored_codes(self._column(node.id, table))
+            if codes is not None:
+                return codes
+        return self._value(node, table)
+
+    def _equals(self, node: ast.expr, level: str | float, table: pd.DataFrame | None) -> Numbers:
+        """Whether something has a value. Labels such as 1, 2 and 3 can be compared with numbers."""
+        if isinstance(level, str):
+            if not isinstance(node, ast.Name):
+                raise self._refusal()
+            value = columns.categories(self._column(node.id, table))
+        else:
+            value = self._coded(node, table)
+        if isinstance(value, pd.Categorical) and (
+            isinstance(level, str) or value.categories.str.fullmatch(INTEGER).any()
+        ):
+            return np.where(value.isna(), np.nan, np.asarray(value == spell(level)))
+        number = self._number(node, table) if isinstance(value, pd.Categorical) else value
+        return np.where(np.isnan(number), np.nan, number == level)
+
+    def _compared(
+        self, left: ast.expr, op: ast.cmpop, right: ast.expr, table: pd.DataFrame | None
+    ) -> Numbers:
+        match op, right:
+            case ast.Eq() | ast.NotEq(), ast.Constant(value=str() | int() | float() as level):
+                same = self._equals(left, level, table)
+                return same if isinstance(op, ast.Eq) else _negated(same)
+            case ast.In() | ast.NotIn(), _ if levels := _constants(right):
+                among = reduce(_either, (self._equals(left, level, table) for level in levels))
+                return among if isinstance(op, ast.In) else _negated(among)
+        if type(op) not in OPERATORS:
+            raise self._refusal()
+        a, b = self._number(left, table), self._number(right, table)
+        return np.where(np.isnan(a) | np.isnan(b), np.nan, OPERATORS[type(op)](a, b))
 
     def _value(
         self, node: ast.expr, table: pd.DataFrame | None
@@ -178,15 +276,15 @@ class Expression:
                 return OPERATORS[type(op)](self._number(inner, table))
             case ast.BinOp(left=left, op=op, right=right) if type(op) in OPERATORS:
                 return OPERATORS[type(op)](self._number(left, table), self._number(right, table))
-            case ast.Compare(
-                left=ast.Name(id=alias),
-                ops=[ast.Eq() | ast.NotEq() as op],
-                comparators=[ast.Constant(value=str() as level)],
-            ):
+            case ast.Call(func=ast.Name(id="missing"), args=[ast.Name(id=alias)], keywords=[]):
                 factor = columns.categories(self._column(alias, table))
-                same = np.asarray(factor == spell(level))
-                return np.where(factor.isna(), np.nan, same == isinstance(op, ast.Eq))
-            case ast.Compare(left=left, ops=[op], comparators=[right]) if type(op) in OPERATORS:
-                a, b = self._number(left, table), self._number(right, table)
-                return np.where(np.isnan(a) | np.isnan(b), np.nan, OPERATORS[type(op)](a, b))
+                return np.append(means_missing(factor.categories), True)[factor.codes].astype(float)
+            case ast.UnaryOp(op=ast.Not(), operand=inner):
+                return _negated(self._number(inner, table))
+            case ast.BoolOp(op=joiner, values=parts):
+                join = _both if isinstance(joiner, ast.And) else _either
+                return reduce(join, (self._number(part, table) for part in parts))
+            case ast.Compare(left=left, ops=ops, comparators=others):
+                links = zip(ops, pairwise([left, *others]), strict=True)
+                return reduce(_both, (self._compared(a, op, b, table) for op, (a, b) in links))
         raise self._refusal()

@@ -9,7 +9,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
 from jaxchoice.data.expressions import Expression
-from jaxchoice.errors import InputError
+from jaxchoice.errors import InputError, excerpt
 
 MOST_CHARACTERS, MOST_TERMS = 20_000, 5000
 
@@ -54,7 +54,7 @@ def parse(text: str) -> Parsed:
     """Parse a formula. `Formula` explains the parts of the result."""
     if len(text) > MOST_CHARACTERS or _most_terms(text) > MOST_TERMS:
         raise InputError(
-            f"The formula '{text[:40]}...' is too large: the limits are {MOST_CHARACTERS:,} "
+            f"The formula '{excerpt(text, 43)}' is too large: the limits are {MOST_CHARACTERS:,} "
             f"characters and {MOST_TERMS:,} terms. Write out the interactions that you want."
         )
     try:
@@ -71,7 +71,7 @@ def parse(text: str) -> Parsed:
         RecursionError,
     ) as error:
         raise InputError(
-            f"The formula '{text}' cannot be read. Join terms with +, as in "
+            f"The formula '{excerpt(text)}' cannot be read. Join terms with +, as in "
             '"price + brand + price:income", and write no "~".'
         ) from error
     kinds = {factor.expr: factor.eval_method.value for term in terms for factor in term}

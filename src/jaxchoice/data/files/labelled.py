@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxchoice.data.columns import with_stored_codes
 from jaxchoice.data.labels import spell
+from jaxchoice.data.value_labels import with_stored_codes
 
 
 def read_stata(raw: bytes) -> pd.DataFrame:
