@@ -24,7 +24,7 @@ from jaxchoice.data.parsing import parse
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.data.spelling import loosely
-from jaxchoice.errors import InputError, nearest, rows
+from jaxchoice.errors import InputError, excerpt, nearest, rows
 
 MOST_LEVELS, MOST_COLUMNS, MOST_CELLS = 500, 5000, 2 * 10**9
 INTERCEPT = "intercept"
@@ -154,6 +154,25 @@ class Formula:
         common = [term for term in common if term and Term(term) not in self.terms]
         return self._code(len(data.attributes), values, lacking, used_coding, "1", common)
 
+    def without_outside_levels(self, data: ChoiceData, coding: Coding) -> Coding:
+        """Make a coding that has no dummy for a level which only the outside option has.
+
+        Surveys fill the none option's row with a code such as 0 or NA, which means no level at all.
+
+        Args:
+            data: The choices to be fitted.
+            coding: The coding of their design.
+
+        Returns:
+            A coding to pass to `design`.
+        """
+        values, lacking, _ = self._evaluate(data, coding)
+        inside, levels = ~doubts.outside_rows(data), {}
+        for text, known in coding.levels.items():
+            used = np.unique(pd.Categorical(values[text]).codes[inside & ~lacking[text]])
+            levels[text] = [known[code] for code in used] if used.size > 1 else known
+        return coding._replace(levels=levels)
+
     def levels_design(
         self,
         data: ShareData | PickAnyData | CaseData,
@@ -244,7 +263,7 @@ class Formula:
     ) -> tuple[dict[str, np.ndarray | pd.Categorical], dict[str, np.ndarray], Coding]:
         """Each factor's values, the rows in which it is missing, and the coding that was used."""
         # The outside option's attributes may be missing. They then add nothing to its utility.
-        excused, first = doubts.outside_rows(data), None
+        outside, first = doubts.outside_rows(data), None
         if isinstance(data, ChoiceData):
             first = np.searchsorted(data.occasion, data.occasion)
         values, lacking, used_coding = {}, {}, Coding({}, set(), set(), {})
@@ -257,7 +276,14 @@ class Formula:
             else:
                 raw = factor.evaluate(data.attributes)
             used_coding.compared.update(_compared(factor, data, coding))
+            # So may an attribute that an alternative lacks, whose zero is neither a level nor a
+            # number to take the log of.
+            absent = doubts.lacking_rows(data, factor.columns)
+            excused = outside | absent
             if isinstance(raw, pd.Categorical):
+                raw = _blanked(raw, absent & (raw == "0"))
+                if coding is not None:
+                    raw = _blanked(raw, outside & ~raw.isin(coding.levels.get(text, [])))
                 levels = used_coding.levels[text] = _levels(factor, raw, data, coding)
                 raw = raw.set_categories(levels).codes
                 lacking[text] = raw < 0
@@ -275,6 +301,10 @@ class Formula:
             if first is not None and (raw == raw[first]).all():
                 used_coding.chooser_variables.add(text)
         return values, lacking, used_coding
+
+
+def _blanked(values: pd.Categorical, blank: np.ndarray) -> pd.Categorical:
+    return pd.Categorical.from_codes(np.where(blank, -1, values.codes), values.categories)
 
 
 def _compared(factor: Expression, data: Data, fitted: Coding | None) -> dict[str, list[str]]:
@@ -323,7 +353,7 @@ def _refuse_levels(factor: Expression, count: int, fewest: int) -> None:
 
 def _gap_message(factor: Expression, data: Data, bad: np.ndarray) -> str:
     is_column = [factor.name] == factor.columns
-    what = f"Column '{factor.name}'" if is_column else f"'{factor.text}'"
+    what = f"Column '{factor.name}'" if is_column else f"'{excerpt(factor.text)}'"
     if isinstance(data, ShareData):
         remedy = (
             "Fill in the values; where a market lacks this factor altogether, write 0."

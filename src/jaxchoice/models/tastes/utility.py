@@ -9,6 +9,7 @@ from jaxchoice.data import identification, padding
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.formula import Changes, Coding, Design, Formula, Term
 from jaxchoice.data.labels import place, places
+from jaxchoice.errors import InputError
 from jaxchoice.models.centring import Origins, unit_inverse, weights_at_means
 from jaxchoice.models.tastes.centring import Shifts, coefficient_map, less
 from jaxchoice.models.tastes.upper_level import Signs, UpperLevelTerms
@@ -20,6 +21,26 @@ def random_terms(formula: Formula, random: str | bool) -> list[Term]:
     if isinstance(random, bool):
         return formula.terms if random else []
     return named_terms(formula, random, "random")
+
+
+def _with_one_outside_constant(
+    data: ChoiceData, formula: Formula, design: Design, free: Bool[np.ndarray, " alt"]
+) -> Design:
+    """The design, without the levels that only the outside option has if they are not identified.
+
+    Such a level acts as that option's constant, which is right only if nothing else does.
+    """
+    if not data.has_outside:
+        return design
+    coding = formula.without_outside_levels(data, design.coding)
+    if coding.levels == design.coding.levels:
+        return design
+    try:
+        identification.spreads(data, design.matrix, design.names)
+        identification.refuse_collinear(data, design.matrix, design.names, free)
+    except InputError:
+        return formula.design(data, coding)
+    return design
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,13 +79,14 @@ class Utility:
         padding.refuse_oversize(data, len(formula.terms))
         design = formula.design(data)
         padding.refuse_oversize(data, len(design.names))
+        free = np.full(len(data.alternatives), constants)
+        what = "an alternative, so it cannot be the base"
+        free[-1 if base is None else place(base, data.alternatives, what)] = False
+        design = _with_one_outside_constant(data, formula, design, free)
         varying = random_terms(formula, random)
         is_random = np.array([term in varying for term in design.terms], bool)
         order = np.argsort(~is_random, kind="stable")
         names, matrix = [design.names[k] for k in order], design.matrix[:, order]
-        free = np.full(len(data.alternatives), constants)
-        what = "an alternative, so it cannot be the base"
-        free[-1 if base is None else place(base, data.alternatives, what)] = False
         spread = identification.spreads(data, matrix, names)
         count = int(is_random.sum())
         upper_terms = UpperLevelTerms.build(data, covariates, signs or {}, names[:count])
