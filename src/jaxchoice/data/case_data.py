@@ -1,6 +1,5 @@
 """Data with a row for each case: the chooser's covariates, and the outcome that was chosen."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,8 +7,9 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxchoice.data import columns
+from jaxchoice.data.codes import Alternatives, codes_of, decoded, labels_of
 from jaxchoice.data.frames import Table, checked_table
-from jaxchoice.data.labels import label_index, places, spell
+from jaxchoice.data.labels import label_index, places
 from jaxchoice.data.notes import Noted
 from jaxchoice.data.spelling import with_keys
 from jaxchoice.data.splits import held_out_subjects
@@ -55,7 +55,7 @@ class CaseData(Noted):
         *,
         choice: str | None = None,
         subject: str | None = None,
-        alternatives: Iterable[object] | None = None,
+        alternatives: Alternatives | None = None,
     ) -> "CaseData":
         """Read a table that has a row for each case.
 
@@ -65,7 +65,8 @@ class CaseData(Noted):
                 predicted.
             subject: The column of subject ids, if a subject can have several cases.
             alternatives: The outcomes' labels in order, which may include some that nobody chose.
-                The default is the sorted labels in `choice`.
+                The default is the sorted labels in `choice`. If that column holds codes, give a
+                mapping from each code to its label.
 
         Returns:
             The validated cases.
@@ -79,6 +80,7 @@ class CaseData(Noted):
         table = checked_table(table, {"choice": choice, "subject": subject})
         picked, labels = None, pd.Index([])
         if choice is not None:
+            table = decoded(table, choice, codes_of(alternatives))
             picked, labels = columns.ids(table, choice, "choice")
             if len(labels) > MOST_OUTCOMES:
                 raise InputError(
@@ -86,7 +88,7 @@ class CaseData(Noted):
                     f"{MOST_OUTCOMES:,}. Check that it is the right column, or group them."
                 )
         if alternatives is not None:
-            seen, labels = labels, label_index(dict.fromkeys(map(spell, alternatives)))
+            seen, labels = labels, label_index(labels_of(alternatives))
             picked = None if picked is None else places(seen, labels)[picked]
             if picked is not None and (picked < 0).any():
                 stray = table[choice][picked < 0].iloc[0]
@@ -223,6 +225,7 @@ class CaseData(Noted):
         return lines | {
             "Outcomes": f"{counts.size:,} ({span(counts)} cases each)",
             "Chosen": listing((f"{label} ({share:.1%})" for label, share in shares.items()), 8),
+            **self._remarks(),
         }
 
     def __repr__(self) -> str:

@@ -1,6 +1,6 @@
 """Discrete choice data: each subject chooses one alternative on each occasion."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,12 +10,14 @@ import pandas as pd
 from jaxtyping import ArrayLike, Bool, Float, Int, Shaped
 
 from jaxchoice.data.arrays import KEYS, array_table
+from jaxchoice.data.codes import Alternatives
 from jaxchoice.data.columns import beside, flags
 from jaxchoice.data.dates import Dates
 from jaxchoice.data.frames import Table
-from jaxchoice.data.labels import places
+from jaxchoice.data.labels import fold, places
 from jaxchoice.data.layouts.long import parse_long
-from jaxchoice.data.layouts.wide import parse_wide
+from jaxchoice.data.layouts.survey import Survey, joined
+from jaxchoice.data.layouts.wide import Wide, parse_wide
 from jaxchoice.data.lgtdata import lgtdata_table
 from jaxchoice.data.notes import Noted
 from jaxchoice.data.splits import held_out_subjects
@@ -67,7 +69,7 @@ class ChoiceData(Noted):
         cls,
         table: Table,
         *,
-        alternative: str,
+        alternative: str | None = None,
         subject: str | None = None,
         occasion: str | None = None,
         chosen: str | None = None,
@@ -83,12 +85,14 @@ class ChoiceData(Noted):
 
         Args:
             table: A pandas or polars frame, a dict of columns, a structured array or a file's path.
-            alternative: The column of the alternatives' labels.
+            alternative: The column of the alternatives' labels. Without it, each occasion's rows
+                are numbered from 1 in the table's order.
             subject: The column of subject ids. Without it, each occasion is its own subject.
             occasion: The column that tells a subject's occasions apart. Its sorted order is taken
                 as the order in time. Without it, each subject has one occasion.
-            chosen: The column that marks the chosen row, as 1/0, true/false or yes/no. Leave it out
-                for data that are only to be predicted.
+            chosen: The column that marks the chosen row, as 1/0, true/false or yes/no. It may
+                instead hold the chosen alternative's number or label, in all of an occasion's rows
+                or in its first. Leave it out for data that are only to be predicted.
             available: A yes/no column that says whether the row's alternative was on offer.
             outside: The label of the outside option. If it has no rows at all, it is always
                 available, and is the choice wherever no row is marked.
@@ -121,14 +125,17 @@ class ChoiceData(Noted):
         available: str | None = None,
         outside: object = None,
         purchase: str | None = None,
-        alternatives: Iterable[object] | None = None,
+        alternatives: Alternatives | None = None,
         dates: Dates | None = None,
+        columns: Mapping[str, Mapping[Any, str]] | None = None,
+        used: Iterable[str] | None = None,
     ) -> "ChoiceData":
         """Read a table that has a row for each occasion.
 
-        An attribute has a column for each alternative, named like `price.nabisco` or
-        `price_nabisco`. Any other column is shared by the alternatives. A formula can use the
-        alternative's own label as `alternative`.
+        An attribute has a column for each alternative, named like `price.nabisco`, `price_1`,
+        `price1`, `NABISCO_PRICE` or `alt1_price`. It is zero for an alternative that has no such
+        column. Any other column is shared by the alternatives. A formula can use the alternative's
+        own label as `alternative`.
 
         Args:
             table: A pandas or polars frame, a dict of columns, a structured array or a file's path.
@@ -137,14 +144,19 @@ class ChoiceData(Noted):
             subject: The column of subject ids. Without it, each occasion is its own subject.
             occasion: The column that orders a subject's occasions. Without it, each subject's rows
                 are taken to be in time order.
-            available: The prefix of yes/no columns, such as "stocked" for `stocked.nabisco`. An
-                alternative with no such column is always available.
+            available: The attribute whose yes/no columns say what was on offer, such as "stocked"
+                for `stocked.nabisco`. An alternative with no such column is always available.
             outside: The label of the outside option, which needs no columns.
             purchase: For dual-response data, the yes/no column that says whether the chosen
                 alternative would be bought. If not, the choice is the outside option.
             alternatives: The alternatives' labels, which are required if there is no `choice`. By
-                default they are found from `choice` and the column names.
+                default they are found from `choice` and the column names. If `choice` holds codes,
+                give a mapping from each code to its label, as in `{1: "train", 2: "car"}`.
             dates: How to read occasions that are dates, as in `from_long`.
+            columns: For an attribute whose columns follow no rule, its column for each alternative,
+                as in `{"time": {"train": "rail_minutes", "car": "drive"}}`.
+            used: The attributes that the model will use, if they are known. No others can then
+                reveal an alternative that nobody chose, or stand in its way.
 
         Returns:
             The validated choices.
@@ -155,10 +167,65 @@ class ChoiceData(Noted):
             jc.ChoiceData.from_wide(table, choice="pick")
             ```
         """
-        listed = None if alternatives is None else list(alternatives)
-        keys = choice, subject, occasion, available
-        parts = parse_wide(table, *keys, outside, listed, dates, purchase is not None)
-        return cls(*parts)._after_purchase(purchase)
+        if alternatives is not None and not isinstance(alternatives, Mapping):
+            alternatives = list(alternatives)
+        keys = choice, subject, occasion, available, outside, purchase, alternatives
+        wide = Wide(*keys, columns or {}, None if used is None else set(map(fold, used)), dates)
+        return cls(*parse_wide(table, wide))._after_purchase(purchase)
+
+    @classmethod
+    def from_survey(
+        cls,
+        answers: Table,
+        design: Table,
+        *,
+        choice: str,
+        subject: str | None = None,
+        version: str | None = None,
+        occasion: str | None = None,
+        alternative: str | None = None,
+        outside: object = None,
+        purchase: str | None = None,
+    ) -> "ChoiceData":
+        """Read a conjoint survey's answers and its design, as Sawtooth and Qualtrics export them.
+
+        A task with an empty answer is left out. The answers' other columns become the subjects'
+        traits.
+
+        Args:
+            answers: A table with a row for each respondent, and a column for each task that holds
+                the chosen alternative's number.
+            design: A table with a row for each alternative of each task, in each version.
+            choice: What the names of the answers' columns have before the task's number, such as
+                "CBC_Random" for `CBC_Random1` and `CBC_Random2`.
+            subject: The answers' column of ids. Without it, respondents are numbered from 1.
+            version: The answers' column that says which version each respondent saw. The design's
+                column has the same name, or is called "version". By default it is the column that
+                both tables have.
+            occasion: The design's column of tasks. By default it is named like `choice`, or has a
+                usual name such as "task".
+            alternative: The design's column of alternatives. By default it has a usual name such as
+                "concept", or else each task's rows are numbered from 1.
+            outside: The answer that stands for the none option, which needs no rows in the design.
+            purchase: For dual-response data, what the names of the yes/no columns have before the
+                task's number. Where the favourite would not be bought, the choice is `outside`.
+
+        Returns:
+            The validated choices.
+
+        Examples:
+            ```python
+            design = {"task": [1, 1, 2, 2], "concept": [1, 2, 1, 2], "price": [2, 3, 4, 1]}
+            answers = {"id": [7, 8], "pick1": [1, 2], "pick2": [2, 2]}
+            jc.ChoiceData.from_survey(answers, design, subject="id", choice="pick")
+            ```
+        """
+        keys = Survey(choice, subject, version, occasion, alternative, purchase)
+        long = joined(answers, design, keys, outside)
+        data = cls.from_long(long.table, **long.keys, outside=outside)
+        # A fault in an attribute is then reported by its row of the design.
+        design_rows = long.design_rows[data.attributes.index]
+        return replace(data, attributes=data.attributes.set_axis(design_rows))
 
     @classmethod
     def from_arrays(
@@ -207,6 +274,7 @@ class ChoiceData(Noted):
         terms: Iterable[str] | None = None,
         alternatives: Iterable[object] | None = None,
         outside: object = None,
+        z: Any = None,
     ) -> "ChoiceData":
         """Read choices in the `lgtdata` format of R's bayesm.
 
@@ -217,6 +285,8 @@ class ChoiceData(Noted):
             terms: The regressors' names. The default is X's column names, or x1, x2 and so on.
             alternatives: The alternatives' labels. The default is 1, 2 and so on.
             outside: The label of the outside option, if there is one.
+            z: bayesm's `Z`, with a row of covariates for each subject. It is a table, or an array
+                whose columns are then named z1, z2 and so on.
 
         Returns:
             The validated choices.
@@ -227,7 +297,8 @@ class ChoiceData(Noted):
             jc.ChoiceData.from_lgtdata(lgtdata, terms=["price"])
             ```
         """
-        return cls.from_long(lgtdata_table(lgtdata, terms, alternatives), **KEYS, outside=outside)
+        table = lgtdata_table(lgtdata, terms, alternatives, z)
+        return cls.from_long(table, **KEYS, outside=outside)
 
     @property
     def available(self) -> Bool[np.ndarray, "occasion alt"]:
@@ -444,7 +515,7 @@ class ChoiceData(Noted):
         }
         if self.has_outside:
             lines["Outside option"] = str(self.alternatives[-1])
-        return lines
+        return lines | self._remarks()
 
     def __repr__(self) -> str:
         return (

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxchoice.data import columns
-from jaxchoice.data.files.tables import read_table
+from jaxchoice.data.files.tables import read_leniently
 from jaxchoice.data.labels import spell
+from jaxchoice.data.notes import without_columns
 from jaxchoice.errors import InputError
 
 MOST_ROWS = 200_000_000
@@ -26,7 +27,7 @@ def _as_pandas(table: Table, keys: list[str]) -> pd.DataFrame:
         named = [name for name in table.index.names if name in keys and name not in table.columns]
         return table.reset_index(named) if named else table
     if isinstance(table, str | os.PathLike):
-        return read_table(Path(table), keys=keys)
+        return read_leniently(Path(table), keys=keys)
     if hasattr(table, "collect_schema"):  # polars, lazy or not
         table = table.lazy().collect()
     if hasattr(table, "to_pandas") and isinstance(frame := table.to_pandas(), pd.DataFrame):
@@ -70,8 +71,11 @@ def checked_table(table: Table, keys: Mapping[str, str | None]) -> pd.DataFrame:
         raise InputError(f"The data have over {MOST_ROWS:,} rows, the limit. Fit a sample of them.")
     table = table.rename(columns=spell)
     if table.columns.has_duplicates:
-        repeated = table.columns[table.columns.duplicated()][0]
-        raise InputError(f"Two columns are named '{repeated}'. Rename or remove one.")
+        repeated = table.columns[table.columns.duplicated()]
+        faults = {
+            name: f"Two columns are named '{name}'. Rename or remove one." for name in repeated
+        }
+        table = without_columns(table, faults)
     for role, name in given.items():
         columns.column(table, name, f"given as {role}")
     table = columns.spelt_as(table, given.values())

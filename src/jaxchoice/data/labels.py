@@ -29,6 +29,14 @@ def fold(name: object) -> str:
     return " ".join(spell(name).casefold().split())
 
 
+def unused_name(wanted: str, taken: Iterable[str]) -> str:
+    """A name for a new column, with underscores added if another column has it."""
+    existing = set(map(fold, taken))
+    while fold(wanted) in existing:
+        wanted += "_"
+    return wanted
+
+
 def natural_order(text: str) -> tuple[float, list[str], str]:
     """A sort key that puts numbers in order of size, and 'week 2' before 'week 10'."""
     number = float(text) if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", text) else np.inf

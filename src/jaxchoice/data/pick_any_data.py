@@ -205,7 +205,7 @@ class PickAnyData(Noted):
             "Items": f"{len(self.alternatives):,} ({span(np.bincount(self.subject))} a subject)",
             "Answers": f"{answered.sum():,}, with {possible - answered.sum():,} missing",
             "Yes": listing((f"{label} ({share:.1%})" for label, share in shares.items()), 8),
-        }
+        } | self._remarks()
 
     def __repr__(self) -> str:
         return f"PickAnyData({len(self.subjects)} subjects, {len(self.alternatives)} items)"

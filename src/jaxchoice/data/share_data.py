@@ -262,9 +262,9 @@ class ShareData(Noted):
             if self.has_outside_good
             else f"none; the base product is {self.base}",
         }
-        return lines | (
-            {"Zero shares": f"{self.zeros:,} dropped or replaced"} if self.zeros else {}
-        )
+        if self.zeros:
+            lines["Zero shares"] = f"{self.zeros:,} dropped or replaced"
+        return lines | self._remarks()
 
     def __repr__(self) -> str:
         products = f"{len(self.products)} products"

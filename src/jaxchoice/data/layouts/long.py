@@ -6,7 +6,8 @@ import pandas as pd
 from jaxchoice.data import columns
 from jaxchoice.data.dates import Dates, time_ids
 from jaxchoice.data.frames import Table, checked_table
-from jaxchoice.data.labels import places
+from jaxchoice.data.labels import fold, places, unused_name
+from jaxchoice.data.layouts.numbered import picked_rows, turns
 from jaxchoice.data.layouts.parts import (
     Parts,
     in_order,
@@ -14,16 +15,31 @@ from jaxchoice.data.layouts.parts import (
     refuse_oversize,
     unseen_outside,
 )
-from jaxchoice.data.notes import notes_of, with_cautions
+from jaxchoice.data.notes import notes_of, with_cautions, with_entries
 from jaxchoice.data.spelling import with_keys
 from jaxchoice.errors import InputError, nearest, rows
+
+
+def _with_numbered_rows(table: pd.DataFrame, event: np.ndarray) -> tuple[pd.DataFrame, str]:
+    """The table with a column that numbers each occasion's rows from one, and its name."""
+    name, number = unused_name("alternative", table.columns), turns(event) + 1
+    remark = {"Numbered": "the alternatives, by the order of each occasion's rows"}
+    cautions = [
+        "The alternatives were numbered by the order of their rows, yet the data have a column "
+        f"'{other}'. If it labels them, name it as `alternative`."
+        for other in table.columns
+        if fold(other) in ("alternative", "alt", "option", "concept")
+    ]
+    return with_entries(
+        with_cautions(table, cautions).assign(**{name: number}), remarks=remark
+    ), name
 
 
 def parse_long(
     table: Table,
     subject: str | None,
     occasion: str | None,
-    alternative: str,
+    alternative: str | None,
     chosen: str | None,
     available: str | None,
     outside: object,
@@ -40,8 +56,11 @@ def parse_long(
         single_occasion if occasion is None else time_ids(table, occasion, "occasion", dates)
     )
     person, subjects = (time, times) if subject is None else columns.ids(table, subject, "subject")
-    option, seen = columns.ids(table, alternative, "alternative")
     pairs, event = np.unique(person * len(times) + time, return_inverse=True)
+    if alternative is None:
+        table, alternative = _with_numbered_rows(table, event)
+        keys["alternative"] = alternative
+    option, seen = columns.ids(table, alternative, "alternative")
     refuse_oversize(pairs.size, len(seen), 1)
     columns.refuse_respellings(table[alternative], option, seen, event)
     ids = {"subject": (person, subjects), "occasion": (time, times), "alternative": (option, seen)}
@@ -69,7 +88,7 @@ def parse_long(
     unlisted_outside = len(alternatives) > len(seen)
     choice = None
     if chosen is not None:
-        picked = columns.flags(table, chosen, "chosen")
+        picked = picked_rows(table, chosen, event, option, alternatives, unlisted_outside)
         if (picked & ~offered).any():
             raise InputError(
                 f"Column '{chosen}' marks an alternative that column '{available}' says is "

@@ -1,15 +1,19 @@
 """The wide layout: a row for each occasion, and a column for each attribute and alternative."""
 
-import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Int
 
 from jaxchoice.data import columns
+from jaxchoice.data.codes import Alternatives, codes_of, decoded, label_for, labels_of
 from jaxchoice.data.dates import Dates, time_ids
 from jaxchoice.data.frames import Table, checked_table
-from jaxchoice.data.labels import encode, fold, label_index, natural_order, places, spell
+from jaxchoice.data.labels import encode, fold, label_index, natural_order, place, places, spell
+from jaxchoice.data.layouts import wide_cautions, wide_names
 from jaxchoice.data.layouts.parts import (
     Parts,
     in_order,
@@ -17,190 +21,316 @@ from jaxchoice.data.layouts.parts import (
     refuse_oversize,
     unseen_outside,
 )
+from jaxchoice.data.layouts.wide_names import Attributes, Found
 from jaxchoice.data.notes import notes_of, with_cautions, with_notes
-from jaxchoice.data.spelling import with_keys
-from jaxchoice.errors import InputError, listing, nearest, rows, suggestion
+from jaxchoice.data.spelling import Ids, with_keys
+from jaxchoice.data.value_labels import codes_by_label
+from jaxchoice.errors import InputError, listing, rows, suggestion
 
 # Formulas reach the alternative's label under this name.
 ALTERNATIVE = "alternative"
+# Columns such as x1 and x2 also stay as they are, unless their attribute has more than this many.
+# Each is repeated for every alternative, so their memory grows as the square of that number.
+MOST_KEPT = 12
 
 
-def _split_names(names: list[str], chosen: list[str]) -> dict[str, dict[str, str]]:
-    """Map each varying attribute to its column for each alternative.
+class Wide(NamedTuple):
+    """How to read a wide table. See `ChoiceData.from_wide`."""
 
-    Labels that were chosen show which prefixes are attributes, and those prefixes then reveal
-    the alternatives that nobody chose.
+    choice: str | None
+    subject: str | None
+    occasion: str | None
+    available: str | None
+    outside: object
+    purchase: str | None
+    alternatives: Alternatives | None
+    columns: Mapping[str, Mapping[object, str]]
+    used: Collection[str] | None  # folded
+    dates: Dates | None
+
+    @property
+    def keys(self) -> dict[str, str | None]:
+        return {"choice": self.choice, "subject": self.subject, "occasion": self.occasion}
+
+    def may_use(self, name: str) -> bool:
+        return self.used is None or fold(name) in self.used or name == self.available
+
+
+def _attributes(table: pd.DataFrame, wide: Wide, known: list[str]) -> Found:
+    """The attributes that the column names spell, and those that the user has mapped."""
+    codes = codes_of(wide.alternatives)
+    if not codes and wide.choice is not None:  # a file with value labels has a table of its own
+        stored = codes_by_label(table[wide.choice])
+        codes = {spell(code): label for label, code in stored.items() if label in known}
+    names = [name for name in table.columns if name not in wide.keys.values()]
+    withheld = notes_of(table).withheld
+    found = wide_names.find([*names, *withheld], known, codes, table.columns)
+    for attribute in found.plain.intersection(table.columns):
+        by_label = found.attributes[attribute]
+        if len(by_label) == 1 or attribute not in names:  # as with age and age_2
+            del found.attributes[attribute]
+        else:
+            found.faults[attribute] = (
+                f"Column '{attribute}' has the same name as the attribute in "
+                f"{listing(by_label.values())}. Rename or remove it."
+            )
+    for attribute, given in wide.columns.items():
+        by_label = found.columns_of(attribute)
+        found.faults.pop(str(found.name_of(attribute)), None)
+        choices = list(dict.fromkeys([*known, *([] if wide.outside is None else [wide.outside])]))
+        for label, name in given.items():
+            what = f"an alternative, as the columns of '{attribute}' need"
+            text = spell(choices[place(label_for(label, codes), choices, what)])
+            columns.column(table, name, f"given as the {attribute} of '{label}'")
+            by_label[text] = name
+    for attribute, by_label in found.attributes.items():
+        for name in withheld.keys() & by_label.values():
+            found.faults[attribute] = withheld[name]
+    return found
+
+
+def _inferred_labels(found: Found, wide: Wide, chosen: list[str]) -> list[str]:
+    """The alternatives, if they are not listed.
+
+    One that nobody chose must have a column of each attribute in use that the chosen ones all have.
     """
-    cuts = {
-        name: [(name[: m.end()], name[m.end() :]) for m in re.finditer(r"(?<=.)[._](?=.)", name)]
-        for name in names
+    plain = {k: x for k, x in found.attributes.items() if k in found.plain and wide.may_use(k)}
+    in_use = {k: x for k, x in found.attributes.items() if wide.may_use(k)}
+    described = set(chosen).intersection(label for x in in_use.values() for label in x)
+    described -= {spell(wide.outside)}
+    # Whatever lacks an availability column is always available, so that one is never needed.
+    needed = [x for k, x in in_use.items() if k != wide.available and described <= x.keys()]
+    revealed = {label for x in plain.values() for label in x}
+    unchosen = {label for label in revealed if all(label in x for x in needed)}
+    # Where the attributes are named so plainly, a choice that has none is surely a slip.
+    is_plain = any(len(x) > 1 and k != wide.available for k, x in plain.items())
+    with_columns = {label for x in found.attributes.values() for label in x}
+    kept = [label for label in chosen if label in with_columns or not is_plain]
+    return sorted({*kept, *unchosen}, key=natural_order)
+
+
+def _choices(
+    table: pd.DataFrame, choice: str, ids: Ids, labels: pd.Index
+) -> Int[np.ndarray, " occasion"]:
+    """Each row's chosen alternative."""
+    picked = places(ids[1], labels)[ids[0]]
+    if (picked >= 0).all():
+        return picked
+    stray = table[choice][picked < 0].iloc[0]
+    remedy = f"{suggestion(stray, labels)} If it is an outside option, name it as `outside`."
+    if ids[1].dtype.kind == "i" and labels.dtype.kind != "i":
+        example = ", ".join(f'{c} = "{x}"' for c, x in zip(ids[1][:3], labels, strict=False))
+        remedy = (
+            "If the column holds codes, give `alternatives` as a table from each code to its "
+            f"label, as in {{ {example} }}."
+        )
+    raise InputError(
+        f"Column '{choice}' names '{stray}', which is not an alternative with columns, in "
+        f"{rows(table.index[table[choice] == stray])}. {remedy}"
+        + columns.skip_rows_advice(table.index, picked < 0)
+    )
+
+
+def _holds_numbers(pieces: Iterable[pd.Series]) -> bool:
+    with suppress(InputError):  # a slip among numbers, which is reported if the column is used
+        return not any(isinstance(columns.regressor(x, ""), pd.Categorical) for x in pieces)
+    return True
+
+
+def _shared_columns(table: pd.DataFrame, wide: Wide, found: Found, labels: list[str]) -> list[str]:
+    """The columns that stay as they are, with one value for all the alternatives."""
+    absorbed = {
+        name
+        for attribute, by_label in found.attributes.items()
+        if attribute in found.plain or (len(by_label) > MOST_KEPT and not found.plain)
+        for label, name in by_label.items()
+        if label in labels and fold(name) not in (wide.used or ())
     }
-    # Labels in the header match the chosen labels in any letter case, unless case is all that tells
-    # two of those apart.
-    spelt = {fold(label): label for label in chosen}
-    same = fold if len(spelt) == len(set(chosen)) else str
-    spelt = {same(label): label for label in chosen}
-    prefixes: dict[str, str] = {}
-    for options in cuts.values():
-        for prefix in [prefix for prefix, label in options if same(label) in spelt][:1]:
-            prefixes.setdefault(fold(prefix), prefix[:-1].strip())
-    varying: dict[str, dict[str, str]] = {}
-    for name, options in cuts.items():
-        for prefix, label in reversed(options):
-            if fold(prefix) in prefixes:
-                by_label = varying.setdefault(prefixes[fold(prefix)], {})
-                label = spelt.setdefault(same(label), label.strip())
-                if by_label.setdefault(label, name) != name:
-                    raise InputError(
-                        f"Columns '{by_label[label]}' and '{name}' are the same attribute of one "
-                        "alternative. Rename or remove one."
-                    )
-                break
-    return varying
+    hidden = {*absorbed, *found.attributes, wide.choice}
+    return [name for name in table.columns if name not in hidden or name == wide.purchase]
 
 
-def _unchosen_cautions(
-    unchosen: list[str], varying: dict[str, dict[str, str]], listed: bool
-) -> Iterator[str]:
-    """Cautions about alternatives that nobody chose, and that may not be alternatives at all."""
-    columns_of = {label: [x[label] for x in varying.values() if label in x] for label in unchosen}
-    if unchosen and not listed:
-        names = listing(f"'{name}'" for label in unchosen for name in columns_of[label])
-        labels = listing(f"'{label}'" for label in unchosen)
-        yield (
-            f"Nobody chose {labels}, which became an alternative only because the data have "
-            f"{names}. List the real alternatives as `alternatives`, which leaves out any other "
-            "columns and ends this warning."
-        )
-    elif varying and (bare := [f"'{label}'" for label in unchosen if not columns_of[label]]):
-        yield (
-            f"`alternatives` lists {listing(bare)}, which has no columns and is never chosen. "
-            "Correct its spelling, or take it off the list."
-        )
+def _stacked(
+    table: pd.DataFrame, wide: Wide, attributes: Attributes, shared: list[str], labels: list[str]
+) -> pd.DataFrame:
+    """The table with a row for each alternative and occasion, one alternative after another."""
+    long, stacked = table[shared].iloc[np.tile(np.arange(len(table)), len(labels))], {}
+    for attribute, by_label in attributes.items():
+        own = {label: columns.column(table, name, attribute) for label, name in by_label.items()}
+        fills = [np.nan] * len(labels)
+        if attribute == wide.available:  # with no column of its own, an alternative is available
+            fills = [1] * len(labels)
+            own = {label: columns.as_stored_flags(x) for label, x in own.items()}
+        elif not own.keys() >= set(labels) and _holds_numbers(own.values()):
+            fills = [0] * (len(labels) - 1) + [0 if wide.outside is None else np.nan]
+        pieces = [
+            own[label] if label in own else pd.Series(fill, table.index)
+            for label, fill in zip(labels, fills, strict=True)
+        ]
+        stacked[attribute] = pd.concat(pieces).array
+    if ALTERNATIVE not in [*shared, *attributes]:
+        option = np.repeat(np.arange(len(labels)), len(table))
+        stacked[ALTERNATIVE] = pd.Categorical.from_codes(option, labels)
+    joined = pd.concat([long.reset_index(drop=True), pd.DataFrame(stacked)], axis=1)
+    return joined.set_axis(long.index)
 
 
-def _stray_availability(by_label: dict[str, str], labels: list[str]) -> Iterator[str]:
-    """Caution about a misspelt availability column, whose alternative stays always on offer."""
-    without = [label for label in labels if label not in by_label]
-    for label, name in by_label.items():
-        if label not in labels and (meant := nearest(label, without)):
-            yield (
-                f"Column '{name}' belongs to no alternative and was left out, while '{meant}' has "
-                "no such column and is always available. If that column is its own, rename it."
-            )
-
-
-def parse_wide(
-    table: Table,
-    choice: str | None,
-    subject: str | None,
-    occasion: str | None,
-    available: str | None,
-    outside: object,
-    alternatives: list[object] | None,
-    dates: Dates | None,
-    dual_response: bool,
-) -> Parts:
-    """Read a table with a row for each occasion."""
-    keys = {"choice": choice, "subject": subject, "occasion": occasion}
-    table = checked_table(table, keys)
-    if choice is None and alternatives is None:
-        raise InputError("Without a choice column, wide data need `alternatives`. List them.")
-    picked, seen = (None, pd.Index([])) if choice is None else columns.ids(table, choice, "choice")
-    known = [spell(label) for label in (seen if alternatives is None else alternatives)]
-    names = [name for name in table.columns if name not in keys.values()]
-    varying = _split_names(names, known)
-    if available is not None:
-        varying = {available if fold(k) == fold(available) else k: v for k, v in varying.items()}
-    if alternatives is None:
-        with_columns = {label for by_label in varying.values() for label in by_label}
-        known = sorted(with_columns or known, key=natural_order)
-        if picked is not None and not with_columns:
-            columns.refuse_respellings(table[choice], picked, seen, np.arange(picked.size))
-    ids = {} if picked is None else {"choice": (picked, seen)}
-    labels = outside_last(label_index(dict.fromkeys(known)), outside)
-    if picked is not None:
-        picked = places(seen, labels)[picked]
-        if (picked < 0).any():
-            stray = table[choice][picked < 0].iloc[0]
-            raise InputError(
-                f"Column '{choice}' names '{stray}', which is not an alternative with columns, in "
-                f"{rows(table.index[table[choice] == stray])}. {suggestion(stray, labels)} "
-                "If it is an outside option, name it as `outside`."
-            )
-
-    refuse_oversize(len(table), len(labels), len(varying))
-    count, texts = len(table), [spell(label) for label in labels]
-    used = {name for by_label in varying.values() for name in by_label.values()}
-    shared = [name for name in table.columns if name not in used and name != choice]
-    if clash := sorted(set(shared) & set(varying)):
-        raise InputError(
-            f"Column '{clash[0]}' has the same name as the attribute in "
-            f"{listing(varying[clash[0]].values())}. Rename or remove it."
-        )
-    long = table[shared].iloc[np.tile(np.arange(count), len(texts))]
-    blank = pd.Series(np.nan, table.index)
-    for stub, by_label in varying.items():
-        # With no column of its own, an alternative is available.
-        fill = pd.Series(1, table.index) if stub == available else blank
-        pieces = [table[by_label[text]] if text in by_label else fill for text in texts]
-        long[stub] = pd.concat(pieces).array
-    option = np.repeat(np.arange(len(texts)), count)
-    if ALTERNATIVE not in long:
-        long[ALTERNATIVE] = pd.Categorical.from_codes(option, texts)
-    offered = np.ones(len(long), bool)
-    if available is not None:
-        offered = columns.flags(long, available, "available")
+def _offered(
+    long: pd.DataFrame, available: str | None, picked: np.ndarray | None, count: int
+) -> Bool[np.ndarray, " row"]:
+    if available is None:
+        return np.ones(len(long), bool)
+    offered = columns.flags(long, available, "available")
     by_option = offered.reshape(-1, count)
     bad = ~by_option.any(0) if picked is None else ~by_option[picked, np.arange(count)]
     if bad.any():
-        fault = "nothing available" if picked is None else "the choice unavailable"
+        fault, remedy = "nothing available", "Correct them."
+        if picked is not None:
+            fault, remedy = "the choice unavailable", "Correct them, or any codes of the choices."
         raise InputError(
-            f"The '{available}' columns leave {fault} in {rows(table.index[bad])}. Correct them."
+            f"The '{available}' columns leave {fault} in {rows(long.index[:count][bad])}. {remedy}"
         )
+    return offered
 
-    person, subjects = encode(pd.Series(np.arange(1, count + 1)))
-    if subject is not None:
-        person, subjects = columns.ids(table, subject, "subject")
+
+def _subjects_and_times(table: pd.DataFrame, wide: Wide) -> tuple[Ids, Ids]:
+    person, subjects = encode(pd.Series(np.arange(1, len(table) + 1)))
+    if wide.subject is not None:
+        person, subjects = columns.ids(table, wide.subject, "subject")
     time, times = encode(pd.Series(person).groupby(person).cumcount() + 1)
-    if occasion is not None:
-        time, times = time_ids(table, occasion, "occasion", dates)
+    if wide.occasion is not None:
+        time, times = time_ids(table, wide.occasion, "occasion", wide.dates)
     repeated = pd.Series(person * len(times) + time).duplicated(keep=False).to_numpy()
     if repeated.any():
         raise InputError(
-            f"Column '{occasion}' repeats an occasion of one subject, in "
+            f"Column '{wide.occasion}' repeats an occasion of one subject, in "
             f"{rows(table.index[repeated])}. Keep one row for each occasion."
         )
-    with_columns = {label for by_label in varying.values() for label in by_label}
-    ids |= {"subject": (person, subjects), "occasion": (time, times)}
-    table = with_keys(table, keys, ids, meant=[outside, *with_columns, *(alternatives or [])])
-    cautions = list(_stray_availability(varying.get(available or "", {}), texts))
+    return (person, subjects), (time, times)
+
+
+def _doubts(
+    wide: Wide, found: Found, names: list[str], labels: pd.Index, picked: np.ndarray | None
+) -> tuple[list[str], dict[str, str]]:
+    """The cautions about the whole table, and those that matter only if an attribute is used."""
+    texts, attributes = list(map(spell, labels)), found.attributes
+    inside, listed = texts[: len(texts) - (wide.outside is not None)], wide.alternatives is not None
+    availability = attributes.get(wide.available or "", {})
+    cautions = list(wide_cautions.of_stray_availability(availability, texts))
+    with_columns = {label for by_label in attributes.values() for label in by_label}
     if picked is not None:
         unchosen = [texts[k] for k in np.setdiff1d(np.arange(len(texts)), picked)]
-        if outside is not None and texts[-1] in unchosen:
+        if wide.outside is not None and texts[-1] in unchosen:
             unchosen.pop()
-            if texts[-1] not in with_columns and not dual_response:
+            if texts[-1] not in with_columns and wide.purchase is None:
                 cautions.append(unseen_outside(labels, "columns"))
-        cautions += _unchosen_cautions(unchosen, varying, alternatives is not None)
-    notes = notes_of(with_cautions(table, cautions))
+        cautions += wide_cautions.of_unchosen(unchosen, attributes, listed)
+
+    of_alternatives = {k: {j: x[j] for j in texts if j in x} for k, x in attributes.items()}
+    placed = {name for by_label in of_alternatives.values() for name in by_label.values()}
+    unplaced = [name for name in names if name not in placed]
+    # A column whose attribute is misspelt makes an attribute of its own, for one alternative.
+    lone = [name for x in of_alternatives.values() if len(x) == 1 for name in x.values()]
+    by_attribute = {}
+    if not listed:
+        left_out = wide_cautions.unlabelled_columns(of_alternatives, unplaced)
+        by_attribute = {k: wide_cautions.of_left_out(k, x) for k, x in left_out.items()}
+    bare = [label for label in inside if label not in with_columns and not listed]
+    for attribute, by_label in of_alternatives.items():
+        if fold(attribute) in map(fold, wide.columns) or not wide.may_use(attribute):
+            continue
+        if bare:
+            by_attribute[attribute] = wide_cautions.of_bare_choice(bare)
+        # Where most alternatives lack an attribute, that is no accident.
+        without = [label for label in inside if label not in by_label]
+        others = [name for name in [*unplaced, *lone] if name not in by_label.values()]
+        for label in without if len(without) <= len(by_label) else []:
+            if name := wide_cautions.slip_for(attribute, label, others):
+                is_flag = attribute == wide.available
+                consequence = "it is always available" if is_flag else "that is taken as zero"
+                by_attribute[attribute] = wide_cautions.of_slip(attribute, label, name, consequence)
+    if (of_flags := by_attribute.pop(wide.available or "", None)) and not cautions:
+        cautions.append(of_flags)
+    return cautions, by_attribute
+
+
+def _derived_attributes(
+    attributes: Attributes, derived: Mapping[str, list[str]]
+) -> dict[str, list[str]]:
+    """For each attribute that has derived columns, the attributes that those were computed from."""
+    owner = {fold(name): k for k, by_label in attributes.items() for name in by_label.values()}
+    sources = {
+        k: sorted(
+            {owner.get(fold(x), x) for name in by_label.values() for x in derived.get(name, [])}
+        )
+        for k, by_label in attributes.items()
+    }
+    return {attribute: names for attribute, names in sources.items() if names}
+
+
+def parse_wide(table: Table, wide: Wide) -> Parts:
+    """Read a table with a row for each occasion."""
+    table, choice = checked_table(table, wide.keys), wide.choice
+    if choice is None and wide.alternatives is None:
+        raise InputError("Without a choice column, wide data need `alternatives`. List them.")
+    codes, ids = codes_of(wide.alternatives), {}
+    wide = wide._replace(outside=label_for(wide.outside, codes))
+    if choice is not None:
+        table = decoded(table, choice, codes, wide.outside)
+        ids["choice"] = columns.ids(table, choice, "choice")
+    known = labels_of(ids["choice"][1] if wide.alternatives is None else wide.alternatives)
+    found = _attributes(table, wide, known)
+    if wide.available is not None:
+        wide = wide._replace(available=found.name_of(wide.available) or wide.available)
+    if wide.alternatives is None:
+        if not found.plain:
+            columns.refuse_respellings(table[choice], *ids["choice"], np.arange(len(table)))
+        known = _inferred_labels(found, wide, known)
+    labels = outside_last(label_index(known), wide.outside)
+    picked = None if choice is None else _choices(table, choice, ids["choice"], labels)
+
+    refuse_oversize(len(table), len(labels), len(found.attributes))
+    texts = [spell(label) for label in labels]
+    ids["subject"], ids["occasion"] = _subjects_and_times(table, wide)
+    (person, subjects), (time, times) = ids["subject"], ids["occasion"]
+    with_columns = [label for by_label in found.attributes.values() for label in by_label]
+    listed = [] if wide.alternatives is None else known
+    table = with_keys(table, wide.keys, ids, meant=[wide.outside, *with_columns, *listed])
+    names = [name for name in table.columns if name not in wide.keys.values()]
+    cautions, column_cautions = _doubts(wide, found, names, labels, picked)
+    attributes = {k: x for k, x in found.attributes.items() if k not in found.faults}
+    shared = _shared_columns(table, wide, found, texts)
+
     # The choice column is not kept, and the alternatives' own labels take its place.
+    notes = notes_of(with_cautions(table, cautions))
     roles = {role: name for role, name in notes.keys.items() if role != "choice"}
-    if ALTERNATIVE not in [*shared, *varying]:
+    if ALTERNATIVE not in [*shared, *attributes]:
         roles["alternative"] = ALTERNATIVE
-    long = with_notes(long, **notes._replace(keys=roles)._asdict())
+    inside = texts[: len(texts) - (wide.outside is not None)]
+    lacking = {k: [label for label in inside if label not in x] for k, x in attributes.items()}
+    notes = notes._replace(
+        keys=roles,
+        withheld={**notes.withheld, **found.faults},
+        column_cautions={**notes.column_cautions, **column_cautions},
+        derived={**notes.derived, **_derived_attributes(attributes, notes.derived)},
+        lacking={k: without for k, without in lacking.items() if without and k != wide.available},
+    )
+    long = with_notes(_stacked(table, wide, attributes, shared, texts), **notes._asdict())
+    offered = _offered(long, wide.available, picked, len(table))
+    flags = [wide.available] if wide.available else []
     order = np.lexsort((time, person))
     event = np.tile(np.argsort(order), len(texts))
     return in_order(
         Parts(
-            long.drop(columns=[available] if available else [])[offered],
+            columns.spelt_as(long, flags).drop(columns=flags)[offered],
             event[offered],
-            option[offered],
+            np.repeat(np.arange(len(texts)), len(table))[offered],
             person[order],
             None if picked is None else picked[order],
             subjects,
             times[time[order]],
             labels,
-            outside is not None,
-            subject is not None,
+            wide.outside is not None,
+            wide.subject is not None,
         )
     )
