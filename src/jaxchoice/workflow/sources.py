@@ -1,23 +1,29 @@
 """A config's [data] table: where the data are and how to read them."""
 
 import inspect
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import pandas as pd
 import pydantic
 
-from jaxchoice.data import arrays, datasets
+from jaxchoice.data import arrays, columns, datasets, preparing
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.dates import Dates
-from jaxchoice.data.files.tables import read_table
+from jaxchoice.data.expressions import Expression
+from jaxchoice.data.files.tables import read_leniently
+from jaxchoice.data.frames import checked_table
 from jaxchoice.data.kinds import Data
-from jaxchoice.data.labels import fold
+from jaxchoice.data.labels import fold, spell
+from jaxchoice.data.layouts import wide_names
+from jaxchoice.data.notes import notes_of
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
+from jaxchoice.data.traits import with_traits
 from jaxchoice.errors import InputError, suggestion
 from jaxchoice.settings import Positive, Settings
 
@@ -43,18 +49,30 @@ LAYOUTS = {
         "alternatives",
         "purchase",
         "dates",
+        "columns",
     ),
     "shares": ("market", "period", "product", "share", "sales", "size", "zeros", "dates", "base"),
     "pick_any": ("subject", "alternative", "chosen"),
     "cases": ("subject", "choice", "alternatives"),
+    "survey": (
+        "subject",
+        "choice",
+        "design",
+        "version",
+        "occasion",
+        "alternative",
+        "outside",
+        "purchase",
+    ),
 }
 REQUIRED = {
-    "long": ("alternative", "chosen"),
+    "long": ("chosen",),
     "lgtdata": (),
     "wide": ("choice",),
     "shares": ("period",),
     "pick_any": LAYOUTS["pick_any"],
     "cases": ("choice",),
+    "survey": ("choice", "design"),
 }
 PARSERS: dict[str, Callable[..., Data]] = {
     "long": ChoiceData.from_long,
@@ -63,7 +81,21 @@ PARSERS: dict[str, Callable[..., Data]] = {
     "shares": ShareData.from_long,
     "pick_any": PickAnyData.from_long,
     "cases": CaseData.from_table,
+    "survey": ChoiceData.from_survey,
 }
+OUTCOME_KEYS = "chosen", "choice", "share", "sales"
+
+
+def _words(settings: object) -> Iterator[str]:
+    """Everything in some settings that could be a column's name, within a formula or alone."""
+    if isinstance(settings, dict):
+        settings = [*settings, *settings.values()]
+    if isinstance(settings, list):
+        for item in settings:
+            yield from _words(item)
+    elif isinstance(settings, str):
+        yield settings
+        yield from (word.strip("`") for word in re.findall(r"`[^`]*`|[\w.]+", settings))
 
 
 class DataSource(Settings):
@@ -77,8 +109,14 @@ class DataSource(Settings):
     sheet: str | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
+    skip_rows: Annotated[int, pydantic.Field(ge=0)] | None = None
     dates: Dates | None = None
-    layout: Literal["long", "wide", "shares", "pick_any", "cases", "lgtdata"] = "long"
+    layout: Literal["long", "wide", "shares", "pick_any", "cases", "lgtdata", "survey"] = "long"
+    design: str | None = None
+    traits: str | None = None
+    filter: str | None = None
+    derive: dict[str, str] | None = None
+    version: str | None = None
     subject: str | None = None
     occasion: str | None = None
     alternative: str | None = None
@@ -87,7 +125,8 @@ class DataSource(Settings):
     available: str | None = None
     outside: str | int | None = None
     purchase: str | None = None
-    alternatives: list[str | int] | None = None
+    alternatives: list[str | int] | dict[str, str | int] | None = None
+    columns: dict[str, dict[str, str]] | None = None
     market: str | None = None
     period: str | None = None
     product: str | None = None
@@ -96,6 +135,14 @@ class DataSource(Settings):
     size: str | Positive | None = None
     zeros: str | float | None = None
     base: str | int | None = None
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _a_design_makes_a_survey(cls, keys: Any) -> Any:
+        """A row of answers for each respondent is wide, so that name is accepted for it too."""
+        if isinstance(keys, dict) and "design" in keys and keys.get("layout", "wide") == "wide":
+            return keys | {"layout": "survey"}
+        return keys
 
     @pydantic.model_validator(mode="after")
     def _check_keys(self) -> Self:
@@ -119,7 +166,23 @@ class DataSource(Settings):
         for key in REQUIRED[self.layout]:
             if getattr(self, key) is None:
                 raise InputError(f"[data] needs the key '{key}' in the {self.layout} layout.")
+        if self.traits is not None and self._subject is None:
+            raise InputError(
+                "[data] traits are joined by the subjects' ids. Name their column as `subject`."
+            )
+        self._formulas()
         return self
+
+    @property
+    def _subject(self) -> str | None:
+        return arrays.KEYS["subject"] if self.layout == "lgtdata" else self.subject
+
+    def _formulas(self) -> tuple[preparing.Derived, Expression | None]:
+        """The derived columns and the filter, parsed."""
+        texts = self.derive or {}
+        derived = {name: preparing.expression(x, f"derive.{name}") for name, x in texts.items()}
+        has_filter = self.filter is not None and self.filter.strip()
+        return derived, preparing.expression(str(self.filter), "filter") if has_filter else None
 
     def with_absolute_paths(self) -> Self:
         """This source, with paths that stay right in a saved run."""
@@ -127,37 +190,94 @@ class DataSource(Settings):
         return self.model_copy(update={k: str(Path(path).resolve()) for k, path in given.items()})
 
     def read(self, model: dict[str, Any] | None = None) -> Data:
-        """The data to fit."""
+        """The data to fit. Columns that the `model`'s settings never mention cannot shape them."""
         if self.dataset is not None:
-            return self._parse(datasets.BY_NAME[self.dataset](**self.options or {}))
-        return self._parse(self._table(Path(str(self.path))))
+            table = datasets.BY_NAME[self.dataset](**self.options or {})
+        else:
+            table = self._table(Path(str(self.path)))
+        used = None if model is None else list(_words([model, self.derive]))
+        return self._parse(table, used, is_new=False)
 
     def read_new(self, path: Path, fitted: Data) -> Data:
         """A file laid out like the fitted data, which may lack the choices or the shares."""
-        table, outcomes = self._table(path), ("chosen", "choice", "share", "sales")
-        if self.layout == "lgtdata" and "chosen" not in table:
-            return PARSERS[self.layout](table, chosen=None, outside=self.outside)
-        present = set(map(fold, table.columns))
+        table, used = self._table(path), list(_words([list(fitted.attributes), self.derive]))
+        if self.layout == "survey":
+            return self._new_survey(table, fitted)
+        derived = self._formulas()[0]
+        with_derived, _ = preparing.derive(table, derived, self.layout == "wide", is_new=True)
+        present = set(map(fold, [*with_derived.columns, *notes_of(table).withheld]))
         absent: dict[str, object] = {
-            k: None for k in outcomes if fold(getattr(self, k)) not in present
+            k: None for k in OUTCOME_KEYS if fold(getattr(self, k)) not in present
         }
         if "sales" in absent:
             absent["size"] = None
-        if "choice" in absent and self.layout == "wide" and isinstance(fitted, ChoiceData):
-            absent["alternatives"] = list(fitted.alternatives)
-        return self.model_copy(update=absent)._parse(table)
+        if self.layout == "wide" and isinstance(fitted, ChoiceData):
+            absent["alternatives"] = self._new_alternatives(table, fitted, "choice" not in absent)
+        return self.model_copy(update=absent)._parse(table, used, is_new=True)
+
+    def _new_alternatives(self, table: pd.DataFrame, fitted: ChoiceData, has_choices: bool) -> Any:
+        """The alternatives of a new wide file, in which some of the fitted ones may go unchosen."""
+        if isinstance(self.alternatives, dict) or (has_choices and self.alternatives is not None):
+            return self.alternatives
+        if not has_choices:
+            return list(fitted.alternatives)
+        labels = list(map(spell, fitted.alternatives))
+        found = wide_names.find(list(map(spell, table.columns)), labels, {}, table.columns)
+        is_plain = not set(map(fold, found.plain)).isdisjoint(map(fold, fitted.attributes))
+        if (is_plain or not found.attributes) and self.columns is None:
+            return None  # such names reveal the alternatives, and any new ones too
+        chosen = columns.ids(checked_table(table, {}), str(self.choice), "choice")[1]
+        return list(dict.fromkeys([*labels, *map(spell, chosen)]))
+
+    def _new_survey(self, table: pd.DataFrame, fitted: Data) -> Data:
+        """New answers to the fitted design, or else new tasks that are laid out as a design is."""
+        if any(fold(name).startswith(fold(self.choice)) and name[-1].isdigit() for name in table):
+            return self._parse(table, None, is_new=True)
+        keys, present = notes_of(fitted.attributes).keys, set(map(fold, table.columns))
+        roles = {role: name if fold(name) in present else None for role, name in keys.items()}
+        unused = dict.fromkeys(["choice", "design", "version", "purchase"])
+        as_long = unused | roles | {"layout": "long", "traits": roles["subject"] and self.traits}
+        return self.model_copy(update=as_long)._parse(table, None, is_new=True)
 
     def _table(self, path: Path) -> pd.DataFrame:
         ids = self.subject, self.occasion, self.alternative, self.choice
         ids += self.market, self.period, self.product  # type: ignore[assignment]
-        keys = [name for name in ids if name]
-        return read_table(
-            path, sheet=self.sheet, encoding=self.encoding, decimal=self.decimal, keys=keys
+        if self.layout == "survey":
+            ids = self.subject, self.version  # type: ignore[assignment]
+        return self._file(path, *ids, sheet=self.sheet, skip_rows=self.skip_rows or 0)
+
+    def _file(self, path: Path, *keys: str | None, **options: Any) -> pd.DataFrame:
+        named = [name for name in keys if name]
+        return read_leniently(
+            path, encoding=self.encoding, decimal=self.decimal, keys=named, **options
         )
 
-    def _parse(self, table: pd.DataFrame) -> Data:
-        keys = {key: value for key, value in self if key in LAYOUTS[self.layout]}
-        return PARSERS[self.layout](table, **{k: v for k, v in keys.items() if v is not None})
+    def _parse(self, table: pd.DataFrame, used: list[str] | None, is_new: bool) -> Data:
+        keys = {k: value for k, value in self if k in LAYOUTS[self.layout] and value is not None}
+        derived, condition = self._formulas()
+        waiting: preparing.Derived = {}
+        if self.traits is not None or derived or condition:
+            table = checked_table(table, {"subject": self._subject} if self.traits else {})
+        if self.traits is not None:
+            traits = self._file(Path(self.traits), self._subject)
+            table = with_traits(table, traits, str(self._subject), is_new)
+        if derived:
+            is_reshaped = self.layout in ("wide", "survey")
+            table, waiting = preparing.derive(table, derived, is_reshaped, is_new)
+        if condition is not None:
+            preparing.refuse_attributes(condition, waiting)
+            table = preparing.filtered(table, condition, is_new)
+
+        if self.layout == "wide":
+            keys["used"] = used
+        elif self.layout == "survey":
+            keys["design"] = self._file(Path(keys["design"]), self.occasion, self.alternative)
+        elif self.layout == "lgtdata" and "chosen" not in table:
+            keys["chosen"] = None
+        data = PARSERS[self.layout](table, **keys)
+        if isinstance(data, ChoiceData):
+            return preparing.derive_for_alternatives(data, waiting, is_new)
+        return data
 
 
 def source_for(data: Data, path: str) -> DataSource:

@@ -45,6 +45,7 @@ class Price:
                 "of income. Ask for elasticities or odds ratios."
             )
         scenario.require_used(self.name, self.situations.problem.data.attributes.columns)
+        scenario.warn_of_related_columns(self.situations.problem.data, [self.name])
 
     def of(self, data: Data) -> Rows:
         """Each row's price in money, or zero if it has none."""

@@ -13,7 +13,7 @@ from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, PredictionWarning, suggestion
 from jaxchoice.models.choice_sets import alternatives_of
 from jaxchoice.models.protocol import Instrumenting, PostEstimation, Problem
-from jaxchoice.results.economics.scenario import Scenario
+from jaxchoice.results.economics.scenario import Scenario, warn_of_related_columns
 from jaxchoice.results.economics.situations import Situations, situations_asked_about
 from jaxchoice.summaries.credible import CredibleInterval, reporting
 
@@ -69,6 +69,7 @@ def scenario_from(problem: Problem, settings: dict[str, Any]) -> Scenario:
     changes.check(
         labels if len(labels) else alternatives_of(problem.data), problem.data.attributes.columns
     )
+    warn_of_related_columns(problem.data, {*changes.set, *changes.scale, *changes.shift})
     instruments = problem.only_instruments if isinstance(problem, Instrumenting) else []
     for doubt in changes.doubts(instruments):
         warnings.warn(doubt, PredictionWarning, stacklevel=3)

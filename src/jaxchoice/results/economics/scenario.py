@@ -1,6 +1,7 @@
 """Changes to what is on offer, as users state them."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import ClassVar, Literal
 
@@ -12,8 +13,9 @@ from pydantic import Field
 from jaxchoice.data import columns
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.kinds import Data
-from jaxchoice.data.labels import label_index, place, places, spell
-from jaxchoice.errors import InputError, suggestion
+from jaxchoice.data.labels import fold, label_index, place, places, spell
+from jaxchoice.data.notes import notes_of
+from jaxchoice.errors import InputError, PredictionWarning, listing, suggestion
 from jaxchoice.models.choice_sets import ChoiceSets, alternatives_of, not_a_number, positions
 from jaxchoice.settings import Settings
 
@@ -29,6 +31,26 @@ def require_used(variable: str, used: pd.Index) -> None:
         raise InputError(
             f"The model does not use a column '{variable}'. {suggestion(variable, used)}"
         )
+
+
+def warn_of_related_columns(fitted: Data, changed: Iterable[str]) -> None:
+    """Warn if a config derived a column of the model from one that changes, or from its source."""
+    derived = {fold(name): x for name, x in notes_of(fitted.attributes).derived.items()}
+
+    def origins(name: str) -> set[str]:
+        return set(map(fold, [name, *derived.get(fold(name), [])])) - {"alternative"}
+
+    changed = list(changed)
+    for variable in changed:
+        others = (name for name in fitted.attributes.columns if name not in changed)
+        if related := [name for name in others if origins(name) & origins(variable)]:
+            warnings.warn(
+                f"'{variable}' changes here while {listing(f'{x!r}' for x in related)} does not, "
+                "though [data] derive ties them to the same column. If they should move together, "
+                "write the calculation in the model's formula instead, as in I(price**2).",
+                PredictionWarning,
+                stacklevel=1,
+            )
 
 
 def numbers(data: Data, variable: str) -> Float[np.ndarray, " row"]:

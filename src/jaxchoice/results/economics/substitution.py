@@ -67,6 +67,7 @@ def _moving(situations: Situations, variable: str) -> tuple[list[str], bool]:
         if by_outcome and variable not in used:
             return by_outcome, False
     scenario.require_used(variable, used)
+    scenario.warn_of_related_columns(situations.problem.data, [variable])
     if not isinstance(data, ChoiceData):
         return [variable], isinstance(data, CaseData)
     fitted = situations.problem.data
