@@ -22,13 +22,15 @@ nav:
   - Notation and terms: notation.md
   - Using it:
       - Data and formulas: data.md
+      - File formats: files.md
       - Commands and configs: configs.md
+      - Answers without Python: questions.md
       - Working with a fit: results.md
       - Decisions: decisions.md
       - Long runs: running.md
       - Many short chains: many-chains.md
       - Sweeps: sweeps.md
-      - Coming from bayesm or PyBLP: migrating.md
+      - Coming from another package: migrating.md
       - Upgrading: upgrading.md
   - Models:
       - Logit and consideration sets: logit.md
