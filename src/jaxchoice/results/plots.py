@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxchoice.errors import InputError
+from jaxchoice.summaries.credible import CredibleInterval
 from jaxchoice.summaries.plots import (
     MOST_TICKS,
     interval_plot,
@@ -20,15 +21,16 @@ from jaxchoice.summaries.plots import (
 MOST_TRACED_CHAINS = 16
 
 
-def elasticities(table: pd.DataFrame, variable: str) -> Figure:
+def elasticities(
+    table: pd.DataFrame, variable: str, interval: CredibleInterval | None = None
+) -> Figure:
     """Own elasticities beside cross elasticities. For shares, of one market in one period."""
     table = table.reset_index().rename(columns={"alternative": "product"})
     products = table["product"].unique()
     if len(table) == len(products) > 1:
         figure = Figure(figsize=(7, 2 + 0.2 * min(len(products), 40)), layout="constrained")
-        interval_plot(
-            figure.subplots(), table.set_index("product"), literal(f"Elasticities in {variable}")
-        )
+        title = literal(f"Elasticities in {variable}")
+        interval_plot(figure.subplots(), table.set_index("product"), title, interval)
         return figure
     if len(table) != len(products) ** 2:
         raise InputError("A plot shows one market and one period. Name just one of each.")
@@ -37,7 +39,7 @@ def elasticities(table: pd.DataFrame, variable: str) -> Figure:
     cross = table["mean"].mask(is_own).to_numpy().reshape(len(products), -1)
     limit = np.abs(np.nan_to_num(cross)).max() or 1
     matrix_plot(right, pd.DataFrame(cross, products, products), "Cross elasticities", limit)
-    interval_plot(left, table[is_own].set_index("product"), "Own elasticities")
+    interval_plot(left, table[is_own].set_index("product"), "Own elasticities", interval)
     left.set(ylabel="Whose share responds")
     right.set(xlabel=literal(f"Whose {variable} changes"))
     figure.suptitle(
@@ -100,14 +102,14 @@ def trace(
     return figure
 
 
-def check(table: pd.DataFrame, title: str) -> Figure:
+def check(table: pd.DataFrame, title: str, interval: CredibleInterval | None = None) -> Figure:
     """The shares in one panel, and each other statistic on a scale of its own."""
     groups = [(name, rows.droplevel(0)) for name, rows in table.groupby(level=0, sort=False)]
     heights = [min(len(rows), MOST_TICKS) + 1 for _, rows in groups]
     figure = Figure(figsize=(8, 0.8 + 0.2 * sum(heights) + 0.6 * len(groups)), layout="constrained")
     grid = figure.subplots(len(groups), height_ratios=heights, squeeze=False)[:, 0]
     for axes, (name, rows) in zip(grid, groups, strict=True):
-        interval_plot(axes, rows, name.capitalize())
+        interval_plot(axes, rows, name.capitalize(), interval)
         axes.plot(rows["observed"], range(len(rows)), "x", color="black")
     figure.suptitle(f"{title}: simulated (dots) and observed (crosses)")
     return figure

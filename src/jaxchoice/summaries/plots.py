@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
+from jaxchoice.summaries.credible import CredibleInterval
+
 MOST_TICKS = 40
 
 
@@ -27,12 +29,15 @@ def ticks(axis: Axis, labels: Iterable[object], **style: object) -> None:
     axis.set_ticks(range(0, len(texts), step), texts[::step], fontsize=8, **style)  # type: ignore[arg-type]
 
 
-def interval_plot(axes: Axes, table: pd.DataFrame, title: str) -> None:
-    """Plot the mean and the 95% interval in each row of a summary, from the top down."""
-    position = np.arange(len(table))
-    axes.hlines(position, table["q2.5"], table["q97.5"], alpha=0.5)
+def interval_plot(
+    axes: Axes, table: pd.DataFrame, title: str, interval: CredibleInterval | None = None
+) -> None:
+    """Plot each row's mean and interval, by default the 95% one, from the top down."""
+    position, interval = np.arange(len(table)), interval or CredibleInterval()
+    low, high = interval.columns
+    axes.hlines(position, table[low], table[high], alpha=0.5)
     axes.plot(table["mean"], position, "o", markersize=4)
-    axes.set(title=f"{title}, with 95% intervals", ylim=(len(table) - 0.5, -0.5))
+    axes.set(title=f"{title}, with {interval.in_words}", ylim=(len(table) - 0.5, -0.5))
     ticks(axes.yaxis, table.index)
 
 
