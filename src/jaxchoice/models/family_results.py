@@ -10,7 +10,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxchoice.data.kinds import Data
-from jaxchoice.summaries.naming import complete_draws, groups_of
+from jaxchoice.summaries.naming import complete_draws, groups_of, pooled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,6 +69,25 @@ def advice_by_group(rows: list[str], advice: Mapping[tuple[str, ...], str]) -> s
     return next((text for group in groups for key, text in advice.items() if group in key), None)
 
 
+def subject_moments(draws: xr.DataArray) -> pd.DataFrame:
+    """A row for each subject, from draws with the axes (chain, draw, subject, term).
+
+    The columns are every term's posterior mean, as in `mean[price]`, and then every term's sd.
+    """
+    subjects, terms = (draws[dim].values for dim in draws.dims[2:])
+    values = pooled(draws)
+    return pd.DataFrame(
+        np.hstack([values.mean(0, dtype=float), values.std(0, dtype=float)]),
+        pd.Index(subjects, name="subject"),
+        [f"{moment}[{term}]" for moment in ("mean", "sd") for term in terms],
+    )
+
+
+def as_probabilities(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with columns such as `probability[nabisco]`, for a file that is read by itself."""
+    return table.set_axis([f"probability[{label}]" for label in table.columns], axis=1)
+
+
 class FamilyResults(Generic[OwnProblem]):
     """The base class for the results that only one kind of model has.
 
@@ -76,8 +95,9 @@ class FamilyResults(Generic[OwnProblem]):
     subclass adds can then be used on the `Fit` itself. They can read `self.fit`, `self.draws` and
     `self.problem`. The `Fit` creates the object, so a subclass needs no constructor.
 
-    A subclass may also override the hooks `figures`, `criteria`, `subject_log_likelihoods`,
-    `check_after_sampling`, `passed_checks` and `advice_on_slow_rows`, which by default add nothing.
+    A subclass may also override the hooks `figures`, `subject_tables`, `criteria`,
+    `subject_log_likelihoods`, `check_after_sampling`, `passed_checks` and `advice_on_slow_rows`,
+    which by default add nothing.
 
     Attributes:
         fit: The fit whose draws the results describe. Use its `data`, `posterior`, `subject_draws`,
@@ -117,6 +137,15 @@ class FamilyResults(Generic[OwnProblem]):
 
         Returns:
             Matplotlib figures by name. The report uses each name as a heading.
+        """
+        return {}
+
+    def subject_tables(self) -> dict[str, pd.DataFrame]:
+        """Tabulate each subject's own results, which `jaxchoice run` and `ask` write as CSV files.
+
+        Returns:
+            Tables by name, each with a row for each subject and an index named `subject`. A name
+                becomes a file's, so it may have only letters, digits, underscores and hyphens.
         """
         return {}
 

@@ -7,7 +7,13 @@ import pandas as pd
 import scipy.special
 
 from jaxchoice.errors import InputError
-from jaxchoice.models.family_results import Criterion, FamilyResults, OwnProblem, advice_by_group
+from jaxchoice.models.family_results import (
+    Criterion,
+    FamilyResults,
+    OwnProblem,
+    advice_by_group,
+    subject_moments,
+)
 from jaxchoice.summaries.credible import IntervalKind, reporting
 from jaxchoice.summaries.naming import intervals, pooled, symmetric
 
@@ -127,6 +133,12 @@ class SubjectResults(FamilyResults[OwnProblem]):
         index = pd.MultiIndex.from_product(labels, names=["subject", "term"])
         with reporting(interval, probability):
             return intervals(pooled(draws).reshape(-1, len(index)), index)
+
+    def subject_tables(self) -> dict[str, pd.DataFrame]:
+        tables = super().subject_tables()
+        if "coefficient" in self.fit.subject_draws:
+            tables["coefficients"] = subject_moments(self.fit.subject_draws["coefficient"])
+        return tables
 
 
 class LikelihoodResults(FamilyResults[OwnProblem]):

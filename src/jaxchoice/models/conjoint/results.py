@@ -10,7 +10,12 @@ from jaxtyping import Float
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.kinds import require
 from jaxchoice.errors import InputError
-from jaxchoice.models.family_results import FamilyResults, advice_by_group
+from jaxchoice.models.family_results import (
+    FamilyResults,
+    advice_by_group,
+    as_probabilities,
+    subject_moments,
+)
 from jaxchoice.models.protocol import Problem
 from jaxchoice.models.random_coefficients import HierarchyResults
 from jaxchoice.summaries.naming import pooled
@@ -81,6 +86,10 @@ class EliminationResults(HierarchyResults[Problem]):
 
     def figures(self) -> "dict[str, Figure]":
         return {"importance": self.plot_importance()} | super().figures()
+
+    def subject_tables(self) -> dict[str, pd.DataFrame]:
+        importance = subject_moments(xr.ufuncs.exp(self.fit.subject_draws["coefficient"]))
+        return super().subject_tables() | {"importance": importance}
 
     def advice_on_slow_rows(self, rows: list[str]) -> str | None:
         advice: dict[tuple[str, ...], str] = {
@@ -188,6 +197,15 @@ class ScreenResults(FamilyResults[Screening]):
             return super().figures()
         figures = {"screens": self.plot_screens(), "considered": self.plot_considered()}
         return figures | super().figures()
+
+    def subject_tables(self) -> dict[str, pd.DataFrame]:
+        tables, draws = super().subject_tables(), self.fit.subject_draws
+        if "screens" in draws:
+            tables["screens"] = as_probabilities(self.subject_screens())
+        if "log_threshold" in draws:
+            thresholds = draws["log_threshold"].expand_dims(term=["log_threshold"], axis=-1)
+            tables["thresholds"] = subject_moments(thresholds)
+        return tables
 
     def advice_on_slow_rows(self, rows: list[str]) -> str | None:
         advice: dict[tuple[str, ...], str] = {

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxchoice.data.labels import place
 from jaxchoice.errors import InputError
-from jaxchoice.models.family_results import advice_by_group
+from jaxchoice.models.family_results import advice_by_group, as_probabilities
 from jaxchoice.models.logit import sets
 from jaxchoice.models.protocol import Problem
 from jaxchoice.models.random_coefficients import HierarchyResults
@@ -248,6 +248,10 @@ class ConsiderationResults(HierarchyResults[Problem]):
 
     def figures(self) -> "dict[str, Figure]":
         return {"consideration": self.plot_consideration()} | super().figures()
+
+    def subject_tables(self) -> dict[str, pd.DataFrame]:
+        inclusion = as_probabilities(self.consideration.inclusion())
+        return super().subject_tables() | {"consideration": inclusion}
 
     def advice_on_slow_rows(self, rows: list[str]) -> str | None:
         advice: dict[tuple[str, ...], str] = {

@@ -14,7 +14,12 @@ from jaxchoice.data.kinds import require
 from jaxchoice.data.labels import place
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.errors import InputError
-from jaxchoice.models.family_results import Criterion, FamilyResults, advice_by_group
+from jaxchoice.models.family_results import (
+    Criterion,
+    FamilyResults,
+    advice_by_group,
+    as_probabilities,
+)
 from jaxchoice.models.protocol import Problem
 from jaxchoice.summaries.naming import intervals, pooled, symmetric
 
@@ -418,6 +423,14 @@ class MixtureResults(FamilyResults[Segmenting]):
             if "corr" in self.fit.posterior:
                 figures["correlations"] = segments.plot_correlations()
         return figures
+
+    def subject_tables(self) -> dict[str, pd.DataFrame]:
+        tables = super().subject_tables()
+        if "membership" in self.fit.subject_draws:
+            membership = self.segments.membership()
+            tables["segments"] = as_probabilities(membership)
+            tables["segments"].insert(0, "likeliest", membership.idxmax(axis=1))
+        return tables
 
     def criteria(self, seed: int) -> dict[str, Criterion]:
         values = self.segments.criteria(seed=seed)
