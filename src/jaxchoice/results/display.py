@@ -1,12 +1,16 @@
 """Plain text for the terminal. Users' labels are printed as they are, never read as markup."""
 
+import json
 import math
 import textwrap
+from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 from jaxchoice.data.kinds import Data
 from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS, r_hat_name, smallest_ess
 from jaxchoice.results.reportable import Reportable
+from jaxchoice.results.saved_answers import Question
 from jaxchoice.results.storage import SUMMARY
 from jaxchoice.summaries.credible import CredibleInterval
 from jaxchoice.summaries.naming import groups_of
@@ -43,6 +47,20 @@ def headline(fit: Reportable) -> str:
     if fit.options.starts < fit.options.chains:
         size += f", in {fit.options.starts} superchains"
     return f"Fit of {fit.model.kind} to {sizes(fit.data)}: {size}"
+
+
+def _dotted(table: dict[str, Any], parents: str = "") -> Iterator[str]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _dotted(value, f"{parents}{key}.")
+        else:
+            yield f"{parents}{key} = {json.dumps(value, ensure_ascii=False)}"
+
+
+def question_in_words(question: Question) -> str:
+    """Such as 'surplus, with scale.price.nabisco = 1.1'."""
+    arguments = ", ".join(_dotted(question.arguments))
+    return question.kind.replace("_", " ") + f", with {arguments}" * bool(arguments)
 
 
 def timing(fit: Reportable) -> str:

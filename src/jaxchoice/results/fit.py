@@ -34,6 +34,7 @@ from jaxchoice.results.economics import money, substitution, surplus
 from jaxchoice.results.economics.requests import answered, scenario_from
 from jaxchoice.results.economics.situations import FEWEST_DRAWS
 from jaxchoice.results.multimodality import SeparateModes
+from jaxchoice.results.saved_answers import SavedAnswers
 from jaxchoice.summaries.credible import CredibleInterval, IntervalKind, reporting
 from jaxchoice.summaries.naming import complete_draws, flatten, groups_of
 
@@ -578,7 +579,8 @@ class Fit:
         if market is None and isinstance(self.data, ShareData) and self.data.has_markets:
             market = self.data.markets[0]
         table = self.elasticities(variable, market=market, period=period, **settings)
-        return plots.elasticities(table, variable)
+        given = {k: settings[k] for k in CredibleInterval.model_fields if settings.get(k)}
+        return plots.elasticities(table, variable, CredibleInterval(**given))
 
     def figures(self) -> dict[str, "Figure"]:
         """Draw every standard figure that applies to this fit.
@@ -710,6 +712,7 @@ def write(fit: Fit, folder: Path, with_report: bool = True) -> None:
         storage.write(scratch, groups, config, fit.record)
         summary = fit.summary(**fit._configured_interval.table())
         write_table(summary.reset_index(), scratch / storage.SUMMARY)
+        SavedAnswers(folder).withdraw()  # they came from the draws that are about to be replaced
     if with_report:  # the draws are safe before any figure is attempted
         storage.write_report(folder, fit.report())
 

@@ -11,6 +11,7 @@ import tomli_w
 from jaxchoice.results import display, multimodality
 from jaxchoice.results.diagnostics import LARGEST_R_HAT, SMALLEST_ESS, judged_ess, smallest_ess
 from jaxchoice.results.reportable import Reportable
+from jaxchoice.results.saved_answers import ANSWERS, SUBJECTS, Answer, SavedAnswers
 from jaxchoice.results.storage import SUMMARY
 from jaxchoice.summaries.naming import groups_of
 
@@ -42,6 +43,7 @@ MODES_KEY = (
     "and the largest difference between modes in those standard deviations. The number of chains "
     "in a mode is not its probability.</p>"
 )
+CHECK_THE_INPUT = "Check that the input was read as you meant it."
 MODE_VERDICTS = {
     "differs": "Different between the modes",
     "same": "The same in all modes",
@@ -61,6 +63,9 @@ STYLE = """
   text-align: right; white-space: nowrap; width: 7.5% }
 .jaxchoice .numbers tbody th { font-weight: normal }
 .jaxchoice .numbers .flag { color: #b3541e; font-weight: bold }
+.jaxchoice .answer { overflow-wrap: normal }
+.jaxchoice .answer td, .jaxchoice .answer .number { text-align: right; white-space: nowrap }
+.jaxchoice .answer tbody th { font-weight: normal }
 .jaxchoice details { margin: 0.5em 0; overflow-x: auto }
 .jaxchoice summary { cursor: pointer; font-weight: bold }
 .jaxchoice img { max-width: 100% }
@@ -73,7 +78,7 @@ def _warning_box(heading: str, warnings: list[str]) -> str:
 
 
 def _verdict(fit: Reportable) -> str:
-    cautions = _warning_box("Check that the input was read as you meant it.", fit.cautions)
+    cautions = _warning_box(CHECK_THE_INPUT, fit.cautions)
     if troubles := display.sampling_troubles(fit):
         return _warning_box("Do not rely on this run yet.", troubles) + cautions
     lines = "".join(f"<p>{escape(line)}</p>" for line in display.good_news(fit))
@@ -152,12 +157,16 @@ def _modes(modes: multimodality.SeparateModes) -> str:
     return "".join(parts)
 
 
+def _embedded(title: str, png: bytes) -> str:
+    source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
+    return f'<img alt="{escape(title)}" src="{source}">'
+
+
 def _image(name: str, figure: "Figure") -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=100)
-    source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
-    title = escape(name.capitalize())
-    return f'<h3>{title}</h3><img alt="{title}" src="{source}">'
+    title = name.capitalize()
+    return f"<h3>{escape(title)}</h3>{_embedded(title, buffer.getvalue())}"
 
 
 def _figures(fit: Reportable) -> str:
@@ -169,14 +178,62 @@ def _figures(fit: Reportable) -> str:
     return "".join(_image(name, figure) for name, figure in figures.items())
 
 
+def _answer_table(answer: Answer) -> str:
+    """An answer's first rows, which are collapsed if they are many."""
+
+    def row(cells: list[str], number: str) -> str:
+        labels = (f"<th>{escape(cell)}</th>" for cell in cells[: answer.labels])
+        numbers = (number.format(escape(cell)) for cell in cells[answer.labels :])
+        return f"<tr>{''.join([*labels, *numbers])}</tr>"
+
+    headings, *rows = answer.cells
+    head = row(headings, '<th class="number">{}</th>')
+    body = "".join(row(cells, "<td>{}</td>") for cells in rows)
+    title = escape(f"{ANSWERS}/{answer.question.name}.csv")
+    if answer.rows > len(rows):
+        title += f": the first {len(rows):,} of {answer.rows:,} rows"
+    return (
+        f"<details{' open' * (len(rows) <= OPEN_ROWS)}><summary>{title}</summary>"
+        f'<table class="answer"><thead>{head}</thead><tbody>{body}</tbody></table></details>'
+    )
+
+
+def _answer(fit: Reportable, answer: Answer, saved: SavedAnswers) -> str:
+    """One answer, after every reason to doubt it, since a reader may look at nothing else."""
+    name, asked = answer.question.name, display.question_in_words(answer.question)
+    start = f"<h3>{escape(name)}</h3><p>{escape(asked[:1].upper() + asked[1:])}.</p>"
+    if not answer.cells:
+        return start + _warning_box("This question has no answer.", [str(answer.error)])
+    plot = saved.file(name, "png")
+    return (
+        start
+        + _warning_box("Do not rely on this answer yet.", display.sampling_troubles(fit))
+        + _warning_box(CHECK_THE_INPUT, fit.cautions)
+        + _warning_box("Read this answer with care.", answer.warnings)
+        + f"<p>{escape(answer.explanation)}</p>"
+        + (_embedded(name, plot.read_bytes()) if plot.exists() else "")
+        + _answer_table(answer)
+    )
+
+
+def _from_the_folder(fit: Reportable, saved: SavedAnswers) -> dict[str, str]:
+    """The sections on a run folder's answers and subjects' tables, if it has any."""
+    sections = {}
+    if saved.answers:
+        sections["Answers"] = "".join(_answer(fit, answer, saved) for answer in saved.answers)
+    if files := ", ".join(f"{SUBJECTS}/{path.name}" for path in saved.subject_files):
+        sections["The subjects"] = f"<p>Each subject has a row in {escape(files)}.</p>"
+    return sections
+
+
 def fragment(fit: Reportable) -> str:
     """The verdict and the estimates, for a notebook."""
     body = f"<p>{escape(display.headline(fit))}</p>{_verdict(fit)}{_estimates(fit, 100)}"
     return f'<style>{STYLE}</style><div class="jaxchoice">{body}</div>'
 
 
-def page(fit: Reportable) -> str:
-    """The verdict, the data as read, the estimates, the figures and the settings."""
+def page(fit: Reportable, saved: SavedAnswers | None = None) -> str:
+    """The verdict, the data as read, the estimates, any answers, the figures and the settings."""
     data = fit.data.describe() | fit._problem.describe()
     if fit.held_out is not None:
         data["Held out"] = display.sizes(fit.held_out)
@@ -188,6 +245,7 @@ def page(fit: Reportable) -> str:
         "Estimates": KEY.format(intervals=fit._configured_interval.in_words)
         + NESTED_KEY.format(fit.options.starts) * (fit.options.starts < fit.options.chains)
         + _estimates(fit, MOST_ROWS),
+        **({} if saved is None else _from_the_folder(fit, saved)),
         "Figures": _figures(fit),
         "The run": _facts({"Time": display.timing(fit), "Versions": versions})
         + f"<details><summary>Every setting</summary><pre>{escape(config)}</pre></details>",
