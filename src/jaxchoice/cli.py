@@ -50,7 +50,9 @@ def run(
     overwrite: Overwrite = False,
     quiet: bool = False,
 ) -> None:
-    """Fit a model and save the run. Run it again to resume, or with more draws to extend it.
+    """Fit a model, save the run and answer its questions. Run it again to resume or extend it.
+
+    A finished run is not fitted again if only the config's scenarios or questions have changed.
 
     Args:
         config: A TOML file.
@@ -60,6 +62,29 @@ def run(
     from jaxchoice.workflow import commands
 
     commands.run(config, out, overrides or [], overwrite, quiet)
+
+
+@app.command
+def ask(
+    run: Path,
+    config: Path | None = None,
+    /,
+    *,
+    overrides: Overrides = None,
+    overwrite: Annotated[
+        bool, cyclopts.Parameter(help="Remove the answers that other files asked for.")
+    ] = False,
+) -> None:
+    """Answer scenarios and questions from a saved run, with no refit, and update its report.
+
+    Args:
+        run: A run folder.
+        config: A TOML file with scenarios and questions. It may be a whole config. The default is
+            to repeat the questions that the run was asked before.
+    """
+    from jaxchoice.workflow import commands
+
+    commands.ask(run, config, overrides or [], overwrite)
 
 
 @app.command
@@ -186,7 +211,7 @@ def init(
 
 @app.command
 def check(config: Path, /, *, overrides: Overrides = None) -> None:
-    """Validate a config and show how its data were read, without sampling.
+    """Validate a config and its questions, and show how its data were read, without sampling.
 
     Args:
         config: A TOML file.

@@ -71,6 +71,8 @@ def test_the_run_folder(home, fit):
         "posterior.nc",
         "report.html",
         "run.json",
+        "run_answers.json",
+        "subjects",
         "summary.csv",
     ]
     summary = pd.read_csv(home / "run/summary.csv", index_col="parameter")
@@ -258,7 +260,7 @@ def test_cautions_are_shown_by_check_and_by_run_before_it_samples(
     def fail(*_):
         raise OSError("Sampling never starts")
 
-    monkeypatch.setattr("jaxchoice.workflow.commands.fit_in_folder", fail)
+    monkeypatch.setattr("jaxchoice.workflow.commands.fit_in_locked_folder", fail)
     assert command("run", home / "fit.toml", "--out", tmp_path, *changes) == 1
     for text in (checked.out + checked.err, capsys.readouterr().err):
         assert text.count("Windows-1252") == text.count("identifies the subject") == 1

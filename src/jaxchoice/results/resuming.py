@@ -16,7 +16,7 @@ from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.errors import InputError
 from jaxchoice.models.protocol import Problem
 from jaxchoice.results import storage
-from jaxchoice.results.fit import Fit, write
+from jaxchoice.results.fit import Fit, load, write
 from jaxchoice.results.fitting import fit_problem
 
 # The settings that determine the draws. The others say only how long, and where, the chains run.
@@ -100,7 +100,29 @@ def _prepare(checkpoint: Checkpoint, name: str, options: SamplerOptions, overwri
         storage.claim(folder, overwrite)
 
 
+def finished_run(problem: Problem, options: SamplerOptions, folder: Path) -> Fit | None:
+    """The run in a locked folder, if it is this one and needs no more draws.
+
+    It is known by its record, so its checkpoint may have been deleted.
+    """
+    if not (folder / storage.RECORD).exists():
+        return None
+    continuing, (config, record) = _as_begun(options, folder), storage.about(folder)
+    same = record.get("chains") == _name(_identity(problem, continuing, folder))
+    return load(folder) if same and not _asks_for_more(continuing, config["sampler"]) else None
+
+
 def fit_in_folder(
+    problem: Problem, options: SamplerOptions, folder: Path, overwrite: bool, progress: bool
+) -> Fit:
+    """Start, continue or extend the run in a folder, and save it there with its report."""
+    with storage.locked(folder):
+        fit = fit_in_locked_folder(problem, options, folder, overwrite, progress)
+        storage.write_report(folder, fit.report())
+    return fit
+
+
+def fit_in_locked_folder(
     problem: Problem,
     options: SamplerOptions,
     folder: Path,
@@ -109,21 +131,20 @@ def fit_in_folder(
     source: dict[str, Any] | None = None,
     held_out: Data | None = None,
 ) -> Fit:
-    """Start, continue or extend the run in a folder, and save it there."""
-    with storage.locked(folder):
-        continuing = _as_begun(options, folder)
-        checkpoint = Checkpoint(folder / storage.CHECKPOINT, _identity(problem, continuing, folder))
-        _prepare(checkpoint, _name(checkpoint.identity), continuing, overwrite)
-        try:
-            fit = fit_problem(problem, options, progress, source, checkpoint)
-        except UnusableError:
-            if not overwrite:
-                raise
-            checkpoint.notes = {}
-            fit = fit_problem(problem, options, progress, source, checkpoint)
-        fit = with_held_out(fit, held_out)
-        fit.record["chains"] = _name(checkpoint.identity)
-        write(fit, folder)
+    """Like `fit_in_folder`, for a caller that holds the lock and will write the report itself."""
+    continuing = _as_begun(options, folder)
+    checkpoint = Checkpoint(folder / storage.CHECKPOINT, _identity(problem, continuing, folder))
+    _prepare(checkpoint, _name(checkpoint.identity), continuing, overwrite)
+    try:
+        fit = fit_problem(problem, options, progress, source, checkpoint)
+    except UnusableError:
+        if not overwrite:
+            raise
+        checkpoint.notes = {}
+        fit = fit_problem(problem, options, progress, source, checkpoint)
+    fit = with_held_out(fit, held_out)
+    fit.record["chains"] = _name(checkpoint.identity)
+    write(fit, folder, with_report=False)
     return fit
 
 

@@ -16,14 +16,15 @@ from jaxchoice.engine import memory
 from jaxchoice.engine.devices import Placement, preferring
 from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.engine.run import Runner
-from jaxchoice.errors import InputError, PredictionWarning
+from jaxchoice.errors import InputError, PredictionWarning, listing
 from jaxchoice.models.cautions import cautions_of
 from jaxchoice.models.protocol import Problem
 from jaxchoice.results import comparison, display, share_scores, storage
-from jaxchoice.results.fit import Fit, load
+from jaxchoice.results.fit import Fit, load, write
 from jaxchoice.results.fitting import fit_problem
-from jaxchoice.results.resuming import fit_in_folder
+from jaxchoice.results.resuming import finished_run, fit_in_locked_folder
 from jaxchoice.results.sampling import options_in_folder
+from jaxchoice.results.saved_answers import Question, SavedAnswers
 from jaxchoice.results.scores import log_score
 from jaxchoice.summaries.credible import CredibleInterval
 from jaxchoice.workflow.config import (
@@ -34,11 +35,15 @@ from jaxchoice.workflow.config import (
     read_config,
     read_tables,
 )
+from jaxchoice.workflow.new_data import data_table_for
 from jaxchoice.workflow.process import start_only_what_is_needed
+from jaxchoice.workflow.questions import reading
+from jaxchoice.workflow.questions.in_folder import answer_in_folder, refuse_failures
+from jaxchoice.workflow.questions.rehearsal import rehearse
 from jaxchoice.workflow.sources import DataSource, source_for
 from jaxchoice.workflow.studies.segments import SegmentComparison, candidates
 from jaxchoice.workflow.sweeps import running
-from jaxchoice.workflow.sweeps.design import Cells, Design
+from jaxchoice.workflow.sweeps.design import NO_ANSWERS, Cells, Design
 
 RUNS = Path("runs")
 
@@ -91,15 +96,73 @@ def _caution_before_sampling(problem: Problem) -> None:
         print(display.warning_lines(caution), file=sys.stderr)
 
 
+def _questions(config: Config) -> list[Question]:
+    return reading.questions_from(config.scenarios, config.questions, config.summary)
+
+
 def run(path: Path, out: Path | None, overrides: list[str], overwrite: bool, quiet: bool) -> None:
-    """Start, continue or extend a config's run, and save it."""
+    """Start, continue or extend a config's run, save it, and answer its questions."""
     config, out = read_config(path, overrides), out or RUNS / path.stem
     problem, held_out = _bound(config)
     _caution_before_sampling(problem)
     source = config.source_table() | config.holdout_table() | config.summary_table()
-    options = options_in_folder(config.options, out, overwrite)
-    fit = fit_in_folder(problem, options, out, overwrite, not quiet, source, held_out)
-    print(f"{display.describe_fit(fit)}\nSaved in {out}, with {storage.REPORT}")
+    options, questions = options_in_folder(config.options, out, overwrite), _questions(config)
+    rehearse(problem, options, source, questions)
+    with storage.locked(out):
+        # A finished run is refused only if there are no answers to write or to remove.
+        has_questions = bool(questions or SavedAnswers(out).answers)
+        fit = finished_run(problem, options, out) if has_questions and not overwrite else None
+        if fit is None:
+            fit = fit_in_locked_folder(
+                problem, options, out, overwrite, not quiet, source, held_out
+            )
+            print(display.describe_fit(fit))
+        else:
+            print(f"{out} already holds this run, finished, so only its answers are updated.")
+            _introduce(fit)
+        outcomes = answer_in_folder(fit, out, questions, path, overwrite)
+    print(f"Saved in {out}, with {storage.REPORT}")
+    refuse_failures(outcomes)
+
+
+def _introduce(fit: Fit) -> None:
+    """Say which saved run is about to answer, and whether it can be trusted."""
+    verdict = *map(display.warning_lines, fit.warnings), *display.good_news(fit)
+    print(display.headline(fit), *verdict, sep="\n")
+
+
+def _questions_in(path: Path, overrides: list[str], usual: CredibleInterval) -> list[Question]:
+    """What a file asks of a saved run. It may be a whole config, or have no other tables."""
+    tables, read = read_tables(path, overrides), {*reading.TABLES, "summary"}
+    if overridden({}, overrides).keys() - read:
+        raise InputError(
+            "Here --set can change only [scenarios], [questions] and [summary]. To change the fit, "
+            "use `jaxchoice run`."
+        )
+    scenarios, questions = (reading.named_tables(tables, name) for name in reading.TABLES)
+    interval = CredibleInterval(**tables["summary"]) if "summary" in tables else usual
+    asked = reading.questions_from(scenarios, questions, interval)
+    if unread := [f"[{name}]" for name in tables if name not in read]:
+        print(f"The answers are the saved run's, whatever {path} has in {listing(unread, 10)}.")
+    return asked
+
+
+def ask(folder: Path, path: Path | None, overrides: list[str], overwrite: bool) -> None:
+    """Answer a file's questions from a saved run, or else those that the run was asked before."""
+    if path is None and (overrides or overwrite):
+        raise InputError("--set and --overwrite apply to a file of questions. Name one first.")
+    storage.about(folder)  # before locking, which would create a folder that was mistyped
+    with storage.locked(folder):
+        (fit,) = _loaded([folder])
+        questions = _questions_in(path, overrides, fit._configured_interval) if path else []
+        _introduce(fit)
+        outcomes = answer_in_folder(fit, folder, questions, path, overwrite)
+    if not outcomes:
+        print(
+            "Nothing was asked. Name a file that has [scenarios.NAME] or [questions.NAME] tables."
+        )
+    print(f"Updated {folder / storage.REPORT}")
+    refuse_failures(outcomes)
 
 
 def sweep(
@@ -146,16 +209,22 @@ def segments(
         with storage.locked(out / str(count)):
             storage.claim(out / str(count), overwrite)
     _caution_before_sampling(next(iter(problems.values())))
-    source = config.source_table() | config.summary_table()
+    source, questions = config.source_table() | config.summary_table(), _questions(config)
+    rehearse(next(iter(problems.values())), config.options, source, questions)
+    outcomes = []
     for count, problem in problems.items():
         fits[count] = fit_problem(problem, config.options, not quiet, source)
-        fits[count].save(out / str(count), overwrite=overwrite)
-        for warning in display.sampling_troubles(fits[count]):
-            print(display.warning_lines(f"With segments = {count}: {warning}"))
+        with storage.locked(folder := out / str(count)):
+            storage.claim(folder, overwrite)
+            write(fits[count], folder, with_report=False)
+            for warning in display.sampling_troubles(fits[count]):
+                print(display.warning_lines(f"With segments = {count}: {warning}"))
+            outcomes += answer_in_folder(fits[count], folder, questions, path, overwrite)
     compared = SegmentComparison.of(fits, held_out_data)
     write_table(compared.table.reset_index(), table_file)
     compared.plot().savefig(table_file.with_suffix(".png"), dpi=120)
     print(f"{compared}\nSaved in {out}")
+    refuse_failures(outcomes)
 
 
 def _first_cell(tables: Tables) -> Config:
@@ -193,8 +262,13 @@ def check(path: Path, overrides: list[str]) -> None:
         lines["Targets"] = _targets_in_words(options)
     lines["Device"] = runner.placement.describe()
     lines["Memory"] = runner.needs(options.draws).describe()
+    if questions := _questions(config):
+        rehearse(problem, options, config.source_table(), questions)
+        lines["Questions"] = listing((f"{x.name} ({x.kind})" for x in questions), 20)
     prior = tomli_w.dumps({"prior": problem.model.table().get("prior", {})})
     cautions, verdict = cautions_of(problem), "The config and its data are in order."
+    if questions and "sweep" in tables:
+        cautions = [*cautions, NO_ANSWERS]
     if cautions:
         verdict = "The config can be run, but first check that it was read as you meant it."
     print(f"{display.labelled_lines(lines)}\n\n{prior}")
@@ -235,6 +309,7 @@ def simulate(path: Path, out: Path | None, overrides: list[str], overwrite: bool
         **config.summary_table(),
         **config.model.sections(),
         "sampler": {k: v for k, v in config.options.table().items() if k not in implied},
+        **{name: named for name in reading.TABLES if (named := getattr(config, name))},
     }
     config_file.write_text(tomli_w.dumps(tables), encoding="utf-8")
     print(display.labelled_lines(simulation.data.describe()))
@@ -257,10 +332,8 @@ def summary(folder: Path, plots: bool, **interval: Any) -> None:
 
 
 def _new_data(fit: Fit, path: Path, overrides: list[str]) -> Data:
-    """Read a file as the fitted data were read. Their `sheet` applies only to their own file."""
-    table = fit.source.get("data") or source_for(fit.data, str(path)).table()
-    same_file = Path(table.get("path", "")) == path.resolve()
-    tables = {"data": {k: v for k, v in table.items() if same_file or k != "sheet"}}
+    """Read a file as the fitted data were read."""
+    tables = {"data": data_table_for(fit, path)}
     if (tables := overridden(tables, overrides)).keys() != {"data"}:
         raise InputError("Here --set can change only how the file is read, as in data.decimal=,")
     return DataSource(**tables["data"]).read_new(path, fit.data)

@@ -1,6 +1,7 @@
 """Reading and validating TOML configs."""
 
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -15,11 +16,13 @@ from jaxchoice.models.protocol import Model, Simulation
 from jaxchoice.models.registry import model_from
 from jaxchoice.summaries.credible import CredibleInterval
 from jaxchoice.workflow.holdout import Holdout
+from jaxchoice.workflow.questions import reading
 from jaxchoice.workflow.sources import FILE_KEYS, DataSource
 
 SECTIONS = ("data", "simulate", "holdout", "model", "prior", "sampler")
 Tables = dict[str, Any]
 FILE_ADDRESSES = tuple(f".data.{key}" for key in FILE_KEYS)
+QUESTION_FILE_ADDRESS = re.compile(r"\.(scenarios|questions)\.[^.]+\.data")
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,10 @@ class Config:
         simulation: The keys of [simulate], or `None` if the data are read.
         holdout: What to keep out of the fit, from [holdout], or `None`.
         summary: The kind of credible interval to report, from [summary].
+        scenarios: The keys of each [scenarios.NAME] table, by name. They are arguments of
+            `Fit.counterfactual`, except that any `data` is the absolute path of a file.
+        questions: The keys of each [questions.NAME] table, by name. They are a `kind`, which names
+            a method of `Fit`, that method's arguments, and any `scenario`.
 
     Examples:
         ```python
@@ -52,6 +59,8 @@ class Config:
     simulation: dict[str, Any] | None
     holdout: Holdout | None = None
     summary: CredibleInterval = field(default_factory=CredibleInterval)
+    scenarios: dict[str, dict[str, Any]] = field(default_factory=dict)
+    questions: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def simulate(self) -> Simulation:
         """Simulate data as the [simulate] table asks.
@@ -137,7 +146,8 @@ def read_config(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> 
             `--set`.
 
     Returns:
-        The config, with its model, its sampler's settings and the source of its data.
+        The config, with its model, its sampler's settings, the source of its data, and any
+            scenarios and questions.
 
     Examples:
         ```python
@@ -182,16 +192,20 @@ def _from_folder(folder: Path, node: Any, address: str = "") -> Any:
         node.update({k: _from_folder(folder, v, f"{address}.{k}") for k, v in node.items()})
     elif isinstance(node, list):
         return [_from_folder(folder, value, address) for value in node]
-    elif isinstance(node, str) and address.endswith(FILE_ADDRESSES):
+    elif isinstance(node, str) and (
+        address.endswith(FILE_ADDRESSES) or QUESTION_FILE_ADDRESS.fullmatch(address)
+    ):
         return str(folder / Path(node).expanduser())
     return node
 
 
 def _check_names(tables: Tables) -> None:
     for name, table in tables.items():
+        if name in reading.TABLES and not isinstance(table, dict):
+            raise InputError(f"Each of the {name} needs a name. Write it as [{name}.my_name].")
         if not isinstance(table, dict):
             raise InputError(f"'{name}' stands outside any table. Put it under a [heading].")
-        if name not in (known := (*SECTIONS, "summary", "sweep")):
+        if name not in (known := (*SECTIONS, "summary", "sweep", *reading.TABLES)):
             raise InputError(f"A config has no table [{name}]. {suggestion(name, known)}")
 
 
@@ -206,7 +220,11 @@ def config_from(tables: Tables) -> Config:
     model = model_from(tables)
     options = options.with_defaults(model.sampler_defaults)
     summary = CredibleInterval(**tables.get("summary", {}))
-    return Config(model, options, source, tables.get("simulate"), holdout, summary)
+    scenarios, questions = (reading.named_tables(tables, name) for name in reading.TABLES)
+    reading.questions_from(scenarios, questions, summary)  # for its checks
+    return Config(
+        model, options, source, tables.get("simulate"), holdout, summary, scenarios, questions
+    )
 
 
 def set_key(tables: Tables, address: Sequence[str], value: Any) -> None:

@@ -17,11 +17,16 @@ from jaxchoice.errors import InputError, suggestion
 from jaxchoice.models.protocol import Model, Simulation
 from jaxchoice.settings import Count, Settings
 from jaxchoice.workflow.config import SECTIONS, Config, Tables, config_from, set_key
+from jaxchoice.workflow.questions import reading
 
 MOST_SETTINGS, MOST_CELLS = 100_000, 1_000_000
 MOST_BATCHED = 1024
 # These change where a fit runs, and not what it is.
 INCIDENTAL = {"device", "devices", "shard", "chain_layout", "checkpoint_seconds"}
+NO_ANSWERS = (
+    "A sweep does not answer [scenarios] or [questions]. Set keep_runs = true in [sweep], and put "
+    "them to any of its runs with `jaxchoice ask`."
+)
 Address = tuple[str, ...]
 
 
@@ -68,6 +73,8 @@ def _flat(table: Mapping[str, Any], parents: Address = ()) -> Iterator[tuple[Add
         whole = address in [("name",), ("model",), ("data",)]
         if address[0] == "summary":
             raise InputError("A sweep has one kind of interval. Set it in the [summary] table.")
+        if address[0] in reading.TABLES:
+            raise InputError(NO_ANSWERS)
         if not whole and address[0] not in SECTIONS:
             advice = suggestion(address[0], SECTIONS)
             raise InputError(f"[sweep] sets '{'.'.join(address)}', which is in no table. {advice}")

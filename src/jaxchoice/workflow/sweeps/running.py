@@ -4,6 +4,7 @@ import inspect
 import json
 import os
 import tempfile
+import warnings
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
@@ -13,13 +14,14 @@ from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.data.writing import whole_file, write_table
 from jaxchoice.engine.devices import find_devices
 from jaxchoice.engine.progress import progress_bar
-from jaxchoice.errors import InputError
+from jaxchoice.errors import InputError, InputWarning
 from jaxchoice.results import storage
 from jaxchoice.summaries.credible import CredibleInterval
 from jaxchoice.workflow.config import Tables, read_tables
+from jaxchoice.workflow.questions import reading
 from jaxchoice.workflow.sweeps import cluster
 from jaxchoice.workflow.sweeps.batching import in_batches
-from jaxchoice.workflow.sweeps.design import Cell, Cells, Design
+from jaxchoice.workflow.sweeps.design import NO_ANSWERS, Cell, Cells, Design
 from jaxchoice.workflow.sweeps.fitting import Job, Measure, Outcome, failure, run_batch
 from jaxchoice.workflow.sweeps.tables import RUNS, Sweep
 
@@ -51,7 +53,7 @@ def sweep(
     Each entry of `cells` is crossed with every combination in `grid`, and each such setting is
     fitted `replications` times. A fit that fails is recorded, and the others go on. `grid`,
     `cells`, `replications`, `keep_runs` and `batch` replace those keys of the config's [sweep]
-    table.
+    table. A sweep does not answer the config's scenarios and questions, and warns if it has any.
 
     Args:
         config: The path of a TOML config, or its tables as a dict.
@@ -94,6 +96,8 @@ def sweep(
         raise InputError(f"workers cannot be {workers}. Choose from 1 to {MOST_WORKERS}.")
     if design.keep_runs and out is None:
         raise InputError("keep_runs needs a folder to keep them in. Give out.")
+    if any(tables.get(name) for name in reading.TABLES):
+        warnings.warn(NO_ANSWERS, InputWarning, stacklevel=2)
     all_cells, job = Cells(tables, design, _source_of(measure)), Job(measure, design.keep_runs)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)

@@ -1,0 +1,1 @@
+"""A config's scenarios and questions: reading them, checking them and answering them."""

@@ -1,0 +1,80 @@
+"""Putting one question to a fit, and saying how to read its answer."""
+
+import warnings
+from pathlib import Path
+
+import pandas as pd
+
+from jaxchoice.data.doubts import prediction_cautions
+from jaxchoice.data.kinds import Data
+from jaxchoice.errors import PredictionWarning
+from jaxchoice.results.fit import Fit
+from jaxchoice.results.saved_answers import Question
+from jaxchoice.summaries.credible import reporting
+from jaxchoice.workflow.new_data import data_table_for
+from jaxchoice.workflow.questions.reading import changes_in, interval_in
+from jaxchoice.workflow.sources import DataSource
+
+EXPLANATIONS = {
+    "counterfactual": (
+        "Each share before the changes, its posterior after them, and the posterior of the change."
+    ),
+    "elasticities": (
+        "The percentage change in the share in the first column, for a rise of 1% in the variable "
+        "of the one under 'changes'."
+    ),
+    "diversion": "The fraction of the sales lost 'from' one alternative that goes 'to' another.",
+    "willingness_to_pay": (
+        "The median consumer's willingness to pay for one unit of each term, in the units of the "
+        "price. The quartiles show how consumers differ."
+    ),
+    "surplus": (
+        "The change in consumer surplus on one choice occasion, in the units of the price. A loss "
+        "is negative."
+    ),
+    "predictive_check": (
+        "Statistics of the data, and of data simulated from the posterior. 'above' is the fraction "
+        "of simulations that exceed the observed value, and one near 0 or 1 marks a feature that "
+        "the model misses."
+    ),
+}
+
+
+def _changes_nothing(question: Question) -> bool:
+    return question.kind == "counterfactual" and changes_in(question.arguments).is_empty
+
+
+def explanation(question: Question) -> str:
+    """How to read a question's answer."""
+    text = EXPLANATIONS[question.kind]
+    if _changes_nothing(question):
+        text = "The posterior of each share. No changes were given, so nothing is compared."
+    if "data" in question.arguments:
+        name = Path(question.arguments["data"]).name
+        text += f" Every figure is for the choices on offer in {name}, not in the fitted data."
+    return text
+
+
+def _read(fit: Fit, path: Path) -> Data:
+    """Read a file as `predict` does, and warn of whatever may have been misread."""
+    data = DataSource(**data_table_for(fit, path)).read_new(path, fit.data)
+    for caution in prediction_cautions(fit.data, data):
+        warnings.warn(caution, PredictionWarning, stacklevel=2)
+    return data
+
+
+def answer(fit: Fit, question: Question) -> pd.DataFrame:
+    """The table that the question's method of `Fit` returns."""
+    arguments = dict(question.arguments)
+    if "data" in arguments:
+        arguments["data"] = _read(fit, Path(arguments["data"]))
+    if question.kind == "predictive_check":
+        interval = interval_in(arguments)
+        simulation = {key: arguments[key] for key in ("draws", "seed") if key in arguments}
+        with reporting(interval.interval, interval.probability):
+            return fit.predictive_check(**simulation).table
+    table = getattr(fit, question.kind)(**arguments)
+    if _changes_nothing(question):
+        # A column of zeros would read as a finding that a file's new prices move no share.
+        return table.drop(columns=[name for name in table if name.startswith(("before", "change"))])
+    return table
