@@ -207,3 +207,9 @@ def test_a_labelled_choice_goes_with_numbered_columns_and_with_its_codes(tmp_pat
     data = DataSource(path=str(path), layout="wide", choice="pick", **keys).read()
     assert data.alternatives[data.choice].tolist() == ["c", "a", "a"]
     assert data.available[:, 1].tolist() == [False, True, True]
+
+
+def test_the_price_that_was_paid_is_no_alternative():
+    data = read(table(price_paid=PRICES[range(4), PICKS]))
+    assert data.alternatives.tolist() == [1, 2, 3]
+    assert data.attributes["price_paid"].tolist() == np.repeat([4, 3, 6, 2], 3).tolist()

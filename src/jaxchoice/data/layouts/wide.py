@@ -89,11 +89,24 @@ def _attributes(table: pd.DataFrame, wide: Wide, known: list[str]) -> Found:
     return found
 
 
-def _inferred_labels(found: Found, wide: Wide, chosen: list[str]) -> list[str]:
+def _copies_the_choice(table: pd.DataFrame, by_label: dict[str, str], label: str, ids: Ids) -> bool:
+    """Whether a column, such as `price_paid`, always holds the chosen alternative's own value."""
+    if label not in by_label or not set(by_label.values()) <= set(table.columns):
+        return False
+    copy = table[by_label[label]]
+    return copy.nunique() > 1 and all(
+        copy[ids[0] == k].astype(object).equals(table[by_label[text]][ids[0] == k].astype(object))
+        for k, text in enumerate(map(spell, ids[1]))
+        if text in by_label
+    )
+
+
+def _inferred_labels(table: pd.DataFrame, found: Found, wide: Wide, ids: Ids) -> list[str]:
     """The alternatives, if they are not listed.
 
     One that nobody chose must have a column of each attribute in use that the chosen ones all have.
     """
+    chosen = list(map(spell, ids[1]))
     plain = {k: x for k, x in found.attributes.items() if k in found.plain and wide.may_use(k)}
     in_use = {k: x for k, x in found.attributes.items() if wide.may_use(k)}
     described = set(chosen).intersection(label for x in in_use.values() for label in x)
@@ -101,7 +114,12 @@ def _inferred_labels(found: Found, wide: Wide, chosen: list[str]) -> list[str]:
     # Whatever lacks an availability column is always available, so that one is never needed.
     needed = [x for k, x in in_use.items() if k != wide.available and described <= x.keys()]
     revealed = {label for x in plain.values() for label in x}
-    unchosen = {label for label in revealed if all(label in x for x in needed)}
+    unchosen = {
+        label
+        for label in revealed.difference(chosen)
+        if all(label in x for x in needed)
+        and not (needed and all(_copies_the_choice(table, x, label, ids) for x in needed))
+    }
     # Where the attributes are named so plainly, a choice that has none is surely a slip.
     is_plain = any(len(x) > 1 and k != wide.available for k, x in plain.items())
     with_columns = {label for x in found.attributes.values() for label in x}
@@ -285,7 +303,7 @@ def parse_wide(table: Table, wide: Wide) -> Parts:
     if wide.alternatives is None:
         if not found.plain:
             columns.refuse_respellings(table[choice], *ids["choice"], np.arange(len(table)))
-        known = _inferred_labels(found, wide, known)
+        known = _inferred_labels(table, found, wide, ids["choice"])
     labels = outside_last(label_index(known), wide.outside)
     picked = None if choice is None else _choices(table, choice, ids["choice"], labels)
 

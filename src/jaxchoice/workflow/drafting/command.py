@@ -3,6 +3,7 @@
 import os
 import shlex
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -69,7 +70,8 @@ def run(
 
     lines, fault = {"Layout": keys["layout"].value}, None
     try:
-        data = DataSource(**values_of(keys) | {k: str(file) for k, file in files.items()}).read()
+        source: dict[str, Any] = values_of(keys) | {k: str(file) for k, file in files.items()}
+        data = DataSource(**source).read()
         lines |= data.describe()
         model_keys = model.guess(data, values_of(keys).values())
     except InputError as error:
