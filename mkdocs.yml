@@ -24,7 +24,7 @@ nav:
       - Data and formulas: data.md
       - File formats: files.md
       - Commands and configs: configs.md
-      - Answers without Python: questions.md
+      - Questions in a config: questions.md
       - Working with a fit: results.md
       - Decisions: decisions.md
       - Long runs: running.md
