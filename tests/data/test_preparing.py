@@ -15,6 +15,7 @@ LOGIC = pd.DataFrame(
     {
         "a": [1, 1, 1, 0, 0, nan],
         "b": [1, 0, nan, 0, nan, nan],
+        "class": [1, 2, 1, 2, 1, 2],
         "n": [-1, 2, 3, 4, 5, 6],
         "my mode": ["bus", "car", "rail", None, "NA", "bus"],
     }
@@ -30,6 +31,7 @@ LOGIC = pd.DataFrame(
         ("n in [-1, 3.0, 9]", [1, 0, 1, 0, 0, 0]),
         ("n - 1 not in (1, 2)", [1, 0, 0, 1, 1, 1]),
         ("`my mode` in ['bus', 'rail']", [1, 0, 1, nan, 0, 1]),
+        ("class == 2", [0, 1, 0, 1, 0, 1]),
         ("2 <= n < 5", [0, 1, 1, 1, 0, 0]),
         ("n > 4 or n < 3\n and not a == 0", [1, 1, 0, 0, 1, 1]),
         ("missing(`my mode`) + 2 * missing(b)", [0, 0, 2, 1, 3, 2]),

@@ -1,6 +1,7 @@
 """The factors of a formula, such as `log(price)`. They are interpreted, never run as Python."""
 
 import ast
+import keyword
 import re
 from functools import reduce
 from itertools import pairwise
@@ -37,8 +38,10 @@ OPERATORS: dict[type, np.ufunc] = {
     ast.Gt: np.greater,
     ast.GtE: np.greater_equal,
 }
-# A name in backticks or with dots. String literals are matched too, so as to pass over them.
-AWKWARD_NAME = r"""`[^`]*`|'[^']*'|"[^"]*"|\b[^\W\d]\w*(?:\.\w+)+"""
+# Python reserves these words, but a column may well be called `class` or `pass`.
+RESERVED = "|".join(sorted(set(keyword.kwlist) - {"and", "or", "not", "in", "True", "False"}))
+# Such a name, or one in backticks or with dots. Strings are matched too, so as to pass over them.
+AWKWARD_NAME = rf"""`[^`]*`|'[^']*'|"[^"]*"|\b[^\W\d]\w*(?:\.\w+)+|\b(?:{RESERVED})\b"""
 
 
 class Comparison(NamedTuple):
