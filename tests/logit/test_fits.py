@@ -102,3 +102,9 @@ def test_float32_agrees(kind):
     model = kind("price + size", random="price")
     data = model.simulate(subjects=80, beta=-1.0, sd=0.7, constants=0.0).data
     assert_float32_agrees(jc.sample(model, data, chains=2, warmup=400, draws=3000, progress=False))
+
+
+def test_a_plain_logits_draws_are_nearly_independent():
+    data = jc.ChoiceData.from_wide(jc.datasets.cracker(), subject="id", choice="choice")
+    summary = jc.sample(jc.Logit("price + disp + feat"), data, progress=False).summary()
+    assert summary[["ess_bulk", "ess_tail"]].min(axis=None) > 1000  # of 4,000 draws

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels import sticks
-from jaxchoice.kernels.hmc import adapt_pooled_step_size, tuning_memory
+from jaxchoice.kernels.hmc import TARGET_ACCEPTANCE, adapt_pooled_step_size, tuning_memory
 from jaxchoice.kernels.move import divergent_share
 from jaxchoice.kernels.trees import single
 from jaxchoice.models.logit import blocks_last, density, empty_sets, starting, tuning
@@ -88,9 +88,14 @@ class LogitSampler(eqx.Module):
     ) -> tuple[State, dict[str, Array]]:
         """Make one iteration of the sampler, adapt the step sizes, and return its statistics."""
         state, acceptance = self._sweep(key, state)
+        is_plain = state.mixture is None and not state.tastes.cholesky.size
+        targets = {"population": tuning.PLAIN_ACCEPTANCE} if is_plain else {}
         step_sizes = {
             move: adapt_pooled_step_size(
-                size, acceptance[move].reshape(-1, size.size).mean(0), gain
+                size,
+                acceptance[move].reshape(-1, size.size).mean(0),
+                gain,
+                targets.get(move, TARGET_ACCEPTANCE),
             )
             if move in acceptance
             else size

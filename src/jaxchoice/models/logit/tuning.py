@@ -35,6 +35,10 @@ STRETCH = 1.6
 # The prior that separates the sds from the correlations leaves both with a wide marginal posterior.
 # Only a trajectory in which the subjects move too can cross it.
 LONGEST_JOINT_STRETCH = 4.0
+# A plain logit's posterior is nearly normal. At the usual rate, its trajectory would be one long
+# step that is rejected just when it would go far. A few shorter ones give nearly independent draws.
+# Their length allows for the jitter, which only ever shortens a step.
+PLAIN_ACCEPTANCE, PLAIN_STRETCH = 0.92, 1.4
 # See `mixture_rounds`.
 SUBJECTS_FOR_A_ROUND, EVALUATIONS_IN_A_ROUND, MOST_ROUNDS = 200, 8, 8
 
@@ -119,11 +123,13 @@ def _information_on_device(panel: Panel, states: Sequence[State]) -> list[Inform
         ]
 
 
-def _trajectory(prior: TastePrior) -> Trajectory:
+def _trajectory(prior: TastePrior, has_sets: bool) -> Trajectory:
     random = prior.covariance.scale.size
     if random and isinstance(prior.covariance, SeparationPrior):
         return Trajectory(jointly=True, stretch=min(2 + random / 4, LONGEST_JOINT_STRETCH))
-    return Trajectory(stretch=STRETCH if random else 1)
+    if random:
+        return Trajectory(stretch=STRETCH)
+    return Trajectory(stretch=1 if has_sets else PLAIN_STRETCH)
 
 
 def tune(
@@ -135,7 +141,8 @@ def tune(
         information = _information_on_device(panel, states)
     else:
         information = [_information(panel, state.tastes, state.sets) for state in states]
-    return preconditioners(prior, states, information, previous, memory, _trajectory(prior))
+    trajectory = _trajectory(prior, has_sets=states[0].mixture is not None)
+    return preconditioners(prior, states, information, previous, memory, trajectory)
 
 
 def choice_rates(panel: Panel, states: Sequence[State]) -> Float[Array, " inside"] | None:
