@@ -7,7 +7,7 @@ import pytest
 import jaxchoice as jc
 from jaxchoice.data.expressions import Expression
 from jaxchoice.data.formula import Formula
-from jaxchoice.results.economics.scenario import warn_of_related_columns
+from jaxchoice.results.economics.scenario import Scenario, warn_of_related_columns
 from jaxchoice.workflow.sources import DataSource
 
 nan = np.nan
@@ -138,12 +138,14 @@ def test_a_long_file_is_filtered_by_its_rows(tmp_path):
         ({"filter": "CITY != 'bern'"}, "compared with 'bern', but has 'Bern'"),
         ({"filter": "CITY == 1"}, "arithmetic on a column of categories"),
         ({"derive": {"cost": "COO / 100"}}, r"derive.cost: .*no column 'COO'.*'CO'"),
-        ({"derive": AFTER_RESHAPING, "filter": "cost > 0"}, "whole rows of the file"),
+        ({"derive": AFTER_RESHAPING, "filter": "cost > 1"}, "differs between an occasion's"),
+        ({"derive": {"old": "AGEE > 1"}, "filter": "old"}, "derive.old: .*no column 'AGEE'"),
+        ({"derive": {"train_x": "GA", "car_x": "CO"}}, "named as one alternative's 'x'"),
     ],
 )
 def test_faulty_preparation(source, keys, message):
     with pytest.raises(jc.InputError, match=message):
-        source(**keys).read()
+        source(**keys | {"filter": f"CHOICE != 0 and {keys.get('filter', 1)}"}).read()
 
 
 def test_a_label_that_never_occurs_gets_a_caution(source):
@@ -159,3 +161,67 @@ def test_changing_a_column_without_what_was_derived_from_it_is_warned_of(source,
         warn_of_related_columns(fitted, ["CO"])
     warn_of_related_columns(fitted, ["CO", "cost"])
     warn_of_related_columns(fitted, ["HE"])
+    with pytest.raises(jc.InputError, match="Ask about 'cost' instead"):
+        warn_of_related_columns(jc.Logit("cost", constants=False).bind(data).data, ["CO"])
+
+
+def test_a_formula_sees_only_the_columns_above_it(source):
+    data = source(
+        derive={"load": "CO / PURPOSE", "PURPOSE": "PURPOSE * 10"},
+        filter="CHOICE == 1 and GA == 0 and TRAIN_CO != 500",
+    ).read()
+    assert values(data, "load") == [100, 10, 200, 20]
+    assert values(data, "PURPOSE") == [10, 10, 30, 30]
+
+
+def test_a_derived_column_replaces_the_files_own_in_its_attribute(source):
+    assert values(source(derive={"co_car": "CAR_CO + 1"}).read(), "CO")[:2] == [100, 11]
+
+
+def test_an_alternative_lacks_what_is_derived_from_what_it_lacks(source):
+    data = source(derive={"hours": "HE / 60", "total": "HE + CO"}).read()
+    assert values(data, "log(hours)")[:2] == [np.log(5 / 60), 0]
+    assert values(data, "log(total)")[:2] == [np.log(105), np.log(10)]
+
+
+def test_filtered_occasions_keep_the_numbers_of_their_rows(source):
+    assert source().read().subjects.tolist() == [1, 3, 6]
+    by_city = source(subject="CITY").read()
+    assert by_city.occasions.tolist() == [1, 1, 3]
+
+
+def test_a_filter_can_drop_the_text_that_a_formula_would_fail_on(source, tmp_path):
+    TRIPS.assign(PAY=[10, "refused", 30, 40, 50, 60]).to_csv(tmp_path / "trips.csv", index=False)
+    kept = "CHOICE != 0 and PAY != 'refused' and PAY > 20"
+    assert values(source(filter=kept, derive={"k": "PAY / 10"}).read(), "k") == [3, 3, 5, 5, 6, 6]
+    unfiltered = source(filter="CHOICE != 0", derive={"k": "PAY / 10"}).read()
+    with pytest.raises(jc.InputError, match=r"derive.k: .*'refused' in row 3"):
+        values(unfiltered, "k")
+
+
+@pytest.mark.parametrize("label", [{"alternative": "mode"}, {}], ids=["labelled", "numbered"])
+@pytest.mark.parametrize("y", [[2, 0, 0, 3, 0, 0, 1, 0, 0], [0, 1, 0, 0, 0, 1, 1, 0, 0]])
+def test_dropping_an_alternatives_rows_changes_no_choice(tmp_path, label, y):
+    table = {"trip": np.repeat([1, 2, 3], 3), "mode": ["car", "bus", "rail"] * 3, "y": y}
+    pd.DataFrame(table).assign(price=range(9)).to_csv(path := tmp_path / "a.csv", index=False)
+    keys = {"occasion": "trip", "chosen": "y", "outside": "none", "filter": "mode != 'car'"}
+    data = DataSource(path=str(path), **keys, **label).read()
+    assert data.attributes["price"].iloc[data.chosen_rows()].tolist() == [1, 5]
+    assert "each occasion that lost its choice (1)" in data.describe()["Filter"]
+
+
+@pytest.mark.parametrize("derive", [AFTER_RESHAPING, BEFORE_RESHAPING, {"cost": "CO + HE"}])
+def test_new_data_that_lose_an_alternatives_column_are_refused(source, tmp_path, derive):
+    problem = jc.Logit("cost", constants=False).bind(source(derive=derive).read())
+    TRIPS.drop(columns="CAR_CO").assign(CHOICE=np.nan).to_csv(tmp_path / "new.csv", index=False)
+    with pytest.raises(jc.InputError, match=r"no column of '(CO|cost)' for 'car'"):
+        problem.utility.matrix_for(
+            source(derive=derive, filter="CHOICE != 0").read_new(tmp_path / "new.csv", problem.data)
+        )
+
+
+def test_a_change_for_all_skips_an_alternative_that_lacks_the_attribute(source):
+    data = source().read()
+    for change, expected in ((1, [6, 0]), ({"car": 1}, [5, 1])):
+        _, after = Scenario(shift={"HE": change}).before_and_after(data)
+        assert values(after.variants[0], "HE")[:2] == expected

@@ -207,3 +207,33 @@ def test_bayesms_z_gives_each_subject_its_covariates():
     lgtdata = [{"y": [1], "X": [[1.0], [2.0]]}, {"y": [2, 1], "X": [[1.0], [2.0], [3.0], [5.0]]}]
     data = jc.ChoiceData.from_lgtdata(lgtdata, z={"age": [30, 40]})
     assert data.attributes["age"].tolist() == [30, 30, 40, 40, 40, 40]
+
+
+def test_a_blank_is_no_choice_of_an_outside_option_that_has_a_code():
+    with pytest.raises(jc.InputError, match="no choice in rows 3, 4, 5"):
+        jc.ChoiceData.from_long(long([4, 0, 0, 0, 0, 0, 2, 0, 0]), outside=4, **KEYS)
+
+
+def test_a_word_that_only_contains_vers_names_no_version(answers, design):
+    answers = answers.rename(columns={"sys_CBCVersion_CBC": "university"})
+    with pytest.raises(jc.InputError, match="Name it as `version`"):
+        jc.ChoiceData.from_survey(answers, design, **SURVEY)
+
+
+def test_a_single_version_and_a_none_option_called_na(answers, design):
+    one = design.query("Version == 1").drop(columns="Version").assign(age=0)
+    answers = answers.assign(CBC_Random2=[2, "NA", 1, None])
+    data = jc.ChoiceData.from_survey(answers, one, **SURVEY | {"outside": "NA"})
+    np.testing.assert_array_equal(chosen_prices(data), [112, np.nan, 111, 122, 121])
+
+
+def test_a_filter_drops_a_warm_up_task_and_a_whole_design_is_predicted(tmp_path, answers, design):
+    answers.to_csv(tmp_path / "a.csv", index=False)
+    design.to_csv(path := tmp_path / "d.csv", index=False)
+    source = DataSource(path=str(tmp_path / "a.csv"), design=str(path), filter="Task > 1", **SURVEY)
+    data = source.read()
+    assert data.occasions.tolist() == [2, 2, 2]
+    assert data.describe()["Filter"] == "dropped 2 of 5 occasions, and kept 3"
+    with pytest.warns(jc.PredictionWarning, match="dropped 4 of 8 rows"):
+        new = source.read_new(path, data)
+    assert new.attributes["price"].dropna().tolist() == [121, 122, 221, 222]

@@ -202,7 +202,7 @@ def test_a_labelled_choice_goes_with_numbered_columns_and_with_its_codes(tmp_pat
     keys = {
         "alternatives": {"1": "a", "2": "b", "3": "c"},
         "available": "av",
-        "filter": "pick != 2",
+        "filter": "pick != 2 and pick < 9",
     }
     data = DataSource(path=str(path), layout="wide", choice="pick", **keys).read()
     assert data.alternatives[data.choice].tolist() == ["c", "a", "a"]
@@ -213,3 +213,23 @@ def test_the_price_that_was_paid_is_no_alternative():
     data = read(table(price_paid=PRICES[range(4), PICKS]))
     assert data.alternatives.tolist() == [1, 2, 3]
     assert data.attributes["price_paid"].tolist() == np.repeat([4, 3, 6, 2], 3).tolist()
+
+
+def test_codes_that_count_from_zero_beside_columns_that_count_from_one():
+    frame = table("price{}").assign(pick=PICKS)
+    data = read(frame, alternatives=dict(enumerate(MODES)))
+    assert "'train' has no column of price, so that is taken as zero, yet" in data.cautions[0]
+
+
+def test_a_covariate_in_another_spelling_completes_no_attribute():
+    frame = table("price_{}", MODES, walk_bus=1.0, walk_train=2.0, car_walk=[1, 0, 1, 1])
+    data = read(frame)
+    np.testing.assert_array_equal(by_label(data, "walk", MODES), [[2, 1, 0]] * 4)
+    assert "yet the data have 'car_walk'" in data.cautions[0]
+    assert "car_walk" in data.attributes
+
+
+@pytest.mark.parametrize("spelling", ["alt{}_att_1", "Option {} - Att 1"])
+def test_a_numbered_attribute_after_a_numbered_alternative(spelling):
+    name = spelling.split("}")[1].strip("_ -")
+    np.testing.assert_array_equal(by_label(read(table(spelling)), f"`{name}`", [1, 2, 3]), PRICES)

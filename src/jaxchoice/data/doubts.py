@@ -42,6 +42,30 @@ def lacking_rows(data: Data, names: Iterable[str]) -> Bool[np.ndarray, " row"]:
     return lacks_one & is_whole
 
 
+def refuse_lost_attributes(fitted: ChoiceData, new: ChoiceData, names: Iterable[str]) -> None:
+    """Refuse new data in which an alternative has no column of an attribute that it had in the fit.
+
+    The attribute would be taken as zero, which makes an alternative free or instant.
+    """
+    before, after = (
+        {fold(name): labels for name, labels in notes_of(x.attributes).lacking.items()}
+        for x in (fitted, new)
+    )
+    if not after or after == before:
+        return
+    derived = {fold(name): x for name, x in notes_of(fitted.attributes).derived.items()}
+    offered = set(map(spell, new.alternatives[np.unique(new.alternative)]))
+    known = set(map(spell, fitted.alternatives))
+    for name in (x for used in names for x in [*derived.get(fold(used), []), used]):
+        excused = before.get(fold(name), [])
+        for label in after.get(fold(name), []):
+            if label in offered and label not in excused and (label in known or not excused):
+                raise InputError(
+                    f"The new data have no column of '{name}' for '{label}'. Add it, with zeros if "
+                    f"that is meant. If '{label}' is not on offer, mark it unavailable."
+                )
+
+
 def _values(data: Data, name: str) -> pd.Series:
     return columns.column(data.attributes, name, "used in the formula")
 

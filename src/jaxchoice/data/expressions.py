@@ -126,6 +126,11 @@ class Expression:
             value = self._value(self._tree, table)
         return value if isinstance(value, pd.Categorical) else np.broadcast_to(value, len(table))
 
+    def truth(self, table: pd.DataFrame) -> np.ndarray:
+        """A condition's value in each row."""
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(self._ordered(self._tree, table), len(table))
+
     def as_categories(self, table: pd.DataFrame) -> pd.Categorical:
         """A bare column as `C(column)` would read it."""
         return columns.categories(self._column(self.name, table))
@@ -228,6 +233,11 @@ class Expression:
                 return codes
         return self._value(node, table)
 
+    def _ordered(self, node: ast.expr, table: pd.DataFrame | None) -> Numbers:
+        """A number to compare or to take as true or false, which may be a stored code."""
+        value = self._coded(node, table)
+        return self._number(node, table) if isinstance(value, pd.Categorical) else value
+
     def _equals(self, node: ast.expr, level: str | float, table: pd.DataFrame | None) -> Numbers:
         """Whether something has a value. Labels such as 1, 2 and 3 can be compared with numbers."""
         if isinstance(level, str):
@@ -255,7 +265,7 @@ class Expression:
                 return among if isinstance(op, ast.In) else _negated(among)
         if type(op) not in OPERATORS:
             raise self._refusal()
-        a, b = self._number(left, table), self._number(right, table)
+        a, b = self._ordered(left, table), self._ordered(right, table)
         return np.where(np.isnan(a) | np.isnan(b), np.nan, OPERATORS[type(op)](a, b))
 
     def _value(
@@ -283,10 +293,10 @@ class Expression:
                 factor = columns.categories(self._column(alias, table))
                 return np.append(means_missing(factor.categories), True)[factor.codes].astype(float)
             case ast.UnaryOp(op=ast.Not(), operand=inner):
-                return _negated(self._number(inner, table))
+                return _negated(self._ordered(inner, table))
             case ast.BoolOp(op=joiner, values=parts):
                 join = _both if isinstance(joiner, ast.And) else _either
-                return reduce(join, (self._number(part, table) for part in parts))
+                return reduce(join, (self._ordered(part, table) for part in parts))
             case ast.Compare(left=left, ops=ops, comparators=others):
                 links = zip(ops, pairwise([left, *others]), strict=True)
                 return reduce(_both, (self._compared(a, op, b, table) for op, (a, b) in links))

@@ -20,6 +20,7 @@ from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.expressions import Expression
 from jaxchoice.data.kinds import Data
+from jaxchoice.data.notes import NO_TRAITS, notes_of
 from jaxchoice.data.parsing import parse
 from jaxchoice.data.pick_any_data import PickAnyData
 from jaxchoice.data.share_data import ShareData
@@ -297,7 +298,9 @@ class Formula:
                 lacking[text] = ~np.isfinite(raw)
                 values[text] = np.where(lacking[text], 0, raw)
             if (bad := lacking[text] & ~excused).any():
-                raise InputError(_gap_message(factor, data, bad))
+                absent_ids = notes_of(data.attributes).remarks.get(NO_TRAITS)
+                hint = f" The traits have no row for the subjects {absent_ids}." * bool(absent_ids)
+                raise InputError(_gap_message(factor, data, bad) + hint)
             if first is not None and (raw == raw[first]).all():
                 used_coding.chooser_variables.add(text)
         return values, lacking, used_coding

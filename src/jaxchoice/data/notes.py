@@ -13,6 +13,8 @@ from jaxchoice.data.labels import fold
 from jaxchoice.errors import listing
 
 ATTRIBUTE = "jaxchoice"
+# The heading of the remark that lists the subjects whom a file of traits left out.
+NO_TRAITS = "Subjects with no traits"
 
 
 class Notes(NamedTuple):

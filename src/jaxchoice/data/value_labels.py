@@ -56,3 +56,13 @@ def as_codes(values: pd.Series) -> pd.Series:
     """A column's stored codes if it has value labels, and otherwise the column itself."""
     codes = stored_codes(values)
     return values if codes is None else pd.Series(codes, values.index, name=values.name)
+
+
+def stacked_codes(table: pd.DataFrame, attributes: Mapping[str, Mapping[str, str]]) -> str:
+    """The table's note of stored codes, with each attribute whose columns are labelled alike."""
+    by_column = json.loads(notes_of(table).stored_codes)
+    for attribute, by_label in attributes.items():
+        first, *others = (by_column.get(name) for name in by_label.values())
+        if first and all(other == first for other in others):
+            by_column[attribute] = first
+    return json.dumps(by_column)

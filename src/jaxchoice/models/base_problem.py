@@ -12,6 +12,7 @@ from jaxtyping import Float, PyTree
 
 from jaxchoice import _compat
 from jaxchoice.data.choice_data import ChoiceData
+from jaxchoice.data.doubts import refuse_lost_attributes
 from jaxchoice.data.kinds import Data, require
 from jaxchoice.data.labels import places
 from jaxchoice.errors import InputError, suggestion
@@ -31,6 +32,7 @@ def on_fitted_alternatives(data: ChoiceData, fitted: ChoiceData) -> ChoiceData:
             f"The alternative '{label}' was not in the fitted data. Correct it, or introduce it "
             f"with a counterfactual's `add`. {suggestion(label, fitted.alternatives)}"
         )
+    refuse_lost_attributes(fitted, data, fitted.attributes.columns)
     rows = np.lexsort((column[data.alternative], data.occasion))
     return replace(
         data,

@@ -10,7 +10,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import pandas as pd
 import pydantic
 
-from jaxchoice.data import arrays, columns, datasets, preparing
+from jaxchoice.data import arrays, columns, datasets
 from jaxchoice.data.case_data import CaseData
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.dates import Dates
@@ -18,12 +18,14 @@ from jaxchoice.data.expressions import Expression
 from jaxchoice.data.files.tables import read_leniently
 from jaxchoice.data.frames import checked_table
 from jaxchoice.data.kinds import Data
-from jaxchoice.data.labels import fold, spell
+from jaxchoice.data.labels import fold, spell, unused_name
 from jaxchoice.data.layouts import wide_names
+from jaxchoice.data.layouts.survey import usual_column
 from jaxchoice.data.notes import notes_of
 from jaxchoice.data.pick_any_data import PickAnyData
+from jaxchoice.data.preparing import deriving, filtering, formulas
+from jaxchoice.data.preparing.traits import with_traits
 from jaxchoice.data.share_data import ShareData
-from jaxchoice.data.traits import with_traits
 from jaxchoice.errors import InputError, suggestion
 from jaxchoice.settings import Positive, Settings
 
@@ -83,6 +85,7 @@ PARSERS: dict[str, Callable[..., Data]] = {
     "cases": CaseData.from_table,
     "survey": ChoiceData.from_survey,
 }
+ROLES = "subject", "occasion", "alternative", "chosen"
 OUTCOME_KEYS = "chosen", "choice", "share", "sales"
 
 
@@ -177,12 +180,12 @@ class DataSource(Settings):
     def _subject(self) -> str | None:
         return arrays.KEYS["subject"] if self.layout == "lgtdata" else self.subject
 
-    def _formulas(self) -> tuple[preparing.Derived, Expression | None]:
+    def _formulas(self) -> tuple[deriving.Derived, Expression | None]:
         """The derived columns and the filter, parsed."""
         texts = self.derive or {}
-        derived = {name: preparing.expression(x, f"derive.{name}") for name, x in texts.items()}
+        derived = {name: formulas.expression(x, f"derive.{name}") for name, x in texts.items()}
         has_filter = self.filter is not None and self.filter.strip()
-        return derived, preparing.expression(str(self.filter), "filter") if has_filter else None
+        return derived, formulas.expression(str(self.filter), "filter") if has_filter else None
 
     def with_absolute_paths(self) -> Self:
         """This source, with paths that stay right in a saved run."""
@@ -195,7 +198,7 @@ class DataSource(Settings):
             table = datasets.BY_NAME[self.dataset](**self.options or {})
         else:
             table = self._table(Path(str(self.path)))
-        used = None if model is None else list(_words([model, self.derive]))
+        used = None if model is None else list(_words([model, self.derive, self.filter]))
         return self._parse(table, used, is_new=False)
 
     def read_new(self, path: Path, fitted: Data) -> Data:
@@ -203,8 +206,11 @@ class DataSource(Settings):
         table, used = self._table(path), list(_words([list(fitted.attributes), self.derive]))
         if self.layout == "survey":
             return self._new_survey(table, fitted)
-        derived = self._formulas()[0]
-        with_derived, _ = preparing.derive(table, derived, self.layout == "wide", is_new=True)
+        # A column of choices that is all empty is only a leftover of the fitted file's layout.
+        outcomes = {fold(getattr(self, key)) for key in OUTCOME_KEYS}
+        is_blank = [fold(name) in outcomes and x.isna().all() for name, x in table.items()]
+        table, derived = table.loc[:, [not blank for blank in is_blank]], self._formulas()[0]
+        with_derived, _ = deriving.for_rows(table, derived, self.layout == "wide", is_new=True)
         present = set(map(fold, [*with_derived.columns, *notes_of(table).withheld]))
         absent: dict[str, object] = {
             k: None for k in OUTCOME_KEYS if fold(getattr(self, k)) not in present
@@ -235,6 +241,17 @@ class DataSource(Settings):
             return self._parse(table, None, is_new=True)
         keys, present = notes_of(fitted.attributes).keys, set(map(fold, table.columns))
         roles = {role: name if fold(name) in present else None for role, name in keys.items()}
+        version = usual_column(table, "version", [self.version or ""])
+        if version and roles["occasion"] and not roles["subject"] and table[version].nunique() > 1:
+            # Each version has tasks of its own, which are numbered alike.
+            tasks = (
+                "version "
+                + table[version].astype(str)
+                + " task "
+                + columns.column(table, roles["occasion"], "").astype(str)
+            )
+            roles["occasion"] = unused_name("occasion", table.columns)
+            table = table.assign(**{roles["occasion"]: tasks})
         unused = dict.fromkeys(["choice", "design", "version", "purchase"])
         as_long = unused | roles | {"layout": "long", "traits": roles["subject"] and self.traits}
         return self.model_copy(update=as_long)._parse(table, None, is_new=True)
@@ -252,32 +269,63 @@ class DataSource(Settings):
             path, encoding=self.encoding, decimal=self.decimal, keys=named, **options
         )
 
-    def _parse(self, table: pd.DataFrame, used: list[str] | None, is_new: bool) -> Data:
-        keys = {k: value for k, value in self if k in LAYOUTS[self.layout] and value is not None}
-        derived, condition = self._formulas()
-        waiting: preparing.Derived = {}
-        if self.traits is not None or derived or condition:
-            table = checked_table(table, {"subject": self._subject} if self.traits else {})
+    def _prepared(
+        self, table: pd.DataFrame, keys: dict[str, Any], is_new: bool
+    ) -> tuple[pd.DataFrame, dict[str, Any], deriving.Derived, list[Expression]]:
+        """A file's table with its traits and derived columns, and without the filtered rows.
+
+        Also returns the keys to read it with, and the derived columns and the parts of the filter
+        that must wait until it has a row for each alternative.
+        """
+        (derived, condition), is_reshaped = self._formulas(), self.layout in ("wide", "survey")
         if self.traits is not None:
             traits = self._file(Path(self.traits), self._subject)
             table = with_traits(table, traits, str(self._subject), is_new)
-        if derived:
-            is_reshaped = self.layout in ("wide", "survey")
-            table, waiting = preparing.derive(table, derived, is_reshaped, is_new)
-        if condition is not None:
-            preparing.refuse_attributes(condition, waiting)
-            table = preparing.filtered(table, condition, is_new)
+        parts = [] if condition is None else condition.conditions
+        if parts:
+            # The derived columns are found again below, without any rows that they would fail on.
+            trial, waiting = deriving.for_rows(table, derived, is_reshaped, is_new)
+            trial = trial.drop(columns=[x for x in trial if fold(x) in map(fold, waiting)])
+            now = filtering.applicable(parts, trial) if is_reshaped or is_new else parts
+            parts = [part for part in parts if part not in now and is_reshaped]
+            if now:
+                keep, table = filtering.rows_to_keep(now, trial, table, is_new)
+                named = {keys.get(role) for role in ROLES} - {None}
+                if self.layout == "long" and named <= set(table.columns):
+                    table, keys = filtering.of_long(table, keep, keys, is_new)
+                else:
+                    table = table[keep]
+        table, waiting = deriving.for_rows(table, derived, is_reshaped, is_new)
+        return table, keys, waiting, parts
 
+    def _parse(self, table: pd.DataFrame, used: list[str] | None, is_new: bool) -> Data:
+        keys = {k: value for k, value in self if k in LAYOUTS[self.layout] and value is not None}
         if self.layout == "wide":
             keys["used"] = used
         elif self.layout == "survey":
             keys["design"] = self._file(Path(keys["design"]), self.occasion, self.alternative)
         elif self.layout == "lgtdata" and "chosen" not in table:
             keys["chosen"] = None
+        if not (self.traits or self.derive or self.filter):
+            return PARSERS[self.layout](table, **keys)
+
+        whole = checked_table(table, {"subject": self._subject} if self.traits else {})
+        whole = columns.spelt_as(whole, [keys[role] for role in ROLES if keys.get(role)])
+        table, keys, derived, conditions = self._prepared(whole, keys, is_new)
         data = PARSERS[self.layout](table, **keys)
-        if isinstance(data, ChoiceData):
-            return preparing.derive_for_alternatives(data, waiting, is_new)
-        return data
+        if not isinstance(data, ChoiceData):
+            return data
+        is_in_file = self.subject is None or self.subject in whole
+        if self.layout == "wide" and len(table) < len(whole) and is_in_file:
+            data = filtering.numbered_as_in_file(data, whole, self.subject, self.occasion)
+        data = deriving.for_alternatives(data, derived, is_new)
+        if is_new:
+            conditions = [x for x in conditions if set(map(fold, x.columns)) <= _names(data)]
+        return filtering.of_occasions(conditions, data, is_new) if conditions else data
+
+
+def _names(data: Data) -> set[str]:
+    return set(map(fold, data.attributes.columns))
 
 
 def source_for(data: Data, path: str) -> DataSource:

@@ -20,7 +20,7 @@ from jaxchoice.data.spelling import with_keys
 from jaxchoice.errors import InputError, nearest, rows
 
 
-def _with_numbered_rows(table: pd.DataFrame, event: np.ndarray) -> tuple[pd.DataFrame, str]:
+def with_numbered_rows(table: pd.DataFrame, event: np.ndarray) -> tuple[pd.DataFrame, str]:
     """The table with a column that numbers each occasion's rows from one, and its name."""
     name, number = unused_name("alternative", table.columns), turns(event) + 1
     remark = {"Numbered": "the alternatives, by the order of each occasion's rows"}
@@ -58,7 +58,7 @@ def parse_long(
     person, subjects = (time, times) if subject is None else columns.ids(table, subject, "subject")
     pairs, event = np.unique(person * len(times) + time, return_inverse=True)
     if alternative is None:
-        table, alternative = _with_numbered_rows(table, event)
+        table, alternative = with_numbered_rows(table, event)
         keys["alternative"] = alternative
     option, seen = columns.ids(table, alternative, "alternative")
     refuse_oversize(pairs.size, len(seen), 1)

@@ -80,4 +80,10 @@ def picked_rows(
             f"occasion's alternatives ({listing(alternatives[option[event == np.argmax(stray)]])})."
             " Correct it, or if it is the option to choose nothing, name it as `outside`."
         )
+    if unlisted_outside and is_outside.any() and (given < 0).any():
+        raise InputError(
+            f"Column '{chosen}' has no choice in {rows(table.index[given[event] < 0])}, and the "
+            f"outside option has a code of its own, '{alternatives[-1]}'. Fill in the choices, or "
+            "remove those occasions."
+        )
     return picked

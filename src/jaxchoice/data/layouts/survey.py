@@ -28,6 +28,8 @@ USUAL_NAMES = {
     "occasion": ("task", "choiceset", "set", "question", "screen", "scenario"),
     "alternative": ("concept", "alternative", "alt", "option", "card", "profile"),
 }
+# The word within a name such as vers_CBC or sys_CBCVersion, and not within "university".
+VERSION = r"(?<![a-z])vers(ion)?(?![a-z])|Version|(?<![A-Z])VERS(ION)?(?![A-Z])"
 
 
 class Survey(NamedTuple):
@@ -57,7 +59,7 @@ def usual_column(design: pd.DataFrame, role: str, first: Iterable[str] = ()) -> 
 
 
 def version_columns(
-    answers: pd.DataFrame, design: pd.DataFrame, version: str | None, keys: Iterable[str | None]
+    answers: pd.DataFrame, design: pd.DataFrame, version: str | None, keys: list[str | None]
 ) -> tuple[str, str] | None:
     """The column of versions in the answers and in the design, unless there is only one version."""
     free = [name for name in design.columns if fold(name) not in map(fold, keys)]
@@ -72,12 +74,16 @@ def version_columns(
     by_fold = {fold(name): name for name in answers.columns}
     shared = [name for name in free if fold(name) in by_fold]
     usual = usual_column(design[free], "version")
-    if usual in shared or (usual is None and len(shared) == 1):
-        return by_fold[fold(usual or shared[0])], usual or shared[0]
-    likely = [name for name in answers.columns if "vers" in fold(name)]
+    if usual in shared:
+        return by_fold[fold(usual)], str(usual)
+    likely = [name for name in answers.columns if re.search(VERSION, name)]
     if usual is not None and len(likely) == 1:
         return likely[0], usual
-    if shared or (usual is not None and design[usual].nunique() > 1):
+    # With no column of alternatives, a repeated task looks like one task with more alternatives.
+    repeats = None in keys or design.duplicated(keys).any()
+    if usual is None and len(shared) == 1 and repeats:
+        return by_fold[fold(shared[0])], shared[0]
+    if (shared and repeats) or (usual is not None and design[usual].nunique() > 1):
         raise InputError(
             "It is not clear which column of the answers says which version of the design each "
             "respondent saw. Name it as `version`."
@@ -112,14 +118,18 @@ def task_columns(answers: pd.DataFrame, prefix: str, tasks: pd.Index, role: str)
 
 
 def _by_task(
-    answers: pd.DataFrame, names: dict[int, str], tasks: int, read: Callable[[pd.Series], pd.Series]
+    answers: pd.DataFrame,
+    names: dict[int, str],
+    tasks: int,
+    read: Callable[[pd.Series], pd.Series],
+    outside: object = None,
 ) -> np.ndarray:
     """The answers as text, with the axes (respondent, task). One that is missing is `None`."""
     table = np.full((len(answers), tasks), None, object)
     for task, name in names.items():
         codes, labels = encode(read(columns.column(answers, name, "an answer")))
         texts = np.array([*map(spell, labels), None], object)
-        texts[:-1][means_missing(labels)] = None
+        texts[:-1][means_missing(labels) & (texts[:-1] != spell(outside))] = None
         table[:, task] = texts[codes]
     return table
 
@@ -155,7 +165,7 @@ def joined(answers: Table, design: Table, survey: Survey, outside: object) -> Jo
     versions = version_columns(answers, design, survey.version, [occasion, alternative])
     task, tasks = columns.ids(design, occasion, "occasion")
     names = task_columns(answers, survey.choice, tasks, "choice")
-    given = _by_task(answers, names, len(tasks), as_codes)
+    given = _by_task(answers, names, len(tasks), as_codes, outside)
     # A respondent who left before the first task may have been given no version.
     has_answers = pd.notna(given).any(1)
     answers, given, left = answers[has_answers], given[has_answers], int((~has_answers).sum())
@@ -215,6 +225,9 @@ def joined(answers: Table, design: Table, survey: Survey, outside: object) -> Jo
     if survey.purchase is not None:
         bought = task_columns(answers, survey.purchase, tasks, "purchase")
         keys["purchase"], of_tasks = unused_name("purchase", taken), [*of_tasks, *bought.values()]
+        for task_number, name in bought.items():  # so that a fault is reported by its own column
+            is_asked = pd.notna(given[:, task_number]) & (given[:, task_number] != spell(outside))
+            columns.flags(answers[is_asked], name, "purchase")
         would_buy = _by_task(answers, bought, len(tasks), columns.as_stored_flags)
         added[keys["purchase"]] = would_buy[respondent, answered][answer]
     table = _side_by_side(
@@ -226,6 +239,8 @@ def joined(answers: Table, design: Table, survey: Survey, outside: object) -> Jo
     table = _with_remarks(
         table, skipped, left, [tasks[k] for k in range(len(tasks)) if k not in names]
     )
+    if versions is not None:
+        table = with_entries(table, remarks={"Versions": f"from the answers' column {versions[0]}"})
     return Joined(
         table, {**keys, "occasion": occasion, "alternative": alternative}, design.index[row]
     )

@@ -1,5 +1,6 @@
 """The wide layout: a row for each occasion, and a column for each attribute and alternative."""
 
+import re
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from typing import NamedTuple
@@ -24,7 +25,7 @@ from jaxchoice.data.layouts.parts import (
 from jaxchoice.data.layouts.wide_names import Attributes, Found
 from jaxchoice.data.notes import notes_of, with_cautions, with_notes
 from jaxchoice.data.spelling import Ids, with_keys
-from jaxchoice.data.value_labels import codes_by_label
+from jaxchoice.data.value_labels import codes_by_label, stacked_codes
 from jaxchoice.errors import InputError, listing, rows, suggestion
 
 # Formulas reach the alternative's label under this name.
@@ -32,6 +33,8 @@ ALTERNATIVE = "alternative"
 # Columns such as x1 and x2 also stay as they are, unless their attribute has more than this many.
 # Each is repeated for every alternative, so their memory grows as the square of that number.
 MOST_KEPT = 12
+# A misspelt column is sought for this many of the alternatives that lack an attribute.
+MOST_SLIPS = 5
 
 
 class Wide(NamedTuple):
@@ -64,7 +67,9 @@ def _attributes(table: pd.DataFrame, wide: Wide, known: list[str]) -> Found:
         codes = {spell(code): label for label, code in stored.items() if label in known}
     names = [name for name in table.columns if name not in wide.keys.values()]
     withheld = notes_of(table).withheld
-    found = wide_names.find([*names, *withheld], known, codes, table.columns)
+    found = wide_names.find(
+        [*names, *withheld], known, codes, table.columns, notes_of(table).derived
+    )
     for attribute in found.plain.intersection(table.columns):
         by_label = found.attributes[attribute]
         if len(by_label) == 1 or attribute not in names:  # as with age and age_2
@@ -249,21 +254,21 @@ def _doubts(
     unplaced = [name for name in names if name not in placed]
     # A column whose attribute is misspelt makes an attribute of its own, for one alternative.
     lone = [name for x in of_alternatives.values() if len(x) == 1 for name in x.values()]
-    by_attribute = {}
-    if not listed:
-        left_out = wide_cautions.unlabelled_columns(of_alternatives, unplaced)
-        by_attribute = {k: wide_cautions.of_left_out(k, x) for k, x in left_out.items()}
+    left_out = wide_cautions.unlabelled_columns(of_alternatives, unplaced)
+    by_attribute = {k: wide_cautions.of_left_out(k, x) for k, x in left_out.items() if not listed}
     bare = [label for label in inside if label not in with_columns and not listed]
     for attribute, by_label in of_alternatives.items():
         if fold(attribute) in map(fold, wide.columns) or not wide.may_use(attribute):
             continue
         if bare:
             by_attribute[attribute] = wide_cautions.of_bare_choice(bare)
-        # Where most alternatives lack an attribute, that is no accident.
         without = [label for label in inside if label not in by_label]
-        others = [name for name in [*unplaced, *lone] if name not in by_label.values()]
-        for label in without if len(without) <= len(by_label) else []:
-            if name := wide_cautions.slip_for(attribute, label, others):
+        # Beside a lone column, another lone one is no sign of a slip.
+        others = [x for x in unplaced + lone * (len(by_label) > 1) if x not in by_label.values()]
+        for label in without[:MOST_SLIPS]:
+            # A number that is no alternative's shows that the codes count from elsewhere.
+            numbered = (x for x in left_out.get(attribute, []) if re.search(r"\d", x))
+            if name := wide_cautions.slip_for(attribute, label, others) or next(numbered, None):
                 is_flag = attribute == wide.available
                 consequence = "it is always available" if is_flag else "that is taken as zero"
                 by_attribute[attribute] = wide_cautions.of_slip(attribute, label, name, consequence)
@@ -331,6 +336,7 @@ def parse_wide(table: Table, wide: Wide) -> Parts:
         withheld={**notes.withheld, **found.faults},
         column_cautions={**notes.column_cautions, **column_cautions},
         derived={**notes.derived, **_derived_attributes(attributes, notes.derived)},
+        stored_codes=stacked_codes(table, attributes),
         lacking={k: without for k, without in lacking.items() if without and k != wide.available},
     )
     long = with_notes(_stacked(table, wide, attributes, shared, texts), **notes._asdict())

@@ -63,7 +63,7 @@ def unlabelled_columns(attributes: Attributes, others: list[str]) -> dict[str, l
     by_shape = {
         shape: attribute
         for attribute, by_label in attributes.items()
-        for name in (by_label.values() if len(by_label) > 1 else [])
+        for name in by_label.values()
         for shape in shapes(name)
         if shape[0] == comparable(attribute)
     }
@@ -87,8 +87,8 @@ def of_slip(attribute: str, label: str, name: str, consequence: str) -> str:
     """About an alternative that lacks an attribute, while a column has nearly the right name."""
     return (
         f"'{label}' has no column of {attribute}, so {consequence}, yet the data have '{name}'. If "
-        "that is its column, rename it or name it in `columns`. If not, listing the attribute's "
-        "columns in `columns` ends this warning."
+        "that is its column, rename it or name it in `columns`. Check any codes in "
+        "`alternatives` too. Listing the attribute's columns in `columns` ends this warning."
     )
 
 

@@ -1,7 +1,7 @@
 """Which columns of a wide table hold which attribute of which alternative."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 from jaxchoice.data.labels import fold, spell
@@ -85,6 +85,8 @@ def readings(name: str) -> Iterator[tuple[str, str]]:
 
     A separator is likelier than a seam, and a long label than a part of it.
     """
+    if first := re.fullmatch(f"{NUMBERED}{SEPARATOR}(.+)", name, re.IGNORECASE):
+        yield first[2], first[1]
     for boundary in (SEPARATOR, SEAM):
         cuts = [(name[: m.start()], name[m.end() :]) for m in re.finditer(boundary, name)]
         cuts = [(head, tail) for head, tail in cuts if head and tail]
@@ -109,7 +111,11 @@ def _by_spelling(labels: Iterable[str], codes: Mapping[str, str]) -> dict[str, s
 
 
 def find(
-    names: list[str], labels: list[str], codes: Mapping[str, str], taken: Iterable[str]
+    names: list[str],
+    labels: list[str],
+    codes: Mapping[str, str],
+    taken: Iterable[str],
+    derived: Collection[str] = (),
 ) -> Found:
     """Find the attributes among some column names.
 
@@ -119,33 +125,30 @@ def find(
         codes: Any codes that stand for those labels, which a column's name may have instead.
         taken: The names of all the table's columns. An attribute in any but the plain spelling
             never hides a column.
+        derived: The columns that the user computed. Such a column replaces the file's own.
     """
     found, spellings, existing = Found(), _by_spelling(labels, codes), set(map(fold, taken))
-    _add_plain(found, names, labels)
-    known_labels = set(labels)
-    claimed = {
-        name
-        for x in found.attributes.values()
-        for label, name in x.items()
-        if label in known_labels
-    }
-    for name in names:
+    # With the labels 1 and 2, `alt1_size_2` is the first alternative's second size.
+    first = {name: _number_first(name) for name in names}
+    is_series = len(set(first.values()) & spellings.keys()) > 1
+    _add_plain(
+        found, [x for x in names if x not in derived and not (is_series and first[x])], labels
+    )
+    for name in sorted(names, key=lambda name: name in derived):
         for attribute, text in readings(name):
             if (label := spellings.get(comparable(text))) is None:
                 continue
             known = found.name_of(attribute := spell(attribute))
-            is_new = known is None and fold(attribute) not in existing
-            if is_new or (known is not None and known not in found.plain):
+            if known is not None and name in derived:
+                found.attributes[known][label] = name
+                found.faults.pop(known, None)
+            # Beside `access_bus`, a column such as `car_access` is as likely to be a covariate.
+            elif known not in found.plain and (known or fold(attribute) not in existing):
                 found.add(attribute, label, name)
-            elif known is not None and name not in claimed:
-                _complete(found.attributes[known], label, name)
             break
     return found
 
 
-def _complete(by_label: dict[str, str], label: str, name: str) -> None:
-    """Give a plain attribute a column in another spelling, if it has none for that label."""
-    if label not in by_label:
-        for other in [other for other, column in by_label.items() if column == name]:
-            del by_label[other]
-        by_label[label] = name
+def _number_first(name: str) -> str | None:
+    match = re.fullmatch(f"{NUMBERED}{SEPARATOR}.+", name, re.IGNORECASE)
+    return None if match is None else comparable(match[1])

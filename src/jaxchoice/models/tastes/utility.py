@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxchoice.data import identification, padding
+from jaxchoice.data import doubts, identification, padding
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.formula import Changes, Coding, Design, Formula, Term
 from jaxchoice.data.labels import place, places
@@ -153,6 +153,7 @@ class Utility:
 
         They go with reported coefficients to which `from_moved_origins` has been added.
         """
+        doubts.refuse_lost_attributes(self.data, data, self.formula.columns)
         matrix = self.formula.design(data, self.coding).matrix[:, self.order]
         fitted = places(data.alternatives, self.data.alternatives)
         return less(matrix, self.moved_origins, fitted[data.alternative])

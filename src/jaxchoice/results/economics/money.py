@@ -44,8 +44,8 @@ class Price:
                 "Each outcome has coefficients of its own, so there is no single marginal utility "
                 "of income. Ask for elasticities or odds ratios."
             )
-        scenario.require_used(self.name, self.situations.problem.data.attributes.columns)
         scenario.warn_of_related_columns(self.situations.problem.data, [self.name])
+        scenario.require_used(self.name, self.situations.problem.data.attributes.columns)
 
     def of(self, data: Data) -> Rows:
         """Each row's price in money, or zero if it has none."""

@@ -66,10 +66,10 @@ def scenario_from(problem: Problem, settings: dict[str, Any]) -> Scenario:
     changes = Scenario(**{k: settings.pop(k) for k in Scenario.model_fields if k in settings})
     data = settings.get("data")
     labels = alternatives_of(data if isinstance(data, Data) else problem.data)
+    warn_of_related_columns(problem.data, {*changes.set, *changes.scale, *changes.shift})
     changes.check(
         labels if len(labels) else alternatives_of(problem.data), problem.data.attributes.columns
     )
-    warn_of_related_columns(problem.data, {*changes.set, *changes.scale, *changes.shift})
     instruments = problem.only_instruments if isinstance(problem, Instrumenting) else []
     for doubt in changes.doubts(instruments):
         warnings.warn(doubt, PredictionWarning, stacklevel=3)

@@ -12,6 +12,7 @@ from pydantic import Field
 
 from jaxchoice.data import columns
 from jaxchoice.data.case_data import CaseData
+from jaxchoice.data.doubts import lacking_rows
 from jaxchoice.data.kinds import Data
 from jaxchoice.data.labels import fold, label_index, place, places, spell
 from jaxchoice.data.notes import notes_of
@@ -34,7 +35,10 @@ def require_used(variable: str, used: pd.Index) -> None:
 
 
 def warn_of_related_columns(fitted: Data, changed: Iterable[str]) -> None:
-    """Warn if a config derived a column of the model from one that changes, or from its source."""
+    """Warn if a config derived a column of the model from one that changes, or from its source.
+
+    A change to a column that the model has only through such a derived one is refused.
+    """
     derived = {fold(name): x for name, x in notes_of(fitted.attributes).derived.items()}
 
     def origins(name: str) -> set[str]:
@@ -43,7 +47,13 @@ def warn_of_related_columns(fitted: Data, changed: Iterable[str]) -> None:
     changed = list(changed)
     for variable in changed:
         others = (name for name in fitted.attributes.columns if name not in changed)
-        if related := [name for name in others if origins(name) & origins(variable)]:
+        related = [name for name in others if origins(name) & origins(variable)]
+        if related and fold(variable) not in map(fold, fitted.attributes.columns):
+            raise InputError(
+                f"The model does not use '{variable}' itself, but '{related[0]}', which [data] "
+                f"derive computes from it. Ask about '{related[0]}' instead."
+            )
+        if related:
             warnings.warn(
                 f"'{variable}' changes here while {listing(f'{x!r}' for x in related)} does not, "
                 "though [data] derive ties them to the same column. If they should move together, "
@@ -157,6 +167,8 @@ class Scenario(Settings):
                 by_label = given.items() if isinstance(given, dict) else [("", given)]
                 for label, value in by_label:
                     if (rows := rows_of.get(spell(label))) is not None:
+                        if label == "":  # a change for all gives no alternative a new attribute
+                            rows = rows & ~lacking_rows(data, [variable])
                         table[variable] = _applied(
                             replace(data, attributes=table), variable, kind, value, rows
                         )

@@ -66,8 +66,8 @@ def _moving(situations: Situations, variable: str) -> tuple[list[str], bool]:
         by_outcome = [name for name in used if name.startswith((f"{variable}.", f"{variable}_"))]
         if by_outcome and variable not in used:
             return by_outcome, False
-    scenario.require_used(variable, used)
     scenario.warn_of_related_columns(situations.problem.data, [variable])
+    scenario.require_used(variable, used)
     if not isinstance(data, ChoiceData):
         return [variable], isinstance(data, CaseData)
     fitted = situations.problem.data

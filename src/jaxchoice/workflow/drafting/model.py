@@ -12,12 +12,13 @@ from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.formula import Formula
 from jaxchoice.data.kinds import Data
 from jaxchoice.data.labels import fold
+from jaxchoice.data.layouts.wide_names import readings
 from jaxchoice.data.notes import notes_of
 from jaxchoice.data.share_data import ShareData
 from jaxchoice.errors import InputError, listing
 from jaxchoice.workflow.drafting.guesses import Guess, Guesses, in_formula
 
-MOST_LEVELS, MOST_TERMS, MOST_RANDOM = 20, 30, 20
+MOST_LEVELS, MOST_CODES, MOST_TERMS, MOST_RANDOM = 20, 9, 30, 20
 # Terms are tried on about this many rows.
 MOST_ROWS = 200_000
 PRICE_WORDS = "price", "cost", "fare"
@@ -34,9 +35,7 @@ def _term(data: Data, name: str, may_be_codes: bool) -> str | None:
     if isinstance(values, pd.Categorical):
         return in_formula(name) if len(values.categories) <= MOST_LEVELS else None
     distinct = np.unique(values)
-    are_codes = (
-        2 < distinct.size <= MOST_LEVELS and (distinct == 1 + np.arange(distinct.size)).all()
-    )
+    are_codes = 2 < distinct.size <= MOST_CODES and (distinct == 1 + np.arange(distinct.size)).all()
     return f"C({in_formula(name)})" if are_codes and may_be_codes else in_formula(name)
 
 
@@ -91,7 +90,9 @@ def _for_choices(data: ChoiceData, keys: Iterable[object]) -> Guesses:
     counts = data.attributes[inside][names].groupby(data.occasion[inside]).nunique().max()
     terms, left_out = _usable_terms(data, counts.index[counts > 1], check)
     reason = "These columns differ between alternatives. Keep those that the choosers saw."
-    if traits := list(counts.index[counts <= 1]):
+    varying = set(map(fold, counts.index[counts > 1]))
+    constant = counts.index[counts <= 1]
+    if traits := [x for x in constant if varying.isdisjoint(fold(k) for k, _ in readings(x))]:
         reason += f" Others can enter as `covariates` or in interactions: {listing(traits, 12)}."
     guesses = {"kind": Guess("logit"), "utility": _formula(terms, left_out, reason)}
     if not free.any():

@@ -5,8 +5,8 @@ import pandas as pd
 
 from jaxchoice.data import columns
 from jaxchoice.data.frames import Table, checked_table
-from jaxchoice.data.labels import fold, places
-from jaxchoice.data.notes import notes_of, with_cautions, with_entries, without_columns
+from jaxchoice.data.labels import encode, fold, places
+from jaxchoice.data.notes import NO_TRAITS, notes_of, with_cautions, with_entries, without_columns
 from jaxchoice.errors import InputError, listing, rows
 
 
@@ -26,9 +26,9 @@ def with_traits(table: pd.DataFrame, traits: Table, subject: str, is_new: bool) 
             f"Column '{subject}' of the traits repeats a subject, in "
             f"{rows(traits.index[repeated])}. Keep one row for each."
         )
-    person, subjects = columns.ids(table, subject, "subject")
+    person, subjects = encode(table[subject])  # a filter may yet drop the rows that have no id
     row = np.append(np.argsort(listed), -1)[places(subjects, labels)]
-    spread = traits.reset_index(drop=True).reindex(row[person]).set_axis(table.index)
+    spread = traits.reset_index(drop=True).reindex(np.append(row, -1)[person]).set_axis(table.index)
 
     own = {fold(name): name for name in table.columns}
     added = [name for name in traits.columns if fold(name) not in own]
@@ -52,4 +52,4 @@ def with_traits(table: pd.DataFrame, traits: Table, subject: str, is_new: bool) 
             f"data's are {absent}. Spell the ids alike, or give the traits of these subjects."
         )
         return without_columns(joined, dict.fromkeys(added, fault))
-    return with_entries(joined, remarks={"Subjects with no traits": absent})
+    return with_entries(joined, remarks={NO_TRAITS: absent})
