@@ -108,3 +108,13 @@ def test_a_plain_logits_draws_are_nearly_independent():
     data = jc.ChoiceData.from_wide(jc.datasets.cracker(), subject="id", choice="choice")
     summary = jc.sample(jc.Logit("price + disp + feat"), data, progress=False).summary()
     assert summary[["ess_bulk", "ess_tail"]].min(axis=None) > 1000  # of 4,000 draws
+
+
+def test_many_subjects_get_more_rounds_on_the_mixture_and_most_of_them_in_warm_up():
+    model = jc.ConsiderationLogit("a + b + c", random=True, max_clusters=4)
+    data = model.simulate(subjects=800, occasions=8, alternatives=4).data
+    sampler, states = model.bind(data).start("default", 1, np.random.default_rng(0))
+    later = [sampler.adapt(states, {}, progress)[0].mixture_rounds for progress in (0.95, 1.0)]
+    assert [sampler.mixture_rounds, *later] == [4, 4, 2]
+    few = model.bind(data.split_subjects(0.7)[0]).start("default", 1, np.random.default_rng(0))[0]
+    assert few.mixture_rounds is None

@@ -375,7 +375,7 @@ def test_repeating_the_mixtures_moves_keeps_the_joint_distribution(monkeypatch, 
         return sampler._repeat_mixture_moves(key, state)[0]
 
     worst, sampler = build(case, "default", rounds, still={"beta"})
-    z = worst(dataclasses.replace(sampler, mixture_rounds=3))
+    z = worst(dataclasses.replace(sampler, mixture_rounds=np.array(3)))
     assert z.iloc[0] < LARGEST_Z, z.head()
 
     right = density.redraw_exposure
@@ -384,7 +384,8 @@ def test_repeating_the_mixtures_moves_keeps_the_joint_distribution(monkeypatch, 
         return right(key, panel, odds, 0 * changes, sets)
 
     monkeypatch.setattr(density, "redraw_exposure", with_stale_constants)
-    assert worst(dataclasses.replace(sampler, mixture_rounds=4)).iloc[0] > LARGEST_Z
+    worst, _ = build(case, "default", rounds, still={"beta"})  # which compiles it again
+    assert worst(dataclasses.replace(sampler, mixture_rounds=np.array(4))).iloc[0] > LARGEST_Z
 
 
 @pytest.mark.parametrize("method", ["default", "published"])

@@ -101,7 +101,7 @@ class LogitProblem(Specification, BaseProblem):
             most_blocks=int(np.bincount(panel.owner).max()),
             layouts=layouts,
             choice_rates=tuning.choice_rates(panel, states) if method == "default" else None,
-            mixture_rounds=tuning.mixture_rounds(panel, utility.random) if truncation > 1 else 1,
+            mixture_rounds=tuning.mixture_rounds(panel, utility.random) if truncation > 1 else None,
         )
         return sampler, states
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxchoice._xla.platforms import on_gpu
 from jaxchoice.kernels import sticks
@@ -50,7 +50,7 @@ class LogitSampler(eqx.Module):
     # The panel again, in double and in single precision, where this layout is faster.
     layouts: tuple[BlocksLast, BlocksLast] | None = None
     choice_rates: Float[Array, " inside"] | None = None  # see `tuning.choice_rates`
-    mixture_rounds: int = eqx.field(static=True, default=1)  # see `tuning.mixture_rounds`
+    mixture_rounds: Int[Array, ""] | None = None  # see `tuning.mixture_rounds`
 
     @property
     def _choices(self) -> Panel:
@@ -125,7 +125,7 @@ class LogitSampler(eqx.Module):
         many_constants = self.has_constants and constants.size > FEW_ALTERNATIVES
         if state.mixture is None and not many_constants:
             return state, acceptance
-        if self.mixture_rounds > 1 and not on_gpu():
+        if self.mixture_rounds is not None and not on_gpu():
             state, rates = self._repeat_mixture_moves(key_sets, state)
             return state, acceptance | rates
 
@@ -165,18 +165,26 @@ class LogitSampler(eqx.Module):
         return State(tastes, mixture, sizes), rates | set_acceptance
 
     def _repeat_mixture_moves(self, key: PRNGKeyArray, state: State) -> tuple[State, Rates]:
-        """Several rounds of `_mixture_moves`, which share one computation of the odds."""
+        """Several rounds of `_mixture_moves`, which share one computation of the odds.
+
+        The acceptance probabilities are those of the last round.
+        """
+        assert self.mixture_rounds is not None
         panel, first = self.panel, state.tastes
         odds = density.bounded(density.relative_odds(panel, first.coefficients, first.constants))
 
-        def one_round(state: State, key: PRNGKeyArray) -> tuple[State, Rates]:
+        def one_round(number: Array | int, state: State) -> tuple[State, Rates]:
             assert state.sets is not None
-            key_exposure, key_alternatives, key_sets = jax.random.split(key, 3)
+            key_round = jax.random.fold_in(key, number)
+            key_exposure, key_alternatives, key_sets = jax.random.split(key_round, 3)
             changes = state.tastes.constants - first.constants
             exposure = density.redraw_exposure(key_exposure, panel, odds, changes, state.sets)
             return self._mixture_moves(key_alternatives, key_sets, state, exposure)
 
-        return jax.lax.scan(one_round, state, jax.random.split(key, self.mixture_rounds))
+        no_rates = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_round, 0, state)[1])
+        return jax.lax.fori_loop(
+            0, self.mixture_rounds, lambda k, last: one_round(k, last[0]), (state, no_rates)
+        )
 
     def _move_by_alternative(
         self, key: PRNGKeyArray, gaps: Array, mixture: Mixture, exposure: Array, sizes: Rates
@@ -265,4 +273,8 @@ class LogitSampler(eqx.Module):
         if self.may_grow and 0.2 < progress < 0.9:
             states = starting.with_more_clusters(states, stats)
         rates = None if self.choice_rates is None else tuning.choice_rates(panel, states)
-        return dataclasses.replace(self, tuning=tuned, choice_rates=rates), states
+        rounds = self.mixture_rounds
+        if rounds is not None and progress == 1:
+            rounds = tuning.rounds_after_warmup(rounds)
+        adapted = dataclasses.replace(self, tuning=tuned, choice_rates=rates, mixture_rounds=rounds)
+        return adapted, states

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxchoice._xla.compiling import GPU_OPTIONS
 from jaxchoice._xla.platforms import on_gpu
@@ -40,7 +40,7 @@ LONGEST_JOINT_STRETCH = 4.0
 # Their length allows for the jitter, which only ever shortens a step.
 PLAIN_ACCEPTANCE, PLAIN_STRETCH = 0.92, 1.4
 # See `mixture_rounds`.
-SUBJECTS_FOR_A_ROUND, EVALUATIONS_IN_A_ROUND, MOST_ROUNDS = 200, 8, 8
+SUBJECTS_FOR_A_ROUND, EVALUATIONS_IN_A_ROUND, MOST_ROUNDS, WARMUP_ROUNDS_FOR_ONE = 200, 8, 8, 3
 
 
 def locks_in(panel: Panel, prior: SetPrior) -> bool:
@@ -55,8 +55,8 @@ def locks_in(panel: Panel, prior: SetPrior) -> bool:
     return bool(((panel.picks[:, : a.size] > 0) @ np.log1p(1 / a)).mean() > LOCK_IN)
 
 
-def mixture_rounds(panel: Panel, random_terms: int) -> int:
-    """How many times a sweep on a CPU repeats its moves on the consideration sets' mixture.
+def mixture_rounds(panel: Panel, random_terms: int) -> Int[Array, ""] | None:
+    """How many times a sweep on a CPU makes its moves on the sets' mixture, if more than once.
 
     The more subjects there are, the more rounds a cluster takes to grow or to vanish, whereas the
     tastes mix as fast as ever. A round costs the same however many choices a subject made, and the
@@ -66,7 +66,14 @@ def mixture_rounds(panel: Panel, random_terms: int) -> int:
     subjects = len(panel.picks)
     affordable = int(panel.picks.sum() / subjects * (1 + random_terms) / EVALUATIONS_IN_A_ROUND)
     wanted = subjects // SUBJECTS_FOR_A_ROUND if random_terms else 1
-    return max(min(wanted, affordable, MOST_ROUNDS), 1)
+    rounds: Any = np.array(min(wanted, affordable, MOST_ROUNDS))
+    return rounds if rounds > 1 else None
+
+
+def rounds_after_warmup(rounds: Int[Array, ""]) -> Int[Array, ""]:
+    """Finding the large clusters takes far more rounds than mixing among them does afterwards."""
+    fewer: Any = np.array(-(-int(rounds) // WARMUP_ROUNDS_FOR_ONE))
+    return fewer
 
 
 def _information(
