@@ -101,6 +101,8 @@ class LogitSampler(eqx.Module):
             else size
             for move, size in state.step_sizes.items()
         }
+        if is_plain:
+            step_sizes["population"] = jnp.minimum(step_sizes["population"], tuning.PLAIN_STEP)
         trajectories = sorted(acceptance.keys() & REPORTED_TRAJECTORIES)
         diverged = {f"diverged_{move}": divergent_share(acceptance[move]) for move in trajectories}
         return state._replace(step_sizes=step_sizes), self._statistics(state, acceptance) | diverged

@@ -39,6 +39,8 @@ LONGEST_JOINT_STRETCH = 4.0
 # step that is rejected just when it would go far. A few shorter ones give nearly independent draws.
 # Their length allows for the jitter, which only ever shortens a step.
 PLAIN_ACCEPTANCE, PLAIN_STRETCH = 0.92, 1.4
+# Longer steps than this would carry a draw to its mirror image, and the spread would mix slowly.
+PLAIN_STEP = 0.6
 # See `mixture_rounds`.
 SUBJECTS_FOR_A_ROUND, EVALUATIONS_IN_A_ROUND, MOST_ROUNDS, WARMUP_ROUNDS_FOR_ONE = 200, 8, 8, 3
 
