@@ -124,7 +124,7 @@ def test_a_density_that_failed_is_not_passed_over(monkeypatch):
 
 @pytest.mark.standard
 def test_configs_commands_and_sweeps(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(jc.Fit, "report", lambda _: "a page")
+    monkeypatch.setattr("jaxchoice.results.report.page", lambda *_: "a page")
     monkeypatch.chdir(tmp_path)
     table().to_csv("all.csv", index=False)
     table().query("week > 2").to_csv("late.csv", index=False)
