@@ -233,3 +233,9 @@ def test_a_covariate_in_another_spelling_completes_no_attribute():
 def test_a_numbered_attribute_after_a_numbered_alternative(spelling):
     name = spelling.split("}")[1].strip("_ -")
     np.testing.assert_array_equal(by_label(read(table(spelling)), f"`{name}`", [1, 2, 3]), PRICES)
+
+
+def test_numbered_dummies_before_a_numbered_alternative():
+    frame = table("brand1_{}").join(table("brand2_{}").drop(columns="pick") * 2)
+    np.testing.assert_array_equal(by_label(read(frame), "brand1", [1, 2, 3]), PRICES)
+    np.testing.assert_array_equal(by_label(read(frame), "brand2", [1, 2, 3]), 2 * PRICES)

@@ -17,6 +17,8 @@ NUMBERED = (
     r"(?:alt|alternative|opt|option|concept|profile|card|choice|product|prod|brand|mode)"
     r"[._\- ]?(\d+)"
 )
+# A word must follow it, since brand1_2 is the second alternative's dummy for the first brand.
+NUMBER_FIRST = rf"{NUMBERED}{SEPARATOR}(.*[^\W\d_].*)"
 
 
 @dataclass
@@ -85,7 +87,7 @@ def readings(name: str) -> Iterator[tuple[str, str]]:
 
     A separator is likelier than a seam, and a long label than a part of it.
     """
-    if first := re.fullmatch(f"{NUMBERED}{SEPARATOR}(.+)", name, re.IGNORECASE):
+    if first := re.fullmatch(NUMBER_FIRST, name, re.IGNORECASE):
         yield first[2], first[1]
     for boundary in (SEPARATOR, SEAM):
         cuts = [(name[: m.start()], name[m.end() :]) for m in re.finditer(boundary, name)]
@@ -150,5 +152,5 @@ def find(
 
 
 def _number_first(name: str) -> str | None:
-    match = re.fullmatch(f"{NUMBERED}{SEPARATOR}.+", name, re.IGNORECASE)
+    match = re.fullmatch(NUMBER_FIRST, name, re.IGNORECASE)
     return None if match is None else comparable(match[1])
