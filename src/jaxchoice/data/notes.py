@@ -70,6 +70,11 @@ def with_entries(table: pd.DataFrame, **entries: Mapping[str, Any]) -> pd.DataFr
     return with_notes(table, **changes) if changes else table
 
 
+def known_columns(table: pd.DataFrame) -> set[str]:
+    """The folded names of a table's columns, with those that are withheld."""
+    return set(map(fold, [*table.columns, *notes_of(table).withheld]))
+
+
 def without_columns(table: pd.DataFrame, errors: Mapping[str, str]) -> pd.DataFrame:
     """The table without some columns. Asking for one of them raises its error."""
     return with_entries(table.drop(columns=list(errors), errors="ignore"), withheld=errors)

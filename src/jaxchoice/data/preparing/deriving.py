@@ -11,7 +11,14 @@ from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.expressions import Expression
 from jaxchoice.data.labels import fold, spell
 from jaxchoice.data.layouts.wide_names import comparable, readings
-from jaxchoice.data.notes import notes_of, with_cautions, with_entries, with_notes, without_columns
+from jaxchoice.data.notes import (
+    known_columns,
+    notes_of,
+    with_cautions,
+    with_entries,
+    with_notes,
+    without_columns,
+)
 from jaxchoice.data.preparing.formulas import absent_levels, within
 from jaxchoice.errors import InputError
 
@@ -20,7 +27,7 @@ Derived = Mapping[str, Expression]
 
 def _with_column(table: pd.DataFrame, name: str, formula: Expression, is_new: bool) -> pd.DataFrame:
     """The table with a derived column. One whose values cannot be found is withheld."""
-    known = set(map(fold, [*table.columns, *notes_of(table).withheld]))
+    known = known_columns(table)
     try:
         with within(f"derive.{name}"):
             values = formula.evaluate(table)
@@ -46,7 +53,7 @@ def for_rows(
     """
     waiting: dict[str, Expression] = {}
     for name, formula in derived.items():
-        present = set(map(fold, [*table.columns, *notes_of(table).withheld]))
+        present = known_columns(table)
         awaited = {fold(column) for other in waiting.values() for column in other.columns}
         is_ready = (present - set(map(fold, waiting))).issuperset(map(fold, formula.columns))
         if is_reshaped and (not is_ready or fold(name) in awaited):

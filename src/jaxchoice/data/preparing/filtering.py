@@ -10,11 +10,11 @@ from jaxtyping import Bool
 from jaxchoice.data import columns, doubts
 from jaxchoice.data.choice_data import ChoiceData
 from jaxchoice.data.expressions import Expression
-from jaxchoice.data.labels import encode, fold, spell, unused_name
+from jaxchoice.data.labels import encode, fold, places, spell, unused_name
 from jaxchoice.data.layouts.long import with_numbered_rows
 from jaxchoice.data.layouts.numbered import picked_rows
 from jaxchoice.data.layouts.parts import outside_last
-from jaxchoice.data.notes import notes_of, with_cautions, with_entries
+from jaxchoice.data.notes import known_columns, notes_of, with_cautions, with_entries
 from jaxchoice.data.preparing.formulas import absent_levels, within
 from jaxchoice.errors import InputError, PredictionWarning, excerpt
 
@@ -24,7 +24,7 @@ HEADING = "Filter"
 
 def applicable(parts: list[Expression], table: pd.DataFrame) -> list[Expression]:
     """The parts of a condition that a table has the columns for."""
-    present = set(map(fold, [*table.columns, *notes_of(table).withheld]))
+    present = known_columns(table)
     return [part for part in parts if present.issuperset(map(fold, part.columns))]
 
 
@@ -113,7 +113,7 @@ def _picked(table: pd.DataFrame, keep: Kept, event: np.ndarray, keys: dict) -> K
     try:
         option, seen = columns.ids(table, keys["alternative"], "alternative")
         labels = outside_last(seen, keys.get("outside"))
-        option = labels.astype(str).get_indexer(seen.astype(str))[option]
+        option = places(seen, labels)[option]
         return picked_rows(table, keys["chosen"], event, option, labels, len(labels) > len(seen))
     except InputError:  # the filter may be there to drop the very rows that are faulty
         picked = np.array([spell(x).casefold() in columns.YES for x in table[keys["chosen"]]])
