@@ -62,6 +62,18 @@ def test_swap_labels():
     assert_keeps(move, [log_prior(sizes_of(labels), ALPHA) for labels in LABELLINGS])
 
 
+def test_swaps_reach_every_order_from_one_that_puts_the_largest_cluster_last():
+    orders = np.array(list(itertools.permutations(range(CAPACITY))))
+    sizes = np.array([0.0, 1.0, 3.0, 10.0])
+
+    def move(key, order):
+        return order[sticks.swap_labels(key, jnp.asarray(sizes)[order], jnp.array(ALPHA))]
+
+    ends = np.asarray(repeat(move, np.tile(orders[0], (DRAWS, 1)), 10))
+    reached = (ends[:, None] == orders).all(2).argmax(1)
+    assert_frequencies(reached, softmax([log_prior(sizes[order], ALPHA) for order in orders]))
+
+
 @pytest.mark.parametrize("hidden", [False, True])
 def test_split_merge(hidden):
     bits = np.array([[1, 0, 1], [1, 0, 0], [0, 1, 0], [0, 1, 1]], bool)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxchoice import _compat
 from jaxchoice._xla import by_label
@@ -201,8 +201,8 @@ def swap_labels(
 
     The stick-breaking prior depends on the order of the clusters, which moves of single units
     change only slowly. Swaps of disjoint pairs do not interact, so each round tries all the even
-    pairs or all the odd pairs at once. The last label never moves. The sticks must be redrawn
-    afterwards.
+    pairs or all the odd pairs at once. The last label takes part too, or a large cluster that had
+    it would keep it for good. The sticks must be redrawn afterwards.
 
     Args:
         key: A JAX random key.
@@ -225,29 +225,49 @@ def swap_labels(
         sizes = sizes[order]
         ```
     """
-    truncation = sizes.size
-    label = jnp.arange(truncation)
+    label = jnp.arange(sizes.size)
+    if_last = gammaln(concentration + sizes) - gammaln(1 + sizes)
 
     def swap(order: Array, noise: tuple[Array, Array]) -> tuple[Array, None]:
-        parity, uniform = noise
         ordered_sizes = sizes[order]
         after = concentration + _from_here_on(ordered_sizes) - ordered_sizes
         swapped = after + ordered_sizes - jnp.roll(ordered_sizes, -1)
-        # This is Barker's acceptance rule. Under the Metropolis rule, neighbours of equal size
-        # would always swap, which is periodic.
-        swaps_with_next = (
-            (label % 2 == parity) & (label < truncation - 2) & (uniform * (after + swapped) < after)
-        )
-        return order[label + swaps_with_next - jnp.roll(swaps_with_next, 1)], None
+        with_next = _swaps_with_next(*noise, ordered_sizes, if_last[order], after, swapped)
+        return order[label + with_next - jnp.roll(with_next, 1)], None
 
-    uniform = jax.random.uniform(key, (rounds, truncation), sizes.dtype)
+    uniform = jax.random.uniform(key, (rounds, sizes.size), sizes.dtype)
     if on_gpu():
-        return _swapped_locally(sizes, concentration, uniform)
+        return _swapped_locally(sizes, if_last, concentration, uniform)
     return jax.lax.scan(swap, label, (jnp.arange(rounds) % 2, uniform))[0]
+
+
+def _swaps_with_next(
+    parity: Int[Array, ""] | int,
+    uniform: Float[Array, " cluster"],
+    sizes: Float[Array, " cluster"],
+    if_last: Float[Array, " cluster"],
+    after: Float[Array, " cluster"],
+    swapped: Float[Array, " cluster"],
+) -> Bool[Array, " cluster"]:
+    """Which clusters change places with the next in this round.
+
+    `after` is the concentration plus the number of units in later clusters, and `swapped` is the
+    same after the swap. Their ratio is the swap's prior odds, except for the last pair. The last
+    cluster breaks no stick, which multiplies the prior by the exponential of its `if_last`.
+
+    This is Barker's acceptance rule. Under the Metropolis rule, neighbours of equal size would
+    always swap, which is periodic.
+    """
+    label, last_pair = jnp.arange(sizes.size), sizes.size - 2
+    inner = (label < last_pair) & (uniform * (after + swapped) < after)
+    final = (label == last_pair) & (uniform < jax.nn.sigmoid(if_last - jnp.roll(if_last, -1)))
+    # Two empty clusters have nothing to exchange.
+    return (label % 2 == parity) & (inner | (final & (sizes + jnp.roll(sizes, -1) > 0)))
 
 
 def _swapped_locally(
     sizes: Float[Array, " cluster"],
+    if_last: Float[Array, " cluster"],
     concentration: Float[Array, ""],
     uniform: Float[Array, "round cluster"],
 ) -> Int[Array, " cluster"]:
@@ -257,14 +277,13 @@ def _swapped_locally(
     carried along, a round reads nothing but each cluster's neighbours.
     """
     label = jnp.arange(sizes.size)
-    columns = jnp.stack([label.astype(sizes.dtype), sizes, _from_here_on(sizes) - sizes])
-    is_count = jnp.arange(3)[:, None] == 2
+    columns = jnp.stack([label.astype(sizes.dtype), sizes, _from_here_on(sizes) - sizes, if_last])
+    is_count = jnp.arange(4)[:, None] == 2
     for number, uniforms in enumerate(uniform):
         following, preceding = jnp.roll(columns, -1, 1), jnp.roll(columns, 1, 1)
         later = columns[2] + columns[1] - following[1]
         after, swapped = concentration + columns[2], concentration + later
-        may_swap = (label % 2 == number % 2) & (label < sizes.size - 2)
-        with_next = may_swap & (uniforms * (after + swapped) < after)
+        with_next = _swaps_with_next(number % 2, uniforms, columns[1], columns[3], after, swapped)
         columns = jnp.where(
             with_next,
             jnp.where(is_count, later, following),
