@@ -6,18 +6,19 @@ posterior covariance of the quantity with the function. Coefficients also move d
 mean utilities that they explain change.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxchoice.models.blp import labelling
 from jaxchoice.models.blp.aiming import aimed_afresh, aimed_like, with_rule, without_nodes
 from jaxchoice.models.blp.density import Target
 from jaxchoice.models.blp.evaluating import Located, Walker
-from jaxchoice.models.blp.integration.nodes import FINER
+from jaxchoice.models.blp.integration.nodes import FINER, LARGEST_MOVE
 from jaxchoice.models.blp.modes import Peak, scattered
 from jaxchoice.models.blp.reporting import Report
 from jaxchoice.models.blp.specification import Specification
@@ -26,6 +27,9 @@ from jaxchoice.models.protocol import Draws, Spread
 from jaxchoice.random import splitmix_key
 
 REEVALUATIONS = 8
+# After sampling, their number is doubled up to this many times, while a move is within this many
+# standard errors of the size that causes a warning.
+DOUBLINGS, STANDARD_ERRORS = 3, 3
 # Before sampling, this many points round the mode give each quantity's standard deviation.
 POINTS = 48
 # A fraction of the position's move, small enough for quantities to respond linearly.
@@ -109,6 +113,40 @@ def largest_move(peak: Peak, report: Report, spread: Spread) -> float:
     return float(np.max(jax.tree.leaves(sizes)))
 
 
+def _verdict_is_in_doubt(
+    positions: Float[np.ndarray, "draw dim"], gradients: Float[np.ndarray, "reevaluation dim"]
+) -> bool:
+    """Whether other draws' gradients might put the largest move on the other side of the limit."""
+    centred, sd = positions - positions.mean(0), positions.std(0)
+    moves_in_sd = gradients @ centred.T @ centred / len(centred) / np.where(sd > 0, sd, np.inf)
+    size = np.abs(moves_in_sd.mean(0))
+    margin = STANDARD_ERRORS * moves_in_sd.std(0) / len(gradients) ** 0.5
+    return bool((size - margin).max() < LARGEST_MOVE < (size + margin).max())
+
+
+def mean_change(
+    change_at: Callable[[np.ndarray], tuple[np.ndarray, Draws]],
+    positions: Float[np.ndarray, "draw dim"],
+) -> tuple[np.ndarray, Draws]:
+    """The mean of `_change` over evenly spaced draws, as many as the verdict needs.
+
+    Most of the error can arise at the few draws whose sds are largest, which a handful may miss.
+    """
+
+    def changes_at(shares: np.ndarray) -> list[tuple[np.ndarray, Draws]]:
+        return [change_at(positions[int(share * len(positions))]) for share in shares]
+
+    shares = (np.arange(REEVALUATIONS) + 0.5) / REEVALUATIONS
+    changes = changes_at(shares)
+    for _ in range(DOUBLINGS):
+        gradients = np.array([gradient for gradient, _ in changes])
+        if 2 * len(shares) > len(positions) or not _verdict_is_in_doubt(positions, gradients):
+            break
+        between = (shares + 0.5 / len(shares)) % 1
+        changes, shares = changes + changes_at(between), np.append(shares, between)
+    return _mean(changes)
+
+
 def moves(spec: Specification, posterior: xr.Dataset, nodes: int, seed: int) -> xr.Dataset:
     """The change in each posterior mean, with one chain and one draw. NaN if inversions fail."""
     coarse, report, draws = spec.target(), spec.report(), labelling.unlabel(spec, posterior)
@@ -117,11 +155,10 @@ def moves(spec: Specification, posterior: xr.Dataset, nodes: int, seed: int) -> 
     aimed_at = spec.rule.aimed_at or tuple(positions.mean(0)[: coarse.tastes])
     coarse = aimed_afresh(coarse, replace(spec.rule, aimed_at=aimed_at), positions.shape[1])
     fine = with_rule(coarse, replace(spec.rule, count=nodes, seed=seed))
-    spaced_positions = positions[
-        (2 * np.arange(REEVALUATIONS) + 1) * len(positions) // (2 * REEVALUATIONS)
-    ]
-    points = map(Walker(coarse), spaced_positions)
-    gradient, direct = _mean([_change_with_nodes(fine, report, point) for point in points])
+    walk_to = Walker(coarse)
+    gradient, direct = mean_change(
+        lambda position: _change_with_nodes(fine, report, walk_to(position)), positions
+    )
     tilt = ((positions - positions.mean(0)) @ gradient).reshape(posterior.sizes["chain"], -1)
     response = posterior * xr.DataArray(tilt, dims=["chain", "draw"])
     moved = labelling.label(spec, {name: values[None, None] for name, values in direct.items()})
