@@ -100,7 +100,8 @@ if __name__ == "__main__":
         {"name": cell, "model": model, "data": made, "sampler.seed": 1}
         for cell, (model, made) in enumerate(map(simulate, range(len(LEVELS))))
     ]
-    tables = {"sampler": {"warmup": 100, "draws": 300, **TARGETS}}
+    # The coefficients' scale grows for about a hundred sweeps, and is tuned for only after that.
+    tables = {"sampler": {"warmup": 300, "draws": 600, **TARGETS}}
     found = jc.sweep(tables, OUT / "probit_design", cells=listed, measure=measure)
     cells = found.cells.loc[:, "minutes":].rename_axis("cell")
     report("probit_cells", cells)
