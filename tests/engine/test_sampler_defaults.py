@@ -73,10 +73,15 @@ def test_a_run_meets_the_targets_and_records_what_it_used(tmp_path):
 def test_max_draws_ends_a_run_that_can_then_be_extended(tmp_path):
     fit = sample(tmp_path, max_draws=90)
     assert fit.posterior.sizes["draw"] == 90
-    assert "Set draws above 90" in fit.warnings[0]
+    assert "Raise max_draws above 90" in fit.warnings[0]
     with pytest.raises(jc.InputError, match="already holds this run"):
         sample(tmp_path, max_draws=90)
     assert_identical(sample(tmp_path, draws=120), sample(draws=120))
+
+
+def test_a_larger_max_draws_goes_on_to_the_targets(tmp_path):
+    sample(tmp_path, max_draws=90)
+    assert sample(tmp_path, max_draws=9000).summary()["ess_bulk"].min() >= 300
 
 
 def test_an_interrupted_run_goes_on(tmp_path):

@@ -54,9 +54,21 @@ def sample(monkeypatch):
 
 def test_slow_chains_are_told_about_how_long_to_run(sample):
     message = sample(0.96, max_draws=1000).warnings[0]
-    assert re.search(r"The slowest is x \(R-hat 1\.\d+, ESS \d+\)\. The chains are slow", message)
+    assert re.search(r"The slowest is x \(R-hat 1\.\d+, ESS \d+\)\. The chains show no", message)
     asked = int(re.search(r"about ([\d,]+) draws", message)[1].replace(",", ""))
     assert 1 / 4 < asked / sample(0.96).options.draws < 4
+
+
+def test_a_run_that_stops_short_names_its_targets_and_gets_one_remedy(sample):
+    first, *others = sample(0.96, max_draws=1000, target_ess=1500).warnings
+    assert "its targets (R-hat 1.01 and ESS 1,500)" in first
+    assert kinds_of(others) == ["high R-hat", "low ESS"]
+    assert not re.search("Raise|Try", " ".join(others))
+
+
+def test_a_longer_warm_up_is_suggested_only_if_it_was_short(sample):
+    assert "the default warmup = 1000" in sample(0.96, max_draws=1000).warnings[0]
+    assert "warmup" not in sample(0.96, max_draws=1000, warmup=1000).warnings[0]
 
 
 def test_chains_that_have_hardly_moved_are_given_no_cause(sample):
@@ -89,4 +101,15 @@ def test_a_model_adds_its_own_advice(sample, monkeypatch):
             return advice_by_group(rows, {("y",): "Mind y.", ("x",): "Mind x."})
 
     monkeypatch.setattr(Toy, "results_class", Advising)
-    assert sample(0.96, max_draws=1000).warnings[0].endswith("to go on. Mind x.")
+    assert sample(0.96, max_draws=1000).warnings[0].endswith(". Mind x.")
+
+
+def test_a_model_gives_no_advice_on_a_row_that_is_far_from_the_slowest(sample, monkeypatch):
+    class Advising(FamilyResults):
+        def advice_on_slow_rows(self, rows):
+            return advice_by_group(rows, {("y",): "Mind y."})
+
+    monkeypatch.setattr(Toy, "results_class", Advising)
+    message = sample(0.96, max_draws=1000, target_ess=10_000).warnings[0]
+    assert ", y (R-hat" in message
+    assert "Mind y." not in message

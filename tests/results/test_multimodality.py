@@ -5,7 +5,7 @@ import pytest
 import scipy.signal
 import xarray as xr
 
-from jaxchoice.results import targets
+from jaxchoice.results import multimodality, targets
 from jaxchoice.results.diagnostics import separate_modes, summarise, verdicts
 from jaxchoice.results.warning_kinds import kinds_of
 
@@ -51,6 +51,16 @@ def test_planted_modes_are_named_with_what_differs_and_what_does_not():
     assert "Mode 1 has chains 0, 2, 3; mode 2 has chain 1. They differ most in far (" in messages[0]
     assert "4 of 8 rows: every beta, count." in messages[0]
     assert "Raise" not in " ".join(messages)
+
+
+def test_the_remedy_suits_what_the_modes_share_and_whether_there_are_segments():
+    apart, alike = autoregression(0.3, 2) + offsets(0, 8, 0, 0), autoregression(0.3, seed=1)
+    plain = multimodality.warning(separate_modes(posterior(far=apart, beta=alike)))
+    assert "Rely only on what the modes share" in plain
+    assert "segment" not in plain
+    mixture = multimodality.warning(separate_modes(posterior(size=apart)))
+    assert "Rely" not in mixture
+    assert "Too few segments can cause modes" in mixture
 
 
 def test_modes_that_differ_in_different_rows_are_told_apart():
@@ -113,5 +123,8 @@ def test_a_drift_is_told_from_slowness():
     shared, late = 2 * time / 1000, offsets(0, 0, 0, 10) * (time < 300)
     assert targets.drifts(autoregression(0.5, 20) + shared).mean() > 0.7
     assert targets.drifts(autoregression(0.5, 20) + late).mean() > 0.9
+    brief = offsets(0, 0, 0, 20) * np.exp(-time / 20)
+    assert targets.drifts(autoregression(0.98, 20) + brief).mean() > 0.9
+    assert targets.drifts(np.exp(autoregression(0.98, 300))).mean() < 0.03
     for rho in 0.9, 0.99, 0.9999:
         assert targets.drifts(autoregression(rho, 300)).mean() < 0.03

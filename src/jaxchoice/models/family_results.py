@@ -204,8 +204,8 @@ class FamilyResults(Generic[OwnProblem]):
         """Say what makes such parameters slow in this model, when a run misses its targets.
 
         Args:
-            rows: The names of the summary's rows that miss a target, such as "sd[price]", with the
-                slowest first. There is at least one.
+            rows: The names of the summary's rows that miss a target by most, such as "sd[price]",
+                with the slowest first. There is at least one.
 
         Returns:
             A sentence or two with what to try, to end the run's warning. With `None`, the default,

@@ -237,11 +237,13 @@ def verdicts(
     stats: Draws,
     faults: pd.DataFrame | None = None,
     modes: SeparateModes | None = None,
+    advise: bool = True,
 ) -> list[str]:
     """The warnings about a run's convergence, worst first, each with what to try.
 
     A run with superchains also needs its `short_chain_faults`. If the chains are in separate
-    `modes`, a warning about those replaces any advice to run for longer.
+    `modes`, a warning about those replaces any advice to run for longer. Without `advise`, R-hat
+    and ESS come with no remedy, since a run that stops short of its targets is given a better one.
     """
     messages = []
     broken = summary.index[~np.isfinite(summary["mean"])]
@@ -279,7 +281,7 @@ def verdicts(
         )
         messages.append(
             f"The chains do not agree yet: {name} is {LARGEST_R_HAT} or more for {worst}."
-            + remedy * (modes is None)
+            + remedy * (advise and modes is None)
         )
     if modes is not None:
         return messages
@@ -292,8 +294,9 @@ def verdicts(
         ess, kinds = short.min(axis=1), short.idxmin(axis=1).str.removeprefix("ess_")
         entries = zip(short.index, kinds, ess, strict=True)
         worst = listing((f"{name} ({kind} {value:.0f})" for name, kind, value in entries), 3)
+        factor = np.ceil(1.2 * SMALLEST_ESS / ess.iloc[0])
         messages.append(
-            f"Too few effective draws: ESS is under {SMALLEST_ESS} for {worst}. Try about "
-            f"{np.ceil(1.2 * SMALLEST_ESS / ess.iloc[0]):.0f} times the draws (or thin)."
+            f"Too few effective draws: ESS is under {SMALLEST_ESS} for {worst}."
+            + f" Try about {factor:.0f} times the draws (or thin)." * advise
         )
     return messages

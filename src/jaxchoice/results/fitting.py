@@ -82,7 +82,7 @@ def _next_length(
     length = int(np.ceil(draws * min(short.growth, 1 + seconds_left / fit.seconds["sampling"])))
     limit = "Raise max_minutes to go on."
     if options.max_draws is not None and draws >= options.max_draws:
-        limit = f"It reached max_draws. Set draws above {draws:,} to go on."
+        limit = f"It reached max_draws. Raise max_draws above {draws:,} to go on."
     elif length > 1.02 * draws and not targets.is_held_by_modes(modes, draws, options):
         length = min(length, options.max_draws or length)
         try:
@@ -111,9 +111,9 @@ def fit_problem(
         fit = _labelled(problem, runner.options, raw, source or {})
         faults = diagnostics.short_chain_faults(fit.posterior)
         summary, modes = fit.summary(), fit.separate_modes()
-        verdicts = diagnostics.verdicts(summary, raw.stats, faults, modes)
-        fit.record["warnings"] = problem.warnings(raw.stats) + verdicts
         short = targets.shortfall(summary, runner.options, faults)
+        verdicts = diagnostics.verdicts(summary, raw.stats, faults, modes, advise=short is None)
+        fit.record["warnings"] = problem.warnings(raw.stats) + verdicts
         if short is None or (length := _next_length(fit, runner, short, modes)) is None:
             break
     started = time.perf_counter()

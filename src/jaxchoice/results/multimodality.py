@@ -242,6 +242,16 @@ def _shared_answers(table: pd.DataFrame) -> str:
     return f"The same in all modes, in {same.sum():,} of {len(table):,} rows: {listing(names)}."
 
 
+def _remedy(table: pd.DataFrame) -> str:
+    shared = "Rely only on what the modes share. " * bool((table["verdict"] == "same").any())
+    if "size" not in groups_of(table.index):
+        return f"{shared}A simpler model may have only one mode."
+    return (
+        f"{shared}A segment need not be the same group of subjects in each mode. Too few segments "
+        "can cause modes, as can too many, so try other numbers, or a simpler model within each."
+    )
+
+
 def warning(modes: SeparateModes) -> str:
     """That there are modes, how they differ, and which answers they share."""
     table = modes.table
@@ -255,7 +265,6 @@ def warning(modes: SeparateModes) -> str:
         f"The posterior has several modes: the chains have settled in {len(modes.chains)}, and mix "
         f"within each. {membership(modes)} They differ most in {listing(entries, 3)}. "
         f"{_shared_answers(table)} The summary weights each mode by its number of chains, which is "
-        "not its probability, and more draws are unlikely to mend that. Rely only on what the "
-        "modes share, or simplify the model. The report and fit.separate_modes() compare them row "
-        "by row."
+        f"not its probability, and more draws are unlikely to mend that. {_remedy(table)} The "
+        "report and fit.separate_modes() compare the modes row by row."
     )

@@ -25,6 +25,10 @@ DRIFT_SIZE, DRIFT_CHANCE = 0.2, 5e-3
 # The start is at fault if R-hat's excess over one is this many times smaller in the second half.
 # Chains that had forgotten their starts would have twice the excess there.
 RECOVERY = 8
+# A chain began far out if its first draw is this many standard deviations beyond all the late ones.
+FAR_OUT = 3
+# A model advises on the rows that need at least this share of the slowest row's draws.
+NEARLY_SLOWEST = 1 / 3
 # With fewer effective draws than this in each chain, the ESS is itself likely to be too high.
 FEWEST_TO_FORECAST = 10
 
@@ -70,7 +74,7 @@ def drifts(draws: mixing.Chains) -> Bool[np.ndarray, " parameter"]:
     """Whether the chains were still leaving their starts.
 
     Chains that are merely slow look alike forwards and backwards. These do not: they all move the
-    same way, or they disagree in their first halves alone.
+    same way, or they disagree in their first halves alone, or one begins where none returns.
     """
     _, chains, length = draws.shape
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -85,7 +89,15 @@ def drifts(draws: mixing.Chains) -> Bool[np.ndarray, " parameter"]:
         change = scores[..., -quarter:].mean(2) - scores[..., :quarter].mean(2)
         error = change.std(1, ddof=1) / np.sqrt(chains)
         limit = np.maximum(DRIFT_SIZE, error * scipy.stats.t.isf(DRIFT_CHANCE / 2, chains - 1))
-        return recovers | (np.abs(change.mean(1)) > limit)
+        return recovers | (np.abs(change.mean(1)) > limit) | _begins_far_out(draws)
+
+
+def _begins_far_out(draws: mixing.Chains) -> Bool[np.ndarray, " parameter"]:
+    """A short way back from far out hardly shows in ranks, so this looks at the values."""
+    first, late = draws[..., 0], draws[..., draws.shape[2] // 2 :]
+    beyond = np.maximum(first.max(1) - late.max((1, 2)), late.min((1, 2)) - first.min(1))
+    spread = late.std((1, 2))
+    return (spread > 0) & (beyond > FAR_OUT * spread)
 
 
 def _is_drifting(fit: Fit, short: Shortfall) -> bool:
@@ -116,9 +128,25 @@ def _length_needed(fit: Fit, short: Shortfall) -> str:
     if ess < FEWEST_TO_FORECAST * fit.options.starts:
         return (
             "The chains have mixed too little to tell slowness from a drift or from separate "
-            f"modes, so look at the trace plot. They need at least {amount}."
+            f"modes, so look at the trace plot. A rough guess is that they need {amount}."
         )
-    return f"The chains are slow but show no drift, so they should need about {amount}."
+    return f"The chains show no drift, so they should need about {amount}."
+
+
+def _on_short_warmup(fit: Fit) -> str:
+    """Chains that are badly tuned look just like slow ones, so only the setting can tell."""
+    usual = SamplerOptions(method=fit.options.method).with_defaults(fit.model.sampler_defaults)
+    if 2 * fit.options.warmup >= usual.warmup:
+        return ""
+    return (
+        "Warm-up also tunes the sampler, so a new run with the default warmup = "
+        f"{usual.warmup} may need far fewer draws."
+    )
+
+
+def _targets_in_words(options: SamplerOptions) -> str:
+    named = {"R-hat": options.target_r_hat, "ESS": options.target_ess}
+    return " and ".join(f"{name} {value:,.10g}" for name, value in named.items() if value)
 
 
 def stopped_short(fit: Fit, short: Shortfall, limit: str, has_modes: bool) -> str:
@@ -142,10 +170,13 @@ def stopped_short(fit: Fit, short: Shortfall, limit: str, has_modes: bool) -> st
             f"warmup = {warmup}, should do better than more draws. {limit}"
         )
     else:
-        remedy = f"{_length_needed(fit, short)} {limit}"
-    advice = fit._results.advice_on_slow_rows(slow)
+        remedy = f"{_length_needed(fit, short)} {limit} {_on_short_warmup(fit)}".rstrip()
+    slowest = short.factors.index[short.factors >= NEARLY_SLOWEST * short.factors.iloc[0]]
+    # What makes a row slow is not what makes modes, which have a warning of their own.
+    advice = None if has_modes else fit._results.advice_on_slow_rows(list(slowest))
     return (
-        f"Sampling stopped short of its targets, at R-hat {summary['r_hat'].max():.3f} and ESS "
-        f"{ess.min():.0f}. The slowest {'are' if len(slow) > 1 else 'is'} "
-        f"{listing(entries + slow[3:], 3)}. {remedy} {advice or ''}"
+        f"Sampling stopped short of its targets ({_targets_in_words(fit.options)}), at R-hat "
+        f"{summary['r_hat'].max():.3f} and ESS {ess.min():.0f}. The slowest "
+        f"{'are' if len(slow) > 1 else 'is'} {listing(entries + slow[3:], 3)}. "
+        f"{remedy} {advice or ''}"
     ).rstrip()
