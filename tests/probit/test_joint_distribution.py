@@ -17,7 +17,15 @@ from checks import LARGEST_Z, z_scores
 from jaxchoice.kernels import ghk
 from jaxchoice.models.probit.independent import IndependentSampler
 from jaxchoice.models.probit.latent_class import LatentClassSampler
-from jaxchoice.models.probit.moves import centred, joint, marginal, one_sided, tallied
+from jaxchoice.models.probit.moves import (
+    centred,
+    joint,
+    last_item,
+    marginal,
+    one_sided,
+    tallied,
+    uncentred,
+)
 from jaxchoice.models.probit.published import PublishedSampler
 from jaxchoice.models.probit.sampler import MixtureSampler
 from jaxchoice.models.probit.state import Answers, MixturePrior, State, Tuning
@@ -130,9 +138,12 @@ def largest_z(method, shared=False, correlated=True, move=None, uniform_margins=
     after = jax.device_get(after)
     assert (after.latents * signs >= 0).all()
     moving = ["segment", "included", "beta", *["roots"] * correlated]
-    for name in {hyperparameters_alone: ["slab_factor"], one_sided_alone: ["beta"]}.get(
-        move, moving
-    ):
+    alone = {
+        hyperparameters_alone: "slab_factor",
+        one_sided_alone: "beta",
+        last_item_alone: "roots",
+    }
+    for name in [alone[move]] if move in alone else moving:
         moved = getattr(after, name) != getattr(before, name)
         assert moved.reshape(REPLICATES, -1).any(1).mean() > 0.4, name
     return np.abs(z_scores(features(x, signs, after) - features(x, signs, before))).max()
@@ -142,6 +153,15 @@ def uncentred_alone(key, sampler, state):
     """The centred moves that follow in a sweep would hide a small error in these."""
     inverse = jax.lax.map(jnp.linalg.inv, state.roots)
     return sampler.move_uncentred(key, state, inverse, sampler.steps)[0]
+
+
+def last_item_alone(key, sampler, state):
+    answers, member = sampler.answers, state.member
+    means, inverse = answers.means(state.beta, member), jax.lax.map(jnp.linalg.inv, state.roots)
+    uniforms = ghk.uniforms_of(state.latents, means, inverse, member, answers.signs)
+    path = ghk.trace(means, state.roots, member, answers.signs, uniforms)
+    state, paths = last_item.draw_residual_sd(key, answers, state, uncentred.Paths(uniforms, path))
+    return state._replace(latents=means + ghk.own(member, state.roots @ paths.path.shocks))
 
 
 def hyperparameters_alone(key, sampler, state):
@@ -224,6 +244,23 @@ def test_the_uncentred_moves_keep_it_on_their_own():
 @pytest.mark.slow
 def test_a_sweep_keeps_it_with_jointly_uniform_correlations():
     assert largest_z("default", uniform_margins=False) < LARGEST_Z
+
+
+def test_the_last_items_residual_sd_keeps_it_on_its_own():
+    assert largest_z("default", move=last_item_alone, uniform_margins=False) < LARGEST_Z
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "wrong"),
+    [
+        ("explained_share", lambda uniform, items: uniform ** (2 / items)),
+        ("log_cdf", jnp.zeros_like),
+    ],
+)
+def test_a_residual_sd_with_the_wrong_prior_or_no_likelihood_is_caught(monkeypatch, name, wrong):
+    monkeypatch.setattr(last_item, name, wrong)
+    assert largest_z("default", move=last_item_alone, uniform_margins=False) > LARGEST_Z
 
 
 @pytest.mark.slow

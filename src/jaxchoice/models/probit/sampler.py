@@ -17,7 +17,7 @@ from jaxchoice.kernels.move import MoveInfo, divergent_share
 from jaxchoice.kernels.spike_slab import Selection, Slab
 from jaxchoice.models import relabelling
 from jaxchoice.models.probit import starting
-from jaxchoice.models.probit.moves import centred, flips, joint, one_sided, uncentred
+from jaxchoice.models.probit.moves import centred, flips, joint, last_item, one_sided, uncentred
 from jaxchoice.models.probit.state import Answers, MixturePrior, State
 from jaxchoice.models.probit.tuning import retuned
 from jaxchoice.models.protocol import Draws, Spread
@@ -66,6 +66,10 @@ class MixtureSampler(eqx.Module):
         means = answers.means(state.beta, state.member)
         uniforms = ghk.uniforms_of(state.latents, means, inverse_roots, state.member, answers.signs)
         state, paths = uncentred.draw_segments(key_segments, answers, state, uniforms)
+        # Under uniform margins, a matrix is nearly singular through a factor common to all items.
+        if not self.uniform_margins and len(answers.signs) > 1:
+            key_joint, key_last = jax.random.split(key_joint)
+            state, paths = last_item.draw_residual_sd(key_last, answers, state, paths)
         state, paths, acceptance = joint.move_jointly(
             key_joint, answers, self.masses(state), state, paths, steps, self.uniform_margins
         )
