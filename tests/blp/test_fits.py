@@ -80,6 +80,17 @@ def test_eight_correlated_terms_are_recovered_mostly_by_leaps():
     assert (abs(table["mean"] - simulation.truth) < LARGEST_Z * table["sd"]).all()
 
 
+@pytest.mark.slow
+def test_plain_nodes_mix_with_many_terms_of_which_some_hardly_vary():
+    terms = " + ".join(f"x{k}" for k in range(8))
+    model = jc.BLP(terms, random=terms, integration="plain", nodes=40)
+    sd = [1, 0.02, 1, 0.02, 1, 1, 1, 1]
+    data = model.simulate(periods=150, brands=12, beta={"intercept": -6.0}, sd=sd).data
+    rates = jc.sample(model, data, draws=60, **QUIET).sample_stats.mean()
+    assert rates["diverged_hmc"] < 0.05
+    assert rates["accept_hmc"] > 0.3
+
+
 def tastes(nodes):
     return jc.BLP("price", random="price", integration="plain", nodes=nodes)
 

@@ -8,7 +8,8 @@ remainder.
 
 With many random terms, the straightened coordinates are the covariance's own entries. The posterior
 then has ridges, such as that of a shock common to all brands, which are straight only in those
-entries and are too many to emulate.
+entries and are too many to emulate. Plain nodes keep the Cholesky factor's entries. Their errors
+depend on the factor itself, and near a small sd those errors are far from smooth in the covariance.
 """
 
 from typing import Any, NamedTuple
@@ -39,7 +40,8 @@ def has_many_tastes(target: Target) -> bool:
 
 
 def _straightened(target: Target, position: Array) -> Float[Array, " dim"]:
-    if has_many_tastes(target):
+    has_plain_root = target.correlated and target.order is None
+    if has_many_tastes(target) and not has_plain_root:
         root = target.root(position)
         matrix = root @ root.T
     else:
