@@ -95,3 +95,9 @@ def test_a_summary_made_in_parts_is_the_same(monkeypatch):
     monkeypatch.setattr(diagnostics, "PART_SIZE", 600)
     assert summarise(draws).index.equals(whole.index)
     np.testing.assert_allclose(summarise(draws), whole)
+
+
+@pytest.mark.parametrize("length", [150, 300, 450])
+def test_chains_that_never_moved_from_different_points_have_an_infinite_r_hat(length):
+    frozen = np.array([[0.1], [0.7], [0.3], [1.9]]) + np.zeros(length)
+    assert summarise(xr.Dataset({"x": (("chain", "draw"), frozen)})).at["x", "r_hat"] == np.inf

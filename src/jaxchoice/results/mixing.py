@@ -46,6 +46,8 @@ def tail_scores(draws: Chains) -> Chains:
 def plain_r_hat(draws: Chains) -> ByParameter:
     """R-hat of the chains as they are given, neither split nor ranked."""
     between, within = draws.mean(2).var(1, ddof=1), draws.var(2, ddof=1).mean(1)
+    # Rounding leaves a tiny variance in chains that never moved.
+    within = np.where(np.ptp(draws, axis=2).any(1), within, 0.0)
     return np.sqrt(between / within + 1 - 1 / draws.shape[2])
 
 
