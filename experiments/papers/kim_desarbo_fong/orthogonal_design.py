@@ -110,5 +110,6 @@ if __name__ == "__main__":
         for name, levels in zip(FACTORS, LEVELS.T, strict=True)
     }
     report("probit_table_b2", pd.DataFrame(by_level).rename_axis(["measure", "level"]))
-    overall = cells.agg(["mean", "min", "max"]).T.assign(paper=pd.Series(PAPER))
+    overall = cells.select_dtypes("number").agg(["mean", "min", "max"]).T
+    overall = overall.assign(paper=pd.Series(PAPER))
     report("probit_table_b2_totals", overall.rename_axis("measure"))
