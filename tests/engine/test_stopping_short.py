@@ -55,6 +55,7 @@ def sample(monkeypatch):
 def test_slow_chains_are_told_about_how_long_to_run(sample):
     message = sample(0.96, max_draws=1000).warnings[0]
     assert re.search(r"The slowest is x \(R-hat 1\.\d+, ESS \d+\)\. The chains show no", message)
+    assert "The chains show no drift, so they should need" in message
     asked = int(re.search(r"about ([\d,]+) draws", message)[1].replace(",", ""))
     assert 1 / 4 < asked / sample(0.96).options.draws < 4
 
@@ -101,7 +102,7 @@ def test_a_model_adds_its_own_advice(sample, monkeypatch):
             return advice_by_group(rows, {("y",): "Mind y.", ("x",): "Mind x."})
 
     monkeypatch.setattr(Toy, "results_class", Advising)
-    assert sample(0.96, max_draws=1000).warnings[0].endswith(". Mind x.")
+    assert sample(0.96, max_draws=1000, warmup=1000).warnings[0].endswith("to go on. Mind x.")
 
 
 def test_a_model_gives_no_advice_on_a_row_that_is_far_from_the_slowest(sample, monkeypatch):
