@@ -100,7 +100,7 @@ if __name__ == "__main__":
         {"name": cell, "model": model, "data": made, "sampler.seed": 1}
         for cell, (model, made) in enumerate(map(simulate, range(len(LEVELS))))
     ]
-    # The coefficients' scale grows for about a hundred sweeps, and is tuned for only after that.
+    # After a warm-up of only 100, the coefficients' common scale mixes several times more slowly.
     tables = {"sampler": {"warmup": 300, "draws": 600, **TARGETS}}
     found = jc.sweep(tables, OUT / "probit_design", cells=listed, measure=measure)
     cells = found.cells.loc[:, "minutes":].rename_axis("cell")

@@ -2,7 +2,7 @@
 
 Under the jointly uniform prior, a correlation matrix is often nearly singular where the data say
 little, and this sd is then tiny. The last item's answers become walls, on which the joint move's
-trajectories diverge. Without this draw, a chain can stay there for hundreds of sweeps.
+trajectories diverge. Without this draw, a chain can stay there for dozens of sweeps.
 """
 
 import jax
