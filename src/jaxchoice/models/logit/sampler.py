@@ -32,6 +32,9 @@ Rates = dict[str, Array]
 # The clusters' weights are also drawn exactly, so a divergence in their own HMC move cannot hide
 # part of the posterior. It is not reported.
 REPORTED_TRAJECTORIES = {"population", "subjects", "alternatives", "mixture"}
+# The part of warm-up in which large clusters are halved. The first clusters have settled by then,
+# and the needless halves have the rest of warm-up in which to die out.
+HALVING_FROM, HALVING_UNTIL = 0.09, 0.25
 
 
 class LogitSampler(eqx.Module):
@@ -280,13 +283,17 @@ class LogitSampler(eqx.Module):
     def adapt(
         self, states: list[State], stats: dict[str, np.ndarray], progress: float
     ) -> tuple[Self, list[State]]:
-        """Refit the preconditioners, and raise the truncation level if more clusters are needed."""
+        """Refit the preconditioners, look for missing clusters, and make room for more."""
         panel, tuned = jax.device_get(self.panel), self._retuned(states, tuning_memory(progress))
         # Early on, the concentration still reflects the random start.
         if self.may_grow and 0.2 < progress < 0.9:
             states = starting.with_more_clusters(states, stats)
         rates = None if self.choice_rates is None else tuning.choice_rates(panel, states)
         rounds = self.mixture_rounds
+        # Needless halves die out in time only where a sweep makes `move_mixture` several times.
+        repeats_the_move = rounds is not None and rates is not None and not on_gpu()
+        if repeats_the_move and HALVING_FROM < progress < HALVING_UNTIL:
+            states = [starting.with_large_clusters_halved(state) for state in states]
         if rounds is not None and progress == 1:
             rounds = tuning.rounds_after_warmup(rounds)
         return dataclasses.replace(tuned, choice_rates=rates, mixture_rounds=rounds), states

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.stats
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxchoice.kernels.sticks import truncation_for
 from jaxchoice.models.logit.density import Panel
@@ -15,6 +15,8 @@ from jaxchoice.models.tastes.state import TastePrior, Tastes
 from jaxchoice.models.tastes.utility import Utility
 
 MOST_CLUSTERS = 200
+# Smaller clusters than this divide soon enough by the sampler's own moves.
+SMALLEST_HALVED = 50
 
 
 def first_truncation(prior: SetPrior, subjects: int) -> int:
@@ -69,8 +71,35 @@ def _first_mixture(
     counts, sizes = members @ sets[:, : a.size], members.sum(1)
     logits = np.log(a + counts) - np.log(b + sizes[:, None] - counts)
     concentration = np.array(rng.gamma(prior.concentration.shape + 1) / prior.concentration.rate)
-    sticks = np.log(1 + sizes[:-1]) - np.log(concentration + subjects - np.cumsum(sizes)[:-1])
-    return on_host(Mixture, sets, labels, logits, sticks, concentration)
+    return on_host(Mixture, sets, labels, logits, _sticks_for(sizes, concentration), concentration)
+
+
+def _sticks_for(
+    sizes: Int[np.ndarray, " cluster"], concentration: Any
+) -> Float[np.ndarray, " cluster-1"]:
+    """The log odds of the sticks' conditional means, given the clusters' sizes."""
+    return np.log(1 + sizes[:-1]) - np.log(concentration + sizes.sum() - np.cumsum(sizes)[:-1])
+
+
+def with_large_clusters_halved(state: State) -> State:
+    """Divide each large cluster in two alike, the largest first, while labels are to spare.
+
+    A chain can hold two overlapping groups of subjects in one cluster for thousands of sweeps,
+    since a new cluster starts too small to tell them apart. Two halves can draw apart if there are
+    two groups, and otherwise one of them dies out. This is no valid MCMC move, so only warm-up may
+    make it.
+    """
+    mixture = state.mixture
+    assert mixture is not None
+    labels, logits = np.array(mixture.labels), np.array(mixture.attention_logits)
+    sizes = np.bincount(labels, minlength=len(logits))
+    large = np.argsort(-sizes, kind="stable")[: (sizes >= SMALLEST_HALVED).sum()]
+    # The last label stays empty, since its use would be taken for a truncation that is too low.
+    for old, new in zip(large, np.flatnonzero(sizes[:-1] == 0), strict=False):
+        labels[np.flatnonzero(labels == old)[::2]], logits[new] = new, logits[old]
+    sticks = _sticks_for(np.bincount(labels, minlength=len(logits)), mixture.concentration)
+    halved = mixture.sets, labels, logits, sticks.astype(logits.dtype), mixture.concentration
+    return state._replace(mixture=on_host(Mixture, *halved))
 
 
 def with_more_clusters(states: list[State], stats: dict[str, np.ndarray]) -> list[State]:
