@@ -20,12 +20,14 @@ class Pulled(eqx.Module):
 
     persistence: np.ndarray
     level_sd: np.ndarray
+    noise_sd: np.ndarray
 
     def step(self, key, state, gain):
         shock, x, y = jax.random.normal(key, (3,))
         shock *= self.level_sd * (1 - self.persistence**2) ** 0.5
         level = self.persistence * state["level"] + shock
-        return state | {"level": level, "x": state["centre"] + level + 0.3 * x, "y": y}, {}
+        x = state["centre"] + level + self.noise_sd * x
+        return state | {"level": level, "x": x, "y": y}, {}
 
     def population(self, state):
         return {"x": state["x"], "y": state["y"]}
@@ -39,12 +41,14 @@ class Pulled(eqx.Module):
 
 @pytest.fixture
 def sample(monkeypatch):
-    def sample(persistence, level_sd=1.0, levels=(0,) * 4, centres=(0,) * 4, **options):
+    def sample(
+        persistence, level_sd=1.0, levels=(0,) * 4, centres=(0,) * 4, noise_sd=0.3, **options
+    ):
         states = [
             jax.tree.map(np.float64, {"level": level, "centre": centre, "x": 0, "y": 0})
             for level, centre in zip(levels, centres, strict=True)
         ]
-        sampler = Pulled(np.float64(persistence), np.float64(level_sd))
+        sampler = Pulled(*map(np.float64, (persistence, level_sd, noise_sd)))
         monkeypatch.setattr(ToyProblem, "start", lambda *_: (sampler, states))
         settings = {"warmup": 30, "target_r_hat": 1.01, "target_ess": 400, "progress": False}
         return jc.sample(Toy(), toy_data(), **settings | options)
@@ -94,6 +98,19 @@ def test_chains_in_separate_modes_stop_early_and_are_compared(sample, tmp_path):
     assert modes.table["verdict"].to_dict() == {"x": "differs", "y": "same"}
     assert "Mode 1 has chains 0, 2, 3" in repr(modes)
     assert "The same in all modes: 1 of 2 rows" in (tmp_path / "report.html").read_text()
+
+
+def test_chains_that_never_move_stop_at_once(sample):
+    fit = sample(0, 0, centres=(0.1, 0.7, 0.3, 0.9), noise_sd=0, max_draws=5000)
+    assert fit.options.draws == 1000
+    assert "No chain has moved there since warm-up" in fit.warnings[0]
+    assert "set draws above 1,000" in fit.warnings[0]
+
+
+def test_a_count_that_stays_put_is_given_time_to_move(sample):
+    fit = sample(0, 0, centres=(3, 3, 4, 3), noise_sd=0, max_draws=1200)
+    assert fit.options.draws == 1200
+    assert "since warm-up" not in fit.warnings[0]
 
 
 def test_a_model_adds_its_own_advice(sample, monkeypatch):

@@ -92,6 +92,22 @@ def test_the_error_allows_for_starts_that_are_faintly_remembered():
     assert errors[0] < 1.8 < errors[1]
 
 
+@pytest.mark.parametrize("draws", [30, 99, 100])
+def test_superchains_that_never_leave_their_starts_have_an_infinite_r_hat(draws):
+    values = np.broadcast_to(0.1 * GROUP[:, None], (1, CHAINS, draws))
+    assert summarise(posterior_of(values))["r_hat"].item() == np.inf
+
+
+def test_a_run_that_is_advised_elsewhere_gets_the_faults_without_their_remedies():
+    posterior = posterior_of(shifted(slice(64), 6) + np.linspace(2, 0, DRAWS))
+    summary, faults = summarise(posterior), short_chain_faults(posterior)
+    advised, bare = (" ".join(verdicts(summary, {}, faults, advise=x)) for x in (True, False))
+    for fault, remedy in [("keep apart", "raise draws"), ("still drifting", "Raise warmup")]:
+        assert fault in bare
+        assert remedy in advised
+        assert remedy not in bare
+
+
 def test_one_stuck_chain_is_told_from_an_unlucky_one():
     values, rng = stationary(5), np.random.default_rng(2)
     rare, usual = (1.0 * (rng.random((CHAINS, DRAWS)) < rate) for rate in (0.04, 0.3))

@@ -169,6 +169,11 @@ def geweke(posterior: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(values.reshape(-1, 3), index, ["z", "p_value", "inefficiency"])
 
 
+def is_discrete(summary: pd.DataFrame) -> pd.Series:
+    """Whether each row's interval ends on a whole number, as a count's or an indicator's does."""
+    return (summary[["q2.5", "q97.5"]] % 1 == 0).any(axis=1)
+
+
 def judged_ess(summary: pd.DataFrame) -> pd.DataFrame:
     """The summary's `ess_bulk` and `ess_tail`, with NaN where a tail ESS says nothing.
 
@@ -176,8 +181,7 @@ def judged_ess(summary: pd.DataFrame) -> pd.DataFrame:
     indicator or of a coefficient that is often exactly zero ends on a whole number that many draws
     share. Its tail ESS then describes a few stray draws, so its bulk ESS alone is judged.
     """
-    discrete = (summary[["q2.5", "q97.5"]] % 1 == 0).any(axis=1)
-    return summary[["ess_bulk"]].assign(ess_tail=summary["ess_tail"].mask(discrete))
+    return summary[["ess_bulk"]].assign(ess_tail=summary["ess_tail"].mask(is_discrete(summary)))
 
 
 def smallest_ess(summary: pd.DataFrame) -> float:
@@ -216,12 +220,15 @@ def _is_stuck(acceptance: Float[np.ndarray, "chain draw"], many_chains: bool) ->
     return not many_chains or usual < STUCK_ACCEPTANCE or by_chance < CHANCE_OF_STICKING
 
 
-def _unmixed(faults: pd.DataFrame) -> list[str]:
+def _unmixed(faults: pd.DataFrame, advise: bool) -> list[str]:
     texts = {
         "apart": "Some chains keep apart from the others in {}, so they are too short or the "
-        "posterior has several modes. Look at the trace plot, and raise draws (or thin).",
-        "drift": "The chains are still drifting together in {}, so warm-up was too short. Raise "
-        "warmup.",
+        "posterior has several modes."
+        + " Look at the trace plot, and raise draws (or thin)."
+        * advise,
+        "drift": "The chains are still drifting together in {}, so warm-up was too short."
+        + " Raise warmup." * advise,
+        # No other warning can tell that a few chains arrive late, so this keeps its advice.
         "inflated": "Some chains are far from the others for part of the run in {}, which inflates "
         "the sd. Look at the trace plot. If they arrive late, raise warmup.",
     }
@@ -242,8 +249,8 @@ def verdicts(
     """The warnings about a run's convergence, worst first, each with what to try.
 
     A run with superchains also needs its `short_chain_faults`. If the chains are in separate
-    `modes`, a warning about those replaces any advice to run for longer. Without `advise`, R-hat
-    and ESS come with no remedy, since a run that stops short of its targets is given a better one.
+    `modes`, a warning about those replaces any advice to run for longer. Without `advise`, slow or
+    drifting chains get no remedy, since a run that stops short of its targets gets a better one.
     """
     messages = []
     broken = summary.index[~np.isfinite(summary["mean"])]
@@ -286,7 +293,7 @@ def verdicts(
     if modes is not None:
         return messages
     if faults is not None:
-        messages += _unmixed(faults)
+        messages += _unmixed(faults, advise)
     both_ess = judged_ess(summary)
     short = both_ess[(both_ess < SMALLEST_ESS).any(axis=1)]
     if len(short):

@@ -60,7 +60,9 @@ def _nested_r_hat(draws: Chains, superchains: Superchains) -> ByParameter:
     groups = [draws[:, superchains == k] for k in range(superchains.max() + 1)]
     between = np.var([group.mean((1, 2)) for group in groups], 0, ddof=1)
     within = [group.var(2, ddof=1).mean(1) + group.mean(2).var(1, ddof=1) for group in groups]
-    return np.sqrt(1 + between / np.mean(within, 0))
+    # Rounding leaves a tiny variance in superchains that never moved.
+    moved = np.any([np.ptp(group, axis=(1, 2)) for group in groups], 0)
+    return np.sqrt(1 + between / np.where(moved, np.mean(within, 0), 0.0))
 
 
 def r_hat(draws: Chains, superchains: Superchains) -> ByParameter:

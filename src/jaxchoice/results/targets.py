@@ -18,6 +18,8 @@ from jaxchoice.results.multimodality import SeparateModes
 LEAST_GROWTH, MOST_GROWTH = 1.1, 1.5
 # A run stops for modes once it is this many times its least length, and no chain has left its own.
 PATIENCE_WITH_MODES = 2
+# It stops too once no chain has moved some continuous parameter in this many draws.
+PATIENCE_WHEN_FROZEN = 100
 # How many of the slowest parameters are examined for a drift.
 EXAMINED = 5
 # A drift that the chains share must be this large, in standard deviations, and this improbable.
@@ -65,9 +67,17 @@ def shortfall(
     return Shortfall(missing, None if faults is None else faults.loc[missing.index])
 
 
-def is_held_by_modes(modes: SeparateModes | None, draws: int, options: SamplerOptions) -> bool:
-    """Whether the chains have kept to their modes for so long that going on would be futile."""
-    return bool(modes and not modes.unsettled and draws >= PATIENCE_WITH_MODES * options.draws)
+def _is_frozen(fit: Fit) -> bool:
+    """Whether every chain has stayed at its own value of some continuous parameter for long."""
+    summary = fit.summary()
+    frozen = np.isinf(summary["r_hat"]) & ~diagnostics.is_discrete(summary)
+    return bool(frozen.any()) and fit.options.draws >= PATIENCE_WHEN_FROZEN
+
+
+def is_futile(fit: Fit, modes: SeparateModes | None, least_draws: int) -> bool:
+    """Whether the chains have kept still, or to their modes, for too long to be worth extending."""
+    has_waited = fit.options.draws >= PATIENCE_WITH_MODES * least_draws
+    return bool(modes and not modes.unsettled and has_waited) or _is_frozen(fit)
 
 
 def drifts(draws: mixing.Chains) -> Bool[np.ndarray, " parameter"]:
@@ -119,7 +129,7 @@ def _length_needed(fit: Fit, short: Shortfall) -> str:
     draws, factor = fit.options.draws, 1.1 * short.factors.iloc[0]
     ess = fit.summary().loc[short.factors.index, "ess_bulk"].min()
     if not np.isfinite(factor):
-        return "Some chains never moved, so lengthen the warm-up and look at the trace plot."
+        return "No chain has moved in the slowest of them yet, so look at the trace plot."
     minutes = _rounded_up((factor - 1) * fit.seconds["sampling"] / 60)
     amount = (
         f"{_rounded_up(factor * draws):,} draws in each chain, which would take about {minutes:,} "
@@ -156,11 +166,14 @@ def stopped_short(fit: Fit, short: Shortfall, limit: str, has_modes: bool) -> st
     entries = [
         f"{name} (R-hat {summary.at[name, 'r_hat']:.3f}, ESS {ess[name]:.0f})" for name in slow[:3]
     ]
-    if has_modes:
+    anyway = f"To go on anyway, set draws above {fit.options.draws:,}."
+    if is_frozen := _is_frozen(fit):
         remedy = (
-            "The chains are in separate modes, so more draws are unlikely to help. To go on "
-            f"anyway, set draws above {fit.options.draws:,}."
+            "No chain has moved there since warm-up, so more draws are unlikely to help. Look for "
+            f"extreme values in the data, and try a new run with a longer warm-up. {anyway}"
         )
+    elif has_modes:
+        remedy = f"The chains are in separate modes, so more draws are unlikely to help. {anyway}"
     elif _is_drifting(fit, short):
         # The draws so far were spent on leaving the starts, so warm-up must cover them too.
         options = fit.options
@@ -172,8 +185,8 @@ def stopped_short(fit: Fit, short: Shortfall, limit: str, has_modes: bool) -> st
     else:
         remedy = f"{_length_needed(fit, short)} {limit} {_on_short_warmup(fit)}".rstrip()
     slowest = short.factors.index[short.factors >= NEARLY_SLOWEST * short.factors.iloc[0]]
-    # What makes a row slow is not what makes modes, which have a warning of their own.
-    advice = None if has_modes else fit._results.advice_on_slow_rows(list(slowest))
+    # What makes a row slow is not what freezes it, nor what makes modes.
+    advice = None if has_modes or is_frozen else fit._results.advice_on_slow_rows(list(slowest))
     return (
         f"Sampling stopped short of its targets ({_targets_in_words(fit.options)}), at R-hat "
         f"{summary['r_hat'].max():.3f} and ESS {ess.min():.0f}. The slowest "
