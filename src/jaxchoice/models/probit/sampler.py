@@ -66,7 +66,7 @@ class MixtureSampler(eqx.Module):
         means = answers.means(state.beta, state.member)
         uniforms = ghk.uniforms_of(state.latents, means, inverse_roots, state.member, answers.signs)
         state, paths = uncentred.draw_segments(key_segments, answers, state, uniforms)
-        # Under uniform margins, a matrix is nearly singular through a factor common to all items.
+        # This move draws from the jointly uniform prior, so it is valid only under that.
         if not self.uniform_margins and len(answers.signs) > 1:
             key_joint, key_last = jax.random.split(key_joint)
             state, paths = last_item.draw_residual_sd(key_last, answers, state, paths)

@@ -1,8 +1,9 @@
 """A draw of the last item's residual sd: its error's sd given the errors of all the other items.
 
-Under the jointly uniform prior, a correlation matrix is often nearly singular where the data say
-little, and this sd is then tiny. The last item's answers become walls, on which the joint move's
-trajectories diverge. Without this draw, a chain can stay there for dozens of sweeps.
+That is the last item in the sampler's order, which need not be the user's. Under the jointly
+uniform prior, a correlation matrix is often nearly singular where the data say little, and this sd
+is then tiny. The likelihood of the last item's answers is then almost a step function, on which the
+joint move's trajectories diverge. Without this draw, a chain can stay there for dozens of sweeps.
 """
 
 import jax
