@@ -6,10 +6,14 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+import xarray as xr
 from toy import Toy, ToyProblem, toy_data
 
 import jaxchoice as jc
+from jaxchoice.engine.options import SamplerOptions
 from jaxchoice.models.family_results import FamilyResults, advice_by_group
+from jaxchoice.results import targets
+from jaxchoice.results.diagnostics import short_chain_faults
 from jaxchoice.results.warning_kinds import kinds_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxchoice.SamplingWarning")
@@ -103,8 +107,41 @@ def test_chains_in_separate_modes_stop_early_and_are_compared(sample, tmp_path):
 def test_chains_that_never_move_stop_at_once(sample):
     fit = sample(0, 0, centres=(0.1, 0.7, 0.3, 0.9), noise_sd=0, max_draws=5000)
     assert fit.options.draws == 1000
-    assert "No chain has moved there since warm-up" in fit.warnings[0]
+    assert "No chain has moved x since warm-up" in fit.warnings[0]
     assert "set draws above 1,000" in fit.warnings[0]
+
+
+def test_chains_that_never_move_are_not_told_to_draw_more_even_without_targets(sample):
+    no_targets = {"target_r_hat": None, "target_ess": None}
+    fit = sample(0, 0, centres=(0.1, 0.7, 0.3, 0.9), noise_sd=0, **no_targets)
+    assert kinds_of(fit.warnings)[0] == "stuck chain"
+    assert "draws (or thin)" not in " ".join(fit.warnings)
+
+
+def judged_as_short_chains(x):
+    """The warning on stopping for draws of this shape, (chain, draw), in eight superchains."""
+    chains, draws = x.shape
+    posterior = xr.Dataset(
+        {"x": (("chain", "draw"), x)}, {"superchain": ("chain", np.arange(chains) % 8)}
+    )
+    options = SamplerOptions(chains=chains, superchains=8, draws=draws, target_r_hat=1.01)
+    nothing, record = xr.Dataset(), {"seconds": {"sampling": 1.0}}
+    fit = jc.Fit(Toy(), toy_data(), options, posterior, nothing, nothing, record)
+    short = targets.shortfall(fit.summary(), options, short_chain_faults(posterior))
+    return targets.stopped_short(fit, short, "", has_modes=False)
+
+
+def test_short_chains_that_never_move_are_seen_although_their_r_hat_is_finite():
+    x = np.random.default_rng(0).normal(size=(64, 1)).repeat(100, axis=1)
+    assert "No chain has moved x" in judged_as_short_chains(x)
+
+
+def test_a_failed_check_of_short_chains_gets_no_forecast():
+    x = np.random.default_rng(0).normal(size=(256, 100))
+    x[:2, :85] += 50
+    message = judged_as_short_chains(x)
+    assert "Those failed for x" in message
+    assert "draws in each chain" not in message
 
 
 def test_a_count_that_stays_put_is_given_time_to_move(sample):

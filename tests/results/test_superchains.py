@@ -98,14 +98,18 @@ def test_superchains_that_never_leave_their_starts_have_an_infinite_r_hat(draws)
     assert summarise(posterior_of(values))["r_hat"].item() == np.inf
 
 
-def test_a_run_that_is_advised_elsewhere_gets_the_faults_without_their_remedies():
-    posterior = posterior_of(shifted(slice(64), 6) + np.linspace(2, 0, DRAWS))
-    summary, faults = summarise(posterior), short_chain_faults(posterior)
-    advised, bare = (" ".join(verdicts(summary, {}, faults, advise=x)) for x in (True, False))
-    for fault, remedy in [("keep apart", "raise draws"), ("still drifting", "Raise warmup")]:
-        assert fault in bare
-        assert remedy in advised
-        assert remedy not in bare
+def test_chains_that_keep_apart_are_told_to_draw_more_only_if_they_do_not_drift():
+    assert "raise draws" in judge(shifted(slice(64), 6))
+    drifting = judge(shifted(slice(64), 6) + np.linspace(2, 0, DRAWS))
+    assert "keep apart" in drifting
+    assert "Raise warmup" in drifting
+    assert "raise draws" not in drifting
+
+
+def test_chains_that_all_stay_at_their_own_values_are_stuck():
+    message = judge(np.repeat(stationary(1)[..., :1], DRAWS, axis=2))
+    assert "never moved x[0]" in message
+    assert "draws (or thin)" not in message
 
 
 def test_one_stuck_chain_is_told_from_an_unlucky_one():

@@ -169,7 +169,7 @@ def geweke(posterior: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(values.reshape(-1, 3), index, ["z", "p_value", "inefficiency"])
 
 
-def is_discrete(summary: pd.DataFrame) -> pd.Series:
+def _is_discrete(summary: pd.DataFrame) -> pd.Series:
     """Whether each row's interval ends on a whole number, as a count's or an indicator's does."""
     return (summary[["q2.5", "q97.5"]] % 1 == 0).any(axis=1)
 
@@ -181,7 +181,7 @@ def judged_ess(summary: pd.DataFrame) -> pd.DataFrame:
     indicator or of a coefficient that is often exactly zero ends on a whole number that many draws
     share. Its tail ESS then describes a few stray draws, so its bulk ESS alone is judged.
     """
-    return summary[["ess_bulk"]].assign(ess_tail=summary["ess_tail"].mask(is_discrete(summary)))
+    return summary[["ess_bulk"]].assign(ess_tail=summary["ess_tail"].mask(_is_discrete(summary)))
 
 
 def smallest_ess(summary: pd.DataFrame) -> float:
@@ -220,15 +220,15 @@ def _is_stuck(acceptance: Float[np.ndarray, "chain draw"], many_chains: bool) ->
     return not many_chains or usual < STUCK_ACCEPTANCE or by_chance < CHANCE_OF_STICKING
 
 
-def _unmixed(faults: pd.DataFrame, advise: bool) -> list[str]:
+def _unmixed(faults: pd.DataFrame) -> list[str]:
+    # Chains that drift or are stuck also keep apart, but what they need is a longer warm-up.
+    needs_warmup = faults[["drift", "frozen"]].any(axis=None)
     texts = {
         "apart": "Some chains keep apart from the others in {}, so they are too short or the "
-        "posterior has several modes."
-        + " Look at the trace plot, and raise draws (or thin)."
-        * advise,
-        "drift": "The chains are still drifting together in {}, so warm-up was too short."
-        + " Raise warmup." * advise,
-        # No other warning can tell that a few chains arrive late, so this keeps its advice.
+        "posterior has several modes. Look at the trace plot"
+        + ("." if needs_warmup else ", and raise draws (or thin)."),
+        "drift": "The chains are still drifting together in {}, so warm-up was too short. Raise "
+        "warmup.",
         "inflated": "Some chains are far from the others for part of the run in {}, which inflates "
         "the sd. Look at the trace plot. If they arrive late, raise warmup.",
     }
@@ -249,8 +249,8 @@ def verdicts(
     """The warnings about a run's convergence, worst first, each with what to try.
 
     A run with superchains also needs its `short_chain_faults`. If the chains are in separate
-    `modes`, a warning about those replaces any advice to run for longer. Without `advise`, slow or
-    drifting chains get no remedy, since a run that stops short of its targets gets a better one.
+    `modes`, a warning about those replaces any advice to run for longer. Without `advise`, R-hat
+    and ESS come with no remedy, since a run that stops short of its targets is given a better one.
     """
     messages = []
     broken = summary.index[~np.isfinite(summary["mean"])]
@@ -260,9 +260,13 @@ def verdicts(
             "run. Look for extreme values in the data, and for priors in the wrong units."
         )
     # A count may rightly stay put, but nothing continuous does.
-    frozen = summary.index[summary["r_hat"].isna() & (summary["mean"] % 1 > 0)]
+    at_one_value = summary["r_hat"].isna() & (summary["mean"] % 1 > 0)
+    at_their_own = np.isinf(summary["r_hat"]) & ~_is_discrete(summary)
     if faults is not None:
-        frozen = frozen.append(faults.index[faults["frozen"]])
+        at_their_own |= faults["frozen"]
+    frozen = summary.index[at_one_value | at_their_own]
+    # More draws would not free such chains.
+    advise = advise and not at_their_own.any()
     stuck = [
         name.removeprefix("accept_")
         for name, values in stats.items()
@@ -293,7 +297,7 @@ def verdicts(
     if modes is not None:
         return messages
     if faults is not None:
-        messages += _unmixed(faults, advise)
+        messages += _unmixed(faults)
     both_ess = judged_ess(summary)
     short = both_ess[(both_ess < SMALLEST_ESS).any(axis=1)]
     if len(short):

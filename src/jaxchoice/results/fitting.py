@@ -83,7 +83,7 @@ def _next_length(
     limit = "Raise max_minutes to go on."
     if options.max_draws is not None and draws >= options.max_draws:
         limit = f"It reached max_draws. Raise max_draws above {draws:,} to go on."
-    elif length > 1.02 * draws and not targets.is_futile(fit, modes, options.draws):
+    elif length > 1.02 * draws and not targets.is_futile(fit, short, modes, options.draws):
         length = min(length, options.max_draws or length)
         try:
             runner.needs(length).refuse_if_too_large(runner.placement)

@@ -7,7 +7,7 @@ times. That would be slow for thousands of rows, judged again whenever a run is 
 import numpy as np
 import scipy.fft
 import scipy.special
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 Chains = Float[np.ndarray, "parameter chain draw"]
 Halves = Float[np.ndarray, "parameter half_chain half_draw"]
@@ -41,6 +41,11 @@ def normal_scores(draws: Chains) -> Chains:
 def tail_scores(draws: Chains) -> Chains:
     """The normal scores of the draws' distances from their median."""
     return normal_scores(np.abs(draws - np.median(draws, (1, 2), keepdims=True)))
+
+
+def never_moved(draws: Chains) -> Bool[np.ndarray, " parameter"]:
+    """Whether no chain has moved a continuous parameter. A count may rightly stay put."""
+    return (np.ptp(draws, axis=2) == 0).all(1) & (draws[..., 0] % 1 > 0).any(1)
 
 
 def plain_r_hat(draws: Chains) -> ByParameter:

@@ -13,7 +13,14 @@ import scipy.stats
 import xarray as xr
 from jaxtyping import Bool, Int
 
-from jaxchoice.results.mixing import ByParameter, Chains, halves, normal_scores, tail_scores
+from jaxchoice.results.mixing import (
+    ByParameter,
+    Chains,
+    halves,
+    never_moved,
+    normal_scores,
+    tail_scores,
+)
 
 Superchains = Int[np.ndarray, " chain"]
 Flags = Bool[np.ndarray, " parameter"]
@@ -177,7 +184,7 @@ def faults(names: list[str], draws: Chains) -> pd.DataFrame:
         scales = draws, _unbounded(draws)
         inflated = [[_is_inflated(x, parts) for x in scales] for parts in PARTS]
         flags = {
-            "frozen": _freezes(draws) | _creeps(draws),
+            "frozen": never_moved(draws) | _freezes(draws) | _creeps(draws),
             "apart": np.any([*apart, _strays_upwards(draws), _strays_upwards(-draws)], 0),
             "drift": np.any(drifts, 0),
             "inflated": np.all(inflated, 1).any(0),

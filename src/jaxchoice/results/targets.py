@@ -31,7 +31,8 @@ RECOVERY = 8
 FAR_OUT = 3
 # A model advises on the rows that need at least this share of the slowest row's draws.
 NEARLY_SLOWEST = 1 / 3
-# With fewer effective draws than this in each chain, the ESS is itself likely to be too high.
+# With fewer effective draws than this for each chain, or each superchain if there are any, the ESS
+# is itself likely to be too high.
 FEWEST_TO_FORECAST = 10
 
 
@@ -39,7 +40,7 @@ class Shortfall(NamedTuple):
     """The parameters that miss a target, worst first."""
 
     factors: pd.Series  # about how many times as long a run each one needs
-    faults: pd.DataFrame | None  # their `short_chain_faults`
+    faults: pd.DataFrame | None  # the `short_chain_faults` of all the parameters
 
     @property
     def growth(self) -> float:
@@ -62,22 +63,21 @@ def shortfall(
     if options.target_ess:
         factors = np.fmax(factors, options.target_ess / diagnostics.judged_ess(summary).min(axis=1))
     missing = factors[factors > 1].sort_values(ascending=False, kind="stable")
-    if missing.empty:
-        return None
-    return Shortfall(missing, None if faults is None else faults.loc[missing.index])
+    return None if missing.empty else Shortfall(missing, faults)
 
 
-def _is_frozen(fit: Fit) -> bool:
-    """Whether every chain has stayed at its own value of some continuous parameter for long."""
-    summary = fit.summary()
-    frozen = np.isinf(summary["r_hat"]) & ~diagnostics.is_discrete(summary)
-    return bool(frozen.any()) and fit.options.draws >= PATIENCE_WHEN_FROZEN
+def _frozen(fit: Fit, short: Shortfall) -> list[str]:
+    """The slowest continuous parameters, if any, that no chain has moved in a long while."""
+    if fit.options.draws < PATIENCE_WHEN_FROZEN:
+        return []
+    slowest = short.factors.index[:EXAMINED]
+    return list(slowest[mixing.never_moved(diagnostics.draws_of(fit.posterior, slowest))])
 
 
-def is_futile(fit: Fit, modes: SeparateModes | None, least_draws: int) -> bool:
+def is_futile(fit: Fit, short: Shortfall, modes: SeparateModes | None, least_draws: int) -> bool:
     """Whether the chains have kept still, or to their modes, for too long to be worth extending."""
     has_waited = fit.options.draws >= PATIENCE_WITH_MODES * least_draws
-    return bool(modes and not modes.unsettled and has_waited) or _is_frozen(fit)
+    return bool((modes and not modes.unsettled and has_waited) or _frozen(fit, short))
 
 
 def drifts(draws: mixing.Chains) -> Bool[np.ndarray, " parameter"]:
@@ -111,11 +111,9 @@ def _begins_far_out(draws: mixing.Chains) -> Bool[np.ndarray, " parameter"]:
 
 
 def _is_drifting(fit: Fit, short: Shortfall) -> bool:
-    slowest = short.factors.index[:EXAMINED]
     if short.faults is not None:
-        drifting = short.faults["drift"].to_numpy()[:EXAMINED]
-    else:
-        drifting = drifts(diagnostics.draws_of(fit.posterior, slowest))
+        return bool(short.faults["drift"].any())
+    drifting = drifts(diagnostics.draws_of(fit.posterior, short.factors.index[:EXAMINED]))
     return bool(drifting[0] or drifting.mean() > 0.5)
 
 
@@ -167,10 +165,11 @@ def stopped_short(fit: Fit, short: Shortfall, limit: str, has_modes: bool) -> st
         f"{name} (R-hat {summary.at[name, 'r_hat']:.3f}, ESS {ess[name]:.0f})" for name in slow[:3]
     ]
     anyway = f"To go on anyway, set draws above {fit.options.draws:,}."
-    if is_frozen := _is_frozen(fit):
+    if frozen := _frozen(fit, short):
         remedy = (
-            "No chain has moved there since warm-up, so more draws are unlikely to help. Look for "
-            f"extreme values in the data, and try a new run with a longer warm-up. {anyway}"
+            f"No chain has moved {listing(frozen, 3)} since warm-up, so more draws are unlikely to "
+            "help. Look for extreme values in the data, and try a new run with a longer warm-up. "
+            f"{anyway}"
         )
     elif has_modes:
         remedy = f"The chains are in separate modes, so more draws are unlikely to help. {anyway}"
@@ -182,11 +181,18 @@ def stopped_short(fit: Fit, short: Shortfall, limit: str, has_modes: bool) -> st
             "The chains were still drifting after warm-up, so a new run with a longer one, such as "
             f"warmup = {warmup}, should do better than more draws. {limit}"
         )
+    elif short.faults is not None and short.faults.any(axis=None):
+        # A failed check says nothing of how many draws would pass it, so there is no forecast.
+        failed = short.faults.index[short.faults.any(axis=1)]
+        remedy = (
+            "Short chains must also pass checks for what R-hat cannot see. Those failed for "
+            f"{listing(failed, 3)}, and the warnings that follow say what to try. {limit}"
+        )
     else:
         remedy = f"{_length_needed(fit, short)} {limit} {_on_short_warmup(fit)}".rstrip()
     slowest = short.factors.index[short.factors >= NEARLY_SLOWEST * short.factors.iloc[0]]
     # What makes a row slow is not what freezes it, nor what makes modes.
-    advice = None if has_modes or is_frozen else fit._results.advice_on_slow_rows(list(slowest))
+    advice = None if has_modes or frozen else fit._results.advice_on_slow_rows(list(slowest))
     return (
         f"Sampling stopped short of its targets ({_targets_in_words(fit.options)}), at R-hat "
         f"{summary['r_hat'].max():.3f} and ESS {ess.min():.0f}. The slowest "
