@@ -260,13 +260,13 @@ def verdicts(
             "run. Look for extreme values in the data, and for priors in the wrong units."
         )
     # A count may rightly stay put, but nothing continuous does.
-    at_one_value = summary["r_hat"].isna() & (summary["mean"] % 1 > 0)
-    at_their_own = np.isinf(summary["r_hat"]) & ~_is_discrete(summary)
+    all_at_one_value = summary["r_hat"].isna() & (summary["mean"] % 1 > 0)
+    frozen_apart = np.isinf(summary["r_hat"]) & ~_is_discrete(summary)
     if faults is not None:
-        at_their_own |= faults["frozen"]
-    frozen = summary.index[at_one_value | at_their_own]
+        frozen_apart |= faults["frozen"]
+    frozen = summary.index[all_at_one_value | frozen_apart]
     # More draws would not free such chains.
-    advise = advise and not at_their_own.any()
+    advise = advise and not frozen_apart.any()
     stuck = [
         name.removeprefix("accept_")
         for name, values in stats.items()

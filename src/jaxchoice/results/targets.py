@@ -20,7 +20,7 @@ LEAST_GROWTH, MOST_GROWTH = 1.1, 1.5
 PATIENCE_WITH_MODES = 2
 # It stops too once no chain has moved some continuous parameter in this many draws.
 PATIENCE_WHEN_FROZEN = 100
-# How many of the slowest parameters are examined for a drift.
+# How many of the slowest parameters are examined for a drift, or for chains that never move.
 EXAMINED = 5
 # A drift that the chains share must be this large, in standard deviations, and this improbable.
 DRIFT_SIZE, DRIFT_CHANCE = 0.2, 5e-3

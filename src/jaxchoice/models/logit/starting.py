@@ -15,7 +15,7 @@ from jaxchoice.models.tastes.state import TastePrior, Tastes
 from jaxchoice.models.tastes.utility import Utility
 
 MOST_CLUSTERS = 200
-# Smaller clusters than this divide soon enough by the sampler's own moves.
+# Smaller clusters than this are left to the sampler's own splits and merges.
 SMALLEST_HALVED = 50
 
 
